@@ -1,0 +1,42 @@
+"""Nested case-control studies on large cohorts.
+
+The names in ``__all__`` are the public API. Every submodule is private and may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from nestedcc.api import clogit, cox, sample
+    from nestedcc.errors import InputError
+    from nestedcc.models.fit import Fit
+    from nestedcc.runs.folder import load
+    from nestedcc.runs.pipeline import run
+    from nestedcc.runs.result import Result
+    from nestedcc.study.schema import Study
+
+__version__ = "0.1.0"
+__all__ = ["Fit", "InputError", "Result", "Study", "clogit", "cox", "load", "run", "sample"]
+
+# Loaded on first use: `nestedcc --help` must not wait for polars and numba.
+_HOMES = {
+    "Fit": "models.fit",
+    "InputError": "errors",
+    "Result": "runs.result",
+    "Study": "study.schema",
+    "clogit": "api",
+    "cox": "api",
+    "load": "runs.folder",
+    "run": "runs.pipeline",
+    "sample": "api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'nestedcc' has no attribute {name!r}")
+    return getattr(import_module(f"nestedcc.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

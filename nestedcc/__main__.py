@@ -1,0 +1,3 @@
+from nestedcc.cli.main import main
+
+main(prog_name="nestedcc")

@@ -1,0 +1,170 @@
+"""The commands. Each imports its libraries itself, so that --help needs none of them."""
+
+import io
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Literal
+
+import click
+
+from nestedcc import __version__
+from nestedcc.cli.console import reporting
+from nestedcc.errors import InputError
+from nestedcc.progress import stage
+
+_PATH = click.Path(path_type=Path)
+_QUIET = click.option("--quiet", is_flag=True, help="Show no progress. Results and warnings still appear.")
+
+
+class _BadInput(click.ClickException):
+    exit_code = 2
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        # A Windows log's code page may lack a letter of the user's own text.
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")
+        try:
+            return super().invoke(ctx)
+        except InputError as error:
+            raise _BadInput(str(error)) from None
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="nestedcc")
+def main() -> None:
+    """Nested case-control studies on large cohorts.
+
+    Results go to standard output, and progress to standard error. The exit status is 0 when done, and 2
+    for bad input.
+    """
+
+
+def _study_options(command: Callable[..., None]) -> Callable[..., None]:
+    options = [
+        click.argument("study", type=_PATH),
+        click.option("--out", type=_PATH, metavar="DIR", help="The run's folder.  [default: runs/<name>]"),
+        click.option("--seed", type=int, metavar="N", help="Use this seed in place of the study's."),
+        click.option(
+            "--threads", type=click.IntRange(1), metavar="N", help="Threads to use.  [default: all cores]"
+        ),
+        click.option("--no-report", is_flag=True, expose_value=False, help="Write the data files only."),
+        click.option("--force", is_flag=True, help="Replace a different draw in the folder."),
+        _QUIET,
+    ]
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
+@main.command()
+@_study_options
+def run(**options: Any) -> None:
+    """Draw a study's sets and fit its models.
+
+    \b
+    Example:
+      nestedcc run configs/flchain.toml --out runs/first
+    """
+    _execute("run", **options)
+
+
+@main.command()
+@_study_options
+def sample(**options: Any) -> None:
+    """Draw a study's sets, and fit nothing.
+
+    \b
+    Example:
+      nestedcc sample configs/flchain.toml --seed 7
+    """
+    _execute("sample", **options)
+
+
+def _execute(
+    command: Literal["run", "sample"],
+    study: Path,
+    out: Path | None,
+    seed: int | None,
+    threads: int | None,
+    force: bool,
+    quiet: bool,
+) -> None:
+    if threads is not None and "polars" not in sys.modules:
+        # These libraries size their pools once, as they load.
+        os.environ["POLARS_MAX_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = str(threads)
+    from nestedcc.study.schema import as_study
+
+    checked = as_study(study, seed)
+    with reporting(quiet):
+        from nestedcc.runs.pipeline import execute
+
+        result = execute(command, checked, out or Path("runs", checked.name), threads, force)
+    click.echo(f"{result!r}\n\nWritten to {result.folder}")
+
+
+@main.command()
+@click.argument("file", type=_PATH)
+@click.option(
+    "--case", required=True, metavar="COL", help="The column that is 1 for a case and 0 for a control."
+)
+@click.option(
+    "--set", "set_", required=True, metavar="COL", help="The column that names each row's matched set."
+)
+@click.option("--formula", required=True, metavar="F", help="The terms of the model.")
+@click.option("--out", type=_PATH, metavar="CSV", help="Also write the table of estimates here.")
+def fit(file: Path, case: str, set_: str, formula: str, out: Path | None) -> None:
+    """Fit a conditional logistic model to any matched file.
+
+    \b
+    Example:
+      nestedcc fit pairs.csv --case case --set pair --formula "exposed + bmi"
+    """
+    from nestedcc.api import clogit
+    from nestedcc.report.text import describe_fit
+    from nestedcc.runs.analysis import summarise
+    from nestedcc.runs.csv_text import save_table
+
+    level = 0.95
+    with reporting(quiet=not sys.stderr.isatty()), stage("fit the model", {}):
+        fitted = clogit(file, formula, case=case, set=set_, level=level)
+    if out is not None:
+        save_table(fitted.table(), out)
+    click.echo(describe_fit(fitted.table(), summarise(fitted), level))
+
+
+@main.command()
+@click.option(
+    "--people",
+    type=click.IntRange(1, 2**31 - 1),
+    default=100_000,
+    show_default=True,
+    metavar="N",
+    help="How many.",
+)
+@click.option(
+    "--seed", type=click.IntRange(0), default=1, show_default=True, metavar="N", help="Fixes the cohort."
+)
+@click.option(
+    "--out", type=_PATH, default="simulated", show_default=True, metavar="DIR", help="Where to write."
+)
+@click.option("--force", is_flag=True, help="Replace an earlier simulation in the folder.")
+@_QUIET
+def simulate(people: int, seed: int, out: Path, force: bool, quiet: bool) -> None:
+    """Write a synthetic cohort with known effects, and its study file.
+
+    \b
+    Example:
+      nestedcc simulate --people 1000000 --out million
+      nestedcc run million/study.toml
+    """
+    from nestedcc.simulation import write_simulation
+
+    with reporting(quiet), stage("simulate the cohort", {}):
+        study = write_simulation(out, people, seed, force)
+    click.echo(
+        f"Wrote {people:,} people to {out}. The true effects are in the study file:\n  nestedcc run {study}"
+    )

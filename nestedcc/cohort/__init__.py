@@ -1,0 +1,1 @@
+"""From rows as read to spells at risk, and the risk sets that they form."""

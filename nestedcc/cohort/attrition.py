@@ -1,0 +1,74 @@
+"""Who is left after each rule: the attrition table, kept as the rules are applied."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import polars as pl
+
+from nestedcc.arrays import Flags, Integers
+
+ATTRITION_SCHEMA = pl.Schema(
+    {
+        "step": pl.Int64(),
+        "reason": pl.String(),
+        "people_removed": pl.Int64(),
+        "cases_removed": pl.Int64(),
+        "people": pl.Int64(),
+        "cases": pl.Int64(),
+    }
+)
+
+
+@dataclass(frozen=True)
+class Step:
+    """What remains after a rule."""
+
+    reason: str
+    rows: int
+    people: int
+    cases: int
+
+
+class Attrition:
+    """`person` numbers each row's person from 0, in rising order. `has_outcome` has an entry for each person."""
+
+    def __init__(self, person: Integers, has_outcome: Flags) -> None:
+        self._person = person
+        self._has_outcome = has_outcome
+        self.kept = np.ones(len(person), np.bool_)
+        self.steps: list[Step] = []
+        self._count("Read from the file")
+
+    def remove(self, reason: str, rows: Flags, still_cases: Flags | None = None) -> None:
+        """Remove these rows. A person leaves with their last row."""
+        self.kept = self.kept & ~rows
+        if still_cases is not None:
+            self._has_outcome = still_cases
+        self._count(reason)
+
+    def _count(self, reason: str) -> None:
+        present = self.kept
+        if len(self._has_outcome) < len(self.kept):
+            present = np.zeros(len(self._has_outcome), np.bool_)
+            present[self._person[self.kept]] = True
+        counts = (int(np.count_nonzero(flags)) for flags in (self.kept, present, present & self._has_outcome))
+        self.steps.append(Step(reason, *counts))
+
+
+def attrition_table(steps: list[Step]) -> pl.DataFrame:
+    rows = [
+        (number, step.reason, before.people - step.people, before.cases - step.cases, step.people, step.cases)
+        for number, (before, step) in enumerate(pairwise([steps[0], *steps]))
+    ]
+    return pl.DataFrame(rows, schema=ATTRITION_SCHEMA, orient="row")
+
+
+def losses(steps: list[Step]) -> str:
+    """The rules that removed something, as one phrase."""
+    lost = [
+        f"{step.reason} (rows: {before.rows - step.rows:,}, cases: {before.cases - step.cases:,})"
+        for before, step in pairwise(steps)
+        if (before.rows, before.cases) != (step.rows, step.cases)
+    ]
+    return "; ".join(lost)

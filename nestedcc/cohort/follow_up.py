@@ -1,0 +1,140 @@
+"""The rules of time, in the order of the attrition table. docs/time.md states them."""
+
+import numpy as np
+
+from nestedcc.arrays import Flags, Floats
+from nestedcc.cohort.attrition import Attrition, losses
+from nestedcc.cohort.extract import Extract
+from nestedcc.cohort.matching import Caliper, read_calipers, strata_of
+from nestedcc.cohort.people import People
+from nestedcc.cohort.periods import Periods
+from nestedcc.cohort.spells import Cohort, Spells
+from nestedcc.cohort.times import Scale, TimeColumns, as_time
+from nestedcc.errors import InputError
+from nestedcc.notices import warn
+from nestedcc.study.schema import FollowUp, Matching
+
+
+def build_cohort(extract: Extract, follow_up: FollowUp, matching: Matching) -> Cohort:
+    frame = extract.frame
+    people = People(frame, follow_up.id)
+    periods = Periods(TimeColumns(frame, follow_up), people, follow_up)
+    stratum = people.arrange(strata_of(frame, matching.match))
+    calipers = read_calipers(frame, matching)
+
+    # Taken from all rows: an outcome in a row that is left out has happened all the same.
+    if extract.event is None:
+        recorded = periods.column(follow_up.event_date or "")
+        has_outcome = np.isfinite(recorded)
+    else:
+        recorded = periods.exit
+        has_outcome = people.arrange(extract.event.fill_null(False).to_numpy())
+    attrition = Attrition(people.person, people.with_any(has_outcome))
+    for reason, rows in extract.excluded:
+        attrition.remove(reason, people.arrange(rows))
+
+    scale = _remove_rows_out_of_time(attrition, periods, follow_up)
+    start, stop = _limits(periods, scale, follow_up, attrition.kept)
+    outcome = scale.place(people.earliest(recorded, has_outcome))
+
+    if extract.event is not None and extract.event.has_nulls():
+        attrition.remove("Empty event", people.arrange(extract.event.is_null().to_numpy()))
+    if matching.match or calipers:
+        unmatchable = stratum < 0
+        for caliper in calipers:
+            unmatchable |= people.arrange(np.isnan(caliper.values))
+        attrition.remove("Empty matching value", unmatchable)
+    _check_open_ends(periods, people, follow_up, attrition.kept & np.isinf(outcome), has_outcome)
+
+    on_entry = _at_risk_on_entry(people, start, stop, attrition.kept, follow_up)
+    attrition.remove("No time at risk", ~_reaches(stop, start, on_entry))
+    reached = _reaches(outcome, start, on_entry)
+    if follow_up.event_date is not None or people.have_spells:
+        attrition.remove(
+            "Outcome before first at risk", ~people.with_any(attrition.kept & reached)[people.person]
+        )
+    is_case = attrition.kept & reached & (outcome <= stop) & np.isfinite(outcome)
+    if people.have_spells:
+        attrition.remove("Spells after the first outcome", ~reached)
+    if follow_up.event_date is not None or follow_up.end is not None or people.have_spells:
+        attrition.remove("Outcome outside follow-up", ~reached, still_cases=people.with_any(is_case))
+    if not is_case.any():
+        raise InputError(
+            f"The cohort has no cases, of {attrition.steps[0].cases:,} in the file. "
+            f"Removed: {losses(attrition.steps) or 'nothing'}. Check the outcome and the rules of follow-up."
+        )
+
+    kept = slice(None) if attrition.kept.all() else np.flatnonzero(attrition.kept)
+    row = people.row[kept]
+    spells = Spells(
+        row=row,
+        start=start[kept],
+        stop=np.minimum(stop, outcome)[kept],
+        on_entry=on_entry[kept],
+        is_case=is_case[kept],
+        stratum=stratum[kept],
+        calipers=[Caliper(caliper.values[row], caliper.width) for caliper in calipers],
+        scale=Scale(scale.dated, None if scale.zero is None else scale.zero[kept]),
+    )
+    return Cohort(frame, people.ids, spells, attrition.steps)
+
+
+def _remove_rows_out_of_time(attrition: Attrition, periods: Periods, follow_up: FollowUp) -> Scale:
+    """Remove the rows that lack a time without which they cannot be placed on the scale."""
+    if (empty := attrition.kept & (np.isnan(periods.entry) | np.isnan(periods.observed_from))).any():
+        attrition.remove("Empty entry", empty)
+    scale = periods.scale(attrition.kept)
+    if scale.zero is not None and (empty := attrition.kept & np.isnan(scale.zero)).any():
+        attrition.remove("Empty birth" if follow_up.time_scale == "age" else "Empty origin", empty)
+    return scale
+
+
+def _limits(periods: Periods, scale: Scale, follow_up: FollowUp, kept: Flags) -> tuple[Floats, Floats]:
+    """Each row's follow-up on the scale, but for the outcome."""
+    start = scale.place(periods.entry)
+    stop = scale.place(np.where(np.isnan(periods.exit), np.inf, periods.exit))
+    periods.check_direction(start, stop, kept)
+    earlier, later = periods.successions(start, stop, kept)
+    if follow_up.washout is not None:
+        start = np.maximum(start, periods.washout_ends(scale, stop, earlier, later))
+    if follow_up.start is not None:
+        start = np.maximum(start, scale.place(np.full(len(start), as_time(follow_up.start))))
+    if follow_up.end is not None:
+        stop = np.minimum(stop, scale.place(np.full(len(stop), as_time(follow_up.end))))
+    return start, stop
+
+
+def _check_open_ends(
+    periods: Periods, people: People, follow_up: FollowUp, rows: Flags, has_outcome: Flags
+) -> None:
+    """`rows` are those whose follow-up no outcome closes."""
+    undated = rows & has_outcome & ~np.isfinite(periods.exit)
+    if follow_up.end is not None:
+        if undated.any():
+            warn(
+                f"An event has no exit to date it in {people.some(undated)}. These are followed to end as non-cases."
+            )
+    elif (empty := rows & np.isnan(periods.exit)).any():
+        raise InputError(
+            f"The exit is empty in {people.some(empty)}, and nothing else closes that follow-up. "
+            "Give the last day of the study as end, or fill in the exits."
+        )
+    elif undated.any():
+        raise InputError(
+            f"An event has an open-ended exit, and so no time, in {people.some(undated)}. "
+            "Correct the exit or the event."
+        )
+
+
+def _at_risk_on_entry(people: People, start: Floats, stop: Floats, kept: Flags, follow_up: FollowUp) -> Flags:
+    on_entry = np.full(len(start), follow_up.at_risk_on_entry)
+    if follow_up.at_risk_on_entry:
+        # Where two spells abut, the earlier is in force.
+        earlier, later = people.successions(start, stop, kept & (start <= stop))
+        on_entry[later[start[later] == stop[earlier]]] = False
+    return on_entry
+
+
+def _reaches(time: Floats, start: Floats, on_entry: Flags) -> Flags:
+    """Whether a spell that begins at `start` has begun by `time`."""
+    return (start < time) | (on_entry & (start == time))

@@ -1,0 +1,91 @@
+"""Matching values as numbers: a stratum for exact matching, and a value and width for each caliper."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from nestedcc.arrays import Floats, Integers
+from nestedcc.cohort.times import as_numbers, dates_or_numbers
+from nestedcc.errors import InputError
+from nestedcc.reading.values import is_all_empty, is_dated
+from nestedcc.study.durations import in_units
+from nestedcc.study.schema import Matching
+from nestedcc.threads import in_parallel
+
+# As doubles, 25.1 - 24.1 exceeds 1. This slack keeps the ends of a caliper inside it.
+_SLACK = 1e-12
+_SMALL_RANGE = 1 << 22
+
+
+@dataclass(frozen=True)
+class Caliper:
+    values: Floats
+    width: float
+
+    def around(self, spells: Integers) -> tuple[Floats, Floats]:
+        """The least and the greatest value that match each of these spells."""
+        centre = self.values[spells]
+        reach = self.width + _SLACK * (np.abs(centre) + self.width)
+        return centre - reach, centre + reach
+
+
+def read_calipers(frame: pl.DataFrame, matching: Matching) -> list[Caliper]:
+    """A value for each row of the frame. The alphabetically first caliper, which orders the draw, is first."""
+    calipers = []
+    for name in sorted(matching.caliper, key=lambda name: (name.encode().lower(), name.encode())):
+        column = dates_or_numbers(frame[name], "A caliper")
+        values = as_numbers(column)
+        if np.isinf(values).any():
+            raise InputError(
+                f"The caliper column {name!r} holds an infinite value. Make it empty, or correct it."
+            )
+        dated = is_dated(column) or is_all_empty(column)
+        calipers.append(
+            Caliper(values, in_units(matching.caliper[name], dated=dated, key=f"The caliper on {name!r}"))
+        )
+    return calipers
+
+
+def strata_of(frame: pl.DataFrame, names: Sequence[str]) -> Integers:
+    """A small number for each row, equal where all these columns are, and -1 where any is empty.
+
+    The numbers follow the values' order, not the rows', so that sums over strata do not depend on the latter.
+    """
+    stratum: Integers = np.zeros(frame.height, np.int64)
+    empty = np.zeros(frame.height, np.bool_)
+    for name, codes in zip(names, in_parallel(lambda name: _codes(frame[name]), names), strict=True):
+        stratum *= int(codes.max()) + 1
+        stratum += codes
+        if stratum.max() >= _SMALL_RANGE:
+            stratum = ranks_of(stratum)
+        if frame[name].has_nulls():
+            empty |= frame[name].is_null().to_numpy()
+    stratum[empty] = -1
+    return stratum.astype(np.int32)
+
+
+def ranks_of(values: Floats | Integers) -> Integers:
+    """Small integers from 0 up, in the order of the values and equal where they are."""
+    if float(values.max()) - float(values.min()) < _SMALL_RANGE and (
+        values.dtype.kind != "f" or (np.rint(values) == values).all()
+    ):
+        return np.asarray(values - values.min(), np.int64)
+    return np.unique(values, return_inverse=True)[1]
+
+
+def _codes(column: pl.Series) -> Integers:
+    if column.dtype.is_nested() or column.dtype in (pl.Object, pl.Binary):
+        raise InputError(f"{column.name!r} holds {column.dtype} values. Match on numbers, dates or text.")
+    if is_dated(column):
+        column = column.dt.date()
+    if column.dtype == pl.String:
+        column = column.cast(pl.Enum(column.unique().drop_nulls().sort()))
+    column = column.to_physical()
+    if column.dtype.is_float():
+        return ranks_of(column.cast(pl.Float64).fill_null(0).to_numpy())
+    whole = column.cast(pl.Int64, strict=False)
+    if whole.null_count() > column.null_count():
+        whole = column.rank("dense").cast(pl.Int64)
+    return ranks_of(whole.fill_null(0).to_numpy())

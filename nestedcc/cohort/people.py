@@ -1,0 +1,70 @@
+"""The rows of a table, grouped by person in canonical order."""
+
+from typing import Any, TypeVar
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from nestedcc.arrays import Flags, Floats, Integers
+from nestedcc.cohort.ids import order_by_id, person_ids
+from nestedcc.errors import counted
+
+Array = TypeVar("Array", bound=NDArray[Any])
+
+
+class People:
+    """`row` lists the table's rows in this order, and `person` numbers their people from 0.
+
+    Without an id column, each row is a person of its own.
+    """
+
+    def __init__(self, frame: pl.DataFrame, id_column: str | None) -> None:
+        self._numbered = id_column is None
+        self.row: Integers
+        self.person: Integers
+        if id_column is None:
+            self.row = self.person = np.arange(frame.height)
+            self.ids = pl.Series(self.row + 1)
+        else:
+            self.ids = person_ids(frame[id_column])
+            self.row, starts = order_by_id(self.ids)
+            self.person = np.cumsum(starts) - 1
+        self.count = int(self.person[-1]) + 1
+        self.have_spells = self.count < frame.height
+
+    def arrange(self, values: Array) -> Array:
+        """From the table's order to this one."""
+        return values if self._numbered else values[self.row]  # type: ignore[return-value]
+
+    def earliest(self, times: Floats, among: Flags) -> Floats:
+        """For each row, its person's least time among these rows; infinity if there is none."""
+        times = np.where(among & ~np.isnan(times), times, np.inf)
+        if not self.have_spells:
+            return times
+        least = np.full(self.count, np.inf)
+        np.minimum.at(least, self.person, times)
+        return least[self.person]
+
+    def with_any(self, flags: Flags) -> Flags:
+        """For each person, whether any of their rows is flagged."""
+        if not self.have_spells:
+            return flags
+        found = np.zeros(self.count, np.bool_)
+        found[self.person[flags]] = True
+        return found
+
+    def successions(self, start: Floats, stop: Floats, among: Flags) -> tuple[Integers, Integers]:
+        """Each pair of these rows that follow one another in one person's time, in order."""
+        rows = np.flatnonzero(among) if self.have_spells else np.empty(0, np.int64)
+        rows = rows[np.lexsort((stop[rows], start[rows], self.person[rows]))]
+        same = self.person[rows[:-1]] == self.person[rows[1:]]
+        return rows[:-1][same], rows[1:][same]
+
+    def name(self, index: int) -> str:
+        """The row's owner, for a message."""
+        return f"{'data row' if self._numbered else 'id'} {self.ids[int(self.row[index])]!r}"
+
+    def some(self, rows: Flags) -> str:
+        """How many rows are flagged, and the first of them, for a message."""
+        return f"{counted(int(np.count_nonzero(rows)), 'row')} (the first: {self.name(int(rows.argmax()))})"

@@ -1,0 +1,112 @@
+"""Each row's entry and exit as the table gives them, before the study's own limits."""
+
+from functools import reduce
+
+import numpy as np
+
+from nestedcc.arrays import Flags, Floats, Integers
+from nestedcc.cohort.people import People
+from nestedcc.cohort.times import Scale, TimeColumns, as_time
+from nestedcc.errors import InputError, counted
+from nestedcc.notices import warn
+from nestedcc.study.durations import in_units
+from nestedcc.study.schema import FollowUp
+
+
+class Periods:
+    """Calendar times, in the order of `people`. An entry is NaN if any of its columns is empty."""
+
+    def __init__(self, times: TimeColumns, people: People, follow_up: FollowUp) -> None:
+        self._times, self._people, self._follow_up = times, people, follow_up
+        self._entries = [self.column(name) for name in follow_up.entry] or [self._default_entry()]
+        self.entry: Floats = reduce(np.maximum, self._entries)
+        self.exit: Floats = people.arrange(reduce(np.fmin, (times[name] for name in follow_up.exit)))
+        self.observed_from = self._entries[0]
+        if follow_up.observed_from is not None and follow_up.washout is not None:
+            self.observed_from = self.column(follow_up.observed_from)
+
+    def column(self, name: str) -> Floats:
+        return self._people.arrange(self._times[name])
+
+    def scale(self, kept: Flags) -> Scale:
+        """The time scale. Its zero is NaN for a person none of whose rows gives one."""
+        people, follow_up = self._people, self._follow_up
+        if follow_up.time_scale == "calendar":
+            return Scale(self._times.dated, None)
+        name = follow_up.birth if follow_up.time_scale == "age" else follow_up.origin
+        given = self.entry if name is None else self.column(name)
+        zero = people.earliest(given, kept)
+        if name is not None:
+            if (differs := kept & (given > zero)).any():
+                raise InputError(
+                    f"{name!r} differs between the spells of {people.name(int(differs.argmax()))}, who could then "
+                    "be at risk twice at one time. Give each person one value in it."
+                )
+            if (
+                follow_up.time_scale == "age"
+                and (unborn := kept & np.isfinite(zero) & (self.exit < zero)).any()
+            ):
+                warn(f"Exit is before birth in {people.some(unborn)}. Check the century of {name!r}.")
+        return Scale(self._times.dated, np.where(np.isinf(zero), np.nan, zero))
+
+    def check_direction(self, entry: Floats, exit: Floats, kept: Flags) -> None:
+        """`entry` and `exit` are on the scale, where times that are one time are equal."""
+        # The latest of several entries may well follow the earliest of several exits: that is no time at risk.
+        as_given = len(self._follow_up.exit) == 1 and len(self._follow_up.entry) <= 1
+        if self._times.dated and not self._follow_up.entry:
+            return
+        if as_given and (backward := kept & (exit < entry)).any():
+            first = int(backward.argmax())
+            condition = f"{self._follow_up.exit[0]} < {next(iter(self._follow_up.entry), 0)}"
+            raise InputError(
+                f"Exit is before entry in {self._people.some(backward)}, {self._show(first)}. "
+                f'Correct the times, or leave such rows out with an [[exclude]]: where = "{condition}".'
+            )
+
+    def successions(self, entry: Floats, exit: Floats, kept: Flags) -> tuple[Integers, Integers]:
+        """Each pair of one person's consecutive spells. Overlaps are refused."""
+        earlier, later = self._people.successions(entry, exit, kept & (entry <= exit))
+        # Two spells of no length at one time do not overlap, but nothing says which is in force.
+        clash = (entry[later] < exit[earlier]) | (entry[earlier] == exit[later])
+        if clash.any():
+            first = int(clash.argmax())
+            people = len(np.unique(self._people.person[later[clash]]))
+            raise InputError(
+                f"Two spells of {self._people.name(int(later[first]))} overlap: {self._show(int(earlier[first]))}, "
+                f"and {self._show(int(later[first]))} (overlaps in all: {counted(people, 'person', 'people')}). "
+                "Rows with the same id are spells of one person. Remove duplicate rows, or end each spell "
+                "no later than the next begins."
+            )
+        return earlier, later
+
+    def washout_ends(self, scale: Scale, exit: Floats, earlier: Integers, later: Integers) -> Floats:
+        """When each row's washout is over, on the scale."""
+        washout = in_units(self._follow_up.washout or 0, dated=scale.dated, key="washout")
+        # Only a column that changes between two spells can tell when the later began: a date such as the
+        # 40th birthday is the person's, and opens no gap. A changed observed_from has the last word.
+        began = np.full(len(later), -np.inf)
+        for column in self._entries:
+            began = np.where(column[later] != column[earlier], np.maximum(began, column[later]), began)
+        observed = self.observed_from
+        clock = observed.copy()
+        clock[later] = np.where(observed[later] != observed[earlier], observed[later], began)
+        abuts = scale.place(clock)[later] <= exit[earlier]
+        clock = np.maximum(clock, observed)
+
+        # A chain of abutting spells keeps the clock of its first.
+        earlier, later = earlier[abuts], later[abuts]
+        opens_chain = earlier != np.append(-1, later[:-1])
+        clock[later] = clock[earlier[opens_chain]][np.cumsum(opens_chain) - 1]
+        return scale.place(clock + washout)
+
+    def _default_entry(self) -> Floats:
+        if not self._times.dated:
+            return np.zeros(len(self._people.row))
+        if self._follow_up.start is None:
+            raise InputError(
+                "With dates, follow-up has no natural beginning. Give an entry column, or start."
+            )
+        return np.full(len(self._people.row), as_time(self._follow_up.start))
+
+    def _show(self, index: int) -> str:
+        return f"from {self._times.show(self.entry[index])} to {self._times.show(self.exit[index])}"

@@ -1,0 +1,106 @@
+"""Who is in each case's risk set, as ranges of integers. The sampler and the cohort fit both start here."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nestedcc.arrays import Flags, Floats, Integers, inverse, offsets, run_starts, stable_order
+from nestedcc.cohort.matching import ranks_of
+from nestedcc.cohort.spells import Spells
+from nestedcc.compiled import kernel
+from nestedcc.threads import chunks, in_parallel
+
+
+@dataclass(frozen=True)
+class Windows:
+    """The spells in order of stratum, one caliper's value and id, and each case's window on that order.
+
+    Case k matches order[low[k]:high[k]] on stratum and on that caliper. It matches position i on the
+    other calipers if lower[c, k] <= values[c, i] <= upper[c, k] for every c.
+    """
+
+    order: Integers
+    position: Integers
+    low: Integers
+    high: Integers
+    values: Floats
+    lower: Floats
+    upper: Floats
+
+
+class RiskSets:
+    """Event times are ranked by stratum and then by time, so a rank belongs to one stratum.
+
+    Spell i is at risk at the ranks first[i] <= rank < last[i]. `cases` lists the spells that end in the
+    outcome, by `rank` and then by id.
+    """
+
+    def __init__(self, spells: Spells) -> None:
+        self.spells = spells
+        cases = np.flatnonzero(spells.is_case)
+        self.cases = cases[np.lexsort((spells.stop[cases], spells.stratum[cases]))]
+        stratum, time = spells.stratum[self.cases], spells.stop[self.cases]
+        new_rank = run_starts(stratum, time)
+        self.rank = np.cumsum(new_rank) - 1
+        self.strata = int(spells.stratum.max()) + 1
+        bounds = offsets(np.bincount(stratum[new_rank], minlength=self.strata))
+        self.first = _search(time[new_rank], bounds, spells.stratum, spells.start, spells.on_entry)
+        self.last = _search(
+            time[new_rank], bounds, spells.stratum, spells.stop, np.zeros_like(spells.on_entry)
+        )
+
+    def windows(self, leading: int = 0) -> Windows:
+        """`leading` is the caliper that orders the spells; 0 gives the canonical order."""
+        spells, cases = self.spells, self.cases
+        bounds = offsets(np.bincount(spells.stratum, minlength=self.strata))
+        stratum = spells.stratum[cases]
+        if spells.calipers:
+            caliper = spells.calipers[leading]
+            order = stable_order(spells.stratum, ranks_of(caliper.values))
+            ordered = caliper.values[order]
+            lower, upper = caliper.around(cases)
+            low = _search(ordered, bounds, stratum, lower, np.ones(len(cases), np.bool_))
+            high = _search(ordered, bounds, stratum, upper, np.zeros(len(cases), np.bool_))
+        else:
+            order = stable_order(spells.stratum)
+            low, high = bounds[stratum], bounds[stratum + 1]
+        others = [caliper for k, caliper in enumerate(spells.calipers) if k != leading]
+        ends = np.array([caliper.around(cases) for caliper in others]).reshape(len(others), 2, len(cases))
+        return Windows(
+            order=order,
+            position=inverse(order),
+            low=low.astype(np.int64),
+            high=high.astype(np.int64),
+            values=np.array([caliper.values[order] for caliper in others]).reshape(len(others), len(order)),
+            lower=ends[:, 0].copy(),
+            upper=ends[:, 1].copy(),
+        )
+
+
+def _search(ordered: Floats, bounds: Integers, group: Integers, values: Floats, before: Flags) -> Integers:
+    """For each value, its place in its group's part of `ordered`: after its equals, or `before` them."""
+    places = np.empty(len(values), np.int32)
+
+    def search(part: slice) -> None:
+        # A copy, since numba would compile a second time for the read-only arrays that polars lends.
+        _search_groups(ordered, bounds, group[part], values[part].copy(), before[part], places[part])
+
+    in_parallel(search, chunks(len(values)))
+    return places
+
+
+@kernel
+def _search_groups(
+    ordered: Floats, bounds: Integers, group: Integers, values: Floats, before: Flags, places: Integers
+) -> None:
+    for i in range(len(values)):
+        low = bounds[group[i]]
+        size = bounds[group[i] + 1] - low
+        value, after = values[i], not before[i]
+        # Arithmetic in place of a branch, which the processor would mispredict every other time.
+        while size > 0:
+            half = size >> 1
+            probe = ordered[np.uint64(low + half)]
+            low += (size - half) * ((probe < value) | (after & (probe == value)))
+            size = half
+        places[i] = low

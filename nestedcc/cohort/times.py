@@ -1,0 +1,124 @@
+"""Times as doubles: days since 1970 for dates, NaN where empty, infinity where open-ended."""
+
+from dataclasses import dataclass
+from datetime import date
+
+import numpy as np
+import polars as pl
+
+from nestedcc.arrays import Floats
+from nestedcc.errors import InputError
+from nestedcc.reading.text_types import first_misfit, typed
+from nestedcc.reading.values import as_doubles, is_all_empty, is_dated
+from nestedcc.study.schema import FollowUp
+
+_SIGNIFICANT_DIGITS = 12
+_EPOCH = date(1970, 1, 1)
+# Registries write "no end" as 9999-12-31, which SAS's calendar puts two days earlier.
+_OPEN_ENDED = (date(9999, 1, 1) - _EPOCH).days
+_POWERS_OF_TEN = np.array([float(f"1e{exponent}") for exponent in range(300)])
+
+
+def dates_or_numbers(column: pl.Series, key: str) -> pl.Series:
+    """The column as plain dates or as numbers."""
+    if column.dtype == pl.String:
+        column = typed(column)
+    if is_dated(column):
+        return column.dt.date()
+    if column.dtype.is_numeric():
+        return column
+    if is_all_empty(column):
+        return column.cast(pl.Float64)
+    raise InputError(
+        f"{key} needs dates or numbers, but {column.name!r} holds values such as {first_misfit(column)!r}. "
+        "Write dates as 2010-01-31 and numbers as 1234.5, or convert the column under [columns], "
+        "for example with strptime(day, '%d/%m/%Y')."
+    )
+
+
+def as_numbers(column: pl.Series) -> Floats:
+    return as_doubles(column.to_physical()).to_numpy()
+
+
+def rounded(times: Floats, magnitude: float = 0.0) -> Floats:
+    """Round to the 12th significant digit of each time or, if that is coarser, of `magnitude`."""
+    finite = np.isfinite(times)
+    size = np.maximum(np.abs(times, where=finite, out=np.zeros_like(times)), max(magnitude, 1e-280))
+    if size.max(initial=0) < _POWERS_OF_TEN[_SIGNIFICANT_DIGITS] and np.all(
+        np.rint(times) == times, where=finite
+    ):
+        return times + 0.0
+    # A logarithm that is off by its last bit matters only at a power of ten, which both grids contain.
+    decimals = _SIGNIFICANT_DIGITS - 1 - np.floor(np.log10(size)).astype(np.int64)
+    up, down = _POWERS_OF_TEN[np.maximum(decimals, 0)], _POWERS_OF_TEN[np.maximum(-decimals, 0)]
+    # Adding zero turns -0.0 into 0.0.
+    return np.rint(times * up / down) / up * down + 0.0
+
+
+class TimeColumns:
+    """A study's columns of time, checked to be all dates or all numbers."""
+
+    def __init__(self, frame: pl.DataFrame, follow_up: FollowUp) -> None:
+        keys = dict.fromkeys(follow_up.exit, "exit") | dict.fromkeys(follow_up.entry, "entry")
+        in_use = {
+            "event_date": follow_up.event_date,
+            "observed_from": follow_up.observed_from if follow_up.washout is not None else None,
+            "birth": follow_up.birth if follow_up.time_scale == "age" else None,
+            "origin": follow_up.origin if follow_up.time_scale == "follow-up" else None,
+        }
+        keys |= {name: key for key, name in in_use.items() if name is not None}
+        self._columns = {name: dates_or_numbers(frame[name], key) for name, key in keys.items()}
+
+        kinds = {
+            is_dated(column): f"{keys[name]} ({name!r})"
+            for name, column in self._columns.items()
+            if not is_all_empty(column)
+        }
+        for key, moment in (("start", follow_up.start), ("end", follow_up.end)):
+            if moment is not None:
+                kinds.setdefault(isinstance(moment, date), f"{key} ({moment})")
+        if len(kinds) > 1:
+            raise InputError(
+                f"Times must be all dates or all numbers, but {kinds[True]} is in dates and {kinds[False]} "
+                "in numbers. Convert one of them; a column can be converted under [columns]."
+            )
+        self.dated = True in kinds
+
+    def __getitem__(self, name: str) -> Floats:
+        column = self._columns[name]
+        times = as_numbers(column)
+        if column.dtype.is_float() and (times == -np.inf).any():
+            raise InputError(f"{name!r} holds minus infinity, which is no time. Replace it with a real one.")
+        if is_dated(column) and (open_ended := times >= _OPEN_ENDED).any():
+            return np.where(open_ended, np.inf, times)
+        return times
+
+    def show(self, time: float) -> str:
+        """A time as its owner wrote it, for a message."""
+        if not np.isfinite(time):
+            return "no end"
+        return str(np.datetime64(int(time), "D")) if self.dated else f"{time:.12g}"
+
+
+def as_time(moment: float | date) -> float:
+    if isinstance(moment, date):
+        days = (moment - _EPOCH).days
+        return np.inf if days >= _OPEN_ENDED else float(days)
+    return float(moment)
+
+
+@dataclass(frozen=True)
+class Scale:
+    """The study's time scale. `zero` has each row's birth or origin, and is None for calendar time."""
+
+    dated: bool
+    zero: Floats | None
+
+    def place(self, times: Floats) -> Floats:
+        """Calendar times, one for each row, on this scale. Times that are one time come out equal."""
+        if self.zero is None:
+            return times if self.dated else rounded(times)
+        if self.dated:
+            return times - self.zero
+        # 2005.31 - 2005.30 is known no better than 2005.30 is, however small it comes out.
+        return rounded(times - self.zero, float(np.abs(self.zero).max(where=~np.isnan(self.zero), initial=0)))

@@ -1,0 +1,1 @@
+"""Formulas, likelihoods, and the one solver that maximises them."""

@@ -1,0 +1,152 @@
+"""How one variable of a formula becomes numbers. Levels and knots are fixed once, from the whole cohort."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from nestedcc.arrays import Flags, Floats
+from nestedcc.errors import InputError, counted, suggest
+from nestedcc.models.formula import MOST_COLUMNS, Variable
+from nestedcc.notices import warn
+from nestedcc.reading.text_types import first_misfit
+
+
+@dataclass(frozen=True)
+class Coding:
+    """`values` gives an array for each of `names`. A factor has one for every level, the reference first.
+
+    On rows outside the model, the values are arbitrary.
+    """
+
+    label: str
+    names: list[str]
+    values: Callable[[pl.Series], list[Floats]]
+    is_factor: bool = False
+    knots: list[float] | None = None
+
+
+def code_variable(variable: Variable, column: pl.Series, is_case: Flags) -> Coding:
+    """`column` has the values of the rows that the model can use, and `is_case` marks the cases among them."""
+    name = variable.column
+    if variable.function == "factor" or (variable.function is None and column.dtype == pl.String):
+        return _factor(variable, column)
+    check_numeric(column, variable.function or "A term")
+    if variable.function == "cut":
+        return _cut(name, variable.numbers)
+    if variable.function == "spline":
+        return _spline(name, int(variable.numbers[0]), numbers_of(column.filter(is_case)))
+    if variable.function == "log":
+        if wrong := int((numbers_of(column) <= 0).sum()):
+            raise InputError(
+                f"log({name}) needs values above zero, but {name!r} is zero or less in {counted(wrong, 'row')}. "
+                "Leave those rows out, or compute a shifted column and take its log."
+            )
+        return Coding(f"log({name})", [f"log({name})"], lambda part: [np.log(numbers_of(part))])
+    return Coding(name, [name], lambda part: [numbers_of(part)])
+
+
+def check_numeric(column: pl.Series, user: str) -> None:
+    if column.dtype == pl.String:
+        raise InputError(
+            f"{user}({column.name}) needs numbers, but the column is text, with values such as "
+            f"{first_misfit(column)!r}. Correct those values, or convert the column first."
+        )
+    if not (column.dtype.is_numeric() or column.dtype == pl.Boolean):
+        raise InputError(
+            f"{column.name!r} holds {column.dtype} values, and a model needs numbers or text. "
+            f"Compute a number from it first; for a date, under [columns]: year({column.name})."
+        )
+    if column.dtype.is_float() and (wrong := int(column.is_infinite().sum())):
+        raise InputError(
+            f"{column.name!r} is infinite in {counted(wrong, 'row')}, perhaps after a division by zero. "
+            "Correct those values, or make them empty."
+        )
+
+
+def numbers_of(column: pl.Series) -> Floats:
+    return column.cast(pl.Float64).to_numpy()
+
+
+def _show(level: object) -> str:
+    """The same name whether a level was stored as 2, as 2.0 or as text."""
+    if isinstance(level, bool) or (isinstance(level, float) and level.is_integer() and abs(level) < 1e15):
+        return str(int(level))
+    return str(level)
+
+
+def _factor(variable: Variable, column: pl.Series) -> Coding:
+    name = variable.column
+    if column.dtype.is_nested() or column.dtype in (pl.Object, pl.Binary):
+        raise InputError(f"{name!r} holds {column.dtype} values. A factor needs numbers, dates or text.")
+    levels = column.unique().sort()
+    numeric = levels.cast(pl.Float64, strict=False).count() if column.dtype == pl.String else 0
+    if variable.function is None and len(levels) / 2 < numeric < len(levels):
+        warn(
+            f"{name!r} is mostly numbers, but is treated as a factor because of values such as "
+            f"{first_misfit(levels)!r}. Correct those if it is a quantity; write factor({name}) if it is not."
+        )
+    if len(levels) > MOST_COLUMNS:
+        raise InputError(
+            f"As a factor, {name!r} has {len(levels):,} levels, and a model may have {MOST_COLUMNS:,} columns. "
+            "Group the levels, or match on the column instead."
+        )
+    shown = [_show(level) for level in levels]
+    if variable.reference is not None and shown:
+        reference = _find_reference(variable.reference, shown, column)
+        order = [reference, *(k for k in range(len(shown)) if k != reference)]
+        levels, shown = levels.gather(order), [shown[k] for k in order]
+
+    def indicators(part: pl.Series) -> list[Floats]:
+        codes = part.replace_strict(levels, np.arange(len(levels)), default=-1).to_numpy()
+        return [(codes == k).astype(np.float64) for k in range(len(levels))]
+
+    return Coding(name, [f"{name}[{level}]" for level in shown], indicators, is_factor=True)
+
+
+def _find_reference(reference: str, shown: list[str], column: pl.Series) -> int:
+    if column.dtype == pl.Boolean:
+        reference = {"true": "1", "false": "0"}.get(reference.lower(), reference)
+    elif column.dtype.is_numeric() and reference not in shown:
+        reference = _show(pl.Series([reference]).cast(pl.Float64, strict=False)[0] or reference)
+    if reference not in shown:
+        raise InputError(
+            f"The reference {reference!r} is not a level of {column.name!r}. {suggest(reference, shown, 'levels')}"
+        )
+    return shown.index(reference)
+
+
+def _cut(name: str, breaks: tuple[float, ...]) -> Coding:
+    edges = [_show(edge) for edge in breaks]
+    names = [f"{name}[{low}, {high})" for low, high in zip(["-inf", *edges], [*edges, "inf"], strict=True)]
+
+    def indicators(part: pl.Series) -> list[Floats]:
+        # In single precision, a value on a break equals it only if the break is rounded too.
+        limits = np.array(breaks, np.float32 if part.dtype == pl.Float32 else np.float64)
+        codes = np.searchsorted(limits, numbers_of(part), side="right")
+        return [(codes == k).astype(np.float64) for k in range(len(names))]
+
+    return Coding(f"cut({name})", names, indicators, is_factor=True)
+
+
+def _spline(name: str, df: int, case_values: Floats) -> Coding:
+    """Column k is 1 at knot k and 0 at the others, so its ratio compares knot k with the lowest, knot 0."""
+    label = f"spline({name}, {df})"
+    knots = np.quantile(case_values, np.linspace(0, 1, df + 1)) if len(case_values) else np.zeros(df + 1)
+    if not (np.diff(knots) > 0).all():
+        raise InputError(
+            f"{label} needs {df + 1} distinct knots, but the cases' quantiles are {', '.join(map(_show, knots))}. "
+            "Use fewer degrees of freedom, or cut()."
+        )
+    # Slow to import, and few studies need it.
+    from scipy.interpolate import CubicSpline
+
+    curves = CubicSpline(knots, np.eye(df + 1)[:, 1:], bc_type="natural")
+
+    def basis(part: pl.Series) -> list[Floats]:
+        values = numbers_of(part)
+        inside = np.clip(values, knots[0], knots[-1])
+        return list((curves(inside) + curves(inside, 1) * (values - inside)[:, None]).T)
+
+    return Coding(label, [f"{label}[{k}]" for k in range(1, df + 1)], basis, knots=knots.tolist())

@@ -1,0 +1,147 @@
+"""A formula fixed against its data: the model's columns, their names, and the matrix of their values."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+from functools import reduce
+from itertools import product
+
+import numpy as np
+import polars as pl
+
+from nestedcc.arrays import Flags, Floats, Integers
+from nestedcc.compiled import kernel
+from nestedcc.errors import InputError
+from nestedcc.models.codings import check_numeric, code_variable, numbers_of
+from nestedcc.models.formula import MOST_COLUMNS, Formula, Term, Variable
+from nestedcc.threads import CHUNK_ROWS, chunks, in_parallel
+
+
+@dataclass(frozen=True)
+class Column:
+    """The product of one coded array from each variable in `parts`. Without parts, it is constant."""
+
+    name: str
+    parts: tuple[tuple[Variable, int], ...]
+
+    @property
+    def sources(self) -> frozenset[str]:
+        return frozenset(variable.column for variable, _ in self.parts)
+
+
+class Design:
+    """Levels and knots come from these `rows` of the frame, less those with an empty value."""
+
+    def __init__(self, formula: Formula, frame: pl.DataFrame, rows: Integers, is_case: Flags) -> None:
+        self._formula = formula
+        usable, cases = np.zeros(frame.height, np.bool_), np.zeros(frame.height, np.bool_)
+        usable[rows] = cases[rows[is_case]] = True
+        usable &= self.complete(frame)
+        if not usable.any():
+            emptiest = max(formula.columns, key=lambda name: frame[name].null_count())
+            raise InputError(
+                f"No row has a value in every column of the model; {emptiest!r} is the emptiest. "
+                "Fill it in, or take it out of the formula."
+            )
+        mask, cases = pl.Series(usable), cases[usable]
+        variables = dict.fromkeys(variable for term in formula.terms for variable in term)
+        self._codings = {
+            variable: code_variable(variable, frame[variable.column].filter(mask), cases)
+            for variable in variables
+        }
+        for name in formula.offsets:
+            check_numeric(frame[name].filter(mask), "offset")
+        self.columns: list[Column] = []
+        for term in formula.terms:
+            self.columns += self._columns_of(term)
+        name, times = Counter(column.name for column in self.columns).most_common(1)[0]
+        if times > 1:
+            raise InputError(f"The formula has the term {name} twice, in different forms. Keep one of them.")
+        self.has_offset = bool(formula.offsets)
+        self.width = len(self.columns) + self.has_offset
+
+    @property
+    def knots(self) -> dict[str, list[float]]:
+        return {coding.label: coding.knots for coding in self._codings.values() if coding.knots}
+
+    @property
+    def references(self) -> list[str]:
+        return [coding.names[0] for coding in self._codings.values() if coding.is_factor]
+
+    def complete(self, frame: pl.DataFrame) -> Flags:
+        """Which rows have a value in every column of the model."""
+        complete = np.ones(frame.height, np.bool_)
+        for name in self._formula.columns:
+            if frame[name].has_nulls():
+                complete &= frame[name].is_not_null().to_numpy()
+        return complete
+
+    def values(self, frame: pl.DataFrame, rows: Integers | slice) -> Floats:
+        """An array for each column, and last the offset, if there is one."""
+        given = {name: frame[name][rows] for name in self._formula.columns}
+        values = np.zeros((self.width, len(next(iter(given.values())))))
+        # Rows outside the model may hold anything, and are never used.
+        with np.errstate(all="ignore"):
+            coded = {
+                variable: coding.values(given[variable.column]) for variable, coding in self._codings.items()
+            }
+            for k, column in enumerate(self.columns):
+                if column.parts:
+                    values[k] = reduce(
+                        np.multiply, (coded[variable][level] for variable, level in column.parts)
+                    )
+            for name in self._formula.offsets:
+                values[-1] += numbers_of(given[name])
+        return values
+
+    def matrix(self, frame: pl.DataFrame, rows: Integers, group: Integers, centres: Floats) -> Floats:
+        """A row for each of these distinct `rows`, less centres[group]. The last two go with `rows`.
+
+        No likelihood here changes when a whole risk set is shifted. Centred, a covariate near 20,000,000
+        keeps its digits, and one that is constant in its group is exactly zero.
+        """
+        matrix = np.empty((len(rows), self.width))
+        target = np.full(frame.height, -1, np.int32)
+        target[rows] = np.arange(len(rows), dtype=np.int32)
+        group, centres = group.astype(np.int32), np.array(centres, order="C")
+
+        def place(part: slice) -> None:
+            _place(self.values(frame, part), target[part], group, centres, matrix)
+
+        in_parallel(place, chunks(frame.height, CHUNK_ROWS // (1 + self.width // 64) or 1))
+        return matrix
+
+    def _columns_of(self, term: Term) -> list[Column]:
+        """As in R, a factor drops its reference level if the rest of the term is itself in the model."""
+        codings = [self._codings[variable] for variable in term]
+        in_model = {frozenset(), *map(frozenset, self._formula.terms)}
+        levels = [
+            range(int(coding.is_factor and frozenset(term) - {variable} in in_model), len(coding.names))
+            for variable, coding in zip(term, codings, strict=True)
+        ]
+        if len(self.columns) + math.prod(map(len, levels)) > MOST_COLUMNS:
+            raise InputError(
+                f"The model has more than {MOST_COLUMNS:,} columns. Group levels, or drop interactions."
+            )
+        cells = [cell[::-1] for cell in product(*levels[::-1])]
+        if all(coding.is_factor for coding in codings) and all(level.start == 0 for level in levels):
+            # All the cells together are a constant, so the first is their reference.
+            cells = cells[1:]
+        columns = [
+            Column(
+                ":".join(coding.names[level] for coding, level in zip(codings, cell, strict=True)),
+                tuple(zip(term, cell, strict=True)),
+            )
+            for cell in cells
+        ]
+        # A factor of one level keeps a row in the table, where it is named as not estimable.
+        return columns or [Column(":".join(coding.label for coding in codings), ())]
+
+
+@kernel
+def _place(values: Floats, target: Integers, group: Integers, centres: Floats, matrix: Floats) -> None:
+    for i in range(len(target)):
+        row = target[i]
+        if row >= 0:
+            for j in range(len(values)):
+                matrix[row, j] = values[j, i] - centres[group[row], j]

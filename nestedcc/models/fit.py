@@ -1,0 +1,75 @@
+"""A fitted model."""
+
+import math
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+import polars as pl
+
+from nestedcc.arrays import Floats
+
+TABLE_SCHEMA = pl.Schema(
+    {"term": pl.String(), "measure": pl.String()}
+    | dict.fromkeys(["coef", "se", "ratio", "lower", "upper", "p_value", "efficiency"], pl.Float64())
+    | {"note": pl.String()}
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit:
+    """What `clogit` and `cox` return.
+
+    `coef`, `se` and `covariance` are in the order of `terms`, with NaN for a term that cannot be estimated.
+    `counts` says how many rows and sets were used, and how many were left out.
+    """
+
+    terms: list[str]
+    coef: Floats
+    covariance: Floats
+    log_likelihood: float
+    null_log_likelihood: float
+    counts: dict[str, int]
+    _notes: list[str | None]
+    _statistics: dict[str, float | None]
+    _df: int
+    _measure: str
+    _level: float
+
+    @property
+    def se(self) -> Floats:
+        return np.sqrt(np.diag(self.covariance))
+
+    def table(self) -> pl.DataFrame:
+        """A row for each term, with its Wald interval and test, or with the reason for having none in `note`."""
+        margin = NormalDist().inv_cdf((1 + self._level) / 2) * self.se
+        with np.errstate(over="ignore"):
+            ratio, lower, upper = np.exp([self.coef, self.coef - margin, self.coef + margin])
+        columns = {
+            "term": self.terms,
+            "measure": [self._measure] * len(self.terms),
+            "coef": self.coef,
+            "se": self.se,
+            "ratio": ratio,
+            "lower": lower,
+            "upper": upper,
+            "p_value": [math.erfc(abs(z) / math.sqrt(2)) for z in self.coef / self.se],
+            "efficiency": [None] * len(self.terms),
+            "note": self._notes,
+        }
+        return pl.DataFrame(columns, schema=TABLE_SCHEMA).fill_nan(None)
+
+    def tests(self) -> pl.DataFrame:
+        """The likelihood-ratio, Wald and score tests that every coefficient is zero."""
+        from scipy.special import chdtrc
+
+        rows = [
+            (test, statistic, self._df, None if statistic is None else float(chdtrc(self._df, statistic)))
+            for test, statistic in self._statistics.items()
+        ]
+        schema = {"test": pl.String, "statistic": pl.Float64, "df": pl.Int64, "p_value": pl.Float64}
+        return pl.DataFrame(rows, schema=schema, orient="row")
+
+    def __repr__(self) -> str:
+        with pl.Config(tbl_rows=-1, tbl_cols=-1, fmt_str_lengths=200, tbl_hide_dataframe_shape=True):
+            return str(self.table().drop("efficiency"))

@@ -1,0 +1,71 @@
+"""What a likelihood gives the solver, and the matrix products from which each is made."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from nestedcc.arrays import Floats
+from nestedcc.compiled import summing_kernel
+
+_BLOCK_ROWS = 128
+
+
+@dataclass(frozen=True)
+class Derivatives:
+    """The log likelihood at some coefficients, with its score and information.
+
+    Information is a difference of sums. `magnitude` is the diagonal before the subtraction, which tells
+    how much of what is left is rounding error.
+    """
+
+    value: float
+    score: Floats
+    information: Floats
+    magnitude: Floats
+
+
+Likelihood: TypeAlias = Callable[[Floats], Derivatives]
+
+
+def total(parts: Iterable[Derivatives], width: int) -> Derivatives:
+    value, score, information, magnitude = 0.0, np.zeros(width), np.zeros((width, width)), np.zeros(width)
+    for part in parts:
+        value += part.value
+        score += part.score
+        information += part.information
+        magnitude += part.magnitude
+    return Derivatives(value, score, information, magnitude)
+
+
+def cross_products(matrix: Floats, weights: Floats) -> Floats:
+    """X' diag(weights) X. BLAS would start threads of its own, and its sums would depend on their number."""
+    width = matrix.shape[1]
+    products = np.zeros((width, width))
+    _cross_products(matrix, weights, np.empty((width, _BLOCK_ROWS)), np.empty(_BLOCK_ROWS), products)
+    return products
+
+
+@summing_kernel
+def _cross_products(
+    matrix: Floats, weights: Floats, block: Floats, weighted: Floats, products: Floats
+) -> None:
+    rows, width = matrix.shape
+    for start in range(0, rows, _BLOCK_ROWS):
+        size = min(_BLOCK_ROWS, rows - start)
+        # Turned on its side, a block makes every product one long vector loop.
+        for i in range(size):
+            for j in range(width):
+                block[j, i] = matrix[np.uint64(start + i), j]
+        for j in range(width):
+            for i in range(size):
+                weighted[i] = weights[np.uint64(start + i)] * block[j, i]
+            for k in range(j + 1):
+                product = 0.0
+                for i in range(size):
+                    product += weighted[i] * block[k, i]
+                products[j, k] += product
+    for j in range(width):
+        for k in range(j):
+            products[k, j] = products[j, k]

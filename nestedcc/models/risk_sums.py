@@ -1,0 +1,207 @@
+"""The spells of a cohort laid out in shards, each of which adds its own part to every risk set's sums.
+
+There is a kind of shard for no caliper, for one and for several. risk_kernels.py explains the methods.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from nestedcc.arrays import Flags, Floats, Integers, boundaries, offsets, run_starts, stable_order
+from nestedcc.cohort.risk_sets import RiskSets, Windows
+from nestedcc.models import risk_kernels
+from nestedcc.threads import CHUNK_ROWS, chunks, in_parallel
+
+# A shard may have to visit every query of a stratum, which must stay cheap beside visiting its own rows.
+_ROWS_FOR_EACH_QUERY = 8
+
+
+class Shard(Protocol):
+    rows: slice
+    queries: Integers
+
+    def forward(self, matrix: Floats, weights: Floats) -> Floats:
+        """A cell for each of `queries`, from the shard's own rows of the two arrays."""
+        ...
+
+    def backward(self, weights: Floats, hazard: Floats) -> Floats:
+        """Each row's expected number of events. `hazard` has a cell for each of `queries`."""
+        ...
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`spells` lists the rows of the model matrix. Case `cases[k]` has the risk set `query[k]`, which rises."""
+
+    spells: Integers
+    cases: Integers
+    query: Integers
+    shards: list[Shard]
+
+
+def lay_out(risk_sets: RiskSets, usable: Flags) -> Layout:
+    """The usable spells that are in some usable case's risk set. At least one case must be usable."""
+    spells = risk_sets.spells
+    counted = usable[risk_sets.cases]
+    cases, rank = risk_sets.cases[counted], risk_sets.rank[counted]
+    # Tied cases share a risk set, unless calipers give each its own.
+    opens = np.ones(len(cases), np.bool_) if spells.calipers else run_starts(rank)
+    queries_before = offsets(np.bincount(rank[opens], minlength=risk_sets.rank[-1] + 1)).astype(np.int32)
+    first, last = queries_before[risk_sets.first], queries_before[risk_sets.last]
+    met = usable & (first < last)
+    size = max(CHUNK_ROWS, _ROWS_FOR_EACH_QUERY * int(np.bincount(spells.stratum[cases[opens]]).max()))
+
+    if not spells.calipers:
+        rows = np.flatnonzero(met)
+        rows = rows[stable_order(_pivots(first[rows], last[rows]))]
+        shards: list[Shard] = in_parallel(
+            lambda part: _Whole(part, first[rows[part]], last[rows[part]]), chunks(len(rows), size)
+        )
+        return Layout(rows, cases, np.cumsum(opens) - 1, shards)
+
+    # Any caliper may lead here, so take the one that leaves the least to scan.
+    windows = min(
+        map(risk_sets.windows, range(len(spells.calipers))), key=lambda w: int((w.high - w.low).sum())
+    )
+    met = met[windows.order]
+    rows, met_before = windows.order[met], offsets(met.view(np.int8))
+    low, high = met_before[windows.low[counted]], met_before[windows.high[counted]]
+    if len(spells.calipers) == 1:
+        # Rows that no window's end comes between are one bucket.
+        ends = np.zeros(len(rows) + 1, np.bool_)
+        ends[low] = ends[high] = True
+        bucket = np.cumsum(ends, dtype=np.int32)
+        order = stable_order(_pivots(first[rows], last[rows]))
+        rows, window = rows[order], (bucket[low], bucket[high])
+        shards = in_parallel(
+            lambda part: _Tree(part, first[rows[part]], last[rows[part]], bucket[order[part]], window),
+            chunks(len(rows), size),
+        )
+    else:
+        narrowed = Windows(
+            rows,
+            rows[:0],
+            low,
+            high,
+            windows.values[:, met],
+            windows.lower[:, counted],
+            windows.upper[:, counted],
+        )
+        shards = in_parallel(lambda part: _Scan(part, first, last, narrowed), chunks(len(rows), size))
+    return Layout(rows, cases, np.arange(len(cases)), shards)
+
+
+def empty_cells(count: int, width: int) -> Floats:
+    cells = np.zeros((count, width + 2))
+    cells[:, 0] = -np.inf
+    return cells
+
+
+def _pivots(first: Integers, last: Integers) -> Integers:
+    """The roundest number, in binary, in each range. Ranges of like length and place then share it."""
+    final = last - 1
+    below = np.maximum(np.frexp(first ^ final)[1] - 1, 0)
+    return np.asarray(final >> below << below)
+
+
+class _Pivoted:
+    def __init__(self, rows: slice, first: Integers, last: Integers) -> None:
+        self.rows = rows
+        self.queries: Integers = np.arange(first.min(), last.max())
+        pivot = _pivots(first, last)
+        self._starts = run_starts(pivot)
+        self._pieces = boundaries(self._starts)
+        self._pivots = pivot[self._starts] - self.queries[0]
+        self._reach = np.stack([pivot - first, last - pivot])
+
+
+class _Whole(_Pivoted):
+    def __init__(self, rows: slice, first: Integers, last: Integers) -> None:
+        super().__init__(rows, first, last)
+        farthest = np.ascontiguousarray(np.maximum.reduceat(self._reach, self._pieces[:-1], axis=1))
+        self._plan = (self._reach, self._pieces, self._pivots, farthest)
+        self._distances = int(farthest.max()) + 1
+
+    def forward(self, matrix: Floats, weights: Floats) -> Floats:
+        width = matrix.shape[1]
+        cells = empty_cells(len(self.queries), width)
+        risk_kernels.whole_forward(matrix, weights, *self._plan, empty_cells(self._distances, width), cells)
+        return cells
+
+    def backward(self, weights: Floats, hazard: Floats) -> Floats:
+        expected = np.zeros(len(weights))
+        risk_kernels.whole_backward(weights, *self._plan, empty_cells(self._distances, 0), hazard, expected)
+        return expected
+
+
+class _Tree(_Pivoted):
+    def __init__(
+        self,
+        rows: slice,
+        first: Integers,
+        last: Integers,
+        bucket: Integers,
+        window: tuple[Integers, Integers],
+    ) -> None:
+        super().__init__(rows, first, last)
+        piece = np.cumsum(self._starts)
+        by_reach = np.stack([stable_order(piece, reach) for reach in self._reach]).astype(np.int32)
+        least, buckets = bucket.min(), int(bucket.max() - bucket.min()) + 1
+        low, high = (np.clip(end[self.queries] - least, 0, buckets) for end in window)
+        # A level costs every spell an addition, and is of use only to windows some nodes wide.
+        sizes, widest = [buckets + 1], int((high - low).max())
+        while (widest := widest >> risk_kernels.TREE_BITS) >= 4:
+            sizes.append((sizes[-1] >> risk_kernels.TREE_BITS) + 1)
+        self._levels = offsets(np.array(sizes))
+        self._plan = (
+            self._reach,
+            self._pieces,
+            self._pivots,
+            by_reach,
+            bucket - least,
+            low,
+            high,
+            self._levels,
+        )
+
+    def forward(self, matrix: Floats, weights: Floats) -> Floats:
+        cells = empty_cells(len(self.queries), matrix.shape[1])
+        risk_kernels.tree_forward(matrix, weights, *self._plan, *self._empty_tree(matrix.shape[1]), cells)
+        return cells
+
+    def backward(self, weights: Floats, hazard: Floats) -> Floats:
+        expected = np.zeros(len(weights))
+        risk_kernels.tree_backward(weights, *self._plan, *self._empty_tree(0), hazard, expected)
+        return expected
+
+    def _empty_tree(self, width: int) -> tuple[Floats, Integers, Integers]:
+        nodes = int(self._levels[-1])
+        return empty_cells(nodes, width), np.full(nodes, -1), np.empty(nodes, np.int64)
+
+
+class _Scan:
+    def __init__(self, rows: slice, first: Integers, last: Integers, windows: Windows) -> None:
+        self.rows = rows
+        self.queries: Integers = np.flatnonzero((windows.low < rows.stop) & (windows.high > rows.start))
+        spells = windows.order[rows]
+        self._plan = (
+            np.stack([first[spells], last[spells]]),
+            np.ascontiguousarray(windows.values[:, rows]),
+            self.queries,
+            np.maximum(windows.low[self.queries] - rows.start, 0),
+            np.minimum(windows.high[self.queries] - rows.start, len(spells)),
+            np.ascontiguousarray(windows.lower[:, self.queries]),
+            np.ascontiguousarray(windows.upper[:, self.queries]),
+            np.empty(len(spells) + 1, np.int32),
+        )
+
+    def forward(self, matrix: Floats, weights: Floats) -> Floats:
+        cells = empty_cells(len(self.queries), matrix.shape[1])
+        risk_kernels.scan(matrix, weights, *self._plan, cells, np.empty(0))
+        return cells
+
+    def backward(self, weights: Floats, hazard: Floats) -> Floats:
+        expected = np.zeros(len(weights))
+        risk_kernels.scan(np.empty((0, 0)), weights, *self._plan, hazard, expected)
+        return expected

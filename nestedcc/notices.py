@@ -1,0 +1,28 @@
+"""Warnings about input that is usable but deserves a look. A run keeps them in its manifest."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_logger = logging.getLogger("nestedcc")
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+
+
+def warn(message: str) -> None:
+    collected = _collected.get()
+    if collected is not None:
+        if message in collected:
+            return
+        collected.append(message)
+    _logger.warning(message)
+
+
+@contextmanager
+def collect_warnings() -> Iterator[list[str]]:
+    collected: list[str] = []
+    token = _collected.set(collected)
+    try:
+        yield collected
+    finally:
+        _collected.reset(token)

@@ -1,0 +1,185 @@
+"""SQL expressions over the columns of one row, evaluated by DuckDB with no access to files or the network."""
+
+import json
+import re
+from collections.abc import Collection, Iterator
+from itertools import pairwise
+from typing import Any
+
+import duckdb
+import polars as pl
+
+from nestedcc.errors import InputError, suggest
+from nestedcc.notices import warn
+from nestedcc.reading.values import tidy
+from nestedcc.threads import thread_count
+
+_BEYOND_ONE_ROW = {"SUBQUERY", "WINDOW", "STAR", "POSITIONAL_REFERENCE", "PARAMETER"}
+_UNREPEATABLE = re.compile(
+    r"random|setseed|uuid\w*|gen_random_uuid|now|today|localtime(stamp)?|transaction_timestamp|(get_)?current_\w+"
+)
+# Reserved words that are also likely names of columns, and all but useless inside an expression.
+_LIKELY_COLUMNS = {"lambda", "group", "order", "primary", "table", "column", "check", "limit", "offset", "to"}
+_LIKELY_COLUMNS |= {"default", "foreign", "window", "unique", "desc", "binary", "full", "natural"}
+
+
+class Expression:
+    """A parsed expression. `columns` are those that it needs, among the `available` ones."""
+
+    def __init__(self, text: str, available: Collection[str], key: str) -> None:
+        self._place = f"{key} = {text!r}"
+        self.columns: list[str] = []
+        with _connect() as connection:
+            self._sql = self._parse(text, available)
+            row = connection.execute("SELECT json_serialize_sql(?)", [f"SELECT {self._sql}"]).fetchall()[0]
+        tree = json.loads(row[0])
+        if tree["error"]:
+            raise InputError(f"{self._place} is not an SQL expression: {tree['error_message']}.")
+        for node in _nodes(tree):
+            self._check(node, available)
+
+    def evaluate(self, frame: pl.DataFrame) -> pl.Series:
+        """The value on each row."""
+        inputs = [frame[name] for name in self.columns] or [pl.repeat(0, frame.height, eager=True)]
+        try:
+            try:
+                # Wide integers, so that a product of two bytes does not overflow...
+                values = self._project([_for_sql(column, pl.Int64()) for column in inputs])
+            except duckdb.BinderException:
+                # ...but DuckDB adds only narrow ones to dates.
+                values = self._project([_for_sql(column, pl.Int32()) for column in inputs])
+        except duckdb.Error as error:
+            types = "; ".join(f"{name} is {frame[name].dtype}" for name in self.columns)
+            raise InputError(
+                f"{self._place} cannot be computed. {str(error).splitlines()[0].rstrip('.')}. "
+                f"Correct the expression{f' ({types})' if types else ''}."
+            ) from None
+        if len(values) != frame.height:
+            raise self._beyond_one_row()
+        return tidy(values)
+
+    def _parse(self, text: str, available: Collection[str]) -> duckdb.Expression:
+        try:
+            return duckdb.SQLExpression(text)
+        except duckdb.Error as error:
+            cause = str(error).splitlines()[0].removeprefix("Parser Error: ")
+        try:
+            return duckdb.SQLExpression(_quote_reserved(text, available))
+        except duckdb.Error:
+            raise InputError(
+                f"{self._place} is not a single SQL expression: {cause}. Text goes in 'single quotes', "
+                'and a column whose name is odd or an SQL word in "double quotes".'
+            ) from None
+
+    def _check(self, node: dict[str, Any], available: Collection[str]) -> None:
+        kind = node.get("class")
+        if kind in _BEYOND_ONE_ROW:
+            raise self._beyond_one_row()
+        if kind == "COLUMN_REF":
+            self._need(node["column_names"], available)
+        elif kind == "FUNCTION":
+            function, arguments = node["function_name"].lower(), len(node["arguments"])
+            if _UNREPEATABLE.fullmatch(function) or (function, arguments) == ("age", 1):
+                raise self._unrepeatable(function)
+            if (function, arguments) == ("log", 1):
+                warn(f"{self._place}: in SQL, log() has base 10. Write ln() for the natural one, or log10().")
+
+    def _need(self, parts: list[str], available: Collection[str]) -> None:
+        name = ".".join(parts)
+        # SQL ignores the case of names, but an exact match is surely the one meant.
+        found = (
+            [name] if name in available else [known for known in available if known.lower() == name.lower()]
+        )
+        if not found and _UNREPEATABLE.fullmatch(name.lower()):
+            raise self._unrepeatable(name)
+        if len(found) != 1:
+            raise InputError(
+                f"{self._place} names the column {name!r}, which the data lack. "
+                f"{suggest(name, available, 'columns')} (Text goes in 'single quotes'.)"
+            )
+        if len(parts) > 1:
+            raise InputError(f'{self._place}: a name with a dot needs double quotes. Write "{found[0]}".')
+        if found[0] in self.columns:
+            return
+        if found[0].lower() in map(str.lower, self.columns):
+            raise InputError(f"{self._place} uses two columns called {name!r} but for case. Rename one.")
+        self.columns.append(found[0])
+
+    def _project(self, inputs: list[pl.Series]) -> pl.Series:
+        with _connect() as connection:
+            result = connection.from_arrow(_Stream(pl.DataFrame(inputs))).project(self._sql.alias("value"))
+            if str(result.types[0]) == "INTERVAL":
+                raise InputError(
+                    f"{self._place} gives an interval. For days, write date_diff('day', first, last)."
+                )
+            return pl.DataFrame(result).to_series()
+
+    def _beyond_one_row(self) -> InputError:
+        return InputError(
+            f"{self._place} looks beyond one row. Subqueries, aggregates and window functions are not allowed; "
+            "add such a column to the file."
+        )
+
+    def _unrepeatable(self, function: str) -> InputError:
+        return InputError(
+            f"{self._place} uses {function}, which differs from run to run. Write a fixed value."
+        )
+
+
+class _Stream:
+    """Shows DuckDB a frame as a bare Arrow stream, which spares it importing pyarrow and pandas."""
+
+    def __init__(self, frame: pl.DataFrame) -> None:
+        self._frame = frame
+
+    def __arrow_c_stream__(self, requested_schema: object = None) -> object:
+        return self._frame.__arrow_c_stream__(requested_schema)
+
+
+def _connect() -> duckdb.DuckDBPyConnection:
+    connection = duckdb.connect(
+        config={
+            "enable_external_access": False,
+            "autoinstall_known_extensions": False,
+            "autoload_known_extensions": False,
+            "threads": thread_count(),
+        }
+    )
+    # The machine's time zone must not move a date.
+    connection.execute("SET TimeZone = 'UTC'; SET enable_progress_bar = false")
+    return connection
+
+
+def _nodes(tree: Any) -> Iterator[dict[str, Any]]:
+    waiting = [tree]
+    while waiting:
+        node = waiting.pop()
+        if isinstance(node, dict):
+            yield node
+            waiting.extend(reversed(node.values()))
+        elif isinstance(node, list):
+            waiting.extend(reversed(node))
+
+
+def _quote_reserved(text: str, available: Collection[str]) -> str:
+    """`kappa + lambda` as `kappa + "lambda"`."""
+    words = (
+        _LIKELY_COLUMNS
+        if re.search(r"\bcase\b.*\bwhen\b", text, re.I | re.S)
+        else _LIKELY_COLUMNS | {"case", "end"}
+    )
+    words = words & {name.lower() for name in available}
+    raw = text.encode()
+    starts = [0, *(start for start, _ in duckdb.tokenize(text)), len(raw)]
+    tokens = [raw[start:stop].decode() for start, stop in pairwise(starts)]
+    return "".join(f'"{token.strip()}" ' if token.strip().lower() in words else token for token in tokens)
+
+
+def _for_sql(column: pl.Series, integers: pl.DataType) -> pl.Series:
+    if isinstance(column.dtype, pl.Datetime):
+        # The day is the one on the wall clock, as it is outside SQL.
+        return column.dt.replace_time_zone(None)
+    if not column.dtype.is_integer():
+        return column
+    converted = column.cast(integers, strict=False)
+    return converted if converted.null_count() == column.null_count() else column

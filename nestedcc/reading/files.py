@@ -1,0 +1,79 @@
+"""From a path, which is a file, a folder or a glob, to the files that it means."""
+
+import glob
+from pathlib import Path
+from typing import Literal
+
+from nestedcc.errors import InputError, suggest
+
+Format = Literal["parquet", "arrow", "text"]
+
+_FORMATS: dict[str, Format] = {
+    ".parquet": "parquet",
+    ".pq": "parquet",
+    ".arrow": "arrow",
+    ".feather": "arrow",
+    ".ipc": "arrow",
+    ".csv": "text",
+    ".tsv": "text",
+    ".txt": "text",
+}
+
+
+def format_of(file: Path) -> Format:
+    if file.suffix.lower() not in _FORMATS:
+        raise InputError(
+            f"{file} is not in a format that nestedcc reads. "
+            f"Save it as Parquet, Arrow or CSV, with one of these endings: {', '.join(_FORMATS)}."
+        )
+    return _FORMATS[file.suffix.lower()]
+
+
+def find_files(path: str, base: Path) -> list[Path]:
+    """The files of one table, in the order of their names. A relative path starts at `base`."""
+    if not (base / path).exists():
+        # A study written on Windows should run on the cluster.
+        path = path.replace("\\", "/")
+    target = base / Path(path).expanduser()
+    # A name that exists is never a pattern, whatever brackets it has.
+    if target.is_file():
+        files = [target]
+    elif target.is_dir():
+        files = _in_folder(target)
+    else:
+        pattern = str(Path(path).expanduser())
+        matches = glob.glob(pattern, root_dir=base, recursive=True)  # noqa: PTH207 (Path.glob refuses absolute ones)
+        files = [base / match for match in matches if (base / match).is_file()]
+    if not files:
+        raise InputError(f"No data file is at {target}. {_mend(target)}")
+    files.sort(key=Path.as_posix)
+    for other in files:
+        if format_of(other) != format_of(files[0]):
+            raise InputError(
+                f"{target} holds files of different formats: {files[0].name} and {other.name}. "
+                f"Choose one kind with a glob, such as *{files[0].suffix}."
+            )
+    return files
+
+
+def _in_folder(folder: Path) -> list[Path]:
+    files = [
+        file
+        for file in folder.rglob("*")
+        if file.suffix.lower() in _FORMATS
+        and file.is_file()
+        # Spark and its kin keep their bookkeeping under such names.
+        and not any(
+            part.startswith((".", "_")) and "=" not in part for part in file.relative_to(folder).parts
+        )
+    ]
+    # Beside other data, a .txt is a note about them.
+    return [file for file in files if file.suffix.lower() != ".txt"] or files
+
+
+def _mend(target: Path) -> str:
+    if target.is_dir():
+        return "The folder holds no Parquet, Arrow or CSV file."
+    rule = "Correct the path; in a study file, it starts from that file's folder."
+    nearby = sorted(file.name for file in target.parent.glob("*") if file.suffix.lower() in _FORMATS)
+    return f"{rule} {suggest(target.name, nearby, 'data files there')}" if nearby else rule

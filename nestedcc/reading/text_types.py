@@ -1,0 +1,62 @@
+"""The type of a column of text, settled from all of its values."""
+
+import polars as pl
+
+from nestedcc.reading.values import MISSING_WORDS, is_all_empty
+
+_ISO_DATE = r"^\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d(:?\d\d)?)?)?$"
+# As a number, such a code would lose its leading zero or its last digits.
+_PADDED = r"^[+-]?0\d"
+_LONG = r"^[+-]?\d{19,}$"
+# Whole numbers as pandas (17.0) and R (1e+05) write them. Doubles hold 15 digits.
+_WHOLE_FLOAT = r"^(-?(0|[1-9]\d{0,14})(\.0+)?|[1-9](\.\d{1,9})?e\+(0\d|1[0-4]))$"
+
+
+def typed(text: pl.Series) -> pl.Series:
+    """Integers, numbers, dates or true/false if every value is one, and otherwise the text as it is."""
+    whole = text.cast(pl.Int64, strict=False)
+    if _nothing_lost(whole, text):
+        return text if text.str.contains(_PADDED).any() else whole
+    values = text.replace(MISSING_WORDS, None)
+    if values.null_count() > text.null_count() and (found := typed(values)).dtype != pl.String:
+        return found
+    numbers = text.cast(pl.Float64, strict=False)
+    if _nothing_lost(numbers, text):
+        return text if text.str.contains(f"{_PADDED}|{_LONG}").any() else numbers
+    if text.str.contains(_ISO_DATE).all():
+        dates = text.str.head(10).str.to_date("%Y-%m-%d", strict=False)
+        return dates if _nothing_lost(dates, text) else text
+    words = text.str.to_lowercase()
+    return words == "true" if words.is_in(["true", "false"]).all() else text
+
+
+def typed_labels(text: pl.Series) -> pl.Series:
+    """Ids: integers if that keeps every two of them apart, and otherwise the text as it is."""
+    whole = text.cast(pl.Int64, strict=False)
+    if _nothing_lost(whole, text):
+        return whole if (whole.cast(pl.String) == text).all() else text
+    values = text.replace(MISSING_WORDS, None)
+    if values.null_count() > text.null_count() and (found := typed_labels(values)).dtype != pl.String:
+        return found
+    if values.str.contains(_WHOLE_FLOAT).all():
+        numbers = values.cast(pl.Float64)
+        if (numbers == numbers.floor()).all() and numbers.n_unique() == values.n_unique():
+            return numbers.cast(pl.Int64)
+    return text
+
+
+def first_misfit(column: pl.Series) -> object:
+    """The value that most likely kept a column from being read as numbers or dates."""
+    if column.dtype != pl.String or is_all_empty(column):
+        return column.drop_nulls().first()
+    text = column.replace(MISSING_WORDS, None).drop_nulls()
+    numeric = text.cast(pl.Float64, strict=False).is_not_null() & ~text.str.contains(_PADDED)
+    dated = (
+        text.str.contains(_ISO_DATE) & text.str.head(10).str.to_date("%Y-%m-%d", strict=False).is_not_null()
+    )
+    fits = numeric if numeric.sum() >= dated.sum() else dated
+    return text.filter(~fits).first()
+
+
+def _nothing_lost(converted: pl.Series, text: pl.Series) -> bool:
+    return converted.null_count() == text.null_count()

@@ -1,0 +1,64 @@
+"""One form for each kind of value, whatever file or frame it came from."""
+
+import polars as pl
+
+from nestedcc.errors import InputError
+
+_YES = ["1", "true", "t", "yes", "y"]
+_NO = ["0", "false", "f", "no", "n"]
+MISSING_WORDS = ["NA", "N/A", "NULL", "NaN", "nan", "null", "None", "#N/A", "."]
+
+
+def tidy(column: pl.Series) -> pl.Series:
+    """Make null the only empty value, categories plain text, and decimals plain numbers."""
+    dtype = column.dtype
+    if isinstance(dtype, pl.Categorical | pl.Enum):
+        return tidy(column.cast(pl.String))
+    if dtype == pl.String:
+        return column.replace("", None) if (column == "").any() else column
+    if dtype.is_float():
+        return column.fill_nan(None) if column.is_nan().any() else column
+    if isinstance(dtype, pl.Decimal):
+        if dtype.scale > 0:
+            # Through text, to get the nearest double, as a CSV of the same numbers would.
+            return column.cast(pl.String).cast(pl.Float64)
+        whole = column.cast(pl.Int64, strict=False)
+        return whole if whole.null_count() == column.null_count() else column.cast(pl.String)
+    if dtype == pl.Null:
+        return column.cast(pl.Int64)
+    return column
+
+
+def is_dated(column: pl.Series) -> bool:
+    return column.dtype in (pl.Date, pl.Datetime)
+
+
+def is_all_empty(column: pl.Series) -> bool:
+    return column.null_count() == len(column)
+
+
+def as_doubles(column: pl.Series) -> pl.Series:
+    if column.dtype == pl.Float32:
+        # A single-precision 0.1 means 0.1, not 0.10000000149.
+        column = column.cast(pl.String)
+    return column.cast(pl.Float64)
+
+
+def as_flags(column: pl.Series, mend: str) -> pl.Series:
+    """A 0/1, true/false or yes/no column as true and false. Empty stays empty."""
+    if column.dtype == pl.Boolean:
+        return column
+    if column.dtype.is_numeric():
+        yes, no = column == 1, column == 0
+    elif column.dtype == pl.String:
+        words = column.replace(MISSING_WORDS, None).str.strip_chars().str.to_lowercase()
+        yes, no = words.is_in(_YES), words.is_in(_NO)
+    else:
+        raise InputError(
+            f"{column.name!r} holds {column.dtype} values, not 0/1, true/false or yes/no. {mend}"
+        )
+    if not (yes | no).all():
+        found = column.drop_nulls().unique().sort()
+        shown = ", ".join(map(repr, found.head(6))) + (", ..." if len(found) > 6 else "")
+        raise InputError(f"{column.name!r} holds {shown}, not just 0/1, true/false or yes/no. {mend}")
+    return yes

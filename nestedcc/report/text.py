@@ -1,0 +1,136 @@
+"""Results as plain text, for a terminal or a batch log."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import polars as pl
+
+from nestedcc.errors import counted
+
+
+def describe_run(estimates: pl.DataFrame, attrition: pl.DataFrame, manifest: Mapping[str, Any]) -> str:
+    study = manifest["study"]
+    sections = [
+        [f"Study {study['name']}, seed {study['seed']}"],
+        _attrition(attrition, manifest["attrition"]),
+        _sampling(manifest["sampling"], manifest["attrition"][-2]),
+    ]
+    for name, summary in manifest["models"].items():
+        rows = estimates.filter(pl.col("model") == name)
+        tables = {
+            analysis: rows.filter(analysis=analysis)
+            for analysis in ("nested", "cohort")
+            if analysis in summary
+        }
+        model = study["models"][name]
+        sections.append([f"Model {name}: {model['formula']}", *_side_by_side(tables, model["level"])])
+        sections.append([f"  {analysis}: {_used(summary[analysis]['counts'])}" for analysis in tables])
+        if summary["references"]:
+            sections[-1].append(f"  reference: {', '.join(summary['references'])}")
+    return "\n\n".join("\n".join(lines) for lines in sections)
+
+
+def describe_fit(table: pl.DataFrame, summary: Mapping[str, Any], level: float) -> str:
+    rows = [
+        [row["term"], _number(row["coef"], 6), _number(row["se"], 6), _interval(row), _p(row["p_value"])]
+        for row in table.iter_rows(named=True)
+    ]
+    tests = [
+        [test["test"], _number(test["statistic"], 2), str(test["df"]), _p(test["p_value"])]
+        for test in summary["tests"]
+    ]
+    return "\n".join(
+        [
+            *_columns(["term", "coef", "se", f"{table['measure'][0]} ({_percent(level)} CI)", "p"], rows),
+            *_notes(table, ""),
+            "",
+            *_columns(["test of all terms", "chi-square", "df", "p"], tests),
+            "",
+            f"  log likelihood {_number(summary['log_likelihood'], 4)}; {_used(summary['counts'])}",
+        ]
+    )
+
+
+def _attrition(table: pl.DataFrame, steps: Sequence[Mapping[str, Any]]) -> list[str]:
+    heading = ["", "people removed", "cases removed", "people", "cases"]
+    rows = [[reason, *(f"{count:,}" for count in counts)] for _, reason, *counts in table.iter_rows()]
+    rows[0][1:3] = ["", ""]
+    # A spell can go while its person stays, which only a count of rows shows.
+    if steps[0]["rows"] > steps[0]["people"]:
+        heading.append("rows")
+        rows = [[*row, f"{step['rows']:,}"] for row, step in zip(rows, steps, strict=False)]
+    return ["Attrition", *_columns(heading, rows)]
+
+
+def _sampling(counts: Mapping[str, int], cohort: Mapping[str, Any]) -> list[str]:
+    line = (
+        f"Drawn from {counted(cohort['people'], 'person', 'people')}: {counted(counts['sets'], 'set')}, "
+        f"with {counted(counts['cases'], 'case')} and {counted(counts['controls'], 'control')}"
+    )
+    if counts["short_sets"]:
+        line += f"; too few were eligible to fill {counted(counts['short_sets'], 'set')}"
+    return [line]
+
+
+def _side_by_side(tables: Mapping[str, pl.DataFrame], level: float) -> list[str]:
+    nested = tables["nested"]
+    heading = ["term", f"nested {nested['measure'][0]} ({_percent(level)} CI)", "p"]
+    rows = [[row["term"], _interval(row), _p(row["p_value"])] for row in nested.iter_rows(named=True)]
+    if "cohort" in tables:
+        heading += ["full cohort", "efficiency"]
+        for row, whole, efficiency in zip(
+            rows, tables["cohort"].iter_rows(named=True), nested["efficiency"], strict=True
+        ):
+            row += [_interval(whole), _number(efficiency, 2)]
+    notes = [line for analysis, table in tables.items() for line in _notes(table, f" ({analysis})")]
+    return [*_columns(heading, rows), *notes]
+
+
+def _notes(table: pl.DataFrame, analysis: str) -> list[str]:
+    return [
+        f"  ! {term}{analysis}: {note}"
+        for term, note in table.select("term", "note").drop_nulls().iter_rows()
+    ]
+
+
+def _used(counts: Mapping[str, int]) -> str:
+    text = f"{counted(counts['cases'], 'case')} among {counted(counts['rows'], 'row')}"
+    if "sets" in counts:
+        text += f" in {counted(counts['sets'], 'set')}"
+    left_out = []
+    if counts["rows_with_empty_value"]:
+        left_out.append(f"{counted(counts['rows_with_empty_value'], 'row')} with an empty value")
+    if counts.get("sets_left_out"):
+        left_out.append(f"{counted(counts['sets_left_out'], 'set')} without a case or a control")
+    return f"{text}; left out: {', '.join(left_out)}" if left_out else text
+
+
+def _interval(row: Mapping[str, Any]) -> str:
+    if row["coef"] is None:
+        return "infinite !" if row["note"].startswith("infinite") else "not estimable !"
+    # A ratio for one small unit, such as a day of age, needs more digits to differ from 1.
+    digits = next((digits for digits in range(3, 9) if row["se"] >= 10.0 ** (1 - digits)), 9)
+    ratio, lower, upper = (_number(row[name], digits) for name in ("ratio", "lower", "upper"))
+    return f"{ratio} ({lower} to {upper})"
+
+
+def _number(value: float | None, decimals: int) -> str:
+    if value is None:
+        return ""
+    return f"{value:.{decimals}f}" if value == 0 or 10.0**-decimals <= abs(value) < 1e8 else f"{value:.2e}"
+
+
+def _p(value: float | None) -> str:
+    return "<0.0001" if value is not None and value < 1e-4 else _number(value, 4)
+
+
+def _percent(level: float) -> str:
+    return f"{100 * level:g}%"
+
+
+def _columns(heading: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(heading, *rows, strict=True)]
+    return [
+        "  ".join(["", row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in (heading, *rows)
+    ]

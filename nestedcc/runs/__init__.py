@@ -1,0 +1,1 @@
+"""The stages of a study in order, and the folder that keeps its results."""

@@ -1,0 +1,130 @@
+"""A run's folder: writing it without harm to what is there, and opening it again."""
+
+import json
+import shutil
+import uuid
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from nestedcc.cohort.attrition import ATTRITION_SCHEMA
+from nestedcc.errors import InputError
+from nestedcc.notices import warn
+from nestedcc.runs.csv_text import read_csv, write_csv
+from nestedcc.runs.manifest import FORMAT_VERSION, fingerprint, relative_path
+from nestedcc.runs.result import ESTIMATES_SCHEMA, Result
+
+_MANIFEST, _SETS, _ATTRITION, _ESTIMATES = "manifest.json", "sets.parquet", "attrition.csv", "estimates.csv"
+_OUTPUTS = (_SETS, _ATTRITION, _ESTIMATES)
+
+
+def load(folder: str | PathLike[str]) -> Result:
+    """Open a run's folder, written by this release or by any earlier one."""
+    folder = Path(folder)
+    manifest = _read_manifest(folder)
+    try:
+        for name in _changed_outputs(folder, manifest):
+            warn(f"{folder / name} is not as the run wrote it. Run the study again to restore it.")
+        has_estimates = _ESTIMATES in manifest["outputs"]
+        return Result(
+            sets=pl.read_parquet(folder / _SETS, glob=False, hive_partitioning=False),
+            estimates=read_csv(folder / _ESTIMATES, ESTIMATES_SCHEMA)
+            if has_estimates
+            else ESTIMATES_SCHEMA.to_frame(),
+            attrition=read_csv(folder / _ATTRITION, ATTRITION_SCHEMA),
+            manifest=manifest,
+            folder=folder,
+        )
+    except (OSError, pl.exceptions.PolarsError) as error:
+        raise InputError(
+            f"The run in {folder} is damaged: {str(error).splitlines()[0]}. Restore it, or run its study again."
+        ) from None
+
+
+def check_destination(folder: Path, force: bool, draw_hash: str | None = None) -> None:
+    """Refuse a folder in which writing would lose something. Before the draw, its hash is not yet known."""
+    existing = next((path for path in (folder, *folder.parents) if path.exists()), None)
+    if existing is not None and not existing.is_dir():
+        raise InputError(f"{existing} is a file, so the run cannot go to {folder}. Choose another folder.")
+    earlier = _read_manifest(folder) if (folder / _MANIFEST).exists() else {"outputs": {}}
+    for name in _OUTPUTS:
+        if (folder / name).exists() and name not in earlier["outputs"]:
+            raise InputError(
+                f"{folder / name} was not written by nestedcc. Move it, or choose another folder."
+            )
+    if force or not earlier["outputs"]:
+        return
+    if draw_hash not in (None, earlier["draw_sha256"]):
+        raise InputError(
+            f"{folder} holds a different draw, which may already be in use. "
+            "Choose another folder with --out, or replace it with --force (in Python, force=True)."
+        )
+    for name in _changed_outputs(folder, earlier):
+        raise InputError(
+            f"{folder / name} has been changed since nestedcc wrote it. "
+            "Move it away, or replace it with --force (in Python, force=True)."
+        )
+
+
+def save(result: Result, folder: Path, study_folder: Path, force: bool) -> Result:
+    check_destination(folder, force, result.manifest["draw_sha256"])
+    # Everything is written aside first, so that a full disk leaves an earlier run as it was.
+    staging = folder / f".writing-{uuid.uuid4().hex[:8]}"
+    try:
+        staging.mkdir(parents=True)
+        with (staging / _SETS).open("wb") as file:
+            result.sets.write_parquet(file)
+        write_csv(result.attrition, staging / _ATTRITION)
+        if result.manifest["command"] == "run":
+            write_csv(result.estimates, staging / _ESTIMATES)
+        outputs = {name: fingerprint(staging / name) for name in _OUTPUTS if (staging / name).exists()}
+        manifest = result.manifest | {"study_folder": relative_path(study_folder, folder), "outputs": outputs}
+        (staging / _MANIFEST).write_bytes(json.dumps(manifest, indent=2, ensure_ascii=False).encode() + b"\n")
+        for name in (*_OUTPUTS, _MANIFEST):
+            if (staging / name).exists():
+                (staging / name).replace(folder / name)
+            else:
+                # An earlier run's estimates would not belong to this manifest.
+                (folder / name).unlink(missing_ok=True)
+    except (OSError, pl.exceptions.PolarsError) as error:
+        raise InputError(
+            f"The run cannot be written to {folder}: {getattr(error, 'strerror', None) or error}. "
+            "Free some space, close any program that has its files open, or choose another folder."
+        ) from None
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
+    return replace(result, manifest=manifest, folder=folder)
+
+
+def _read_manifest(folder: Path) -> dict[str, Any]:
+    file = folder / _MANIFEST
+    try:
+        manifest = json.loads(file.read_bytes())
+    except OSError as error:
+        raise InputError(
+            f"{file} cannot be read: {error.strerror}. Name the folder that a run wrote."
+        ) from None
+    except ValueError:
+        manifest = None
+    stored = manifest.get("format_version") if isinstance(manifest, dict) else None
+    if isinstance(stored, int) and stored > FORMAT_VERSION:
+        raise InputError(
+            f"The run in {folder} has format {stored}, and this release knows only up to {FORMAT_VERSION}. "
+            "Upgrade nestedcc."
+        )
+    if not isinstance(stored, int) or not {"outputs", "draw_sha256"} <= manifest.keys():
+        raise InputError(f"{file} is not the manifest of a nestedcc run. Choose another folder.")
+    return dict(manifest)
+
+
+def _changed_outputs(folder: Path, manifest: dict[str, Any]) -> list[str]:
+    return [
+        name
+        for name in _OUTPUTS
+        if name in manifest["outputs"]
+        and (folder / name).exists()
+        and fingerprint(folder / name) != manifest["outputs"][name]
+    ]

@@ -1,0 +1,71 @@
+"""manifest.json: what is needed to defend a run, and to repeat it."""
+
+import hashlib
+import os
+import platform
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from nestedcc import __version__
+from nestedcc.sampling.stream import DRAW_VERSION
+from nestedcc.study.schema import Study
+
+# Raised when a stored folder would otherwise be misread. Every earlier version must still open.
+FORMAT_VERSION = 1
+
+_LIBRARIES = ("duckdb", "numba", "numpy", "polars", "pyarrow", "scipy")
+_ROWS_HASHED_AT_ONCE = 1_000_000
+
+
+def begin_manifest(study: Study) -> dict[str, Any]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "draw_version": DRAW_VERSION,
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        "seed": study.seed,
+        "study": study.model_dump(mode="json", exclude_none=True),
+        "versions": {
+            "nestedcc": __version__,
+            "python": platform.python_version(),
+            **{name: _version_of(name) for name in _LIBRARIES},
+        },
+    }
+
+
+def fingerprint(file: Path) -> dict[str, Any]:
+    with file.open("rb") as opened:
+        return {"sha256": hashlib.file_digest(opened, "sha256").hexdigest(), "bytes": opened.tell()}
+
+
+def fingerprint_inputs(files: Sequence[Path], study_folder: Path) -> dict[str, Any]:
+    return {relative_path(file, study_folder): fingerprint(file) for file in files}
+
+
+def hash_draw(sets: pl.DataFrame) -> str:
+    """Who is in which set, at which rank. Unlike a Parquet file's bytes, it is the same under any library."""
+    digest = hashlib.sha256()
+    for part in sets.iter_slices(_ROWS_HASHED_AT_ONCE):
+        lines = part.select(pl.format("{},{},{}\n", "set_id", "draw", "person_id").str.join()).item()
+        digest.update(lines.encode())
+    return digest.hexdigest()
+
+
+def relative_path(path: Path, start: Path) -> str:
+    """Relative, so that it holds after the project has been moved as a whole."""
+    try:
+        return Path(os.path.relpath(path, start)).as_posix()
+    except ValueError:
+        # On Windows, no relative path leads to another drive.
+        return path.absolute().as_posix()
+
+
+def _version_of(library: str) -> str | None:
+    try:
+        return version(library)
+    except PackageNotFoundError:
+        return None

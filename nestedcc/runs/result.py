@@ -1,0 +1,26 @@
+"""What a run gives back."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from nestedcc.models.fit import TABLE_SCHEMA
+from nestedcc.report.text import describe_run
+
+ESTIMATES_SCHEMA = pl.Schema({"model": pl.String(), "analysis": pl.String(), **TABLE_SCHEMA})
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """The contents of a run's folder, as docs/outputs.md describes them. `folder` is None if none was written."""
+
+    sets: pl.DataFrame
+    estimates: pl.DataFrame
+    attrition: pl.DataFrame
+    manifest: dict[str, Any]
+    folder: Path | None = None
+
+    def __repr__(self) -> str:
+        return describe_run(self.estimates, self.attrition, self.manifest)

@@ -1,0 +1,1 @@
+"""Drawing controls from risk sets. docs/draw.md is the definition."""

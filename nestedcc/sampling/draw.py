@@ -1,0 +1,86 @@
+"""Risk-set sampling: from the tie rule to the members of each set."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from nestedcc.arrays import Integers, boundaries, offsets, places_in_runs, run_starts
+from nestedcc.cohort.risk_sets import RiskSets
+from nestedcc.errors import InputError
+from nestedcc.sampling.stream import shuffle_steps
+from nestedcc.sampling.sweep import Openings, Sweep
+from nestedcc.study.schema import Sampling
+from nestedcc.threads import chunks, in_parallel, thread_count
+
+# With ten covariates, this many members fill about 20 GB.
+MOST_MEMBERS = 100_000_000
+
+
+@dataclass(frozen=True)
+class Draw:
+    """The sets in order of set_id, and `members`, their spells: each set's cases, then its controls by rank."""
+
+    members: Integers
+    cases: Integers
+    controls: Integers
+    eligible: Integers
+    wanted: Integers
+
+    def counts(self) -> dict[str, int]:
+        return {
+            "sets": len(self.cases),
+            "cases": int(self.cases.sum()),
+            "controls": int(self.controls.sum()),
+            "short_sets": int(np.count_nonzero((self.controls > 0) & (self.controls < self.wanted))),
+            "cases_without_control": int(self.cases[self.controls == 0].sum()),
+        }
+
+
+def draw_sets(risk_sets: RiskSets, ids: pl.Series, sampling: Sampling, seed: int) -> Draw:
+    spells, all_cases = risk_sets.spells, risk_sets.cases
+    windows = risk_sets.windows()
+    first, last = risk_sets.first[windows.order], risk_sets.last[windows.order]
+
+    pooled = sampling.ties == "pool"
+    case_edges = boundaries(run_starts(risk_sets.rank)) if pooled else np.arange(len(all_cases) + 1)
+    leader, cases = case_edges[:-1], np.diff(case_edges)
+    own = windows.position[all_cases[leader]]
+    if sampling.ties != "separate":
+        # No case is then a control at its own time, so it may as well leave just before.
+        last[windows.position[all_cases]] -= 1
+        own = np.full(len(leader), -1)
+    openings = Openings(risk_sets.rank[leader], leader, own)
+
+    # The result is exact, so the work may be cut by thread count.
+    parts = chunks(len(leader), -(-len(leader) // thread_count()))
+    sweeps = in_parallel(lambda part: Sweep(first, last, windows, openings, part), parts)
+    eligible = np.concatenate(in_parallel(Sweep.count, sweeps))
+    wanted = eligible if sampling.controls == "all" else cases * min(sampling.controls, len(first) + 1)
+    taken = np.minimum(wanted, eligible)
+    _check_size(int(taken.sum()) + len(all_cases), sampling)
+
+    case_ids = ids.gather(spells.row[all_cases[leader]]).cast(pl.String).to_list()
+
+    def select(k: int) -> Integers:
+        part = parts[k]
+        return sweeps[k].select(taken[part], shuffle_steps(seed, case_ids[part], eligible[part], taken[part]))
+
+    controls = windows.order[np.concatenate(in_parallel(select, range(len(parts))))]
+
+    # Spells are in order of id, so a spell's number stands for its id.
+    by_set_id = np.lexsort((all_cases[leader], spells.stop[all_cases[leader]]))
+    start = np.empty(len(leader), np.int64)
+    start[by_set_id] = offsets((cases + taken)[by_set_id])[:-1]
+    members = np.empty(len(all_cases) + len(controls), np.int64)
+    members[np.repeat(start, cases) + places_in_runs(cases)] = all_cases
+    members[np.repeat(start + cases, taken) + places_in_runs(taken)] = controls
+    return Draw(members, cases[by_set_id], taken[by_set_id], eligible[by_set_id], wanted[by_set_id])
+
+
+def _check_size(members: int, sampling: Sampling) -> None:
+    if members > MOST_MEMBERS:
+        raise InputError(
+            f"controls = {sampling.controls!r} would list {members:,} members, and the limit is {MOST_MEMBERS:,}. "
+            "Draw fewer: the cohort fit gives the estimate of all controls without listing them."
+        )

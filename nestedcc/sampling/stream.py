@@ -1,0 +1,43 @@
+"""The random numbers of the draw: SHA-256 of the seed and the case's id, and nothing else."""
+
+from collections.abc import Sequence
+from hashlib import sha256
+
+import numpy as np
+
+from nestedcc.arrays import Integers, offsets, places_in_runs
+
+# Stored with every run. Any change to what docs/draw.md defines needs a new version, beside this one.
+DRAW_VERSION = 1
+
+_WORDS_IN_BLOCK = 8
+_WORD_RANGE = 1 << 32
+
+
+def shuffle_steps(seed: int, case_ids: Sequence[str], eligible: Integers, taken: Integers) -> Integers:
+    """For each set in turn, `taken` numbers, of which the j-th (from 0) is uniform below `eligible` - j."""
+    blocks = -(-taken // _WORDS_IN_BLOCK)
+    digests = b"".join(
+        _block(seed, case_id, block, 0)
+        for case_id, count in zip(case_ids, blocks.tolist(), strict=True)
+        for block in range(count)
+    )
+    step = places_in_runs(taken)
+    owner = np.repeat(np.arange(len(taken)), taken)
+    words = np.frombuffer(digests, ">u4")[offsets(blocks)[owner] * _WORDS_IN_BLOCK + step].astype(np.int64)
+
+    bound = eligible[owner] - step
+    # Words from here up would favour the small remainders.
+    limit = _WORD_RANGE - _WORD_RANGE % bound
+    for k in np.flatnonzero(words >= limit):
+        block, word = divmod(int(step[k]), _WORDS_IN_BLOCK)
+        attempt = 0
+        while words[k] >= limit[k]:
+            attempt += 1
+            words[k] = np.frombuffer(_block(seed, case_ids[owner[k]], block, attempt), ">u4")[word]
+    return words % bound
+
+
+def _block(seed: int, case_id: str, block: int, attempt: int) -> bytes:
+    # The id goes last, so that no id, whatever its characters, can be mistaken for the counters.
+    return sha256(f"{seed}:{block}:{attempt}:{case_id}".encode()).digest()

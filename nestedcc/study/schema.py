@@ -1,0 +1,219 @@
+"""The keys of a study file, and the rules between them. docs/study-file.md explains each."""
+
+import re
+import tomllib
+from collections.abc import Mapping
+from datetime import date
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, PrivateAttr, StrictBool, field_validator, model_validator
+
+from nestedcc.errors import InputError
+from nestedcc.study.problems import explained
+from nestedcc.study.values import Controls, Duration, Level, Moment, Names, PathText, Seed, Text
+
+TimeScale = Literal["calendar", "age", "follow-up"]
+SamplingTies = Literal["separate", "exclude", "pool"]
+CoxTies = Literal["breslow", "efron"]
+
+EFRON_WITH_CALIPERS = (
+    "Efron's correction needs tied cases to share a risk set, and calipers give each case its own. "
+    'Use ties = "breslow", or drop the calipers.'
+)
+
+
+class Keys(BaseModel):
+    """One table of a study file. A required key's description completes the sentence "Add ..."."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+    @classmethod
+    def checked(cls, **keys: Any) -> Self:
+        """From a function's arguments, where None stands for the default."""
+        with explained(cls):
+            return cls.model_validate({key: value for key, value in keys.items() if value is not None})
+
+
+class FollowUp(Keys):
+    """Which columns say who is at risk when."""
+
+    id: Text | None = None
+    entry: Names = ()
+    observed_from: Text | None = None
+    exit: Names = Field(description='the column in which follow-up ends, such as exit = "left"')
+    start: Moment | None = None
+    end: Moment | None = None
+    washout: Duration | None = None
+    event: Text | None = None
+    event_date: Text | None = None
+    birth: Text | None = None
+    time_scale: TimeScale = "calendar"
+    origin: Text | None = None
+    at_risk_on_entry: StrictBool = False
+
+    @model_validator(mode="after")
+    def _one_outcome(self) -> Self:
+        if not self.exit:
+            raise ValueError("exit names no column. Name the one in which follow-up ends.")
+        if (self.event is None) == (self.event_date is None):
+            raise ValueError(
+                "the outcome needs exactly one of event (what happened at exit) and event_date (when it happened)."
+            )
+        if self.event is not None and len(self.exit) > 1:
+            raise ValueError(
+                "event cannot tell which of several exit columns it belongs to. "
+                "Give the time of the outcome as event_date instead."
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _scale_has_its_zero(self) -> Self:
+        if self.time_scale == "age" and self.birth is None:
+            raise ValueError('time_scale = "age" needs birth, the column with the time of birth.')
+        return self
+
+    @model_validator(mode="after")
+    def _period_in_order(self) -> Self:
+        if self.start is None or self.end is None:
+            return self
+        if isinstance(self.start, date) != isinstance(self.end, date):
+            raise ValueError("one of start and end is a date and the other a number. Give both as the same.")
+        if self.end < self.start:  # type: ignore[operator]
+            raise ValueError(f"end ({self.end}) is before start ({self.start}). Swap or correct them.")
+        return self
+
+
+class CohortFile(FollowUp):
+    path: PathText = Field(
+        description='the file, folder or glob of the cohort, such as path = "people.parquet"'
+    )
+    id: Text = Field(description='the column that identifies a person, such as id = "pid"')
+
+
+class Exclusion(Keys):
+    reason: Text = Field(description='its line in the attrition table, such as reason = "Not resident"')
+    where: Text = Field(description='the condition that excludes, such as where = "region IS NULL"')
+
+
+class Matching(Keys):
+    """Who, among those at risk, is in a case's risk set."""
+
+    match: Names = ()
+    caliper: dict[Text, Duration] = {}
+
+
+class Sampling(Matching):
+    design: Literal["risk-set"] = "risk-set"
+    controls: Controls = Field(
+        description='the number of controls for each case, such as controls = 4, or "all"'
+    )
+    ties: SamplingTies = "separate"
+
+    @model_validator(mode="after")
+    def _pool_needs_a_common_risk_set(self) -> Self:
+        if self.ties == "pool" and self.caliper:
+            raise ValueError(
+                'ties = "pool" needs tied cases to share a risk set, and calipers give each case its own. '
+                'Use "separate" or "exclude", or drop the calipers.'
+            )
+        return self
+
+
+class Model(Keys):
+    formula: Text = Field(description='the terms of the model, such as formula = "exposed + bmi"')
+    level: Level = 0.95
+
+
+class Compare(Keys):
+    cohort: StrictBool = True
+    ties: CoxTies = "breslow"
+
+
+class StudyKeys(Keys):
+    name: Text = "study"
+    seed: Seed = Field(
+        description="a whole number that fixes the draw, such as seed = 2024, at the top of the file"
+    )
+    cohort: CohortFile = Field(description="a [cohort] table with path, id, exit and event")
+    columns: dict[Text, Text] = {}
+    exclude: tuple[Exclusion, ...] = ()
+    sampling: Sampling = Field(description="a [sampling] table with controls")
+    models: dict[Text, Model] = {}
+    compare: Compare = Field(default_factory=Compare)
+
+    @field_validator("name")
+    @classmethod
+    def _names_a_folder(cls, name: str) -> str:
+        if re.search(r"[/\\\x00-\x1f]", name) or not name.strip(". "):
+            raise ValueError(f"{name!r} cannot name the run's folder. Use a plain name, without slashes.")
+        return name
+
+    @model_validator(mode="after")
+    def _efron_needs_a_common_risk_set(self) -> Self:
+        if self.compare.ties == "efron" and self.sampling.caliper:
+            raise ValueError(f"compare.ties: {EFRON_WITH_CALIPERS}")
+        return self
+
+
+class Study(StudyKeys):
+    """A checked study: ``Study.read("study.toml")``, or ``Study(seed=1, cohort={...}, sampling={...})``.
+
+    Its attributes are the study file's keys, with defaults filled in. Paths are relative to the study
+    file or, without one, to the folder that was current when the study was made.
+    """
+
+    _folder: Path = PrivateAttr(default_factory=Path.cwd)
+
+    def __init__(self, /, **keys: Any) -> None:
+        with explained(StudyKeys):
+            super().__init__(**keys)
+
+    @classmethod
+    def read(cls, path: str | PathLike[str]) -> "Study":
+        return _from_file(Path(path), {})
+
+
+def as_study(source: str | PathLike[str] | Mapping[str, Any] | Study, seed: int | None) -> Study:
+    """A study from any of its forms. A seed given here replaces the study's own."""
+    changes = {} if seed is None else {"seed": seed}
+    if isinstance(source, Study):
+        return _in_folder(source.model_dump() | changes, source._folder)
+    if isinstance(source, Mapping):
+        return Study(**{str(key): value for key, value in source.items()} | changes)
+    if isinstance(source, str | PathLike):
+        return _from_file(Path(source), changes)
+    raise InputError(
+        f"A {type(source).__name__} is not a study. Give a study file's path, a dict or a Study."
+    )
+
+
+def study_folder(study: Study) -> Path:
+    return study._folder
+
+
+def _in_folder(keys: dict[str, Any], folder: Path) -> Study:
+    study = Study(**keys)
+    study._folder = folder
+    return study
+
+
+def _from_file(path: Path, changes: Mapping[str, Any]) -> Study:
+    try:
+        raw = path.read_bytes()
+        # Notepad and PowerShell mark the files that they save.
+        keys = tomllib.loads(raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"The study file {path} cannot be read: {error.strerror}. Check its path.") from None
+    except UnicodeDecodeError:
+        raise InputError(f"The study file {path} is not UTF-8 text. Save it as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"The study file {path} is not valid TOML: {error}. "
+            "Text needs straight quotes, and a path with backslashes needs single ones: 'C:\\data\\people.csv'."
+        ) from None
+    try:
+        return _in_folder({"name": path.stem, **keys, **changes}, path.absolute().parent)
+    except InputError as error:
+        raise InputError(f"In {path}:\n{error}") from None

@@ -1,0 +1,89 @@
+"""The kinds of value that the keys of a study take."""
+
+import math
+import re
+from datetime import date, datetime
+from numbers import Integral, Real
+from os import PathLike, fspath
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field
+
+from nestedcc.study.durations import whole_days
+
+
+def is_whole(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def _number(value: Any) -> int | float | None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not abs(float(value)) < math.inf:
+        return None
+    return int(float(value)) if is_whole(value) else float(value)
+
+
+def _seed(value: Any) -> int:
+    if not is_whole(value):
+        raise ValueError(f"{value!r} is not a whole number. Write one without quotes, such as 2024.")
+    return int(value)
+
+
+def _controls(value: Any) -> int | str:
+    if value == "all":
+        return "all"
+    if not is_whole(value) or value < 1:
+        raise ValueError(f'{value!r} is not a number of controls. Write a whole number from 1 up, or "all".')
+    return int(value)
+
+
+def _duration(value: Any) -> float | str:
+    if isinstance(value, str):
+        whole_days(value)
+        return value
+    number = _number(value)
+    if number is None or number < 0:
+        raise ValueError(
+            f'{value!r} is not a duration. Write a number from 0 up or, with dates, text like "1y".'
+        )
+    return number
+
+
+def _moment(value: Any) -> float | date:
+    if isinstance(value, datetime):
+        return value.date()
+    if isinstance(value, date):
+        return value
+    if isinstance(value, str) and re.fullmatch(r"\d{4}-\d\d-\d\d", value):
+        return date.fromisoformat(value)
+    number = _number(value)
+    if number is None:
+        raise ValueError(f"{value!r} is not a time. Write a date such as 2005-01-01, or a number.")
+    return number
+
+
+def _level(value: Any) -> float:
+    number = _number(value)
+    if number is None or not 0 < number < 1:
+        raise ValueError(f"{value!r} is not a confidence level. Write a fraction such as 0.95.")
+    return number
+
+
+def _names(value: Any) -> tuple[str, ...]:
+    names = (value,) if isinstance(value, str) else value
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) and name for name in names):
+        raise ValueError(f'{value!r} does not name columns. Write "a" or ["a", "b"].')
+    return tuple(dict.fromkeys(names))
+
+
+def _path(value: Any) -> Any:
+    return fspath(value) if isinstance(value, PathLike) else value
+
+
+Text = Annotated[str, Field(min_length=1)]
+PathText = Annotated[Text, BeforeValidator(_path)]
+Seed = Annotated[int, BeforeValidator(_seed)]
+Controls = Annotated[int | Literal["all"], BeforeValidator(_controls)]
+Duration = Annotated[int | float | str, BeforeValidator(_duration)]
+Moment = Annotated[int | float | date, BeforeValidator(_moment)]
+Level = Annotated[float, BeforeValidator(_level)]
+Names = Annotated[tuple[str, ...], BeforeValidator(_names)]
