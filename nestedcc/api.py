@@ -94,15 +94,11 @@ def sample(
     cohort = _cohort(table, follow_up, sampling, dict.fromkeys(table.names, "The frame"))
     draw = draw_sets(RiskSets(cohort.spells), cohort.ids, sampling, seed)
     if alone := draw.counts()["cases_without_control"]:
-        warn(
-            f"No control was eligible for {counted(alone, 'case')}. Each keeps its row, and adds nothing to a fit."
-        )
+        warn(f"No control was eligible for {counted(alone, 'case')}. Each keeps its row, and adds nothing to a fit.")
     return sets_table(cohort, draw, table.names)
 
 
-def clogit(
-    frame: Any, formula: str, *, case: str = "is_case", set: str = "set_id", level: float = 0.95
-) -> Fit:
+def clogit(frame: Any, formula: str, *, case: str = "is_case", set: str = "set_id", level: float = 0.95) -> Fit:
     """Conditional logistic regression, by the exact likelihood for any numbers of cases and controls.
 
     A row with an empty value is left out, as is a set that then lacks a case or a control; see `Fit.counts`.

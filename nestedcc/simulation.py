@@ -70,9 +70,7 @@ def write_simulation(folder: Path, people: int, seed: int, force: bool = False) 
             unfinished.unlink(missing_ok=True)
         study.write_text(text, encoding="utf-8")
     except OSError as error:
-        raise InputError(
-            f"{folder} cannot be written: {error.strerror or error}. Choose another folder."
-        ) from None
+        raise InputError(f"{folder} cannot be written: {error.strerror or error}. Choose another folder.") from None
     return study
 
 
@@ -103,11 +101,7 @@ def _people(ids: Integers, random: np.random.Generator) -> pl.DataFrame:
     ]
     covariates = dict(zip(TRUE_COEFFICIENTS, values, strict=True))
 
-    predictor = (
-        0.3 * is_male
-        + 0.04 * region
-        + sum(coef * covariates[name] for name, coef in TRUE_COEFFICIENTS.items())
-    )
+    predictor = 0.3 * is_male + 0.04 * region + sum(coef * covariates[name] for name, coef in TRUE_COEFFICIENTS.items())
     outcome = entry + np.floor(random.exponential(size=size) / (_BASELINE_RATE * np.exp(predictor))) + 1
     leaving = np.minimum(entry + np.floor(random.exponential(1 / _LEAVING_RATE, size)) + 1, _day(2022) - 1)
     return pl.DataFrame(

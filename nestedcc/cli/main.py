@@ -48,9 +48,7 @@ def _study_options(command: Callable[..., None]) -> Callable[..., None]:
         click.argument("study", type=_PATH),
         click.option("--out", type=_PATH, metavar="DIR", help="The run's folder.  [default: runs/<name>]"),
         click.option("--seed", type=int, metavar="N", help="Use this seed in place of the study's."),
-        click.option(
-            "--threads", type=click.IntRange(1), metavar="N", help="Threads to use.  [default: all cores]"
-        ),
+        click.option("--threads", type=click.IntRange(1), metavar="N", help="Threads to use.  [default: all cores]"),
         click.option("--no-report", is_flag=True, expose_value=False, help="Write the data files only."),
         click.option("--force", is_flag=True, help="Replace a different draw in the folder."),
         _QUIET,
@@ -108,12 +106,8 @@ def _execute(
 
 @main.command()
 @click.argument("file", type=_PATH)
-@click.option(
-    "--case", required=True, metavar="COL", help="The column that is 1 for a case and 0 for a control."
-)
-@click.option(
-    "--set", "set_", required=True, metavar="COL", help="The column that names each row's matched set."
-)
+@click.option("--case", required=True, metavar="COL", help="The column that is 1 for a case and 0 for a control.")
+@click.option("--set", "set_", required=True, metavar="COL", help="The column that names each row's matched set.")
 @click.option("--formula", required=True, metavar="F", help="The terms of the model.")
 @click.option("--out", type=_PATH, metavar="CSV", help="Also write the table of estimates here.")
 def fit(file: Path, case: str, set_: str, formula: str, out: Path | None) -> None:
@@ -145,12 +139,8 @@ def fit(file: Path, case: str, set_: str, formula: str, out: Path | None) -> Non
     metavar="N",
     help="How many.",
 )
-@click.option(
-    "--seed", type=click.IntRange(0), default=1, show_default=True, metavar="N", help="Fixes the cohort."
-)
-@click.option(
-    "--out", type=_PATH, default="simulated", show_default=True, metavar="DIR", help="Where to write."
-)
+@click.option("--seed", type=click.IntRange(0), default=1, show_default=True, metavar="N", help="Fixes the cohort.")
+@click.option("--out", type=_PATH, default="simulated", show_default=True, metavar="DIR", help="Where to write.")
 @click.option("--force", is_flag=True, help="Replace an earlier simulation in the folder.")
 @_QUIET
 def simulate(people: int, seed: int, out: Path, force: bool, quiet: bool) -> None:
@@ -165,6 +155,4 @@ def simulate(people: int, seed: int, out: Path, force: bool, quiet: bool) -> Non
 
     with reporting(quiet), stage("simulate the cohort", {}):
         study = write_simulation(out, people, seed, force)
-    click.echo(
-        f"Wrote {people:,} people to {out}. The true effects are in the study file:\n  nestedcc run {study}"
-    )
+    click.echo(f"Wrote {people:,} people to {out}. The true effects are in the study file:\n  nestedcc run {study}")

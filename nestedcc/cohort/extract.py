@@ -40,9 +40,7 @@ def read_extract(
     for name, text in (definitions or {}).items():
         computed[name] = _expression(text, available, f"columns.{name}")
         available.append(name)
-    conditions = [
-        _expression(rule.where, available, f"exclude[{k}].where") for k, rule in enumerate(exclusions, 1)
-    ]
+    conditions = [_expression(rule.where, available, f"exclude[{k}].where") for k, rule in enumerate(exclusions, 1)]
 
     wanted = {**others, **_named_columns(follow_up, matching)}
     event_condition = None
@@ -56,13 +54,9 @@ def read_extract(
 
     expressions = [*computed.values(), *conditions, *([event_condition] if event_condition else [])]
     needed = {*wanted, *(name for expression in expressions for name in expression.columns)}
-    frame = table.read(
-        [name for name in table.names if name in needed] or table.names[:1], [follow_up.id or ""]
-    )
+    frame = table.read([name for name in table.names if name in needed] or table.names[:1], [follow_up.id or ""])
     if frame.is_empty():
-        raise InputError(
-            "The cohort has no rows. Check that this is the right file, and that it is complete."
-        )
+        raise InputError("The cohort has no rows. Check that this is the right file, and that it is complete.")
     for name, expression in computed.items():
         frame = frame.with_columns(expression.evaluate(frame).alias(name))
 
@@ -80,9 +74,7 @@ def read_extract(
 
 
 def _named_columns(follow_up: FollowUp, matching: Matching) -> dict[str, str]:
-    single = {
-        key: getattr(follow_up, key) for key in ("id", "observed_from", "event_date", "birth", "origin")
-    }
+    single = {key: getattr(follow_up, key) for key in ("id", "observed_from", "event_date", "birth", "origin")}
     return {
         **{name: key for key, name in single.items() if name is not None},
         **dict.fromkeys(follow_up.entry, "entry"),

@@ -50,9 +50,7 @@ def build_cohort(extract: Extract, follow_up: FollowUp, matching: Matching) -> C
     attrition.remove("No time at risk", ~_reaches(stop, start, on_entry))
     reached = _reaches(outcome, start, on_entry)
     if follow_up.event_date is not None or people.have_spells:
-        attrition.remove(
-            "Outcome before first at risk", ~people.with_any(attrition.kept & reached)[people.person]
-        )
+        attrition.remove("Outcome before first at risk", ~people.with_any(attrition.kept & reached)[people.person])
     is_case = attrition.kept & reached & (outcome <= stop) & np.isfinite(outcome)
     if people.have_spells:
         attrition.remove("Spells after the first outcome", ~reached)
@@ -94,9 +92,9 @@ def _limits(periods: Periods, scale: Scale, follow_up: FollowUp, kept: Flags) ->
     start = scale.place(periods.entry)
     stop = scale.place(np.where(np.isnan(periods.exit), np.inf, periods.exit))
     periods.check_direction(start, stop, kept)
-    earlier, later = periods.successions(start, stop, kept)
+    periods.check_overlaps(start, stop, kept)
     if follow_up.washout is not None:
-        start = np.maximum(start, periods.washout_ends(scale, stop, earlier, later))
+        start = np.maximum(start, periods.washout_ends(scale, start, stop, kept))
     if follow_up.start is not None:
         start = np.maximum(start, scale.place(np.full(len(start), as_time(follow_up.start))))
     if follow_up.end is not None:
@@ -104,16 +102,12 @@ def _limits(periods: Periods, scale: Scale, follow_up: FollowUp, kept: Flags) ->
     return start, stop
 
 
-def _check_open_ends(
-    periods: Periods, people: People, follow_up: FollowUp, rows: Flags, has_outcome: Flags
-) -> None:
+def _check_open_ends(periods: Periods, people: People, follow_up: FollowUp, rows: Flags, has_outcome: Flags) -> None:
     """`rows` are those whose follow-up no outcome closes."""
     undated = rows & has_outcome & ~np.isfinite(periods.exit)
     if follow_up.end is not None:
         if undated.any():
-            warn(
-                f"An event has no exit to date it in {people.some(undated)}. These are followed to end as non-cases."
-            )
+            warn(f"An event has no exit to date it in {people.some(undated)}. These are followed to end as non-cases.")
     elif (empty := rows & np.isnan(periods.exit)).any():
         raise InputError(
             f"The exit is empty in {people.some(empty)}, and nothing else closes that follow-up. "
@@ -137,4 +131,4 @@ def _at_risk_on_entry(people: People, start: Floats, stop: Floats, kept: Flags, 
 
 def _reaches(time: Floats, start: Floats, on_entry: Flags) -> Flags:
     """Whether a spell that begins at `start` has begun by `time`."""
-    return (start < time) | (on_entry & (start == time))
+    return np.logical_or(start < time, on_entry & (start == time))

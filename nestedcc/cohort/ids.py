@@ -20,9 +20,7 @@ def person_ids(column: pl.Series) -> pl.Series:
         narrow = column.cast(pl.Int64, strict=False)
         return column.cast(pl.String) if narrow.has_nulls() else narrow
     if column.dtype != pl.String:
-        raise InputError(
-            f"The id {column.name!r} holds {column.dtype} values. Name a column of integers or text."
-        )
+        raise InputError(f"The id {column.name!r} holds {column.dtype} values. Name a column of integers or text.")
     return column
 
 

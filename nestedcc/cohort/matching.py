@@ -38,13 +38,9 @@ def read_calipers(frame: pl.DataFrame, matching: Matching) -> list[Caliper]:
         column = dates_or_numbers(frame[name], "A caliper")
         values = as_numbers(column)
         if np.isinf(values).any():
-            raise InputError(
-                f"The caliper column {name!r} holds an infinite value. Make it empty, or correct it."
-            )
+            raise InputError(f"The caliper column {name!r} holds an infinite value. Make it empty, or correct it.")
         dated = is_dated(column) or is_all_empty(column)
-        calipers.append(
-            Caliper(values, in_units(matching.caliper[name], dated=dated, key=f"The caliper on {name!r}"))
-        )
+        calipers.append(Caliper(values, in_units(matching.caliper[name], dated=dated, key=f"The caliper on {name!r}")))
     return calipers
 
 

@@ -4,7 +4,7 @@ from functools import reduce
 
 import numpy as np
 
-from nestedcc.arrays import Flags, Floats, Integers
+from nestedcc.arrays import Flags, Floats
 from nestedcc.cohort.people import People
 from nestedcc.cohort.times import Scale, TimeColumns, as_time
 from nestedcc.errors import InputError, counted
@@ -42,10 +42,7 @@ class Periods:
                     f"{name!r} differs between the spells of {people.name(int(differs.argmax()))}, who could then "
                     "be at risk twice at one time. Give each person one value in it."
                 )
-            if (
-                follow_up.time_scale == "age"
-                and (unborn := kept & np.isfinite(zero) & (self.exit < zero)).any()
-            ):
+            if follow_up.time_scale == "age" and (unborn := kept & np.isfinite(zero) & (self.exit < zero)).any():
                 warn(f"Exit is before birth in {people.some(unborn)}. Check the century of {name!r}.")
         return Scale(self._times.dated, np.where(np.isinf(zero), np.nan, zero))
 
@@ -63,8 +60,7 @@ class Periods:
                 f'Correct the times, or leave such rows out with an [[exclude]]: where = "{condition}".'
             )
 
-    def successions(self, entry: Floats, exit: Floats, kept: Flags) -> tuple[Integers, Integers]:
-        """Each pair of one person's consecutive spells. Overlaps are refused."""
+    def check_overlaps(self, entry: Floats, exit: Floats, kept: Flags) -> None:
         earlier, later = self._people.successions(entry, exit, kept & (entry <= exit))
         # Two spells of no length at one time do not overlap, but nothing says which is in force.
         clash = (entry[later] < exit[earlier]) | (entry[earlier] == exit[later])
@@ -77,11 +73,12 @@ class Periods:
                 "Rows with the same id are spells of one person. Remove duplicate rows, or end each spell "
                 "no later than the next begins."
             )
-        return earlier, later
 
-    def washout_ends(self, scale: Scale, exit: Floats, earlier: Integers, later: Integers) -> Floats:
+    def washout_ends(self, scale: Scale, entry: Floats, exit: Floats, kept: Flags) -> Floats:
         """When each row's washout is over, on the scale."""
         washout = in_units(self._follow_up.washout or 0, dated=scale.dated, key="washout")
+        # A spell that ends before a late entry has no time at risk, but its records count.
+        earlier, later = self._people.successions(np.minimum(entry, exit), exit, kept)
         # Only a column that changes between two spells can tell when the later began: a date such as the
         # 40th birthday is the person's, and opens no gap. A changed observed_from has the last word.
         began = np.full(len(later), -np.inf)
@@ -103,9 +100,7 @@ class Periods:
         if not self._times.dated:
             return np.zeros(len(self._people.row))
         if self._follow_up.start is None:
-            raise InputError(
-                "With dates, follow-up has no natural beginning. Give an entry column, or start."
-            )
+            raise InputError("With dates, follow-up has no natural beginning. Give an entry column, or start.")
         return np.full(len(self._people.row), as_time(self._follow_up.start))
 
     def _show(self, index: int) -> str:

@@ -45,9 +45,7 @@ class RiskSets:
         self.strata = int(spells.stratum.max()) + 1
         bounds = offsets(np.bincount(stratum[new_rank], minlength=self.strata))
         self.first = _search(time[new_rank], bounds, spells.stratum, spells.start, spells.on_entry)
-        self.last = _search(
-            time[new_rank], bounds, spells.stratum, spells.stop, np.zeros_like(spells.on_entry)
-        )
+        self.last = _search(time[new_rank], bounds, spells.stratum, spells.stop, np.zeros_like(spells.on_entry))
 
     def windows(self, leading: int = 0) -> Windows:
         """`leading` is the caliper that orders the spells; 0 gives the canonical order."""

@@ -44,9 +44,7 @@ def rounded(times: Floats, magnitude: float = 0.0) -> Floats:
     """Round to the 12th significant digit of each time or, if that is coarser, of `magnitude`."""
     finite = np.isfinite(times)
     size = np.maximum(np.abs(times, where=finite, out=np.zeros_like(times)), max(magnitude, 1e-280))
-    if size.max(initial=0) < _POWERS_OF_TEN[_SIGNIFICANT_DIGITS] and np.all(
-        np.rint(times) == times, where=finite
-    ):
+    if size.max(initial=0) < _POWERS_OF_TEN[_SIGNIFICANT_DIGITS] and np.all(np.rint(times) == times, where=finite):
         return times + 0.0
     # A logarithm that is off by its last bit matters only at a power of ten, which both grids contain.
     decimals = _SIGNIFICANT_DIGITS - 1 - np.floor(np.log10(size)).astype(np.int64)

@@ -1,6 +1,7 @@
 """How one variable of a formula becomes numbers. Levels and knots are fixed once, from the whole cohort."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -109,7 +110,8 @@ def _find_reference(reference: str, shown: list[str], column: pl.Series) -> int:
     if column.dtype == pl.Boolean:
         reference = {"true": "1", "false": "0"}.get(reference.lower(), reference)
     elif column.dtype.is_numeric() and reference not in shown:
-        reference = _show(pl.Series([reference]).cast(pl.Float64, strict=False)[0] or reference)
+        with suppress(ValueError):
+            reference = _show(float(reference))
     if reference not in shown:
         raise InputError(
             f"The reference {reference!r} is not a level of {column.name!r}. {suggest(reference, shown, 'levels')}"

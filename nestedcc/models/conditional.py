@@ -83,9 +83,7 @@ def _single_case_sets(matrix: Floats, edges: Integers, coef: Floats) -> Derivati
 
 
 @summing_kernel
-def _chances_and_means(
-    matrix: Floats, edges: Integers, coef: Floats, chances: Floats, means: Floats
-) -> float:
+def _chances_and_means(matrix: Floats, edges: Integers, coef: Floats, chances: Floats, means: Floats) -> float:
     """Set s is matrix[edges[s]:edges[s + 1]], centred on its case."""
     value = 0.0
     for s in range(len(means)):

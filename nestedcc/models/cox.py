@@ -35,9 +35,7 @@ def fit_cox(frame: pl.DataFrame, design: Design, risk_sets: RiskSets, ties: CoxT
         case_values = design.values(frame, spells.row[layout.cases])
         centres = _medians(case_values, spells.stratum[layout.cases], risk_sets.strata)
         matrix = design.matrix(frame, spells.row[layout.spells], spells.stratum[layout.spells], centres)
-        likelihood = _PartialLikelihood(
-            matrix, layout, case_values.T - centres[spells.stratum[layout.cases]], ties
-        )
+        likelihood = _PartialLikelihood(matrix, layout, case_values.T - centres[spells.stratum[layout.cases]], ties)
     return estimate(likelihood, design, counts, "rate ratio", level)
 
 

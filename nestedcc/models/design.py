@@ -46,8 +46,7 @@ class Design:
         mask, cases = pl.Series(usable), cases[usable]
         variables = dict.fromkeys(variable for term in formula.terms for variable in term)
         self._codings = {
-            variable: code_variable(variable, frame[variable.column].filter(mask), cases)
-            for variable in variables
+            variable: code_variable(variable, frame[variable.column].filter(mask), cases) for variable in variables
         }
         for name in formula.offsets:
             check_numeric(frame[name].filter(mask), "offset")
@@ -82,14 +81,10 @@ class Design:
         values = np.zeros((self.width, len(next(iter(given.values())))))
         # Rows outside the model may hold anything, and are never used.
         with np.errstate(all="ignore"):
-            coded = {
-                variable: coding.values(given[variable.column]) for variable, coding in self._codings.items()
-            }
+            coded = {variable: coding.values(given[variable.column]) for variable, coding in self._codings.items()}
             for k, column in enumerate(self.columns):
                 if column.parts:
-                    values[k] = reduce(
-                        np.multiply, (coded[variable][level] for variable, level in column.parts)
-                    )
+                    values[k] = reduce(np.multiply, (coded[variable][level] for variable, level in column.parts))
             for name in self._formula.offsets:
                 values[-1] += numbers_of(given[name])
         return values
@@ -120,9 +115,7 @@ class Design:
             for variable, coding in zip(term, codings, strict=True)
         ]
         if len(self.columns) + math.prod(map(len, levels)) > MOST_COLUMNS:
-            raise InputError(
-                f"The model has more than {MOST_COLUMNS:,} columns. Group levels, or drop interactions."
-            )
+            raise InputError(f"The model has more than {MOST_COLUMNS:,} columns. Group levels, or drop interactions.")
         cells = [cell[::-1] for cell in product(*levels[::-1])]
         if all(coding.is_factor for coding in codings) and all(level.start == 0 for level in levels):
             # All the cells together are a constant, so the first is their reference.

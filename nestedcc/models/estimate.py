@@ -14,9 +14,7 @@ from nestedcc.models.newton import Curvature, Maximum, maximise
 _MOST_PROBED = 20
 
 
-def estimate(
-    likelihood: Likelihood, design: Design, counts: dict[str, int], measure: str, level: float
-) -> Fit:
+def estimate(likelihood: Likelihood, design: Design, counts: dict[str, int], measure: str, level: float) -> Fit:
     """`likelihood` takes a coefficient for each column of the design's matrix, the offset's included."""
     size = len(design.columns)
     fixed = np.zeros(design.width)
@@ -24,9 +22,7 @@ def estimate(
     with np.errstate(all="ignore"):
         null = likelihood(fixed)
     if not np.isfinite(null.information).all():
-        raise InputError(
-            "The model's values are so large that their squares overflow. Give them in larger units."
-        )
+        raise InputError("The model's values are so large that their squares overflow. Give them in larger units.")
     aliasing = find_aliasing(null, design.columns)
     free = np.flatnonzero(aliasing.fitted)
 
@@ -43,9 +39,7 @@ def estimate(
     statistics: dict[str, float | None] = dict.fromkeys(["likelihood ratio", "wald", "score"])
     notes, value = aliasing.notes, null.value
     if not counts["cases"]:
-        notes = dict.fromkeys(
-            range(size), "not estimable: no case has both a control and values for the model"
-        )
+        notes = dict.fromkeys(range(size), "not estimable: no case has both a control and values for the model")
     if len(free):
         null = narrowed(null)
         maximum = maximise(of_free, null)

@@ -55,9 +55,7 @@ class Formula:
 
     @property
     def columns(self) -> list[str]:
-        return list(
-            dict.fromkeys([*(variable.column for term in self.terms for variable in term), *self.offsets])
-        )
+        return list(dict.fromkeys([*(variable.column for term in self.terms for variable in term), *self.offsets]))
 
 
 def parse_formula(text: str) -> Formula:
@@ -81,9 +79,7 @@ class _Parser:
             self._fail(f"an offset cannot be in an interaction. Write {_USAGE['offset']}.")
         if len(offsets) == len(terms):
             self._fail("there is nothing to estimate. Add a term beside the offset.")
-        return Formula(
-            tuple(term for term in terms if term not in offsets), tuple(term[0].column for term in offsets)
-        )
+        return Formula(tuple(term for term in terms if term not in offsets), tuple(term[0].column for term in offsets))
 
     def _sum(self, depth: int) -> list[Term]:
         if depth > _DEEPEST:
@@ -176,9 +172,7 @@ class _Parser:
 
     def _check_size(self, terms: int) -> None:
         if terms > MOST_COLUMNS:
-            self._fail(
-                f"it expands to more than {MOST_COLUMNS:,} terms. Name the interactions that you need."
-            )
+            self._fail(f"it expands to more than {MOST_COLUMNS:,} terms. Name the interactions that you need.")
 
     def _unexpected(self, expected: str) -> NoReturn:
         kind, value = self._waiting[-1]

@@ -48,9 +48,7 @@ def cross_products(matrix: Floats, weights: Floats) -> Floats:
 
 
 @summing_kernel
-def _cross_products(
-    matrix: Floats, weights: Floats, block: Floats, weighted: Floats, products: Floats
-) -> None:
+def _cross_products(matrix: Floats, weights: Floats, block: Floats, weighted: Floats, products: Floats) -> None:
     rows, width = matrix.shape
     for start in range(0, rows, _BLOCK_ROWS):
         size = min(_BLOCK_ROWS, rows - start)

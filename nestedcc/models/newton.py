@@ -17,7 +17,7 @@ _MOST_ITERATIONS = 300
 _MOST_HALVINGS = 100
 # The decrement, score' information^-1 score, is the squared distance to the maximum in standard errors.
 _NEAR = 1e-6
-_ARRIVED = 1e-16
+_ARRIVED = 1e-20
 # From near the maximum, so many steps leave a runaway coefficient's pull on the others below 1e-12.
 _FINAL_STEPS = 15
 # Over those steps, a finite coefficient's variance moves by a thousandth, and a runaway one's a millionfold.

@@ -189,9 +189,7 @@ def _centre(rows: Floats, q: Floats, not_q: Floats, centre: Floats) -> None:
 
 
 @helper
-def _look_behind(
-    checkpoint: Floats, behind: Floats, q: Floats, not_q: Floats, start: int, n: int, d: int
-) -> None:
+def _look_behind(checkpoint: Floats, behind: Floats, q: Floats, not_q: Floats, start: int, n: int, d: int) -> None:
     """Fill the block of the backward table that begins at trial `start`, from its last row."""
     size = min(len(behind), n - start)
     for k in range(d + 2):

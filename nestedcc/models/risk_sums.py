@@ -61,9 +61,7 @@ def lay_out(risk_sets: RiskSets, usable: Flags) -> Layout:
         return Layout(rows, cases, np.cumsum(opens) - 1, shards)
 
     # Any caliper may lead here, so take the one that leaves the least to scan.
-    windows = min(
-        map(risk_sets.windows, range(len(spells.calipers))), key=lambda w: int((w.high - w.low).sum())
-    )
+    windows = min(map(risk_sets.windows, range(len(spells.calipers))), key=lambda w: int((w.high - w.low).sum()))
     met = met[windows.order]
     rows, met_before = windows.order[met], offsets(met.view(np.int8))
     low, high = met_before[windows.low[counted]], met_before[windows.high[counted]]

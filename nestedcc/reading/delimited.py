@@ -28,9 +28,7 @@ class DelimitedFile:
         if not line.strip():
             raise InputError(f"The first line of {path} is empty. It must hold the names of the columns.")
         if "\r" in line:
-            raise InputError(
-                f"{path} ends its lines with a bare carriage return. Save it as an ordinary CSV."
-            )
+            raise InputError(f"{path} ends its lines with a bare carriage return. Save it as an ordinary CSV.")
         try:
             cuts = {separator: next(csv.reader([line], delimiter=separator)) for separator in _SEPARATORS}
         except csv.Error as error:
@@ -62,9 +60,7 @@ class DelimitedFile:
             if not self._separators_add_up(cells):
                 self._check_each_line()
             cells = cells.filter(pl.any_horizontal(pl.all().is_not_null()))
-        return pl.DataFrame([cells[name] for name in names]).select(
-            pl.all().str.strip_chars().replace("", None)
-        )
+        return pl.DataFrame([cells[name] for name in names]).select(pl.all().str.strip_chars().replace("", None))
 
     def _separators_add_up(self, cells: pl.DataFrame) -> bool:
         with self.path.open("rb") as file:
@@ -90,9 +86,7 @@ class DelimitedFile:
                         )
                     line = reader.line_num + 1
             except csv.Error as error:
-                raise InputError(
-                    f"Line {line} of {self.path} is not CSV: {error}. Check its quotes."
-                ) from None
+                raise InputError(f"Line {line} of {self.path} is not CSV: {error}. Check its quotes.") from None
 
     def _not_utf8(self, line: int) -> InputError:
         return InputError(f"Line {line} of {self.path} is not UTF-8 text. Save the file as CSV in UTF-8.")

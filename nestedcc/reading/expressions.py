@@ -87,9 +87,7 @@ class Expression:
     def _need(self, parts: list[str], available: Collection[str]) -> None:
         name = ".".join(parts)
         # SQL ignores the case of names, but an exact match is surely the one meant.
-        found = (
-            [name] if name in available else [known for known in available if known.lower() == name.lower()]
-        )
+        found = [name] if name in available else [known for known in available if known.lower() == name.lower()]
         if not found and _UNREPEATABLE.fullmatch(name.lower()):
             raise self._unrepeatable(name)
         if len(found) != 1:
@@ -109,9 +107,7 @@ class Expression:
         with _connect() as connection:
             result = connection.from_arrow(_Stream(pl.DataFrame(inputs))).project(self._sql.alias("value"))
             if str(result.types[0]) == "INTERVAL":
-                raise InputError(
-                    f"{self._place} gives an interval. For days, write date_diff('day', first, last)."
-                )
+                raise InputError(f"{self._place} gives an interval. For days, write date_diff('day', first, last).")
             return pl.DataFrame(result).to_series()
 
     def _beyond_one_row(self) -> InputError:
@@ -121,9 +117,7 @@ class Expression:
         )
 
     def _unrepeatable(self, function: str) -> InputError:
-        return InputError(
-            f"{self._place} uses {function}, which differs from run to run. Write a fixed value."
-        )
+        return InputError(f"{self._place} uses {function}, which differs from run to run. Write a fixed value.")
 
 
 class _Stream:
@@ -164,9 +158,7 @@ def _nodes(tree: Any) -> Iterator[dict[str, Any]]:
 def _quote_reserved(text: str, available: Collection[str]) -> str:
     """`kappa + lambda` as `kappa + "lambda"`."""
     words = (
-        _LIKELY_COLUMNS
-        if re.search(r"\bcase\b.*\bwhen\b", text, re.I | re.S)
-        else _LIKELY_COLUMNS | {"case", "end"}
+        _LIKELY_COLUMNS if re.search(r"\bcase\b.*\bwhen\b", text, re.I | re.S) else _LIKELY_COLUMNS | {"case", "end"}
     )
     words = words & {name.lower() for name in available}
     raw = text.encode()

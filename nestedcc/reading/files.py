@@ -63,9 +63,7 @@ def _in_folder(folder: Path) -> list[Path]:
         if file.suffix.lower() in _FORMATS
         and file.is_file()
         # Spark and its kin keep their bookkeeping under such names.
-        and not any(
-            part.startswith((".", "_")) and "=" not in part for part in file.relative_to(folder).parts
-        )
+        and not any(part.startswith((".", "_")) and "=" not in part for part in file.relative_to(folder).parts)
     ]
     # Beside other data, a .txt is a note about them.
     return [file for file in files if file.suffix.lower() != ".txt"] or files

@@ -35,9 +35,7 @@ def open_table(source: Any) -> Table:
 
 def require_column(name: str, names: Collection[str], user: str) -> None:
     if name not in names:
-        raise InputError(
-            f"{user} names the column {name!r}, which the data lack. {suggest(name, names, 'columns')}"
-        )
+        raise InputError(f"{user} names the column {name!r}, which the data lack. {suggest(name, names, 'columns')}")
 
 
 class _Frame:
@@ -103,9 +101,7 @@ class Files:
         wanted = [name for name in names if name in own] or own[:1]
         with _reading(file):
             part = DelimitedFile(file).read(wanted) if self._is_text else _select(_scan(file), wanted)
-        values = (
-            self._partitions[name] if self._is_text else typed(self._partitions[name]) for name in in_path
-        )
+        values = (self._partitions[name] if self._is_text else typed(self._partitions[name]) for name in in_path)
         return part.hstack([column.new_from_index(number, part.height) for column in values])
 
     def _joined(self, pieces: list[pl.Series]) -> pl.Series:
@@ -113,11 +109,7 @@ class Files:
             return pl.concat(pieces)
         pieces = [tidy(piece) for piece in pieces]
         # A file in which the column is empty says nothing about its type.
-        kinds = {
-            piece.dtype: file
-            for piece, file in zip(pieces, self.files, strict=True)
-            if not is_all_empty(piece)
-        }
+        kinds = {piece.dtype: file for piece, file in zip(pieces, self.files, strict=True) if not is_all_empty(piece)}
         if len(kinds) > 1 and not all(kind.is_numeric() for kind in kinds):
             found = " but ".join(f"{kind} in {file}" for kind, file in kinds.items())
             raise InputError(f"The column {pieces[0].name!r} is {found}. Save it with one type in all files.")

@@ -54,9 +54,7 @@ def as_flags(column: pl.Series, mend: str) -> pl.Series:
         words = column.replace(MISSING_WORDS, None).str.strip_chars().str.to_lowercase()
         yes, no = words.is_in(_YES), words.is_in(_NO)
     else:
-        raise InputError(
-            f"{column.name!r} holds {column.dtype} values, not 0/1, true/false or yes/no. {mend}"
-        )
+        raise InputError(f"{column.name!r} holds {column.dtype} values, not 0/1, true/false or yes/no. {mend}")
     if not (yes | no).all():
         found = column.drop_nulls().unique().sort()
         shown = ", ".join(map(repr, found.head(6))) + (", ..." if len(found) > 6 else "")

@@ -17,11 +17,7 @@ def describe_run(estimates: pl.DataFrame, attrition: pl.DataFrame, manifest: Map
     ]
     for name, summary in manifest["models"].items():
         rows = estimates.filter(pl.col("model") == name)
-        tables = {
-            analysis: rows.filter(analysis=analysis)
-            for analysis in ("nested", "cohort")
-            if analysis in summary
-        }
+        tables = {analysis: rows.filter(analysis=analysis) for analysis in ("nested", "cohort") if analysis in summary}
         model = study["models"][name]
         sections.append([f"Model {name}: {model['formula']}", *_side_by_side(tables, model["level"])])
         sections.append([f"  {analysis}: {_used(summary[analysis]['counts'])}" for analysis in tables])
@@ -36,8 +32,7 @@ def describe_fit(table: pl.DataFrame, summary: Mapping[str, Any], level: float) 
         for row in table.iter_rows(named=True)
     ]
     tests = [
-        [test["test"], _number(test["statistic"], 2), str(test["df"]), _p(test["p_value"])]
-        for test in summary["tests"]
+        [test["test"], _number(test["statistic"], 2), str(test["df"]), _p(test["p_value"])] for test in summary["tests"]
     ]
     return "\n".join(
         [
@@ -87,10 +82,7 @@ def _side_by_side(tables: Mapping[str, pl.DataFrame], level: float) -> list[str]
 
 
 def _notes(table: pl.DataFrame, analysis: str) -> list[str]:
-    return [
-        f"  ! {term}{analysis}: {note}"
-        for term, note in table.select("term", "note").drop_nulls().iter_rows()
-    ]
+    return [f"  ! {term}{analysis}: {note}" for term, note in table.select("term", "note").drop_nulls().iter_rows()]
 
 
 def _used(counts: Mapping[str, int]) -> str:

@@ -57,13 +57,9 @@ def fit_models(
             with _in_model(name), stage(f"fit {name} to the cohort", timings):
                 fits["cohort"] = fit_cox(cohort.frame, design, risk_sets, study.compare.ties, level)
         for analysis, fit in fits.items():
-            table = fit.table().select(
-                pl.lit(name).alias("model"), pl.lit(analysis).alias("analysis"), pl.all()
-            )
+            table = fit.table().select(pl.lit(name).alias("model"), pl.lit(analysis).alias("analysis"), pl.all())
             if analysis == "nested" and "cohort" in fits:
-                table = table.with_columns(
-                    pl.Series("efficiency", (fits["cohort"].se / fit.se) ** 2).fill_nan(None)
-                )
+                table = table.with_columns(pl.Series("efficiency", (fits["cohort"].se / fit.se) ** 2).fill_nan(None))
             tables.append(table)
         summaries[name] = {
             "references": design.references,

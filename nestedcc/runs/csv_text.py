@@ -28,12 +28,8 @@ def save_table(frame: pl.DataFrame, file: Path) -> None:
             with file.open("rb") as opened:
                 header = opened.readline().strip()
             if header not in (b"", ",".join(frame.columns).encode()):
-                raise InputError(
-                    f"{file} exists, and is not a table of estimates. Choose another name with --out."
-                )
+                raise InputError(f"{file} exists, and is not a table of estimates. Choose another name with --out.")
         file.parent.mkdir(parents=True, exist_ok=True)
         write_csv(frame, file)
     except OSError as error:
-        raise InputError(
-            f"{file} cannot be written: {error.strerror}. Choose another name with --out."
-        ) from None
+        raise InputError(f"{file} cannot be written: {error.strerror}. Choose another name with --out.") from None

@@ -31,9 +31,7 @@ def load(folder: str | PathLike[str]) -> Result:
         has_estimates = _ESTIMATES in manifest["outputs"]
         return Result(
             sets=pl.read_parquet(folder / _SETS, glob=False, hive_partitioning=False),
-            estimates=read_csv(folder / _ESTIMATES, ESTIMATES_SCHEMA)
-            if has_estimates
-            else ESTIMATES_SCHEMA.to_frame(),
+            estimates=read_csv(folder / _ESTIMATES, ESTIMATES_SCHEMA) if has_estimates else ESTIMATES_SCHEMA.to_frame(),
             attrition=read_csv(folder / _ATTRITION, ATTRITION_SCHEMA),
             manifest=manifest,
             folder=folder,
@@ -52,9 +50,7 @@ def check_destination(folder: Path, force: bool, draw_hash: str | None = None) -
     earlier = _read_manifest(folder) if (folder / _MANIFEST).exists() else {"outputs": {}}
     for name in _OUTPUTS:
         if (folder / name).exists() and name not in earlier["outputs"]:
-            raise InputError(
-                f"{folder / name} was not written by nestedcc. Move it, or choose another folder."
-            )
+            raise InputError(f"{folder / name} was not written by nestedcc. Move it, or choose another folder.")
     if force or not earlier["outputs"]:
         return
     if draw_hash not in (None, earlier["draw_sha256"]):
@@ -104,9 +100,7 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
     try:
         manifest = json.loads(file.read_bytes())
     except OSError as error:
-        raise InputError(
-            f"{file} cannot be read: {error.strerror}. Name the folder that a run wrote."
-        ) from None
+        raise InputError(f"{file} cannot be read: {error.strerror}. Name the folder that a run wrote.") from None
     except ValueError:
         manifest = None
     stored = manifest.get("format_version") if isinstance(manifest, dict) else None

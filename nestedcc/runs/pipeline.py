@@ -61,15 +61,11 @@ def execute(command: Command, study: Study, out: Path | None, threads: int | Non
 def _compute(command: Command, study: Study, out: Path | None, force: bool) -> Result:
     timings: dict[str, float] = {}
     formulas = parse_models(study)
-    model_columns = {
-        column: f"models.{name}" for name, formula in formulas.items() for column in formula.columns
-    }
+    model_columns = {column: f"models.{name}" for name, formula in formulas.items() for column in formula.columns}
 
     with stage("read the cohort", timings):
         table = Files(study.cohort.path, study_folder(study))
-        extract = read_extract(
-            table, study.cohort, study.sampling, model_columns, study.columns, study.exclude
-        )
+        extract = read_extract(table, study.cohort, study.sampling, model_columns, study.columns, study.exclude)
     with ThreadPoolExecutor(1) as background:
         # The next stage leaves a core idle.
         inputs = background.submit(fingerprint_inputs, table.files, study_folder(study))
@@ -86,9 +82,7 @@ def _compute(command: Command, study: Study, out: Path | None, force: bool) -> R
     estimates, models = fit_models(study, designs, sets, cohort, risk_sets, timings)
 
     counts, sampled = draw.counts(), cohort.attrition[-1]
-    matched = replace(
-        sampled, reason="Cases without a control", cases=sampled.cases - counts["cases_without_control"]
-    )
+    matched = replace(sampled, reason="Cases without a control", cases=sampled.cases - counts["cases_without_control"])
     steps = [*cohort.attrition, matched]
     manifest = begin_manifest(study) | {
         "command": command,

@@ -35,7 +35,7 @@ def shuffle_steps(seed: int, case_ids: Sequence[str], eligible: Integers, taken:
         while words[k] >= limit[k]:
             attempt += 1
             words[k] = np.frombuffer(_block(seed, case_ids[owner[k]], block, attempt), ">u4")[word]
-    return words % bound
+    return np.remainder(words, bound, dtype=np.int64)
 
 
 def _block(seed: int, case_id: str, block: int, attempt: int) -> bytes:

@@ -31,9 +31,7 @@ class Openings:
 class Sweep:
     """A sweep over some consecutive sets. `first` and `last` are the spells' ranks in canonical order."""
 
-    def __init__(
-        self, first: Integers, last: Integers, windows: Windows, openings: Openings, part: slice
-    ) -> None:
+    def __init__(self, first: Integers, last: Integers, windows: Windows, openings: Openings, part: slice) -> None:
         rank, case = openings.rank[part], openings.case[part]
         low, high = windows.low[case], windows.high[case]
         self._base, end = int(low.min()), int(high.max())

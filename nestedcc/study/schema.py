@@ -86,9 +86,7 @@ class FollowUp(Keys):
 
 
 class CohortFile(FollowUp):
-    path: PathText = Field(
-        description='the file, folder or glob of the cohort, such as path = "people.parquet"'
-    )
+    path: PathText = Field(description='the file, folder or glob of the cohort, such as path = "people.parquet"')
     id: Text = Field(description='the column that identifies a person, such as id = "pid"')
 
 
@@ -106,9 +104,7 @@ class Matching(Keys):
 
 class Sampling(Matching):
     design: Literal["risk-set"] = "risk-set"
-    controls: Controls = Field(
-        description='the number of controls for each case, such as controls = 4, or "all"'
-    )
+    controls: Controls = Field(description='the number of controls for each case, such as controls = 4, or "all"')
     ties: SamplingTies = "separate"
 
     @model_validator(mode="after")
@@ -133,9 +129,7 @@ class Compare(Keys):
 
 class StudyKeys(Keys):
     name: Text = "study"
-    seed: Seed = Field(
-        description="a whole number that fixes the draw, such as seed = 2024, at the top of the file"
-    )
+    seed: Seed = Field(description="a whole number that fixes the draw, such as seed = 2024, at the top of the file")
     cohort: CohortFile = Field(description="a [cohort] table with path, id, exit and event")
     columns: dict[Text, Text] = {}
     exclude: tuple[Exclusion, ...] = ()
@@ -184,9 +178,7 @@ def as_study(source: str | PathLike[str] | Mapping[str, Any] | Study, seed: int 
         return Study(**{str(key): value for key, value in source.items()} | changes)
     if isinstance(source, str | PathLike):
         return _from_file(Path(source), changes)
-    raise InputError(
-        f"A {type(source).__name__} is not a study. Give a study file's path, a dict or a Study."
-    )
+    raise InputError(f"A {type(source).__name__} is not a study. Give a study file's path, a dict or a Study.")
 
 
 def study_folder(study: Study) -> Path:

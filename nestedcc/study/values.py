@@ -42,9 +42,7 @@ def _duration(value: Any) -> float | str:
         return value
     number = _number(value)
     if number is None or number < 0:
-        raise ValueError(
-            f'{value!r} is not a duration. Write a number from 0 up or, with dates, text like "1y".'
-        )
+        raise ValueError(f'{value!r} is not a duration. Write a number from 0 up or, with dates, text like "1y".')
     return number
 
 

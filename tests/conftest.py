@@ -1,0 +1,20 @@
+import pytest
+from hypothesis import HealthCheck, settings
+
+from nestedcc import threads
+from nestedcc.models import conditional, design, risk_sums
+
+# Seeded, and without a deadline, since the first example compiles the kernels.
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=150, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(params=["whole", "in pieces"])
+def any_chunks(request, monkeypatch):
+    """Small data cut as finely as a large cohort is, so that the seams are tested too."""
+    if request.param == "in pieces":
+        for module in (threads, conditional, design, risk_sums):
+            monkeypatch.setattr(module, "CHUNK_ROWS", 7)
+        monkeypatch.setattr(risk_sums, "_ROWS_FOR_EACH_QUERY", 0)

@@ -1,0 +1,61 @@
+"""docs/draw.md in plain Python, with a scan of the cohort for every case. Nothing here comes from nestedcc."""
+
+from hashlib import sha256
+
+
+def id_order(person):
+    return len(str(person)), str(person).encode()
+
+
+def below(bound, seed, case_id, step):
+    attempt = 0
+    while True:
+        digest = sha256(f"{seed}:{step // 8}:{attempt}:{case_id}".encode()).digest()
+        word = int.from_bytes(digest[4 * (step % 8) :][:4], "big")
+        if word < 2**32 - 2**32 % bound:
+            return word % bound
+        attempt += 1
+
+
+def shuffled(eligible, wanted, seed, case_id):
+    eligible = list(eligible)
+    for step in range(min(wanted, len(eligible))):
+        other = step + below(len(eligible) - step, seed, case_id, step)
+        eligible[step], eligible[other] = eligible[other], eligible[step]
+    return eligible[:wanted]
+
+
+def risk_set(rows, case, match=(), caliper=None, at_risk_on_entry=False):
+    """The spells at risk beside this case, itself included, in canonical order."""
+    time, caliper, in_force = case["exit"], caliper or {}, {}
+    for row in sorted(rows, key=lambda row: (row["entry"], row["exit"])):
+        if row["entry"] < time <= row["exit"] or (at_risk_on_entry and row["entry"] == time):
+            in_force.setdefault(row["id"], row)
+    found = [
+        row
+        for row in in_force.values()
+        if all(row[name] == case[name] for name in match)
+        and all(abs(row[name] - case[name]) <= width + 1e-9 for name, width in caliper.items())
+    ]
+    leading = sorted(caliper, key=str.lower)[:1]
+    return sorted(found, key=lambda row: ([row[name] for name in leading], id_order(row["id"])))
+
+
+def draw(rows, controls, seed, ties="separate", **matching):
+    """(set_id, person_id, is_case, draw, set_time, n_at_risk) for each member. An event is on a person's last row."""
+    cases = [row for row in rows if row["event"] and row in risk_set(rows, row, **matching)]
+    members, set_id = [], 0
+    for case in sorted(cases, key=lambda row: (row["exit"], id_order(row["id"]))):
+        everyone = risk_set(rows, case, **matching)
+        tied = [row for row in everyone if row["event"] and row["exit"] == case["exit"]]
+        own = tied if ties == "pool" else [case]
+        if own[0] is not case:
+            continue
+        eligible = [row for row in everyone if row not in ([case] if ties == "separate" else tied)]
+        wanted = len(eligible) if controls == "all" else controls * len(own)
+        set_id += 1
+        shared = (case["exit"], len(eligible) + len(own))
+        members += [(set_id, row["id"], 1, 0, *shared) for row in own]
+        drawn = shuffled(eligible, wanted, seed, case["id"])
+        members += [(set_id, row["id"], 0, rank, *shared) for rank, row in enumerate(drawn, 1)]
+    return members

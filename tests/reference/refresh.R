@@ -1,0 +1,79 @@
+# Exports the real data sets that the tests use, and stores R's answers for them in answers.json.
+# From the project's root:  Rscript tests/reference/refresh.R   (needs survival, Epi and jsonlite)
+suppressPackageStartupMessages({ library(survival); library(splines) })
+
+export <- function(data, path) {
+  write.csv(data, path, row.names = FALSE, na = "", quote = FALSE)
+  # The answers are those for the file, which holds 15 digits.
+  read.csv(path, na.strings = "", stringsAsFactors = TRUE)
+}
+in_tests <- function(data, name) export(data, sprintf("tests/data/%s.csv", name))
+
+data(bdendo, diet, package = "Epi")
+flchain <- export(cbind(id = seq_len(nrow(survival::flchain)), survival::flchain), "configs/data/flchain.csv")
+infert <- in_tests(datasets::infert, "infert")
+bdendo <- in_tests(bdendo, "bdendo")
+heart <- in_tests(survival::heart, "heart")
+nwtco <- in_tests(survival::nwtco, "nwtco")
+diet <- in_tests(diet[c("id", "doe", "dox", "dob", "job", "energy", "height", "weight", "chd")], "diet")
+visits <- survival::pbcseq
+first <- visits[!duplicated(visits$id), ]
+spells <- tmerge(first[c("id", "age", "sex")], first, id = id, death = event(futime, status == 2))
+spells <- tmerge(spells, visits, id = id, bili = tdc(day, bili), albumin = tdc(day, albumin))
+pbcseq <- in_tests(transform(as.data.frame(spells), death = as.integer(death)), "pbcseq")
+
+tight <- coxph.control(eps = 1e-13, toler.chol = 1e-14, iter.max = 100)
+answer <- function(fit) list(
+  coef = I(unname(coef(fit))), se = I(unname(sqrt(diag(vcov(fit))))), covariance = unname(vcov(fit)),
+  null_log_likelihood = fit$loglik[1], log_likelihood = fit$loglik[2],
+  wald = unname(fit$wald.test), score = fit$score, cases = fit$nevent
+)
+conditional <- function(formula, data) answer(clogit(formula, data, method = "exact", control = tight))
+both_ties <- function(formula, data) lapply(
+  c(breslow = "breslow", efron = "efron"),
+  function(ties) answer(coxph(formula, data, ties = ties, control = tight))
+)
+
+flchain <- transform(flchain, exit_age = age + futime / 365.25, flc = kappa + lambda)[flchain$futime > 0, ]
+knots <- quantile(flchain$flc[flchain$death == 1], 0:3 / 3, names = FALSE)
+cardinal <- function(x) sapply(2:4, function(k) splinefun(knots, 1:4 == k, method = "natural")(x))
+for (name in c("doe", "dox", "dob")) diet[[name]] <- as.numeric(as.Date(diet[[name]]))
+
+# Every risk set within the calipers, listed in full.
+listed <- function(data, calipers) do.call(rbind, lapply(which(data$chd == 1), function(case) {
+  near <- Reduce(`&`, Map(function(name, width) abs(data[[name]] - data[[name]][case]) <= width + 1e-9,
+                          names(calipers), calipers))
+  members <- which(near & data$doe < data$dox[case] & data$dox[case] <= data$dox)
+  cbind(data[members, ], set = case, case = members == case)
+}))
+
+answers <- list(
+  made_with = paste(R.version.string, "and survival", packageVersion("survival")),
+  infert = conditional(case ~ spontaneous + induced + strata(stratum), infert),
+  infert_by_education = conditional(case ~ spontaneous + induced + strata(education), infert),
+  infert_mostly_cases = conditional(I(1 - case) ~ spontaneous + induced + age + strata(education), infert),
+  infert_offset = conditional(case ~ spontaneous + offset(induced) + strata(stratum), infert),
+  infert_offset_by_education = conditional(case ~ spontaneous + offset(induced) + strata(education), infert),
+  infert_factors = conditional(
+    case ~ relevel(factor(spontaneous), "1") + induced + induced:education + strata(stratum), infert),
+  bdendo = conditional(d ~ est + gall + strata(set), bdendo),
+  bdendo_interaction = conditional(d ~ est * gall + strata(set), bdendo),
+  bdendo_empty_values = conditional(d ~ est + ob + duration + strata(set), bdendo),
+  flchain = both_ties(Surv(age, exit_age, death) ~ log(flc) + strata(sex), flchain),
+  flchain_cut = both_ties(Surv(age, exit_age, death) ~
+    cut(flc, c(-Inf, 2.5, 4, Inf), right = FALSE) + sex + log(creatinine), flchain),
+  flchain_spline = both_ties(Surv(age, exit_age, death) ~ cardinal(flc) + sex, flchain),
+  flchain_ns = both_ties(Surv(age, exit_age, death) ~
+    ns(flc, knots = knots[2:3], Boundary.knots = knots[c(1, 4)]) + sex, flchain),
+  heart = both_ties(Surv(start, stop, event) ~ age + year + surgery + transplant, heart),
+  heart_offset = both_ties(Surv(start, stop, event) ~ age + transplant + offset(year) + strata(surgery), heart),
+  pbcseq = both_ties(Surv(tstart, tstop, death) ~ log(bili) + albumin + age + strata(sex), pbcseq),
+  nwtco = both_ties(Surv(edrel, rel) ~ factor(stage) + factor(histol) + age + strata(study), nwtco),
+  diet_calendar = both_ties(Surv(doe, dox, chd) ~ energy + job + height, diet),
+  diet_age = both_ties(Surv(doe - dob, dox - dob, chd) ~ energy + job + height, diet),
+  diet_follow_up = both_ties(Surv(dox - doe, chd) ~ energy + job + height, diet),
+  diet_one_caliper = conditional(case ~ energy + job + strata(set), listed(diet, c(dob = 731))),
+  diet_two_calipers = conditional(
+    case ~ energy + job + strata(set), listed(diet[!is.na(diet$height), ], c(dob = 1826, height = 5.08)))
+)
+writeLines(jsonlite::toJSON(answers, auto_unbox = TRUE, digits = NA, pretty = TRUE), "tests/reference/answers.json")
