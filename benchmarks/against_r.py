@@ -1,0 +1,113 @@
+"""Time nestedcc beside its R peers on the benchmark cohort, and print the ratios.
+
+    python benchmarks/against_r.py [--people 1000000] [--skip-ccwc]
+
+Needs Linux or macOS, and R with survival, Epi, data.table and jsonlite. docs/performance.md gives the method.
+"""
+
+import argparse
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+import nestedcc as ncc
+
+COVARIATES = [f"x{k}" for k in range(1, 11)]
+FORMULA = " + ".join(COVARIATES)
+FOLLOW_UP: dict[str, Any] = {"entry": "entry", "exit": "exit", "event": "event"}
+STRATA = ["sex", "region"]
+COMMAND = [sys.executable, "-m", "nestedcc"]
+OUR_REPEATS, PEER_REPEATS = 5, 3
+# A child's peak memory starts at its parent's, so a small go-between starts the process that is measured.
+GO_BETWEEN = """
+import resource, subprocess, sys, time
+began = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
+def warm(work: Callable[[], Any]) -> tuple[float, Any]:
+    """The median seconds after one untimed call, and the result."""
+    result, seconds = work(), []
+    for _ in range(OUR_REPEATS):
+        began = time.perf_counter()
+        work()
+        seconds.append(time.perf_counter() - began)
+    return statistics.median(seconds), result
+
+
+def whole_process(study: Path) -> tuple[float, float]:
+    """The median seconds and the greatest megabytes, after one unmeasured run."""
+    command = [*COMMAND, "run", str(study), "--out", str(study.parent / "run"), "--no-report", "--quiet"]
+    runs = [subprocess.check_output([sys.executable, "-c", GO_BETWEEN, *command]) for _ in range(1 + OUR_REPEATS)]
+    seconds, peaks = zip(*(map(float, run.split()) for run in runs[1:]), strict=True)
+    return statistics.median(seconds), max(peaks) * (1 if sys.platform == "darwin" else 1024) / 1e6
+
+
+def peer(name: str, frame: pl.DataFrame, folder: Path, repeats: int = PEER_REPEATS) -> dict[str, Any]:
+    file = folder / f"{name}.csv"
+    frame.with_columns(pl.col(pl.Date).cast(pl.Int32)).write_csv(file)
+    script = Path(__file__).with_name("peers.R")
+    return dict(json.loads(subprocess.check_output(["Rscript", str(script), name, str(file), str(repeats)])))
+
+
+def large_sets() -> pl.DataFrame:
+    """200 sets of 50 cases among 300."""
+    is_case = np.tile(np.arange(300) < 50, 200)
+    values = np.random.default_rng(1).normal(size=(len(is_case), 10)) + np.outer(is_case, np.linspace(-0.3, 0.5, 10))
+    frame = pl.DataFrame(values, COVARIATES, orient="row")
+    return frame.with_columns(set_id=np.repeat(np.arange(200), 300), is_case=is_case.astype(int))
+
+
+def report(work: str, seconds: float, name: str, theirs: dict[str, Any], goal: int, fit: ncc.Fit | None = None) -> None:
+    gap = "" if fit is None else f"{np.abs(fit.coef - theirs['coef']).max():.0e}"
+    ratio = theirs["seconds"] / seconds
+    print(f"| {work} | {seconds:.3f} | {name} | {theirs['seconds']:.2f} | {ratio:.1f} | {goal} | {gap} |", flush=True)
+
+
+def main(people: int, skip_ccwc: bool, folder: Path) -> None:
+    simulate = [*COMMAND, "simulate", "--people", str(people), "--out", str(folder), "--quiet"]
+    subprocess.run(simulate, check=True, stdout=subprocess.DEVNULL)
+    cohort = pl.read_parquet(folder / "people.parquet")
+    print(f"{people:,} people, {cohort['event'].sum():,} cases, {os.cpu_count()} cores\n")
+    print("| work | seconds | peer | peer's seconds | times as fast | goal | largest gap in a coefficient |")
+    print("| --- | --- | --- | --- | --- | --- | --- |")
+
+    seconds, sets = warm(lambda: ncc.sample(cohort, id="pid", controls=5, match=STRATA, seed=1, **FOLLOW_UP))
+    if not skip_ccwc:
+        report("ordering and sampling", seconds, "Epi::ccwc", peer("ccwc", cohort, folder, repeats=1), 300)
+
+    seconds, fit = warm(lambda: ncc.clogit(sets, FORMULA))
+    report("conditional fit", seconds, "survival::clogit", peer("clogit", sets, folder), 20, fit)
+
+    large = large_sets()
+    seconds, fit = warm(lambda: ncc.clogit(large, FORMULA))
+    report("exact fit, large sets", seconds, "Epi::clogistic", peer("clogistic", large, folder), 10, fit)
+
+    seconds, fit = warm(lambda: ncc.cox(cohort, FORMULA, strata=STRATA, **FOLLOW_UP))
+    coxph = peer("coxph", cohort, folder)
+    report("Cox fit", seconds, "survival::coxph", coxph, 25, fit)
+
+    seconds, megabytes = whole_process(folder / "study.toml")
+    report("whole process", seconds, "survival::coxph alone", coxph, 3)
+    print(f"\nPeak memory of the whole process: {megabytes:.0f} MB (goal: under 700). Peers: {coxph['versions']}.")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--people", type=int, default=1_000_000)
+    parser.add_argument("--skip-ccwc", action="store_true", help="it takes about five minutes for a million people")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        main(arguments.people, arguments.skip_ccwc, Path(scratch))
