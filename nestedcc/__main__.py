@@ -1,3 +1,3 @@
-from nestedcc.cli.main import main
+from nestedcc.cli.main import program
 
-main(prog_name="nestedcc")
+program()

@@ -1,10 +1,12 @@
 """The thread pool under which kernels run."""
 
 import os
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -36,15 +38,39 @@ def limit_threads(threads: int | None) -> Iterator[None]:
 
 def in_parallel(task: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
     """Results come in the items' order, so that a sum over them is the same for any thread count."""
-    workers = min(thread_count(), len(items))
-    if workers <= 1:
-        return [task(item) for item in items]
-    # A pool kept between calls would hang in a forked child process.
-    pool = ThreadPoolExecutor(workers)
+    outcomes: dict[int, Outcome] = {}
+    waiting = deque(range(len(items)))
+
+    def work() -> None:
+        try:
+            while (k := _next(waiting)) is not None:
+                outcomes[k] = task(items[k])
+        finally:
+            # After an error or Ctrl-C, the other threads stop too.
+            waiting.clear()
+
+    # The caller works as well: waking a thread can take as long as a small task.
+    helpers = [_pool_of(os.getpid()).submit(work) for _ in range(min(thread_count(), len(items)) - 1)]
     try:
-        return list(pool.map(task, items))
+        work()
     finally:
-        pool.shutdown(cancel_futures=True)
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+    return [outcomes[k] for k in range(len(items))]
+
+
+def _next(waiting: deque[int]) -> int | None:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None
+
+
+@cache
+def _pool_of(process: int) -> ThreadPoolExecutor:
+    """A forked child has none of its parent's threads. Threads start only when needed, so the ceiling is free."""
+    return ThreadPoolExecutor(1024, thread_name_prefix=f"nestedcc-{process}")
 
 
 def chunks(rows: int, size: int | None = None) -> list[slice]:

@@ -1,5 +1,6 @@
 """The commands. Each imports its libraries itself, so that --help needs none of them."""
 
+import gc
 import io
 import os
 import sys
@@ -41,6 +42,17 @@ def main() -> None:
     Results go to standard output, and progress to standard error. The exit status is 0 when done, and 2
     for bad input.
     """
+
+
+def program() -> None:
+    """The commands as a process of their own."""
+    # The libraries load a great many objects that all stay. Searching them for cycles, again and again
+    # during the run and once more on the way out, would be a large part of a small study's time.
+    gc.set_threshold(500_000)
+    try:
+        main(prog_name="nestedcc")
+    finally:
+        gc.freeze()
 
 
 def _study_options(command: Callable[..., None]) -> Callable[..., None]:

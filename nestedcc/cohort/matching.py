@@ -78,10 +78,9 @@ def _codes(column: pl.Series) -> Integers:
         column = column.dt.date()
     if column.dtype == pl.String:
         column = column.cast(pl.Enum(column.unique().drop_nulls().sort()))
-    column = column.to_physical()
+    column = column.to_physical().fill_null(strategy="zero")
     if column.dtype.is_float():
-        return ranks_of(column.cast(pl.Float64).fill_null(0).to_numpy())
-    whole = column.cast(pl.Int64, strict=False)
-    if whole.null_count() > column.null_count():
-        whole = column.rank("dense").cast(pl.Int64)
-    return ranks_of(whole.fill_null(0).to_numpy())
+        return ranks_of(column.cast(pl.Float64).to_numpy())
+    if column.dtype in (pl.UInt64, pl.Int128, pl.UInt128):
+        column = column.rank("dense")
+    return ranks_of(column.to_numpy().astype(np.int64, copy=False))

@@ -9,7 +9,7 @@ import polars as pl
 from nestedcc.arrays import Floats
 from nestedcc.errors import InputError
 from nestedcc.reading.text_types import first_misfit, typed
-from nestedcc.reading.values import as_doubles, is_all_empty, is_dated
+from nestedcc.reading.values import is_all_empty, is_dated
 from nestedcc.study.schema import FollowUp
 
 _SIGNIFICANT_DIGITS = 12
@@ -37,7 +37,15 @@ def dates_or_numbers(column: pl.Series, key: str) -> pl.Series:
 
 
 def as_numbers(column: pl.Series) -> Floats:
-    return as_doubles(column.to_physical()).to_numpy()
+    """Dates or numbers as doubles, with NaN where empty."""
+    column = column.to_physical()
+    # A single-precision 0.1 means 0.1, not 0.10000000149.
+    if column.dtype == pl.Float32:
+        column = column.cast(pl.String).cast(pl.Float64)
+    # Where it can, numpy converts several times faster than polars.
+    if column.has_nulls() or column.dtype not in (pl.Int8, pl.Int16, pl.Int32, pl.Int64):
+        column = column.cast(pl.Float64)
+    return column.to_numpy().astype(np.float64, copy=False)
 
 
 def rounded(times: Floats, magnitude: float = 0.0) -> Floats:
@@ -50,7 +58,7 @@ def rounded(times: Floats, magnitude: float = 0.0) -> Floats:
     decimals = _SIGNIFICANT_DIGITS - 1 - np.floor(np.log10(size)).astype(np.int64)
     up, down = _POWERS_OF_TEN[np.maximum(decimals, 0)], _POWERS_OF_TEN[np.maximum(-decimals, 0)]
     # Adding zero turns -0.0 into 0.0.
-    return np.rint(times * up / down) / up * down + 0.0
+    return np.add(np.rint(times * up / down) / up * down, 0.0, dtype=np.float64)
 
 
 class TimeColumns:

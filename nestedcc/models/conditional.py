@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import polars as pl
@@ -63,9 +64,12 @@ def fit_conditional(
 def _parts(matrix: Floats, edges: Integers, chosen: Integers) -> list[Callable[[Floats], Derivatives]]:
     """The likelihood in parts of similar cost, cut the same way for any thread count."""
     cost = (np.diff(edges) * np.where(chosen > 1, 1 + _RECURSION_COST * chosen, 1)).astype(np.int64)
-    cuts = boundaries(run_starts(offsets(cost)[:-1] // CHUNK_ROWS, chosen > 1))
+    before = offsets(cost)
+    # An even number of equal parts leaves neither of two cores waiting.
+    count = 2 * -(-before[-1] // (2 * CHUNK_ROWS)) if before[-1] > CHUNK_ROWS // 2 else 1
+    cuts = boundaries(run_starts(before[:-1] * count // max(before[-1], 1), chosen > 1))
     parts: list[Callable[[Floats], Derivatives]] = []
-    for first, stop in zip(cuts[:-1], cuts[1:], strict=True):
+    for first, stop in pairwise(cuts):
         rows, own_edges = matrix[edges[first] : edges[stop]], edges[first : stop + 1] - edges[first]
         if chosen[first] > 1:
             parts.append(partial(recursive_sets, rows, own_edges, chosen[first:stop]))

@@ -43,13 +43,14 @@ class Design:
                 f"No row has a value in every column of the model; {emptiest!r} is the emptiest. "
                 "Fill it in, or take it out of the formula."
             )
-        mask, cases = pl.Series(usable), cases[usable]
+        given = {name: frame[name] for name in formula.columns}
+        if not usable.all():
+            mask, cases = pl.Series(usable), cases[usable]
+            given = {name: column.filter(mask) for name, column in given.items()}
         variables = dict.fromkeys(variable for term in formula.terms for variable in term)
-        self._codings = {
-            variable: code_variable(variable, frame[variable.column].filter(mask), cases) for variable in variables
-        }
+        self._codings = {variable: code_variable(variable, given[variable.column], cases) for variable in variables}
         for name in formula.offsets:
-            check_numeric(frame[name].filter(mask), "offset")
+            check_numeric(given[name], "offset")
         self.columns: list[Column] = []
         for term in formula.terms:
             self.columns += self._columns_of(term)
@@ -98,7 +99,7 @@ class Design:
         matrix = np.empty((len(rows), self.width))
         target = np.full(frame.height, -1, np.int32)
         target[rows] = np.arange(len(rows), dtype=np.int32)
-        group, centres = group.astype(np.int32), np.array(centres, order="C")
+        group, centres = group.astype(np.int32, copy=False), np.array(centres, order="C")
 
         def place(part: slice) -> None:
             _place(self.values(frame, part), target[part], group, centres, matrix)

@@ -42,6 +42,12 @@ def merge(cells: Floats, places: Integers, totals: Floats) -> None:
 
 
 @helper
+def _index(number: int) -> int:
+    """Unsigned, an index spares numba its test for counting from the end."""
+    return np.uint64(number)  # type: ignore[return-value]
+
+
+@helper
 def _align(cells: Floats, k: int, shift: float) -> float:
     """Ready a cell for a term with this shift, and return the factor by which to multiply the term."""
     held = cells[k, 0]
@@ -103,8 +109,8 @@ def whole_forward(
         for side in range(2):
             for distance in range(farthest[side, piece] + 1):
                 table[distance, 0] = -np.inf
-            for i in range(pieces[piece], pieces[piece + 1]):
-                _add_spell(table, reach[side, i], matrix, weights, i)
+            for i in range(_index(pieces[piece]), _index(pieces[piece + 1])):
+                _add_spell(table, _index(reach[side, i]), matrix, weights, i)
             for distance in range(farthest[side, piece], 0, -1):
                 _add_cell(cells, _query(pivots[piece], side, distance), table, distance)
                 _add_cell(table, distance - 1, table, distance)
@@ -127,8 +133,8 @@ def whole_backward(
             for distance in range(1, farthest[side, piece] + 1):
                 table[distance, 0], table[distance, 1] = table[distance - 1, 0], table[distance - 1, 1]
                 _add_cell(table, distance, hazard, _query(pivots[piece], side, distance))
-            for i in range(pieces[piece], pieces[piece + 1]):
-                expected[i] += _times(weights, i, table, reach[side, i])
+            for i in range(_index(pieces[piece]), _index(pieces[piece + 1])):
+                expected[i] += _times(weights, i, table, _index(reach[side, i]))
 
 
 # With one caliper, spells join a tree over the caliper's buckets, of which query q wants low[q]:high[q].
@@ -181,9 +187,9 @@ def tree_forward(
         k = pieces[piece + 1] - 1
         for distance in range(reach[side, by_reach[side, k]], 0, -1):
             while k >= pieces[piece] and reach[side, by_reach[side, k]] == distance:
-                i = by_reach[side, k]
+                i = _index(by_reach[side, k])
                 for level in range(len(levels) - 1):
-                    node = levels[level] + (bucket[i] >> (TREE_BITS * level))
+                    node = _index(levels[level] + (bucket[i] >> (TREE_BITS * level)))
                     _stamp(tree, stamps, node, sweep)
                     _add_spell(tree, node, matrix, weights, i)
                 k -= 1
@@ -214,7 +220,7 @@ def tree_backward(
         piece, side = sweep >> 1, sweep & 1
         distance = 0
         for k in range(pieces[piece], pieces[piece + 1]):
-            i = by_reach[side, k]
+            i = _index(by_reach[side, k])
             while distance < reach[side, i]:
                 distance += 1
                 query = _query(pivots[piece], side, distance)
@@ -222,7 +228,7 @@ def tree_backward(
                     _stamp(tree, stamps, nodes[listed], sweep)
                     _add_cell(tree, nodes[listed], hazard, query)
             for level in range(len(levels) - 1):
-                node = levels[level] + (bucket[i] >> (TREE_BITS * level))
+                node = _index(levels[level] + (bucket[i] >> (TREE_BITS * level)))
                 if stamps[node] == sweep:
                     expected[i] += _times(weights, i, tree, node)
 

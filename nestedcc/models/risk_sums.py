@@ -48,15 +48,21 @@ def lay_out(risk_sets: RiskSets, usable: Flags) -> Layout:
     # Tied cases share a risk set, unless calipers give each its own.
     opens = np.ones(len(cases), np.bool_) if spells.calipers else run_starts(rank)
     queries_before = offsets(np.bincount(rank[opens], minlength=risk_sets.rank[-1] + 1)).astype(np.int32)
-    first, last = queries_before[risk_sets.first], queries_before[risk_sets.last]
-    met = usable & (first < last)
+    span = np.empty((len(usable), 2), np.int32)
+    pivot, met = np.empty(len(usable), np.int32), usable.copy()
+
+    def renumber(part: slice) -> None:
+        first, last = queries_before.take(risk_sets.first[part]), queries_before.take(risk_sets.last[part])
+        span[part, 0], span[part, 1], pivot[part] = first, last, _pivots(first, last)
+        met[part] &= first < last
+
+    in_parallel(renumber, chunks(len(usable)))
     size = max(CHUNK_ROWS, _ROWS_FOR_EACH_QUERY * int(np.bincount(spells.stratum[cases[opens]]).max()))
 
     if not spells.calipers:
-        rows = np.flatnonzero(met)
-        rows = rows[stable_order(_pivots(first[rows], last[rows]))]
+        rows = stable_order(np.where(met, pivot, -1))[len(met) - np.count_nonzero(met) :]
         shards: list[Shard] = in_parallel(
-            lambda part: _Whole(part, first[rows[part]], last[rows[part]]), chunks(len(rows), size)
+            lambda part: _Whole(part, span.take(rows[part], axis=0)), chunks(len(rows), size)
         )
         return Layout(rows, cases, np.cumsum(opens) - 1, shards)
 
@@ -70,10 +76,10 @@ def lay_out(risk_sets: RiskSets, usable: Flags) -> Layout:
         ends = np.zeros(len(rows) + 1, np.bool_)
         ends[low] = ends[high] = True
         bucket = np.cumsum(ends, dtype=np.int32)
-        order = stable_order(_pivots(first[rows], last[rows]))
+        order = stable_order(pivot[rows])
         rows, window = rows[order], (bucket[low], bucket[high])
         shards = in_parallel(
-            lambda part: _Tree(part, first[rows[part]], last[rows[part]], bucket[order[part]], window),
+            lambda part: _Tree(part, span.take(rows[part], axis=0), bucket[order[part]], window),
             chunks(len(rows), size),
         )
     else:
@@ -86,7 +92,7 @@ def lay_out(risk_sets: RiskSets, usable: Flags) -> Layout:
             windows.lower[:, counted],
             windows.upper[:, counted],
         )
-        shards = in_parallel(lambda part: _Scan(part, first, last, narrowed), chunks(len(rows), size))
+        shards = in_parallel(lambda part: _Scan(part, span, narrowed), chunks(len(rows), size))
     return Layout(rows, cases, np.arange(len(cases)), shards)
 
 
@@ -99,13 +105,17 @@ def empty_cells(count: int, width: int) -> Floats:
 def _pivots(first: Integers, last: Integers) -> Integers:
     """The roundest number, in binary, in each range. Ranges of like length and place then share it."""
     final = last - 1
-    below = np.maximum(np.frexp(first ^ final)[1] - 1, 0)
-    return np.asarray(final >> below << below)
+    # Every bit below the highest in which the two ends differ.
+    lower_bits = (first ^ final) >> 1
+    for places in (1, 2, 4, 8, 16):
+        lower_bits |= lower_bits >> places
+    return final & ~lower_bits
 
 
 class _Pivoted:
-    def __init__(self, rows: slice, first: Integers, last: Integers) -> None:
+    def __init__(self, rows: slice, span: Integers) -> None:
         self.rows = rows
+        first, last = span.T.copy()
         self.queries: Integers = np.arange(first.min(), last.max())
         pivot = _pivots(first, last)
         self._starts = run_starts(pivot)
@@ -115,8 +125,8 @@ class _Pivoted:
 
 
 class _Whole(_Pivoted):
-    def __init__(self, rows: slice, first: Integers, last: Integers) -> None:
-        super().__init__(rows, first, last)
+    def __init__(self, rows: slice, span: Integers) -> None:
+        super().__init__(rows, span)
         farthest = np.ascontiguousarray(np.maximum.reduceat(self._reach, self._pieces[:-1], axis=1))
         self._plan = (self._reach, self._pieces, self._pivots, farthest)
         self._distances = int(farthest.max()) + 1
@@ -137,13 +147,12 @@ class _Tree(_Pivoted):
     def __init__(
         self,
         rows: slice,
-        first: Integers,
-        last: Integers,
+        span: Integers,
         bucket: Integers,
         window: tuple[Integers, Integers],
     ) -> None:
-        super().__init__(rows, first, last)
-        piece = np.cumsum(self._starts)
+        super().__init__(rows, span)
+        piece = np.cumsum(self._starts, dtype=np.int64)
         by_reach = np.stack([stable_order(piece, reach) for reach in self._reach]).astype(np.int32)
         least, buckets = bucket.min(), int(bucket.max() - bucket.min()) + 1
         low, high = (np.clip(end[self.queries] - least, 0, buckets) for end in window)
@@ -179,12 +188,12 @@ class _Tree(_Pivoted):
 
 
 class _Scan:
-    def __init__(self, rows: slice, first: Integers, last: Integers, windows: Windows) -> None:
+    def __init__(self, rows: slice, span: Integers, windows: Windows) -> None:
         self.rows = rows
         self.queries: Integers = np.flatnonzero((windows.low < rows.stop) & (windows.high > rows.start))
         spells = windows.order[rows]
         self._plan = (
-            np.stack([first[spells], last[spells]]),
+            span.take(spells, axis=0).T.copy(),
             np.ascontiguousarray(windows.values[:, rows]),
             self.queries,
             np.maximum(windows.low[self.queries] - rows.start, 0),

@@ -37,13 +37,6 @@ def is_all_empty(column: pl.Series) -> bool:
     return column.null_count() == len(column)
 
 
-def as_doubles(column: pl.Series) -> pl.Series:
-    if column.dtype == pl.Float32:
-        # A single-precision 0.1 means 0.1, not 0.10000000149.
-        column = column.cast(pl.String)
-    return column.cast(pl.Float64)
-
-
 def as_flags(column: pl.Series, mend: str) -> pl.Series:
     """A 0/1, true/false or yes/no column as true and false. Empty stays empty."""
     if column.dtype == pl.Boolean:

@@ -1,0 +1,29 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+
+.PHONY: demo test lint benchmark
+
+demo: .venv/has-nestedcc
+	$(BIN)/nestedcc run configs/flchain.toml
+
+test: .venv/has-test
+	$(BIN)/python -m pytest
+
+lint: .venv/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy --strict
+
+benchmark: .venv/has-nestedcc
+	$(BIN)/python benchmarks/against_r.py
+
+.venv/has-nestedcc: pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+	$(INSTALL) -e .
+	@touch $@
+
+.venv/has-test .venv/has-lint: .venv/has-%: .venv/has-nestedcc
+	$(INSTALL) -e '.[$*]'
+	@touch $@

@@ -1,0 +1,33 @@
+"""How much does each further control buy? One study, drawn with 1 to 16 controls for each case.
+
+    python pipelines/how_many_controls.py [STUDY]
+
+Raising the number of controls keeps the earlier ones, so the rows differ only by the controls added.
+"""
+
+import sys
+from pathlib import Path
+
+import polars as pl
+
+import nestedcc as ncc
+
+FLCHAIN = Path(__file__).parent.parent / "configs" / "flchain.toml"
+
+
+def by_number_of_controls(path: Path, numbers: tuple[int, ...] = (1, 2, 4, 8, 16)) -> pl.DataFrame:
+    study = ncc.Study.read(path).model_dump()
+    # Paths in a dict start from the current folder, not from the study file's.
+    study["cohort"]["path"] = path.parent / study["cohort"]["path"]
+    tables = []
+    for controls in numbers:
+        study["sampling"]["controls"] = controls
+        result = ncc.run(study)
+        nested = result.estimates.filter(analysis="nested").select("model", "term", "ratio", "se", "efficiency")
+        tables.append(nested.with_columns(controls=controls, people_to_measure=result.sets["person_id"].n_unique()))
+    return pl.concat(tables)
+
+
+if __name__ == "__main__":
+    with pl.Config(tbl_rows=-1, tbl_formatting="ASCII_MARKDOWN", tbl_hide_dataframe_shape=True, float_precision=3):
+        print(by_number_of_controls(Path(sys.argv[1]) if len(sys.argv) > 1 else FLCHAIN))
