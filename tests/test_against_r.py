@@ -117,4 +117,4 @@ def test_wald_intervals(level):
     coef, se = np.array(R["infert"]["coef"]), np.array(R["infert"]["se"])
     lower, upper = np.exp(stats.norm.interval(level, coef, se))
     expected = [np.exp(coef), lower, upper, 2 * stats.norm.sf(abs(coef / se))]
-    assert rows.select("ratio", "lower", "upper", "p_value").to_numpy().T == pytest.approx(np.array(expected), rel=1e-6)
+    assert pytest.approx(np.array(expected), rel=1e-6) == rows.select("ratio", "lower", "upper", "p_value").to_numpy().T

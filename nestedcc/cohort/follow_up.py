@@ -131,4 +131,4 @@ def _at_risk_on_entry(people: People, start: Floats, stop: Floats, kept: Flags, 
 
 def _reaches(time: Floats, start: Floats, on_entry: Flags) -> Flags:
     """Whether a spell that begins at `start` has begun by `time`."""
-    return np.logical_or(start < time, on_entry & (start == time))
+    return np.where(on_entry, start <= time, start < time)

@@ -58,7 +58,7 @@ def rounded(times: Floats, magnitude: float = 0.0) -> Floats:
     decimals = _SIGNIFICANT_DIGITS - 1 - np.floor(np.log10(size)).astype(np.int64)
     up, down = _POWERS_OF_TEN[np.maximum(decimals, 0)], _POWERS_OF_TEN[np.maximum(-decimals, 0)]
     # Adding zero turns -0.0 into 0.0.
-    return np.add(np.rint(times * up / down) / up * down, 0.0, dtype=np.float64)
+    return np.asarray(np.rint(times * up / down) / up * down + 0.0)
 
 
 class TimeColumns:

@@ -35,7 +35,8 @@ def shuffle_steps(seed: int, case_ids: Sequence[str], eligible: Integers, taken:
         while words[k] >= limit[k]:
             attempt += 1
             words[k] = np.frombuffer(_block(seed, case_ids[owner[k]], block, attempt), ">u4")[word]
-    return np.remainder(words, bound, dtype=np.int64)
+    words %= bound
+    return words
 
 
 def _block(seed: int, case_id: str, block: int, attempt: int) -> bytes:
