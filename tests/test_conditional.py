@@ -109,6 +109,13 @@ def test_step_halving_recovers_from_a_first_step_of_thousands():
     assert [*np.exp(fit.coef), *fit.se] == pytest.approx([9 * 4999, np.sqrt(1 / 9 + 1)], rel=1e-8)
 
 
+def test_an_overshoot_that_another_terms_gain_hides_is_recovered_from():
+    rare = from_counts(*[(1, 0, 0, 1999)] * 2, (0, 1, 1, 1998)).with_columns(z=False)
+    common = from_counts(*[(1, 0, 0, 1)] * 60_000, *[(0, 1, 1, 0)] * 10_000)
+    fit = ncc.clogit(pl.concat([rare, common.with_columns(pl.col("set_id") + 3, x=False, z="x")]), "x + z")
+    assert np.exp(fit.coef) == pytest.approx([2 * 1999, 6], rel=1e-9)
+
+
 INFERT = pl.read_csv(DATA / "infert.csv").rename({"case": "is_case", "stratum": "set_id"})
 
 

@@ -83,7 +83,15 @@ def test_levels_and_knots_do_not_depend_on_the_draw(tmp_path):
 
 def test_a_number_column_spoilt_by_text_is_warned_of(caplog):
     cox(COHORT.with_columns(pl.col("score").cast(pl.String).replace("0", "<1")), "score")
-    assert "'score' is mostly numbers, but is treated as a factor because of values such as '<1'" in caplog.text
+    assert "'score' looks like numbers, but is text, with values such as '<1'" in caplog.text
+
+
+@pytest.mark.parametrize(("old", "new"), [(".", ","), ("25.0", "#DIV/0!")])
+def test_a_quantity_spoilt_by_text_is_refused_unless_called_a_factor(old, new):
+    frame = COHORT.with_columns(pl.col("bmi").cast(pl.String).str.replace(old, new, literal=True))
+    with pytest.raises(ncc.InputError, match=f"looks like numbers.*{new}"):
+        cox(frame, "bmi")
+    assert len(cox(frame, "factor(bmi)").terms) == frame.filter(pl.col("exit") > pl.col("entry"))["bmi"].n_unique() - 1
 
 
 @pytest.mark.parametrize(

@@ -88,7 +88,7 @@ def test_a_type_comes_from_the_whole_column(tmp_path):
 
 
 def test_codes_stay_text_and_missing_words_are_empty_only_among_numbers(tmp_path):
-    frame = read(tmp_path, ',region,code,n,flag\n1,NA,01, 1 ,TRUE\n\n2,"E, U",10,NA,false\n,,,,\n')
+    frame = read(tmp_path, ',region,code,n,flag\n1,NA,01, 1 ,TRUE\n\n2,"E, U",10,NA,false\n  \n,,,,\n')
     assert frame.rows() == [(1, "NA", "01", 1, True), (2, "E, U", "10", None, False)]
 
 

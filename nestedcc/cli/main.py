@@ -49,6 +49,8 @@ def program() -> None:
     # The libraries load a great many objects that all stay. Searching them for cycles, again and again
     # during the run and once more on the way out, would be a large part of a small study's time.
     gc.set_threshold(500_000)
+    # The solver's matrices are small. BLAS threads would only compete with the kernels' own.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         main(prog_name="nestedcc")
     finally:
@@ -104,8 +106,8 @@ def _execute(
     quiet: bool,
 ) -> None:
     if threads is not None and "polars" not in sys.modules:
-        # These libraries size their pools once, as they load.
-        os.environ["POLARS_MAX_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = str(threads)
+        # polars sizes its pool once, as it loads.
+        os.environ["POLARS_MAX_THREADS"] = str(threads)
     from nestedcc.study.schema import as_study
 
     checked = as_study(study, seed)

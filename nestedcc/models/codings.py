@@ -13,6 +13,8 @@ from nestedcc.models.formula import MOST_COLUMNS, Variable
 from nestedcc.notices import warn
 from nestedcc.reading.text_types import first_misfit
 
+_MOST_NUMBERS_AS_LEVELS = 20
+
 
 @dataclass(frozen=True)
 class Coding:
@@ -82,12 +84,8 @@ def _factor(variable: Variable, column: pl.Series) -> Coding:
     if column.dtype.is_nested() or column.dtype in (pl.Object, pl.Binary):
         raise InputError(f"{name!r} holds {column.dtype} values. A factor needs numbers, dates or text.")
     levels = column.unique().sort()
-    numeric = levels.cast(pl.Float64, strict=False).count() if column.dtype == pl.String else 0
-    if variable.function is None and len(levels) / 2 < numeric < len(levels):
-        warn(
-            f"{name!r} is mostly numbers, but is treated as a factor because of values such as "
-            f"{first_misfit(levels)!r}. Correct those if it is a quantity; write factor({name}) if it is not."
-        )
+    if variable.function is None:
+        _check_not_a_quantity(levels)
     if len(levels) > MOST_COLUMNS:
         raise InputError(
             f"As a factor, {name!r} has {len(levels):,} levels, and a model may have {MOST_COLUMNS:,} columns. "
@@ -104,6 +102,20 @@ def _factor(variable: Variable, column: pl.Series) -> Coding:
         return [(codes == k).astype(np.float64) for k in range(len(levels))]
 
     return Coding(name, [f"{name}[{level}]" for level in shown], indicators, is_factor=True)
+
+
+def _check_not_a_quantity(levels: pl.Series) -> None:
+    """One "<0.1", or decimal commas, make a column of numbers text, and so a factor that no one meant."""
+    numeric = int(levels.str.contains(r"^[+-]?[\d.,]*\d([eE][+-]?\d+)?$").sum())
+    if numeric <= len(levels) / 2 or levels.str.contains(r"^\d+$").all():
+        return
+    message = (
+        f"{levels.name!r} looks like numbers, but is text, with values such as {first_misfit(levels)!r}, and so "
+        f"a factor. If it is a quantity, correct or convert it; if it is not, write factor({levels.name})."
+    )
+    if numeric > _MOST_NUMBERS_AS_LEVELS:
+        raise InputError(message)
+    warn(message)
 
 
 def _find_reference(reference: str, shown: list[str], column: pl.Series) -> int:

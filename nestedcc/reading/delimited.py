@@ -59,7 +59,7 @@ class DelimitedFile:
         if cells[:, -1].has_nulls():
             if not self._separators_add_up(cells):
                 self._check_each_line()
-            cells = cells.filter(pl.any_horizontal(pl.all().is_not_null()))
+            cells = cells.filter(pl.any_horizontal(pl.all().str.contains(r"\S")))
         return pl.DataFrame([cells[name] for name in names]).select(pl.all().str.strip_chars().replace("", None))
 
     def _separators_add_up(self, cells: pl.DataFrame) -> bool:

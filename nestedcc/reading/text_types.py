@@ -53,7 +53,7 @@ def first_misfit(column: pl.Series) -> object:
     numeric = text.cast(pl.Float64, strict=False).is_not_null() & ~text.str.contains(_PADDED)
     dated = text.str.contains(_ISO_DATE) & text.str.head(10).str.to_date("%Y-%m-%d", strict=False).is_not_null()
     fits = numeric if numeric.sum() >= dated.sum() else dated
-    return text.filter(~fits).first()
+    return text.filter(~fits).first() or text.first()
 
 
 def _nothing_lost(converted: pl.Series, text: pl.Series) -> bool:

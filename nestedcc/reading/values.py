@@ -6,7 +6,7 @@ from nestedcc.errors import InputError
 
 _YES = ["1", "true", "t", "yes", "y"]
 _NO = ["0", "false", "f", "no", "n"]
-MISSING_WORDS = ["NA", "N/A", "NULL", "NaN", "nan", "null", "None", "#N/A", "."]
+MISSING_WORDS = ["NA", "N/A", "n/a", "NULL", "NaN", "nan", "null", "None", "#N/A", "."]
 
 
 def tidy(column: pl.Series) -> pl.Series:

@@ -24,7 +24,7 @@ def shuffle_steps(seed: int, case_ids: Sequence[str], eligible: Integers, taken:
     )
     step = places_in_runs(taken)
     owner = np.repeat(np.arange(len(taken)), taken)
-    words = np.frombuffer(digests, ">u4")[offsets(blocks)[owner] * _WORDS_IN_BLOCK + step].astype(np.int64)
+    words: Integers = np.frombuffer(digests, ">u4")[offsets(blocks)[owner] * _WORDS_IN_BLOCK + step].astype(np.int64)
 
     bound = eligible[owner] - step
     # Words from here up would favour the small remainders.
