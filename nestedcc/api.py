@@ -24,7 +24,7 @@ from nestedcc.notices import warn
 from nestedcc.reading.tables import Table, open_table, require_column
 from nestedcc.reading.values import as_flags
 from nestedcc.sampling.draw import draw_sets
-from nestedcc.sampling.sets import sets_table
+from nestedcc.sampling.sets import sets_table, values_of_members
 from nestedcc.study.schema import (
     EFRON_WITH_CALIPERS,
     Compare,
@@ -43,6 +43,11 @@ from nestedcc.study.values import Seed, Text
 class _DrawKeys(Keys):
     id: Text = Field(description="the column that identifies a person")
     seed: Seed = Field(description="a whole number that fixes the draw")
+
+
+class _SetKeys(Keys):
+    case: Text = Field(description="the column that marks the cases")
+    set: Text = Field(description="the column that names each row's set")
 
 
 def sample(
@@ -95,7 +100,7 @@ def sample(
     draw = draw_sets(RiskSets(cohort.spells), cohort.ids, sampling, seed)
     if alone := draw.counts()["cases_without_control"]:
         warn(f"No control was eligible for {counted(alone, 'case')}. Each keeps its row, and adds nothing to a fit.")
-    return sets_table(cohort, draw, table.names)
+    return sets_table(cohort, draw, values_of_members(cohort, draw, table.names))
 
 
 def clogit(frame: Any, formula: str, *, case: str = "is_case", set: str = "set_id", level: float = 0.95) -> Fit:
@@ -104,6 +109,7 @@ def clogit(frame: Any, formula: str, *, case: str = "is_case", set: str = "set_i
     A row with an empty value is left out, as is a set that then lacks a case or a control; see `Fit.counts`.
     """
     level = Model.checked(formula=formula, level=level).level
+    _SetKeys.checked(case=case, set=set)
     parsed = parse_formula(formula)
     table = open_table(frame)
     wanted = {**dict.fromkeys(parsed.columns, "The formula"), case: "case", set: "set"}

@@ -75,6 +75,12 @@ def test_sets_with_more_cases_than_controls():
             "factor(stage) + factor(histol) + age",
             {"exit": "edrel", "event": "rel", "strata": "study"},
         ),
+        (
+            "nwtco_slopes",
+            DATA / "nwtco.csv",
+            "age:factor(stage) + age:factor(histol)",
+            {"exit": "edrel", "event": "rel"},
+        ),
         ("flchain_cut", FLCHAIN, "cut(flc, 2.5, 4) + sex + log(creatinine)", ON_AGE),
         ("diet_calendar", DATA / "diet.csv", "energy + job + height", DIET),
         ("diet_age", DATA / "diet.csv", "energy + job + height", {**DIET, "time_scale": "age", "birth": "dob"}),

@@ -137,6 +137,22 @@ def test_a_wild_value_that_the_fit_rules_out_is_no_separation():
     assert [*fit.coef, *fit.se] == pytest.approx([*without.coef, *without.se], rel=1e-8)
 
 
+def test_one_code_for_missing_in_two_columns_is_no_collinearity():
+    coded = INFERT.with_columns(
+        pl.when(set_id=1, is_case=1).then(9_999_999).otherwise(name).alias(name) for name in ("spontaneous", "induced")
+    )
+    fit, without = (ncc.clogit(rows, "spontaneous + induced") for rows in (coded, INFERT.filter(pl.col("set_id") > 1)))
+    assert [*fit.coef, *fit.se] == pytest.approx([*without.coef, *without.se], rel=1e-8)
+
+
+@pytest.mark.parametrize("sets", ["set_id", "education"])
+@pytest.mark.parametrize("size", [30, -800])
+def test_an_offset_along_a_term_only_shifts_its_coefficient(sets, size):
+    plain = ncc.clogit(INFERT, "spontaneous + induced", set=sets)
+    fit = ncc.clogit(INFERT.with_columns(o=size * pl.col("induced")), "spontaneous + induced + offset(o)", set=sets)
+    assert [*fit.coef + np.array([0, size]), *fit.se] == pytest.approx([*plain.coef, *plain.se], rel=1e-8)
+
+
 def test_one_case_in_a_set_is_stratified_cox():
     stratified = cox(INFERT.with_columns(entry=0, exit=1), "spontaneous * induced", event="is_case", strata="set_id")
     fit = ncc.clogit(INFERT, "spontaneous * induced")

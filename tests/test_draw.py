@@ -200,7 +200,10 @@ def test_sample_gives_the_sets_columns_and_then_the_frames():
     )
 
 
-def test_an_id_called_person_id_is_no_clash_but_another_name_of_the_sets_is():
-    assert draw(TIED.rename({"id": "person_id"}), id="person_id", controls=1).columns.count("person_id") == 1
-    with pytest.raises(ncc.InputError, match="a column 'set_id'"):
-        draw(TIED.with_columns(set_id=1), controls=1)
+def test_a_column_named_like_one_of_the_sets_gives_way(tmp_path):
+    assert draw(TIED.rename({"id": "person_id"}), id="person_id", controls=1).columns[6:] == ["entry", "exit", "event"]
+    frame = random_cohort(1)
+    plainly, clashing = (run_on(frame.rename({"x": name}), tmp_path, formula=name) for name in ("x", "draw"))
+    assert_frame_equal(clashing.sets, plainly.sets.rename({"x": "draw_cohort"}))
+    assert clashing.estimates["coef"].equals(plainly.estimates["coef"])
+    assert "is called 'draw_cohort'" in clashing.manifest["warnings"][0]

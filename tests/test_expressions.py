@@ -17,6 +17,10 @@ FRAME = pl.DataFrame(
         "dob": [date(1960, 2, 29), date(1970, 1, 1)],
         "days": [1, 2],
         "end": [3, 4],
+        "single": pl.Series([0.1, 1], dtype=pl.Float32),
+        "midnight": [datetime(1960, 3, 1), None],
+        "noon": [datetime(1960, 3, 1, 12), None],
+        "blank": pl.Series([None, None], dtype=pl.Int64),
         'it\'s "odd"': [5, 6],
     }
 )
@@ -41,6 +45,11 @@ def value_of(text):
         ("dob + INTERVAL 40 YEAR", [datetime(2000, 2, 29), datetime(2010, 1, 1)]),
         ('"it\'s ""odd""" + 1', [6, 7]),
         ("0", [0, 0]),
+        ("single / 3", [0.1 / 3, 1 / 3]),
+        ("midnight - dob", [1, None]),
+        ("hour(noon)", [12, None]),
+        ("least(blank, dob)", [date(1960, 2, 29), date(1970, 1, 1)]),
+        ("blank LIKE 'I2%'", [None, None]),
     ],
 )
 def test_values(text, expected):
@@ -62,6 +71,7 @@ def test_values(text, expected):
         ("current_date - dob", "differs from run to run"),
         ("Sex + 1", "Sex is String"),
         ("age(dob, dob)", "date_diff"),
+        ("[to_days(1)]", "cannot be computed"),
     ],
 )
 def test_errors_name_the_cause(text, message):

@@ -33,6 +33,9 @@ COHORT = random_cohort(1).with_columns(**{"body mass (kg/m²)": "bmi", "sample.y
         ("z:sex", ["z:sex[F]", "z:sex[M]"]),
         ("sex + sex:factor(z)", ["sex[M]", "sex[F]:z[1]", "sex[M]:z[1]"]),
         ("sex:factor(z)", ["sex[M]:z[0]", "sex[F]:z[1]", "sex[M]:z[1]"]),
+        ("x:sex + x:factor(z)", ["x:sex[F]", "x:sex[M]", "x:z[1]"]),
+        ("x:sex + x", ["x:sex[M]", "x"]),
+        ("x + x:sex:factor(z)", ["x", "x:sex[M]:z[0]", "x:sex[F]:z[1]", "x:sex[M]:z[1]"]),
         ("cut(x, -0.5, 1)", ["x[-0.5, 1)", "x[1, inf)"]),
         ("spline(bmi, df=2)", ["spline(bmi, 2)[1]", "spline(bmi, 2)[2]"]),
         ("`body mass (kg/m²)` + sample.yr + größe", ["body mass (kg/m²)", "sample.yr", "größe"]),
@@ -47,6 +50,17 @@ def test_terms_and_their_order(formula, terms):
 def test_true_and_false_are_one_and_zero():
     fit = cox(COHORT.with_columns(pl.col("z") == 1), "z")
     assert (fit.terms, fit.coef) == (["z"], pytest.approx(cox(COHORT, "z").coef))
+
+
+def test_declared_categories_are_a_factor_even_if_they_are_numbers():
+    frame = COHORT.with_columns(pl.col("score") % 3 * 1.0).to_pandas().astype({"score": "category"})
+    assert cox(frame, "score").terms == ["score[1]", "score[2]"]
+
+
+def test_single_precision_levels_have_their_written_names():
+    assert cox(COHORT.with_columns(d=(pl.col("z") / 10 + 0.1).cast(pl.Float32)), "factor(d, ref=0.2)").terms == [
+        "d[0.1]"
+    ]
 
 
 def test_numeric_levels_sort_as_numbers_and_categories_as_text():

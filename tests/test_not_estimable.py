@@ -100,9 +100,24 @@ def test_separation_is_found_in_a_large_cohort():
     assert_rest_equals(fit, cox(frame.filter(pl.col("smoking") != "current", ~pl.col("single")), "smoking + x"))
 
 
-def test_a_covariate_that_orders_the_event_times_leaves_nothing_for_the_others():
-    frame = random_cohort(1, 2000, 10**6).with_columns(early=-pl.col("exit"))
-    assert set(notes(cox(frame, "early + z"))) == {"early", "z"}
+@pytest.mark.parametrize("people", [20, 100, 300, 5000])
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("beside_a_sound_stratum", [False, True])
+def test_a_covariate_that_orders_untied_times_leaves_nothing_for_the_others(people, seed, beside_a_sound_stratum):
+    random = np.random.default_rng(seed)
+    exit = random.exponential(size=people)
+    frame = pl.DataFrame({"entry": 0, "exit": exit, "event": True, "sex": "U", "early": -exit})
+    frame, formula = frame.with_columns(noise=random.normal(size=people), x=0), "early + noise"
+    if beside_a_sound_stratum:
+        sound = COHORT.with_columns(early=0, noise=0).select(frame.columns)
+        frame, formula = pl.concat([frame, sound], how="vertical_relaxed"), "early + noise + x"
+    fit = by_cohort(frame, formula)
+    assert notes(fit) == {
+        "early": "infinite coefficient (separation): the ratio tends to infinity",
+        "noise": "not estimable: under separation, it may be anything, infinite included",
+    }
+    if beside_a_sound_stratum:
+        assert_rest_equals(fit, by_cohort(COHORT, "x"))
 
 
 def test_a_term_seen_only_in_separated_sets_is_not_called_infinite():
@@ -119,7 +134,7 @@ def test_a_term_seen_only_in_separated_sets_is_not_called_infinite():
     """)
     fit = ncc.clogit(frame, "a + b + c")
     assert notes(fit)["a"].startswith("infinite")
-    assert notes(fit)["b"] == "not estimable: separation by other terms leaves no information on it"
+    assert notes(fit)["b"] == "not estimable: under separation, it may be anything, infinite included"
     assert [fit.coef[2], fit.se[2]] == pytest.approx([0, np.sqrt(2)], abs=1e-9)
 
 
@@ -136,6 +151,15 @@ def limiting_model(contrasts):
     cost = [0] * width + [-1] * count
     solved = optimize.linprog(cost, np.hstack([-contrasts, np.eye(count)]), np.zeros(count), bounds=bounds)
     return solved.x[width:] < 0.5
+
+
+def limit_of(contrasts, finite, k):
+    """Where the ratio of term k must go for all the other contrasts to reach infinity."""
+    for sign, limit in ((-1, "tends to infinity"), (1, "tends to zero")):
+        bounds = [sorted([0, sign * np.inf]) if j == k else (None, None) for j in range(contrasts.shape[1])]
+        if not optimize.linprog(np.zeros(len(bounds)), -contrasts, finite - 1.0, bounds=bounds).success:
+            return limit
+    return "may be anything, infinite included"
 
 
 @pytest.mark.parametrize("several_cases", [False, True])
@@ -161,7 +185,8 @@ def test_random_sparse_data_against_linear_programming(several_cases):
         expected = [name for name, row in zip(names, free, strict=True) if np.abs(row).sum() > 1e-9]
         for fit in fits:
             assert list(notes(fit)) == expected
-            assert all("separation" in note for note in notes(fit).values())
+            for name, note in notes(fit).items():
+                assert note.endswith(limit_of(contrasts, finite, names.index(name)))
             if not several_cases and 0 < len(expected) < width:
                 kept = np.column_stack([np.ones(count, bool), finite.reshape(count, -1)]).ravel()
                 assert_rest_equals(fit, ncc.clogit(frame.filter(kept), " + ".join(names)))

@@ -1,7 +1,8 @@
 """Files and frames: the same cohort in any form gives the same result, and a broken one an error."""
 
-from datetime import date
+from datetime import datetime
 
+import pandas as pd
 import polars as pl
 import pyarrow
 import pytest
@@ -30,9 +31,20 @@ def read(tmp_path, text, labels=()):
         lambda frame: pyarrow.RecordBatchReader.from_stream(frame),
         lambda frame: frame.to_pandas(),
         lambda frame: frame.to_pandas().astype({"sex": "category", "id": float}).iloc[::-1],
+        lambda frame: frame.to_pandas().set_index("id").assign(exit=lambda rows: rows.exit.dt.tz_localize("+05:30")),
+        lambda frame: frame.to_pandas().assign(sex=lambda rows: pd.cut(1 * (rows.sex == "M"), 2)),
         lambda frame: frame.with_columns(pl.col("entry", "exit").cast(pl.String)),
     ],
-    ids=["lazy", "arrow", "arrow stream", "pandas", "pandas categories", "dates as text"],
+    ids=[
+        "lazy",
+        "arrow",
+        "arrow stream",
+        "pandas",
+        "pandas categories",
+        "pandas index and zone",
+        "pandas intervals",
+        "dates as text",
+    ],
 )
 def test_frames(convert):
     assert_frame_equal(draw(convert(COHORT), **KEYS)[:, :7], draw(COHORT, **KEYS)[:, :7])
@@ -84,12 +96,13 @@ def test_files_whose_types_differ_are_reconciled_or_named(tmp_path):
 
 def test_a_type_comes_from_the_whole_column(tmp_path):
     frame = read(tmp_path, "dose,day\n" + "1,\n" * 21_000 + "0.4,2010-01-31 10:30:00\n")
-    assert frame.row(-1) == (0.4, date(2010, 1, 31))
+    assert frame.row(-1) == (0.4, datetime(2010, 1, 31, 10, 30))
 
 
-def test_codes_stay_text_and_missing_words_are_empty_only_among_numbers(tmp_path):
+def test_codes_stay_text_and_missing_words_are_empty_only_among_numbers(tmp_path, caplog):
     frame = read(tmp_path, ',region,code,n,flag\n1,NA,01, 1 ,TRUE\n\n2,"E, U",10,NA,false\n  \n,,,,\n')
     assert frame.rows() == [(1, "NA", "01", 1, True), (2, "E, U", "10", None, False)]
+    assert "'region' holds NA in 1 row, which is read as a value" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -155,3 +168,25 @@ def test_what_is_not_a_frame():
         draw([1, 2], controls=1)
     with pytest.raises(ncc.InputError, match="no rows"):
         draw(COHORT.clear(), controls=1)
+
+
+def test_single_and_double_precision_in_one_table_agree(tmp_path):
+    for person, dtype in enumerate([pl.Float32, pl.Float64]):
+        row = pl.DataFrame({"id": [person], "entry": 0, "exit": pl.Series([0.1], dtype=dtype), "event": person == 0})
+        row.write_parquet(tmp_path / f"{person}.parquet")
+    assert members(draw(tmp_path, controls=1)) == {0: [1]}
+
+
+def test_long_integers_and_timedeltas_from_pandas():
+    rows = {"id": [10**20, 10**20 + 1], "entry": 0, "exit": pd.to_timedelta([36, 48], "h"), "event": [1, 0]}
+    found = draw(pd.DataFrame(rows), controls=1).select("person_id", "set_time").rows()
+    assert found == [(str(10**20), 1.5), (str(10**20 + 1), 1.5)]
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "message"),
+    [("mixed", [1, "a"], "'mixed' cannot be read"), ("c", [1j, 2j], "'c' cannot be read"), ("^a$", [1, 2], "Rename")],
+)
+def test_a_column_that_cannot_be_used_is_named(name, values, message):
+    with pytest.raises(ncc.InputError, match=message):
+        draw(COHORT[:2].to_pandas().assign(**{name: values}), controls=1)

@@ -176,6 +176,12 @@ def test_only_the_first_of_repeated_events_counts_even_if_its_row_is_excluded(tm
     assert members(result.sets) == {1: [2, 4], 4: [3]}
 
 
+@pytest.mark.parametrize("bad_row", ["10 2", "0 3"], ids=["backward", "overlapping"])
+def test_an_excluded_row_that_the_others_contradict_makes_no_case(tmp_path, bad_row):
+    frame = table(f"id entry exit event bad \n 1 0 10 0 0 \n 1 {bad_row} 1 1 \n 2 0 5 1 0")
+    assert members(run_on(frame, tmp_path, exclude=[{"reason": "Bad", "where": "bad"}]).sets) == {2: [1]}
+
+
 def test_exit_is_the_earliest_of_its_columns_and_end_closes_the_rest(tmp_path):
     frame = table("""
         id  entry  died  left  event_date
@@ -290,6 +296,26 @@ def test_decimal_years_give_the_sets_that_whole_days_do(scale, days_in_unit):
     years = frame.with_columns(pl.col("birth", "entry", "exit") / days_in_unit + 2005)
     expected = members(draw(frame, controls=3, washout=3, **scale))
     assert members(draw(years, controls=3, washout=3 / days_in_unit, **scale)) == expected
+
+
+def test_one_persons_placeholder_does_not_coarsen_the_others_times():
+    frame = table("id birth entry exit event \n 1 -1 0 5.0004 1 \n 2 -1 0 5.0001 0 \n 3 -999999999 0 1 0")
+    assert members(draw(frame, controls=5, time_scale="age", birth="birth")) == {1: []}
+
+
+@pytest.mark.parametrize(
+    ("rows", "keys", "message"),
+    [
+        ("1 2000-01-01 2000-12-31 0 \n 1 2001-01-01 2001-12-31 1", {}, "1 spell (the first: id 1) began the day after"),
+        ("1 20100101 20100131 1", {}, "looks like dates written as 20100131"),
+        ("1 0 5 1 \n 2 0 5 0", {"event": None, "event_date": "event"}, "holds only 0 and 1"),
+        ("1 0 5 1 \n 2 9 9 0 \n 2 9 9 0", {}, "No time at risk (rows: 2, cases: 0)"),
+        ("1 0 5 1", {"time_scale": "age", "birth": "born"}, "Exit is before birth"),
+    ],
+)
+def test_likely_mistakes_are_warned_of(rows, keys, message, caplog):
+    draw(table(f"id entry exit event \n {rows}").with_columns(born=50), controls=1, **keys)
+    assert message in caplog.text
 
 
 def test_the_ends_of_a_caliper_are_inside_it():

@@ -1,5 +1,7 @@
 """The rules of time, in the order of the attrition table. docs/time.md states them."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from nestedcc.arrays import Flags, Floats
@@ -22,7 +24,6 @@ def build_cohort(extract: Extract, follow_up: FollowUp, matching: Matching) -> C
     stratum = people.arrange(strata_of(frame, matching.match))
     calipers = read_calipers(frame, matching)
 
-    # Taken from all rows: an outcome in a row that is left out has happened all the same.
     if extract.event is None:
         recorded = periods.column(follow_up.event_date or "")
         has_outcome = np.isfinite(recorded)
@@ -35,7 +36,7 @@ def build_cohort(extract: Extract, follow_up: FollowUp, matching: Matching) -> C
 
     scale = _remove_rows_out_of_time(attrition, periods, follow_up)
     start, stop = _limits(periods, scale, follow_up, attrition.kept)
-    outcome = scale.place(people.earliest(recorded, has_outcome))
+    outcome = scale.place(periods.first_outcome(recorded, has_outcome, attrition.kept))
 
     if extract.event is not None and extract.event.has_nulls():
         attrition.remove("Empty event", people.arrange(extract.event.is_null().to_numpy()))
@@ -72,7 +73,7 @@ def build_cohort(extract: Extract, follow_up: FollowUp, matching: Matching) -> C
         is_case=is_case[kept],
         stratum=stratum[kept],
         calipers=[Caliper(caliper.values[row], caliper.width) for caliper in calipers],
-        scale=Scale(scale.dated, None if scale.zero is None else scale.zero[kept]),
+        scale=scale if scale.zero is None else replace(scale, zero=scale.zero[kept]),
     )
     return Cohort(frame, people.ids, spells, attrition.steps)
 
@@ -92,7 +93,7 @@ def _limits(periods: Periods, scale: Scale, follow_up: FollowUp, kept: Flags) ->
     start = scale.place(periods.entry)
     stop = scale.place(np.where(np.isnan(periods.exit), np.inf, periods.exit))
     periods.check_direction(start, stop, kept)
-    periods.check_overlaps(start, stop, kept)
+    periods.check_spells(start, stop, kept)
     if follow_up.washout is not None:
         start = np.maximum(start, periods.washout_ends(scale, start, stop, kept))
     if follow_up.start is not None:

@@ -9,7 +9,7 @@ import polars as pl
 from nestedcc.arrays import Floats, Integers
 from nestedcc.cohort.times import as_numbers, dates_or_numbers
 from nestedcc.errors import InputError
-from nestedcc.reading.values import is_all_empty, is_dated
+from nestedcc.reading.values import check_plain, is_all_empty, is_dated
 from nestedcc.study.durations import in_units
 from nestedcc.study.schema import Matching
 from nestedcc.threads import in_parallel
@@ -72,8 +72,7 @@ def ranks_of(values: Floats | Integers) -> Integers:
 
 
 def _codes(column: pl.Series) -> Integers:
-    if column.dtype.is_nested() or column.dtype in (pl.Object, pl.Binary):
-        raise InputError(f"{column.name!r} holds {column.dtype} values. Match on numbers, dates or text.")
+    check_plain(column, "Matching")
     if is_dated(column):
         column = column.dt.date()
     if column.dtype == pl.String:

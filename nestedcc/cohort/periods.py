@@ -4,7 +4,7 @@ from functools import reduce
 
 import numpy as np
 
-from nestedcc.arrays import Flags, Floats
+from nestedcc.arrays import Flags, Floats, run_starts
 from nestedcc.cohort.people import People
 from nestedcc.cohort.times import Scale, TimeColumns, as_time
 from nestedcc.errors import InputError, counted
@@ -44,7 +44,25 @@ class Periods:
                 )
             if follow_up.time_scale == "age" and (unborn := kept & np.isfinite(zero) & (self.exit < zero)).any():
                 warn(f"Exit is before birth in {people.some(unborn)}. Check the century of {name!r}.")
-        return Scale(self._times.dated, np.where(np.isinf(zero), np.nan, zero))
+        known = np.isfinite(zero)
+        magnitude = 0.0
+        if not self._times.dated and known.any():
+            # The median, so that one person's placeholder does not coarsen everyone's times.
+            magnitude = float(np.median(np.abs(zero[known & run_starts(people.person)])))
+        return Scale(self._times.dated, np.where(known, zero, np.nan), magnitude)
+
+    def first_outcome(self, recorded: Floats, has_outcome: Flags, kept: Flags) -> Floats:
+        """For each row, when its person first had the outcome; infinity if never.
+
+        An outcome in a row that is left out has happened all the same. But an event is dated by its row's
+        exit, which is not to be trusted if the row runs backward, or if a row that stays covers that time.
+        """
+        people = self._people
+        if self._follow_up.event is None or not people.have_spells:
+            return people.earliest(recorded, has_outcome)
+        left_out = people.earliest(recorded, has_outcome & ~kept & ~(self.exit < self.entry))
+        covered = people.with_any(kept & (self.entry < left_out) & ~(self.exit < left_out))[people.person]
+        return np.minimum(people.earliest(recorded, has_outcome & kept), np.where(covered, np.inf, left_out))
 
     def check_direction(self, entry: Floats, exit: Floats, kept: Flags) -> None:
         """`entry` and `exit` are on the scale, where times that are one time are equal."""
@@ -60,10 +78,12 @@ class Periods:
                 f'Correct the times, or leave such rows out with an [[exclude]]: where = "{condition}".'
             )
 
-    def check_overlaps(self, entry: Floats, exit: Floats, kept: Flags) -> None:
+    def check_spells(self, entry: Floats, exit: Floats, kept: Flags) -> None:
         earlier, later = self._people.successions(entry, exit, kept & (entry <= exit))
-        # Two spells of no length at one time do not overlap, but nothing says which is in force.
-        clash = (entry[later] < exit[earlier]) | (entry[earlier] == exit[later])
+        clash = entry[later] < exit[earlier]
+        if self._follow_up.at_risk_on_entry:
+            # Two spells of no length at one time are both at risk, and nothing says which is in force.
+            clash |= entry[earlier] == exit[later]
         if clash.any():
             first = int(clash.argmax())
             people = len(np.unique(self._people.person[later[clash]]))
@@ -72,6 +92,13 @@ class Periods:
                 f"and {self._show(int(later[first]))} (overlaps in all: {counted(people, 'person', 'people')}). "
                 "Rows with the same id are spells of one person. Remove duplicate rows, or end each spell "
                 "no later than the next begins."
+            )
+        matters = self._follow_up.washout is not None or not self._follow_up.at_risk_on_entry
+        if self._times.dated and matters and (next_day := later[entry[later] == exit[earlier] + 1]).size:
+            warn(
+                f"{counted(len(next_day), 'spell')} (the first: {self._people.name(int(next_day[0]))}) began the "
+                "day after the previous one ended. That is a gap, after which any washout starts afresh. If the "
+                "spells are meant to abut, take a day off entry under [columns]."
             )
 
     def washout_ends(self, scale: Scale, entry: Floats, exit: Floats, kept: Flags) -> Floats:

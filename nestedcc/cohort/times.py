@@ -8,8 +8,9 @@ import polars as pl
 
 from nestedcc.arrays import Floats
 from nestedcc.errors import InputError
+from nestedcc.notices import warn
 from nestedcc.reading.text_types import first_misfit, typed
-from nestedcc.reading.values import is_all_empty, is_dated
+from nestedcc.reading.values import is_all_empty, is_dated, widened
 from nestedcc.study.schema import FollowUp
 
 _SIGNIFICANT_DIGITS = 12
@@ -27,6 +28,8 @@ def dates_or_numbers(column: pl.Series, key: str) -> pl.Series:
         return column.dt.date()
     if column.dtype.is_numeric():
         return column
+    if column.dtype == pl.Duration:
+        return column.dt.total_days(fractional=True)
     if is_all_empty(column):
         return column.cast(pl.Float64)
     raise InputError(
@@ -38,10 +41,7 @@ def dates_or_numbers(column: pl.Series, key: str) -> pl.Series:
 
 def as_numbers(column: pl.Series) -> Floats:
     """Dates or numbers as doubles, with NaN where empty."""
-    column = column.to_physical()
-    # A single-precision 0.1 means 0.1, not 0.10000000149.
-    if column.dtype == pl.Float32:
-        column = column.cast(pl.String).cast(pl.Float64)
+    column = widened(column.to_physical())
     # Where it can, numpy converts several times faster than polars.
     if column.has_nulls() or column.dtype not in (pl.Int8, pl.Int16, pl.Int32, pl.Int64):
         column = column.cast(pl.Float64)
@@ -89,6 +89,8 @@ class TimeColumns:
                 "in numbers. Convert one of them; a column can be converted under [columns]."
             )
         self.dated = True in kinds
+        if not self.dated:
+            _question_numbers(self._columns, follow_up)
 
     def __getitem__(self, name: str) -> Floats:
         column = self._columns[name]
@@ -106,6 +108,20 @@ class TimeColumns:
         return str(np.datetime64(int(time), "D")) if self.dated else f"{time:.12g}"
 
 
+def _question_numbers(columns: dict[str, pl.Series], follow_up: FollowUp) -> None:
+    if follow_up.event_date is not None:
+        outcome = columns[follow_up.event_date]
+        if (outcome.min(), outcome.max(), outcome.null_count()) == (0, 1, 0) and outcome.n_unique() == 2:
+            warn(f"event_date is a time, but {outcome.name!r} holds only 0 and 1. If 1 marks a case, use event.")
+    exit = columns[follow_up.exit[0]]
+    could_be = exit.count() and exit.is_between(18_000_101, 99_991_231).all()
+    if could_be and exit.cast(pl.Int64).cast(pl.String).str.to_date("%Y%m%d", strict=False).count() == exit.count():
+        warn(
+            f"{exit.name!r} looks like dates written as 20100131, but is read as numbers, whose differences are "
+            f"not days. Convert each such column under [columns]: strptime({exit.name}::VARCHAR, '%Y%m%d')."
+        )
+
+
 def as_time(moment: float | date) -> float:
     if isinstance(moment, date):
         days = (moment - _EPOCH).days
@@ -115,16 +131,18 @@ def as_time(moment: float | date) -> float:
 
 @dataclass(frozen=True)
 class Scale:
-    """The study's time scale. `zero` has each row's birth or origin, and is None for calendar time."""
+    """The study's time scale. `zero` has each row's birth or origin, and is None for calendar time.
+
+    `magnitude` is the size of a typical zero. 2005.31 - 2005.30 is known no better than 2005.30 is, however
+    small it comes out; and only on a grid that all people share do equal differences stay equal.
+    """
 
     dated: bool
     zero: Floats | None
+    magnitude: float = 0.0
 
     def place(self, times: Floats) -> Floats:
         """Calendar times, one for each row, on this scale. Times that are one time come out equal."""
         if self.zero is None:
             return times if self.dated else rounded(times)
-        if self.dated:
-            return times - self.zero
-        # 2005.31 - 2005.30 is known no better than 2005.30 is, however small it comes out.
-        return rounded(times - self.zero, float(np.abs(self.zero).max(where=~np.isnan(self.zero), initial=0)))
+        return times - self.zero if self.dated else rounded(times - self.zero, self.magnitude)

@@ -1,4 +1,4 @@
-"""Which columns the data cannot tell apart, judged from the information at zero."""
+"""Which columns the data cannot tell apart, judged from the information."""
 
 from dataclasses import dataclass
 
@@ -22,11 +22,11 @@ class Aliasing:
     notes: dict[int, str]
 
 
-def find_aliasing(null: Derivatives, columns: list[Column]) -> Aliasing:
+def find_aliasing(at: Derivatives, columns: list[Column]) -> Aliasing:
     """Take the columns in order, and set aside each that the earlier ones explain."""
     size = len(columns)
-    scale = np.sqrt(np.where(null.magnitude > 0, null.magnitude, 1))[:size]
-    information = null.information[:size, :size] / np.outer(scale, scale)
+    scale = np.sqrt(np.where(at.magnitude > 0, at.magnitude, 1))[:size]
+    information = at.information[:size, :size] / np.outer(scale, scale)
     fitted = np.zeros(size, np.bool_)
     notes: dict[int, str] = {}
     # Gram-Schmidt: row k is column k less what the fitted columns before it explain, at unit information.

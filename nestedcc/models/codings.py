@@ -12,6 +12,7 @@ from nestedcc.errors import InputError, counted, suggest
 from nestedcc.models.formula import MOST_COLUMNS, Variable
 from nestedcc.notices import warn
 from nestedcc.reading.text_types import first_misfit
+from nestedcc.reading.values import check_plain, widened
 
 _MOST_NUMBERS_AS_LEVELS = 20
 
@@ -81,8 +82,7 @@ def _show(level: object) -> str:
 
 def _factor(variable: Variable, column: pl.Series) -> Coding:
     name = variable.column
-    if column.dtype.is_nested() or column.dtype in (pl.Object, pl.Binary):
-        raise InputError(f"{name!r} holds {column.dtype} values. A factor needs numbers, dates or text.")
+    check_plain(column, "A factor")
     levels = column.unique().sort()
     if variable.function is None:
         _check_not_a_quantity(levels)
@@ -91,7 +91,7 @@ def _factor(variable: Variable, column: pl.Series) -> Coding:
             f"As a factor, {name!r} has {len(levels):,} levels, and a model may have {MOST_COLUMNS:,} columns. "
             "Group the levels, or match on the column instead."
         )
-    shown = [_show(level) for level in levels]
+    shown = [_show(level) for level in widened(levels)]
     if variable.reference is not None and shown:
         reference = _find_reference(variable.reference, shown, column)
         order = [reference, *(k for k in range(len(shown)) if k != reference)]

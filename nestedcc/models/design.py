@@ -1,6 +1,5 @@
 """A formula fixed against its data: the model's columns, their names, and the matrix of their values."""
 
-import math
 from collections import Counter
 from dataclasses import dataclass
 from functools import reduce
@@ -108,19 +107,25 @@ class Design:
         return matrix
 
     def _columns_of(self, term: Term) -> list[Column]:
-        """As in R, a factor drops its reference level if the rest of the term is itself in the model."""
+        """A column for each cell of the term's factors, but for those that simpler or earlier terms account for.
+
+        Such a term accounts for the cells in which all factors that it lacks are at their reference levels.
+        The model's implied constant is one. So no design is collinear by its own construction.
+        """
         codings = [self._codings[variable] for variable in term]
-        in_model = {frozenset(), *map(frozenset, self._formula.terms)}
-        levels = [
-            range(int(coding.is_factor and frozenset(term) - {variable} in in_model), len(coding.names))
-            for variable, coding in zip(term, codings, strict=True)
-        ]
-        if len(self.columns) + math.prod(map(len, levels)) > MOST_COLUMNS:
-            raise InputError(f"The model has more than {MOST_COLUMNS:,} columns. Group levels, or drop interactions.")
-        cells = [cell[::-1] for cell in product(*levels[::-1])]
-        if all(coding.is_factor for coding in codings) and all(level.start == 0 for level in levels):
-            # All the cells together are a constant, so the first is their reference.
-            cells = cells[1:]
+        quantities = self._quantities(term)
+        ranked = [(), *sorted(self._formula.terms, key=len)]
+        before = [set(other) for other in ranked[: ranked.index(term)] if self._quantities(other) == quantities]
+        cells = []
+        for backward in product(*(range(len(coding.names)) for coding in reversed(codings))):
+            cell = backward[::-1]
+            active = quantities | {variable for variable, level in zip(term, cell, strict=True) if level}
+            if not any(active <= other for other in before):
+                cells.append(cell)
+            if len(self.columns) + len(cells) > MOST_COLUMNS:
+                raise InputError(
+                    f"The model has more than {MOST_COLUMNS:,} columns. Group levels, or drop interactions."
+                )
         columns = [
             Column(
                 ":".join(coding.names[level] for coding, level in zip(codings, cell, strict=True)),
@@ -130,6 +135,9 @@ class Design:
         ]
         # A factor of one level keeps a row in the table, where it is named as not estimable.
         return columns or [Column(":".join(coding.label for coding in codings), ())]
+
+    def _quantities(self, term: Term) -> set[Variable]:
+        return {variable for variable in term if not self._codings[variable].is_factor}
 
 
 @kernel

@@ -2,55 +2,75 @@
 
 import numpy as np
 
-from nestedcc.arrays import Floats
+from nestedcc.arrays import Flags, Floats
 from nestedcc.errors import InputError
 from nestedcc.models.aliasing import find_aliasing
 from nestedcc.models.design import Design
 from nestedcc.models.fit import Fit
 from nestedcc.models.likelihood import Derivatives, Likelihood
-from nestedcc.models.newton import Curvature, Maximum, maximise
+from nestedcc.models.newton import Maximum, Point, is_dispensable, maximise
 
-# Each probe costs one more pass over the data.
-_MOST_PROBED = 20
+# Finding the direction of a runaway coefficient costs a few passes over the data.
+_MOST_DIRECTIONS = 50
 
 
+class _Restricted:
+    """The likelihood of the `fitted` columns, with the others held at their values in `coef`."""
+
+    def __init__(self, likelihood: Likelihood, fitted: Flags, coef: Floats) -> None:
+        self._likelihood, self._coef = likelihood, coef
+        self.free = np.flatnonzero(fitted)
+
+    def __call__(self, coef: Floats) -> Derivatives:
+        return self._likelihood(self.in_full(coef)).of(self.free)
+
+    def in_full(self, coef: Floats) -> Floats:
+        full = self._coef.copy()
+        full[self.free] = coef
+        return full
+
+    def maximum(self, at: Derivatives, typical: Floats) -> Maximum | None:
+        """Start from `coef`, where the whole likelihood is `at`."""
+        return maximise(self, Point(self._coef[self.free], at.of(self.free), typical[self.free]))
+
+
+# A step that overflows gives no finite likelihood, and is halved.
+@np.errstate(all="ignore")
 def estimate(likelihood: Likelihood, design: Design, counts: dict[str, int], measure: str, level: float) -> Fit:
     """`likelihood` takes a coefficient for each column of the design's matrix, the offset's included."""
     size = len(design.columns)
-    fixed = np.zeros(design.width)
-    fixed[size:] = 1
-    with np.errstate(all="ignore"):
-        null = likelihood(fixed)
-    if not np.isfinite(null.information).all():
+    null_coef = (np.arange(design.width) >= size).astype(np.float64)
+    null = likelihood(null_coef)
+    # A large offset can hide the variation of a column.
+    even = likelihood(np.zeros(design.width)) if design.has_offset else null
+    if not np.isfinite(even.information).all():
         raise InputError("The model's values are so large that their squares overflow. Give them in larger units.")
-    aliasing = find_aliasing(null, design.columns)
-    free = np.flatnonzero(aliasing.fitted)
 
-    def narrowed(at: Derivatives) -> Derivatives:
-        return Derivatives(at.value, at.score[free], at.information[np.ix_(free, free)], at.magnitude[free])
+    aliasing = find_aliasing(even, design.columns)
+    model = _Restricted(likelihood, aliasing.fitted, null_coef)
+    maximum = model.maximum(null, even.magnitude) if len(model.free) else None
+    if maximum and not aliasing.fitted.all():
+        # So can one wild row, until the fit has ruled it out. True collinearity holds at any coefficients.
+        reached = model.in_full(maximum.coef)
+        at = likelihood(reached)
+        again = find_aliasing(at, design.columns)
+        if (again.fitted >= aliasing.fitted).all() and (again.fitted > aliasing.fitted).any():
+            aliasing, model = again, _Restricted(likelihood, again.fitted, reached)
+            maximum = model.maximum(at, even.magnitude)
 
-    def of_free(coef: Floats) -> Derivatives:
-        full = fixed.copy()
-        full[free] = coef
-        with np.errstate(all="ignore"):
-            return narrowed(likelihood(full))
-
+    free, notes = model.free, aliasing.notes
     coef, covariance = np.full(size, np.nan), np.full((size, size), np.nan)
     statistics: dict[str, float | None] = dict.fromkeys(["likelihood ratio", "wald", "score"])
-    notes, value = aliasing.notes, null.value
-    if not counts["cases"]:
+    value = np.nan if len(free) else null.value
+    if maximum:
+        coef[free], covariance[np.ix_(free, free)] = maximum.coef, maximum.point.covariance
+        notes = {int(free[k]): note for k, note in _separation(maximum, model).items()} | notes
+        value = maximum.point.at.value
+        statistics = _tests(maximum, Point(null_coef[free], null.of(free), even.magnitude[free]))
+    elif counts["cases"]:
+        notes = dict.fromkeys(free.tolist(), "not estimable: the fit did not converge") | notes
+    else:
         notes = dict.fromkeys(range(size), "not estimable: no case has both a control and values for the model")
-    if len(free):
-        null = narrowed(null)
-        maximum = maximise(of_free, null)
-        coef[free], covariance[np.ix_(free, free)] = maximum.coef, maximum.covariance
-        notes = {int(free[k]): note for k, note in _failures(maximum, of_free).items()} | notes
-        statistics["score"] = Curvature(null, null).decrement
-        value = maximum.at.value if maximum.converged else np.nan
-        if maximum.converged:
-            statistics["likelihood ratio"] = max(2 * (value - null.value), 0.0)
-        if maximum.converged and not maximum.runaway.any():
-            statistics["wald"] = float(maximum.coef @ maximum.at.information @ maximum.coef)
 
     withheld = list(notes)
     coef[withheld] = covariance[withheld, :] = covariance[:, withheld] = np.nan
@@ -69,17 +89,24 @@ def estimate(likelihood: Likelihood, design: Design, counts: dict[str, int], mea
     )
 
 
-def _failures(maximum: Maximum, likelihood: Likelihood) -> dict[int, str]:
-    if not maximum.converged:
-        return dict.fromkeys(range(len(maximum.coef)), "not estimable: the fit did not converge")
+def _tests(maximum: Maximum, null: Point) -> dict[str, float | None]:
+    at = maximum.point.at
+    return {
+        "likelihood ratio": max(2 * (at.value - null.at.value), 0.0),
+        "wald": None if maximum.runaway.any() else float(maximum.coef @ at.information @ maximum.coef),
+        "score": None if null.flat.any() else null.decrement,
+    }
+
+
+def _separation(maximum: Maximum, likelihood: Likelihood) -> dict[int, str]:
     runaway = np.flatnonzero(maximum.runaway).tolist()
     notes = {}
     for k in runaway:
-        limit = "infinity" if maximum.coef[k] > 0 else "zero"
-        notes[k] = f"infinite coefficient (separation): the ratio tends to {limit}"
-        if 1 < len(runaway) <= _MOST_PROBED:
-            # If the likelihood is as high without it, this term does none of the separating.
-            without = np.where(np.arange(len(maximum.coef)) == k, 0, maximum.coef)
-            if likelihood(without).value > maximum.at.value - 1e-7:
-                notes[k] = "not estimable: separation by other terms leaves no information on it"
+        if len(runaway) > _MOST_DIRECTIONS:
+            notes[k] = "not estimable: under separation, it is infinite or undetermined"
+        elif len(runaway) > 1 and is_dispensable(likelihood, maximum, k):
+            notes[k] = "not estimable: under separation, it may be anything, infinite included"
+        else:
+            limit = "infinity" if maximum.coef[k] > 0 else "zero"
+            notes[k] = f"infinite coefficient (separation): the ratio tends to {limit}"
     return notes

@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from nestedcc.arrays import Floats
+from nestedcc.arrays import Floats, Integers
 from nestedcc.compiled import summing_kernel
 
 _BLOCK_ROWS = 128
@@ -24,6 +24,11 @@ class Derivatives:
     score: Floats
     information: Floats
     magnitude: Floats
+
+    def of(self, columns: Integers) -> "Derivatives":
+        """With respect to these coefficients alone."""
+        information = self.information[np.ix_(columns, columns)]
+        return Derivatives(self.value, self.score[columns], information, self.magnitude[columns])
 
 
 Likelihood: TypeAlias = Callable[[Floats], Derivatives]

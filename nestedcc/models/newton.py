@@ -5,6 +5,7 @@ information by about e. The solver follows it until nothing more is to be gained
 have then reached their limits, and a runaway coefficient is known by a variance that has not settled.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,69 +30,100 @@ _FLOOR = 1e-12
 _SUFFICIENT_GAIN = 0.25
 
 
-@dataclass(frozen=True)
-class Maximum:
-    """`runaway` marks the coefficients that have no finite estimate. `at` is the likelihood's last value."""
+class Point:
+    """Some coefficients, the likelihood there, and its inverse information, kept finite where rounding left none.
 
-    coef: Floats
-    covariance: Floats
-    at: Derivatives
-    runaway: Flags
-    iterations: int
-    converged: bool
+    `typical` is a magnitude for each column at which none of its weights has underflowed.
+    """
 
-
-class Curvature:
-    """The inverse of the information, kept finite where rounding has left none."""
-
-    def __init__(self, at: Derivatives, null: Derivatives) -> None:
-        # The null's share keeps a scale for a column whose every weight has underflowed.
-        scale = np.sqrt(at.magnitude + 1e-14 * null.magnitude)
+    def __init__(self, coef: Floats, at: Derivatives, typical: Floats) -> None:
+        self.coef, self.at, self.typical = coef, at, typical
+        scale = np.sqrt(at.magnitude + 1e-14 * typical)
         values, vectors = np.linalg.eigh(at.information / np.outer(scale, scale))
         root = vectors / np.sqrt(np.maximum(values, _FLOOR)) / scale[:, None]
         self.covariance: Floats = root @ root.T
         self.variance: Floats = np.diag(self.covariance)
-        self.flat: Flags = (root[:, values <= _FLOOR] ** 2).sum(axis=1) > self.variance / 2
         self.step: Floats = root @ (at.score @ root)
         self.decrement = float(((at.score @ root) ** 2).sum())
+        # The directions without information: the coefficients that they involve, and how far `coef` is along them.
+        flat = values <= _FLOOR
+        self.flat: Flags = (root[:, flat] ** 2).sum(axis=1) > self.variance / 2
+        self.outward: Floats = vectors[:, flat] @ (coef * scale @ vectors[:, flat]) / scale
+        # Near the maximum, a gain is smaller than the rounding of the likelihood itself.
+        self.rounding = 1e-9 + 1e-12 * abs(at.value)
 
 
-def maximise(likelihood: Likelihood, null: Derivatives) -> Maximum:
-    """Start from zero, where the likelihood is `null` and its information is positive definite."""
-    coef, at, curvature = np.zeros(len(null.score)), null, Curvature(null, null)
-    variance_when_near = None
-    final_steps = 0
-    for iteration in range(1, _MOST_ITERATIONS + 1):
+@dataclass(frozen=True)
+class Maximum:
+    """`runaway` marks the coefficients that have no finite estimate. `point` is the last that was evaluated."""
+
+    coef: Floats
+    point: Point
+    runaway: Flags
+
+
+def maximise(likelihood: Likelihood, start: Point) -> Maximum | None:
+    """None if the iteration does not converge."""
+    point, near, final_steps = start, start if start.decrement < _NEAR else None, 0
+    for iteration, after in enumerate(_climb(likelihood, start), 1):
         detail(f"iteration {iteration}")
-        if variance_when_near is None and curvature.decrement < _NEAR:
-            variance_when_near = curvature.variance
-        advanced = _advance(likelihood, coef, at, curvature)
-        if advanced is None:
+        before, point = point, after
+        final_steps += near is not None
+        if point.decrement >= _NEAR or point.at.value - before.at.value > 1e3 * _NEAR:
+            near, final_steps = None, 0
+        if point.decrement < _NEAR:
+            near = near or point
+        settled = np.allclose(point.variance, before.variance, rtol=0.01, atol=0)
+        if (point.decrement < _ARRIVED and settled) or final_steps >= _FINAL_STEPS:
             break
-        coef, at = advanced
-        before, curvature = curvature, Curvature(at, null)
-        final_steps += variance_when_near is not None
-        settled = np.allclose(curvature.variance, before.variance, rtol=0.01, atol=0)
-        if curvature.decrement < _ARRIVED and settled:
-            return Maximum(coef + curvature.step, curvature.covariance, at, curvature.flat, iteration, True)
-        if final_steps >= _FINAL_STEPS and curvature.decrement < _NEAR:
-            break
-    if variance_when_near is None or curvature.decrement >= _NEAR:
-        return Maximum(coef, curvature.covariance, at, curvature.flat, iteration, False)
-    runaway = curvature.flat | (curvature.variance > _UNSETTLED * variance_when_near)
-    return Maximum(coef, curvature.covariance, at, runaway, iteration, True)
+    if point.at.value > -_NEAR:
+        # Every case is predicted perfectly, which leaves no information on anything.
+        return Maximum(point.coef, point, np.ones(len(point.coef), np.bool_))
+    if near is None:
+        return None
+    runaway = np.zeros(len(point.coef), np.bool_)
+    # Twice as far out, whatever still lives on the dying comparisons has lost its information too.
+    for later in (point, _reach(likelihood, point, point.outward, -point.rounding) if point.flat.any() else None):
+        if later:
+            runaway |= later.flat | (later.variance > _UNSETTLED * near.variance)
+    return Maximum(point.coef + point.step * (point.decrement < _ARRIVED), point, runaway)
 
 
-def _advance(
-    likelihood: Likelihood, coef: Floats, at: Derivatives, curvature: Curvature
-) -> tuple[Floats, Derivatives] | None:
-    # Near the maximum, the gain is smaller than the rounding of the likelihood itself.
-    rounding = 1e-9 + 1e-12 * abs(at.value)
-    for halvings in range(_MOST_HALVINGS):
-        share = 0.5**halvings
-        trial = coef + share * curvature.step
-        there = likelihood(trial)
-        gained = there.value - at.value >= _SUFFICIENT_GAIN * share * curvature.decrement - rounding
-        if gained and np.isfinite(there.information).all():
-            return trial, there
+def is_dispensable(likelihood: Likelihood, maximum: Maximum, k: int) -> bool:
+    """Whether the likelihood comes as high with coefficient k held at zero. If not, its limit has a sign."""
+    others = np.flatnonzero(np.arange(len(maximum.coef)) != k)
+
+    def held(coef: Floats) -> Derivatives:
+        return likelihood(np.insert(coef, k, 0)).of(others)
+
+    point = Point(maximum.coef[others], held(maximum.coef[others]), maximum.point.typical[others])
+    for after in _climb(held, point):
+        before, point = point, after
+        shortfall = maximum.point.at.value - point.at.value
+        if shortfall < _NEAR or max(point.decrement, point.at.value - before.at.value) < 1e-4 * shortfall:
+            break
+    return maximum.point.at.value - point.at.value < _NEAR
+
+
+def _climb(likelihood: Likelihood, point: Point) -> Iterator[Point]:
+    """Ever higher points, until no step gains."""
+    for _ in range(_MOST_ITERATIONS):
+        for halvings in range(_MOST_HALVINGS):
+            share = 0.5**halvings
+            least = _SUFFICIENT_GAIN * share * point.decrement - point.rounding
+            if higher := _reach(likelihood, point, share * point.step, least):
+                break
+        else:
+            return
+        point = higher
+        # Where rounding hides the curvature, Newton's steps are too short. The value still shows the way.
+        while point.flat.any() and (higher := _reach(likelihood, point, point.outward, point.rounding)):
+            point = higher
+        yield point
+
+
+def _reach(likelihood: Likelihood, point: Point, step: Floats, least_gain: float) -> Point | None:
+    there = likelihood(point.coef + step)
+    if there.value - point.at.value >= least_gain and np.isfinite(there.information).all():
+        return Point(point.coef + step, there, point.typical)
     return None

@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Collection, Iterator
-from itertools import pairwise
+from itertools import islice, pairwise, product
 from typing import Any
 
 import duckdb
@@ -11,9 +11,10 @@ import polars as pl
 
 from nestedcc.errors import InputError, suggest
 from nestedcc.notices import warn
-from nestedcc.reading.values import tidy
+from nestedcc.reading.values import is_all_empty, tidy, widened
 from nestedcc.threads import thread_count
 
+_MOST_GUESSES = 27
 _BEYOND_ONE_ROW = {"SUBQUERY", "WINDOW", "STAR", "POSITIONAL_REFERENCE", "PARAMETER"}
 _UNREPEATABLE = re.compile(
     r"random|setseed|uuid\w*|gen_random_uuid|now|today|localtime(stamp)?|transaction_timestamp|(get_)?current_\w+"
@@ -42,17 +43,12 @@ class Expression:
         """The value on each row."""
         inputs = [frame[name] for name in self.columns] or [pl.repeat(0, frame.height, eager=True)]
         try:
-            try:
-                # Wide integers, so that a product of two bytes does not overflow...
-                values = self._project([_for_sql(column, pl.Int64()) for column in inputs])
-            except duckdb.BinderException:
-                # ...but DuckDB adds only narrow ones to dates.
-                values = self._project([_for_sql(column, pl.Int32()) for column in inputs])
-        except duckdb.Error as error:
+            values = self._project(inputs)
+        except (duckdb.Error, pl.exceptions.PolarsError) as error:
             types = "; ".join(f"{name} is {frame[name].dtype}" for name in self.columns)
             raise InputError(
                 f"{self._place} cannot be computed. {str(error).splitlines()[0].rstrip('.')}. "
-                f"Correct the expression{f' ({types})' if types else ''}."
+                f"Correct the expression{f' ({types})' if types else ''}; a cast is written x::INTEGER or x::DATE."
             ) from None
         if len(values) != frame.height:
             raise self._beyond_one_row()
@@ -104,6 +100,27 @@ class Expression:
         self.columns.append(found[0])
 
     def _project(self, inputs: list[pl.Series]) -> pl.Series:
+        # Wide integers come first, so that a product of two bytes does not overflow, but DuckDB adds only
+        # narrow ones to dates. A column that is empty throughout may have been meant as any type.
+        empty = sum(map(is_all_empty, inputs))
+        blanks = product([pl.Int32(), pl.Date(), pl.String()], repeat=empty)
+        first_error = None
+        for types, integers in product(islice(blanks, _MOST_GUESSES), [pl.Int64(), pl.Int32()]):
+            guess = iter(types)
+            try:
+                return self._project_as(
+                    [
+                        pl.repeat(None, len(column), dtype=next(guess), eager=True).alias(column.name)
+                        if is_all_empty(column)
+                        else _for_sql(column, integers)
+                        for column in inputs
+                    ]
+                )
+            except duckdb.BinderException as error:
+                first_error = first_error or error
+        raise first_error  # type: ignore[misc]
+
+    def _project_as(self, inputs: list[pl.Series]) -> pl.Series:
         with _connect() as connection:
             result = connection.from_arrow(_Stream(pl.DataFrame(inputs))).project(self._sql.alias("value"))
             if str(result.types[0]) == "INTERVAL":
@@ -170,8 +187,10 @@ def _quote_reserved(text: str, available: Collection[str]) -> str:
 def _for_sql(column: pl.Series, integers: pl.DataType) -> pl.Series:
     if isinstance(column.dtype, pl.Datetime):
         # The day is the one on the wall clock, as it is outside SQL.
-        return column.dt.replace_time_zone(None)
+        column = column.dt.replace_time_zone(None)
+        # pandas has no other way to store a date.
+        return column.dt.date() if (column.dt.truncate("1d") == column).all() else column
     if not column.dtype.is_integer():
-        return column
+        return widened(column)
     converted = column.cast(integers, strict=False)
     return converted if converted.null_count() == column.null_count() else column

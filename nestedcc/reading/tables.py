@@ -10,11 +10,13 @@ from urllib.parse import unquote
 
 import polars as pl
 
-from nestedcc.errors import InputError, suggest
+from nestedcc.errors import InputError, counted, suggest
+from nestedcc.notices import warn
 from nestedcc.reading.delimited import DelimitedFile
 from nestedcc.reading.files import find_files, format_of
+from nestedcc.reading.from_pandas import PandasFrame
 from nestedcc.reading.text_types import typed, typed_labels
-from nestedcc.reading.values import is_all_empty, tidy
+from nestedcc.reading.values import is_all_empty, is_dated, tidy, widened
 from nestedcc.threads import in_parallel
 
 
@@ -30,37 +32,31 @@ def open_table(source: Any) -> Table:
     """`source` is a path, or a polars, pandas or Arrow frame."""
     if isinstance(source, str | PathLike):
         return Files(fspath(source), Path())
-    return _Frame(source)
+    pandas = sys.modules.get("pandas")
+    return PandasFrame(source) if pandas and isinstance(source, pandas.DataFrame) else _Frame(source)
 
 
 def require_column(name: str, names: Collection[str], user: str) -> None:
+    if name in ("", "*") or (name.startswith("^") and name.endswith("$")):
+        # polars takes such a name for a pattern.
+        raise InputError(f"{user} names a column {name!r}, a name that cannot be used. Rename the column.")
     if name not in names:
         raise InputError(f"{user} names the column {name!r}, which the data lack. {suggest(name, names, 'columns')}")
 
 
 class _Frame:
     def __init__(self, source: Any) -> None:
-        pandas = sys.modules.get("pandas")
-        self._is_pandas = pandas is not None and isinstance(source, pandas.DataFrame)
-        if self._is_pandas:
-            self._source = source.rename(columns=str)
-            self.names: list[str] = list(self._source.columns)
-            return
         if not isinstance(source, pl.DataFrame | pl.LazyFrame) and not hasattr(source, "__arrow_c_stream__"):
             raise InputError(
                 f"A {type(source).__name__} is not a frame. Give a polars, pandas or Arrow frame, or a path."
             )
         with _reading("The frame"):
-            self._source = source if isinstance(source, pl.DataFrame | pl.LazyFrame) else pl.DataFrame(source)
+            self._source = (source if isinstance(source, pl.DataFrame | pl.LazyFrame) else pl.DataFrame(source)).lazy()
             self.names = self._source.collect_schema().names()
 
     def read(self, names: Sequence[str], labels: Collection[str] = ()) -> pl.DataFrame:
         with _reading("The frame"):
-            if self._is_pandas:
-                frame = pl.from_pandas(self._source[list(names)])
-            else:
-                frame = _select(self._source.lazy(), names)
-        return pl.DataFrame([tidy(column) for column in frame])
+            return pl.DataFrame([tidy(column) for column in self._source.select(names).collect()])
 
 
 class Files:
@@ -82,7 +78,11 @@ class Files:
                 column = typed_labels(column) if name in labels else typed(column)
             return tidy(column)
 
-        return pl.DataFrame(in_parallel(whole, names))
+        columns = in_parallel(whole, names)
+        for column in columns:
+            if self._is_text and column.dtype == pl.String:
+                _question_missing_words(column)
+        return pl.DataFrame(columns)
 
     def _names_in(self, file: Path) -> list[str]:
         with _reading(file):
@@ -100,14 +100,18 @@ class Files:
                 )
         wanted = [name for name in names if name in own] or own[:1]
         with _reading(file):
-            part = DelimitedFile(file).read(wanted) if self._is_text else _select(_scan(file), wanted)
+            part = DelimitedFile(file).read(wanted) if self._is_text else _scan(file).select(wanted).collect()
         values = (self._partitions[name] if self._is_text else typed(self._partitions[name]) for name in in_path)
         return part.hstack([column.new_from_index(number, part.height) for column in values])
 
     def _joined(self, pieces: list[pl.Series]) -> pl.Series:
         if len({piece.dtype for piece in pieces}) == 1:
             return pl.concat(pieces)
-        pieces = [tidy(piece) for piece in pieces]
+        pieces = [widened(tidy(piece)) for piece in pieces]
+        pieces = [
+            piece.cast(pl.Datetime("us")) if is_dated(piece) and not getattr(piece.dtype, "time_zone", None) else piece
+            for piece in pieces
+        ]
         # A file in which the column is empty says nothing about its type.
         kinds = {piece.dtype: file for piece, file in zip(pieces, self.files, strict=True) if not is_all_empty(piece)}
         if len(kinds) > 1 and not all(kind.is_numeric() for kind in kinds):
@@ -118,6 +122,16 @@ class Files:
         return pl.concat(frames, how="vertical_relaxed").to_series()
 
 
+def _question_missing_words(column: pl.Series) -> None:
+    """R writes an empty text as NA, and databases as NULL. But NA is also Namibia, and sodium."""
+    for word in ("NA", "NULL"):
+        if found := int((column == word).sum()):
+            warn(
+                f"The text column {column.name!r} holds {word} in {counted(found, 'row')}, which is read as a value. "
+                f"If it means empty, write {column.name} = \"nullif({column.name}, '{word}')\" under [columns]."
+            )
+
+
 def _scan(file: Path) -> pl.LazyFrame:
     if format_of(file) == "parquet":
         return pl.scan_parquet(file, glob=False, hive_partitioning=False)
@@ -126,12 +140,6 @@ def _scan(file: Path) -> pl.LazyFrame:
     if is_stream:
         return pl.read_ipc_stream(file).lazy()
     return pl.scan_ipc(file, glob=False, hive_partitioning=False)
-
-
-def _select(frame: pl.LazyFrame, names: Sequence[str]) -> pl.DataFrame:
-    # By position, since polars reads a name such as "*" or "^a$" as a pattern.
-    known = frame.collect_schema().names()
-    return frame.select(pl.nth([known.index(name) for name in names])).collect()
 
 
 def _partition_values(files: list[Path]) -> pl.DataFrame:

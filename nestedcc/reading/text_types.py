@@ -25,7 +25,7 @@ def typed(text: pl.Series) -> pl.Series:
         return text if text.str.contains(f"{_PADDED}|{_LONG}").any() else numbers
     if text.str.contains(_ISO_DATE).all():
         dates = text.str.head(10).str.to_date("%Y-%m-%d", strict=False)
-        return dates if _nothing_lost(dates, text) else text
+        return _with_time_of_day(dates, text) if _nothing_lost(dates, text) else text
     words = text.str.to_lowercase()
     return words == "true" if words.is_in(["true", "false"]).all() else text
 
@@ -52,8 +52,22 @@ def first_misfit(column: pl.Series) -> object:
     text = column.replace(MISSING_WORDS, None).drop_nulls()
     numeric = text.cast(pl.Float64, strict=False).is_not_null() & ~text.str.contains(_PADDED)
     dated = text.str.contains(_ISO_DATE) & text.str.head(10).str.to_date("%Y-%m-%d", strict=False).is_not_null()
-    fits = numeric if numeric.sum() >= dated.sum() else dated
-    return text.filter(~fits).first() or text.first()
+    if not (numeric | dated).all():
+        return text.filter(~(numeric | dated)).first()
+    # Numbers and dates mixed: the numbers are the likelier mistake.
+    return text.filter(numeric).first() or text.first()
+
+
+def _with_time_of_day(dates: pl.Series, text: pl.Series) -> pl.Series:
+    """The time on the wall clock, to the second. SQL may want it, though the rules of time drop it."""
+    if not (text.str.len_bytes() > 10).any():
+        return dates
+    hours, minutes, seconds = (
+        text.str.extract(pattern).cast(pl.Int64).fill_null(0)
+        for pattern in (r"^.{11}(\d\d)", r"^.{14}(\d\d)", r"^.{16}:(\d\d)")
+    )
+    since_midnight = (1000 * (3600 * hours + 60 * minutes + seconds)).clip(0, 86_399_000).cast(pl.Duration("ms"))
+    return dates.cast(pl.Datetime("ms")) + since_midnight
 
 
 def _nothing_lost(converted: pl.Series, text: pl.Series) -> bool:

@@ -37,6 +37,16 @@ def is_all_empty(column: pl.Series) -> bool:
     return column.null_count() == len(column)
 
 
+def check_plain(column: pl.Series, user: str) -> None:
+    if not (column.dtype.is_numeric() or column.dtype.is_temporal() or column.dtype in (pl.String, pl.Boolean)):
+        raise InputError(f"{user} needs numbers, dates or text, but {column.name!r} is {column.dtype}. Convert it.")
+
+
+def widened(column: pl.Series) -> pl.Series:
+    """Single precision as double. Its 0.1 means 0.1, not 0.10000000149."""
+    return column.cast(pl.String).cast(pl.Float64) if column.dtype == pl.Float32 else column
+
+
 def as_flags(column: pl.Series, mend: str) -> pl.Series:
     """A 0/1, true/false or yes/no column as true and false. Empty stays empty."""
     if column.dtype == pl.Boolean:

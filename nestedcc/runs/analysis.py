@@ -41,18 +41,19 @@ def fit_models(
     study: Study,
     designs: Mapping[str, Design],
     sets: pl.DataFrame,
+    values: pl.DataFrame,
     cohort: Cohort,
     risk_sets: RiskSets,
     timings: dict[str, float],
 ) -> tuple[pl.DataFrame, dict[str, Any]]:
-    """estimates.csv, and what the manifest says of each model."""
+    """estimates.csv, and what the manifest says of each model. `values` has the members' columns."""
     set_numbers, is_case = sets["set_id"].to_numpy() - 1, (sets["is_case"] == 1).to_numpy()
     tables = [ESTIMATES_SCHEMA.to_frame()]
     summaries = {}
     for name, design in designs.items():
         level = study.models[name].level
         with _in_model(name), stage(f"fit {name} to the sets", timings):
-            fits = {"nested": fit_conditional(sets, design, set_numbers, is_case, "rate ratio", level)}
+            fits = {"nested": fit_conditional(values, design, set_numbers, is_case, "rate ratio", level)}
         if study.compare.cohort:
             with _in_model(name), stage(f"fit {name} to the cohort", timings):
                 fits["cohort"] = fit_cox(cohort.frame, design, risk_sets, study.compare.ties, level)

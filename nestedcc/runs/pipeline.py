@@ -20,7 +20,7 @@ from nestedcc.runs.folder import check_destination, save
 from nestedcc.runs.manifest import begin_manifest, fingerprint_inputs, hash_draw
 from nestedcc.runs.result import Result
 from nestedcc.sampling.draw import draw_sets
-from nestedcc.sampling.sets import sets_table
+from nestedcc.sampling.sets import sets_table, values_of_members
 from nestedcc.study.schema import Study, as_study, study_folder
 from nestedcc.study.values import is_whole
 from nestedcc.threads import limit_threads
@@ -75,11 +75,12 @@ def _compute(command: Command, study: Study, out: Path | None, force: bool) -> R
     with stage("draw the sets", timings):
         risk_sets = RiskSets(cohort.spells)
         draw = draw_sets(risk_sets, cohort.ids, study.sampling, study.seed)
-        sets = sets_table(cohort, draw, [*study.sampling.match, *study.sampling.caliper, *model_columns])
+        values = values_of_members(cohort, draw, [*study.sampling.match, *study.sampling.caliper, *model_columns])
+        sets = sets_table(cohort, draw, values)
         draw_hash = hash_draw(sets)
     if out is not None:
         check_destination(out, force, draw_hash)
-    estimates, models = fit_models(study, designs, sets, cohort, risk_sets, timings)
+    estimates, models = fit_models(study, designs, sets, values, cohort, risk_sets, timings)
 
     counts, sampled = draw.counts(), cohort.attrition[-1]
     matched = replace(sampled, reason="Cases without a control", cases=sampled.cases - counts["cases_without_control"])

@@ -7,21 +7,27 @@ import polars as pl
 
 from nestedcc.arrays import Floats, offsets, places_in_runs
 from nestedcc.cohort.spells import Cohort
-from nestedcc.errors import InputError
+from nestedcc.notices import warn
 from nestedcc.sampling.draw import Draw
+from nestedcc.threads import in_parallel
 
 
-def sets_table(cohort: Cohort, draw: Draw, carried: Sequence[str]) -> pl.DataFrame:
-    """A row for each member, with the `carried` columns of the spell in force at the set's time."""
+def values_of_members(cohort: Cohort, draw: Draw, names: Sequence[str]) -> pl.DataFrame:
+    """These columns for each member, from the spell in force at the set's time."""
+    rows = _rows(cohort, draw)
+    return pl.DataFrame(in_parallel(lambda name: cohort.frame[name].gather(rows), list(dict.fromkeys(names))))
+
+
+def sets_table(cohort: Cohort, draw: Draw, values: pl.DataFrame) -> pl.DataFrame:
+    """A row for each member: the columns that describe the sets, and then `values`."""
     ids, spells, scale = cohort.ids, cohort.spells, cohort.spells.scale
     sizes = draw.cases + draw.controls
-    rows = pl.Series(spells.row[draw.members]).cast(pl.get_index_type())
     rank = np.maximum(places_in_runs(sizes) - np.repeat(draw.cases - 1, sizes), 0)
     time = np.repeat(spells.stop[draw.members[offsets(sizes)[:-1]]], sizes)
 
     columns = {
         "set_id": pl.Series(np.repeat(np.arange(1, len(sizes) + 1), sizes)),
-        "person_id": ids.gather(rows),
+        "person_id": ids.gather(_rows(cohort, draw)),
         "is_case": pl.Series(rank == 0).cast(pl.Int32),
         "draw": pl.Series(rank),
         "set_time": pl.Series(time),
@@ -33,15 +39,20 @@ def sets_table(cohort: Cohort, draw: Draw, carried: Sequence[str]) -> pl.DataFra
         columns["index_date"] = _dates(time + scale.zero[draw.members])
     columns["n_at_risk"] = pl.Series(np.repeat(draw.cases + draw.eligible, sizes))
 
-    for name in dict.fromkeys(carried):
-        if name not in columns:
-            columns[name] = cohort.frame[name].gather(rows)
-        elif not name == ids.name == "person_id":
-            raise InputError(
-                f"The data have a column {name!r}, and the sets have one of their own by that name. "
-                f"Rename it or, in a study file, copy it under [columns] ({name}_given = '{name}') and use the copy."
-            )
+    for column in values:
+        name = column.name
+        if name == ids.name == "person_id":
+            continue
+        while name in columns or (name != column.name and name in values.columns):
+            name += "_cohort"
+        if name != column.name:
+            warn(f"The sets have a column {column.name!r} of their own, so the cohort's is called {name!r} there.")
+        columns[name] = column
     return pl.DataFrame(columns)
+
+
+def _rows(cohort: Cohort, draw: Draw) -> pl.Series:
+    return pl.Series(cohort.spells.row[draw.members]).cast(pl.get_index_type())
 
 
 def _dates(days: Floats) -> pl.Series:

@@ -11,10 +11,10 @@ from nestedcc.errors import InputError, suggest
 
 _EXPECTED = {
     "bool_type": "true or false, without quotes",
-    "string_type": "text in quotes",
+    "string_type": "one text, in quotes",
     "string_too_short": "text that is not empty",
     "dict_type": "a table of keys and values",
-    "model_type": "a table of keys and values",
+    "model_type": "a table, under a heading of its own such as [cohort] or [models.crude]",
     "tuple_type": "a list of tables, each under a heading in double brackets",
 }
 

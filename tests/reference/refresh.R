@@ -69,6 +69,7 @@ answers <- list(
   heart_offset = both_ties(Surv(start, stop, event) ~ age + transplant + offset(year) + strata(surgery), heart),
   pbcseq = both_ties(Surv(tstart, tstop, death) ~ log(bili) + albumin + age + strata(sex), pbcseq),
   nwtco = both_ties(Surv(edrel, rel) ~ factor(stage) + factor(histol) + age + strata(study), nwtco),
+  nwtco_slopes = both_ties(Surv(edrel, rel) ~ age:factor(stage) + age:factor(histol), nwtco),
   diet_calendar = both_ties(Surv(doe, dox, chd) ~ energy + job + height, diet),
   diet_age = both_ties(Surv(doe - dob, dox - dob, chd) ~ energy + job + height, diet),
   diet_follow_up = both_ties(Surv(dox - doe, chd) ~ energy + job + height, diet),
