@@ -124,3 +124,12 @@ def test_wald_intervals(level):
     lower, upper = np.exp(stats.norm.interval(level, coef, se))
     expected = [np.exp(coef), lower, upper, 2 * stats.norm.sf(abs(coef / se))]
     assert pytest.approx(np.array(expected), rel=1e-6) == rows.select("ratio", "lower", "upper", "p_value").to_numpy().T
+
+
+def test_the_published_norwegian_cohort():
+    """Støer and Samuelsen (R Journal, 2016) give 1.72 and 3.25 for the two smoking groups."""
+    file = ROOT.parent / "shared/files/CVD_Accidents.csv"
+    if not file.exists():
+        pytest.skip("CVD_Accidents.csv, from the R package multipleNCC, is not kept in this project")
+    fit = ncc.cox(file, "factor(smoking3gr) + bmi + sex", entry="agestart", exit="agestop", event="dead2")
+    assert np.exp(fit.coef[:2]).round(2).tolist() == [1.72, 3.25]

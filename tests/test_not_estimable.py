@@ -194,3 +194,8 @@ def test_random_sparse_data_against_linear_programming(several_cases):
         mixed += 0 < len(expected) < width
     assert separated > 20
     assert mixed > 10
+
+
+def test_a_value_that_every_case_lacks_estimates_nothing(tmp_path):
+    result = run_on(COHORT.with_columns(x=pl.when(~pl.col("event")).then("x")), tmp_path, formula="x")
+    assert result.estimates["note"].str.contains("no case has both a control and values").to_list() == [True, True]

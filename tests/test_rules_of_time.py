@@ -182,6 +182,12 @@ def test_an_excluded_row_that_the_others_contradict_makes_no_case(tmp_path, bad_
     assert members(run_on(frame, tmp_path, exclude=[{"reason": "Bad", "where": "bad"}]).sets) == {2: [1]}
 
 
+def test_an_excluded_outcome_before_the_later_of_two_entries_is_prevalent(tmp_path):
+    frame = table("id entry adult exit event bad \n 1 1 6 5 1 1 \n 1 7 6 10 0 0 \n 2 0 0 9 1 0")
+    result = run_on(frame, tmp_path, {"entry": ["entry", "adult"]}, exclude=[{"reason": "Bad", "where": "bad"}])
+    assert removed(result)["Outcome before first at risk"] == (1, 1)
+
+
 def test_exit_is_the_earliest_of_its_columns_and_end_closes_the_rest(tmp_path):
     frame = table("""
         id  entry  died  left  event_date

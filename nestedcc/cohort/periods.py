@@ -60,17 +60,13 @@ class Periods:
         people = self._people
         if self._follow_up.event is None or not people.have_spells:
             return people.earliest(recorded, has_outcome)
-        left_out = people.earliest(recorded, has_outcome & ~kept & ~(self.exit < self.entry))
+        left_out = people.earliest(recorded, has_outcome & ~kept & ~self._backward(self.entry, self.exit))
         covered = people.with_any(kept & (self.entry < left_out) & ~(self.exit < left_out))[people.person]
         return np.minimum(people.earliest(recorded, has_outcome & kept), np.where(covered, np.inf, left_out))
 
     def check_direction(self, entry: Floats, exit: Floats, kept: Flags) -> None:
         """`entry` and `exit` are on the scale, where times that are one time are equal."""
-        # The latest of several entries may well follow the earliest of several exits: that is no time at risk.
-        as_given = len(self._follow_up.exit) == 1 and len(self._follow_up.entry) <= 1
-        if self._times.dated and not self._follow_up.entry:
-            return
-        if as_given and (backward := kept & (exit < entry)).any():
+        if (backward := kept & self._backward(entry, exit)).any():
             first = int(backward.argmax())
             condition = f"{self._follow_up.exit[0]} < {next(iter(self._follow_up.entry), 0)}"
             raise InputError(
@@ -122,6 +118,11 @@ class Periods:
         opens_chain = earlier != np.append(-1, later[:-1])
         clock[later] = clock[earlier[opens_chain]][np.cumsum(opens_chain) - 1]
         return scale.place(clock + washout)
+
+    def _backward(self, entry: Floats, exit: Floats) -> Flags:
+        # The study's start, or the latest of several entries, may well follow an exit: that is no time at risk.
+        entries = len(self._follow_up.entry) or int(not self._times.dated)
+        return (exit < entry) & (entries == len(self._follow_up.exit) == 1)
 
     def _default_entry(self) -> Floats:
         if not self._times.dated:

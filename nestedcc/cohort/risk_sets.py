@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nestedcc.arrays import Flags, Floats, Integers, inverse, offsets, run_starts, stable_order
+from nestedcc.arrays import Flags, Floats, Integers, offsets, run_starts, stable_order
 from nestedcc.cohort.matching import ranks_of
 from nestedcc.cohort.spells import Spells
 from nestedcc.compiled import kernel
@@ -20,12 +20,18 @@ class Windows:
     """
 
     order: Integers
-    position: Integers
     low: Integers
     high: Integers
     values: Floats
     lower: Floats
     upper: Floats
+
+    def among(self, spells: Flags, cases: Flags) -> "Windows":
+        """The same, with only these spells and these cases."""
+        kept = spells[self.order]
+        before = offsets(kept.view(np.int8))
+        low, high = before[self.low[cases]], before[self.high[cases]]
+        return Windows(self.order[kept], low, high, self.values[:, kept], self.lower[:, cases], self.upper[:, cases])
 
 
 class RiskSets:
@@ -66,7 +72,6 @@ class RiskSets:
         ends = np.array([caliper.around(cases) for caliper in others]).reshape(len(others), 2, len(cases))
         return Windows(
             order=order,
-            position=inverse(order),
             low=low.astype(np.int64),
             high=high.astype(np.int64),
             values=np.array([caliper.values[order] for caliper in others]).reshape(len(others), len(order)),

@@ -14,7 +14,7 @@ from nestedcc.models import risk_kernels
 from nestedcc.models.design import Design
 from nestedcc.models.estimate import estimate
 from nestedcc.models.fit import Fit
-from nestedcc.models.likelihood import Derivatives, Likelihood, cross_products, total
+from nestedcc.models.likelihood import Derivatives, cross_products, total
 from nestedcc.models.risk_sums import Layout, Shard, empty_cells, lay_out
 from nestedcc.study.schema import CoxTies
 from nestedcc.threads import in_parallel
@@ -29,13 +29,13 @@ def fit_cox(frame: pl.DataFrame, design: Design, risk_sets: RiskSets, ties: CoxT
         "cases": int(np.count_nonzero(usable[risk_sets.cases])),
         "rows_with_empty_value": int(np.count_nonzero(~usable)),
     }
-    likelihood: Likelihood = lambda _: total([], design.width)  # noqa: E731
-    if counts["cases"]:
-        layout = lay_out(risk_sets, usable)
-        case_values = design.values(frame, spells.row[layout.cases])
-        centres = _medians(case_values, spells.stratum[layout.cases], risk_sets.strata)
-        matrix = design.matrix(frame, spells.row[layout.spells], spells.stratum[layout.spells], centres)
-        likelihood = _PartialLikelihood(matrix, layout, case_values.T - centres[spells.stratum[layout.cases]], ties)
+    if not counts["cases"]:
+        return estimate(lambda _: total([], design.width), design, counts, "rate ratio", level)
+    layout = lay_out(risk_sets, usable)
+    case_values, case_strata = design.values(frame, spells.row[layout.cases]), spells.stratum[layout.cases]
+    centres = _medians(case_values, case_strata, risk_sets.strata)
+    matrix = design.matrix(frame, spells.row[layout.spells], spells.stratum[layout.spells], centres)
+    likelihood = _PartialLikelihood(matrix, layout, case_values.T - centres[case_strata], ties)
     return estimate(likelihood, design, counts, "rate ratio", level)
 
 

@@ -48,6 +48,7 @@ def lay_out(risk_sets: RiskSets, usable: Flags) -> Layout:
     # Tied cases share a risk set, unless calipers give each its own.
     opens = np.ones(len(cases), np.bool_) if spells.calipers else run_starts(rank)
     queries_before = offsets(np.bincount(rank[opens], minlength=risk_sets.rank[-1] + 1)).astype(np.int32)
+    # Spell i is at risk for the queries span[i, 0] <= query < span[i, 1].
     span = np.empty((len(usable), 2), np.int32)
     pivot, met = np.empty(len(usable), np.int32), usable.copy()
 
@@ -59,41 +60,32 @@ def lay_out(risk_sets: RiskSets, usable: Flags) -> Layout:
     in_parallel(renumber, chunks(len(usable)))
     size = max(CHUNK_ROWS, _ROWS_FOR_EACH_QUERY * int(np.bincount(spells.stratum[cases[opens]]).max()))
 
-    if not spells.calipers:
-        rows = stable_order(np.where(met, pivot, -1))[len(met) - np.count_nonzero(met) :]
-        shards: list[Shard] = in_parallel(
-            lambda part: _Whole(part, span.take(rows[part], axis=0)), chunks(len(rows), size)
-        )
-        return Layout(rows, cases, np.cumsum(opens) - 1, shards)
-
-    # Any caliper may lead here, so take the one that leaves the least to scan.
-    windows = min(map(risk_sets.windows, range(len(spells.calipers))), key=lambda w: int((w.high - w.low).sum()))
-    met = met[windows.order]
-    rows, met_before = windows.order[met], offsets(met.view(np.int8))
-    low, high = met_before[windows.low[counted]], met_before[windows.high[counted]]
-    if len(spells.calipers) == 1:
-        # Rows that no window's end comes between are one bucket.
-        ends = np.zeros(len(rows) + 1, np.bool_)
-        ends[low] = ends[high] = True
-        bucket = np.cumsum(ends, dtype=np.int32)
-        order = stable_order(pivot[rows])
-        rows, window = rows[order], (bucket[low], bucket[high])
-        shards = in_parallel(
-            lambda part: _Tree(part, span.take(rows[part], axis=0), bucket[order[part]], window),
-            chunks(len(rows), size),
-        )
+    rows: Integers
+    if spells.calipers:
+        # Any caliper may lead here, so take the one that leaves the least to scan.
+        options = map(risk_sets.windows, range(len(spells.calipers)))
+        windows = min(options, key=lambda option: int((option.high - option.low).sum())).among(met, counted)
+        if len(spells.calipers) == 1:
+            rows, shards = _tree_shards(windows, span, pivot, size)
+        else:
+            rows = windows.order
+            shards = in_parallel(lambda part: _Scan(part, span, windows), chunks(len(rows), size))
     else:
-        narrowed = Windows(
-            rows,
-            rows[:0],
-            low,
-            high,
-            windows.values[:, met],
-            windows.lower[:, counted],
-            windows.upper[:, counted],
-        )
-        shards = in_parallel(lambda part: _Scan(part, span, narrowed), chunks(len(rows), size))
-    return Layout(rows, cases, np.arange(len(cases)), shards)
+        rows = stable_order(np.where(met, pivot, -1))[len(met) - np.count_nonzero(met) :]
+        shards = in_parallel(lambda part: _Whole(part, span.take(rows[part], axis=0)), chunks(len(rows), size))
+    return Layout(rows, cases, np.cumsum(opens) - 1, shards)
+
+
+def _tree_shards(windows: Windows, span: Integers, pivot: Integers, size: int) -> tuple[Integers, list[Shard]]:
+    # Rows that no window's end comes between are one bucket.
+    ends = np.zeros(len(windows.order) + 1, np.bool_)
+    ends[windows.low] = ends[windows.high] = True
+    bucket = np.cumsum(ends, dtype=np.int32)
+    order = stable_order(pivot[windows.order])
+    rows, window = windows.order[order], (bucket[windows.low], bucket[windows.high])
+    return rows, in_parallel(
+        lambda part: _Tree(part, span.take(rows[part], axis=0), bucket[order[part]], window), chunks(len(rows), size)
+    )
 
 
 def empty_cells(count: int, width: int) -> Floats:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Integers, boundaries, offsets, places_in_runs, run_starts
+from nestedcc.arrays import Integers, boundaries, inverse, offsets, places_in_runs, run_starts
 from nestedcc.cohort.risk_sets import RiskSets
 from nestedcc.errors import InputError
 from nestedcc.sampling.stream import shuffle_steps
@@ -45,10 +45,11 @@ def draw_sets(risk_sets: RiskSets, ids: pl.Series, sampling: Sampling, seed: int
     pooled = sampling.ties == "pool"
     case_edges = boundaries(run_starts(risk_sets.rank)) if pooled else np.arange(len(all_cases) + 1)
     leader, cases = case_edges[:-1], np.diff(case_edges)
-    own = windows.position[all_cases[leader]]
+    position = inverse(windows.order)[all_cases]
+    own = position[leader]
     if sampling.ties != "separate":
         # No case is then a control at its own time, so it may as well leave just before.
-        last[windows.position[all_cases]] -= 1
+        last[position] -= 1
         own = np.full(len(leader), -1)
     openings = Openings(risk_sets.rank[leader], leader, own)
 
