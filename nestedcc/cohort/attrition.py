@@ -6,7 +6,8 @@ from itertools import pairwise
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Flags, Integers
+from nestedcc.arrays import Flags
+from nestedcc.cohort.people import People
 
 ATTRITION_SCHEMA = pl.Schema(
     {
@@ -31,12 +32,12 @@ class Step:
 
 
 class Attrition:
-    """`person` numbers each row's person from 0, in rising order. `has_outcome` has an entry for each person."""
+    """`has_outcome` and `kept` have an entry for each row, in the order of `people`."""
 
-    def __init__(self, person: Integers, has_outcome: Flags) -> None:
-        self._person = person
-        self._has_outcome = has_outcome
-        self.kept = np.ones(len(person), np.bool_)
+    def __init__(self, people: People, has_outcome: Flags) -> None:
+        self._people = people
+        self._cases = people.with_any(has_outcome)
+        self.kept = np.ones(len(has_outcome), np.bool_)
         self.steps: list[Step] = []
         self._count("Read from the file")
 
@@ -44,15 +45,12 @@ class Attrition:
         """Remove these rows. A person leaves with their last row."""
         self.kept = self.kept & ~rows
         if still_cases is not None:
-            self._has_outcome = still_cases
+            self._cases = self._people.with_any(still_cases)
         self._count(reason)
 
     def _count(self, reason: str) -> None:
-        present = self.kept
-        if len(self._has_outcome) < len(self.kept):
-            present = np.zeros(len(self._has_outcome), np.bool_)
-            present[self._person[self.kept]] = True
-        counts = (int(np.count_nonzero(flags)) for flags in (self.kept, present, present & self._has_outcome))
+        present = self._people.with_any(self.kept)
+        counts = (int(np.count_nonzero(flags)) for flags in (self.kept, present, present & self._cases))
         self.steps.append(Step(reason, *counts))
 
 

@@ -30,7 +30,7 @@ def build_cohort(extract: Extract, follow_up: FollowUp, matching: Matching) -> C
     else:
         recorded = periods.exit
         has_outcome = people.arrange(extract.event.fill_null(False).to_numpy())
-    attrition = Attrition(people.person, people.with_any(has_outcome))
+    attrition = Attrition(people, has_outcome)
     for reason, rows in extract.excluded:
         attrition.remove(reason, people.arrange(rows))
 
@@ -56,7 +56,7 @@ def build_cohort(extract: Extract, follow_up: FollowUp, matching: Matching) -> C
     if people.have_spells:
         attrition.remove("Spells after the first outcome", ~reached)
     if follow_up.event_date is not None or follow_up.end is not None or people.have_spells:
-        attrition.remove("Outcome outside follow-up", ~reached, still_cases=people.with_any(is_case))
+        attrition.remove("Outcome outside follow-up", ~reached, still_cases=is_case)
     if not is_case.any():
         raise InputError(
             f"The cohort has no cases, of {attrition.steps[0].cases:,} in the file. "

@@ -81,12 +81,15 @@ def maximise(likelihood: Likelihood, start: Point) -> Maximum | None:
         return Maximum(point.coef, point, np.ones(len(point.coef), np.bool_))
     if near is None:
         return None
-    runaway = np.zeros(len(point.coef), np.bool_)
+    runaway = _has_run_away(point, near)
     # Twice as far out, whatever still lives on the dying comparisons has lost its information too.
-    for later in (point, _reach(likelihood, point, point.outward, -point.rounding) if point.flat.any() else None):
-        if later:
-            runaway |= later.flat | (later.variance > _UNSETTLED * near.variance)
+    if point.flat.any() and (farther := _reach(likelihood, point, point.outward, -point.rounding)):
+        runaway |= _has_run_away(farther, near)
     return Maximum(point.coef + point.step * (point.decrement < _ARRIVED), point, runaway)
+
+
+def _has_run_away(point: Point, near: Point) -> Flags:
+    return point.flat | (point.variance > _UNSETTLED * near.variance)
 
 
 def is_dispensable(likelihood: Likelihood, maximum: Maximum, k: int) -> bool:

@@ -1,7 +1,6 @@
 """CSV and its kin, cut into cells of text. Every row must have the header's number of fields."""
 
 import csv
-from collections import Counter
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -9,6 +8,7 @@ from pathlib import Path
 import polars as pl
 
 from nestedcc.errors import InputError
+from nestedcc.reading.values import check_distinct
 
 _SEPARATORS = ",;\t|"
 _BLOCK_BYTES = 1 << 24
@@ -37,9 +37,7 @@ class DelimitedFile:
         # R's row names and a trailing separator leave a column without a name.
         self.names = [name.strip() or f"column_{k}" for k, name in enumerate(cuts[self.separator], 1)]
         self._separators_in_header = line.count(self.separator)
-        name, times = Counter(self.names).most_common(1)[0]
-        if times > 1:
-            raise InputError(f"{path} has {times} columns named {name!r}. Give each its own name.")
+        check_distinct(self.names, path)
 
     def read(self, names: Sequence[str]) -> pl.DataFrame:
         """These columns as trimmed text, without blank rows."""

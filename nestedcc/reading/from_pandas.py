@@ -1,13 +1,12 @@
 """A pandas frame as a table. pandas is never imported here: whoever has such a frame has loaded it."""
 
-from collections import Counter
 from collections.abc import Collection, Sequence
 from typing import Any
 
 import polars as pl
 
 from nestedcc.errors import InputError
-from nestedcc.reading.values import tidy
+from nestedcc.reading.values import check_distinct, tidy
 
 
 class PandasFrame:
@@ -18,9 +17,7 @@ class PandasFrame:
         levels = [name for name in source.index.names if name is not None and name not in source.columns]
         self._source = (source.reset_index(levels) if levels else source).rename(columns=str)
         self.names: list[str] = list(self._source.columns)
-        for name, times in Counter(self.names).most_common(1):
-            if times > 1:
-                raise InputError(f"The frame has {times} columns named {name!r}. Give each its own name.")
+        check_distinct(self.names, "The frame")
 
     def read(self, names: Sequence[str], labels: Collection[str] = ()) -> pl.DataFrame:
         return pl.DataFrame([tidy(self._column(name)) for name in names])

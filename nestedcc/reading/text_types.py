@@ -24,7 +24,7 @@ def typed(text: pl.Series) -> pl.Series:
     if _nothing_lost(numbers, text):
         return text if text.str.contains(f"{_PADDED}|{_LONG}").any() else numbers
     if text.str.contains(_ISO_DATE).all():
-        dates = text.str.head(10).str.to_date("%Y-%m-%d", strict=False)
+        dates = _days(text)
         return _with_time_of_day(dates, text) if _nothing_lost(dates, text) else text
     words = text.str.to_lowercase()
     return words == "true" if words.is_in(["true", "false"]).all() else text
@@ -51,11 +51,16 @@ def first_misfit(column: pl.Series) -> object:
         return column.drop_nulls().first()
     text = column.replace(MISSING_WORDS, None).drop_nulls()
     numeric = text.cast(pl.Float64, strict=False).is_not_null() & ~text.str.contains(_PADDED)
-    dated = text.str.contains(_ISO_DATE) & text.str.head(10).str.to_date("%Y-%m-%d", strict=False).is_not_null()
+    dated = text.str.contains(_ISO_DATE) & _days(text).is_not_null()
     if not (numeric | dated).all():
         return text.filter(~(numeric | dated)).first()
     # Numbers and dates mixed: the numbers are the likelier mistake.
     return text.filter(numeric).first() or text.first()
+
+
+def _days(text: pl.Series) -> pl.Series:
+    """The date with which each value begins, or empty if the calendar has no such day."""
+    return text.str.head(10).str.to_date("%Y-%m-%d", strict=False)
 
 
 def _with_time_of_day(dates: pl.Series, text: pl.Series) -> pl.Series:

@@ -1,5 +1,7 @@
 """One form for each kind of value, whatever file or frame it came from."""
 
+from collections import Counter
+
 import polars as pl
 
 from nestedcc.errors import InputError
@@ -35,6 +37,12 @@ def is_dated(column: pl.Series) -> bool:
 
 def is_all_empty(column: pl.Series) -> bool:
     return column.null_count() == len(column)
+
+
+def check_distinct(names: list[str], owner: object) -> None:
+    for name, times in Counter(names).most_common(1):
+        if times > 1:
+            raise InputError(f"{owner} has {times} columns named {name!r}. Give each its own name.")
 
 
 def check_plain(column: pl.Series, user: str) -> None:
