@@ -25,12 +25,12 @@ from nestedcc.reading.tables import Table, open_table, require_column
 from nestedcc.reading.values import as_flags
 from nestedcc.sampling.draw import draw_sets
 from nestedcc.sampling.sets import sets_table, values_of_members
+from nestedcc.study.keys import Keys
 from nestedcc.study.schema import (
     EFRON_WITH_CALIPERS,
     Compare,
     CoxTies,
     FollowUp,
-    Keys,
     Matching,
     Model,
     Sampling,

@@ -24,7 +24,10 @@ def stable_order(*keys: Integers) -> Integers:
     if sum(widths) == 0:
         return np.arange(size)
     if sum(widths) + position_width > 63:
-        return np.lexsort(keys[::-1])
+        if len(keys) == 1:
+            return np.argsort(keys[0], kind="stable")
+        order = stable_order(*keys[1:])
+        return order[stable_order(keys[0][order])]
     packed = np.subtract(keys[0], least[0], dtype=np.int64)
     for key, low, width in zip(keys[1:], least[1:], widths[1:], strict=True):
         packed <<= width

@@ -6,6 +6,7 @@ Raising the number of controls keeps the earlier ones, so the rows differ only b
 """
 
 import sys
+from contextlib import chdir
 from pathlib import Path
 
 import polars as pl
@@ -17,12 +18,12 @@ FLCHAIN = Path(__file__).parent.parent / "configs" / "flchain.toml"
 
 def by_number_of_controls(path: Path, numbers: tuple[int, ...] = (1, 2, 4, 8, 16)) -> pl.DataFrame:
     study = ncc.Study.read(path).model_dump()
-    # Paths in a dict start from the current folder, not from the study file's.
-    study["cohort"]["path"] = path.parent / study["cohort"]["path"]
     tables = []
     for controls in numbers:
         study["sampling"]["controls"] = controls
-        result = ncc.run(study)
+        # Paths in a dict start from the current folder, not from the study file's.
+        with chdir(path.parent):
+            result = ncc.run(study)
         nested = result.estimates.filter(analysis="nested").select("model", "term", "ratio", "se", "efficiency")
         tables.append(nested.with_columns(controls=controls, people_to_measure=result.sets["person_id"].n_unique()))
     return pl.concat(tables)

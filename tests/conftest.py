@@ -2,7 +2,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from nestedcc import threads
+from nestedcc.exposures import history
 from nestedcc.models import conditional, design, risk_sums
+from nestedcc.reading import databases, delimited, file_tables
 
 # Seeded, and without a deadline, since the first example compiles the kernels.
 settings.register_profile(
@@ -18,3 +20,13 @@ def any_chunks(request, monkeypatch):
         for module in (threads, conditional, design, risk_sums):
             monkeypatch.setattr(module, "CHUNK_ROWS", 7)
         monkeypatch.setattr(risk_sums, "_ROWS_FOR_EACH_QUERY", 0)
+        monkeypatch.setattr(history, "_ROWS_AT_ONCE", 7)
+
+
+@pytest.fixture
+def small_batches(monkeypatch):
+    """A small table streamed in many batches, as a large one is."""
+    for module in (file_tables, databases):
+        monkeypatch.setattr(module, "BATCH_ROWS", 100)
+    monkeypatch.setattr(databases, "_SQLITE_ROWS", 100)
+    monkeypatch.setattr(delimited, "_BLOCK_BYTES", 2_000)

@@ -1,6 +1,7 @@
-"""docs/draw.md in plain Python, with a scan of the cohort for every case. Nothing here comes from nestedcc."""
+"""The draw and the exposures in plain Python, by scanning everything each time. Nothing here comes from nestedcc."""
 
 from hashlib import sha256
+from math import fsum
 
 
 def id_order(person):
@@ -59,3 +60,25 @@ def draw(rows, controls, seed, ties="separate", **matching):
         drawn = shuffled(eligible, wanted, seed, case["id"])
         members += [(set_id, row["id"], 0, rank, *shared) for rank, row in enumerate(drawn, 1)]
     return members
+
+
+def exposure(records, index, measure="any", window=None, lag=0, grace=0, recent=None, **_):
+    """docs/exposures.md for one person, whose `records` are (date, dose, supply)."""
+    counting = [
+        record for record in records if (window is None or index - window <= record[0]) and record[0] < index - lag
+    ]
+    if measure == "any":
+        return int(bool(counting))
+    if measure == "count":
+        return len(counting)
+    if measure == "sum":
+        return fsum(dose for _, dose, _ in counting)
+    if not counting:
+        return None if measure == "last" else "never"
+    if measure == "last":
+        doses = [dose for day, dose, _ in counting if day == max(counting)[0]]
+        return fsum(doses) / len(doses)
+    covered = max(day + supply + grace for day, _, supply in counting)
+    if index - lag <= covered:
+        return "current"
+    return "recent" if index - lag <= covered + (recent or 0) else "past"

@@ -1,15 +1,22 @@
 """Data and shorthand that several test files share."""
 
-from datetime import date, timedelta
+from datetime import date
 from pathlib import Path
 
 import numpy as np
 import polars as pl
+import pytest
+from click.testing import CliRunner
 
 import nestedcc as ncc
+from nestedcc.cli.main import main
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
+
+
+def nestedcc(*arguments):
+    return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
 
 
 def table(text):
@@ -31,6 +38,50 @@ def run_on(frame, folder, cohort=None, sampling=None, formula=None, out=None, **
         **keys,
     }
     return ncc.run(study, out)
+
+
+def stored(frame, folder, name, **keys):
+    """The keys of a further table that holds this frame."""
+    frame.write_parquet(folder / f"{name}.parquet")
+    return {"path": folder / f"{name}.parquet", **keys}
+
+
+def run_with(people, records, folder, cohort=None, sampling=None, formula=None, **keys):
+    """`run_on`, with one table of records called rx, whose columns are id, date and perhaps code."""
+    code = {"code": "code"} if "code" in records.columns else {}
+    tables = {"rx": stored(records, folder, "rx", date="date", **code)}
+    return run_on(people, folder, cohort, sampling, formula, **{"tables": tables, **keys})
+
+
+def random_records(seed, people, each=4, span=80):
+    """Records around the times of `random_cohort`, so dense that every boundary day has some."""
+    random, size = np.random.default_rng(seed), each * len(people)
+    frame = pl.DataFrame(
+        {
+            "id": random.choice(people["id"], size),
+            "date": random.integers(-10, span, size),
+            "code": random.choice(["A1", "A2", "B1"], size),
+            "dose": random.integers(1, 40, size) / 10,
+            "supply": random.integers(0, 9, size),
+        }
+    )
+    return as_dates(frame, "date") if people["entry"].dtype == pl.Date else frame
+
+
+def as_dates(frame, *names):
+    """Day 0 is 1 January 2000."""
+    return frame.with_columns((pl.col(names) + (date(2000, 1, 1) - date(1970, 1, 1)).days).cast(pl.Date))
+
+
+def assert_nested_is_cohort(result):
+    nested, cohort = (result.estimates.filter(analysis=analysis) for analysis in ("nested", "cohort"))
+    assert not result.estimates["coef"].has_nulls()
+    assert nested["term"].to_list() == cohort["term"].to_list()
+    for column in ("coef", "se"):
+        assert nested[column].to_list() == pytest.approx(cohort[column].to_list(), abs=1e-8, rel=0)
+    assert nested["efficiency"].to_list() == pytest.approx([1] * len(nested), abs=1e-8)
+    for model in result.manifest["models"].values():
+        assert model["nested"]["log_likelihood"] == pytest.approx(model["cohort"]["log_likelihood"], abs=1e-8)
 
 
 def members(sets):
@@ -65,10 +116,7 @@ def random_cohort(seed, people=300, span=40, dated=False):
             "z": random.integers(0, 2, people),
         }
     )
-    if dated:
-        days = pl.col("birth", "entry", "exit") + (date(2000, 1, 1) - date(1970, 1, 1)) // timedelta(days=1)
-        frame = frame.with_columns(days.cast(pl.Date))
-    return frame
+    return as_dates(frame, "birth", "entry", "exit") if dated else frame
 
 
 def draw(frame, **keys):

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 import pytest
 from scipy import stats
-from support import DATA, ROOT
+from support import DATA, ROOT, run_with
 
 import nestedcc as ncc
 
@@ -133,3 +133,56 @@ def test_the_published_norwegian_cohort():
         pytest.skip("CVD_Accidents.csv, from the R package multipleNCC, is not kept in this project")
     fit = ncc.cox(file, "factor(smoking3gr) + bmi + sex", entry="agestart", exit="agestop", event="dead2")
     assert np.exp(fit.coef[:2]).round(2).tolist() == [1.72, 3.25]
+
+
+def assert_run_equals_r(result, answer):
+    cohort = result.estimates.filter(analysis="cohort")
+    assert cohort["coef"].to_list() == pytest.approx(answer["coef"], rel=1e-8)
+    assert cohort["se"].to_list() == pytest.approx(answer["se"], rel=1e-8)
+    assert result.manifest["models"]["m"]["cohort"]["log_likelihood"] == pytest.approx(
+        answer["log_likelihood"], abs=1e-8
+    )
+
+
+@pytest.mark.parametrize("ties", ["breslow", "efron"])
+@pytest.mark.parametrize(
+    ("answer", "formula", "match"),
+    [("heart_records", "age + year + surgery + transplant", []), ("heart_matched", "age + year", ["transplant"])],
+)
+def test_transplants_as_records_against_tmerge(tmp_path, answer, formula, match, ties):
+    spells = pl.read_csv(DATA / "heart.csv")
+    people = spells.group_by("id", "age", "year", "surgery").agg(pl.max("event"), exit=pl.max("stop"))
+    records = spells.filter(transplant=1).select("id", date="start")
+    keys = {"exposures": {"transplant": {"table": "rx"}}, "compare": {"ties": ties}}
+    result = run_with(people, records, tmp_path, None, {"controls": 1, "match": match}, formula, **keys)
+    assert_run_equals_r(result, R[answer][ties])
+
+
+@pytest.mark.parametrize("ties", ["breslow", "efron"])
+@pytest.mark.parametrize(
+    ("answer", "formula", "match"),
+    [
+        ("pbcseq", "log(bili) + albumin + age", ["sex"]),
+        ("pbcseq_last", "log(bili) + lagged + age", ["sex"]),
+        ("pbcseq_windows", "visits + burden + state", []),
+        ("pbcseq_matched", "log(bili) + age", ["sex", "jaundiced"]),
+    ],
+)
+def test_visits_as_records_against_tmerge(tmp_path, answer, formula, match, ties):
+    spells = pl.read_csv(DATA / "pbcseq.csv")
+    people = spells.group_by("id", "age", "sex").agg(exit=pl.max("tstop"), event=pl.max("death"))
+    high = {"table": "rx", "where": "bili > 3"}
+    exposures = {
+        "bili": {"table": "rx", "measure": "last", "value": "bili"},
+        "albumin": {"table": "rx", "measure": "last", "value": "albumin"},
+        "lagged": {"table": "rx", "measure": "last", "value": "albumin", "lag": 180},
+        "visits": {"table": "rx", "measure": "count", "window": 730, "lag": 30},
+        "burden": {**high, "measure": "sum", "value": "bili", "window": 1000},
+        "state": {**high, "measure": "status", "default_days": 170, "grace": 30, "recent": 300},
+        "jaundiced": high,
+    }
+    records, keys = spells.select("id", "bili", "albumin", date="tstart"), {"compare": {"ties": ties}}
+    result = run_with(
+        people, records, tmp_path, None, {"controls": 1, "match": match}, formula, exposures=exposures, **keys
+    )
+    assert_run_equals_r(result, R[answer][ties])

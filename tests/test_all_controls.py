@@ -2,20 +2,9 @@
 
 import polars as pl
 import pytest
-from support import DATA, ROOT, random_cohort, run_on
+from support import DATA, ROOT, assert_nested_is_cohort, random_cohort, random_records, run_on, run_with
 
 import nestedcc as ncc
-
-
-def assert_nested_is_cohort(result):
-    nested, cohort = (result.estimates.filter(analysis=analysis) for analysis in ("nested", "cohort"))
-    assert not result.estimates["coef"].has_nulls()
-    assert nested["term"].to_list() == cohort["term"].to_list()
-    for column in ("coef", "se"):
-        assert nested[column].to_list() == pytest.approx(cohort[column].to_list(), abs=1e-8, rel=0)
-    assert nested["efficiency"].to_list() == pytest.approx([1] * len(nested), abs=1e-8)
-    (model,) = result.manifest["models"].values()
-    assert model["nested"]["log_likelihood"] == pytest.approx(model["cohort"]["log_likelihood"], abs=1e-8)
 
 
 @pytest.mark.parametrize("time_scale", ["calendar", "age", "follow-up"])
@@ -45,3 +34,39 @@ def test_on_flchain():
     study["cohort"]["path"] = ROOT / "configs/data/flchain.csv"
     study["sampling"]["controls"] = "all"
     assert_nested_is_cohort(ncc.run(study))
+
+
+RX = {"table": "rx"}
+EXPOSURES = {
+    "ever": {**RX, "codes": ["B1"], "lag": 3},
+    "lately": {**RX, "codes": ["A*"], "window": 6},
+    "number": {**RX, "measure": "count", "window": 12, "lag": 2},
+    "total": {**RX, "measure": "sum", "value": "dose", "window": 20},
+    "latest": {**RX, "measure": "last", "value": "dose", "window": 40},
+    "use": {**RX, "measure": "status", "days": "supply", "grace": 1, "recent": 4, "window": 30, "lag": 1},
+    "before": {**RX, "measure": "count", "window": 10, "at": "entry"},
+}
+
+
+@pytest.mark.parametrize("time_scale", ["calendar", "age", "follow-up"])
+@pytest.mark.parametrize(("dated", "at_risk_on_entry"), [(False, False), (False, True), (True, True)])
+@pytest.mark.parametrize(
+    "sampling", [{"match": "sex"}, {"match": ["sex", "ever"]}, {"match": "older", "caliper": {"latest": 1.5}}]
+)
+def test_with_exposures_that_change(tmp_path, time_scale, dated, at_risk_on_entry, sampling):
+    people = random_cohort(5, 500, dated=dated)
+    result = run_with(
+        people,
+        random_records(5, people),
+        tmp_path,
+        {"time_scale": time_scale, "birth": "birth", "at_risk_on_entry": at_risk_on_entry},
+        sampling,
+        exposures=EXPOSURES,
+        derived={"treated_man": "use = 'current' AND sex = 'M'", "older": "score > 2 OR before > 1"},
+        models={
+            "changing": {"formula": "lately + number + cut(total, 2, 4) + use + before + treated_man + x"},
+            "with_gaps": {"formula": "spline(latest, 2) + lately:z"},
+            "constant": {"formula": "x + smoking"},
+        },
+    )
+    assert_nested_is_cohort(result)

@@ -7,13 +7,11 @@ import sys
 import numpy as np
 import polars as pl
 import pytest
-from click.testing import CliRunner
 from polars.testing import assert_frame_equal
-from support import DATA, ROOT
+from support import DATA, ROOT, nestedcc
 
 import nestedcc as ncc
-from nestedcc.cli.main import main
-from nestedcc.simulation import TRUE_COEFFICIENTS
+from nestedcc.simulation.cohort import TRUE_COEFFICIENTS
 
 FLCHAIN = ROOT / "configs/flchain.toml"
 
@@ -21,10 +19,6 @@ FLCHAIN = ROOT / "configs/flchain.toml"
 @pytest.fixture(autouse=True)
 def in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-def nestedcc(*arguments):
-    return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
 
 
 def python(*arguments, **environment):

@@ -9,7 +9,8 @@ import pytest
 from support import ROOT
 
 import nestedcc as ncc
-from nestedcc.simulation import write_simulation
+from nestedcc.simulation.cohort import COHORT
+from nestedcc.simulation.writing import write_simulation
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -22,7 +23,7 @@ def blocks(language):
 
 @pytest.fixture(scope="module")
 def simulated(tmp_path_factory):
-    return write_simulation(tmp_path_factory.mktemp("simulated"), 20_000, seed=1).parent
+    return write_simulation(COHORT, tmp_path_factory.mktemp("simulated"), 20_000, seed=1).parent
 
 
 @pytest.fixture

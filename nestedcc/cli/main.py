@@ -87,7 +87,7 @@ def run(**options: Any) -> None:
 @main.command()
 @_study_options
 def sample(**options: Any) -> None:
-    """Draw a study's sets, and fit nothing.
+    """Draw a study's sets and write the laboratory's pull list. Needs no measurements.
 
     \b
     Example:
@@ -155,18 +155,22 @@ def fit(file: Path, case: str, set_: str, formula: str, out: Path | None) -> Non
 )
 @click.option("--seed", type=click.IntRange(0), default=1, show_default=True, metavar="N", help="Fixes the cohort.")
 @click.option("--out", type=_PATH, default="simulated", show_default=True, metavar="DIR", help="Where to write.")
+@click.option("--registry", is_flag=True, help="Write people, diagnoses and dispensings, and not one tidy cohort.")
 @click.option("--force", is_flag=True, help="Replace an earlier simulation in the folder.")
 @_QUIET
-def simulate(people: int, seed: int, out: Path, force: bool, quiet: bool) -> None:
-    """Write a synthetic cohort with known effects, and its study file.
+def simulate(people: int, seed: int, out: Path, registry: bool, force: bool, quiet: bool) -> None:
+    """Write a synthetic cohort or registry with known effects, and its study file.
 
     \b
     Example:
       nestedcc simulate --people 1000000 --out million
       nestedcc run million/study.toml
+      nestedcc simulate --registry --out registry
     """
-    from nestedcc.simulation import write_simulation
+    from nestedcc.simulation.cohort import COHORT
+    from nestedcc.simulation.registry import REGISTRY
+    from nestedcc.simulation.writing import write_simulation
 
     with reporting(quiet), stage("simulate the cohort", {}):
-        study = write_simulation(out, people, seed, force)
+        study = write_simulation(REGISTRY if registry else COHORT, out, people, seed, force)
     click.echo(f"Wrote {people:,} people to {out}. The true effects are in the study file:\n  nestedcc run {study}")

@@ -8,6 +8,7 @@ import polars as pl
 
 from nestedcc.arrays import Flags
 from nestedcc.cohort.people import People
+from nestedcc.errors import InputError
 
 ATTRITION_SCHEMA = pl.Schema(
     {
@@ -23,12 +24,13 @@ ATTRITION_SCHEMA = pl.Schema(
 
 @dataclass(frozen=True)
 class Step:
-    """What remains after a rule."""
+    """What remains after a rule, and for how many people it ended follow-up early, if it is one that does."""
 
     reason: str
     rows: int
     people: int
     cases: int
+    censored: int | None = None
 
 
 class Attrition:
@@ -41,17 +43,17 @@ class Attrition:
         self.steps: list[Step] = []
         self._count("Read from the file")
 
-    def remove(self, reason: str, rows: Flags, still_cases: Flags | None = None) -> None:
+    def remove(self, reason: str, rows: Flags, still_cases: Flags | None = None, censored: int | None = None) -> None:
         """Remove these rows. A person leaves with their last row."""
         self.kept = self.kept & ~rows
         if still_cases is not None:
             self._cases = self._people.with_any(still_cases)
-        self._count(reason)
+        self._count(reason, censored)
 
-    def _count(self, reason: str) -> None:
+    def _count(self, reason: str, censored: int | None = None) -> None:
         present = self._people.with_any(self.kept)
-        counts = (int(np.count_nonzero(flags)) for flags in (self.kept, present, present & self._cases))
-        self.steps.append(Step(reason, *counts))
+        rows, people, cases = (int(np.count_nonzero(flags)) for flags in (self.kept, present, present & self._cases))
+        self.steps.append(Step(reason, rows, people, cases, censored))
 
 
 def attrition_table(steps: list[Step]) -> pl.DataFrame:
@@ -70,3 +72,11 @@ def losses(steps: list[Step]) -> str:
         if (before.rows, before.cases) != (step.rows, step.cases)
     ]
     return "; ".join(lost)
+
+
+def require_cases(steps: list[Step]) -> None:
+    if not steps[-1].cases:
+        raise InputError(
+            f"The cohort has no cases, of {steps[0].cases:,} in the file. "
+            f"Removed: {losses(steps) or 'nothing'}. Check the outcome and the rules of follow-up."
+        )

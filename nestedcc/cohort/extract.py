@@ -1,7 +1,6 @@
 """The columns that a study needs: read, computed by [columns], and tested by its conditions."""
 
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -9,21 +8,29 @@ import polars as pl
 
 from nestedcc.arrays import Flags
 from nestedcc.errors import InputError
-from nestedcc.reading.tables import Table, require_column
+from nestedcc.reading.tables import Table, is_column, require_column
 from nestedcc.reading.values import as_flags
-from nestedcc.study.schema import Exclusion, FollowUp, Matching
+from nestedcc.study.records import Exclusion
+from nestedcc.study.schema import FollowUp, Matching
 
 if TYPE_CHECKING:
     from nestedcc.reading.expressions import Expression
 
+NO_ROWS = "The cohort has no rows. Check that this is the right file, and that it is complete."
+
 
 @dataclass(frozen=True)
 class Extract:
-    """Everything here has a row for each row of the table, in its order."""
+    """The frames and arrays have a row for each row of the table, in its order.
+
+    `given` is `frame` before the `computed` columns. An exclusion by dated records has no rows here.
+    """
 
     frame: pl.DataFrame
     event: pl.Series | None
-    excluded: list[tuple[str, Flags]]
+    excluded: list[tuple[Exclusion, Flags | None]]
+    given: pl.DataFrame
+    computed: dict[str, "Expression"]
 
 
 def read_extract(
@@ -35,42 +42,63 @@ def read_extract(
     exclusions: Sequence[Exclusion] = (),
 ) -> Extract:
     """`others` maps each further column that is wanted to the key that names it, for messages."""
-    available = list(table.names)
-    computed = {}
-    for name, text in (definitions or {}).items():
-        computed[name] = _expression(text, available, f"columns.{name}")
-        available.append(name)
-    conditions = [_expression(rule.where, available, f"exclude[{k}].where") for k, rule in enumerate(exclusions, 1)]
+    computed = parse_columns(definitions or {}, table.names)
+    available = [*table.names, *computed]
+    conditions = {
+        k: _expression(rule.where, available, f"exclude[{k}].where")
+        for k, rule in enumerate(exclusions, 1)
+        if rule.table is None and rule.where is not None
+    }
 
     wanted = {**others, **_named_columns(follow_up, matching)}
     event_condition = None
     if follow_up.event is not None:
-        if follow_up.event in available or re.fullmatch(r"(?!true$)[^\W\d]\w*", follow_up.event, re.I):
+        if is_column(follow_up.event, available):
             wanted[follow_up.event] = "event"
         else:
             event_condition = _expression(follow_up.event, available, "event")
     for name, key in wanted.items():
         require_column(name, available, key)
 
-    expressions = [*computed.values(), *conditions, *([event_condition] if event_condition else [])]
+    expressions = [*computed.values(), *conditions.values(), *([event_condition] if event_condition else [])]
     needed = {*wanted, *(name for expression in expressions for name in expression.columns)}
-    frame = table.read([name for name in table.names if name in needed] or table.names[:1], [follow_up.id or ""])
-    if frame.is_empty():
-        raise InputError("The cohort has no rows. Check that this is the right file, and that it is complete.")
-    for name, expression in computed.items():
-        frame = frame.with_columns(expression.evaluate(frame).alias(name))
+    given = table.read([name for name in table.names if name in needed] or table.names[:1], [follow_up.id or ""])
+    if given.is_empty():
+        raise InputError(NO_ROWS)
+    frame = with_computed(given, computed)
 
     event = None
     if follow_up.event is not None:
-        if event_condition:
-            event = _truth(event_condition, frame, follow_up.event)
-        else:
-            event = _event_column(frame[follow_up.event])
+        event = event_condition.holds(frame) if event_condition else _event_column(frame[follow_up.event])
     excluded = [
-        (rule.reason, _truth(condition, frame, rule.where).to_numpy())
-        for rule, condition in zip(exclusions, conditions, strict=True)
+        (rule, conditions[k].holds(frame).to_numpy() if k in conditions else None)
+        for k, rule in enumerate(exclusions, 1)
     ]
-    return Extract(frame, event, excluded)
+    return Extract(frame, event, excluded, given, computed)
+
+
+def parse_columns(definitions: Mapping[str, str], given: Sequence[str]) -> dict[str, "Expression"]:
+    computed: dict[str, Expression] = {}
+    for name, text in definitions.items():
+        computed[name] = _expression(text, [*given, *computed], f"columns.{name}")
+    return computed
+
+
+def with_computed(frame: pl.DataFrame, computed: Mapping[str, "Expression"]) -> pl.DataFrame:
+    for name, expression in computed.items():
+        frame = frame.with_columns(expression.evaluate(frame).alias(name))
+    return frame
+
+
+def trace(names: Collection[str], computed: Mapping[str, "Expression"]) -> tuple[list[str], dict[str, "Expression"]]:
+    """The given columns from which these come, and the definitions on the way, in order."""
+    needed, steps = dict.fromkeys(names), {}
+    for name, expression in reversed(list(computed.items())):
+        if name in needed:
+            del needed[name]
+            needed |= dict.fromkeys(expression.columns)
+            steps[name] = expression
+    return list(needed), dict(reversed(steps.items()))
 
 
 def _named_columns(follow_up: FollowUp, matching: Matching) -> dict[str, str]:
@@ -89,11 +117,6 @@ def _expression(text: str, available: Sequence[str], key: str) -> "Expression":
     from nestedcc.reading.expressions import Expression
 
     return Expression(text, available, key)
-
-
-def _truth(condition: "Expression", frame: pl.DataFrame, text: str) -> pl.Series:
-    mend = "Write a condition, with a comparison such as = or IS NULL."
-    return as_flags(condition.evaluate(frame).alias(text), mend).fill_null(False)
 
 
 def _event_column(column: pl.Series) -> pl.Series:

@@ -1,26 +1,26 @@
 """The rules of time, in the order of the attrition table. docs/time.md states them."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from nestedcc.arrays import Flags, Floats
-from nestedcc.cohort.attrition import Attrition, losses
+from nestedcc.cohort.attrition import Attrition, require_cases
+from nestedcc.cohort.dated import Linked
+from nestedcc.cohort.exclusions import apply_exclusions
 from nestedcc.cohort.extract import Extract
 from nestedcc.cohort.matching import Caliper, read_calipers, strata_of
 from nestedcc.cohort.people import People
 from nestedcc.cohort.periods import Periods
 from nestedcc.cohort.spells import Cohort, Spells
-from nestedcc.cohort.times import Scale, TimeColumns, as_time
+from nestedcc.cohort.times import Scale, TimeColumns
 from nestedcc.errors import InputError
 from nestedcc.notices import warn
 from nestedcc.study.schema import FollowUp, Matching
 
 
-def build_cohort(extract: Extract, follow_up: FollowUp, matching: Matching) -> Cohort:
-    frame = extract.frame
-    people = People(frame, follow_up.id)
-    periods = Periods(TimeColumns(frame, follow_up), people, follow_up)
+def build_cohort(extract: Extract, follow_up: FollowUp, matching: Matching, linked: Linked | None = None) -> Cohort:
+    frame, linked = extract.frame, linked or Linked(People(extract.frame, follow_up.id))
+    people = linked.people
+    periods = Periods(TimeColumns(frame, follow_up, linked.looks_back), people, follow_up, linked.first_dates)
     stratum = people.arrange(strata_of(frame, matching.match))
     calipers = read_calipers(frame, matching)
 
@@ -31,11 +31,14 @@ def build_cohort(extract: Extract, follow_up: FollowUp, matching: Matching) -> C
         recorded = periods.exit
         has_outcome = people.arrange(extract.event.fill_null(False).to_numpy())
     attrition = Attrition(people, has_outcome)
-    for reason, rows in extract.excluded:
-        attrition.remove(reason, people.arrange(rows))
+    baseline, censorings = apply_exclusions(attrition, extract, linked, periods)
 
     scale = _remove_rows_out_of_time(attrition, periods, follow_up)
-    start, stop = _limits(periods, scale, follow_up, attrition.kept)
+    entry, exit = periods.as_given(scale)
+    periods.check_direction(entry, exit, attrition.kept)
+    periods.check_spells(entry, exit, attrition.kept)
+    start, stop = periods.within_study(scale, entry, exit, attrition.kept)
+    del entry, exit
     outcome = scale.place(periods.first_outcome(recorded, has_outcome, attrition.kept))
 
     if extract.event is not None and extract.event.has_nulls():
@@ -57,50 +60,38 @@ def build_cohort(extract: Extract, follow_up: FollowUp, matching: Matching) -> C
         attrition.remove("Spells after the first outcome", ~reached)
     if follow_up.event_date is not None or follow_up.end is not None or people.have_spells:
         attrition.remove("Outcome outside follow-up", ~reached, still_cases=is_case)
-    if not is_case.any():
-        raise InputError(
-            f"The cohort has no cases, of {attrition.steps[0].cases:,} in the file. "
-            f"Removed: {losses(attrition.steps) or 'nothing'}. Check the outcome and the rules of follow-up."
-        )
+    stop = np.minimum(stop, outcome)
+    for reason, times in censorings:
+        ends = scale.place(times[people.person])
+        censored = int(np.count_nonzero(people.with_any(attrition.kept & (ends < stop))))
+        stop, is_case = np.minimum(stop, ends), is_case & (stop <= ends)
+        attrition.remove(f"Follow-up ended by: {reason}", ~_reaches(stop, start, on_entry), is_case, censored)
+    require_cases(attrition.steps)
 
     kept = slice(None) if attrition.kept.all() else np.flatnonzero(attrition.kept)
     row = people.row[kept]
     spells = Spells(
         row=row,
+        person=people.person[kept],
         start=start[kept],
-        stop=np.minimum(stop, outcome)[kept],
+        stop=stop[kept],
         on_entry=on_entry[kept],
         is_case=is_case[kept],
         stratum=stratum[kept],
         calipers=[Caliper(caliper.values[row], caliper.width) for caliper in calipers],
-        scale=scale if scale.zero is None else replace(scale, zero=scale.zero[kept]),
+        scale=scale.of(kept),
     )
-    return Cohort(frame, people.ids, spells, attrition.steps)
+    return Cohort(frame, people.ids, spells, attrition.steps, baseline)
 
 
 def _remove_rows_out_of_time(attrition: Attrition, periods: Periods, follow_up: FollowUp) -> Scale:
     """Remove the rows that lack a time without which they cannot be placed on the scale."""
-    if (empty := attrition.kept & (np.isnan(periods.entry) | np.isnan(periods.observed_from))).any():
+    if (empty := attrition.kept & periods.lacks_entry()).any():
         attrition.remove("Empty entry", empty)
     scale = periods.scale(attrition.kept)
     if scale.zero is not None and (empty := attrition.kept & np.isnan(scale.zero)).any():
         attrition.remove("Empty birth" if follow_up.time_scale == "age" else "Empty origin", empty)
     return scale
-
-
-def _limits(periods: Periods, scale: Scale, follow_up: FollowUp, kept: Flags) -> tuple[Floats, Floats]:
-    """Each row's follow-up on the scale, but for the outcome."""
-    start = scale.place(periods.entry)
-    stop = scale.place(np.where(np.isnan(periods.exit), np.inf, periods.exit))
-    periods.check_direction(start, stop, kept)
-    periods.check_spells(start, stop, kept)
-    if follow_up.washout is not None:
-        start = np.maximum(start, periods.washout_ends(scale, start, stop, kept))
-    if follow_up.start is not None:
-        start = np.maximum(start, scale.place(np.full(len(start), as_time(follow_up.start))))
-    if follow_up.end is not None:
-        stop = np.minimum(stop, scale.place(np.full(len(stop), as_time(follow_up.end))))
-    return start, stop
 
 
 def _check_open_ends(periods: Periods, people: People, follow_up: FollowUp, rows: Flags, has_outcome: Flags) -> None:

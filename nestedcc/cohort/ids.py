@@ -8,17 +8,22 @@ from nestedcc.errors import InputError, counted
 
 
 def person_ids(column: pl.Series) -> pl.Series:
-    """The ids as 64-bit integers or as text. 17.0 is 17."""
+    """The cohort's ids, none of which may be empty."""
     if column.has_nulls():
         raise InputError(
             f"The id {column.name!r} is empty in {counted(column.null_count(), 'row')}, first in data row "
             f"{column.is_null().arg_true()[0] + 1:,}. Fill in those ids, or remove the rows from the file."
         )
+    return plain_ids(column)
+
+
+def plain_ids(column: pl.Series) -> pl.Series:
+    """The ids as 64-bit integers or as text. 17.0 is 17."""
     if column.dtype.is_float():
         return _from_floats(column)
     if column.dtype.is_integer():
         narrow = column.cast(pl.Int64, strict=False)
-        return column.cast(pl.String) if narrow.has_nulls() else narrow
+        return column.cast(pl.String) if narrow.null_count() > column.null_count() else narrow
     if column.dtype != pl.String:
         raise InputError(f"The id {column.name!r} holds {column.dtype} values. Name a column of integers or text.")
     return column

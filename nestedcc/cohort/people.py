@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from nestedcc.arrays import Flags, Floats, Integers
+from nestedcc.arrays import Flags, Floats, Integers, run_starts
 from nestedcc.cohort.ids import order_by_id, person_ids
 from nestedcc.errors import counted
 
@@ -16,10 +16,12 @@ Array = TypeVar("Array", bound=NDArray[Any])
 class People:
     """`row` lists the table's rows in this order, and `person` numbers their people from 0.
 
-    Without an id column, each row is a person of its own.
+    Without an id column, each row is a person of its own. `repeated_by` is the joined table, if any, that
+    gave people several rows.
     """
 
-    def __init__(self, frame: pl.DataFrame, id_column: str | None) -> None:
+    def __init__(self, frame: pl.DataFrame, id_column: str | None, repeated_by: str | None = None) -> None:
+        self.repeated_by = repeated_by
         self._numbered = id_column is None
         self.row: Integers
         self.person: Integers
@@ -36,6 +38,16 @@ class People:
     def arrange(self, values: Array) -> Array:
         """From the table's order to this one."""
         return values if self._numbered else values[self.row]  # type: ignore[return-value]
+
+    def restore(self, values: Array) -> Array:
+        """From this order to the table's."""
+        restored: Array = np.empty_like(values)
+        restored[self.row] = values
+        return restored
+
+    def distinct_ids(self) -> pl.Series:
+        """An id for each person."""
+        return self.ids.gather(self.row[run_starts(self.person)])
 
     def earliest(self, times: Floats, among: Flags) -> Floats:
         """For each row, its person's least time among these rows; infinity if there is none."""

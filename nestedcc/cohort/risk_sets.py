@@ -7,8 +7,7 @@ import numpy as np
 from nestedcc.arrays import Flags, Floats, Integers, offsets, run_starts, stable_order
 from nestedcc.cohort.matching import ranks_of
 from nestedcc.cohort.spells import Spells
-from nestedcc.compiled import kernel
-from nestedcc.threads import chunks, in_parallel
+from nestedcc.searching import search
 
 
 @dataclass(frozen=True)
@@ -50,8 +49,8 @@ class RiskSets:
         self.rank = np.cumsum(new_rank) - 1
         self.strata = int(spells.stratum.max()) + 1
         bounds = offsets(np.bincount(stratum[new_rank], minlength=self.strata))
-        self.first = _search(time[new_rank], bounds, spells.stratum, spells.start, spells.on_entry)
-        self.last = _search(time[new_rank], bounds, spells.stratum, spells.stop, np.zeros_like(spells.on_entry))
+        self.first = search(time[new_rank], bounds, spells.stratum, spells.start, spells.on_entry)
+        self.last = search(time[new_rank], bounds, spells.stratum, spells.stop, False)
 
     def windows(self, leading: int = 0) -> Windows:
         """`leading` is the caliper that orders the spells; 0 gives the canonical order."""
@@ -63,8 +62,8 @@ class RiskSets:
             order = stable_order(spells.stratum, ranks_of(caliper.values))
             ordered = caliper.values[order]
             lower, upper = caliper.around(cases)
-            low = _search(ordered, bounds, stratum, lower, np.ones(len(cases), np.bool_))
-            high = _search(ordered, bounds, stratum, upper, np.zeros(len(cases), np.bool_))
+            low = search(ordered, bounds, stratum, lower, True)
+            high = search(ordered, bounds, stratum, upper, False)
         else:
             order = stable_order(spells.stratum)
             low, high = bounds[stratum], bounds[stratum + 1]
@@ -78,32 +77,3 @@ class RiskSets:
             lower=ends[:, 0].copy(),
             upper=ends[:, 1].copy(),
         )
-
-
-def _search(ordered: Floats, bounds: Integers, group: Integers, values: Floats, before: Flags) -> Integers:
-    """For each value, its place in its group's part of `ordered`: after its equals, or `before` them."""
-    places = np.empty(len(values), np.int32)
-
-    def search(part: slice) -> None:
-        # A copy, since numba would compile a second time for the read-only arrays that polars lends.
-        _search_groups(ordered, bounds, group[part], values[part].copy(), before[part], places[part])
-
-    in_parallel(search, chunks(len(values)))
-    return places
-
-
-@kernel
-def _search_groups(
-    ordered: Floats, bounds: Integers, group: Integers, values: Floats, before: Flags, places: Integers
-) -> None:
-    for i in range(len(values)):
-        low = bounds[group[i]]
-        size = bounds[group[i] + 1] - low
-        value, after = values[i], not before[i]
-        # Arithmetic in place of a branch, which the processor would mispredict every other time.
-        while size > 0:
-            half = size >> 1
-            probe = ordered[np.uint64(low + half)]
-            low += (size - half) * ((probe < value) | (after & (probe == value)))
-            size = half
-        places[i] = low

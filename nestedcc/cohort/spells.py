@@ -19,6 +19,7 @@ class Spells:
     """
 
     row: Integers
+    person: Integers
     start: Floats
     stop: Floats
     on_entry: Flags
@@ -27,15 +28,41 @@ class Spells:
     calipers: list[Caliper]
     scale: Scale
 
+    def take(self, which: Integers | slice) -> "Spells":
+        return Spells(
+            row=self.row[which],
+            person=self.person[which],
+            start=self.start[which],
+            stop=self.stop[which],
+            on_entry=self.on_entry[which],
+            is_case=self.is_case[which],
+            stratum=self.stratum[which],
+            calipers=[Caliper(caliper.values[which], caliper.width) for caliper in self.calipers],
+            scale=self.scale.of(which),
+        )
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """Calendar times, for looking back: when follow-up starts, and since when records run without a gap.
+
+    The first two have an entry for each person, and the last for each row of the cohort's frame.
+    """
+
+    entry: Floats
+    observed_at_entry: Floats
+    observed: Floats
+
 
 @dataclass(frozen=True)
 class Cohort:
     """`spells.row` points into `frame` and `ids`, which hold all the rows that were read.
 
-    Without an id column, the ids are the rows' numbers.
+    Without an id column, the ids are the rows' numbers. Only a study that looks back has a `baseline`.
     """
 
     frame: pl.DataFrame
     ids: pl.Series
     spells: Spells
     attrition: list[Step]
+    baseline: Baseline | None = None

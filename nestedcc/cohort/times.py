@@ -1,12 +1,12 @@
 """Times as doubles: days since 1970 for dates, NaN where empty, infinity where open-ended."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Floats
+from nestedcc.arrays import Floats, Integers
 from nestedcc.errors import InputError
 from nestedcc.notices import warn
 from nestedcc.reading.text_types import first_misfit, typed
@@ -20,8 +20,8 @@ _OPEN_ENDED = (date(9999, 1, 1) - _EPOCH).days
 _POWERS_OF_TEN = np.array([float(f"1e{exponent}") for exponent in range(300)])
 
 
-def dates_or_numbers(column: pl.Series, key: str) -> pl.Series:
-    """The column as plain dates or as numbers."""
+def dates_or_numbers(column: pl.Series, key: str, where: str = "under [columns]") -> pl.Series:
+    """The column as plain dates or as numbers. `where` says where a conversion would go."""
     if column.dtype == pl.String:
         column = typed(column)
     if is_dated(column):
@@ -34,7 +34,7 @@ def dates_or_numbers(column: pl.Series, key: str) -> pl.Series:
         return column.cast(pl.Float64)
     raise InputError(
         f"{key} needs dates or numbers, but {column.name!r} holds values such as {first_misfit(column)!r}. "
-        "Write dates as 2010-01-31 and numbers as 1234.5, or convert the column under [columns], "
+        f"Write dates as 2010-01-31 and numbers as 1234.5, or convert the column {where}, "
         "for example with strptime(day, '%d/%m/%Y')."
     )
 
@@ -46,6 +46,17 @@ def as_numbers(column: pl.Series) -> Floats:
     if column.has_nulls() or column.dtype not in (pl.Int8, pl.Int16, pl.Int32, pl.Int64):
         column = column.cast(pl.Float64)
     return column.to_numpy().astype(np.float64, copy=False)
+
+
+def with_open_ends(days: Floats) -> Floats:
+    open_ended = days >= _OPEN_ENDED
+    return np.where(open_ended, np.inf, days) if open_ended.any() else days
+
+
+def as_column(times: Floats, dated: bool) -> pl.Series:
+    """Times as dates or numbers again, empty where they are not finite."""
+    column = pl.Series(np.where(np.isfinite(times), times, np.nan), nan_to_null=True)
+    return column.cast(pl.Int32).cast(pl.Date) if dated else column
 
 
 def rounded(times: Floats, magnitude: float = 0.0) -> Floats:
@@ -64,11 +75,11 @@ def rounded(times: Floats, magnitude: float = 0.0) -> Floats:
 class TimeColumns:
     """A study's columns of time, checked to be all dates or all numbers."""
 
-    def __init__(self, frame: pl.DataFrame, follow_up: FollowUp) -> None:
+    def __init__(self, frame: pl.DataFrame, follow_up: FollowUp, looks_back: bool = False) -> None:
         keys = dict.fromkeys(follow_up.exit, "exit") | dict.fromkeys(follow_up.entry, "entry")
         in_use = {
             "event_date": follow_up.event_date,
-            "observed_from": follow_up.observed_from if follow_up.washout is not None else None,
+            "observed_from": follow_up.observed_from if looks_back or follow_up.washout is not None else None,
             "birth": follow_up.birth if follow_up.time_scale == "age" else None,
             "origin": follow_up.origin if follow_up.time_scale == "follow-up" else None,
         }
@@ -92,14 +103,15 @@ class TimeColumns:
         if not self.dated:
             _question_numbers(self._columns, follow_up)
 
+    def __contains__(self, name: str) -> bool:
+        return name in self._columns
+
     def __getitem__(self, name: str) -> Floats:
         column = self._columns[name]
         times = as_numbers(column)
         if column.dtype.is_float() and (times == -np.inf).any():
             raise InputError(f"{name!r} holds minus infinity, which is no time. Replace it with a real one.")
-        if is_dated(column) and (open_ended := times >= _OPEN_ENDED).any():
-            return np.where(open_ended, np.inf, times)
-        return times
+        return with_open_ends(times) if is_dated(column) else times
 
     def show(self, time: float) -> str:
         """A time as its owner wrote it, for a message."""
@@ -113,6 +125,8 @@ def _question_numbers(columns: dict[str, pl.Series], follow_up: FollowUp) -> Non
         outcome = columns[follow_up.event_date]
         if (outcome.min(), outcome.max(), outcome.null_count()) == (0, 1, 0) and outcome.n_unique() == 2:
             warn(f"event_date is a time, but {outcome.name!r} holds only 0 and 1. If 1 marks a case, use event.")
+    if not follow_up.exit:
+        return
     exit = columns[follow_up.exit[0]]
     could_be = exit.count() and exit.is_between(18_000_101, 99_991_231).all()
     if could_be and exit.cast(pl.Int64).cast(pl.String).str.to_date("%Y%m%d", strict=False).count() == exit.count():
@@ -140,6 +154,9 @@ class Scale:
     dated: bool
     zero: Floats | None
     magnitude: float = 0.0
+
+    def of(self, rows: Integers | slice) -> "Scale":
+        return self if self.zero is None else replace(self, zero=self.zero[rows])
 
     def place(self, times: Floats) -> Floats:
         """Calendar times, one for each row, on this scale. Times that are one time come out equal."""

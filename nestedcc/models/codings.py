@@ -34,7 +34,7 @@ class Coding:
 def code_variable(variable: Variable, column: pl.Series, is_case: Flags) -> Coding:
     """`column` has the values of the rows that the model can use, and `is_case` marks the cases among them."""
     name = variable.column
-    if variable.function == "factor" or (variable.function is None and column.dtype == pl.String):
+    if variable.function == "factor" or (variable.function is None and column.dtype in (pl.String, pl.Enum)):
         return _factor(variable, column)
     check_numeric(column, variable.function or "A term")
     if variable.function == "cut":
@@ -52,7 +52,7 @@ def code_variable(variable: Variable, column: pl.Series, is_case: Flags) -> Codi
 
 
 def check_numeric(column: pl.Series, user: str) -> None:
-    if column.dtype == pl.String:
+    if column.dtype in (pl.String, pl.Enum):
         raise InputError(
             f"{user}({column.name}) needs numbers, but the column is text, with values such as "
             f"{first_misfit(column)!r}. Correct those values, or convert the column first."
@@ -84,7 +84,7 @@ def _factor(variable: Variable, column: pl.Series) -> Coding:
     name = variable.column
     check_plain(column, "A factor")
     levels = column.unique().sort()
-    if variable.function is None:
+    if variable.function is None and column.dtype == pl.String:
         _check_not_a_quantity(levels)
     if len(levels) > MOST_COLUMNS:
         raise InputError(
@@ -98,6 +98,8 @@ def _factor(variable: Variable, column: pl.Series) -> Coding:
         levels, shown = levels.gather(order), [shown[k] for k in order]
 
     def indicators(part: pl.Series) -> list[Floats]:
+        if levels.dtype == pl.Enum:
+            return [(part.to_physical().to_numpy() == code).astype(np.float64) for code in levels.to_physical()]
         codes = part.replace_strict(levels, np.arange(len(levels)), default=-1).to_numpy()
         return [(codes == k).astype(np.float64) for k in range(len(levels))]
 

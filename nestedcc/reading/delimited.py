@@ -1,8 +1,9 @@
 """CSV and its kin, cut into cells of text. Every row must have the header's number of fields."""
 
 import csv
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
+from io import BytesIO
 from pathlib import Path
 
 import polars as pl
@@ -17,6 +18,7 @@ _BLOCK_BYTES = 1 << 24
 class DelimitedFile:
     def __init__(self, path: Path) -> None:
         self.path = path
+        self._is_checked = False
         with path.open("rb") as file:
             raw = file.readline(_BLOCK_BYTES)
         try:
@@ -41,9 +43,25 @@ class DelimitedFile:
 
     def read(self, names: Sequence[str]) -> pl.DataFrame:
         """These columns as trimmed text, without blank rows."""
+        return self._parse(self.path, names)
+
+    def batches(self, names: Sequence[str]) -> Iterator[pl.DataFrame]:
+        """The same, a block of lines at a time."""
+        with self.path.open("rb") as file:
+            header = file.readline()
+            while block := file.read(_BLOCK_BYTES):
+                lines = [header, block, file.readline()]
+                # After an odd number of quotes, the end of a line is inside a field.
+                quotes = block.count(b'"') + lines[-1].count(b'"')
+                while quotes % 2 and (line := file.readline()):
+                    lines.append(line)
+                    quotes += line.count(b'"')
+                yield self._parse(b"".join(lines), names)
+
+    def _parse(self, source: Path | bytes, names: Sequence[str]) -> pl.DataFrame:
         try:
             # Asked for only some columns, polars passes over surplus fields and loses rows to stray quotes.
-            cells = pl.read_csv(self.path, separator=self.separator, infer_schema=False, glob=False)
+            cells = pl.read_csv(source, separator=self.separator, infer_schema=False, glob=False)
         except pl.exceptions.PolarsError as error:
             self._check_each_line()
             raise InputError(
@@ -55,13 +73,13 @@ class DelimitedFile:
         cells.columns = self.names
         # polars fills a short row with empty values, so an empty last field needs a second look.
         if cells[:, -1].has_nulls():
-            if not self._separators_add_up(cells):
+            if not self._separators_add_up(source, cells):
                 self._check_each_line()
             cells = cells.filter(pl.any_horizontal(pl.all().str.contains(r"\S")))
         return pl.DataFrame([cells[name] for name in names]).select(pl.all().str.strip_chars().replace("", None))
 
-    def _separators_add_up(self, cells: pl.DataFrame) -> bool:
-        with self.path.open("rb") as file:
+    def _separators_add_up(self, source: Path | bytes, cells: pl.DataFrame) -> bool:
+        with BytesIO(source) if isinstance(source, bytes) else source.open("rb") as file:
             blocks = iter(partial(file.read, _BLOCK_BYTES), b"")
             found = sum(block.count(self.separator.encode()) for block in blocks)
         between = self._separators_in_header + cells.height * (cells.width - 1)
@@ -70,6 +88,8 @@ class DelimitedFile:
 
     def _check_each_line(self) -> None:
         """The slow way, which can name the line at fault."""
+        if self._is_checked:
+            return
         with self.path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
             reader = csv.reader(file, delimiter=self.separator, strict=True)
             line = 1
@@ -85,6 +105,7 @@ class DelimitedFile:
                     line = reader.line_num + 1
             except csv.Error as error:
                 raise InputError(f"Line {line} of {self.path} is not CSV: {error}. Check its quotes.") from None
+        self._is_checked = True
 
     def _not_utf8(self, line: int) -> InputError:
         return InputError(f"Line {line} of {self.path} is not UTF-8 text. Save the file as CSV in UTF-8.")

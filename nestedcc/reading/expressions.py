@@ -11,8 +11,8 @@ import polars as pl
 
 from nestedcc.errors import InputError, suggest
 from nestedcc.notices import warn
-from nestedcc.reading.values import is_all_empty, tidy, widened
-from nestedcc.threads import thread_count
+from nestedcc.reading.engine import connect
+from nestedcc.reading.values import as_flags, is_all_empty, tidy, widened
 
 _MOST_GUESSES = 27
 _BEYOND_ONE_ROW = {"SUBQUERY", "WINDOW", "STAR", "POSITIONAL_REFERENCE", "PARAMETER"}
@@ -25,12 +25,16 @@ _LIKELY_COLUMNS |= {"default", "foreign", "window", "unique", "desc", "binary", 
 
 
 class Expression:
-    """A parsed expression. `columns` are those that it needs, among the `available` ones."""
+    """A parsed expression. `columns` are those that it needs, among the `available` ones.
 
-    def __init__(self, text: str, available: Collection[str], key: str) -> None:
+    With `more_to_come`, they include any other name that it uses.
+    """
+
+    def __init__(self, text: str, available: Collection[str], key: str, more_to_come: bool = False) -> None:
+        self._text, self._more_to_come = text, more_to_come
         self._place = f"{key} = {text!r}"
         self.columns: list[str] = []
-        with _connect() as connection:
+        with connect() as connection:
             self._sql = self._parse(text, available)
             row = connection.execute("SELECT json_serialize_sql(?)", [f"SELECT {self._sql}"]).fetchall()[0]
         tree = json.loads(row[0])
@@ -53,6 +57,11 @@ class Expression:
         if len(values) != frame.height:
             raise self._beyond_one_row()
         return tidy(values)
+
+    def holds(self, frame: pl.DataFrame) -> pl.Series:
+        """Where it is true, as a condition. NULL is false."""
+        mend = "Write a condition, with a comparison such as = or IS NULL."
+        return as_flags(self.evaluate(frame).alias(self._text), mend).fill_null(False)
 
     def _parse(self, text: str, available: Collection[str]) -> duckdb.Expression:
         try:
@@ -86,6 +95,8 @@ class Expression:
         found = [name] if name in available else [known for known in available if known.lower() == name.lower()]
         if not found and _UNREPEATABLE.fullmatch(name.lower()):
             raise self._unrepeatable(name)
+        if not found and self._more_to_come:
+            found = [name]
         if len(found) != 1:
             raise InputError(
                 f"{self._place} names the column {name!r}, which the data lack. "
@@ -121,7 +132,7 @@ class Expression:
         raise first_error  # type: ignore[misc]
 
     def _project_as(self, inputs: list[pl.Series]) -> pl.Series:
-        with _connect() as connection:
+        with connect() as connection:
             result = connection.from_arrow(_Stream(pl.DataFrame(inputs))).project(self._sql.alias("value"))
             if str(result.types[0]) == "INTERVAL":
                 raise InputError(f"{self._place} gives an interval. For days, write date_diff('day', first, last).")
@@ -145,20 +156,6 @@ class _Stream:
 
     def __arrow_c_stream__(self, requested_schema: object = None) -> object:
         return self._frame.__arrow_c_stream__(requested_schema)
-
-
-def _connect() -> duckdb.DuckDBPyConnection:
-    connection = duckdb.connect(
-        config={
-            "enable_external_access": False,
-            "autoinstall_known_extensions": False,
-            "autoload_known_extensions": False,
-            "threads": thread_count(),
-        }
-    )
-    # The machine's time zone must not move a date.
-    connection.execute("SET TimeZone = 'UTC'; SET enable_progress_bar = false")
-    return connection
 
 
 def _nodes(tree: Any) -> Iterator[dict[str, Any]]:
@@ -185,6 +182,8 @@ def _quote_reserved(text: str, available: Collection[str]) -> str:
 
 
 def _for_sql(column: pl.Series, integers: pl.DataType) -> pl.Series:
+    if column.dtype == pl.Enum:
+        return column.cast(pl.String)
     if isinstance(column.dtype, pl.Datetime):
         # The day is the one on the wall clock, as it is outside SQL.
         column = column.dt.replace_time_zone(None)

@@ -24,24 +24,43 @@ def format_of(file: Path) -> Format:
     if file.suffix.lower() not in _FORMATS:
         raise InputError(
             f"{file} is not in a format that nestedcc reads. "
-            f"Save it as Parquet, Arrow or CSV, with one of these endings: {', '.join(_FORMATS)}."
+            f"Save it as a DuckDB or SQLite database, or as Parquet, Arrow or CSV: {', '.join(_FORMATS)}."
         )
     return _FORMATS[file.suffix.lower()]
 
 
+def locate(path: str, base: Path) -> Path:
+    """A relative path starts at `base`. A study written on Windows should run on the cluster."""
+    return base / Path(path if (base / path).exists() else path.replace("\\", "/")).expanduser()
+
+
+def find_database(path: str, base: Path) -> Path | None:
+    """The file, if it is one of DuckDB or SQLite. Both use many endings, so it is known by its first bytes."""
+    file = locate(path, base)
+    if file.suffix.lower() in _FORMATS or not file.is_file():
+        return None
+    return file if is_sqlite(file) or _first_bytes(file)[8:12] == b"DUCK" else None
+
+
+def is_sqlite(file: Path) -> bool:
+    return _first_bytes(file) == b"SQLite format 3\0"
+
+
+def _first_bytes(file: Path) -> bytes:
+    with file.open("rb") as opened:
+        return opened.read(16)
+
+
 def find_files(path: str, base: Path) -> list[Path]:
-    """The files of one table, in the order of their names. A relative path starts at `base`."""
-    if not (base / path).exists():
-        # A study written on Windows should run on the cluster.
-        path = path.replace("\\", "/")
-    target = base / Path(path).expanduser()
+    """The files of one table, in the order of their names."""
+    target = locate(path, base)
     # A name that exists is never a pattern, whatever brackets it has.
     if target.is_file():
         files = [target]
     elif target.is_dir():
         files = _in_folder(target)
     else:
-        pattern = str(Path(path).expanduser())
+        pattern = str(Path(path.replace("\\", "/")).expanduser())
         matches = glob.glob(pattern, root_dir=base, recursive=True)  # noqa: PTH207 (Path.glob refuses absolute ones)
         files = [base / match for match in matches if (base / match).is_file()]
     if not files:

@@ -45,6 +45,17 @@ def typed_labels(text: pl.Series) -> pl.Series:
     return text
 
 
+def whole_labels(text: pl.Series) -> pl.Series:
+    """Each id that is a whole number, written plainly or as pandas and R do. The others, such as 007, are empty."""
+    whole = text.cast(pl.Int64, strict=False)
+    plain = (whole.cast(pl.String) == text).fill_null(False)
+    if plain.sum() == text.count():
+        return whole
+    numbers = text.cast(pl.Float64, strict=False)
+    written_so = text.str.contains(_WHOLE_FLOAT) & (numbers == numbers.floor())
+    return pl.select(pl.when(plain).then(whole).when(written_so).then(numbers.cast(pl.Int64, strict=False))).to_series()
+
+
 def first_misfit(column: pl.Series) -> object:
     """The value that most likely kept a column from being read as numbers or dates."""
     if column.dtype != pl.String or is_all_empty(column):

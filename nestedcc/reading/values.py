@@ -2,10 +2,14 @@
 
 from collections import Counter
 
+import numpy as np
 import polars as pl
 
+from nestedcc.arrays import Integers
 from nestedcc.errors import InputError
 
+# Rows of a streamed table that are in memory at once, for each thread.
+BATCH_ROWS = 500_000
 _YES = ["1", "true", "t", "yes", "y"]
 _NO = ["0", "false", "f", "no", "n"]
 MISSING_WORDS = ["NA", "N/A", "n/a", "NULL", "NaN", "nan", "null", "None", "#N/A", "."]
@@ -46,8 +50,23 @@ def check_distinct(names: list[str], owner: object) -> None:
 
 
 def check_plain(column: pl.Series, user: str) -> None:
-    if not (column.dtype.is_numeric() or column.dtype.is_temporal() or column.dtype in (pl.String, pl.Boolean)):
-        raise InputError(f"{user} needs numbers, dates or text, but {column.name!r} is {column.dtype}. Convert it.")
+    dtype = column.dtype
+    if not (dtype.is_numeric() or dtype.is_temporal() or dtype in (pl.String, pl.Enum, pl.Boolean)):
+        raise InputError(f"{user} needs numbers, dates or text, but {column.name!r} is {dtype}. Convert it.")
+
+
+def distinct(column: pl.Series) -> tuple[pl.Series, Integers]:
+    """The distinct values, tidied, and each row's place among them. Work on a code or a date is then done once."""
+    if column.dtype == pl.String:
+        column = column.cast(pl.Categorical(pl.Categories.random()))
+    values = column.unique()
+    if not isinstance(column.dtype, pl.Categorical | pl.Enum):
+        column, values = tidy(column), tidy(values).unique()
+        return values, column.replace_strict(values, np.arange(len(values))).to_numpy()
+    known, numbers = ((part.to_physical().cast(pl.Int32) + 1).fill_null(0).to_numpy() for part in (values, column))
+    place = np.zeros(known.max(initial=0) + 1, np.int32)
+    place[known] = np.arange(len(known))
+    return tidy(values), place.take(numbers)
 
 
 def widened(column: pl.Series) -> pl.Series:

@@ -7,13 +7,21 @@ import polars as pl
 
 from nestedcc.errors import counted
 
+_MOST_IDS_SHOWN = 20
 
-def describe_run(estimates: pl.DataFrame, attrition: pl.DataFrame, manifest: Mapping[str, Any]) -> str:
+
+def describe_run(
+    estimates: pl.DataFrame,
+    attrition: pl.DataFrame,
+    manifest: Mapping[str, Any],
+    pull_lists: Mapping[str, pl.DataFrame],
+) -> str:
     study = manifest["study"]
     sections = [
         [f"Study {study['name']}, seed {study['seed']}"],
+        _tables(manifest.get("tables", {})),
         _attrition(attrition, manifest["attrition"]),
-        _sampling(manifest["sampling"], manifest["attrition"][-2]),
+        _sampling(manifest["sampling"], manifest["attrition"][-2], manifest.get("stored_sets")),
     ]
     for name, summary in manifest["models"].items():
         rows = estimates.filter(pl.col("model") == name)
@@ -23,7 +31,17 @@ def describe_run(estimates: pl.DataFrame, attrition: pl.DataFrame, manifest: Map
         sections.append([f"  {analysis}: {_used(summary[analysis]['counts'])}" for analysis in tables])
         if summary["references"]:
             sections[-1].append(f"  reference: {', '.join(summary['references'])}")
-    return "\n\n".join("\n".join(lines) for lines in sections)
+        if "no_cohort_fit" in summary:
+            sections[-1] += [f"  no cohort fit: {summary['no_cohort_fit']}", *_measurements(summary["measurements"])]
+    sections.append([_pull_list(name, people) for name, people in pull_lists.items()])
+    return "\n\n".join("\n".join(lines) for lines in sections if lines)
+
+
+def describe_dropped(dropped: Mapping[str, Mapping[str, int]]) -> str:
+    return "; ".join(
+        f"{' and '.join(counted(number, kind[:-1]) for kind, number in counts.items() if number)} {reason}"
+        for reason, counts in dropped.items()
+    )
 
 
 def describe_fit(table: pl.DataFrame, summary: Mapping[str, Any], level: float) -> str:
@@ -46,6 +64,15 @@ def describe_fit(table: pl.DataFrame, summary: Mapping[str, Any], level: float) 
     )
 
 
+def _tables(tables: Mapping[str, Mapping[str, Any]]) -> list[str]:
+    counts, rows = ("rows", "unknown_person", "without_date"), []
+    for key, table in tables.items():
+        rows.append([key, *(f"{table[count]:,}" if count in table else "" for count in counts), ""])
+        for use, found in table.get("selections", {}).items():
+            rows.append([f"  {use}", "", "", f"{found['without_date']:,}", f"{found['records']:,}"])
+    return ["Linked tables", *_columns(["", "rows", "unknown person", "no date", "used"], rows)] if rows else []
+
+
 def _attrition(table: pl.DataFrame, steps: Sequence[Mapping[str, Any]]) -> list[str]:
     heading = ["", "people removed", "cases removed", "people", "cases"]
     rows = [[reason, *(f"{count:,}" for count in counts)] for _, reason, *counts in table.iter_rows()]
@@ -54,17 +81,44 @@ def _attrition(table: pl.DataFrame, steps: Sequence[Mapping[str, Any]]) -> list[
     if steps[0]["rows"] > steps[0]["people"]:
         heading.append("rows")
         rows = [[*row, f"{step['rows']:,}"] for row, step in zip(rows, steps, strict=False)]
+    if any("censored" in step for step in steps):
+        heading.append("censored")
+        rows = [
+            [*row, f"{step['censored']:,}" if "censored" in step else ""]
+            for row, step in zip(rows, steps, strict=False)
+        ]
     return ["Attrition", *_columns(heading, rows)]
 
 
-def _sampling(counts: Mapping[str, int], cohort: Mapping[str, Any]) -> list[str]:
+def _sampling(counts: Mapping[str, int], cohort: Mapping[str, Any], stored: Mapping[str, Any] | None) -> list[str]:
+    source = f"Kept of the sets that seed {stored['seed']} drew, among" if stored else "Drawn from"
     line = (
-        f"Drawn from {counted(cohort['people'], 'person', 'people')}: {counted(counts['sets'], 'set')}, "
+        f"{source} {counted(cohort['people'], 'person', 'people')}: {counted(counts['sets'], 'set')}, "
         f"with {counted(counts['cases'], 'case')} and {counted(counts['controls'], 'control')}"
     )
+    if "reserves" in counts:
+        line += f", and {counted(counts['reserves'], 'reserve')}"
     if counts["short_sets"]:
         line += f"; too few were eligible to fill {counted(counts['short_sets'], 'set')}"
-    return [line]
+    return [line, f"  dropped: {describe_dropped(stored['dropped']) or 'no one'}"] if stored else [line]
+
+
+def _measurements(counts: Mapping[str, int]) -> list[str]:
+    failed = ", ".join(counted(counts[f"{kind}s_failed"], kind) for kind in ("case", "control", "reserve"))
+    lines = [f"  measurement failed: {failed}; standing in: {counted(counts['reserves_standing_in'], 'reserve')}"]
+    waiting = {kind: counts[f"{kind}s_not_yet_measured"] for kind in ("case", "control")}
+    waiting["reserve"] = counts["reserves_to_pull"]
+    if any(waiting.values()):
+        lines.append(f"  not yet measured: {', '.join(counted(number, kind) for kind, number in waiting.items())}")
+    return lines
+
+
+def _pull_list(name: str, people: pl.DataFrame) -> str:
+    size = f"{counted(people.height, 'person', 'people')} in {counted(people['batch'].n_unique(), 'batch', 'batches')}"
+    if name != "pull_list_next":
+        return f"{name}.csv: {size}"
+    ids = ", ".join(map(str, people["person_id"].head(_MOST_IDS_SHOWN)))
+    return f"Pull next ({name}.csv), {size}: {ids}{', ...' if people.height > _MOST_IDS_SHOWN else ''}"
 
 
 def _side_by_side(tables: Mapping[str, pl.DataFrame], level: float) -> list[str]:

@@ -3,19 +3,24 @@
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from nestedcc.cohort.risk_sets import RiskSets
-from nestedcc.cohort.spells import Cohort
+from nestedcc.cohort.spells import Spells
 from nestedcc.errors import InputError
+from nestedcc.exposures.variables import Variables
 from nestedcc.models.conditional import fit_conditional
 from nestedcc.models.cox import fit_cox
 from nestedcc.models.design import Design
 from nestedcc.models.fit import Fit
 from nestedcc.models.formula import Formula, parse_formula
 from nestedcc.progress import stage
+from nestedcc.runs.members import Members
+from nestedcc.runs.population import Inputs, Population
 from nestedcc.runs.result import ESTIMATES_SCHEMA
 from nestedcc.study.schema import Study
 
@@ -28,46 +33,71 @@ def parse_models(study: Study) -> dict[str, Formula]:
     return formulas
 
 
-def design_models(formulas: Mapping[str, Formula], cohort: Cohort) -> dict[str, Design]:
-    """From the cohort and not from the sets, so that both fits estimate the same thing under any draw."""
-    designs = {}
-    for name, formula in formulas.items():
-        with _in_model(name):
-            designs[name] = Design(formula, cohort.frame, cohort.spells.row, cohort.spells.is_case)
-    return designs
-
-
 def fit_models(
-    study: Study,
-    designs: Mapping[str, Design],
-    sets: pl.DataFrame,
-    values: pl.DataFrame,
-    cohort: Cohort,
+    inputs: Inputs,
+    formulas: Mapping[str, Formula],
+    population: Population,
     risk_sets: RiskSets,
+    members: Members,
     timings: dict[str, float],
 ) -> tuple[pl.DataFrame, dict[str, Any]]:
-    """estimates.csv, and what the manifest says of each model. `values` has the members' columns."""
-    set_numbers, is_case = sets["set_id"].to_numpy() - 1, (sets["is_case"] == 1).to_numpy()
+    """estimates.csv, and what the manifest says of each model."""
+    study, variables, draw = inputs.study, inputs.variables, members.draw
     tables = [ESTIMATES_SCHEMA.to_frame()]
     summaries = {}
-    for name, design in designs.items():
-        level = study.models[name].level
+    for name, formula in formulas.items():
+        level, analysed = study.models[name].level, members.analysed(name)
+        rows = slice(None) if analysed.all() else np.flatnonzero(analysed)
+        values, set_numbers, is_case = members.values[rows], draw.set_id[rows] - 1, draw.rank[rows] == 0
+        measured = variables.measurements(formula.columns)
+        compared = study.compare.cohort and not measured
+        with _in_model(name), stage(f"lay out {name}", timings):
+            if compared or not (measured or variables.exposures_in(formula.columns)):
+                # From the cohort and not from the sets, so that both fits estimate the same thing under any draw.
+                frame, spells = _whole_cohort(variables, formula, population)
+                design = Design(formula, frame, spells.row, spells.is_case)
+            else:
+                design = Design(formula, values, np.arange(values.height), is_case)
         with _in_model(name), stage(f"fit {name} to the sets", timings):
             fits = {"nested": fit_conditional(values, design, set_numbers, is_case, "rate ratio", level)}
-        if study.compare.cohort:
+        if compared:
             with _in_model(name), stage(f"fit {name} to the cohort", timings):
-                fits["cohort"] = fit_cox(cohort.frame, design, risk_sets, study.compare.ties, level)
-        for analysis, fit in fits.items():
-            table = fit.table().select(pl.lit(name).alias("model"), pl.lit(analysis).alias("analysis"), pl.all())
-            if analysis == "nested" and "cohort" in fits:
-                table = table.with_columns(pl.Series("efficiency", (fits["cohort"].se / fit.se) ** 2).fill_nan(None))
-            tables.append(table)
+                own_risk_sets = risk_sets if spells is risk_sets.spells else RiskSets(spells)
+                fits["cohort"] = fit_cox(frame, design, own_risk_sets, study.compare.ties, level)
+                del frame, spells, own_risk_sets
+        tables += _side_by_side(name, fits)
         summaries[name] = {
             "references": design.references,
             "knots": design.knots,
             **{analysis: summarise(fit) for analysis, fit in fits.items()},
         }
+        if measured:
+            summaries[name]["no_cohort_fit"] = f"only those sampled were measured for {', '.join(measured)}"
+            summaries[name]["measurements"] = members.stand_ins[name].counts
     return pl.concat(tables), summaries
+
+
+def in_cohort_fits(inputs: Inputs, formulas: Mapping[str, Formula]) -> list[str]:
+    """The values that the fits will need for everyone."""
+    compared = [formula for formula in formulas.values() if not inputs.variables.measurements(formula.columns)]
+    return [name for formula in compared for name in formula.columns] if inputs.study.compare.cohort else []
+
+
+def _whole_cohort(variables: Variables, formula: Formula, population: Population) -> tuple[pl.DataFrame, Spells]:
+    """Spells in which the model's values are constant, each with a row of the frame to itself."""
+    spells = population.cohort.spells
+    if variables.are_columns(formula.columns) and not population.in_pieces:
+        return population.cohort.frame, spells
+    pieces, _, frame = population.covariates.over_time(spells, formula.columns)
+    return frame, replace(pieces, row=np.arange(frame.height))
+
+
+def _side_by_side(model: str, fits: Mapping[str, Fit]) -> Iterator[pl.DataFrame]:
+    for analysis, fit in fits.items():
+        table = fit.table().select(pl.lit(model).alias("model"), pl.lit(analysis).alias("analysis"), pl.all())
+        if analysis == "nested" and "cohort" in fits:
+            table = table.with_columns(pl.Series("efficiency", (fits["cohort"].se / fit.se) ** 2).fill_nan(None))
+        yield table
 
 
 def summarise(fit: Fit) -> dict[str, Any]:

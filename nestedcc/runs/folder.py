@@ -3,6 +3,8 @@
 import json
 import shutil
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -18,37 +20,58 @@ from nestedcc.runs.manifest import FORMAT_VERSION, fingerprint, relative_path
 from nestedcc.runs.result import ESTIMATES_SCHEMA, Result
 
 _MANIFEST, _SETS, _ATTRITION, _ESTIMATES = "manifest.json", "sets.parquet", "attrition.csv", "estimates.csv"
-_OUTPUTS = (_SETS, _ATTRITION, _ESTIMATES)
+_FIRST_LISTS, _NEXT_LIST = ("pull_list.csv", "pull_list_reserves.csv"), "pull_list_next.csv"
+_RESULTS = (_SETS, _ATTRITION, _ESTIMATES, _NEXT_LIST)
+_OUTPUTS = (*_RESULTS, *_FIRST_LISTS)
 
 
 def load(folder: str | PathLike[str]) -> Result:
     """Open a run's folder, written by this release or by any earlier one."""
     folder = Path(folder)
-    manifest = _read_manifest(folder)
-    try:
-        for name in _changed_outputs(folder, manifest):
+    sets, manifest = load_sets(folder)
+    with _opening(folder):
+        changed = _changed_outputs(folder, manifest)
+        for name in changed:
             warn(f"{folder / name} is not as the run wrote it. Run the study again to restore it.")
         has_estimates = _ESTIMATES in manifest["outputs"]
+        # A list that has been sent off, or written in, is no damage to the run.
+        lists = [name for name in (*_FIRST_LISTS, _NEXT_LIST) if name in manifest["outputs"] and name not in changed]
+        schema = pl.Schema({"order": pl.Int64(), "batch": pl.Int64(), "person_id": sets["person_id"].dtype})
         return Result(
-            sets=pl.read_parquet(folder / _SETS, glob=False, hive_partitioning=False),
+            sets=sets,
             estimates=read_csv(folder / _ESTIMATES, ESTIMATES_SCHEMA) if has_estimates else ESTIMATES_SCHEMA.to_frame(),
             attrition=read_csv(folder / _ATTRITION, ATTRITION_SCHEMA),
             manifest=manifest,
+            pull_lists={Path(name).stem: read_csv(folder / name, schema) for name in lists if (folder / name).exists()},
             folder=folder,
         )
+
+
+def load_sets(folder: Path) -> tuple[pl.DataFrame, dict[str, Any]]:
+    """The sets and the manifest alone."""
+    manifest = _read_manifest(folder)
+    with _opening(folder):
+        return pl.read_parquet(folder / _SETS, glob=False, hive_partitioning=False), manifest
+
+
+@contextmanager
+def _opening(folder: Path) -> Iterator[None]:
+    try:
+        yield
     except (OSError, pl.exceptions.PolarsError) as error:
         raise InputError(
             f"The run in {folder} is damaged: {str(error).splitlines()[0]}. Restore it, or run its study again."
         ) from None
 
 
-def check_destination(folder: Path, force: bool, draw_hash: str | None = None) -> None:
+def check_destination(folder: Path, command: str, force: bool, draw_hash: str | None = None) -> None:
     """Refuse a folder in which writing would lose something. Before the draw, its hash is not yet known."""
     existing = next((path for path in (folder, *folder.parents) if path.exists()), None)
     if existing is not None and not existing.is_dir():
         raise InputError(f"{existing} is a file, so the run cannot go to {folder}. Choose another folder.")
     earlier = _read_manifest(folder) if (folder / _MANIFEST).exists() else {"outputs": {}}
-    for name in _OUTPUTS:
+    at_stake = _OUTPUTS if command == "sample" else _RESULTS
+    for name in at_stake:
         if (folder / name).exists() and name not in earlier["outputs"]:
             raise InputError(f"{folder / name} was not written by nestedcc. Move it, or choose another folder.")
     if force or not earlier["outputs"]:
@@ -59,14 +82,20 @@ def check_destination(folder: Path, force: bool, draw_hash: str | None = None) -
             "Choose another folder with --out, or replace it with --force (in Python, force=True)."
         )
     for name in _changed_outputs(folder, earlier):
-        raise InputError(
-            f"{folder / name} has been changed since nestedcc wrote it. "
-            "Move it away, or replace it with --force (in Python, force=True)."
-        )
+        if name in at_stake:
+            raise InputError(
+                f"{folder / name} has been changed since nestedcc wrote it. "
+                "Move it away, or replace it with --force (in Python, force=True)."
+            )
 
 
 def save(result: Result, folder: Path, study_folder: Path, force: bool) -> Result:
-    check_destination(folder, force, result.manifest["draw_sha256"])
+    command, draw_hash = result.manifest["command"], result.manifest["draw_sha256"]
+    check_destination(folder, command, force, draw_hash)
+    earlier = _read_manifest(folder) if (folder / _MANIFEST).exists() else {"outputs": {}, "draw_sha256": None}
+    # The laboratory may be working from the lists that `sample` wrote for this draw.
+    kept = {name: earlier["outputs"][name] for name in _FIRST_LISTS if name in earlier["outputs"]}
+    kept = kept if command == "run" and earlier["draw_sha256"] == draw_hash else {}
     # Everything is written aside first, so that a full disk leaves an earlier run as it was.
     staging = folder / f".writing-{uuid.uuid4().hex[:8]}"
     try:
@@ -74,16 +103,18 @@ def save(result: Result, folder: Path, study_folder: Path, force: bool) -> Resul
         with (staging / _SETS).open("wb") as file:
             result.sets.write_parquet(file)
         write_csv(result.attrition, staging / _ATTRITION)
-        if result.manifest["command"] == "run":
+        if command == "run":
             write_csv(result.estimates, staging / _ESTIMATES)
-        outputs = {name: fingerprint(staging / name) for name in _OUTPUTS if (staging / name).exists()}
+        for name, people in result.pull_lists.items():
+            write_csv(people, staging / f"{name}.csv")
+        outputs = {name: fingerprint(staging / name) for name in _OUTPUTS if (staging / name).exists()} | kept
         manifest = result.manifest | {"study_folder": relative_path(study_folder, folder), "outputs": outputs}
         (staging / _MANIFEST).write_bytes(json.dumps(manifest, indent=2, ensure_ascii=False).encode() + b"\n")
         for name in (*_OUTPUTS, _MANIFEST):
             if (staging / name).exists():
                 (staging / name).replace(folder / name)
-            else:
-                # An earlier run's estimates would not belong to this manifest.
+            elif name in earlier["outputs"] and name not in kept:
+                # An earlier run's estimates and lists would not belong to this manifest.
                 (folder / name).unlink(missing_ok=True)
     except (OSError, pl.exceptions.PolarsError) as error:
         raise InputError(

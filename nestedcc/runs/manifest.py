@@ -46,11 +46,14 @@ def fingerprint_inputs(files: Sequence[Path], study_folder: Path) -> dict[str, A
     return {relative_path(file, study_folder): fingerprint(file) for file in files}
 
 
-def hash_draw(sets: pl.DataFrame) -> str:
+def hash_draw(sets: pl.DataFrame, has_reserves: bool) -> str:
     """Who is in which set, at which rank. Unlike a Parquet file's bytes, it is the same under any library."""
     digest = hashlib.sha256()
+    line = pl.format("{},{},{}\n", "set_id", "draw", "person_id")
+    if has_reserves:
+        line = pl.when(is_reserve=1).then(pl.format("reserve,{}", line)).otherwise(line)
     for part in sets.iter_slices(_ROWS_HASHED_AT_ONCE):
-        lines = part.select(pl.format("{},{},{}\n", "set_id", "draw", "person_id").str.join()).item()
+        lines = part.select(line.str.join()).item()
         digest.update(lines.encode())
     return digest.hexdigest()
 

@@ -7,20 +7,26 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
 
-from nestedcc.cohort.attrition import attrition_table
-from nestedcc.cohort.extract import read_extract
-from nestedcc.cohort.follow_up import build_cohort
+import polars as pl
+
+from nestedcc.cohort.attrition import Step, attrition_table
 from nestedcc.cohort.risk_sets import RiskSets
+from nestedcc.cohort.spells import Cohort
 from nestedcc.errors import InputError
-from nestedcc.notices import collect_warnings
+from nestedcc.notices import collect_warnings, warn
 from nestedcc.progress import stage
-from nestedcc.reading.tables import Files
-from nestedcc.runs.analysis import design_models, fit_models, parse_models
+from nestedcc.report.text import describe_dropped
+from nestedcc.runs.analysis import fit_models, in_cohort_fits, parse_models
+from nestedcc.runs.earlier import Earlier, open_earlier
 from nestedcc.runs.folder import check_destination, save
 from nestedcc.runs.manifest import begin_manifest, fingerprint_inputs, hash_draw
+from nestedcc.runs.members import Members, describe_members, to_pull_next
+from nestedcc.runs.population import Inputs, follow
 from nestedcc.runs.result import Result
-from nestedcc.sampling.draw import draw_sets
-from nestedcc.sampling.sets import sets_table, values_of_members
+from nestedcc.sampling.draw import Draw, draw_sets
+from nestedcc.sampling.pull_list import first_pull_lists, pull_list
+from nestedcc.sampling.sets import sets_table
+from nestedcc.sampling.stored import find_again
 from nestedcc.study.schema import Study, as_study, study_folder
 from nestedcc.study.values import is_whole
 from nestedcc.threads import limit_threads
@@ -48,7 +54,7 @@ def run(
 
 def execute(command: Command, study: Study, out: Path | None, threads: int | None, force: bool) -> Result:
     if out is not None:
-        check_destination(out, force)
+        check_destination(out, command, force)
     with limit_threads(threads), collect_warnings() as warnings:
         result = _compute(command, study, out, force)
     result.manifest["warnings"] = warnings
@@ -60,38 +66,77 @@ def execute(command: Command, study: Study, out: Path | None, threads: int | Non
 
 def _compute(command: Command, study: Study, out: Path | None, force: bool) -> Result:
     timings: dict[str, float] = {}
+    study, earlier = open_earlier(study)
     formulas = parse_models(study)
-    model_columns = {column: f"models.{name}" for name, formula in formulas.items() for column in formula.columns}
+    fitted = formulas if command == "run" else {}
 
-    with stage("read the cohort", timings):
-        table = Files(study.cohort.path, study_folder(study))
-        extract = read_extract(table, study.cohort, study.sampling, model_columns, study.columns, study.exclude)
     with ThreadPoolExecutor(1) as background:
+        with stage("read the cohort", timings):
+            inputs = Inputs(study, formulas, measured=command == "run")
+            extract = inputs.read()
         # The next stage leaves a core idle.
-        inputs = background.submit(fingerprint_inputs, table.files, study_folder(study))
+        hashes = background.submit(fingerprint_inputs, inputs.files, study_folder(study))
         with stage("apply the rules of time", timings):
-            cohort = build_cohort(extract, study.cohort, study.sampling)
-            designs = design_models(formulas, cohort) if command == "run" else {}
-    with stage("draw the sets", timings):
-        risk_sets = RiskSets(cohort.spells)
-        draw = draw_sets(risk_sets, cohort.ids, study.sampling, study.seed)
-        values = values_of_members(cohort, draw, [*study.sampling.match, *study.sampling.caliper, *model_columns])
-        sets = sets_table(cohort, draw, values)
-        draw_hash = hash_draw(sets)
-    if out is not None:
-        check_destination(out, force, draw_hash)
-    estimates, models = fit_models(study, designs, sets, values, cohort, risk_sets, timings)
+            population = follow(inputs, extract)
+            cohort = population.cohort
+        with stage("find the sets again" if earlier else "draw the sets", timings):
+            risk_sets = RiskSets(cohort.spells)
+            draw, origin = _draw(inputs, cohort, risk_sets, earlier)
+        with stage("look up the members' values", timings):
+            inputs.read_exposures(in_cohort_fits(inputs, fitted), cohort.spells.person)
+            members = describe_members(inputs, extract, population, draw, fitted)
+            sets = sets_table(cohort, draw, members.values, members.marks())
+            draw_hash = hash_draw(sets, draw.is_reserve is not None)
+        if out is not None:
+            if earlier:
+                earlier.check_not_replaced(out, draw_hash)
+            check_destination(out, command, force, draw_hash)
+        estimates, models = fit_models(inputs, fitted, population, risk_sets, members, timings)
 
-    counts, sampled = draw.counts(), cohort.attrition[-1]
-    matched = replace(sampled, reason="Cases without a control", cases=sampled.cases - counts["cases_without_control"])
-    steps = [*cohort.attrition, matched]
+    counts = draw.counts()
+    steps = _with_sampling(cohort.attrition, counts, stored=earlier is not None)
     manifest = begin_manifest(study) | {
         "command": command,
-        "inputs": inputs.result(),
+        "inputs": hashes.result(),
         "draw_sha256": draw_hash,
-        "attrition": [asdict(step) for step in steps],
+        "attrition": [{key: value for key, value in asdict(step).items() if value is not None} for step in steps],
+        "tables": inputs.table.summary | inputs.table.registry.summary | members.tables,
         "sampling": counts,
+        **origin,
+        "windows_before_records": members.short_windows,
         "models": models,
         "timings": timings,
     }
-    return Result(sets=sets, estimates=estimates, attrition=attrition_table(steps), manifest=manifest)
+    return Result(
+        sets=sets,
+        estimates=estimates,
+        attrition=attrition_table(steps),
+        manifest=manifest,
+        pull_lists=_pull_lists(command, study, members, sets),
+    )
+
+
+def _draw(inputs: Inputs, cohort: Cohort, risk_sets: RiskSets, earlier: Earlier | None) -> tuple[Draw, dict[str, Any]]:
+    """The sets and, if they are an earlier run's, what the manifest says of that."""
+    study = inputs.study
+    if earlier is None:
+        return draw_sets(risk_sets, cohort.ids, study.sampling, study.seed), {}
+    person = inputs.table.linker.link(earlier.sets["person_id"])
+    draw, dropped = find_again(earlier.sets, person, cohort.spells, study.sampling)
+    if dropped:
+        warn(f"Dropped from the stored sets: {describe_dropped(dropped)}.")
+    return draw, {"stored_sets": earlier.summary() | {"dropped": dropped}}
+
+
+def _with_sampling(steps: list[Step], counts: Mapping[str, int], stored: bool) -> list[Step]:
+    sampled = replace(steps[-1], cases=counts["cases"], censored=None)
+    matched = replace(sampled, reason="Cases without a control", cases=sampled.cases - counts["cases_without_control"])
+    return [*steps, *([replace(sampled, reason="Cases without a stored set")] if stored else []), matched]
+
+
+def _pull_lists(command: Command, study: Study, members: Members, sets: pl.DataFrame) -> dict[str, pl.DataFrame]:
+    seed, size = study.seed, study.sampling.batch_size
+    if command == "sample":
+        return first_pull_lists(sets, members.draw.is_reserve, seed, size)
+    waiting = to_pull_next(members, sets)
+    return {"pull_list_next": pull_list(waiting, seed, size)} if len(waiting) else {}

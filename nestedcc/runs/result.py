@@ -1,6 +1,6 @@
 """What a run gives back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,8 @@ class Result:
     estimates: pl.DataFrame
     attrition: pl.DataFrame
     manifest: dict[str, Any]
+    pull_lists: dict[str, pl.DataFrame] = field(default_factory=dict)
     folder: Path | None = None
 
     def __repr__(self) -> str:
-        return describe_run(self.estimates, self.attrition, self.manifest)
+        return describe_run(self.estimates, self.attrition, self.manifest, self.pull_lists)

@@ -1,11 +1,13 @@
 """Risk-set sampling: from the tie rule to the members of each set."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
-from nestedcc.arrays import Integers, boundaries, inverse, offsets, places_in_runs, run_starts
+from nestedcc.arrays import Flags, Floats, Integers, boundaries, inverse, offsets, places_in_runs, run_starts
 from nestedcc.cohort.risk_sets import RiskSets
 from nestedcc.errors import InputError
 from nestedcc.sampling.stream import shuffle_steps
@@ -19,21 +21,34 @@ MOST_MEMBERS = 100_000_000
 
 @dataclass(frozen=True)
 class Draw:
-    """The sets in order of set_id, and `members`, their spells: each set's cases, then its controls by rank."""
+    """An entry for each member, in order of set_id: each set's cases at rank 0, and then its controls by rank.
+
+    `short_sets` counts the sets that have some controls, but fewer than were asked for.
+    """
 
     members: Integers
-    cases: Integers
-    controls: Integers
-    eligible: Integers
-    wanted: Integers
+    set_id: Integers
+    rank: Integers
+    time: Floats
+    n_at_risk: Integers
+    is_reserve: Flags | None
+    short_sets: int
+
+    @property
+    def is_first_choice(self) -> Flags:
+        """The cases, and the controls who are not reserves."""
+        return np.ones(len(self.rank), np.bool_) if self.is_reserve is None else ~self.is_reserve
 
     def counts(self) -> dict[str, int]:
+        is_case = self.rank == 0
+        controls = np.bincount(self.set_id[~is_case & self.is_first_choice], minlength=self.set_id[-1] + 1)
         return {
-            "sets": len(self.cases),
-            "cases": int(self.cases.sum()),
-            "controls": int(self.controls.sum()),
-            "short_sets": int(np.count_nonzero((self.controls > 0) & (self.controls < self.wanted))),
-            "cases_without_control": int(self.cases[self.controls == 0].sum()),
+            "sets": int(np.count_nonzero(run_starts(self.set_id))),
+            "cases": int(np.count_nonzero(is_case)),
+            "controls": int(controls.sum()),
+            "short_sets": self.short_sets,
+            "cases_without_control": int(np.count_nonzero(controls[self.set_id[is_case]] == 0)),
+            **({} if self.is_reserve is None else {"reserves": int(np.count_nonzero(self.is_reserve))}),
         }
 
 
@@ -57,8 +72,8 @@ def draw_sets(risk_sets: RiskSets, ids: pl.Series, sampling: Sampling, seed: int
     parts = chunks(len(leader), -(-len(leader) // thread_count()))
     sweeps = in_parallel(lambda part: Sweep(first, last, windows, openings, part), parts)
     eligible = np.concatenate(in_parallel(Sweep.count, sweeps))
-    wanted = eligible if sampling.controls == "all" else cases * min(sampling.controls, len(first) + 1)
-    taken = np.minimum(wanted, eligible)
+    wanted = cases * min(sampling.controls, len(first) + 1) if isinstance(sampling.controls, int) else eligible
+    taken = np.minimum(wanted + cases * min(sampling.reserves, len(first)), eligible)
     _check_size(int(taken.sum()) + len(all_cases), sampling)
 
     case_ids = ids.gather(spells.row[all_cases[leader]]).cast(pl.String).to_list()
@@ -76,7 +91,21 @@ def draw_sets(risk_sets: RiskSets, ids: pl.Series, sampling: Sampling, seed: int
     members = np.empty(len(all_cases) + len(controls), np.int64)
     members[np.repeat(start, cases) + places_in_runs(cases)] = all_cases
     members[np.repeat(start + cases, taken) + places_in_runs(taken)] = controls
-    return Draw(members, cases[by_set_id], taken[by_set_id], eligible[by_set_id], wanted[by_set_id])
+    sizes = (cases + taken)[by_set_id]
+
+    def for_members(of_sets: NDArray[Any]) -> NDArray[Any]:
+        return np.repeat(of_sets[by_set_id], sizes)
+
+    rank = np.maximum(places_in_runs(sizes) - for_members(cases - 1), 0)
+    return Draw(
+        members=members,
+        set_id=np.repeat(np.arange(1, len(sizes) + 1), sizes),
+        rank=rank,
+        time=for_members(spells.stop[all_cases[leader]]),
+        n_at_risk=for_members(cases + eligible),
+        is_reserve=rank > for_members(wanted) if sampling.reserves else None,
+        short_sets=int(np.count_nonzero((taken > 0) & (taken < wanted))),
+    )
 
 
 def _check_size(members: int, sampling: Sampling) -> None:

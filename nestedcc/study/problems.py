@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from difflib import get_close_matches
 from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
@@ -15,7 +16,7 @@ _EXPECTED = {
     "string_too_short": "text that is not empty",
     "dict_type": "a table of keys and values",
     "model_type": "a table, under a heading of its own such as [cohort] or [models.crude]",
-    "tuple_type": "a list of tables, each under a heading in double brackets",
+    "tuple_type": "a list of tables: each under a heading in double brackets, or as [{ ... }, { ... }]",
 }
 
 
@@ -50,13 +51,15 @@ def _reword(problem: ErrorDetails, root: type[BaseModel]) -> str:
 
 def _mend_unknown_key(place: tuple[int | str, ...], root: type[BaseModel]) -> str:
     name = str(place[-1])
-    if name in root.model_fields and _table_in(root.model_fields[name].annotation) is None:
-        return "Move it to the top of the file, above the first heading."
-    for heading, field in root.model_fields.items():
-        table = _table_in(field.annotation)
-        if table and name in table.model_fields:
-            return f"It belongs to the {heading} table."
-    return suggest(name, _table_at(place[:-1], root).model_fields, "keys here")
+    here = _table_at(place[:-1], root).model_fields
+    # Many tables have keys that differ by a letter, such as code and codes.
+    if not get_close_matches(name, here, cutoff=0.85):
+        if name in root.model_fields and _table_in(root.model_fields[name].annotation) is None:
+            return "Move it to the top of the file, above the first heading."
+        tables = {heading: _table_in(field.annotation) for heading, field in root.model_fields.items()}
+        if homes := [heading for heading, table in tables.items() if table and name in table.model_fields]:
+            return f"It belongs to the {' or '.join(homes)} table."
+    return suggest(name, here, "keys here")
 
 
 def _table_at(place: tuple[int | str, ...], table: type[BaseModel]) -> type[BaseModel]:

@@ -8,11 +8,13 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, PrivateAttr, StrictBool, field_validator, model_validator
+from pydantic import Field, PrivateAttr, StrictBool, field_validator, model_validator
 
-from nestedcc.errors import InputError
+from nestedcc.errors import InputError, suggest
+from nestedcc.study.keys import Keys
 from nestedcc.study.problems import explained
-from nestedcc.study.values import Controls, Duration, Level, Moment, Names, PathText, Seed, Text
+from nestedcc.study.records import Exclusion, Exposure, Outcome, RecordTable, Selection, Source
+from nestedcc.study.values import Controls, Count, Duration, Level, Moment, Names, PathText, Seed, Text
 
 TimeScale = Literal["calendar", "age", "follow-up"]
 SamplingTies = Literal["separate", "exclude", "pool"]
@@ -22,18 +24,7 @@ EFRON_WITH_CALIPERS = (
     "Efron's correction needs tied cases to share a risk set, and calipers give each case its own. "
     'Use ties = "breslow", or drop the calipers.'
 )
-
-
-class Keys(BaseModel):
-    """One table of a study file. A required key's description completes the sentence "Add ..."."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
-
-    @classmethod
-    def checked(cls, **keys: Any) -> Self:
-        """From a function's arguments, where None stands for the default."""
-        with explained(cls):
-            return cls.model_validate({key: value for key, value in keys.items() if value is not None})
+_ONE_OUTCOME = "the outcome needs exactly one of event (what happened at exit) and event_date (when it happened)"
 
 
 class FollowUp(Keys):
@@ -42,7 +33,7 @@ class FollowUp(Keys):
     id: Text | None = None
     entry: Names = ()
     observed_from: Text | None = None
-    exit: Names = Field(description='the column in which follow-up ends, such as exit = "left"')
+    exit: Names = ()
     start: Moment | None = None
     end: Moment | None = None
     washout: Duration | None = None
@@ -55,12 +46,14 @@ class FollowUp(Keys):
 
     @model_validator(mode="after")
     def _one_outcome(self) -> Self:
-        if not self.exit:
-            raise ValueError("exit names no column. Name the one in which follow-up ends.")
         if (self.event is None) == (self.event_date is None):
-            raise ValueError(
-                "the outcome needs exactly one of event (what happened at exit) and event_date (when it happened)."
-            )
+            raise ValueError(f"{_ONE_OUTCOME}.")
+        return self
+
+    @model_validator(mode="after")
+    def _follow_up_ends(self) -> Self:
+        if not self.exit and (self.end is None or self.event is not None):
+            raise ValueError('exit is missing. Add the column in which follow-up ends, such as exit = "left".')
         if self.event is not None and len(self.exit) > 1:
             raise ValueError(
                 "event cannot tell which of several exit columns it belongs to. "
@@ -88,24 +81,39 @@ class FollowUp(Keys):
 class CohortFile(FollowUp):
     path: PathText = Field(description='the file, folder or glob of the cohort, such as path = "people.parquet"')
     id: Text = Field(description='the column that identifies a person, such as id = "pid"')
+    table: Text | None = None
+    join: tuple[Source, ...] = ()
 
-
-class Exclusion(Keys):
-    reason: Text = Field(description='its line in the attrition table, such as reason = "Not resident"')
-    where: Text = Field(description='the condition that excludes, such as where = "region IS NULL"')
+    @model_validator(mode="after")
+    def _one_outcome(self) -> Self:
+        """The study judges that, since it may have an [outcome]."""
+        return self
 
 
 class Matching(Keys):
     """Who, among those at risk, is in a case's risk set."""
 
     match: Names = ()
-    caliper: dict[Text, Duration] = {}
+    caliper: dict[Text, Duration] = Field(default_factory=dict)
 
 
 class Sampling(Matching):
     design: Literal["risk-set"] = "risk-set"
-    controls: Controls = Field(description='the number of controls for each case, such as controls = 4, or "all"')
+    controls: Controls | None = None
+    reserves: Count = 0
     ties: SamplingTies = "separate"
+    batch_size: Count = 96
+    sets: PathText | None = None
+
+    @model_validator(mode="after")
+    def _numbers_of_controls(self) -> Self:
+        if self.controls is None and self.sets is None:
+            raise ValueError('controls is missing. Add the number for each case, such as controls = 4, or "all".')
+        if self.controls == "all" and self.reserves:
+            raise ValueError('controls = "all" leaves no one in reserve. Give a number of controls, or drop reserves.')
+        if not self.batch_size:
+            raise ValueError("batch_size is 0. Give the number of samples that the laboratory runs at once.")
+        return self
 
     @model_validator(mode="after")
     def _pool_needs_a_common_risk_set(self) -> Self:
@@ -131,10 +139,16 @@ class StudyKeys(Keys):
     name: Text = "study"
     seed: Seed = Field(description="a whole number that fixes the draw, such as seed = 2024, at the top of the file")
     cohort: CohortFile = Field(description="a [cohort] table with path, id, exit and event")
-    columns: dict[Text, Text] = {}
+    columns: dict[Text, Text] = Field(default_factory=dict)
     exclude: tuple[Exclusion, ...] = ()
+    tables: dict[Text, RecordTable] = Field(default_factory=dict)
+    dates: dict[Text, Selection] = Field(default_factory=dict)
+    outcome: Outcome | None = None
+    exposures: dict[Text, Exposure] = Field(default_factory=dict)
+    derived: dict[Text, Text] = Field(default_factory=dict)
+    measurements: Source | None = None
     sampling: Sampling = Field(description="a [sampling] table with controls")
-    models: dict[Text, Model] = {}
+    models: dict[Text, Model] = Field(default_factory=dict)
     compare: Compare = Field(default_factory=Compare)
 
     @field_validator("name")
@@ -143,6 +157,27 @@ class StudyKeys(Keys):
         if re.search(r"[/\\\x00-\x1f]", name) or not name.strip(". "):
             raise ValueError(f"{name!r} cannot name the run's folder. Use a plain name, without slashes.")
         return name
+
+    @model_validator(mode="after")
+    def _one_outcome(self) -> Self:
+        if [self.cohort.event, self.cohort.event_date, self.outcome].count(None) != 2:
+            raise ValueError(f"{_ONE_OUTCOME} under [cohort], or else an [outcome] from dated records.")
+        return self
+
+    @model_validator(mode="after")
+    def _tables_are_defined(self) -> Self:
+        for key, selection in selections(self).items():
+            if selection.table not in self.tables:
+                mend = suggest(selection.table, self.tables, "tables") if self.tables else "Add that heading."
+                raise ValueError(
+                    f"{key} names the table {selection.table!r}, but there is no [tables.{selection.table}]. {mend}"
+                )
+            if selection.codes is not None and self.tables[selection.table].code is None:
+                raise ValueError(
+                    f"{key} has codes, but [tables.{selection.table}] names no column of codes. "
+                    'Add one there, such as code = "icd10".'
+                )
+        return self
 
     @model_validator(mode="after")
     def _efron_needs_a_common_risk_set(self) -> Self:
@@ -173,12 +208,29 @@ def as_study(source: str | PathLike[str] | Mapping[str, Any] | Study, seed: int 
     """A study from any of its forms. A seed given here replaces the study's own."""
     changes = {} if seed is None else {"seed": seed}
     if isinstance(source, Study):
-        return _in_folder(source.model_dump() | changes, source._folder)
+        return with_changes(source, **changes)
     if isinstance(source, Mapping):
         return Study(**{str(key): value for key, value in source.items()} | changes)
     if isinstance(source, str | PathLike):
         return _from_file(Path(source), changes)
     raise InputError(f"A {type(source).__name__} is not a study. Give a study file's path, a dict or a Study.")
+
+
+def selections(study: StudyKeys) -> dict[str, Selection]:
+    """Every choice of records that the study makes, by its key."""
+    found: dict[str, Selection] = {f"dates.{name}": selection for name, selection in study.dates.items()}
+    rules: dict[str, Outcome | Exclusion] = {f"exclude[{k}]": rule for k, rule in enumerate(study.exclude, 1)}
+    if study.outcome is not None:
+        found |= {f"outcome.sources[{k}]": source for k, source in enumerate(study.outcome.sources, 1)}
+        rules = {"outcome": study.outcome} | rules
+    for key, rule in rules.items():
+        if rule.table is not None:
+            found[key] = Selection(table=rule.table, codes=rule.codes, where=rule.where)
+    return found | {f"exposures.{name}": exposure for name, exposure in study.exposures.items()}
+
+
+def with_changes(study: Study, **keys: Any) -> Study:
+    return _in_folder(study.model_dump() | keys, study._folder)
 
 
 def study_folder(study: Study) -> Path:

@@ -73,6 +73,27 @@ def _names(value: Any) -> tuple[str, ...]:
     return tuple(dict.fromkeys(names))
 
 
+def _count(value: Any) -> int:
+    if not is_whole(value) or value < 0:
+        raise ValueError(f"{value!r} is not a count. Write a whole number from 0 up, without quotes.")
+    return int(value)
+
+
+def _codes(value: Any) -> tuple[str, ...] | str:
+    """A list of codes or, as one text, the path of a file of them."""
+    value = _path(value)
+    if isinstance(value, str) and re.search(r"[/\\]|\.[A-Za-z]{2,7}$", value):
+        return value
+    codes = value if isinstance(value, list | tuple) else [value]
+    if not codes:
+        raise ValueError("the list is empty. Name some codes, or leave the key out to take every record.")
+    for code in codes:
+        if not (is_whole(code) or (isinstance(code, str) and code.strip())):
+            # As a number, 250.10 would be 250.1.
+            raise ValueError(f'{code!r} is not a code. Write codes in quotes, such as ["I63*", "250.1"].')
+    return tuple(dict.fromkeys(str(code).strip() for code in codes))
+
+
 def _path(value: Any) -> Any:
     return fspath(value) if isinstance(value, PathLike) else value
 
@@ -81,6 +102,8 @@ Text = Annotated[str, Field(min_length=1)]
 PathText = Annotated[Text, BeforeValidator(_path)]
 Seed = Annotated[int, BeforeValidator(_seed)]
 Controls = Annotated[int | Literal["all"], BeforeValidator(_controls)]
+Count = Annotated[int, BeforeValidator(_count)]
+Codes = Annotated[tuple[str, ...] | str, BeforeValidator(_codes)]
 Duration = Annotated[int | float | str, BeforeValidator(_duration)]
 Moment = Annotated[int | float | date, BeforeValidator(_moment)]
 Level = Annotated[float, BeforeValidator(_level)]

@@ -47,6 +47,22 @@ listed <- function(data, calipers) do.call(rbind, lapply(which(data$chd == 1), f
   cbind(data[members, ], set = case, case = members == case)
 }))
 
+# Time-varying covariates as tmerge makes them from dated records. The tests start from the records themselves.
+patients <- aggregate(cbind(tstop, death) ~ id + age + sex, pbcseq, max)
+followed <- tmerge(patients[c("id", "age", "sex")], patients, id = id, death = event(tstop, death))
+tests <- setNames(pbcseq[c("id", "tstart", "bili", "albumin")], c("id", "day", "bili", "albumin"))
+high <- tests[tests$bili > 3, ]
+over_time <- tmerge(followed, tests, id = id, bili = tdc(day, bili), lagged = tdc(day + 180, albumin),
+                    begun = cumtdc(day + 30), ended = cumtdc(day + 730))
+over_time <- tmerge(over_time, high, id = id, jaundiced = tdc(day), added = cumtdc(day, bili, 0),
+                    dropped = cumtdc(day + 1000, bili, 0), covered = cumtdc(day + 200), recent = cumtdc(day + 500),
+                    started = cumtdc(day))
+over_time$status <- with(over_time, factor((started > 0) + (started > recent) + (started > covered)))
+waiting <- aggregate(cbind(stop, event) ~ id + age + year + surgery, heart, max)
+grafted <- tmerge(waiting[c("id", "age", "year", "surgery")], waiting, id = id, died = event(stop, event))
+grafted <- tmerge(grafted, setNames(heart[heart$transplant == 1, c("id", "start")], c("id", "day")), id = id,
+                  transplant = tdc(day))
+
 answers <- list(
   made_with = paste(R.version.string, "and survival", packageVersion("survival")),
   infert = conditional(case ~ spontaneous + induced + strata(stratum), infert),
@@ -68,6 +84,11 @@ answers <- list(
   heart = both_ties(Surv(start, stop, event) ~ age + year + surgery + transplant, heart),
   heart_offset = both_ties(Surv(start, stop, event) ~ age + transplant + offset(year) + strata(surgery), heart),
   pbcseq = both_ties(Surv(tstart, tstop, death) ~ log(bili) + albumin + age + strata(sex), pbcseq),
+  heart_records = both_ties(Surv(tstart, tstop, died) ~ age + year + surgery + transplant, grafted),
+  heart_matched = both_ties(Surv(tstart, tstop, died) ~ age + year + strata(transplant), grafted),
+  pbcseq_last = both_ties(Surv(tstart, tstop, death) ~ log(bili) + lagged + age + strata(sex), over_time),
+  pbcseq_windows = both_ties(Surv(tstart, tstop, death) ~ I(begun - ended) + I(added - dropped) + status, over_time),
+  pbcseq_matched = both_ties(Surv(tstart, tstop, death) ~ log(bili) + age + strata(sex, jaundiced), over_time),
   nwtco = both_ties(Surv(edrel, rel) ~ factor(stage) + factor(histol) + age + strata(study), nwtco),
   nwtco_slopes = both_ties(Surv(edrel, rel) ~ age:factor(stage) + age:factor(histol), nwtco),
   diet_calendar = both_ties(Surv(doe, dox, chd) ~ energy + job + height, diet),

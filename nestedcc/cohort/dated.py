@@ -1,0 +1,56 @@
+"""What further tables give the cohort: dated records, by person."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from nestedcc.arrays import Flags, Floats, Integers
+from nestedcc.cohort.people import People
+from nestedcc.errors import InputError
+
+
+@dataclass(frozen=True)
+class Records:
+    """The records of one selection, in no order. `dated` is None if their table has no time at all.
+
+    Dates are kept as narrow integers, since records far outnumber people.
+    """
+
+    table: str
+    dated: bool | None
+    person: Integers
+    time: Floats | Integers
+    value: Floats | None = None
+
+    def take(self, which: Integers | Flags) -> "Records":
+        value = None if self.value is None else self.value[which]
+        return Records(self.table, self.dated, self.person[which], self.time[which], value)
+
+    def earliest(self, people: int) -> Floats:
+        """Each person's first time; infinity without one."""
+        first = np.full(people, np.inf)
+        np.minimum.at(first, self.person, self.time.astype(np.float64, copy=False))
+        return first
+
+    def check_units(self, dated: bool) -> None:
+        if self.dated not in (None, dated):
+            own, others = ("dates", "numbers") if self.dated else ("numbers", "dates")
+            raise InputError(
+                f"Times must be all dates or all numbers, but tables.{self.table}.date is in {own} and the cohort's "
+                f"times are in {others}. Convert one of them; date may be an SQL expression, such as "
+                "\"strptime(day::VARCHAR, '%Y%m%d')\"."
+            )
+
+
+@dataclass(frozen=True)
+class Linked:
+    """`excluding` has the records of each [[exclude]] that names a table, by its number from 1.
+
+    `first_dates` names the columns from [dates]. A study `looks_back` if it has exposures or such exclusions.
+    """
+
+    people: People
+    excluding: Mapping[int, Records] = field(default_factory=dict)
+    first_dates: Collection[str] = ()
+    looks_back: bool = False

@@ -1,0 +1,88 @@
+"""Values at a time. The members of the sets and the pieces of the cohort get theirs from the same code."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from nestedcc.arrays import Floats, Integers
+from nestedcc.cohort.dated import Records
+from nestedcc.cohort.spells import Cohort, Spells
+from nestedcc.cohort.times import Scale
+from nestedcc.exposures.history import History
+from nestedcc.exposures.splitting import split
+from nestedcc.exposures.variables import Variables
+from nestedcc.threads import in_parallel
+
+
+class Covariates:
+    """`records` has each exposure's under its key, by the time that they are asked for."""
+
+    def __init__(self, variables: Variables, cohort: Cohort, records: Mapping[str, Records]) -> None:
+        self._variables, self._cohort, self._records = variables, cohort, records
+        self._people = 0 if cohort.baseline is None else len(cohort.baseline.entry)
+
+    def at(
+        self, spells: Spells, time: Floats, names: Sequence[str], measured: pl.DataFrame | None = None
+    ) -> pl.DataFrame:
+        """A row for each of these spells, at its time. `measured` has such rows, after a column of ids."""
+        return self._values(spells, time, names, self._histories(spells, names), measured)
+
+    def over_time(self, spells: Spells, names: Sequence[str]) -> tuple[Spells, Integers, pl.DataFrame]:
+        """The spells in pieces in which these values are constant, each piece's spell, and a row for each piece."""
+        histories = self._histories(spells, names)
+        changes = [times for name in self._variables.changing(names) for times in histories[name].changes()]
+        pieces, parent = split(spells, changes, self._people)
+        return pieces, parent, self._values(pieces, pieces.stop, names, histories, None)
+
+    def _histories(self, spells: Spells, names: Sequence[str]) -> dict[str, History]:
+        exposures = self._variables.exposures_in(names)
+        if not exposures:
+            return {}
+        present = np.zeros(self._people, np.bool_)
+        present[spells.person] = True
+        scale = spells.scale
+        if scale.zero is not None:
+            zero = np.zeros(self._people)
+            zero[spells.person] = scale.zero
+            scale = replace(scale, zero=zero)
+
+        def history(name: str) -> History:
+            exposure, records = self._variables.exposures[name], self._records[f"exposures.{name}"]
+            own_scale = scale if exposure.at == "index" else Scale(scale.dated, None)
+            return History(name, exposure, records.take(present[records.person]), own_scale, self._people)
+
+        return dict(zip(exposures, in_parallel(history, exposures), strict=True))
+
+    def _values(
+        self,
+        spells: Spells,
+        time: Floats,
+        names: Sequence[str],
+        histories: Mapping[str, History],
+        measured: pl.DataFrame | None,
+    ) -> pl.DataFrame:
+        variables, cohort = self._variables, self._cohort
+        rows, given = pl.Series(spells.row).cast(pl.get_index_type()), variables.columns(names)
+        values = dict(zip(given, in_parallel(lambda name: cohort.frame[name].gather(rows), given), strict=True))
+        for name, history in histories.items():
+            if variables.exposures[name].at == "index":
+                values[name] = history.at(spells.person, time)
+            elif cohort.baseline is not None:
+                values[name] = history.at(spells.person, cohort.baseline.entry[spells.person])
+        if measured is not None:
+            values |= {column.name: column for column in measured.get_columns()[1:]}
+        for name in variables.inputs(names):
+            if name in variables.derived:
+                values[name] = self._derive(name, values, rows)
+        return pl.DataFrame([values[name] for name in dict.fromkeys(names)])
+
+    def _derive(self, name: str, values: Mapping[str, pl.Series], rows: pl.Series) -> pl.Series:
+        expression = self._variables.derived[name]
+        derived = expression.evaluate(pl.DataFrame([values[column] for column in expression.columns] or [rows]))
+        if measurements := self._variables.measurements([name]):
+            # CASE WHEN crp > 3 THEN 1 ELSE 0 END must not make an unexposed person of one who was never measured.
+            is_measured = pl.any_horizontal(values[column].is_not_null() for column in measurements)
+            derived = pl.select(pl.when(is_measured).then(derived)).to_series()
+        return derived.alias(name)

@@ -1,0 +1,97 @@
+"""What each name in a formula or in `match` is: a column, an exposure, a measurement, or derived from those."""
+
+import re
+from collections.abc import Collection, Iterable, Mapping
+from typing import TYPE_CHECKING
+
+from nestedcc.errors import InputError
+from nestedcc.reading.tables import require_column
+from nestedcc.study.schema import Matching, Study
+
+if TYPE_CHECKING:
+    from nestedcc.reading.expressions import Expression
+
+_NO_INDEX_DATE = (
+    " The index date itself cannot be used, since the cohort fit has none. For age, use the age scale or a caliper "
+    "on birth; on the calendar scale, the year of birth says the same."
+)
+
+
+class Variables:
+    """`measured` lists the columns of [measurements], or is None while that table is still to come.
+
+    `in_models` maps each name that the formulas use to a model's key.
+    """
+
+    def __init__(
+        self, study: Study, columns: Collection[str], measured: Collection[str] | None, in_models: Mapping[str, str]
+    ) -> None:
+        self.exposures, self._columns = study.exposures, columns
+        self.derived: dict[str, Expression] = {}
+        self._to_come = measured is None
+        known = dict.fromkeys(measured or (), "a measurement") | dict.fromkeys(columns, "a column of the cohort")
+        for heading, names in (("exposures", study.exposures), ("derived", study.derived)):
+            for name in names:
+                if name in known:
+                    raise InputError(f"{heading}.{name} is named like {known[name]}. Rename one of them.")
+                require_column(name, [name], heading)
+                if heading == "derived":
+                    self.derived[name] = self._parse(study.derived[name], known, f"derived.{name}")
+                known[name] = "an exposure"
+        for position, (name, expression) in enumerate(self.derived.items()):
+            for later in set(expression.columns) & set(list(self.derived)[position:]):
+                raise InputError(f"derived.{name} uses {later!r}, which is not defined above it. Move that one up.")
+
+        matching = dict.fromkeys(study.sampling.match, "match") | dict.fromkeys(study.sampling.caliper, "caliper")
+        for name, key in (dict(in_models) | matching).items():
+            if name not in known and (name in matching or not self._to_come):
+                require_column(name, known, key)
+        self.in_sets = list(dict.fromkeys([*matching, *study.exposures, *study.derived, *in_models]))
+        for name in self.inputs(self.in_sets):
+            if name in columns and name in (measured or ()):
+                raise InputError(f"The column {name!r} is both in the cohort and in measurements. Rename it in one.")
+        for name, key in matching.items():
+            if self.measurements([name]):
+                raise InputError(f"{key} names {name!r}, which only those sampled are measured for. Put it in a model.")
+
+    def inputs(self, names: Iterable[str]) -> list[str]:
+        """These names and all that they are derived from, each after its own inputs."""
+        found: dict[str, None] = {}
+        for name in names:
+            if name in self.derived:
+                found |= dict.fromkeys(self.inputs(self.derived[name].columns))
+            found[name] = None
+        return list(found)
+
+    def columns(self, names: Iterable[str]) -> list[str]:
+        """The cohort's columns among the inputs."""
+        return [name for name in self.inputs(names) if name in self._columns]
+
+    def measurements(self, names: Iterable[str]) -> list[str]:
+        others = {*self._columns, *self.exposures, *self.derived}
+        return [name for name in self.inputs(names) if name not in others]
+
+    def exposures_in(self, names: Iterable[str]) -> list[str]:
+        return [name for name in self.inputs(names) if name in self.exposures]
+
+    def changing(self, names: Iterable[str]) -> list[str]:
+        """The exposures among the inputs that can change within a spell."""
+        return [name for name in self.exposures_in(names) if self.exposures[name].at == "index"]
+
+    def are_columns(self, names: Iterable[str]) -> bool:
+        return all(name in self._columns for name in names)
+
+    def on_columns(self, matching: Matching) -> Matching:
+        """The part of the matching that can be read off the cohort's rows."""
+        caliper = {name: width for name, width in matching.caliper.items() if name in self._columns}
+        return Matching(match=tuple(name for name in matching.match if name in self._columns), caliper=caliper)
+
+    def _parse(self, text: str, known: Collection[str], key: str) -> "Expression":
+        # A study without SQL need not wait for DuckDB to load.
+        from nestedcc.reading.expressions import Expression
+
+        try:
+            return Expression(text, known, key, more_to_come=self._to_come)
+        except InputError as error:
+            wants_time = re.search(r"names the column '(index_date|set_time)'", str(error))
+            raise InputError(f"{error}{_NO_INDEX_DATE if wants_time else ''}") from None

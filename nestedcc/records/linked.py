@@ -1,0 +1,139 @@
+"""The cohort's table as the study sees it: with the joined columns, [dates] and the outcome's time."""
+
+from collections.abc import Collection, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from nestedcc.arrays import Integers, offsets, places_in_runs, stable_order
+from nestedcc.cohort.dated import Linked
+from nestedcc.cohort.extract import NO_ROWS, parse_columns, trace, with_computed
+from nestedcc.cohort.people import People
+from nestedcc.cohort.times import as_column
+from nestedcc.errors import InputError
+from nestedcc.reading.tables import open_stored
+from nestedcc.records.linking import Linker
+from nestedcc.records.registry import Registry
+from nestedcc.records.sources import open_source, read_linked, rows_of
+from nestedcc.study.schema import FollowUp, Study, study_folder
+
+_OUTCOME = "[outcome]"
+
+
+class LinkedCohort:
+    """A `Table`. Reading it scans the records that decide who is in the cohort, and when."""
+
+    def __init__(self, study: Study) -> None:
+        self._study, cohort, folder = study, study.cohort, study_folder(study)
+        self._table = open_stored(cohort.path, cohort.table, folder)
+        self._joins = {
+            (key := f"cohort.join[{k}]"): open_source(key, source, cohort.id, folder)
+            for k, source in enumerate(cohort.join, 1)
+        }
+        self.registry = Registry(study)
+        self.summary: dict[str, Any] = {}
+        self.files = [
+            *self._table.files,
+            *(file for table, _ in self._joins.values() for file in table.files),
+            *self.registry.files,
+        ]
+        self._owners = {name: ["the cohort's table"] for name in self._table.names}
+        for key, (table, id_column) in self._joins.items():
+            for name in table.names:
+                if name not in (id_column, cohort.id):
+                    self._owners.setdefault(name, []).append(key)
+        for name in study.dates:
+            if name in self._owners:
+                raise InputError(f"dates.{name} is named like a column of {self._owners[name][0]}. Rename it.")
+        self.names = [*self._owners, *study.dates]
+        self.follow_up: FollowUp = cohort
+        if study.outcome is not None:
+            self.names.append(_OUTCOME)
+            self.follow_up = cohort.model_copy(update={"event_date": _OUTCOME})
+
+    def read(self, names: Sequence[str], labels: Collection[str] = ()) -> pl.DataFrame:
+        for name in names:
+            if len(owners := self._owners.get(name, [])) > 1:
+                raise InputError(f"The column {name!r} is in {' and in '.join(owners)}. Rename it in one of them.")
+        frame = self._table.read(self._owned("the cohort's table", names) or self._table.names[:1], labels)
+        if frame.is_empty():
+            raise InputError(NO_ROWS)
+        ids = self._ids(frame)
+        self._people = People(ids, self._study.cohort.id)
+        if self._joins:
+            frame = self._joined(frame, ids, names)
+        if early := [key for key in self.registry.keys if not key.startswith("exposures.")]:
+            self.registry.read(early, self.linker)
+        firsts = {name: [f"dates.{name}"] for name in self._study.dates}
+        if self._study.outcome is not None:
+            firsts[_OUTCOME] = [key for key in early if key.startswith("outcome")]
+        return frame.hstack([self._first_date(keys).alias(name) for name, keys in firsts.items()])
+
+    @cached_property
+    def linker(self) -> Linker:
+        return Linker(self._people.distinct_ids())
+
+    def linked(self) -> Linked:
+        """What the rules of time need besides the columns, once those are read."""
+        study, records = self._study, self.registry.records
+        excluding = {k: records[f"exclude[{k}]"] for k, rule in enumerate(study.exclude, 1) if rule.table is not None}
+        return Linked(self._people, excluding, list(study.dates), looks_back=bool(excluding or study.exposures))
+
+    def check_units(self, dated: bool) -> None:
+        for records in self.registry.records.values():
+            records.check_units(dated)
+
+    def _owned(self, owner: str, names: Sequence[str]) -> list[str]:
+        return [name for name in names if self._owners.get(name) == [owner]]
+
+    def _ids(self, frame: pl.DataFrame) -> pl.DataFrame:
+        """Other tables are linked before [columns] are computed, but the id may be one of those."""
+        name = self._study.cohort.id
+        if name in self._study.columns:
+            inputs, steps = trace([name], parse_columns(self._study.columns, self.names))
+            if all(column in frame.columns for column in inputs):
+                return with_computed(frame, steps).select(name)
+        elif name in frame.columns:
+            return frame.select(name)
+        raise InputError(f"The id {name!r} must come from the cohort's own table, since it links the others. Name one.")
+
+    def _joined(self, frame: pl.DataFrame, ids: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
+        for key, (table, id_column) in self._joins.items():
+            people, wanted = self._people, self._owned(key, names)
+            other, person, self.summary[key] = read_linked(key, table, id_column, wanted, self.linker)
+            if not wanted:
+                continue
+            sizes, owner = np.bincount(person, minlength=people.count), people.restore(people.person)
+            if sizes.max() > 1 and people.have_spells:
+                repeated = self.linker.ids[int(sizes.argmax())]
+                repeating = people.repeated_by or "the cohort's table"
+                raise InputError(
+                    f"Both {repeating} and {key} have several rows to a person (in the latter, id {repeated!r}), and "
+                    "nothing says which go together. Reduce one to a row a person, or put dated records under [tables]."
+                )
+            left, right = _pairs(owner, person, sizes)
+            if len(left) > frame.height:
+                frame, ids = frame[left], ids[left]
+                self._people = People(ids, self._study.cohort.id, repeated_by=key)
+            frame = frame.hstack(rows_of(other.select(wanted), right))
+        return frame
+
+    def _first_date(self, keys: Sequence[str]) -> pl.Series:
+        people, sources = self._people, [self.registry.records[key] for key in keys]
+        dated = any(records.dated for records in sources)
+        if len({records.dated for records in sources} - {None}) > 1:
+            raise InputError(
+                "outcome.sources: some tables have dates and others numbers. Convert one kind in its date."
+            )
+        first = np.minimum.reduce([records.earliest(people.count) for records in sources])
+        return as_column(people.restore(first[people.person]), dated)
+
+
+def _pairs(owner: Integers, person: Integers, sizes: Integers) -> tuple[Integers, Integers]:
+    """A left join of rows whose people are `owner` with rows whose people are `person`; -1 where there is none."""
+    repeats = np.maximum(sizes[owner], 1)
+    left = np.repeat(np.arange(len(owner)), repeats)
+    place = np.where(sizes[owner[left]] > 0, offsets(sizes)[owner[left]] + places_in_runs(repeats), -1)
+    return left, np.append(stable_order(person), -1)[place]

@@ -1,0 +1,122 @@
+"""From the ids in another table to the cohort's people. Ids link when their text is the same."""
+
+from itertools import count
+
+import numpy as np
+import polars as pl
+
+from nestedcc.arrays import Integers
+from nestedcc.cohort.ids import plain_ids
+from nestedcc.compiled import helper, kernel
+from nestedcc.errors import InputError, counted
+from nestedcc.notices import warn
+from nestedcc.reading.text_types import whole_labels
+from nestedcc.reading.values import tidy
+
+_STRANGERS_KEPT = 1_000
+
+
+class Linker:
+    """A hash table of the people's `ids`. A join would build it again for every batch of records."""
+
+    def __init__(self, ids: pl.Series) -> None:
+        self.ids = ids
+        for self._seed in count():
+            self._slots = np.full((1 << (2 * len(ids)).bit_length(), 2), -1, np.int64)
+            if _insert(self._keys(ids), self._slots):
+                break
+
+    def link(self, column: pl.Series) -> Integers:
+        """Each row's person, or -1."""
+        ids = plain_ids(tidy(column))
+        if self.ids.dtype == pl.Int64:
+            return self._find(ids if ids.dtype == pl.Int64 else whole_labels(ids))
+        person = self._find(ids.cast(pl.String))
+        if ids.dtype == pl.String and len(unknown := np.flatnonzero(person < 0)):
+            person[unknown] = self._find(whole_labels(ids.gather(unknown)).cast(pl.String))
+        return person
+
+    def _find(self, ids: pl.Series) -> Integers:
+        person = np.empty(len(ids), np.int32)
+        _look_up(self._keys(ids), self._slots, person)
+        if ids.dtype == pl.String:
+            # Equal hashes prove nothing.
+            person[~(self.ids.gather(np.maximum(person, 0)) == ids).fill_null(False).to_numpy()] = -1
+        elif ids.has_nulls():
+            person[ids.is_null().to_numpy()] = -1
+        return person
+
+    def _keys(self, ids: pl.Series) -> Integers:
+        keys = ids.hash(self._seed).reinterpret(signed=True) if ids.dtype == pl.String else ids.fill_null(0)
+        return keys.to_numpy(writable=True)
+
+
+class Linkage:
+    """How many of a table's rows belong to no one in the cohort."""
+
+    def __init__(self, key: str, linker: Linker) -> None:
+        self._key, self._ids = key, linker.ids
+        self.rows = self.unknown = 0
+        self._strangers: list[str] = []
+
+    def add(self, ids: pl.Series, person: Integers) -> None:
+        unknown = np.flatnonzero(person < 0)
+        self.rows += len(person)
+        self.unknown += len(unknown)
+        some = plain_ids(tidy(ids.gather(unknown[: _STRANGERS_KEPT - len(self._strangers)])))
+        self._strangers += some.drop_nulls().cast(pl.String).to_list()
+
+    def report(self) -> dict[str, int]:
+        example = f"such as {self._strangers[0]!r}" if self._strangers else "all empty"
+        if not self.rows:
+            warn(f"{self._key} has no rows. Check that it is the right file, and that it is complete.")
+        elif self.unknown == self.rows:
+            raise InputError(
+                f"{self._key} links to no one: its ids are {example}, and the cohort's such as {str(self._ids[0])!r}. "
+                f"Check its id column, and that both tables are from one extract.{self._question_zeros()}"
+            )
+        elif self.unknown:
+            warn(
+                f"{self._key}: left out {counted(self.unknown, 'row')} of {self.rows:,}, whose ids ({example}) "
+                f"are not in the cohort.{self._question_zeros()}"
+            )
+        return {"rows": self.rows, "unknown_person": self.unknown}
+
+    def _question_zeros(self) -> str:
+        bare = {stranger.lstrip("0"): stranger for stranger in self._strangers}
+        known = self._ids.cast(pl.String)
+        alike = known.filter(known.str.strip_chars_start("0").is_in(list(bare))) if bare else known.clear()
+        if alike.is_empty():
+            return ""
+        return (
+            f" Its id {bare[alike[0].lstrip('0')]!r} and the cohort's {alike[0]!r} differ only in leading zeros, and "
+            "so are two people. If one table has lost its zeros, restore them."
+        )
+
+
+@helper
+def _slot(key: int, slots: Integers) -> int:
+    """Where the key stands, or else the free slot in which it would."""
+    mixed = np.uint64(key) * np.uint64(0x9E3779B97F4A7C15)
+    mixed = (mixed ^ (mixed >> np.uint64(32))) * np.uint64(0xD6E8FEB86659FD93)
+    slot = np.int64(mixed >> np.uint64(32)) & (len(slots) - 1)
+    while slots[slot, 1] >= 0 and slots[slot, 0] != key:
+        slot = (slot + 1) & (len(slots) - 1)
+    return slot  # type: ignore[return-value]
+
+
+@kernel
+def _insert(keys: Integers, slots: Integers) -> bool:
+    """A slot holds a key and its person. False if two keys are equal."""
+    for person in range(len(keys)):
+        slot = _slot(keys[person], slots)
+        if slots[slot, 1] >= 0:
+            return False
+        slots[slot, 0], slots[slot, 1] = keys[person], person
+    return True
+
+
+@kernel
+def _look_up(keys: Integers, slots: Integers, person: Integers) -> None:
+    for i in range(len(keys)):
+        person[i] = slots[_slot(keys[i], slots), 1]

@@ -1,0 +1,39 @@
+"""[measurements]: values that exist only for those sampled, a row for each person who was requested."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from nestedcc.arrays import Flags, Integers
+from nestedcc.errors import InputError, counted
+from nestedcc.records.linking import Linker
+from nestedcc.records.sources import open_source, read_linked, rows_of
+from nestedcc.study.records import Source
+from nestedcc.study.schema import Study, study_folder
+
+_KEY = "measurements"
+
+
+class Measurements:
+    def __init__(self, source: Source, study: Study) -> None:
+        self._table, self._id = open_source(_KEY, source, study.cohort.id, study_folder(study), likely=_KEY)
+        self.files = self._table.files
+        self.names = [name for name in self._table.names if name not in (self._id, study.cohort.id)]
+
+    def read(
+        self, names: Sequence[str], linker: Linker, members: Integers
+    ) -> tuple[pl.DataFrame, Flags, dict[str, int]]:
+        """For each of these people: the id and these columns, and whether they have a row. Then the counts."""
+        frame, person, counts = read_linked(_KEY, self._table, self._id, names, linker)
+        rows = np.bincount(person, minlength=len(linker.ids))
+        if (repeated := rows > 1).any():
+            raise InputError(
+                f"{_KEY} has several rows for {counted(int(repeated.sum()), 'person', 'people')} (the first: id "
+                f"{linker.ids[int(repeated.argmax())]!r}). Keep one for each: of repeated assays, the one that "
+                "succeeded, or their mean."
+            )
+        row = np.full(len(linker.ids), -1)
+        row[person] = np.arange(len(person))
+        counts["not_in_a_set"] = len(person) - int(np.count_nonzero(rows[np.unique(members)]))
+        return rows_of(frame, row[members]), row[members] >= 0, counts

@@ -1,0 +1,45 @@
+"""All of a study's tables of dated records. Each is scanned once, when it is first needed."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nestedcc.arrays import Flags
+from nestedcc.cohort.dated import Records
+from nestedcc.records.linking import Linker
+from nestedcc.records.scanning import Scanner
+from nestedcc.records.selecting import Selector
+from nestedcc.study.schema import Study, selections, study_folder
+
+
+class Registry:
+    """Making one checks every table's columns and every code list, before any time is spent on reading."""
+
+    def __init__(self, study: Study) -> None:
+        folder = study_folder(study)
+        scanners = {name: Scanner(name, keys, study.cohort.id, folder) for name, keys in study.tables.items()}
+        self._scanner_of: dict[str, tuple[str, Scanner]] = {}
+        self.files: list[Path] = []
+        for key, selection in selections(study).items():
+            scanner, first_only = scanners[selection.table], key.startswith(("dates.", "outcome"))
+            selector = Selector(key, selection, study.tables[selection.table], scanner.table.names, folder, first_only)
+            scanner.selectors.append(selector)
+            self._scanner_of[key] = selection.table, scanner
+            self.files += [*scanner.table.files, *(selector.codes.files if selector.codes else [])]
+        self.keys = list(self._scanner_of)
+        self.records: dict[str, Records] = {}
+        self.summary: dict[str, Any] = {}
+
+    def read(self, keys: Iterable[str], linker: Linker, among: Flags | None = None) -> None:
+        """Fill `records` for these keys, and for all others of their tables.
+
+        Only the records of the people `among` are kept, so a later call may narrow them but not widen them.
+        """
+        for key in keys:
+            if key not in self.records:
+                name, scanner = self._scanner_of[key]
+                everyone = np.ones(len(linker.ids), np.bool_)
+                records, self.summary[f"tables.{name}"] = scanner.scan(linker, everyone if among is None else among)
+                self.records |= records

@@ -1,0 +1,112 @@
+"""One pass over a table of dated records, which serves every selection from it."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from nestedcc.arrays import Flags, Floats, Integers
+from nestedcc.cohort.dated import Records
+from nestedcc.cohort.times import as_numbers, dates_or_numbers, with_open_ends
+from nestedcc.errors import InputError, counted
+from nestedcc.notices import warn
+from nestedcc.progress import detail
+from nestedcc.reading.streams import ColumnTypes, over_batches
+from nestedcc.reading.tables import require_column
+from nestedcc.reading.values import check_plain, distinct, is_all_empty, is_dated
+from nestedcc.records.codes import as_codes
+from nestedcc.records.linking import Linkage, Linker
+from nestedcc.records.selecting import Operand, Picked, Selector
+from nestedcc.records.sources import open_source
+from nestedcc.study.records import RecordTable
+
+
+@dataclass(frozen=True)
+class _Batch:
+    ids: pl.Series
+    person: Integers
+    time: Floats
+    dated: bool | None
+    codes: pl.DataFrame
+    picked: list[Picked]
+
+
+class Scanner:
+    """Making one opens the table and checks its columns. Add the `selectors`, and then scan."""
+
+    def __init__(self, name: str, keys: RecordTable, cohort_id: str, folder: Path) -> None:
+        self._name, self._key, self._keys = name, f"tables.{name}", keys
+        self.table, self._id = open_source(self._key, keys, cohort_id, folder, likely=name)
+        if keys.code is not None:
+            require_column(keys.code, self.table.names, f"{self._key}.code")
+        self._date = Operand(keys.date, self.table.names, f"{self._key}.date")
+        self.selectors: list[Selector] = []
+
+    def scan(self, linker: Linker, among: Flags) -> tuple[dict[str, Records], dict[str, Any]]:
+        """Each selector's records of the people `among`, and the counts for the manifest."""
+        operands = [self._date, *(operand for selector in self.selectors for operand in selector.operands)]
+        in_sql = [name for operand in operands if operand.expression for name in operand.columns]
+        types = ColumnTypes(self.table, list(dict.fromkeys(in_sql)))
+        code = [self._keys.code or ""] if any(selector.codes for selector in self.selectors) else []
+        names = list(dict.fromkeys([self._id, *code, *(name for operand in operands for name in operand.columns)]))
+
+        linkage, undated, kinds, codes = Linkage(self._key, linker), 0, set(), _no_codes()
+        batches = (batch for batch in self.table.batches(names, code) if batch.height)
+        for batch in over_batches(lambda part: self._examine(part, linker, types, code), batches):
+            linkage.add(batch.ids, batch.person)
+            undated += int(np.count_nonzero(~np.isfinite(batch.time)))
+            kinds |= {batch.dated} - {None}
+            codes = pl.concat([codes, batch.codes]).group_by("code").sum()
+            for selector, picked in zip(self.selectors, batch.picked, strict=True):
+                selector.keep(picked, batch.person, batch.time, batch.dated, among)
+            detail(f"{linkage.rows:,} records of {self._name}")
+        if len(kinds) > 1:
+            raise InputError(f"{self._key}.date holds both dates and numbers. Write all as one or the other.")
+
+        summary: dict[str, Any] = linkage.report() | {"without_date": undated, "selections": {}}
+        for selector in self.selectors:
+            found = {"codes": selector.codes.report(self._name, codes["code"], codes["rows"])} if selector.codes else {}
+            summary["selections"][selector.key] = selector.report() | found
+        self._question_undated(summary)
+        return {selector.key: selector.finish(next(iter(kinds), None)) for selector in self.selectors}, summary
+
+    def _examine(self, batch: pl.DataFrame, linker: Linker, types: ColumnTypes, code: list[str]) -> _Batch:
+        try:
+            person = linker.link(batch[self._id])
+        except InputError as error:
+            raise InputError(f"{self._key}: {error}") from None
+        known, codes = person >= 0, _no_codes()
+        if code:
+            values, place = distinct(batch[code[0]])
+            check_plain(values, f"{self._key}.code")
+            rows = np.bincount(place, minlength=len(values))
+            codes = pl.DataFrame({"code": as_codes(values, self._keys.exact_codes), "rows": rows}, codes.schema)
+        picked = [
+            selector.pick(
+                batch, types, known & selector.codes.matches(codes["code"])[place] if selector.codes else known
+            )
+            for selector in self.selectors
+        ]
+        return _Batch(batch[self._id], person, *self._times(batch, types), codes, picked)
+
+    def _times(self, batch: pl.DataFrame, types: ColumnTypes) -> tuple[Floats, bool | None]:
+        column = self._date.evaluate(batch, types, slice(None))
+        column, place = distinct(column) if column.dtype == pl.String else (column, slice(None))
+        column = dates_or_numbers(column, f"{self._key}.date", "in that key, which may be an SQL expression")
+        times = with_open_ends(as_numbers(column)) if is_dated(column) else as_numbers(column)
+        return times[place], None if is_all_empty(column) else is_dated(column)
+
+    def _question_undated(self, summary: dict[str, Any]) -> None:
+        if summary["without_date"]:
+            missed = {key: found["without_date"] for key, found in summary["selections"].items()}
+            uses = ", ".join(f"{number:,} for {key}" for key, number in missed.items() if number) or "none"
+            warn(
+                f"{self._key}: left out {counted(summary['without_date'], 'record')} without a date. "
+                f"Of those, the study would have used {uses}."
+            )
+
+
+def _no_codes() -> pl.DataFrame:
+    return pl.DataFrame(schema={"code": pl.String, "rows": pl.Int64})

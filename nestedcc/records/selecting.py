@@ -1,0 +1,156 @@
+"""What one key of the study takes from a table of records, batch by batch."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from nestedcc.arrays import Flags, Floats, Integers
+from nestedcc.cohort.dated import Records
+from nestedcc.cohort.times import as_numbers
+from nestedcc.errors import InputError, counted
+from nestedcc.notices import warn
+from nestedcc.reading.streams import ColumnTypes
+from nestedcc.reading.tables import is_column, require_column
+from nestedcc.reading.text_types import first_misfit, typed
+from nestedcc.reading.values import MISSING_WORDS, is_all_empty, tidy
+from nestedcc.records.codes import CodeList
+from nestedcc.study.records import Exposure, RecordTable, Selection
+
+if TYPE_CHECKING:
+    from nestedcc.reading.expressions import Expression
+
+
+class Operand:
+    """A column of a table of records, or an SQL expression over its columns."""
+
+    def __init__(self, text: str, names: Sequence[str], key: str, is_condition: bool = False) -> None:
+        self._text, self._is_condition = text, is_condition
+        self.expression: Expression | None = None
+        if is_column(text, names) and not is_condition:
+            require_column(text, names, key)
+        else:
+            # A study without SQL need not wait for DuckDB to load.
+            from nestedcc.reading import expressions
+
+            self.expression = expressions.Expression(text, names, key)
+        self.columns = self.expression.columns if self.expression else [text]
+
+    def evaluate(self, batch: pl.DataFrame, types: ColumnTypes, rows: Integers | slice) -> pl.Series:
+        if self.expression is None:
+            return tidy(batch[self._text][rows])
+        # An expression without columns still needs the number of rows.
+        inputs = pl.DataFrame([types.typed(batch[name][rows]) for name in self.columns or batch.columns[:1]])
+        return (
+            self.expression.holds(inputs) if self._is_condition else self.expression.evaluate(inputs).alias(self._text)
+        )
+
+
+@dataclass(frozen=True)
+class Picked:
+    """Rows of a batch that belong to people of the cohort, and that the selection is true of."""
+
+    rows: Integers
+    value: Floats | None
+
+
+class Selector:
+    """With `first_only`, it keeps no more than a time for each person."""
+
+    def __init__(
+        self, key: str, selection: Selection, table: RecordTable, names: Sequence[str], folder: Path, first_only: bool
+    ) -> None:
+        self.key, self.table = key, selection.table
+        self.codes = None
+        if selection.codes is not None:
+            self.codes = CodeList(key, selection.codes, table.code or "", table.exact_codes, folder)
+        conditions = {f"tables.{selection.table}.where": table.where, f"{key}.where": selection.where}
+        self._conditions = [Operand(text, names, own, is_condition=True) for own, text in conditions.items() if text]
+        self._exposure = selection if isinstance(selection, Exposure) else None
+        self._value_key = f"{key}.days" if self._exposure and self._exposure.days else f"{key}.value"
+        text = self._exposure and (self._exposure.days or self._exposure.value)
+        self._value = Operand(text, names, self._value_key) if text else None
+        self.operands = [*self._conditions, *([self._value] if self._value else [])]
+
+        self._first_only = first_only
+        self._first: Floats | None = None
+        self._parts: list[Records] = []
+        self._counts = dict.fromkeys(["records", "without_date", "without_value"], 0)
+
+    def pick(self, batch: pl.DataFrame, types: ColumnTypes, candidates: Flags) -> Picked:
+        """Changes nothing, so that any thread may call it."""
+        rows = np.flatnonzero(candidates)
+        for condition in self._conditions:
+            if len(rows):
+                rows = rows[condition.evaluate(batch, types, rows).to_numpy()]
+        if self._value is None:
+            return Picked(rows, None)
+        return Picked(rows, self._numbers(self._value.evaluate(batch, types, rows)) if len(rows) else np.empty(0))
+
+    def keep(self, picked: Picked, person: Integers, time: Floats, dated: bool | None, among: Flags) -> None:
+        """`among` marks the people whose records will be needed. The counts are of everyone's."""
+        person, time, value = person[picked.rows], time[picked.rows], picked.value
+        usable = np.isfinite(time)
+        self._counts["without_date"] += len(usable) - int(np.count_nonzero(usable))
+        if value is not None:
+            empty = usable & np.isnan(value)
+            self._counts["without_value"] += int(np.count_nonzero(empty))
+            if self._exposure is not None and self._exposure.measure != "status":
+                usable &= ~empty
+        self._counts["records"] += int(np.count_nonzero(usable))
+        part = Records(self.table, dated, person, time, value).take(usable & among[person])
+        if self._first_only:
+            self._first = np.full(len(among), np.inf) if self._first is None else self._first
+            np.minimum.at(self._first, part.person, part.time)
+        elif len(part.person):
+            self._parts.append(replace(part, time=part.time.astype(np.int32)) if dated else part)
+
+    def finish(self, dated: bool | None) -> Records:
+        parts, self._parts = self._parts, []
+        if self._first is not None:
+            person = np.flatnonzero(np.isfinite(self._first))
+            return Records(self.table, dated, person, self._first[person])
+        person = np.concatenate([np.empty(0, np.int32), *(part.person for part in parts)])
+        time: NDArray[Any] = np.concatenate([part.time for part in parts] or [np.empty(0)])
+        values = [part.value for part in parts if part.value is not None]
+        return Records(self.table, dated, person, time, np.concatenate([np.empty(0), *values]) if self._value else None)
+
+    def report(self) -> dict[str, Any]:
+        counts, exposure = self._counts, self._exposure
+        if exposure is not None and counts["without_value"]:
+            empty = f"{self._value_key} is empty in {counted(counts['without_value'], 'record')}"
+            if exposure.measure != "status":
+                warn(f"{empty}, which are left out. To give them a value, write coalesce({exposure.value}, ...).")
+            elif exposure.default_days is None:
+                raise InputError(f"{empty}. Say how long such a record lasts, as default_days = 30.")
+        if not counts["records"]:
+            warn(f"{self.key} finds no record of anyone in the cohort.")
+        return {"table": self.table, **counts}
+
+    def _numbers(self, column: pl.Series) -> Floats:
+        """Only the chosen records need hold numbers: other tests in a table of results may hold words."""
+        if column.dtype == pl.String:
+            text = column.replace(MISSING_WORDS, None)
+            numbers = text.cast(pl.Float64, strict=False)
+            column = numbers if numbers.null_count() == text.null_count() else typed(text)
+        if column.dtype == pl.Duration:
+            column = column.dt.total_days(fractional=True)
+        if not (column.dtype.is_numeric() or column.dtype == pl.Boolean or is_all_empty(column)):
+            raise InputError(
+                f"{self._value_key} needs numbers, but {column.name!r} holds values such as {first_misfit(column)!r}. "
+                "Leave those records out with where, or write an SQL expression that gives a number, such as "
+                "\"CASE WHEN result = 'positive' THEN 1 ELSE 0 END\"."
+            )
+        values = as_numbers(column)
+        is_supply = self._exposure is not None and self._exposure.measure == "status"
+        if (wrong := np.isinf(values) | (is_supply & (values < 0))).any():
+            fault = "no number of days" if is_supply else "not finite"
+            raise InputError(
+                f"{self._value_key}: {column.name!r} holds {values[wrong][0]:g}, which is {fault}. "
+                "Correct such records, or leave them out with where."
+            )
+        return values

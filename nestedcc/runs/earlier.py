@@ -1,0 +1,80 @@
+"""[sampling] sets: the earlier run whose sets a study analyses."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from nestedcc.errors import InputError
+from nestedcc.notices import warn
+from nestedcc.reading.files import locate
+from nestedcc.runs.folder import load_sets
+from nestedcc.runs.manifest import hash_draw
+from nestedcc.study.durations import in_units
+from nestedcc.study.keys import given
+from nestedcc.study.schema import Sampling, Study, study_folder, with_changes
+
+
+@dataclass(frozen=True)
+class Earlier:
+    folder: Path
+    sets: pl.DataFrame
+    manifest: dict[str, Any]
+
+    def summary(self) -> dict[str, Any]:
+        """The seed is the one that drew the sets, however many runs they have passed through since."""
+        seed = self.manifest.get("stored_sets", self.manifest)["seed"]
+        return {"seed": seed, "draw_sha256": self.manifest["draw_sha256"]}
+
+    def check_not_replaced(self, out: Path, draw_hash: str) -> None:
+        if out.exists() and out.samefile(self.folder) and draw_hash != self.manifest["draw_sha256"]:
+            raise InputError(
+                f"{out} holds the sets that this study analyses, and some of their members have been dropped. "
+                "Choose another folder with --out, so that the sample as drawn is kept."
+            )
+
+
+def open_earlier(study: Study) -> tuple[Study, Earlier | None]:
+    """The study with the keys under which the sets were drawn, and their run."""
+    if study.sampling.sets is None:
+        return study, None
+    folder = locate(study.sampling.sets, study_folder(study))
+    folder = folder.parent if folder.name == "sets.parquet" else folder
+    try:
+        sets, manifest = load_sets(folder)
+    except InputError as error:
+        raise InputError(f"sampling.sets: {error} In a study file, a path starts from that file's folder.") from None
+    drawn = Sampling(
+        **{key: value for key, value in manifest["study"]["sampling"].items() if key in Sampling.model_fields}
+    )
+    needed = {"set_id", "person_id", "draw", "set_time", "n_at_risk", *(["is_reserve"] if drawn.reserves else [])}
+    if not needed <= set(sets.columns) or hash_draw(sets, bool(drawn.reserves)) != manifest["draw_sha256"]:
+        raise InputError(
+            f"sampling.sets: the sets in {folder} have been changed since they were drawn. Restore them. "
+            "To withdraw a person, remove them from the cohort's table, or add an [[exclude]]."
+        )
+    _check_agreement(study, drawn, manifest["study"]["cohort"]["time_scale"])
+    sampling = drawn.model_dump() | {"sets": study.sampling.sets, "batch_size": study.sampling.batch_size}
+    return with_changes(study, sampling=sampling), Earlier(folder, sets, manifest)
+
+
+def _check_agreement(study: Study, drawn: Sampling, time_scale: str) -> None:
+    """The cohort fit must estimate what the sets do, so it takes its risk sets as they were defined then."""
+    sampling = study.sampling
+    for key in given(sampling, "controls", "reserves"):
+        if getattr(sampling, key) != getattr(drawn, key):
+            warn(f"sampling.{key} has no effect: the stored sets were drawn with {key} = {getattr(drawn, key)}.")
+    then, now = ({"match": set(keys.match), "caliper": _widths(keys), "ties": keys.ties} for keys in (drawn, sampling))
+    differences = {key: getattr(drawn, key) for key in given(sampling, *now) if now[key] != then[key]}
+    if study.cohort.time_scale != time_scale:
+        differences["time_scale"] = time_scale
+    for key, value in differences.items():
+        raise InputError(
+            f"The sets of {sampling.sets} were drawn with {key} = {list(value) if key == 'match' else value!r}, and "
+            "can only be analysed so. Write the same here, or draw afresh without sampling.sets."
+        )
+
+
+def _widths(sampling: Sampling) -> dict[str, float]:
+    return {name: in_units(width, dated=True, key="") for name, width in sampling.caliper.items()}

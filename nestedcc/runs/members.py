@@ -1,0 +1,85 @@
+"""The members' values at their index dates, and who among them each model analyses."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from nestedcc.arrays import Flags
+from nestedcc.cohort.extract import Extract
+from nestedcc.errors import counted
+from nestedcc.exposures.look_back import question_future_dates, question_windows
+from nestedcc.models.formula import Formula
+from nestedcc.notices import warn
+from nestedcc.runs.population import Inputs, Population
+from nestedcc.sampling.draw import Draw
+from nestedcc.sampling.reserves import StandIns, call_reserves
+
+
+@dataclass(frozen=True)
+class Members:
+    """`stand_ins` has an entry for each model that uses measurements. The last two go into the manifest."""
+
+    draw: Draw
+    values: pl.DataFrame
+    stand_ins: dict[str, StandIns]
+    short_windows: dict[str, dict[str, int]]
+    tables: dict[str, Any]
+
+    def analysed(self, model: str) -> Flags:
+        return self.stand_ins[model].called if model in self.stand_ins else self.draw.is_first_choice
+
+    def marks(self) -> dict[str, Flags]:
+        """Columns for the sets that show which reserves each model took."""
+        if self.draw.is_reserve is None:
+            return {}
+        return {f"stands_in_{model}": found.called & self.draw.is_reserve for model, found in self.stand_ins.items()}
+
+
+def describe_members(
+    inputs: Inputs, extract: Extract, population: Population, draw: Draw, formulas: Mapping[str, Formula]
+) -> Members:
+    study, variables, cohort = inputs.study, inputs.variables, population.cohort
+    spells, names = cohort.spells.take(draw.members), variables.in_sets
+    inputs.read_exposures(names, spells.person)
+    chosen = slice(None) if draw.is_reserve is None else np.flatnonzero(~draw.is_reserve)
+    looked_at = (spells.take(chosen), draw.time[chosen], draw.rank[chosen] == 0)
+    short_windows = {} if cohort.baseline is None else question_windows(study, cohort.baseline, *looked_at)
+    question_future_dates(extract, list(study.dates), variables.columns(names), *looked_at)
+    if inputs.measurements is None:
+        names = [name for name in names if not variables.measurements([name])]
+        return Members(draw, population.covariates.at(spells, draw.time, names), {}, short_windows, {})
+
+    assays = variables.measurements(names)
+    measured, has_row, linkage = inputs.measurements.read(assays, inputs.table.linker, spells.person)
+    values = population.covariates.at(spells, draw.time, [*names, *assays], measured)
+    stand_ins = {}
+    for model, formula in formulas.items():
+        if own := [name for name in formula.columns if variables.measurements([name])]:
+            has_values = values.select(pl.all_horizontal(pl.col(own).is_not_null())).to_series().to_numpy()
+            stand_ins[model] = call_reserves(draw, has_row, has_values)
+    if not stand_ins:
+        warn("No model uses a column of [measurements]. Name one in a formula.")
+    if not (
+        called := np.logical_or.reduce([draw.is_first_choice, *(found.called for found in stand_ins.values())])
+    ).all():
+        # Whoever fits the sets in another tool must not be handed the reserves who just happen to be measured.
+        withheld = [name for name in values.columns if variables.measurements([name])]
+        values = values.with_columns(pl.when(pl.Series(called)).then(name).alias(name) for name in withheld)
+    return Members(draw, values, stand_ins, short_windows, {"measurements": linkage})
+
+
+def to_pull_next(members: Members, sets: pl.DataFrame) -> pl.DataFrame:
+    """The rows of the sets whose measurements some model still waits for."""
+    waiting = np.logical_or.reduce(
+        [np.zeros(sets.height, np.bool_), *(found.to_pull for found in members.stand_ins.values())]
+    )
+    if len(rows := sets.filter(waiting)):
+        warn(
+            f"The measurements lack a row for {counted(rows['person_id'].n_unique(), 'person', 'people')} whom the "
+            "analysis needs, so the estimates are provisional. pull_list_next.csv says whom to pull. For a sample "
+            "that cannot be had, add a row with empty values."
+        )
+    return rows

@@ -1,0 +1,66 @@
+"""From a study's tables to its cohort, with a way to any value at any time."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from nestedcc.arrays import Flags, Integers
+from nestedcc.cohort.extract import Extract, read_extract
+from nestedcc.cohort.follow_up import build_cohort
+from nestedcc.cohort.spells import Cohort
+from nestedcc.exposures.covariates import Covariates
+from nestedcc.exposures.matching import match_over_time
+from nestedcc.exposures.variables import Variables
+from nestedcc.models.formula import Formula
+from nestedcc.records.linked import LinkedCohort
+from nestedcc.records.measurements import Measurements
+from nestedcc.study.schema import Study
+
+
+class Inputs:
+    """Making one opens every table and checks every name. Without `measured`, [measurements] is left shut."""
+
+    def __init__(self, study: Study, formulas: Mapping[str, Formula], measured: bool) -> None:
+        self.study, self.table = study, LinkedCohort(study)
+        self.measurements = Measurements(study.measurements, study) if study.measurements and measured else None
+        names = self.measurements.names if self.measurements else None if study.measurements else []
+        in_models = {column: f"models.{name}" for name, formula in formulas.items() for column in formula.columns}
+        self.variables = Variables(study, [*self.table.names, *study.columns], names, in_models)
+        self.files: list[Path] = list(
+            dict.fromkeys([*self.table.files, *(self.measurements.files if self.measurements else [])])
+        )
+
+    def read(self) -> Extract:
+        study, variables = self.study, self.variables
+        wanted = dict.fromkeys(variables.columns(variables.in_sets), "The study")
+        matching = variables.on_columns(study.sampling)
+        return read_extract(self.table, self.table.follow_up, matching, wanted, study.columns, study.exclude)
+
+    def read_exposures(self, names: Sequence[str], people: Integers) -> None:
+        """Have the records behind these values at hand for these people."""
+        if exposures := self.variables.exposures_in(names):
+            among: Flags = np.zeros(len(self.table.linker.ids), np.bool_)
+            among[people] = True
+            self.table.registry.read([f"exposures.{name}" for name in exposures], self.table.linker, among)
+
+
+@dataclass(frozen=True)
+class Population:
+    """If the matching changes over time, the cohort's spells are `in_pieces`, which share their rows."""
+
+    cohort: Cohort
+    covariates: Covariates
+    in_pieces: bool
+
+
+def follow(inputs: Inputs, extract: Extract) -> Population:
+    sampling, table, variables = inputs.study.sampling, inputs.table, inputs.variables
+    cohort = build_cohort(extract, table.follow_up, variables.on_columns(sampling), table.linked())
+    table.check_units(cohort.spells.scale.dated)
+    covariates = Covariates(variables, cohort, table.registry.records)
+    if variables.are_columns(matched := [*sampling.match, *sampling.caliper]):
+        return Population(cohort, covariates, in_pieces=False)
+    inputs.read_exposures(matched, cohort.spells.person)
+    return Population(match_over_time(cohort, covariates, sampling), covariates, in_pieces=True)

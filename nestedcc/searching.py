@@ -1,0 +1,38 @@
+"""Binary search within groups: a stratum's event times, or a person's records."""
+
+import numpy as np
+
+from nestedcc.arrays import Flags, Floats, Integers
+from nestedcc.compiled import kernel
+from nestedcc.threads import chunks, in_parallel
+
+
+def search(ordered: Floats, bounds: Integers, group: Integers, values: Floats, before: Flags | bool) -> Integers:
+    """For each value, its place in its group's part of `ordered`: after its equals, or `before` them."""
+    places = np.empty(len(values), np.int32)
+    side = np.full(len(values), before) if isinstance(before, bool) else before
+
+    def search_part(part: slice) -> None:
+        # A copy, since numba would compile a second time for the read-only arrays that polars lends.
+        groups = group[part].astype(np.int32, copy=False)
+        _search_groups(ordered, bounds, groups, values[part].copy(), side[part], places[part])
+
+    in_parallel(search_part, chunks(len(values)))
+    return places
+
+
+@kernel
+def _search_groups(
+    ordered: Floats, bounds: Integers, group: Integers, values: Floats, before: Flags, places: Integers
+) -> None:
+    for i in range(len(values)):
+        low = bounds[group[i]]
+        size = bounds[group[i] + 1] - low
+        value, after = values[i], not before[i]
+        # Arithmetic in place of a branch, which the processor would mispredict every other time.
+        while size > 0:
+            half = size >> 1
+            probe = ordered[np.uint64(low + half)]
+            low += (size - half) * ((probe < value) | (after & (probe == value)))
+            size = half
+        places[i] = low
