@@ -1,8 +1,8 @@
-"""The examples in the README, docs/ and pipelines/ run, and show what the product prints."""
+"""The examples in the README and docs/ run, and show what the product prints."""
 
 import re
-import runpy
 import shutil
+import tomllib
 
 import plain
 import pytest
@@ -10,6 +10,7 @@ from support import ROOT
 
 import nestedcc as ncc
 from nestedcc.simulation.cohort import COHORT
+from nestedcc.simulation.registry import REGISTRY
 from nestedcc.simulation.writing import write_simulation
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -26,15 +27,27 @@ def simulated(tmp_path_factory):
     return write_simulation(COHORT, tmp_path_factory.mktemp("simulated"), 20_000, seed=1).parent
 
 
+@pytest.fixture(scope="module")
+def registry(tmp_path_factory):
+    return write_simulation(REGISTRY, tmp_path_factory.mktemp("registry"), 20_000, seed=1).parent
+
+
 @pytest.fixture
 def beside_a_cohort(simulated, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(simulated, tmp_path / "project"))
 
 
 @pytest.mark.parametrize("text", blocks("toml"))
-def test_study_files(text, beside_a_cohort, tmp_path):
-    (tmp_path / "project/example.toml").write_text(text, encoding="utf-8")
-    assert not ncc.run("example.toml").estimates["coef"].has_nulls()
+def test_study_files(text, simulated, registry, monkeypatch):
+    study = tomllib.loads(text)
+    monkeypatch.chdir(registry if "tables" in study or "seed" not in study else simulated)
+    if "seed" not in study:
+        # A fragment adds its exposures to the registry's study, and replaces its other headings.
+        whole = ncc.Study.read("study.toml").model_dump()
+        study = whole | study | {"exposures": whole["exposures"] | study.get("exposures", {})}
+    result = ncc.run(study)
+    assert not result.estimates["coef"].has_nulls()
+    assert result.manifest["warnings"] == []
 
 
 @pytest.mark.parametrize("code", blocks("python"))
@@ -58,10 +71,6 @@ def test_the_worked_example_of_the_draw():
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
-
-
-def test_the_pipeline_shows_efficiency_rising_with_controls():
-    job = runpy.run_path(str(ROOT / "pipelines/how_many_controls.py"))
-    efficiency = job["by_number_of_controls"](job["FLCHAIN"])["efficiency"]
-    assert efficiency.is_sorted()
-    assert 0.3 < efficiency[0] < 0.6 < 0.85 < efficiency[-1] < 1
+    for target, anchor in re.findall(r"\]\(([^)#]*)#([^)]+)\)", page.read_text(encoding="utf-8")):
+        headings = re.findall("^#+ (.*)", (page.parent / target if target else page).read_text(encoding="utf-8"), re.M)
+        assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]

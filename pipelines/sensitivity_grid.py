@@ -1,0 +1,59 @@
+"""Does an estimate hang on the window and the lag? One study, run with each pair of them for one exposure.
+
+    python pipelines/sensitivity_grid.py [STUDY] [--exposure nsaids] [--windows 3m 6m 1y] [--lags 0 30d 3m] [--out FILE]
+
+Unless the exposure is matched on, every cell has the same sets, so the rows differ only by its definition.
+"""
+
+import argparse
+from collections.abc import Sequence
+from contextlib import chdir
+from itertools import product
+from pathlib import Path
+
+import polars as pl
+
+import nestedcc as ncc
+
+STATINS = Path(__file__).parent.parent / "configs" / "statins_stroke.toml"
+
+
+def over_the_grid(path: Path, exposure: str, windows: Sequence[str], lags: Sequence[str]) -> pl.DataFrame:
+    """Every estimate in every cell. A cell that cannot be run has one row, with the reason as its note."""
+    study = ncc.Study.read(path).model_dump()
+    if exposure not in study["exposures"]:
+        raise ncc.InputError(f"{path} has no [exposures.{exposure}]. Choose one of: {', '.join(study['exposures'])}.")
+    cells = []
+    for window, lag in product(windows, lags):
+        study["exposures"][exposure] |= {"window": _duration(window), "lag": _duration(lag)}
+        # Paths in a dict start from the current folder, not from the study file's.
+        with chdir(path.parent):
+            try:
+                checked = ncc.Study(**study)
+            except ncc.InputError as error:
+                estimates = pl.DataFrame({"note": [str(error)]})
+            else:
+                estimates = ncc.run(checked).estimates
+        cells.append(estimates.select(pl.lit(window).alias("window"), pl.lit(lag).alias("lag"), pl.all()))
+    return pl.concat(sorted(cells, key=lambda cell: -cell.width), how="diagonal")
+
+
+def _duration(text: str) -> float | str | None:
+    return None if text == "ever" else text if text[-1].isalpha() else float(text)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("study", nargs="?", type=Path, default=STATINS)
+    parser.add_argument("--exposure", default="nsaids")
+    parser.add_argument("--windows", nargs="+", default=["3m", "6m", "1y"], help="durations, or ever")
+    parser.add_argument("--lags", nargs="+", default=["0", "30d", "3m"])
+    parser.add_argument("--out", type=Path, help="write every term of every cell to this new Parquet file")
+    arguments = parser.parse_args()
+    grid = over_the_grid(arguments.study, arguments.exposure, arguments.windows, arguments.lags)
+    if arguments.out:
+        with arguments.out.open("xb") as file:
+            grid.write_parquet(file)
+    shown = grid.filter(pl.col("term").str.contains(arguments.exposure, literal=True).fill_null(True))
+    with pl.Config(tbl_rows=-1, tbl_cols=-1, tbl_formatting="ASCII_MARKDOWN", tbl_width_chars=160, float_precision=3):
+        print(shown.select("window", "lag", "model", "analysis", "term", "ratio", "lower", "upper", "note"))
