@@ -17,6 +17,7 @@ lint: .venv/has-lint
 
 benchmark: .venv/has-nestedcc
 	$(BIN)/python benchmarks/against_r.py
+	$(BIN)/python benchmarks/registry.py
 
 .venv/has-nestedcc: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'

@@ -8,17 +8,14 @@ Needs Linux or macOS, and R with survival, Epi, data.table and jsonlite. docs/pe
 import argparse
 import json
 import os
-import statistics
 import subprocess
-import sys
 import tempfile
-import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import polars as pl
+from timing import PEER_REPEATS, simulate, warm, whole_process
 
 import nestedcc as ncc
 
@@ -26,33 +23,6 @@ COVARIATES = [f"x{k}" for k in range(1, 11)]
 FORMULA = " + ".join(COVARIATES)
 FOLLOW_UP: dict[str, Any] = {"entry": "entry", "exit": "exit", "event": "event"}
 STRATA = ["sex", "region"]
-COMMAND = [sys.executable, "-m", "nestedcc"]
-OUR_REPEATS, PEER_REPEATS = 5, 3
-# A child's peak memory starts at its parent's, so a small go-between starts the process that is measured.
-GO_BETWEEN = """
-import resource, subprocess, sys, time
-began = time.perf_counter()
-subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
-print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
-"""
-
-
-def warm(work: Callable[[], Any]) -> tuple[float, Any]:
-    """The median seconds after one untimed call, and the result."""
-    result, seconds = work(), []
-    for _ in range(OUR_REPEATS):
-        began = time.perf_counter()
-        work()
-        seconds.append(time.perf_counter() - began)
-    return statistics.median(seconds), result
-
-
-def whole_process(study: Path) -> tuple[float, float]:
-    """The median seconds and the greatest megabytes, after one unmeasured run."""
-    command = [*COMMAND, "run", str(study), "--out", str(study.parent / "run"), "--no-report", "--quiet"]
-    runs = [subprocess.check_output([sys.executable, "-c", GO_BETWEEN, *command]) for _ in range(1 + OUR_REPEATS)]
-    seconds, peaks = zip(*(map(float, run.split()) for run in runs[1:]), strict=True)
-    return statistics.median(seconds), max(peaks) * (1 if sys.platform == "darwin" else 1024) / 1e6
 
 
 def peer(name: str, frame: pl.DataFrame, folder: Path, repeats: int = PEER_REPEATS) -> dict[str, Any]:
@@ -77,8 +47,7 @@ def report(work: str, seconds: float, name: str, theirs: dict[str, Any], goal: i
 
 
 def main(people: int, skip_ccwc: bool, folder: Path) -> None:
-    simulate = [*COMMAND, "simulate", "--people", str(people), "--out", str(folder), "--quiet"]
-    subprocess.run(simulate, check=True, stdout=subprocess.DEVNULL)
+    study = simulate(folder, people)
     cohort = pl.read_parquet(folder / "people.parquet")
     print(f"{people:,} people, {cohort['event'].sum():,} cases, {os.cpu_count()} cores\n")
     print("| work | seconds | peer | peer's seconds | times as fast | goal | largest gap in a coefficient |")
@@ -99,7 +68,7 @@ def main(people: int, skip_ccwc: bool, folder: Path) -> None:
     coxph = peer("coxph", cohort, folder)
     report("Cox fit", seconds, "survival::coxph", coxph, 25, fit)
 
-    seconds, megabytes = whole_process(folder / "study.toml")
+    seconds, megabytes = whole_process(study)
     report("whole process", seconds, "survival::coxph alone", coxph, 3)
     print(f"\nPeak memory of the whole process: {megabytes:.0f} MB (goal: under 700). Peers: {coxph['versions']}.")
 

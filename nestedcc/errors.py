@@ -10,6 +10,16 @@ class InputError(ValueError):
     """The study, the data or an argument cannot be used. The message gives the cause and the mend."""
 
 
+class UnknownColumn(InputError):
+    """A caller that knows what `column` is may add to the message."""
+
+    column = ""
+
+    def about(self, column: str) -> "UnknownColumn":
+        self.column = column
+        return self
+
+
 def suggest(name: str, known: Iterable[str], kind: str) -> str:
     """A sentence that offers the nearest known name or, failing that, lists the known ones."""
     by_folded = {candidate.casefold(): candidate for candidate in known}

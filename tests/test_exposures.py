@@ -259,6 +259,10 @@ def test_windows_that_open_before_the_records_begin(tmp_path, caplog):
 def test_a_column_that_knows_the_future_draws_a_warning(tmp_path, definition, leaks):
     people = random_cohort(1)
     keys = {"dates": {"first": RX}, "columns": {"user": definition}}
+    excluding = run_with(
+        people, random_records(1, people), tmp_path, exclude=[{"reason": "a", "where": "user"}], **keys
+    )
+    assert any("after entry" in warning for warning in excluding.manifest["warnings"]) == leaks
     result = run_with(people, random_records(1, people, each=1), tmp_path, formula="user", **keys)
     assert any("after the index date" in warning for warning in result.manifest["warnings"]) == leaks
 
@@ -280,6 +284,7 @@ def test_a_column_that_knows_the_future_draws_a_warning(tmp_path, definition, le
         ({"exposures": {"exit": RX}}, "named like a column of the cohort"),
         ({"exposures": {"statin": RX}, "formula": "statn"}, "Did you mean 'statin'"),
         ({"exposures": {"a": RX}, "derived": {"a": "1"}}, "named like an exposure"),
+        ({"exposures": {"a": RX}, "exclude": [{"reason": "b", "where": "a = 1"}]}, "come before 'a'"),
         ({"derived": {"age": "index_date - entry"}}, "use the age scale"),
     ],
 )

@@ -232,6 +232,13 @@ def test_ids_link_whatever_their_types(tmp_path, cohort_type, ids):
     assert list(map(int, cases(result))) == [1, 3]
 
 
+@pytest.mark.parametrize("step", [1, -3, 2**59])
+def test_ids_link_whether_dense_or_sparse(tmp_path, step):
+    people = PEOPLE.with_columns(pl.col("id") * step)
+    records = pl.DataFrame({"id": [step, 8 * step, 0, 9 * step, None, -(2**63), 2**63 - 1], "date": 20})
+    assert set(cases(run_with(people, records, tmp_path, outcome={"table": "rx"}))) == {step, 8 * step}
+
+
 def test_ids_that_differ_in_zeros_or_their_last_digit_do_not_link(tmp_path, caplog):
     long = ["12345678901234567890", "12345678901234567891"]
     people = pl.DataFrame({"id": ["007", "8", *long], "exit": 50})

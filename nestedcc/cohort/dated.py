@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from nestedcc.arrays import Flags, Floats, Integers
+from nestedcc.arrays import Floats, Integers
 from nestedcc.cohort.people import People
 from nestedcc.errors import InputError
 
@@ -23,9 +23,9 @@ class Records:
     time: Floats | Integers
     value: Floats | None = None
 
-    def take(self, which: Integers | Flags) -> "Records":
-        value = None if self.value is None else self.value[which]
-        return Records(self.table, self.dated, self.person[which], self.time[which], value)
+    def take(self, which: Integers) -> "Records":
+        value = None if self.value is None else self.value.take(which)
+        return Records(self.table, self.dated, self.person.take(which), self.time.take(which), value)
 
     def earliest(self, people: int) -> Floats:
         """Each person's first time; infinity without one."""
@@ -47,7 +47,7 @@ class Records:
 class Linked:
     """`excluding` has the records of each [[exclude]] that names a table, by its number from 1.
 
-    `first_dates` names the columns from [dates]. A study `looks_back` if it has exposures or such exclusions.
+    `first_dates` names the columns from [dates]. A study `looks_back` if it has records, and exposures or exclusions.
     """
 
     people: People

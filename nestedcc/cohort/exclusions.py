@@ -51,4 +51,4 @@ def _around_entry(
         counts &= entry <= calendar.place(given + in_units(rule.window, dated=calendar.dated, key=f"{key}.window"))
     excluded = np.zeros(len(entries), np.bool_)
     excluded[records.person[counts]] = True
-    return excluded, records.take(time > entry).earliest(len(entries))
+    return excluded, records.take(np.flatnonzero(time > entry)).earliest(len(entries))

@@ -23,7 +23,8 @@ NO_ROWS = "The cohort has no rows. Check that this is the right file, and that i
 class Extract:
     """The frames and arrays have a row for each row of the table, in its order.
 
-    `given` is `frame` before the `computed` columns. An exclusion by dated records has no rows here.
+    `given` is `frame` before the `computed` columns. An exclusion by dated records has no rows here, and
+    no entry in `conditions`, which go by their rules' numbers from 1.
     """
 
     frame: pl.DataFrame
@@ -31,6 +32,7 @@ class Extract:
     excluded: list[tuple[Exclusion, Flags | None]]
     given: pl.DataFrame
     computed: dict[str, "Expression"]
+    conditions: dict[int, "Expression"]
 
 
 def read_extract(
@@ -74,7 +76,7 @@ def read_extract(
         (rule, conditions[k].holds(frame).to_numpy() if k in conditions else None)
         for k, rule in enumerate(exclusions, 1)
     ]
-    return Extract(frame, event, excluded, given, computed)
+    return Extract(frame, event, excluded, given, computed, conditions)
 
 
 def parse_columns(definitions: Mapping[str, str], given: Sequence[str]) -> dict[str, "Expression"]:

@@ -51,7 +51,8 @@ class Covariates:
         def history(name: str) -> History:
             exposure, records = self._variables.exposures[name], self._records[f"exposures.{name}"]
             own_scale = scale if exposure.at == "index" else Scale(scale.dated, None)
-            return History(name, exposure, records.take(present[records.person]), own_scale, self._people)
+            records = records.take(np.flatnonzero(present.take(records.person)))
+            return History(name, exposure, records, own_scale, self._people)
 
         return dict(zip(exposures, in_parallel(history, exposures), strict=True))
 

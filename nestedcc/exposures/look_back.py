@@ -1,16 +1,18 @@
 """Warnings about what the members' values rest on: time without records, and time that is still to come."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Flags, Floats
+from nestedcc.arrays import Flags, Floats, Integers
+from nestedcc.cohort.dated import Linked
 from nestedcc.cohort.extract import Extract, trace, with_computed
 from nestedcc.cohort.spells import Baseline, Spells
 from nestedcc.cohort.times import Scale, as_numbers
 from nestedcc.errors import counted
 from nestedcc.notices import warn
+from nestedcc.reading.values import is_all_empty
 from nestedcc.study.durations import in_units
 from nestedcc.study.schema import Study
 
@@ -52,18 +54,47 @@ def question_future_dates(
 ) -> None:
     """[dates] know a person's whole future. A column may use them only if it would be the same without that."""
     for name in names:
-        inputs, steps = trace([name], extract.computed)
-        if not (used := [column for column in inputs if column in dates]):
-            continue
-        given = extract.given.select(inputs)[members.row]
-        known = [pl.when(pl.Series(members.scale.place(as_numbers(given[date])) <= time)).then(date) for date in used]
-        then, now = with_computed(given.with_columns(known), steps)[name], extract.frame[name][members.row]
-        differs = (now.is_not_null() if then.null_count() == len(then) else now.ne_missing(then)).to_numpy()
-        if differs.any():
-            warn(
-                f"{name!r} depends on dates.{used[0]}, and so on what happens after the index date, for "
-                f"{_among(differs, is_case)}. That biases the estimates. Define it under [exposures] instead."
+        if used := _dates_behind([name], extract, dates):
+            then, now = (
+                _as_known(extract, [name], used, members.row, members.scale, time)[name],
+                extract.frame[name][members.row],
             )
+            differs = (now.is_not_null() if is_all_empty(then) else now.ne_missing(then)).to_numpy()
+            if differs.any():
+                warn(
+                    f"{name!r} depends on dates.{used[0]}, and so on what happens after the index date, for "
+                    f"{_among(differs, is_case)}. That biases the estimates. Define it under [exposures] instead."
+                )
+
+
+def question_future_exclusions(extract: Extract, linked: Linked, baseline: Baseline, dated: bool) -> None:
+    """Nor may the conditions of [[exclude]] choose people by what happens after their entry."""
+    people = linked.people
+    entry = baseline.entry[people.person]
+    for k, condition in extract.conditions.items():
+        if used := _dates_behind(condition.columns, extract, linked.first_dates):
+            then = condition.holds(_as_known(extract, condition.columns, used, people.row, Scale(dated, None), entry))
+            differs = (then.to_numpy() != np.asarray(extract.excluded[k - 1][1])[people.row]) & ~np.isnan(entry)
+            if number := int(np.count_nonzero(people.with_any(differs))):
+                warn(
+                    f"exclude[{k}].where depends on dates.{used[0]}, and so on what happens after entry, for "
+                    f"{counted(number, 'person', 'people')}. That biases the estimates. Exclude by table instead, "
+                    "which ends follow-up at a later record."
+                )
+
+
+def _dates_behind(names: Sequence[str], extract: Extract, dates: Collection[str]) -> list[str]:
+    return [column for column in trace(names, extract.computed)[0] if column in dates]
+
+
+def _as_known(
+    extract: Extract, names: Sequence[str], dates: Sequence[str], rows: Integers, scale: Scale, time: Floats
+) -> pl.DataFrame:
+    """These columns in these rows, had each row's dates after its time been empty."""
+    inputs, steps = trace(names, extract.computed)
+    given = extract.given.select(inputs)[rows]
+    known = [pl.when(pl.Series(scale.place(as_numbers(given[date])) <= time)).then(date) for date in dates]
+    return with_computed(given.with_columns(known), steps)
 
 
 def _among(flags: Flags, is_case: Flags) -> str:

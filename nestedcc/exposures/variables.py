@@ -1,10 +1,9 @@
 """What each name in a formula or in `match` is: a column, an exposure, a measurement, or derived from those."""
 
-import re
 from collections.abc import Collection, Iterable, Mapping
 from typing import TYPE_CHECKING
 
-from nestedcc.errors import InputError
+from nestedcc.errors import InputError, UnknownColumn
 from nestedcc.reading.tables import require_column
 from nestedcc.study.schema import Matching, Study
 
@@ -92,6 +91,5 @@ class Variables:
 
         try:
             return Expression(text, known, key, more_to_come=self._to_come)
-        except InputError as error:
-            wants_time = re.search(r"names the column '(index_date|set_time)'", str(error))
-            raise InputError(f"{error}{_NO_INDEX_DATE if wants_time else ''}") from None
+        except UnknownColumn as error:
+            raise InputError(f"{error}{_NO_INDEX_DATE if error.column in ('index_date', 'set_time') else ''}") from None

@@ -9,7 +9,7 @@ from typing import Any
 import duckdb
 import polars as pl
 
-from nestedcc.errors import InputError, suggest
+from nestedcc.errors import InputError, UnknownColumn, suggest
 from nestedcc.notices import warn
 from nestedcc.reading.engine import connect
 from nestedcc.reading.values import as_flags, is_all_empty, tidy, widened
@@ -98,10 +98,10 @@ class Expression:
         if not found and self._more_to_come:
             found = [name]
         if len(found) != 1:
-            raise InputError(
+            raise UnknownColumn(
                 f"{self._place} names the column {name!r}, which the data lack. "
                 f"{suggest(name, available, 'columns')} (Text goes in 'single quotes'.)"
-            )
+            ).about(name)
         if len(parts) > 1:
             raise InputError(f'{self._place}: a name with a dot needs double quotes. Write "{found[0]}".')
         if found[0] in self.columns:

@@ -59,14 +59,14 @@ def distinct(column: pl.Series) -> tuple[pl.Series, Integers]:
     """The distinct values, tidied, and each row's place among them. Work on a code or a date is then done once."""
     if column.dtype == pl.String:
         column = column.cast(pl.Categorical(pl.Categories.random()))
-    values = column.unique()
     if not isinstance(column.dtype, pl.Categorical | pl.Enum):
-        column, values = tidy(column), tidy(values).unique()
+        values = (column := tidy(column)).unique()
         return values, column.replace_strict(values, np.arange(len(values))).to_numpy()
-    known, numbers = ((part.to_physical().cast(pl.Int32) + 1).fill_null(0).to_numpy() for part in (values, column))
-    place = np.zeros(known.max(initial=0) + 1, np.int32)
-    place[known] = np.arange(len(known))
-    return tidy(values), place.take(numbers)
+    # Categories are numbered already. An empty value takes the number 0.
+    numbers = (column.to_physical().cast(pl.Int64) + 1).fill_null(0).to_numpy()
+    a_row = np.full(numbers.max(initial=0) + 1, -1)
+    a_row[numbers] = np.arange(len(numbers))
+    return tidy(column.gather(a_row[a_row >= 0])), (np.cumsum(a_row >= 0) - 1).take(numbers)
 
 
 def widened(column: pl.Series) -> pl.Series:

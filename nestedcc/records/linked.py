@@ -79,7 +79,12 @@ class LinkedCohort:
         """What the rules of time need besides the columns, once those are read."""
         study, records = self._study, self.registry.records
         excluding = {k: records[f"exclude[{k}]"] for k, rule in enumerate(study.exclude, 1) if rule.table is not None}
-        return Linked(self._people, excluding, list(study.dates), looks_back=bool(excluding or study.exposures))
+        return Linked(
+            self._people,
+            excluding,
+            list(study.dates),
+            looks_back=bool(self.registry.keys) and bool(study.exclude or study.exposures),
+        )
 
     def check_units(self, dated: bool) -> None:
         for records in self.registry.records.values():

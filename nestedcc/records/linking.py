@@ -14,13 +14,23 @@ from nestedcc.reading.text_types import whole_labels
 from nestedcc.reading.values import tidy
 
 _STRANGERS_KEPT = 1_000
+# Up to this many possible ids for each person, a table by value is no larger than one by hash, and far faster.
+_SPARSEST = 8
 
 
 class Linker:
-    """A hash table of the people's `ids`. A join would build it again for every batch of records."""
+    """A table of the people's `ids`, by value or by hash. A join would build one again for every batch of records."""
 
     def __init__(self, ids: pl.Series) -> None:
         self.ids = ids
+        self._by_value: Integers | None = None
+        if ids.dtype == pl.Int64:
+            numbers = ids.to_numpy()
+            self._below, self._above = int(numbers.min()) - 1, int(numbers.max()) + 1
+            if self._above - self._below < _SPARSEST * len(ids) and max(-self._below, self._above) < 2**62:
+                self._by_value = np.full(self._above - self._below + 1, -1, np.int32)
+                self._by_value[numbers - self._below] = np.arange(len(ids))
+                return
         for self._seed in count():
             self._slots = np.full((1 << (2 * len(ids)).bit_length(), 2), -1, np.int64)
             if _insert(self._keys(ids), self._slots):
@@ -37,6 +47,9 @@ class Linker:
         return person
 
     def _find(self, ids: pl.Series) -> Integers:
+        if self._by_value is not None:
+            places: Integers = ids.fill_null(self._below).to_numpy().clip(self._below, self._above) - self._below
+            return self._by_value.take(places)
         person = np.empty(len(ids), np.int32)
         _look_up(self._keys(ids), self._slots, person)
         if ids.dtype == pl.String:

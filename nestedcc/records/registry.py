@@ -4,8 +4,6 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from nestedcc.arrays import Flags
 from nestedcc.cohort.dated import Records
 from nestedcc.records.linking import Linker
@@ -40,6 +38,5 @@ class Registry:
         for key in keys:
             if key not in self.records:
                 name, scanner = self._scanner_of[key]
-                everyone = np.ones(len(linker.ids), np.bool_)
-                records, self.summary[f"tables.{name}"] = scanner.scan(linker, everyone if among is None else among)
+                records, self.summary[f"tables.{name}"] = scanner.scan(linker, among)
                 self.records |= records

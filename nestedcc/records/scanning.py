@@ -15,19 +15,21 @@ from nestedcc.notices import warn
 from nestedcc.progress import detail
 from nestedcc.reading.streams import ColumnTypes, over_batches
 from nestedcc.reading.tables import require_column
-from nestedcc.reading.values import check_plain, distinct, is_all_empty, is_dated
+from nestedcc.reading.values import check_plain, distinct, is_all_empty, is_dated, tidy
 from nestedcc.records.codes import as_codes
 from nestedcc.records.linking import Linkage, Linker
 from nestedcc.records.selecting import Operand, Picked, Selector
 from nestedcc.records.sources import open_source
 from nestedcc.study.records import RecordTable
 
+_TEXT = (pl.String, pl.Categorical, pl.Enum)
+
 
 @dataclass(frozen=True)
 class _Batch:
     ids: pl.Series
     person: Integers
-    time: Floats
+    undated: int
     dated: bool | None
     codes: pl.DataFrame
     picked: list[Picked]
@@ -44,23 +46,23 @@ class Scanner:
         self._date = Operand(keys.date, self.table.names, f"{self._key}.date")
         self.selectors: list[Selector] = []
 
-    def scan(self, linker: Linker, among: Flags) -> tuple[dict[str, Records], dict[str, Any]]:
+    def scan(self, linker: Linker, among: Flags | None) -> tuple[dict[str, Records], dict[str, Any]]:
         """Each selector's records of the people `among`, and the counts for the manifest."""
         operands = [self._date, *(operand for selector in self.selectors for operand in selector.operands)]
         in_sql = [name for operand in operands if operand.expression for name in operand.columns]
         types = ColumnTypes(self.table, list(dict.fromkeys(in_sql)))
-        code = [self._keys.code or ""] if any(selector.codes for selector in self.selectors) else []
+        code = self._code()
         names = list(dict.fromkeys([self._id, *code, *(name for operand in operands for name in operand.columns)]))
 
         linkage, undated, kinds, codes = Linkage(self._key, linker), 0, set(), _no_codes()
         batches = (batch for batch in self.table.batches(names, code) if batch.height)
-        for batch in over_batches(lambda part: self._examine(part, linker, types, code), batches):
+        for batch in over_batches(lambda part: self._examine(part, linker, types, among), batches):
             linkage.add(batch.ids, batch.person)
-            undated += int(np.count_nonzero(~np.isfinite(batch.time)))
+            undated += batch.undated
             kinds |= {batch.dated} - {None}
             codes = pl.concat([codes, batch.codes]).group_by("code").sum()
             for selector, picked in zip(self.selectors, batch.picked, strict=True):
-                selector.keep(picked, batch.person, batch.time, batch.dated, among)
+                selector.keep(picked, len(linker.ids))
             detail(f"{linkage.rows:,} records of {self._name}")
         if len(kinds) > 1:
             raise InputError(f"{self._key}.date holds both dates and numbers. Write all as one or the other.")
@@ -72,28 +74,33 @@ class Scanner:
         self._question_undated(summary)
         return {selector.key: selector.finish(next(iter(kinds), None)) for selector in self.selectors}, summary
 
-    def _examine(self, batch: pl.DataFrame, linker: Linker, types: ColumnTypes, code: list[str]) -> _Batch:
+    def _examine(self, batch: pl.DataFrame, linker: Linker, types: ColumnTypes, among: Flags | None) -> _Batch:
         try:
             person = linker.link(batch[self._id])
         except InputError as error:
             raise InputError(f"{self._key}: {error}") from None
-        known, codes = person >= 0, _no_codes()
-        if code:
-            values, place = distinct(batch[code[0]])
+        time, dated = self._times(batch, types)
+        whole, known, codes = Records(self._name, dated, person, time), person >= 0, _no_codes()
+        for name in self._code():
+            values, place = distinct(batch[name])
             check_plain(values, f"{self._key}.code")
             rows = np.bincount(place, minlength=len(values))
             codes = pl.DataFrame({"code": as_codes(values, self._keys.exact_codes), "rows": rows}, codes.schema)
-        picked = [
-            selector.pick(
-                batch, types, known & selector.codes.matches(codes["code"])[place] if selector.codes else known
-            )
-            for selector in self.selectors
-        ]
-        return _Batch(batch[self._id], person, *self._times(batch, types), codes, picked)
+        picked = []
+        for selector in self.selectors:
+            candidates = known & selector.codes.matches(codes["code"]).take(place) if selector.codes else known
+            picked.append(selector.pick(batch, types, whole, candidates, among))
+        return _Batch(
+            batch[self._id], person, len(time) - int(np.count_nonzero(np.isfinite(time))), dated, codes, picked
+        )
+
+    def _code(self) -> list[str]:
+        """The column of codes, if any selection needs it."""
+        return [self._keys.code] if self._keys.code and any(selector.codes for selector in self.selectors) else []
 
     def _times(self, batch: pl.DataFrame, types: ColumnTypes) -> tuple[Floats, bool | None]:
         column = self._date.evaluate(batch, types, slice(None))
-        column, place = distinct(column) if column.dtype == pl.String else (column, slice(None))
+        column, place = distinct(column) if column.dtype in _TEXT else (tidy(column), slice(None))
         column = dates_or_numbers(column, f"{self._key}.date", "in that key, which may be an SQL expression")
         times = with_open_ends(as_numbers(column)) if is_dated(column) else as_numbers(column)
         return times[place], None if is_all_empty(column) else is_dated(column)

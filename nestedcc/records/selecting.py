@@ -1,5 +1,6 @@
 """What one key of the study takes from a table of records, batch by batch."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -42,7 +43,7 @@ class Operand:
 
     def evaluate(self, batch: pl.DataFrame, types: ColumnTypes, rows: Integers | slice) -> pl.Series:
         if self.expression is None:
-            return tidy(batch[self._text][rows])
+            return batch[self._text][rows]
         # An expression without columns still needs the number of rows.
         inputs = pl.DataFrame([types.typed(batch[name][rows]) for name in self.columns or batch.columns[:1]])
         return (
@@ -52,10 +53,10 @@ class Operand:
 
 @dataclass(frozen=True)
 class Picked:
-    """Rows of a batch that belong to people of the cohort, and that the selection is true of."""
+    """A batch's records of the people who are wanted, and the counts of everyone's in the cohort."""
 
-    rows: Integers
-    value: Floats | None
+    records: Records
+    counts: Counter[str]
 
 
 class Selector:
@@ -79,35 +80,38 @@ class Selector:
         self._first_only = first_only
         self._first: Floats | None = None
         self._parts: list[Records] = []
-        self._counts = dict.fromkeys(["records", "without_date", "without_value"], 0)
+        self._counts = Counter(records=0, without_date=0, without_value=0)
 
-    def pick(self, batch: pl.DataFrame, types: ColumnTypes, candidates: Flags) -> Picked:
-        """Changes nothing, so that any thread may call it."""
+    def pick(
+        self, batch: pl.DataFrame, types: ColumnTypes, whole: Records, candidates: Flags, among: Flags | None
+    ) -> Picked:
+        """`whole` has every row of the batch. This changes nothing, so that any thread may call it."""
         rows = np.flatnonzero(candidates)
         for condition in self._conditions:
             if len(rows):
                 rows = rows[condition.evaluate(batch, types, rows).to_numpy()]
-        if self._value is None:
-            return Picked(rows, None)
-        return Picked(rows, self._numbers(self._value.evaluate(batch, types, rows)) if len(rows) else np.empty(0))
-
-    def keep(self, picked: Picked, person: Integers, time: Floats, dated: bool | None, among: Flags) -> None:
-        """`among` marks the people whose records will be needed. The counts are of everyone's."""
-        person, time, value = person[picked.rows], time[picked.rows], picked.value
-        usable = np.isfinite(time)
-        self._counts["without_date"] += len(usable) - int(np.count_nonzero(usable))
-        if value is not None:
-            empty = usable & np.isnan(value)
-            self._counts["without_value"] += int(np.count_nonzero(empty))
+        found = whole.take(rows)
+        usable = np.isfinite(found.time)
+        counts = Counter(without_date=len(rows) - int(np.count_nonzero(usable)))
+        if self._value is not None and len(rows):
+            value = self._numbers(self._value.evaluate(batch, types, rows))
+            found, empty = replace(found, value=value), usable & np.isnan(value)
+            counts["without_value"] = int(np.count_nonzero(empty))
             if self._exposure is not None and self._exposure.measure != "status":
                 usable &= ~empty
-        self._counts["records"] += int(np.count_nonzero(usable))
-        part = Records(self.table, dated, person, time, value).take(usable & among[person])
+        counts["records"] = int(np.count_nonzero(usable))
+        if among is not None:
+            usable &= among.take(found.person)
+        found = found if usable.all() else found.take(np.flatnonzero(usable))
+        return Picked(replace(found, time=found.time.astype(np.int32)) if found.dated else found, counts)
+
+    def keep(self, picked: Picked, people: int) -> None:
+        self._counts.update(picked.counts)
         if self._first_only:
-            self._first = np.full(len(among), np.inf) if self._first is None else self._first
-            np.minimum.at(self._first, part.person, part.time)
-        elif len(part.person):
-            self._parts.append(replace(part, time=part.time.astype(np.int32)) if dated else part)
+            self._first = np.full(people, np.inf) if self._first is None else self._first
+            np.minimum.at(self._first, picked.records.person, picked.records.time.astype(np.float64))
+        elif len(picked.records.person):
+            self._parts.append(picked.records)
 
     def finish(self, dated: bool | None) -> Records:
         parts, self._parts = self._parts, []
@@ -133,6 +137,7 @@ class Selector:
 
     def _numbers(self, column: pl.Series) -> Floats:
         """Only the chosen records need hold numbers: other tests in a table of results may hold words."""
+        column = tidy(column)
         if column.dtype == pl.String:
             text = column.replace(MISSING_WORDS, None)
             numbers = text.cast(pl.Float64, strict=False)

@@ -3,10 +3,13 @@
 import hashlib
 import os
 import platform
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from datetime import UTC, datetime
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
+from threading import Event
 from typing import Any
 
 import polars as pl
@@ -20,6 +23,7 @@ FORMAT_VERSION = 1
 
 _LIBRARIES = ("duckdb", "numba", "numpy", "polars", "pyarrow", "scipy")
 _ROWS_HASHED_AT_ONCE = 1_000_000
+_BYTES_HASHED_AT_ONCE = 1 << 22
 
 
 def begin_manifest(study: Study) -> dict[str, Any]:
@@ -37,13 +41,26 @@ def begin_manifest(study: Study) -> dict[str, Any]:
     }
 
 
-def fingerprint(file: Path) -> dict[str, Any]:
+def fingerprint(file: Path, abandoned: Event | None = None) -> dict[str, Any]:
+    digest = hashlib.sha256()
     with file.open("rb") as opened:
-        return {"sha256": hashlib.file_digest(opened, "sha256").hexdigest(), "bytes": opened.tell()}
+        while not (abandoned and abandoned.is_set()) and (block := opened.read(_BYTES_HASHED_AT_ONCE)):
+            digest.update(block)
+        return {"sha256": digest.hexdigest(), "bytes": opened.tell()}
 
 
-def fingerprint_inputs(files: Sequence[Path], study_folder: Path) -> dict[str, Any]:
-    return {relative_path(file, study_folder): fingerprint(file) for file in files}
+@contextmanager
+def fingerprinting(files: Sequence[Path], study_folder: Path) -> Iterator[Future[dict[str, Any]]]:
+    """Hash the inputs in the background. An error meanwhile does not wait for the gigabytes that remain."""
+    abandoned = Event()
+    with ThreadPoolExecutor(1) as background:
+        try:
+            yield background.submit(
+                lambda: {relative_path(file, study_folder): fingerprint(file, abandoned) for file in files}
+            )
+        except BaseException:
+            abandoned.set()
+            raise
 
 
 def hash_draw(sets: pl.DataFrame, has_reserves: bool) -> str:

@@ -1,7 +1,6 @@
 """A study from its file to its folder: the stages, in order."""
 
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, replace
 from os import PathLike
 from pathlib import Path
@@ -19,7 +18,7 @@ from nestedcc.report.text import describe_dropped
 from nestedcc.runs.analysis import fit_models, in_cohort_fits, parse_models
 from nestedcc.runs.earlier import Earlier, open_earlier
 from nestedcc.runs.folder import check_destination, save
-from nestedcc.runs.manifest import begin_manifest, fingerprint_inputs, hash_draw
+from nestedcc.runs.manifest import begin_manifest, fingerprinting, hash_draw
 from nestedcc.runs.members import Members, describe_members, to_pull_next
 from nestedcc.runs.population import Inputs, follow
 from nestedcc.runs.result import Result
@@ -70,12 +69,11 @@ def _compute(command: Command, study: Study, out: Path | None, force: bool) -> R
     formulas = parse_models(study)
     fitted = formulas if command == "run" else {}
 
-    with ThreadPoolExecutor(1) as background:
-        with stage("read the cohort", timings):
-            inputs = Inputs(study, formulas, measured=command == "run")
-            extract = inputs.read()
-        # The next stage leaves a core idle.
-        hashes = background.submit(fingerprint_inputs, inputs.files, study_folder(study))
+    with stage("read the cohort", timings):
+        inputs = Inputs(study, formulas, measured=command == "run")
+        extract = inputs.read()
+    # The next stage leaves a core idle.
+    with fingerprinting(inputs.files, study_folder(study)) as hashes:
         with stage("apply the rules of time", timings):
             population = follow(inputs, extract)
             cohort = population.cohort

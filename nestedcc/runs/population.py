@@ -10,7 +10,9 @@ from nestedcc.arrays import Flags, Integers
 from nestedcc.cohort.extract import Extract, read_extract
 from nestedcc.cohort.follow_up import build_cohort
 from nestedcc.cohort.spells import Cohort
+from nestedcc.errors import InputError, UnknownColumn
 from nestedcc.exposures.covariates import Covariates
+from nestedcc.exposures.look_back import question_future_exclusions
 from nestedcc.exposures.matching import match_over_time
 from nestedcc.exposures.variables import Variables
 from nestedcc.models.formula import Formula
@@ -36,7 +38,15 @@ class Inputs:
         study, variables = self.study, self.variables
         wanted = dict.fromkeys(variables.columns(variables.in_sets), "The study")
         matching = variables.on_columns(study.sampling)
-        return read_extract(self.table, self.table.follow_up, matching, wanted, study.columns, study.exclude)
+        try:
+            return read_extract(self.table, self.table.follow_up, matching, wanted, study.columns, study.exclude)
+        except UnknownColumn as error:
+            if error.column not in (*study.exposures, *study.derived):
+                raise
+            raise InputError(
+                f"[columns], event and the conditions of [[exclude]] come before {error.column!r}, and cannot use "
+                "it. Compute from an exposure under [derived]; to exclude by records, give the [[exclude]] a table."
+            ) from None
 
     def read_exposures(self, names: Sequence[str], people: Integers) -> None:
         """Have the records behind these values at hand for these people."""
@@ -59,6 +69,8 @@ def follow(inputs: Inputs, extract: Extract) -> Population:
     sampling, table, variables = inputs.study.sampling, inputs.table, inputs.variables
     cohort = build_cohort(extract, table.follow_up, variables.on_columns(sampling), table.linked())
     table.check_units(cohort.spells.scale.dated)
+    if cohort.baseline is not None and inputs.study.dates:
+        question_future_exclusions(extract, table.linked(), cohort.baseline, cohort.spells.scale.dated)
     covariates = Covariates(variables, cohort, table.registry.records)
     if variables.are_columns(matched := [*sampling.match, *sampling.caliper]):
         return Population(cohort, covariates, in_pieces=False)

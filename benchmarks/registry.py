@@ -1,0 +1,95 @@
+"""Time a registry study beside DuckDB's reading of its records, and its cohort fit beside R's tmerge and coxph.
+
+    python benchmarks/registry.py [--people 1000000] [--people-in-r 200000]
+
+Needs Linux or macOS, and R with survival, data.table and jsonlite. docs/performance.md gives the method.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import tempfile
+from pathlib import Path
+
+import duckdb
+import numpy as np
+import polars as pl
+from timing import PEER_REPEATS, simulate, warm, whole_process
+
+import nestedcc as ncc
+
+RECORDS = ("diagnoses", "dispensings")
+NESTED_ONLY = "\n[compare]\ncohort = false\n"
+
+
+def read_with_duckdb(folder: Path) -> float:
+    """The faster of its two ways into memory."""
+
+    def as_arrow() -> None:
+        with duckdb.connect() as connection:
+            for name in RECORDS:
+                connection.read_parquet(str(folder / f"{name}.parquet")).to_arrow_table()
+
+    def as_tables() -> None:
+        with duckdb.connect() as connection:
+            for name in RECORDS:
+                connection.read_parquet(str(folder / f"{name}.parquet")).create(name)
+
+    return min(warm(way)[0] for way in (as_arrow, as_tables))
+
+
+def variant(study: Path, name: str, ending: str, copies: int = 1) -> Path:
+    """The study with more keys, and with each record that many times over."""
+    text = study.read_text("utf-8") + ending
+    for table in RECORDS if copies > 1 else ():
+        for copy in range(copies):
+            (study.parent / f"{name}-{table}-{copy}.parquet").hardlink_to(study.parent / f"{table}.parquet")
+        text = text.replace(f"{table}.parquet", f"{name}-{table}-*.parquet")
+    (study.parent / f"{name}.toml").write_text(text, "utf-8")
+    return study.parent / f"{name}.toml"
+
+
+def against_duckdb(people: int, folder: Path) -> None:
+    study = simulate(folder / "registry", people, "--registry")
+    records = sum(
+        pl.scan_parquet(study.parent / f"{name}.parquet").select(pl.len()).collect().item() for name in RECORDS
+    )
+    reading, plain = read_with_duckdb(study.parent), whole_process(simulate(folder / "plain", people))[0]
+    print(f"{people:,} people, {records:,} records, {os.cpu_count()} cores.")
+    print(f"DuckDB {duckdb.__version__} reads the records in {reading:.2f} s; the plain study takes {plain:.2f} s.\n")
+    print("| whole process | seconds | MB | beside the goal |\n| --- | --- | --- | --- |")
+    seconds, base = whole_process(variant(study, "nested", NESTED_ONLY))
+    goal = f"the plain study and {(seconds - plain) / reading:.1f} readings; the goal is at most 4"
+    print(f"| to nested estimates | {seconds:.2f} | {base:.0f} | {goal} |", flush=True)
+    seconds, megabytes = whole_process(variant(study, "tenfold", NESTED_ONLY, copies=10), repeats=1)
+    goal = f"{megabytes / base:.1f} times the memory; the goal is under 10"
+    print(f"| the same, with every record ten times | {seconds:.2f} | {megabytes:.0f} | {goal} |", flush=True)
+    seconds, megabytes = whole_process(study, repeats=3)
+    print(f"| with the time-varying cohort fit | {seconds:.2f} | {megabytes:.0f} | |\n", flush=True)
+
+
+def against_tmerge(people: int, folder: Path) -> None:
+    study = simulate(folder, people, "--registry")
+    for name in ("people", *RECORDS):
+        frame = pl.read_parquet(folder / f"{name}.parquet")
+        frame.with_columns(pl.col(pl.Date).cast(pl.Int32)).write_csv(folder / f"{name}.csv")
+    seconds, result = warm(lambda: ncc.run(study))
+    script = Path(__file__).with_name("tmerge.R")
+    theirs = json.loads(subprocess.check_output(["Rscript", str(script), str(folder), str(PEER_REPEATS)]))
+    gap = np.abs(result.estimates.filter(analysis="cohort")["coef"].to_numpy() - theirs["coef"]).max()
+    print(
+        f"For {people:,} people, the study with both fits takes {seconds:.2f} s, and tmerge and coxph take "
+        f"{theirs['seconds']:.1f} s: {theirs['seconds'] / seconds:.0f} times as long, where the goal is 20. "
+        f"The largest gap in a coefficient is {gap:.0e}."
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--people", type=int, default=1_000_000)
+    parser.add_argument("--people-in-r", type=int, default=200_000)
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        against_duckdb(arguments.people, Path(scratch))
+        against_tmerge(arguments.people_in_r, Path(scratch, "for-r"))

@@ -1,0 +1,43 @@
+"""How the benchmarks time a call and a whole process."""
+
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+COMMAND = [sys.executable, "-m", "nestedcc"]
+OUR_REPEATS, PEER_REPEATS = 5, 3
+# A child's peak memory starts at its parent's, so a small go-between starts the process that is measured.
+GO_BETWEEN = """
+import resource, subprocess, sys, time
+began = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
+def warm(work: Callable[[], Any]) -> tuple[float, Any]:
+    """The median seconds after one untimed call, and the result."""
+    result, seconds = work(), []
+    for _ in range(OUR_REPEATS):
+        began = time.perf_counter()
+        work()
+        seconds.append(time.perf_counter() - began)
+    return statistics.median(seconds), result
+
+
+def whole_process(study: Path, repeats: int = OUR_REPEATS) -> tuple[float, float]:
+    """The median seconds and the greatest megabytes, after one unmeasured run."""
+    command = [*COMMAND, "run", str(study), "--out", str(study.with_suffix("")), "--no-report", "--quiet"]
+    runs = [subprocess.check_output([sys.executable, "-c", GO_BETWEEN, *command]) for _ in range(1 + repeats)]
+    seconds, peaks = zip(*(map(float, run.split()) for run in runs[1:]), strict=True)
+    return statistics.median(seconds), max(peaks) * (1 if sys.platform == "darwin" else 1024) / 1e6
+
+
+def simulate(folder: Path, people: int, *options: str) -> Path:
+    command = [*COMMAND, "simulate", "--people", str(people), "--out", str(folder), "--quiet", *options]
+    subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+    return folder / "study.toml"
