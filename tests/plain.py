@@ -1,7 +1,8 @@
 """The draw and the exposures in plain Python, by scanning everything each time. Nothing here comes from nestedcc."""
 
+from fractions import Fraction
 from hashlib import sha256
-from math import fsum
+from statistics import mean
 
 
 def id_order(person):
@@ -72,12 +73,12 @@ def exposure(records, index, measure="any", window=None, lag=0, grace=0, recent=
     if measure == "count":
         return len(counting)
     if measure == "sum":
-        return fsum(dose for _, dose, _ in counting)
+        return float(sum(Fraction(str(dose)) for _, dose, _ in counting))
     if not counting:
         return None if measure == "last" else "never"
     if measure == "last":
         doses = [dose for day, dose, _ in counting if day == max(counting)[0]]
-        return fsum(doses) / len(doses)
+        return float(f"{mean(doses):.14g}")
     covered = max(day + supply + grace for day, _, supply in counting)
     if index - lag <= covered:
         return "current"

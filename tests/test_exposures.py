@@ -134,9 +134,35 @@ def test_records_on_or_after_an_index_date_change_nothing(tmp_path, time_scale, 
 
 
 def test_a_sum_owes_nothing_to_records_outside_its_window(tmp_path):
-    records = pl.DataFrame({"id": [1, 1, 1, 2, 2], "date": [1, 95, 96, 96, 95], "dose": [1e12, 0.1, 0.2, 0.1, 0.2]})
+    records = pl.DataFrame({"id": [1, 1, 1, 2, 2], "date": [1, 95, 96, 96, 95], "dose": [1e12, 0.1, 0.7, 0.4, 0.4]})
     exposures = {"total": {**RX, "measure": "sum", "value": "dose", "window": 10}}
-    assert run_with(PAIR, records, tmp_path, exposures=exposures).sets["total"].to_list() == [0.1 + 0.2] * 2
+    assert run_with(PAIR, records, tmp_path, exposures=exposures).sets["total"].to_list() == [0.8, 0.8]
+
+
+def test_a_boundary_that_falls_on_time_zero(tmp_path):
+    records = pl.DataFrame({"id": 1, "date": -0.4, "dose": 1, "supply": 0.1})
+    sets = run_with(PAIR, records, tmp_path, exposures=every_measure(grace=0.3, at="entry")).sets
+    assert sets["status_at_entry"][0] == "current"
+
+
+@pytest.mark.parametrize("flag", [None, "cancelled"])
+def test_a_column_that_is_empty_in_the_chosen_records_keeps_its_type(tmp_path, flag):
+    records = pl.DataFrame({"id": 1, "date": 5, "code": ["A", "B"], "flag": [None, flag], "dose": [None, 1.5]})
+    chosen = {**RX, "codes": "A", "where": "flag IS NULL OR flag <> 'cancelled'"}
+    exposures = {"total": {**chosen, "measure": "sum", "value": "coalesce(dose, '0.5')"}}
+    assert run_with(PAIR, records, tmp_path, exposures=exposures).sets["total"][0] == 0.5
+
+
+def test_without_a_cohort_fit_no_reference_moves_unannounced(tmp_path, caplog):
+    people = random_cohort(1).with_columns(pl.col("smoking").first().alias("group"))
+    rare = people[0].with_columns(id=-1, entry=900, exit=901, event=False, group=pl.lit("a rare one"))
+    records = people.select("id", date=pl.col("entry"), supply=pl.col("score"))
+    keys = {"exposures": {"use": {**RX, "measure": "status", "days": "supply"}}, "compare": {"cohort": False}}
+    result = run_with(
+        pl.concat([people, rare], how="vertical_relaxed"), records, tmp_path, formula="use + group", **keys
+    )
+    assert result.manifest["models"]["m"]["references"] == ["use[past]", "group[a rare one]"]
+    assert "no member's use is never" in caplog.text
 
 
 def test_with_spells_the_baseline_is_the_first_time_at_risk(tmp_path):
@@ -203,6 +229,12 @@ def test_status_levels_keep_their_order_and_the_first_is_the_reference(tmp_path)
         assert result.sets["use"].dtype == pl.String
 
 
+def test_a_level_that_does_not_exist_draws_a_warning(tmp_path, caplog):
+    exposures = {"use": {**RX, "measure": "status", "default_days": 5}}
+    run_with(PAIR, table("id date \n 1 5"), tmp_path, exposures=exposures, derived={"now": "use = 'Current'"})
+    assert "use is never 'Current'. Did you mean 'current'?" in caplog.text
+
+
 def test_empty_supplies_and_doses(tmp_path, caplog):
     records = table("id date dose supply \n 1 80 4 5 \n 1 90 - -")
     with pytest.raises(ncc.InputError, match=r"days is empty in 1 record.*default_days"):
@@ -263,8 +295,10 @@ def test_a_column_that_knows_the_future_draws_a_warning(tmp_path, definition, le
         people, random_records(1, people), tmp_path, exclude=[{"reason": "a", "where": "user"}], **keys
     )
     assert any("after entry" in warning for warning in excluding.manifest["warnings"]) == leaks
-    result = run_with(people, random_records(1, people, each=1), tmp_path, formula="user", **keys)
-    assert any("after the index date" in warning for warning in result.manifest["warnings"]) == leaks
+    for heading in ("columns", "derived"):
+        keys = {"dates": {"first": RX}, heading: {"user": definition}}
+        result = run_with(people, random_records(1, people, each=1), tmp_path, formula="user", **keys)
+        assert any("after the index date" in warning for warning in result.manifest["warnings"]) == leaks
 
 
 @pytest.mark.parametrize(
@@ -279,12 +313,19 @@ def test_a_column_that_knows_the_future_draws_a_warning(tmp_path, definition, le
         ({"exposures": {"a": {**RX, "measure": "last", "value": "code"}}}, "needs numbers.*'A1'"),
         ({"exposures": {"a": {**RX, "measure": "last", "value": "dos"}}}, "Did you mean 'dose'"),
         ({"exposures": {"a": {**RX, "measure": "status", "days": "-dose"}}}, "no number of days"),
+        ({"exposures": {"a": {**RX, "measure": "status", "days": "3m"}}}, "default_days = '3m'"),
+        ({"exposures": {"a": {**RX, "where": "date > 0 + 1y"}}}, "would ignore the 'y'"),
+        ({"exposures": RX}, r"heading with its name: \[exposures.NAME\]"),
         ({"exposures": {"a": {"table": "rxx"}}}, "Did you mean 'rx'"),
         ({"exposures": {"a": {**RX, "code": "A1"}}}, "Did you mean 'codes'"),
         ({"exposures": {"exit": RX}}, "named like a column of the cohort"),
         ({"exposures": {"statin": RX}, "formula": "statn"}, "Did you mean 'statin'"),
         ({"exposures": {"a": RX}, "derived": {"a": "1"}}, "named like an exposure"),
         ({"exposures": {"a": RX}, "exclude": [{"reason": "b", "where": "a = 1"}]}, "come before 'a'"),
+        (
+            {"exposures": {"a": {**RX, "measure": "status", "days": "dose"}}, "sampling": {"caliper": {"a": 1}}},
+            "Put it in match",
+        ),
         ({"derived": {"age": "index_date - entry"}}, "use the age scale"),
     ],
 )

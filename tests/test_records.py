@@ -178,6 +178,7 @@ def test_end_alone_may_close_follow_up(tmp_path):
         (["a_c", "%", "[x]*", "it's"], False, ["abc", "a_c", "5", "[x]1", "x", "it's"], ["a_c", "[x]1", "it's"]),
         ([201826, "44*"], False, [201826, 2018260, 443, None], [201826, 443]),
         ([201826, "250.1"], False, [201826.0, 250.1, 250.0], [201826.0, 250.1]),
+        ([443454, "250"], False, ["443454.0", "4434540", "250.0"], ["443454.0"]),
         (["*"], False, ["A", None, ""], ["A"]),
     ],
 )
@@ -189,6 +190,9 @@ def test_what_a_code_matches(tmp_path, codes, exact, column, expected):
     "content",
     [
         b"I63*\nI64\n",
+        b"I63*, I64",
+        b"I63*;Infarct, cerebral\nI64",
+        b'"","x"\n"1","I63*"\n"2","I64"\n',
         b"code\r\nI63*\r\n\r\n I64 \r\n",
         b'\xef\xbb\xbfterm,Code\n"Stroke, ischaemic",I63*\nOther,I64',
         b"icd;term\nI63*;Infarkt, \xe4ldre\nI64;Annan",
@@ -198,6 +202,17 @@ def test_what_a_code_matches(tmp_path, codes, exact, column, expected):
 def test_codes_from_a_file(tmp_path, content):
     (tmp_path / "stroke.csv").write_bytes(content)
     assert matched_by(tmp_path / "stroke.csv", ["I639", "I64", "I65"], tmp_path) == ["I639", "I64"]
+
+
+def test_codes_stored_as_fractions_draw_a_warning(tmp_path, caplog):
+    assert matched_by(["250.0*"], [250.0, 250.01], tmp_path) == [250.01]
+    assert "stored as numbers" in caplog.text
+
+
+def test_codes_outside_the_first_column_draw_a_warning(tmp_path, caplog):
+    (tmp_path / "stroke.csv").write_text("I61,I62\nI63,I64")
+    assert matched_by(tmp_path / "stroke.csv", ["I61", "I63", "I64"], tmp_path) == ["I61", "I63"]
+    assert "'I64' in another looks like a code" in caplog.text
 
 
 def test_a_code_that_matches_nothing_is_named(tmp_path):
@@ -225,7 +240,7 @@ def test_unknown_people_and_undated_records_are_counted(tmp_path, caplog):
 
 
 @pytest.mark.parametrize("cohort_type", [pl.Int64, pl.String, pl.Float64])
-@pytest.mark.parametrize("ids", [[1, 3], [1.0, 3.0], ["1", "3"], ["1.0", "3e+00"]])
+@pytest.mark.parametrize("ids", [[1, 3], [1.0, 3.0], ["1", "3"], ["1.0", "3e+00"], ["1  ", " 3"]])
 def test_ids_link_whatever_their_types(tmp_path, cohort_type, ids):
     people = PEOPLE.cast({"id": cohort_type})
     result = run_with(people, pl.DataFrame({"id": ids, "date": 20}), tmp_path, outcome={"table": "rx"})

@@ -12,6 +12,7 @@ from support import ROOT, random_cohort, run_on
 
 import nestedcc as ncc
 from nestedcc.runs.manifest import FORMAT_VERSION
+from nestedcc.runs.pipeline import execute
 from nestedcc.sampling.stream import DRAW_VERSION
 
 COHORT = random_cohort(1, dated=True)
@@ -140,9 +141,15 @@ def test_the_present_versions_have_a_stored_run():
 @pytest.mark.parametrize("folder", STORED, ids=lambda folder: folder.parent.name)
 def test_a_stored_run_opens_and_its_study_repeats_it(folder, caplog):
     stored, again = ncc.load(folder), ncc.run(folder.parent / "study.toml")
-    assert caplog.text == ""
+    assert caplog.messages == stored.manifest["warnings"]
     assert again.manifest["draw_sha256"] == stored.manifest["draw_sha256"]
     assert_frame_equal(again.sets.select(stored.sets.columns), stored.sets)
     assert_frame_equal(again.attrition, stored.attrition)
     assert_frame_equal(again.estimates, stored.estimates, rel_tol=1e-8, abs_tol=0)
     assert "Attrition" in repr(stored)
+    lists = (
+        again.pull_lists | execute("sample", ncc.Study.read(folder.parent / "study.toml"), None, None, False).pull_lists
+    )
+    assert len(stored.pull_lists) == sum(name.startswith("pull_list") for name in stored.manifest["outputs"])
+    for name, people in stored.pull_lists.items():
+        assert_frame_equal(lists[name], people)

@@ -40,7 +40,12 @@ def test_on_the_same_data_they_are_the_same_study(tmp_path, time_scale, dated, s
     assert_frame_equal(second.sets, first.sets)
     assert_frame_equal(second.estimates, first.estimates)
     assert second.manifest["sampling"] == first.manifest["sampling"]
-    assert second.manifest["stored_sets"] == {"seed": 1, "draw_sha256": first.manifest["draw_sha256"], "dropped": {}}
+    assert second.manifest["stored_sets"] == {
+        "seed": 1,
+        "draw_sha256": first.manifest["draw_sha256"],
+        "dropped_before": {"cases": 0, "controls": 0},
+        "dropped": {},
+    }
 
 
 @pytest.mark.parametrize(
@@ -82,6 +87,14 @@ def test_a_refreshed_extract_brings_new_values_and_no_new_members(tmp_path):
     assert [result.estimates["coef"][0]] == pytest.approx(ncc.clogit(values, "x").coef / 2)
     new_cases = len(newcomers.filter("event", pl.col("exit") > pl.col("entry")))
     assert removed(result)["Cases without a stored set"] == (0, new_cases)
+
+
+def test_a_chain_of_runs_remembers_its_seed_and_its_losses(tmp_path):
+    run_on(PEOPLE, tmp_path, out=tmp_path / "first")
+    again(PEOPLE[:3], tmp_path, seed=2, out=tmp_path / "second")
+    printed = repr(again(PEOPLE, tmp_path, {"sets": tmp_path / "second"}, seed=3))
+    assert "that seed 1 drew" in printed
+    assert "dropped by earlier runs: 2 controls" in printed
 
 
 def test_the_sample_as_drawn_cannot_be_overwritten(tmp_path):

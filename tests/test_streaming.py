@@ -143,3 +143,46 @@ def test_a_table_without_rows_draws_a_warning(tmp_path, caplog):
     result = run(tmp_path, {"path": tmp_path / "rx.csv"}, {"event_date": "exit"}, outcome=None)
     assert result.sets.select("use", "dose").unique().rows() == [("never", 0)]
     assert "tables.rx has no rows" in caplog.text
+
+
+def test_a_code_stays_text_in_a_condition(tmp_path):
+    RECORDS.head(3).with_columns(code=pl.Series(["250", "250.0", "250.00"])).write_csv(tmp_path / "rx.csv")
+    exposures = {"use": {"table": "rx", "where": "code = '250.0'"}, "dose": {"table": "rx"}}
+    result = run(tmp_path, {"path": tmp_path / "rx.csv"}, {"event_date": "exit"}, outcome=None, exposures=exposures)
+    assert result.manifest["tables"]["tables.rx"]["selections"]["exposures.use"]["records"] == 1
+
+
+def test_files_that_sql_would_read_differently_are_refused(tmp_path):
+    RECORDS.write_parquet(tmp_path / "rx-1.parquet")
+    RECORDS.cast({"supply": pl.String}).write_parquet(tmp_path / "rx-2.parquet")
+    with pytest.raises(ncc.InputError, match="text in only some files"):
+        run(tmp_path, {"path": tmp_path / "rx-*.parquet", "where": "supply < '10'"})
+
+
+def test_a_folder_follows_links_and_names_the_data_that_it_cannot_read(tmp_path, reference, caplog):
+    for name, part in (("rx", RECORDS[:500]), ("elsewhere", RECORDS[500:])):
+        (tmp_path / name).mkdir()
+        part.write_csv(tmp_path / name / "part.csv")
+    try:
+        (tmp_path / "rx/linked").symlink_to(tmp_path / "elsewhere")
+        (tmp_path / "rx/loop").symlink_to(tmp_path / "rx")
+    except OSError:
+        pytest.skip("this account may not make links")
+    RECORDS.write_csv(tmp_path / "rx/more.txt")
+    for name in ("older.csv.gz", "notes.txt"):
+        (tmp_path / "rx" / name).write_text("something else")
+    assert_same(run(tmp_path, {"path": tmp_path / "rx"}), reference)
+    assert [name for name in ("more.txt", "older.csv.gz", "notes.txt") if name in caplog.text] == [
+        "more.txt",
+        "older.csv.gz",
+    ]
+
+
+def test_moments_in_utc_draw_a_warning_whose_mend_works(tmp_path, reference):
+    local = pl.col("date").cast(pl.Datetime).dt.replace_time_zone("Europe/Oslo")
+    to_duckdb(tmp_path / "rx.db", {"rx": RECORDS.with_columns(local, supply=pl.duration(days="supply"))})
+    warning = run(tmp_path, {"path": tmp_path / "rx.db"}).manifest["warnings"][0]
+    mend = warning.rpartition(": ")[2].rstrip(".").replace(" x)", " date)")
+    mended = run(tmp_path, {"path": tmp_path / "rx.db", "date": mend})
+    assert_same(mended, reference)
+    assert mended.manifest["warnings"] == reference.manifest["warnings"]

@@ -75,6 +75,8 @@ def test_where_reuse_chains_many_sets_the_batches_keep_their_size(sampled):
     chosen, main = result.sets.filter(is_reserve=0), result.pull_lists["pull_list"]
     assert sorted(main["person_id"]) == sorted(set(chosen["person_id"]))
     assert main["batch"].value_counts()["count"].max() <= 20
+    batches = chosen.join(main, "person_id").group_by("set_id").agg(pl.n_unique("batch"))["batch"]
+    assert result.manifest["sampling"]["sets_in_several_batches"] == (batches > 1).sum()
     once = chosen.filter(pl.col("person_id").is_unique()).join(main, "person_id")
     assert once.group_by("set_id").agg(pl.col("batch").n_unique())["batch"].max() == 1
 
@@ -105,6 +107,7 @@ def test_from_the_sample_through_the_laboratory_to_full_sets(sampled):
             break
         following = pl.read_csv("runs/study/pull_list_next.csv")["person_id"]
         assert str(following[0]) in outcome.stdout
+        assert result.estimates["note"].str.starts_with("provisional").to_list() == [True, True, None, None]
         assert not set(following) & set(requested)
         requested = pl.concat([requested, following])
     assert rounds > 1
@@ -196,6 +199,37 @@ def test_a_list_that_was_written_in_survives_the_analysis(sampled):
     assert "has been changed" in nestedcc("sample", "study.toml").stderr
     assert nestedcc("run", "study.toml", "--seed", 6, "--force").exit_code == 0
     assert not file.exists()
+
+
+def test_a_list_with_other_batches_needs_force(sampled, tmp_path):
+    (tmp_path / "study.toml").write_text(STUDY.replace("batch_size = 20", "batch_size = 30"))
+    assert "may already be at the laboratory" in nestedcc("sample", "study.toml").stderr
+    assert_frame_equal(ncc.load("runs/study").pull_lists["pull_list"], sampled.pull_lists["pull_list"])
+    assert nestedcc("sample", "study.toml", "--force").exit_code == 0
+
+
+def test_results_written_into_the_list_are_never_deleted(sampled, tmp_path):
+    assay(COHORT["id"]).write_csv("runs/study/pull_list.csv")
+    (tmp_path / "study.toml").write_text(STUDY.replace("lab.csv", "runs/study/pull_list.csv"))
+    assert nestedcc("run", "study.toml").exit_code == 0
+    assert "is an input of the study" in nestedcc("run", "study.toml", "--seed", 6, "--force").stderr
+    assert "crp" in pl.read_csv("runs/study/pull_list.csv").columns
+
+
+def test_ids_that_the_list_guards_from_spreadsheets_come_back(sampled):
+    COHORT.with_columns(id=pl.format("-x{}", "id")).write_parquet("cohort.parquet")
+    nestedcc("sample", "study.toml", "--force")
+    listed = pl.read_csv("runs/study/pull_list.csv")
+    assert listed["person_id"].str.starts_with("'-").all()
+    listed.with_columns(crp=pl.col("order") % 3).write_csv("lab.csv")
+    assert ncc.run("study.toml").pull_lists == {}
+
+
+def test_a_derived_value_that_hides_a_failure_draws_a_warning(tmp_path, caplog):
+    lab = stored(assay(COHORT["id"]), tmp_path, "lab")
+    derived = {"high": "CASE WHEN crp > 0 AND plate = 'A' THEN 1 ELSE 0 END"}
+    run_on(COHORT, tmp_path, sampling={"controls": 1}, formula="high", measurements=lab, derived=derived)
+    assert "whose 'crp' is empty" in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -48,7 +48,7 @@ def _around_entry(
     time, entry = calendar.place(given), entries[records.person]
     counts = time <= entry if rule.on_entry else time < entry
     if rule.window is not None:
-        counts &= entry <= calendar.place(given + in_units(rule.window, dated=calendar.dated, key=f"{key}.window"))
+        counts &= entry <= calendar.place_after(given, in_units(rule.window, dated=calendar.dated, key=f"{key}.window"))
     excluded = np.zeros(len(entries), np.bool_)
     excluded[records.person[counts]] = True
     return excluded, records.take(np.flatnonzero(time > entry)).earliest(len(entries))

@@ -25,6 +25,11 @@ def dates_or_numbers(column: pl.Series, key: str, where: str = "under [columns]"
     if column.dtype == pl.String:
         column = typed(column)
     if is_dated(column):
+        if getattr(column.dtype, "time_zone", None) == "UTC" and (column.dt.truncate("1d") != column).any():
+            warn(
+                f"{column.name!r} holds moments in UTC, and is dated so; a midnight east of Greenwich falls on the day "
+                f"before. For local days, convert it {where}: timezone('Europe/Oslo', timezone('UTC', x))::DATE."
+            )
         return column.dt.date()
     if column.dtype.is_numeric():
         return column
@@ -59,14 +64,20 @@ def as_column(times: Floats, dated: bool) -> pl.Series:
     return column.cast(pl.Int32).cast(pl.Date) if dated else column
 
 
-def rounded(times: Floats, magnitude: float = 0.0) -> Floats:
-    """Round to the 12th significant digit of each time or, if that is coarser, of `magnitude`."""
+def _shifted(times: Floats, by: Floats | float) -> Floats:
+    """The sum, in which -0.4 + 0.1 + 0.3 is 0. No rounding to significant digits would make it so."""
+    total = times + by
+    return np.where(np.abs(total) < 10.0**-_SIGNIFICANT_DIGITS * np.abs(times), 0.0, total)
+
+
+def rounded(times: Floats, magnitude: float = 0.0, digits: int = _SIGNIFICANT_DIGITS) -> Floats:
+    """Round to so many significant digits of each time or, if that is coarser, of `magnitude`."""
     finite = np.isfinite(times)
     size = np.maximum(np.abs(times, where=finite, out=np.zeros_like(times)), max(magnitude, 1e-280))
-    if size.max(initial=0) < _POWERS_OF_TEN[_SIGNIFICANT_DIGITS] and np.all(np.rint(times) == times, where=finite):
+    if size.max(initial=0) < _POWERS_OF_TEN[digits] and np.all(np.rint(times) == times, where=finite):
         return times + 0.0
     # A logarithm that is off by its last bit matters only at a power of ten, which both grids contain.
-    decimals = _SIGNIFICANT_DIGITS - 1 - np.floor(np.log10(size)).astype(np.int64)
+    decimals = digits - 1 - np.floor(np.log10(size)).astype(np.int64)
     up, down = _POWERS_OF_TEN[np.maximum(decimals, 0)], _POWERS_OF_TEN[np.maximum(-decimals, 0)]
     # Adding zero turns -0.0 into 0.0.
     return np.asarray(np.rint(times * up / down) / up * down + 0.0)
@@ -97,7 +108,7 @@ class TimeColumns:
         if len(kinds) > 1:
             raise InputError(
                 f"Times must be all dates or all numbers, but {kinds[True]} is in dates and {kinds[False]} "
-                "in numbers. Convert one of them; a column can be converted under [columns]."
+                "in numbers. Convert one of them: a column under [columns], and a table's date in its own key."
             )
         self.dated = True in kinds
         if not self.dated:
@@ -157,6 +168,10 @@ class Scale:
 
     def of(self, rows: Integers | slice) -> "Scale":
         return self if self.zero is None else replace(self, zero=self.zero[rows])
+
+    def place_after(self, times: Floats, by: Floats | float) -> Floats:
+        """Where the calendar times `by` later than these fall."""
+        return self.place(times + by if self.dated else _shifted(times, by))
 
     def place(self, times: Floats) -> Floats:
         """Calendar times, one for each row, on this scale. Times that are one time come out equal."""

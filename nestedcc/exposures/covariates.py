@@ -10,9 +10,11 @@ from nestedcc.arrays import Floats, Integers
 from nestedcc.cohort.dated import Records
 from nestedcc.cohort.spells import Cohort, Spells
 from nestedcc.cohort.times import Scale
+from nestedcc.errors import counted
 from nestedcc.exposures.history import History
 from nestedcc.exposures.splitting import split
 from nestedcc.exposures.variables import Variables
+from nestedcc.notices import warn
 from nestedcc.threads import in_parallel
 
 
@@ -86,4 +88,10 @@ class Covariates:
             # CASE WHEN crp > 3 THEN 1 ELSE 0 END must not make an unexposed person of one who was never measured.
             is_measured = pl.any_horizontal(values[column].is_not_null() for column in measurements)
             derived = pl.select(pl.when(is_measured).then(derived)).to_series()
+            for column in measurements:
+                if guessed := int((derived.is_not_null() & values[column].is_null()).sum()):
+                    warn(
+                        f"derived.{name} has a value for {counted(guessed, 'member')} whose {column!r} is empty, so "
+                        "they count as measured. If they failed, make the expression NULL for them."
+                    )
         return derived.alias(name)

@@ -11,7 +11,7 @@ import polars as pl
 from nestedcc.arrays import Floats, Integers, offsets, run_starts, stable_order
 from nestedcc.cohort.dated import Records
 from nestedcc.cohort.matching import ranks_of
-from nestedcc.cohort.times import Scale
+from nestedcc.cohort.times import Scale, rounded
 from nestedcc.compiled import kernel
 from nestedcc.searching import search
 from nestedcc.study.durations import in_units
@@ -22,6 +22,12 @@ from nestedcc.threads import chunks, in_parallel
 Changes = tuple[Integers, Floats]
 
 _ROWS_AT_ONCE = 250_000
+# As doubles, 0.1 + 0.7 falls short of 0.8, and would neither match it nor reach a cut there.
+_DIGITS = 14
+
+
+def levels_of(status: Exposure) -> list[str]:
+    return ["never", "past", *(["recent"] if status.recent is not None else []), "current"]
 
 
 class History:
@@ -35,26 +41,28 @@ class History:
         self._person, self._edges = records.person, offsets(np.bincount(records.person, minlength=people))
         time, scale = records.time.astype(np.float64), scale.of(records.person)
         lag = self._duration("lag")
-        self._on = scale.place(time + lag)
+        self._on = scale.place_after(time, lag)
         self._off = np.full(len(time), np.inf)
         if exposure.window is not None:
-            self._off = scale.place(time + self._duration("window"))
+            self._off = scale.place_after(time, self._duration("window"))
 
         # For each level above the lowest: until when the records so far keep the person at it, or higher.
         self._reaches = [self._off]
         value = np.full(len(time), np.nan) if records.value is None else records.value
         if exposure.measure == "status":
-            covered = time + np.where(np.isnan(value), self._duration("default_days"), value)
+            covered = np.where(np.isnan(value), self._duration("default_days"), value)
             covered += self._duration("grace") + lag
             for end in [covered + self._duration("recent"), covered] if exposure.recent is not None else [covered]:
-                self._reaches.append(np.minimum(scale.place(end), self._off))
+                self._reaches.append(np.minimum(scale.place_after(time, end), self._off))
                 _running_greatest(self._edges, self._reaches[-1])
         elif exposure.measure == "sum":
             self._totals = _totals(self._edges, value)
         elif exposure.measure == "last":
             days = np.append(np.flatnonzero(run_starts(self._person, self._on)), len(time))
             sizes = np.diff(days)
-            self._means = np.repeat(_totals(days, value)[days[1:] - 1].sum(axis=1) / sizes, sizes)
+            means = _totals(days, value)[days[1:] - 1].sum(axis=1) / sizes
+            means[sizes > 1] = rounded(means[sizes > 1], digits=_DIGITS)
+            self._means = np.repeat(means, sizes)
 
     def at(self, person: Integers, time: Floats) -> pl.Series:
         """The value for each of these people, at their own time on the scale."""
@@ -62,7 +70,7 @@ class History:
         values = pl.Series(self._name, np.concatenate(parts), nan_to_null=True)
         if self._exposure.measure != "status":
             return values
-        levels = ["never", "past", *(["recent"] if self._exposure.recent is not None else []), "current"]
+        levels = levels_of(self._exposure)
         return pl.Series(self._name, levels, pl.Enum(levels)).gather(values)
 
     def changes(self) -> list[Changes]:
@@ -89,7 +97,7 @@ class History:
         if measure == "last":
             return np.where(start < stop, self._means[latest], np.nan)
         before = np.where((start > first)[:, None], self._totals[start - 1], 0.0)
-        return np.where(start < stop, _difference(self._totals[latest], before), 0.0)
+        return rounded(np.where(start < stop, _difference(self._totals[latest], before), 0.0), digits=_DIGITS)
 
     def _episodes(self, reach: Floats) -> Changes:
         """The beginning and the end of each unbroken stretch. Years of refills are then two changes."""
@@ -105,8 +113,7 @@ class History:
 def _totals(edges: Integers, values: Floats) -> Floats:
     """Running totals within each run, as a double and what its rounding lost.
 
-    With twice the digits, a window's sum does not depend on the records before it, nor on their order. Equal
-    doses then give equal sums, which matching and cut() rely on.
+    With twice the digits, a window's sum does not depend on the records before it, nor on their order.
     """
     totals = np.empty((len(values), 2))
     _running_totals(edges, values, totals)
@@ -114,10 +121,10 @@ def _totals(edges: Integers, values: Floats) -> Floats:
 
 
 def _difference(later: Floats, earlier: Floats) -> Floats:
-    rounded = later[:, 0] - earlier[:, 0]
-    taken = rounded - later[:, 0]
-    lost = (later[:, 0] - (rounded - taken)) - (earlier[:, 0] + taken)
-    return np.asarray(rounded + (lost + (later[:, 1] - earlier[:, 1])))
+    near = later[:, 0] - earlier[:, 0]
+    taken = near - later[:, 0]
+    lost = (later[:, 0] - (near - taken)) - (earlier[:, 0] + taken)
+    return np.asarray(near + (lost + (later[:, 1] - earlier[:, 1])))
 
 
 @kernel
@@ -125,10 +132,10 @@ def _running_totals(edges: Integers, values: Floats, totals: Floats) -> None:
     for run in range(len(edges) - 1):
         total = lost = 0.0
         for i in range(edges[run], edges[run + 1]):
-            rounded = total + values[i]
-            taken = rounded - total
-            lost += (total - (rounded - taken)) + (values[i] - taken)
-            totals[i, 0], totals[i, 1], total = rounded, lost, rounded
+            near = total + values[i]
+            taken = near - total
+            lost += (total - (near - taken)) + (values[i] - taken)
+            totals[i, 0], totals[i, 1], total = near, lost, near
 
 
 @kernel

@@ -11,6 +11,7 @@ from nestedcc.cohort.extract import Extract, trace, with_computed
 from nestedcc.cohort.spells import Baseline, Spells
 from nestedcc.cohort.times import Scale, as_numbers
 from nestedcc.errors import counted
+from nestedcc.exposures.variables import Variables
 from nestedcc.notices import warn
 from nestedcc.reading.values import is_all_empty
 from nestedcc.study.durations import in_units
@@ -36,9 +37,11 @@ def question_windows(
         if not (length := in_units(duration, dated=calendar.dated, key=f"{key}.{part}")):
             continue
         if at == "index":
-            short = time < members.scale.place(baseline.observed[members.row] + length)
+            short = time < members.scale.place_after(baseline.observed[members.row], length)
         else:
-            short = baseline.entry[members.person] < calendar.place(baseline.observed_at_entry[members.person] + length)
+            short = baseline.entry[members.person] < calendar.place_after(
+                baseline.observed_at_entry[members.person], length
+            )
         found[key] = {"cases": int((short & is_case).sum()), "controls": int((short & ~is_case).sum())}
         if short.any():
             warn(
@@ -50,21 +53,36 @@ def question_windows(
 
 
 def question_future_dates(
-    extract: Extract, dates: Sequence[str], names: Sequence[str], members: Spells, time: Floats, is_case: Flags
+    extract: Extract,
+    dates: Collection[str],
+    variables: Variables,
+    values: pl.DataFrame,
+    members: Spells,
+    time: Floats,
+    is_case: Flags,
 ) -> None:
-    """[dates] know a person's whole future. A column may use them only if it would be the same without that."""
-    for name in names:
-        if used := _dates_behind([name], extract, dates):
-            then, now = (
-                _as_known(extract, [name], used, members.row, members.scale, time)[name],
-                extract.frame[name][members.row],
+    """[dates] know a person's whole future. A value may use them only if it would be the same without that.
+
+    `values` has the members' exposures and any measurements.
+    """
+    for name in variables.in_sets:
+        columns, inputs = variables.columns([name]), variables.inputs([name])
+        others = [other for other in inputs if other not in columns and other not in variables.derived]
+        if not (used := _dates_behind(columns, extract, dates)) or not set(others) <= set(values.columns):
+            continue
+        steps = {step: variables.derived[step] for step in inputs if step in variables.derived}
+        frames = (
+            _as_known(extract, columns, used, members.row, members.scale, time),
+            extract.frame.select(columns)[members.row],
+        )
+        then, now = (
+            with_computed(frame.with_columns(values[other] for other in others), steps)[name] for frame in frames
+        )
+        if (differs := (now.is_not_null() if is_all_empty(then) else now.ne_missing(then)).to_numpy()).any():
+            warn(
+                f"{name!r} depends on dates.{used[0]}, and so on what happens after the index date, for "
+                f"{_among(differs, is_case)}. That biases the estimates. Define it under [exposures] instead."
             )
-            differs = (now.is_not_null() if is_all_empty(then) else now.ne_missing(then)).to_numpy()
-            if differs.any():
-                warn(
-                    f"{name!r} depends on dates.{used[0]}, and so on what happens after the index date, for "
-                    f"{_among(differs, is_case)}. That biases the estimates. Define it under [exposures] instead."
-                )
 
 
 def question_future_exclusions(extract: Extract, linked: Linked, baseline: Baseline, dated: bool) -> None:

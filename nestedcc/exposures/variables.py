@@ -1,9 +1,12 @@
 """What each name in a formula or in `match` is: a column, an exposure, a measurement, or derived from those."""
 
+import re
 from collections.abc import Collection, Iterable, Mapping
 from typing import TYPE_CHECKING
 
-from nestedcc.errors import InputError, UnknownColumn
+from nestedcc.errors import InputError, UnknownColumn, suggest
+from nestedcc.exposures.history import levels_of
+from nestedcc.notices import warn
 from nestedcc.reading.tables import require_column
 from nestedcc.study.schema import Matching, Study
 
@@ -36,6 +39,7 @@ class Variables:
                 require_column(name, [name], heading)
                 if heading == "derived":
                     self.derived[name] = self._parse(study.derived[name], known, f"derived.{name}")
+                    self._question_levels(name, study.derived[name])
                 known[name] = "an exposure"
         for position, (name, expression) in enumerate(self.derived.items()):
             for later in set(expression.columns) & set(list(self.derived)[position:]):
@@ -43,12 +47,14 @@ class Variables:
 
         matching = dict.fromkeys(study.sampling.match, "match") | dict.fromkeys(study.sampling.caliper, "caliper")
         for name, key in (dict(in_models) | matching).items():
-            if name not in known and (name in matching or not self._to_come):
-                require_column(name, known, key)
+            require_column(name, [*known, name] if self._to_come and name not in matching else known, key)
         self.in_sets = list(dict.fromkeys([*matching, *study.exposures, *study.derived, *in_models]))
         for name in self.inputs(self.in_sets):
             if name in columns and name in (measured or ()):
                 raise InputError(f"The column {name!r} is both in the cohort and in measurements. Rename it in one.")
+        for name in study.sampling.caliper:
+            if name in self.exposures and self.exposures[name].measure == "status":
+                raise InputError(f"caliper names {name!r}, a status, whose levels have no distance. Put it in match.")
         for name, key in matching.items():
             if self.measurements([name]):
                 raise InputError(f"{key} names {name!r}, which only those sampled are measured for. Put it in a model.")
@@ -84,6 +90,13 @@ class Variables:
         """The part of the matching that can be read off the cohort's rows."""
         caliper = {name: width for name, width in matching.caliper.items() if name in self._columns}
         return Matching(match=tuple(name for name in matching.match if name in self._columns), caliper=caliper)
+
+    def _question_levels(self, name: str, text: str) -> None:
+        """A level that does not exist is never equalled, and SQL says nothing."""
+        for column, level in re.findall(r"(\w+)\"?\s*(?:=|<>|!=)\s*'([^']*)'", text):
+            exposure = self.exposures.get(column)
+            if exposure is not None and exposure.measure == "status" and level not in (levels := levels_of(exposure)):
+                warn(f"derived.{name}: {column} is never {level!r}. {suggest(level, levels, 'levels')}")
 
     def _parse(self, text: str, known: Collection[str], key: str) -> "Expression":
         # A study without SQL need not wait for DuckDB to load.

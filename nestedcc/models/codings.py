@@ -31,11 +31,14 @@ class Coding:
     knots: list[float] | None = None
 
 
-def code_variable(variable: Variable, column: pl.Series, is_case: Flags) -> Coding:
-    """`column` has the values of the rows that the model can use, and `is_case` marks the cases among them."""
+def code_variable(variable: Variable, column: pl.Series, is_case: Flags, levels: pl.Series | None) -> Coding:
+    """`column` has the values of the rows that the model can use, and `is_case` marks the cases among them.
+
+    A factor takes its levels from `levels` instead, if those are given.
+    """
     name = variable.column
     if variable.function == "factor" or (variable.function is None and column.dtype in (pl.String, pl.Enum)):
-        return _factor(variable, column)
+        return _factor(variable, column if levels is None else levels.drop_nulls())
     check_numeric(column, variable.function or "A term")
     if variable.function == "cut":
         return _cut(name, variable.numbers)

@@ -1,6 +1,7 @@
 """A formula fixed against its data: the model's columns, their names, and the matrix of their values."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import reduce
 from itertools import product
@@ -29,9 +30,19 @@ class Column:
 
 
 class Design:
-    """Levels and knots come from these `rows` of the frame, less those with an empty value."""
+    """Levels and knots come from these `rows` of the frame, less those with an empty value.
 
-    def __init__(self, formula: Formula, frame: pl.DataFrame, rows: Integers, is_case: Flags) -> None:
+    Where the frame is only a sample, `everyone` may give some columns' values in the whole cohort, for their levels.
+    """
+
+    def __init__(
+        self,
+        formula: Formula,
+        frame: pl.DataFrame,
+        rows: Integers,
+        is_case: Flags,
+        everyone: Mapping[str, pl.Series] | None = None,
+    ) -> None:
         self._formula = formula
         usable, cases = np.zeros(frame.height, np.bool_), np.zeros(frame.height, np.bool_)
         usable[rows] = cases[rows[is_case]] = True
@@ -47,7 +58,10 @@ class Design:
             mask, cases = pl.Series(usable), cases[usable]
             given = {name: column.filter(mask) for name, column in given.items()}
         variables = dict.fromkeys(variable for term in formula.terms for variable in term)
-        self._codings = {variable: code_variable(variable, given[variable.column], cases) for variable in variables}
+        self._codings = {
+            variable: code_variable(variable, given[variable.column], cases, (everyone or {}).get(variable.column))
+            for variable in variables
+        }
         for name in formula.offsets:
             check_numeric(given[name], "offset")
         self.columns: list[Column] = []

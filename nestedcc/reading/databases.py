@@ -31,9 +31,12 @@ class _DuckDB:
         with _querying(file), connect(file) as connection:
             listed = connection.execute("SELECT table_schema, table_name FROM information_schema.tables").fetchall()
             tables = {name if schema == "main" else f"{schema}.{name}": (schema, name) for schema, name in listed}
+            table = table if table in tables or table is None else table.removeprefix("main.")
             database = connection.execute("SELECT current_database()").fetchall()[0][0]
             self._table = ".".join(map(_quoted, (database, *tables[_choose(file, tables, table, likely)])))
-            self.names = list(connection.sql(f"SELECT * FROM {self._table}").columns)
+            whole = connection.sql(f"SELECT * FROM {self._table}")
+            self.names = list(whole.columns)
+            self._intervals = {name for name, kind in zip(self.names, whole.types, strict=True) if kind == "INTERVAL"}
 
     def read(self, names: Sequence[str], labels: Collection[str] = ()) -> pl.DataFrame:
         with _querying(self._file), connect(self._file) as connection:
@@ -44,7 +47,9 @@ class _DuckDB:
             yield from map(pl.DataFrame, self._select(connection, names).to_arrow_reader(BATCH_ROWS))
 
     def _select(self, connection: duckdb.DuckDBPyConnection, names: Sequence[str]) -> duckdb.DuckDBPyRelation:
-        return connection.sql(f"SELECT {', '.join(map(_quoted, names))} FROM {self._table}")
+        in_days = "epoch({0}) / 86400 AS {0}"
+        columns = ((in_days if name in self._intervals else "{0}").format(_quoted(name)) for name in names)
+        return connection.sql(f"SELECT {', '.join(columns)} FROM {self._table}")
 
 
 class _SQLite:

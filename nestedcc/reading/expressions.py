@@ -40,6 +40,7 @@ class Expression:
         tree = json.loads(row[0])
         if tree["error"]:
             raise InputError(f"{self._place} is not an SQL expression: {tree['error_message']}.")
+        self._check_ending(text)
         for node in _nodes(tree):
             self._check(node, available)
 
@@ -75,6 +76,15 @@ class Expression:
                 f"{self._place} is not a single SQL expression: {cause}. Text goes in 'single quotes', "
                 'and a column whose name is odd or an SQL word in "double quotes".'
             ) from None
+
+    def _check_ending(self, text: str) -> None:
+        """SQL takes a last word that fits nowhere as the result's name, so that entry + 1y is entry + 1."""
+        name = self._sql.get_name()
+        if name != str(self._sql) and re.search(rf"(?<![\w.\"])\d[\d.]*\s*{re.escape(name)}\s*$", text):
+            raise InputError(
+                f"{self._place}: SQL would ignore the {name!r} after the number. Write a plain number or, beside a "
+                "date, an interval such as INTERVAL 3 MONTH."
+            )
 
     def _check(self, node: dict[str, Any], available: Collection[str]) -> None:
         kind = node.get("class")
@@ -112,9 +122,10 @@ class Expression:
 
     def _project(self, inputs: list[pl.Series]) -> pl.Series:
         # Wide integers come first, so that a product of two bytes does not overflow, but DuckDB adds only
-        # narrow ones to dates. A column that is empty throughout may have been meant as any type.
-        empty = sum(map(is_all_empty, inputs))
-        blanks = product([pl.Int32(), pl.Date(), pl.String()], repeat=empty)
+        # narrow ones to dates. A column that is empty throughout may have been meant as any type, though
+        # its own comes first: it may be empty only in these rows.
+        empty = [column for column in inputs if is_all_empty(column)]
+        blanks = product(*(dict.fromkeys([_own_type(column), pl.Int32(), pl.Date(), pl.String()]) for column in empty))
         first_error = None
         for types, integers in product(islice(blanks, _MOST_GUESSES), [pl.Int64(), pl.Int32()]):
             guess = iter(types)
@@ -127,7 +138,9 @@ class Expression:
                         for column in inputs
                     ]
                 )
-            except duckdb.BinderException as error:
+            except (duckdb.BinderException, duckdb.ConversionException) as error:
+                if not empty and isinstance(error, duckdb.ConversionException):
+                    raise
                 first_error = first_error or error
         raise first_error  # type: ignore[misc]
 
@@ -179,6 +192,10 @@ def _quote_reserved(text: str, available: Collection[str]) -> str:
     starts = [0, *(start for start, _ in duckdb.tokenize(text)), len(raw)]
     tokens = [raw[start:stop].decode() for start, stop in pairwise(starts)]
     return "".join(f'"{token.strip()}" ' if token.strip().lower() in words else token for token in tokens)
+
+
+def _own_type(empty: pl.Series) -> pl.DataType:
+    return pl.Int32() if empty.dtype.is_integer() else _for_sql(empty, pl.Int32()).dtype
 
 
 def _for_sql(column: pl.Series, integers: pl.DataType) -> pl.Series:

@@ -17,7 +17,13 @@ def reading(what: Path | str) -> Iterator[None]:
         raise
     except OSError as error:
         raise InputError(f"{what} cannot be read: {error.strerror or error}. Check that it opens.") from None
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, TypeError, ValueError) as error:
+    except (
+        pl.exceptions.PolarsError,
+        pl.exceptions.PanicException,
+        NotImplementedError,
+        TypeError,
+        ValueError,
+    ) as error:
         raise InputError(
             f"{what} cannot be read: {str(error).splitlines()[0]}. "
             "Check that it is whole, in the format that its name says, and of one type in each column."

@@ -104,7 +104,8 @@ def _question_missing_words(frame: pl.DataFrame) -> None:
         if column.dtype == pl.String and (found := int((column == word).sum())):
             warn(
                 f"The text column {column.name!r} holds {word} in {counted(found, 'row')}, which is read as a value. "
-                f"If it means empty, write {column.name} = \"nullif({column.name}, '{word}')\" under [columns]."
+                f"If it means empty, write {column.name} = \"nullif({column.name}, '{word}')\" under [columns]; "
+                "for a measurement, under [derived] and with a new name."
             )
 
 

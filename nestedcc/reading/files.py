@@ -1,10 +1,12 @@
 """From a path, which is a file, a folder or a glob, to the files that it means."""
 
 import glob
+import os
 from pathlib import Path
 from typing import Literal
 
 from nestedcc.errors import InputError, suggest
+from nestedcc.notices import warn
 
 Format = Literal["parquet", "arrow", "text"]
 
@@ -18,6 +20,7 @@ _FORMATS: dict[str, Format] = {
     ".tsv": "text",
     ".txt": "text",
 }
+_UNREAD_DATA = (".gz", ".zst", ".zip", ".bz2", ".xz", ".sas7bdat", ".dta", ".sav", ".xlsx", ".xls")
 
 
 def format_of(file: Path) -> Format:
@@ -76,16 +79,28 @@ def find_files(path: str, base: Path) -> list[Path]:
 
 
 def _in_folder(folder: Path) -> list[Path]:
-    files = [
-        file
-        for file in folder.rglob("*")
-        if file.suffix.lower() in _FORMATS
-        and file.is_file()
-        # Spark and its kin keep their bookkeeping under such names.
-        and not any(part.startswith((".", "_")) and "=" not in part for part in file.relative_to(folder).parts)
-    ]
+    found, visited = [], set()
+    for parent, subfolders, names in os.walk(folder, followlinks=True):
+        # A link may lead back to where it came from.
+        if (real := Path(parent).resolve()) in visited:
+            subfolders.clear()
+            continue
+        visited.add(real)
+        subfolders[:] = sorted(filter(_is_data, subfolders))
+        found += [Path(parent, name) for name in sorted(names) if _is_data(name) and Path(parent, name).is_file()]
+    files = [file for file in found if file.suffix.lower() in _FORMATS]
     # Beside other data, a .txt is a note about them.
-    return [file for file in files if file.suffix.lower() != ".txt"] or files
+    files = [file for file in files if file.suffix.lower() != ".txt"] or files
+    for file in sorted(set(found) - set(files)) if files else ():
+        twin = file.suffix.lower() == ".txt" and _first_bytes(file) == _first_bytes(files[0])
+        if twin or file.suffix.lower() in _UNREAD_DATA:
+            warn(f"{file} looks like data, but is not read. If it belongs to the table, save it like {files[0].name}.")
+    return files
+
+
+def _is_data(name: str) -> bool:
+    # Spark and its kin keep their bookkeeping under such names.
+    return not name.startswith((".", "_")) or "=" in name
 
 
 def _mend(target: Path) -> str:

@@ -8,6 +8,7 @@ from typing import TypeVar
 
 import polars as pl
 
+from nestedcc.errors import InputError
 from nestedcc.reading.tables import StoredTable
 from nestedcc.reading.text_types import typed
 from nestedcc.reading.values import is_all_empty, tidy
@@ -38,7 +39,9 @@ def over_batches(task: Callable[[pl.DataFrame], Outcome], batches: Iterator[pl.D
 class ColumnTypes:
     """The types that these columns would have if read whole. For text, finding them costs a pass over the table."""
 
-    def __init__(self, table: StoredTable, names: Sequence[str]) -> None:
+    def __init__(self, table: StoredTable, names: Sequence[str], key: str) -> None:
+        self._key = key
+        self._is_text: dict[str, bool] = {}
         found: dict[str, set[pl.DataType]] = {name: set() for name in names if table.is_text}
         if found:
             for types in over_batches(_types_in, table.batches(names)):
@@ -48,7 +51,11 @@ class ColumnTypes:
 
     def typed(self, column: pl.Series) -> pl.Series:
         dtype = self._types.get(column.name)
-        return tidy(column if dtype is None or dtype == pl.String else typed(column).cast(dtype))
+        column = tidy(column if dtype is None or dtype == pl.String else typed(column).cast(dtype))
+        is_text = column.dtype == pl.String
+        if not is_all_empty(column) and self._is_text.setdefault(column.name, is_text) != is_text:
+            raise InputError(f"{self._key}: {column.name!r} is text in only some files. Save it with one type in all.")
+        return column
 
 
 def _types_in(batch: pl.DataFrame) -> dict[str, pl.DataType]:

@@ -10,6 +10,9 @@ from nestedcc.errors import InputError
 
 # Rows of a streamed table that are in memory at once, for each thread.
 BATCH_ROWS = 500_000
+# Text that a spreadsheet would run is written after an apostrophe. So is such text that already has some, so
+# that the rule can be undone.
+FORMULA_SIGN = r"('*[=+\-@\t\r])"
 _YES = ["1", "true", "t", "yes", "y"]
 _NO = ["0", "false", "f", "no", "n"]
 MISSING_WORDS = ["NA", "N/A", "n/a", "NULL", "NaN", "nan", "null", "None", "#N/A", "."]
@@ -72,6 +75,12 @@ def distinct(column: pl.Series) -> tuple[pl.Series, Integers]:
 def widened(column: pl.Series) -> pl.Series:
     """Single precision as double. Its 0.1 means 0.1, not 0.10000000149."""
     return column.cast(pl.String).cast(pl.Float64) if column.dtype == pl.Float32 else column
+
+
+def as_text(column: pl.Series) -> pl.Series:
+    """Labels of any type as trimmed text. The number 17.0 is 17."""
+    text = widened(column).cast(pl.String).str.strip_chars()
+    return text.str.strip_suffix(".0") if column.dtype.is_float() else text
 
 
 def as_flags(column: pl.Series, mend: str) -> pl.Series:

@@ -1,7 +1,5 @@
 """Code lists: exact codes and prefixes, from the study or from a file."""
 
-import csv
-import io
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -12,19 +10,17 @@ from nestedcc.arrays import Flags
 from nestedcc.errors import InputError
 from nestedcc.notices import warn
 from nestedcc.reading.failures import reading
-from nestedcc.reading.file_tables import Files
-from nestedcc.reading.files import find_files, format_of
-from nestedcc.reading.values import widened
+from nestedcc.reading.files import find_files
+from nestedcc.reading.values import as_text
+from nestedcc.records.code_files import read_codes
 
-_HEADINGS = ("code", "codes", "concept_id")
 _MOST_CODES_SHOWN = 10
 
 
 def as_codes(column: pl.Series, exact: bool) -> pl.Series:
     """Codes as the text that is compared: trimmed and, unless `exact`, in capitals and without dots."""
-    text = widened(column).cast(pl.String).str.strip_chars()
-    if column.dtype.is_float():
-        text = text.str.strip_suffix(".0")
+    # pandas writes the concept 443454 as 443454.0. No classification has so many digits before a dot.
+    text = as_text(column).str.replace(r"^(\d{5,})\.0$", "${1}")
     return text if exact else text.str.to_uppercase().str.replace_all(".", "", literal=True)
 
 
@@ -34,14 +30,17 @@ class CodeList:
     def __init__(self, key: str, given: Sequence[str] | str, column: str, exact: bool, folder: Path) -> None:
         self._key = key
         self.files: list[Path] = []
-        codes = given
+        codes, passed_over = given, []
         if isinstance(given, str):
             with reading(given):
                 self.files = find_files(given, folder)
-                codes = list(dict.fromkeys(code for file in self.files for code in _read(file, column)))
+                lists = [read_codes(file, column) for file in self.files]
+            codes = list(dict.fromkeys(code for own, _ in lists for code in own))
+            passed_over = [cell for _, others in lists for cell in others]
             if not codes:
                 raise InputError(f"{key}.codes: {given} holds no code. Put one on each line.")
         self._written = pl.Series(list(codes), dtype=pl.String)
+        self._passed_over = as_codes(pl.Series(passed_over, dtype=pl.String), exact)
         self._stems = as_codes(self._written.str.strip_suffix("*"), exact)
         for code in self._written.filter(self._stems.str.contains("*", literal=True)):
             raise InputError(f'{key}.codes: in {code!r}, * is not at the end. Write prefixes, such as "I63*".')
@@ -74,41 +73,17 @@ class CodeList:
             elif codes.count():
                 mend = f" Its codes look like {codes.filter(rows == rows.filter(codes.is_not_null()).max()).min()!r}."
             warn(f"{self._key}.codes: no record of {table} has {shown}.{mend}")
+        self._question_other_columns(table, codes)
         return dict(zip(self._written, counts.tolist(), strict=True))
+
+    def _question_other_columns(self, table: str, codes: pl.Series) -> None:
+        cells, missed = self._passed_over, codes.filter(~self.matches(codes))
+        for cell in cells.filter(cells.is_in(missed.implode()) | cells.str.contains(r"^\w+\*$")).head(1):
+            warn(
+                f"{self._key}.codes: only the file's first column is used, but {cell!r} in another looks like a code "
+                f"of {table}. Put one code on each line, or head their column code."
+            )
 
 
 def _heads(codes: pl.Series, length: int) -> pl.Series:
     return codes if length < 0 else codes.str.head(length)
-
-
-def _read(file: Path, column: str) -> list[str]:
-    """The column under a heading that marks it as the codes', or else the first."""
-    if format_of(file) == "text":
-        rows = _cells(file)
-    else:
-        table = Files(str(file.absolute()), Path())
-        frame = table.read([table.names[_marked(table.names, column) or 0]])
-        return [code for code in as_codes(frame.to_series(), exact=True) if code]
-    marked = _marked(rows[0], column) if rows else None
-    # An unknown heading may be the first code of a list without one. Taken as a code, at worst it matches nothing.
-    cells = [row[0] for row in rows] if marked is None else [row[marked] for row in rows[1:] if marked < len(row)]
-    return [cell for cell in cells if cell]
-
-
-def _marked(headings: Sequence[str], column: str) -> int | None:
-    folded = [heading.casefold() for heading in headings]
-    return next((folded.index(name) for name in (column.casefold(), *_HEADINGS) if name in folded), None)
-
-
-def _cells(file: Path) -> list[list[str]]:
-    raw = file.read_bytes()
-    # Codes are plain letters and digits in any code page; only their descriptions can come out wrong.
-    text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", errors="replace")
-    lines = [line for line in text.splitlines() if line.strip()]
-    # A description may hold a comma in a file that tabs or semicolons divide.
-    separator = next((sign for sign in "\t;|" if lines and all(sign in line for line in lines)), ",")
-    try:
-        rows = csv.reader(io.StringIO(text, newline=None), delimiter=separator, strict=True, skipinitialspace=True)
-        return [[cell.strip() for cell in row] for row in rows if any(map(str.strip, row))]
-    except csv.Error as error:
-        raise InputError(f"The code list {file} is not CSV: {error}. Check its quotes.") from None

@@ -23,7 +23,10 @@ _OUTCOME = "[outcome]"
 
 
 class LinkedCohort:
-    """A `Table`. Reading it scans the records that decide who is in the cohort, and when."""
+    """A `Table`. Reading it scans the records that decide who is in the cohort, and when.
+
+    With an [outcome], the frame has one more column than is asked for, which `follow_up` names as its event_date.
+    """
 
     def __init__(self, study: Study) -> None:
         self._study, cohort, folder = study, study.cohort, study_folder(study)
@@ -50,7 +53,6 @@ class LinkedCohort:
         self.names = [*self._owners, *study.dates]
         self.follow_up: FollowUp = cohort
         if study.outcome is not None:
-            self.names.append(_OUTCOME)
             self.follow_up = cohort.model_copy(update={"event_date": _OUTCOME})
 
     def read(self, names: Sequence[str], labels: Collection[str] = ()) -> pl.DataFrame:

@@ -7,6 +7,7 @@ import polars as pl
 
 from nestedcc.arrays import Flags, Integers
 from nestedcc.errors import InputError, counted
+from nestedcc.reading.files import locate
 from nestedcc.records.linking import Linker
 from nestedcc.records.sources import open_source, read_linked, rows_of
 from nestedcc.study.records import Source
@@ -17,7 +18,13 @@ _KEY = "measurements"
 
 class Measurements:
     def __init__(self, source: Source, study: Study) -> None:
-        self._table, self._id = open_source(_KEY, source, study.cohort.id, study_folder(study), likely=_KEY)
+        try:
+            self._table, self._id = open_source(_KEY, source, study.cohort.id, study_folder(study), likely=_KEY)
+        except InputError as error:
+            pending = (
+                "" if locate(source.path, study_folder(study)).exists() else " Until it exists, use nestedcc sample."
+            )
+            raise InputError(f"{error}{pending}") from None
         self.files = self._table.files
         self.names = [name for name in self._table.names if name not in (self._id, study.cohort.id)]
 

@@ -50,7 +50,7 @@ class Scanner:
         """Each selector's records of the people `among`, and the counts for the manifest."""
         operands = [self._date, *(operand for selector in self.selectors for operand in selector.operands)]
         in_sql = [name for operand in operands if operand.expression for name in operand.columns]
-        types = ColumnTypes(self.table, list(dict.fromkeys(in_sql)))
+        types = ColumnTypes(self.table, [name for name in dict.fromkeys(in_sql) if name != self._keys.code], self._key)
         code = self._code()
         names = list(dict.fromkeys([self._id, *code, *(name for operand in operands for name in operand.columns)]))
 
@@ -84,6 +84,8 @@ class Scanner:
         for name in self._code():
             values, place = distinct(batch[name])
             check_plain(values, f"{self._key}.code")
+            if values.dtype.is_float() and (values != values.floor()).any():
+                warn(f"{self._key}.code is stored as numbers, which have lost any last zero. Export it as text.")
             rows = np.bincount(place, minlength=len(values))
             codes = pl.DataFrame({"code": as_codes(values, self._keys.exact_codes), "rows": rows}, codes.schema)
         picked = []

@@ -34,6 +34,10 @@ def describe_run(
         if "no_cohort_fit" in summary:
             sections[-1] += [f"  no cohort fit: {summary['no_cohort_fit']}", *_measurements(summary["measurements"])]
     sections.append([_pull_list(name, people) for name, people in pull_lists.items()])
+    if split := manifest["sampling"].get("sets_in_several_batches"):
+        sections[-1].append(
+            f"People who serve in several sets spread {counted(split, 'set')} over more than one batch."
+        )
     return "\n\n".join("\n".join(lines) for lines in sections if lines)
 
 
@@ -100,7 +104,11 @@ def _sampling(counts: Mapping[str, int], cohort: Mapping[str, Any], stored: Mapp
         line += f", and {counted(counts['reserves'], 'reserve')}"
     if counts["short_sets"]:
         line += f"; too few were eligible to fill {counted(counts['short_sets'], 'set')}"
-    return [line, f"  dropped: {describe_dropped(stored['dropped']) or 'no one'}"] if stored else [line]
+    if not stored:
+        return [line]
+    before = describe_dropped({"": stored["dropped_before"]}).strip()
+    dropped = f"  dropped: {describe_dropped(stored['dropped']) or 'no one'}"
+    return [line, dropped, *([f"  dropped by earlier runs: {before}"] if before else [])]
 
 
 def _measurements(counts: Mapping[str, int]) -> list[str]:
@@ -109,7 +117,9 @@ def _measurements(counts: Mapping[str, int]) -> list[str]:
     waiting = {kind: counts[f"{kind}s_not_yet_measured"] for kind in ("case", "control")}
     waiting["reserve"] = counts["reserves_to_pull"]
     if any(waiting.values()):
-        lines.append(f"  not yet measured: {', '.join(counted(number, kind) for kind, number in waiting.items())}")
+        lines.append(
+            f"  provisional; not yet measured: {', '.join(counted(number, kind) for kind, number in waiting.items())}"
+        )
     return lines
 
 
@@ -136,7 +146,8 @@ def _side_by_side(tables: Mapping[str, pl.DataFrame], level: float) -> list[str]
 
 
 def _notes(table: pl.DataFrame, analysis: str) -> list[str]:
-    return [f"  ! {term}{analysis}: {note}" for term, note in table.select("term", "note").drop_nulls().iter_rows()]
+    without_numbers = table.filter(pl.col("coef").is_null()).select("term", "note")
+    return [f"  ! {term}{analysis}: {note}" for term, note in without_numbers.iter_rows()]
 
 
 def _used(counts: Mapping[str, int]) -> str:

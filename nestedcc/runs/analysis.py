@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from nestedcc.arrays import Flags
 from nestedcc.cohort.risk_sets import RiskSets
 from nestedcc.cohort.spells import Spells
 from nestedcc.errors import InputError
@@ -18,11 +19,14 @@ from nestedcc.models.cox import fit_cox
 from nestedcc.models.design import Design
 from nestedcc.models.fit import Fit
 from nestedcc.models.formula import Formula, parse_formula
+from nestedcc.notices import warn
 from nestedcc.progress import stage
 from nestedcc.runs.members import Members
 from nestedcc.runs.population import Inputs, Population
 from nestedcc.runs.result import ESTIMATES_SCHEMA
 from nestedcc.study.schema import Study
+
+_PROVISIONAL = "provisional: some members are still to be measured"
 
 
 def parse_models(study: Study) -> dict[str, Formula]:
@@ -57,7 +61,7 @@ def fit_models(
                 frame, spells = _whole_cohort(variables, formula, population)
                 design = Design(formula, frame, spells.row, spells.is_case)
             else:
-                design = Design(formula, values, np.arange(values.height), is_case)
+                design = _design_of_sample(variables, name, formula, population, values, is_case)
         with _in_model(name), stage(f"fit {name} to the sets", timings):
             fits = {"nested": fit_conditional(values, design, set_numbers, is_case, "rate ratio", level)}
         if compared:
@@ -65,7 +69,9 @@ def fit_models(
                 own_risk_sets = risk_sets if spells is risk_sets.spells else RiskSets(spells)
                 fits["cohort"] = fit_cox(frame, design, own_risk_sets, study.compare.ties, level)
                 del frame, spells, own_risk_sets
-        tables += _side_by_side(name, fits)
+        provisional = bool(measured) and members.stand_ins[name].to_pull.any()
+        note = pl.col("note").fill_null(_PROVISIONAL) if provisional else pl.col("note")
+        tables += [table.with_columns(note) for table in _side_by_side(name, fits)]
         summaries[name] = {
             "references": design.references,
             "knots": design.knots,
@@ -90,6 +96,25 @@ def _whole_cohort(variables: Variables, formula: Formula, population: Population
         return population.cohort.frame, spells
     pieces, _, frame = population.covariates.over_time(spells, formula.columns)
     return frame, replace(pieces, row=np.arange(frame.height))
+
+
+def _design_of_sample(
+    variables: Variables, model: str, formula: Formula, population: Population, values: pl.DataFrame, is_case: Flags
+) -> Design:
+    """Exposures and measurements are known here only for the members, so their levels can depend on the draw."""
+    cohort, terms = population.cohort, {variable for term in formula.terms for variable in term}
+    factors = {term.column for term in terms if term.function == "factor" or values[term.column].dtype == pl.String}
+    everyone = {name: cohort.frame[name].gather(cohort.spells.row) for name in factors if variables.are_columns([name])}
+    design = Design(formula, values, np.arange(values.height), is_case, everyone)
+    for name in sorted(
+        term.column for term in terms if values[term.column].dtype == pl.Enum and term.reference is None
+    ):
+        if f"{name}[never]" not in design.references:
+            warn(
+                f"models.{model}: no member's {name} is never, so the reference is the next level. "
+                f"If that is meant, write factor({name}, ref='past')."
+            )
+    return design
 
 
 def _side_by_side(model: str, fits: Mapping[str, Fit]) -> Iterator[pl.DataFrame]:

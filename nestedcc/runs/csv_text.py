@@ -5,20 +5,18 @@ from pathlib import Path
 import polars as pl
 
 from nestedcc.errors import InputError
-
-# Text that already begins with apostrophes before such a sign gets one more, so that the rule can be undone.
-_FORMULA = r"('*[=+\-@\t\r])"
+from nestedcc.reading.values import FORMULA_SIGN
 
 
 def write_csv(frame: pl.DataFrame, file: Path) -> None:
-    guarded = frame.with_columns(pl.col(pl.String).str.replace(f"^{_FORMULA}", "'${1}"))
+    guarded = frame.with_columns(pl.col(pl.String).str.replace(f"^{FORMULA_SIGN}", "'${1}"))
     # Through Python's own file, so that a full disk is an OSError.
     file.write_bytes(guarded.write_csv().encode())
 
 
 def read_csv(file: Path, schema: pl.Schema) -> pl.DataFrame:
     frame = pl.read_csv(file.read_bytes(), schema=schema)
-    return frame.with_columns(pl.col(pl.String).str.replace(f"^'{_FORMULA}", "${1}"))
+    return frame.with_columns(pl.col(pl.String).str.replace(f"^'{FORMULA_SIGN}", "${1}"))
 
 
 def save_table(frame: pl.DataFrame, file: Path) -> None:

@@ -10,7 +10,7 @@ from nestedcc.errors import InputError
 from nestedcc.notices import warn
 from nestedcc.reading.files import locate
 from nestedcc.runs.folder import load_sets
-from nestedcc.runs.manifest import hash_draw
+from nestedcc.runs.manifest import fingerprint, hash_draw
 from nestedcc.study.durations import in_units
 from nestedcc.study.keys import given
 from nestedcc.study.schema import Sampling, Study, study_folder, with_changes
@@ -24,8 +24,10 @@ class Earlier:
 
     def summary(self) -> dict[str, Any]:
         """The seed is the one that drew the sets, however many runs they have passed through since."""
-        seed = self.manifest.get("stored_sets", self.manifest)["seed"]
-        return {"seed": seed, "draw_sha256": self.manifest["draw_sha256"]}
+        own = self.manifest.get("stored_sets", {"seed": self.manifest["seed"], "dropped": {}, "dropped_before": {}})
+        losses = [*own["dropped"].values(), own["dropped_before"]]
+        before = {kind: sum(counts.get(kind, 0) for counts in losses) for kind in ("cases", "controls")}
+        return {"seed": own["seed"], "draw_sha256": self.manifest["draw_sha256"], "dropped_before": before}
 
     def check_not_replaced(self, out: Path, draw_hash: str) -> None:
         if out.exists() and out.samefile(self.folder) and draw_hash != self.manifest["draw_sha256"]:
@@ -54,6 +56,8 @@ def open_earlier(study: Study) -> tuple[Study, Earlier | None]:
             f"sampling.sets: the sets in {folder} have been changed since they were drawn. Restore them. "
             "To withdraw a person, remove them from the cohort's table, or add an [[exclude]]."
         )
+    if fingerprint(folder / "sets.parquet") != manifest["outputs"]["sets.parquet"]:
+        warn(f"{folder / 'sets.parquet'} has the members that were drawn, but is not as its run wrote it. Restore it.")
     _check_agreement(study, drawn, manifest["study"]["cohort"]["time_scale"])
     sampling = drawn.model_dump() | {"sets": study.sampling.sets, "batch_size": study.sampling.batch_size}
     return with_changes(study, sampling=sampling), Earlier(folder, sets, manifest)

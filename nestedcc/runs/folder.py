@@ -79,7 +79,8 @@ def check_destination(folder: Path, command: str, force: bool, draw_hash: str | 
     if draw_hash not in (None, earlier["draw_sha256"]):
         raise InputError(
             f"{folder} holds a different draw, which may already be in use. "
-            "Choose another folder with --out, or replace it with --force (in Python, force=True)."
+            "Choose another folder with --out, or replace it with --force (in Python, force=True). "
+            "Either way the sets are new. To keep those, name their folder as sets under [sampling]."
         )
     for name in _changed_outputs(folder, earlier):
         if name in at_stake:
@@ -96,6 +97,10 @@ def save(result: Result, folder: Path, study_folder: Path, force: bool) -> Resul
     # The laboratory may be working from the lists that `sample` wrote for this draw.
     kept = {name: earlier["outputs"][name] for name in _FIRST_LISTS if name in earlier["outputs"]}
     kept = kept if command == "run" and earlier["draw_sha256"] == draw_hash else {}
+    read = [study_folder / name for name in result.manifest["inputs"]]
+    for name in earlier["outputs"].keys() - kept.keys():
+        if (folder / name).exists() and any(file.exists() and file.samefile(folder / name) for file in read):
+            raise InputError(f"{folder / name} is an input of the study, and the run would replace it. Move it away.")
     # Everything is written aside first, so that a full disk leaves an earlier run as it was.
     staging = folder / f".writing-{uuid.uuid4().hex[:8]}"
     try:
@@ -108,6 +113,12 @@ def save(result: Result, folder: Path, study_folder: Path, force: bool) -> Resul
         for name, people in result.pull_lists.items():
             write_csv(people, staging / f"{name}.csv")
         outputs = {name: fingerprint(staging / name) for name in _OUTPUTS if (staging / name).exists()} | kept
+        for name in _FIRST_LISTS:
+            if not force and name in earlier["outputs"] and outputs.get(name) != earlier["outputs"][name]:
+                raise InputError(
+                    f"{folder / name} has other batches, and may already be at the laboratory. Restore batch_size and "
+                    "the seed, choose another folder with --out, or replace it with --force."
+                )
         manifest = result.manifest | {"study_folder": relative_path(study_folder, folder), "outputs": outputs}
         (staging / _MANIFEST).write_bytes(json.dumps(manifest, indent=2, ensure_ascii=False).encode() + b"\n")
         for name in (*_OUTPUTS, _MANIFEST):

@@ -11,6 +11,7 @@ from nestedcc.arrays import Flags
 from nestedcc.cohort.extract import Extract
 from nestedcc.errors import counted
 from nestedcc.exposures.look_back import question_future_dates, question_windows
+from nestedcc.exposures.variables import Variables
 from nestedcc.models.formula import Formula
 from nestedcc.notices import warn
 from nestedcc.runs.population import Inputs, Population
@@ -44,17 +45,28 @@ def describe_members(
     study, variables, cohort = inputs.study, inputs.variables, population.cohort
     spells, names = cohort.spells.take(draw.members), variables.in_sets
     inputs.read_exposures(names, spells.person)
+    stand_ins: dict[str, StandIns] = {}
+    tables = {}
+    if inputs.measurements is None:
+        values = population.covariates.at(
+            spells, draw.time, [name for name in names if not variables.measurements([name])]
+        )
+    else:
+        assays = variables.measurements(names)
+        measured, has_row, tables["measurements"] = inputs.measurements.read(assays, inputs.table.linker, spells.person)
+        values = population.covariates.at(spells, draw.time, [*names, *assays], measured)
+        values, stand_ins = _with_reserves(variables, formulas, draw, values, has_row)
+
     chosen = slice(None) if draw.is_reserve is None else np.flatnonzero(~draw.is_reserve)
     looked_at = (spells.take(chosen), draw.time[chosen], draw.rank[chosen] == 0)
     short_windows = {} if cohort.baseline is None else question_windows(study, cohort.baseline, *looked_at)
-    question_future_dates(extract, list(study.dates), variables.columns(names), *looked_at)
-    if inputs.measurements is None:
-        names = [name for name in names if not variables.measurements([name])]
-        return Members(draw, population.covariates.at(spells, draw.time, names), {}, short_windows, {})
+    question_future_dates(extract, study.dates, variables, values[chosen] if values.width else values, *looked_at)
+    return Members(draw, values, stand_ins, short_windows, tables)
 
-    assays = variables.measurements(names)
-    measured, has_row, linkage = inputs.measurements.read(assays, inputs.table.linker, spells.person)
-    values = population.covariates.at(spells, draw.time, [*names, *assays], measured)
+
+def _with_reserves(
+    variables: Variables, formulas: Mapping[str, Formula], draw: Draw, values: pl.DataFrame, has_row: Flags
+) -> tuple[pl.DataFrame, dict[str, StandIns]]:
     stand_ins = {}
     for model, formula in formulas.items():
         if own := [name for name in formula.columns if variables.measurements([name])]:
@@ -62,13 +74,10 @@ def describe_members(
             stand_ins[model] = call_reserves(draw, has_row, has_values)
     if not stand_ins:
         warn("No model uses a column of [measurements]. Name one in a formula.")
-    if not (
-        called := np.logical_or.reduce([draw.is_first_choice, *(found.called for found in stand_ins.values())])
-    ).all():
-        # Whoever fits the sets in another tool must not be handed the reserves who just happen to be measured.
-        withheld = [name for name in values.columns if variables.measurements([name])]
-        values = values.with_columns(pl.when(pl.Series(called)).then(name).alias(name) for name in withheld)
-    return Members(draw, values, stand_ins, short_windows, {"measurements": linkage})
+    # Whoever fits the sets in another tool must not be handed the reserves who just happen to be measured.
+    called = pl.Series(np.logical_or.reduce([draw.is_first_choice, *(found.called for found in stand_ins.values())]))
+    withheld = [name for name in values.columns if variables.measurements([name])]
+    return values.with_columns(pl.when(called).then(name).alias(name) for name in withheld), stand_ins
 
 
 def to_pull_next(members: Members, sets: pl.DataFrame) -> pl.DataFrame:
@@ -77,9 +86,15 @@ def to_pull_next(members: Members, sets: pl.DataFrame) -> pl.DataFrame:
         [np.zeros(sets.height, np.bool_), *(found.to_pull for found in members.stand_ins.values())]
     )
     if len(rows := sets.filter(waiting)):
+        strays, question = members.tables["measurements"]["not_in_a_set"], ""
+        if strays:
+            question = (
+                f" But they have {counted(strays, 'row')} for people in no set. If the data or the seed have changed "
+                "since the sample was drawn, name its folder as sets under [sampling]."
+            )
         warn(
             f"The measurements lack a row for {counted(rows['person_id'].n_unique(), 'person', 'people')} whom the "
             "analysis needs, so the estimates are provisional. pull_list_next.csv says whom to pull. For a sample "
-            "that cannot be had, add a row with empty values."
+            f"that cannot be had, add a row with empty values.{question}"
         )
     return rows

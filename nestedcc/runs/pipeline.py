@@ -23,7 +23,7 @@ from nestedcc.runs.members import Members, describe_members, to_pull_next
 from nestedcc.runs.population import Inputs, follow
 from nestedcc.runs.result import Result
 from nestedcc.sampling.draw import Draw, draw_sets
-from nestedcc.sampling.pull_list import first_pull_lists, pull_list
+from nestedcc.sampling.pull_list import first_pull_lists, pull_list, split_sets
 from nestedcc.sampling.sets import sets_table
 from nestedcc.sampling.stored import find_again
 from nestedcc.study.schema import Study, as_study, study_folder
@@ -91,7 +91,9 @@ def _compute(command: Command, study: Study, out: Path | None, force: bool) -> R
             check_destination(out, command, force, draw_hash)
         estimates, models = fit_models(inputs, fitted, population, risk_sets, members, timings)
 
-    counts = draw.counts()
+    counts, pull_lists = draw.counts(), _pull_lists(command, study, members, sets)
+    if "pull_list" in pull_lists:
+        counts["sets_in_several_batches"] = split_sets(sets.filter(draw.is_first_choice), pull_lists["pull_list"])
     steps = _with_sampling(cohort.attrition, counts, stored=earlier is not None)
     manifest = begin_manifest(study) | {
         "command": command,
@@ -110,7 +112,7 @@ def _compute(command: Command, study: Study, out: Path | None, force: bool) -> R
         estimates=estimates,
         attrition=attrition_table(steps),
         manifest=manifest,
-        pull_lists=_pull_lists(command, study, members, sets),
+        pull_lists=pull_lists,
     )
 
 

@@ -39,7 +39,7 @@ class Inputs:
         wanted = dict.fromkeys(variables.columns(variables.in_sets), "The study")
         matching = variables.on_columns(study.sampling)
         try:
-            return read_extract(self.table, self.table.follow_up, matching, wanted, study.columns, study.exclude)
+            return read_extract(self.table, study.cohort, matching, wanted, study.columns, study.exclude)
         except UnknownColumn as error:
             if error.column not in (*study.exposures, *study.derived):
                 raise

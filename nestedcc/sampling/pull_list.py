@@ -1,14 +1,13 @@
 """Lists for the laboratory: each person once, in batches that keep sets together, in an order that tells nothing."""
 
 import heapq
-from collections import deque
-from collections.abc import Iterator
 from hashlib import sha256
 
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Flags, Integers
+from nestedcc.arrays import Flags, Integers, boundaries, offsets, run_starts, stable_order
+from nestedcc.compiled import kernel
 
 
 def first_pull_lists(
@@ -29,42 +28,74 @@ def first_pull_lists(
 def pull_list(members: pl.DataFrame, seed: int, batch_size: int) -> pl.DataFrame:
     """`members` has set_id and person_id, in order of set."""
     ids = members["person_id"].unique(maintain_order=True)
-    person = members["person_id"].replace_strict(ids, np.arange(len(ids)))
-    sets = pl.DataFrame({"set_id": members["set_id"], "person": person}).group_by("set_id", maintain_order=True).all()
+    person = members["person_id"].replace_strict(ids, np.arange(len(ids))).to_numpy(writable=True)
+    starts = run_starts(members["set_id"].to_numpy())
+    sets_of = (np.cumsum(starts) - 1)[stable_order(person)]
     # Sets are numbered by time, which their batches must not reveal.
-    order = np.argsort(_lots(seed, "set", sets["set_id"]), kind="stable")
-    groups = list(_groups(sets["person"].gather(order).to_list(), len(ids), batch_size))
-    batch = np.empty(len(ids), np.int64)
-    for group, number in zip(groups, _deal([len(group) for group in groups], batch_size), strict=True):
-        batch[group] = number + 1
+    order = np.argsort(_lots(seed, "set", members["set_id"].filter(starts)), kind="stable")
+    group, scratch = np.full(len(ids), -1), np.full((3, len(order)), -1)
+    _group(
+        person,
+        boundaries(starts),
+        sets_of,
+        offsets(np.bincount(person)),
+        order,
+        min(batch_size, len(ids)),
+        scratch,
+        group,
+    )
+    group = np.unique(group, return_inverse=True)[1]
+    batch = np.array(_deal(np.bincount(group).tolist(), batch_size))[group] + 1
     return _shuffled(pl.DataFrame({"batch": batch, "person_id": ids}), seed)
 
 
-def _groups(sets: list[list[int]], people: int, size: int) -> Iterator[list[int]]:
-    """People who share a batch: sets that are chained by reuse, cut between sets where they exceed `size`."""
-    sets_of: list[list[int]] = [[] for _ in range(people)]
-    for number, members in enumerate(sets):
-        for person in members:
-            sets_of[person].append(number)
-    met, placed = [False] * len(sets), [False] * people
-    for first in range(len(sets)):
-        if met[first]:
-            continue
-        met[first] = True
-        waiting = deque([first])
-        group: list[int] = []
-        while waiting:
-            new = [person for person in sets[waiting.popleft()] if not placed[person]]
-            if group and new and len(group) + len(new) > size:
-                yield group
-                group = []
-            group += new
-            for person in new:
-                placed[person] = True
-                waiting += [number for number in sets_of[person] if not met[number]]
-                for number in sets_of[person]:
-                    met[number] = True
-        yield group
+def split_sets(members: pl.DataFrame, people: pl.DataFrame) -> int:
+    """How many of these sets a pull list spreads over several batches."""
+    batches = (
+        members.select("set_id", "person_id").join(people, "person_id").group_by("set_id").agg(pl.n_unique("batch"))
+    )
+    return int((batches["batch"] > 1).sum())
+
+
+@kernel
+def _group(
+    person: Integers,
+    edges: Integers,
+    sets_of: Integers,
+    person_edges: Integers,
+    order: Integers,
+    size: int,
+    scratch: Integers,
+    group: Integers,
+) -> None:
+    """Put people in groups that will share a batch. Set s is person[edges[s]:edges[s + 1]], and likewise `sets_of`.
+
+    A group begins with a set of which no one is placed. While there is room, it takes in the set with the most
+    members in it, of those with none elsewhere. What then remains of each other set is a group of its own.
+    """
+    first_group, inside, linked = scratch[0], scratch[1], scratch[2]
+    for number in range(len(order)):
+        chosen = order[number] if first_group[order[number]] < 0 else -1
+        load = count = 0
+        while chosen >= 0:
+            for member in person[edges[chosen] : edges[chosen + 1]]:
+                if group[member] < 0:
+                    group[member] = number
+                    load += 1
+                    for other in sets_of[person_edges[member] : person_edges[member + 1]]:
+                        if first_group[other] < 0:
+                            first_group[other], inside[other], linked[count] = number, 0, other
+                            count += 1
+                        inside[other] += 1
+            chosen = -1
+            for other in linked[:count]:
+                outside = edges[other + 1] - edges[other] - inside[other]
+                if 0 < outside <= size - load and (chosen < 0 or inside[other] > inside[chosen]):
+                    chosen = other
+    for number in range(len(order)):
+        for member in person[edges[order[number]] : edges[order[number] + 1]]:
+            if group[member] < 0:
+                group[member] = len(order) + number
 
 
 def _deal(sizes: list[int], limit: int) -> list[int]:

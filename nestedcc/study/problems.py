@@ -43,6 +43,10 @@ def _reword(problem: ErrorDetails, root: type[BaseModel]) -> str:
     if kind == "value_error":
         cause = str(problem["ctx"]["error"])
         return f"{key}: {cause}" if key else cause
+    if kind == "model_type" and isinstance(problem["input"], list) and len(place) == 1:
+        return f"A study has one {key}. Write its heading in single brackets: [{key}]."
+    if kind == "model_type" and len(place) == 2 and isinstance(place[1], str):
+        return f"{key} is {problem['input']!r}, but each entry there has a heading with its name: [{place[0]}.NAME]."
     expected = problem["ctx"]["expected"] if kind == "literal_error" else _EXPECTED.get(kind)
     if expected is None:
         return f"{key}: {problem['msg']}."

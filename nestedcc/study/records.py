@@ -1,8 +1,9 @@
 """The keys that concern further tables: joins, dated records, and what is taken from them."""
 
-from typing import Literal, Self
+import re
+from typing import Any, Literal, Self
 
-from pydantic import Field, StrictBool, model_validator
+from pydantic import Field, StrictBool, field_validator, model_validator
 
 from nestedcc.study.durations import in_units
 from nestedcc.study.keys import Keys, given
@@ -82,6 +83,13 @@ class Exposure(Selection):
     default_days: Duration | None = None
     grace: Duration | None = None
     recent: Duration | None = None
+
+    @field_validator("days", mode="before")
+    @classmethod
+    def _is_no_duration(cls, days: Any) -> Any:
+        if isinstance(days, int | float) or (isinstance(days, str) and re.fullmatch(r"([\d.]+\s*[dwmy]\s*)+", days)):
+            raise ValueError(f"this names a column. For one length for all records, write default_days = {days!r}.")
+        return days
 
     @model_validator(mode="after")
     def _keys_fit_the_measure(self) -> Self:

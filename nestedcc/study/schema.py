@@ -57,7 +57,7 @@ class FollowUp(Keys):
         if self.event is not None and len(self.exit) > 1:
             raise ValueError(
                 "event cannot tell which of several exit columns it belongs to. "
-                "Give the time of the outcome as event_date instead."
+                "Remove it, and give the time of the outcome as event_date or by [outcome]."
             )
         return self
 
@@ -253,10 +253,10 @@ def _from_file(path: Path, changes: Mapping[str, Any]) -> Study:
     except UnicodeDecodeError:
         raise InputError(f"The study file {path} is not UTF-8 text. Save it as UTF-8.") from None
     except tomllib.TOMLDecodeError as error:
-        raise InputError(
-            f"The study file {path} is not valid TOML: {error}. "
-            "Text needs straight quotes, and a path with backslashes needs single ones: 'C:\\data\\people.csv'."
-        ) from None
+        mend = "Text needs straight quotes, and a path with backslashes needs single ones: 'C:\\data\\people.csv'."
+        if re.search("twice|overwrite", str(error)):
+            mend = "A heading or a key may stand only once: merge the two."
+        raise InputError(f"The study file {path} is not valid TOML: {error}. {mend}") from None
     try:
         return _in_folder({"name": path.stem, **keys, **changes}, path.absolute().parent)
     except InputError as error:
