@@ -45,7 +45,9 @@ class Files:
         for number, file in enumerate(self.files):
             wanted = self._stored_in(file, names)
             with reading(file):
-                parts = DelimitedFile(file).batches(wanted) if self.is_text else _batches(file, wanted, codes)
+                parts = (
+                    DelimitedFile(file).batches(wanted) if self.is_text else _gathered(_batches(file, wanted, codes))
+                )
                 for part in parts:
                     yield self._with_partitions(part, number, names)
 
@@ -120,6 +122,18 @@ def _scan(file: Path) -> pl.LazyFrame:
 def _is_arrow_stream(file: Path) -> bool:
     with file.open("rb") as opened:
         return opened.read(4) == b"\xff\xff\xff\xff"
+
+
+def _gathered(parts: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+    """A file may be stored in small groups of rows, and every batch has a fixed cost."""
+    waiting, rows = [], 0
+    for part in parts:
+        waiting.append(part)
+        if (rows := rows + part.height) >= BATCH_ROWS:
+            yield pl.concat(waiting)
+            waiting, rows = [], 0
+    if waiting:
+        yield pl.concat(waiting)
 
 
 def _batches(file: Path, names: list[str], codes: Collection[str]) -> Iterator[pl.DataFrame]:

@@ -65,8 +65,11 @@ def distinct(column: pl.Series) -> tuple[pl.Series, Integers]:
     if not isinstance(column.dtype, pl.Categorical | pl.Enum):
         values = (column := tidy(column)).unique()
         return values, column.replace_strict(values, np.arange(len(values))).to_numpy()
-    # Categories are numbered already. An empty value takes the number 0.
-    numbers = (column.to_physical().cast(pl.Int64) + 1).fill_null(0).to_numpy()
+    # Categories are numbered already. An empty value takes the number after the last.
+    physical = column.to_physical()
+    if physical.has_nulls():
+        physical = physical.cast(pl.Int64).fill_null(physical.fill_null(0).to_numpy().max().item() + 1)
+    numbers = physical.to_numpy().astype(np.intp)
     a_row = np.full(numbers.max(initial=0) + 1, -1)
     a_row[numbers] = np.arange(len(numbers))
     return tidy(column.gather(a_row[a_row >= 0])), (np.cumsum(a_row >= 0) - 1).take(numbers)

@@ -9,6 +9,7 @@ from nestedcc.cohort.dated import Records
 from nestedcc.records.linking import Linker
 from nestedcc.records.scanning import Scanner
 from nestedcc.records.selecting import Selector
+from nestedcc.study.records import Exposure
 from nestedcc.study.schema import Study, selections, study_folder
 
 
@@ -22,6 +23,8 @@ class Registry:
         self.files: list[Path] = []
         for key, selection in selections(study).items():
             scanner, first_only = scanners[selection.table], key.startswith(("dates.", "outcome"))
+            if isinstance(selection, Exposure):
+                first_only = selection.measure == "any" and selection.window is None
             selector = Selector(key, selection, study.tables[selection.table], scanner.table.names, folder, first_only)
             scanner.selectors.append(selector)
             self._scanner_of[key] = selection.table, scanner
