@@ -225,6 +225,15 @@ def test_ids_that_the_list_guards_from_spreadsheets_come_back(sampled):
     assert ncc.run("study.toml").pull_lists == {}
 
 
+def test_the_laboratorys_own_rows_do_not_make_numbers_text(sampled, tmp_path):
+    results = assay(COHORT["id"]).write_csv()
+    estimates = []
+    for text in (results, f"{results}blank,A,n.d.\n"):
+        (tmp_path / "lab.csv").write_text(text)
+        estimates.append(ncc.run("study.toml").estimates)
+    assert_frame_equal(*estimates)
+
+
 def test_a_derived_value_that_hides_a_failure_draws_a_warning(tmp_path, caplog):
     lab = stored(assay(COHORT["id"]), tmp_path, "lab")
     derived = {"high": "CASE WHEN crp > 0 AND plate = 'A' THEN 1 ELSE 0 END"}

@@ -8,6 +8,8 @@ import polars as pl
 from nestedcc.arrays import Flags, Integers
 from nestedcc.errors import InputError, counted
 from nestedcc.reading.files import locate
+from nestedcc.reading.text_types import typed
+from nestedcc.reading.values import tidy
 from nestedcc.records.linking import Linker
 from nestedcc.records.sources import open_source, read_linked, rows_of
 from nestedcc.study.records import Source
@@ -43,4 +45,8 @@ class Measurements:
         row = np.full(len(linker.ids), -1)
         row[person] = np.arange(len(person))
         counts["not_in_a_set"] = len(person) - int(np.count_nonzero(rows[np.unique(members)]))
-        return rows_of(frame, row[members]), row[members] >= 0, counts
+        frame = rows_of(frame, row[members])
+        if self._table.is_text:
+            # A laboratory's blanks and standards may hold words where every member has a number.
+            frame = frame.with_columns(tidy(typed(frame[name])) for name in names if frame[name].dtype == pl.String)
+        return frame, row[members] >= 0, counts
