@@ -18,6 +18,8 @@ lint: .venv/has-lint
 benchmark: .venv/has-nestedcc
 	$(BIN)/python benchmarks/against_r.py
 	$(BIN)/python benchmarks/registry.py
+	$(BIN)/python benchmarks/audit_cost.py
+	$(BIN)/python benchmarks/fairness.py
 
 .venv/has-nestedcc: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'

@@ -19,6 +19,16 @@ def nestedcc(*arguments):
     return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
 
 
+def write_study(folder, frame, cohort="", sampling="controls = 4", more=""):
+    """A study file of this frame, whose columns are id, entry, exit and event."""
+    folder.mkdir(exist_ok=True)
+    frame.write_parquet(folder / "cohort.parquet")
+    columns = "\n".join(f'{name} = "{name}"' for name in ("id", "entry", "exit", "event"))
+    text = f'seed = 1\n[cohort]\npath = "cohort.parquet"\n{columns}\n{cohort}\n[sampling]\n{sampling}\n{more}'
+    (folder / "study.toml").write_text(text)
+    return folder / "study.toml"
+
+
 def table(text):
     """A frame from columns aligned with spaces; - is empty."""
     lines = [",".join(line.split()) for line in text.strip().splitlines()]
@@ -37,7 +47,10 @@ def run_on(frame, folder, cohort=None, sampling=None, formula=None, out=None, **
         "models": {"m": {"formula": formula}} if formula else {},
         **keys,
     }
-    return ncc.run(study, out)
+    result = ncc.run(study, out)
+    # The audit derives everything again, so each study of each test is a test of both.
+    assert result.audit["ok"], result.audit["findings"]
+    return result
 
 
 def stored(frame, folder, name, **keys):

@@ -6,7 +6,7 @@ import tomllib
 
 import plain
 import pytest
-from support import ROOT
+from support import ROOT, nestedcc
 
 import nestedcc as ncc
 from nestedcc.simulation.cohort import COHORT
@@ -60,6 +60,12 @@ def test_python_examples(code, beside_a_cohort):
 def test_the_readme_shows_what_the_demo_prints():
     shown = re.search("```text\n(.*?)```", PAGES[0].read_text(encoding="utf-8"), re.S)[1]
     assert shown.strip() in repr(ncc.run(ROOT / "configs/flchain.toml"))
+
+
+def test_the_manual_shows_what_explain_prints(tmp_path):
+    shown = re.search("```text\n(.*?)```", (ROOT / "docs/audit.md").read_text(encoding="utf-8"), re.S)[1]
+    ncc.run(ROOT / "configs/flchain.toml", tmp_path)
+    assert nestedcc("explain", tmp_path, "--set", 12, "--person", 345).stdout == shown
 
 
 def test_the_worked_example_of_the_draw():

@@ -30,7 +30,13 @@ def contents(folder):
 
 def test_the_files_and_their_columns(tmp_path):
     result = run(tmp_path)
-    assert set(contents(result.folder)) == {"sets.parquet", "estimates.csv", "attrition.csv", "manifest.json"}
+    assert set(contents(result.folder)) == {
+        "sets.parquet",
+        "estimates.csv",
+        "attrition.csv",
+        "audit.json",
+        "manifest.json",
+    }
     assert " ".join(result.sets.columns) == "set_id person_id is_case draw set_time index_date n_at_risk sex birth x"
     assert " ".join(result.attrition.columns) == "step reason people_removed cases_removed people cases"
     assert " ".join(result.estimates.columns) == (
@@ -50,7 +56,7 @@ def test_load_gives_back_every_digit_and_every_letter(tmp_path):
     loaded = ncc.load(tmp_path / "run")
     for name in ("sets", "estimates", "attrition"):
         assert_frame_equal(getattr(loaded, name), getattr(result, name), check_exact=True)
-    assert loaded.manifest == result.manifest
+    assert (loaded.manifest, loaded.audit) == (result.manifest, result.audit)
     assert repr(loaded) == repr(result)
     with (tmp_path / "run/attrition.csv").open(encoding="utf-8", newline="") as file:
         assert not [row for row in csv.DictReader(file) if row["reason"][0] in "=+-@"]
@@ -60,7 +66,7 @@ def test_the_manifest(tmp_path):
     manifest = run(tmp_path).manifest
     files = {tmp_path / "run" / name: found for name, found in manifest["outputs"].items()}
     files |= {tmp_path / "run" / manifest["study_folder"] / name: found for name, found in manifest["inputs"].items()}
-    assert len(files) == 4
+    assert len(files) == 5
     for file, found in files.items():
         assert found["sha256"] == hashlib.sha256(file.read_bytes()).hexdigest()
     lines = pl.read_parquet(tmp_path / "run/sets.parquet").select("set_id", "draw", "person_id").rows()

@@ -39,8 +39,8 @@ class _Commands(click.Group):
 def main() -> None:
     """Nested case-control studies on large cohorts.
 
-    Results go to standard output, and progress to standard error. The exit status is 0 when done, and 2
-    for bad input.
+    Results go to standard output, and progress to standard error. The exit status is 0 when done, 1 when
+    an audit or a verification finds an error, and 2 for bad input.
     """
 
 
@@ -116,6 +116,78 @@ def _execute(
 
         result = execute(command, checked, out or Path("runs", checked.name), threads, force)
     click.echo(f"{result!r}\n\nWritten to {result.folder}")
+    if result.audit and not result.audit["ok"]:
+        sys.exit(1)
+
+
+@main.command()
+@click.argument("target", type=_PATH, metavar="DIR|STUDY")
+@click.option("--sets", type=_PATH, metavar="FILE", help="Sets drawn by any tool, to check against STUDY.")
+@click.option("--set", "set_", default="set_id", show_default=True, metavar="COL", help="Their column of sets.")
+@click.option("--id", "id_", default="person_id", show_default=True, metavar="COL", help="Their column of ids.")
+@click.option("--case", default="is_case", show_default=True, metavar="COL", help="Their column that marks cases.")
+@click.option(
+    "--full", is_flag=True, help="Count every risk set and work out every value again, however long it takes."
+)
+@click.option("--out", type=_PATH, metavar="JSON", help="Also write the findings here.")
+@_QUIET
+def audit(
+    target: Path, sets: Path | None, set_: str, id_: str, case: str, full: bool, out: Path | None, quiet: bool
+) -> None:
+    """Check that sets are a fair risk-set sample of their cohort.
+
+    \b
+    Examples:
+      nestedcc audit runs/flchain
+      nestedcc audit study.toml --sets ccwc.csv --set Set --id pid --case Fail
+    """
+    with reporting(quiet):
+        from nestedcc.report.text import describe_audit
+        from nestedcc.runs.audits import audit_file, audit_run, check_report_file, save_report
+
+        if out is not None:
+            check_report_file(out)
+        found = audit_run(target, full) if sets is None else audit_file(target, sets, set_, id_, case, full)
+    click.echo(describe_audit(found))
+    if out is not None:
+        save_report(found, out)
+    sys.exit(0 if found["ok"] else 1)
+
+
+@main.command()
+@click.argument("folder", type=_PATH, metavar="DIR")
+@click.option("--set", "set_id", type=int, required=True, metavar="N", help="The set's set_id.")
+@click.option("--person", metavar="ID", help="Also say why this person was eligible for it, or was not.")
+def explain(folder: Path, set_id: int, person: str | None) -> None:
+    """Show how a set came about.
+
+    \b
+    Example:
+      nestedcc explain runs/flchain --set 12 --person 345
+    """
+    with reporting(quiet=not sys.stderr.isatty()):
+        from nestedcc.runs.audits import explain_set
+
+        text = explain_set(folder, set_id, person)
+    click.echo(text)
+
+
+@main.command()
+@click.argument("folder", type=_PATH, metavar="DIR")
+@_QUIET
+def verify(folder: Path, quiet: bool) -> None:
+    """Check a run's hashes, and repeat it. Nothing is written.
+
+    \b
+    Example:
+      nestedcc verify runs/flchain
+    """
+    with reporting(quiet):
+        from nestedcc.runs.verifying import verify_run
+
+        is_confirmed, lines = verify_run(folder)
+    click.echo("\n".join(lines))
+    sys.exit(0 if is_confirmed else 1)
 
 
 @main.command()

@@ -7,8 +7,8 @@ import numpy as np
 import polars as pl
 
 from nestedcc.arrays import Floats, Integers
-from nestedcc.cohort.times import as_numbers, dates_or_numbers
 from nestedcc.errors import InputError
+from nestedcc.reading.time_columns import as_numbers, dates_or_numbers
 from nestedcc.reading.values import check_plain, is_all_empty, is_dated
 from nestedcc.study.durations import in_units
 from nestedcc.study.schema import Matching

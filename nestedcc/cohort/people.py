@@ -45,6 +45,9 @@ class People:
         restored[self.row] = values
         return restored
 
+    def ids_of(self, people: Integers) -> pl.Series:
+        return self.ids.gather(self.row[np.searchsorted(self.person, people) if self.have_spells else people])
+
     def distinct_ids(self) -> pl.Series:
         """An id for each person."""
         return self.ids.gather(self.row[run_starts(self.person)])

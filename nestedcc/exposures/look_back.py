@@ -9,10 +9,11 @@ from nestedcc.arrays import Flags, Floats, Integers
 from nestedcc.cohort.dated import Linked
 from nestedcc.cohort.extract import Extract, trace, with_computed
 from nestedcc.cohort.spells import Baseline, Spells
-from nestedcc.cohort.times import Scale, as_numbers
+from nestedcc.cohort.times import Scale
 from nestedcc.errors import counted
 from nestedcc.exposures.variables import Variables
 from nestedcc.notices import warn
+from nestedcc.reading.time_columns import as_numbers
 from nestedcc.reading.values import is_all_empty
 from nestedcc.study.durations import in_units
 from nestedcc.study.schema import Study

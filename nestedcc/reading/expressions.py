@@ -11,7 +11,7 @@ import polars as pl
 
 from nestedcc.errors import InputError, UnknownColumn, suggest
 from nestedcc.notices import warn
-from nestedcc.reading.engine import connect
+from nestedcc.reading.engine import Stream, connect
 from nestedcc.reading.values import as_flags, is_all_empty, tidy, widened
 
 _MOST_GUESSES = 27
@@ -146,7 +146,7 @@ class Expression:
 
     def _project_as(self, inputs: list[pl.Series]) -> pl.Series:
         with connect() as connection:
-            result = connection.from_arrow(_Stream(pl.DataFrame(inputs))).project(self._sql.alias("value"))
+            result = connection.from_arrow(Stream(pl.DataFrame(inputs))).project(self._sql.alias("value"))
             if str(result.types[0]) == "INTERVAL":
                 raise InputError(f"{self._place} gives an interval. For days, write date_diff('day', first, last).")
             return pl.DataFrame(result).to_series()
@@ -159,16 +159,6 @@ class Expression:
 
     def _unrepeatable(self, function: str) -> InputError:
         return InputError(f"{self._place} uses {function}, which differs from run to run. Write a fixed value.")
-
-
-class _Stream:
-    """Shows DuckDB a frame as a bare Arrow stream, which spares it importing pyarrow and pandas."""
-
-    def __init__(self, frame: pl.DataFrame) -> None:
-        self._frame = frame
-
-    def __arrow_c_stream__(self, requested_schema: object = None) -> object:
-        return self._frame.__arrow_c_stream__(requested_schema)
 
 
 def _nodes(tree: Any) -> Iterator[dict[str, Any]]:

@@ -9,12 +9,13 @@ import polars as pl
 
 from nestedcc.arrays import Flags, Floats, Integers
 from nestedcc.cohort.dated import Records
-from nestedcc.cohort.times import as_numbers, dates_or_numbers, with_open_ends
+from nestedcc.cohort.times import with_open_ends
 from nestedcc.errors import InputError, counted
 from nestedcc.notices import warn
 from nestedcc.progress import detail
 from nestedcc.reading.streams import ColumnTypes, over_batches
 from nestedcc.reading.tables import require_column
+from nestedcc.reading.time_columns import as_numbers, dates_or_numbers
 from nestedcc.reading.values import check_plain, distinct, is_all_empty, is_dated, tidy
 from nestedcc.records.codes import as_codes
 from nestedcc.records.linking import Linkage, Linker

@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 
 from nestedcc.arrays import Flags, Floats, Integers
 from nestedcc.cohort.dated import Records
-from nestedcc.cohort.times import as_numbers
 from nestedcc.errors import InputError, counted
 from nestedcc.notices import warn
 from nestedcc.reading.streams import ColumnTypes
 from nestedcc.reading.tables import is_column, require_column
 from nestedcc.reading.text_types import first_misfit, typed
+from nestedcc.reading.time_columns import as_numbers
 from nestedcc.reading.values import MISSING_WORDS, is_all_empty, tidy
 from nestedcc.records.codes import CodeList
 from nestedcc.study.records import Exposure, RecordTable, Selection

@@ -15,6 +15,7 @@ def describe_run(
     attrition: pl.DataFrame,
     manifest: Mapping[str, Any],
     pull_lists: Mapping[str, pl.DataFrame],
+    audit: Mapping[str, Any] | None,
 ) -> str:
     study = manifest["study"]
     sections = [
@@ -33,12 +34,26 @@ def describe_run(
             sections[-1].append(f"  reference: {', '.join(summary['references'])}")
         if "no_cohort_fit" in summary:
             sections[-1] += [f"  no cohort fit: {summary['no_cohort_fit']}", *_measurements(summary["measurements"])]
+    sections.append([describe_audit(audit)] if audit else [])
     sections.append([_pull_list(name, people) for name, people in pull_lists.items()])
     if split := manifest["sampling"].get("sets_in_several_batches"):
         sections[-1].append(
             f"People who serve in several sets spread {counted(split, 'set')} over more than one batch."
         )
     return "\n\n".join("\n".join(lines) for lines in sections if lines)
+
+
+def describe_audit(audit: Mapping[str, Any]) -> str:
+    severities = [found["severity"] for found in audit["findings"]]
+    counts = [counted(severities.count(kind), kind) for kind in ("error", "warning") if kind in severities]
+    lines = [f"Audit {'passed' if audit['ok'] else 'FAILED'}{', with ' * bool(counts)}{' and '.join(counts)}"]
+    for found in audit["findings"]:
+        lines.append(f"  {found['severity']} {found['check']}: {found['message']}")
+        if found["severity"] == "error":
+            lines += [
+                f"    {', '.join(f'{key} {value}' for key, value in example.items())}" for example in found["examples"]
+            ]
+    return "\n".join([*lines, *(f"  {note}" for note in audit["notes"])])
 
 
 def describe_dropped(dropped: Mapping[str, Mapping[str, int]]) -> str:

@@ -1,6 +1,7 @@
 """manifest.json: what is needed to defend a run, and to repeat it."""
 
 import hashlib
+import json
 import os
 import platform
 from collections.abc import Iterator, Sequence
@@ -15,11 +16,22 @@ from typing import Any
 import polars as pl
 
 from nestedcc import __version__
+from nestedcc.errors import InputError
 from nestedcc.sampling.stream import DRAW_VERSION
 from nestedcc.study.schema import Study
 
 # Raised when a stored folder would otherwise be misread. Every earlier version must still open.
 FORMAT_VERSION = 1
+
+MANIFEST, SETS, ATTRITION, ESTIMATES, AUDIT = (
+    "manifest.json",
+    "sets.parquet",
+    "attrition.csv",
+    "estimates.csv",
+    "audit.json",
+)
+FIRST_LISTS, NEXT_LIST = ("pull_list.csv", "pull_list_reserves.csv"), "pull_list_next.csv"
+OUTPUTS = (SETS, ATTRITION, ESTIMATES, AUDIT, NEXT_LIST, *FIRST_LISTS)
 
 _LIBRARIES = ("duckdb", "numba", "numpy", "polars", "pyarrow", "scipy")
 _ROWS_HASHED_AT_ONCE = 1_000_000
@@ -39,6 +51,39 @@ def begin_manifest(study: Study) -> dict[str, Any]:
             **{name: _version_of(name) for name in _LIBRARIES},
         },
     }
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    file = folder / MANIFEST
+    try:
+        manifest = json.loads(file.read_bytes())
+    except OSError as error:
+        raise InputError(f"{file} cannot be read: {error.strerror}. Name the folder that a run wrote.") from None
+    except ValueError:
+        manifest = None
+    stored = manifest.get("format_version") if isinstance(manifest, dict) else None
+    if isinstance(stored, int) and stored > FORMAT_VERSION:
+        raise InputError(
+            f"The run in {folder} has format {stored}, and this release knows only up to {FORMAT_VERSION}. "
+            "Upgrade nestedcc."
+        )
+    if not isinstance(stored, int) or not {"outputs", "draw_sha256"} <= manifest.keys():
+        raise InputError(f"{file} is not the manifest of a nestedcc run. Choose another folder.")
+    return dict(manifest)
+
+
+def changed_outputs(folder: Path, manifest: dict[str, Any]) -> list[str]:
+    return [
+        name
+        for name in OUTPUTS
+        if name in manifest["outputs"]
+        and (folder / name).exists()
+        and fingerprint(folder / name) != manifest["outputs"][name]
+    ]
+
+
+def as_json(content: Any) -> bytes:
+    return json.dumps(content, indent=2, ensure_ascii=False).encode() + b"\n"
 
 
 def fingerprint(file: Path, abandoned: Event | None = None) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """A study from its file to its folder: the stages, in order."""
 
 from collections.abc import Mapping
+from contextlib import ExitStack, nullcontext
 from dataclasses import asdict, replace
 from os import PathLike
 from pathlib import Path
@@ -17,11 +18,13 @@ from nestedcc.progress import stage
 from nestedcc.report.text import describe_dropped
 from nestedcc.runs.analysis import fit_models, in_cohort_fits, parse_models
 from nestedcc.runs.earlier import Earlier, open_earlier
-from nestedcc.runs.folder import check_destination, save
+from nestedcc.runs.evidence import auditing
 from nestedcc.runs.manifest import begin_manifest, fingerprinting, hash_draw
 from nestedcc.runs.members import Members, describe_members, to_pull_next
 from nestedcc.runs.population import Inputs, follow
 from nestedcc.runs.result import Result
+from nestedcc.runs.saving import check_destination, save
+from nestedcc.runs.update import holding
 from nestedcc.sampling.draw import Draw, draw_sets
 from nestedcc.sampling.pull_list import first_pull_lists, pull_list, split_sets
 from nestedcc.sampling.sets import sets_table
@@ -52,15 +55,16 @@ def run(
 
 
 def execute(command: Command, study: Study, out: Path | None, threads: int | None, force: bool) -> Result:
-    if out is not None:
-        check_destination(out, command, force)
-    with limit_threads(threads), collect_warnings() as warnings:
-        result = _compute(command, study, out, force)
-    result.manifest["warnings"] = warnings
-    if out is None:
-        return result
-    with stage("write the results", {}):
-        return save(result, out, study_folder(study), force)
+    with nullcontext() if out is None else holding(out):
+        if out is not None:
+            check_destination(out, command, force)
+        with limit_threads(threads), collect_warnings() as warnings:
+            result = _compute(command, study, out, force)
+        result.manifest["warnings"] = warnings
+        if out is None:
+            return result
+        with stage("write the results", {}):
+            return save(result, out, study, force)
 
 
 def _compute(command: Command, study: Study, out: Path | None, force: bool) -> Result:
@@ -73,13 +77,14 @@ def _compute(command: Command, study: Study, out: Path | None, force: bool) -> R
         inputs = Inputs(study, formulas, measured=command == "run")
         extract = inputs.read()
     # The next stage leaves a core idle.
-    with fingerprinting(inputs.files, study_folder(study)) as hashes:
+    with fingerprinting(inputs.files, study_folder(study)) as hashes, ExitStack() as stack:
         with stage("apply the rules of time", timings):
             population = follow(inputs, extract)
             cohort = population.cohort
+            auditor = stack.enter_context(auditing(inputs, extract, cohort.spells.scale.dated))
         with stage("find the sets again" if earlier else "draw the sets", timings):
             risk_sets = RiskSets(cohort.spells)
-            draw, origin = _draw(inputs, cohort, risk_sets, earlier)
+            draw, origin = draw_or_find(inputs, cohort, risk_sets, earlier)
         with stage("look up the members' values", timings):
             inputs.read_exposures(in_cohort_fits(inputs, fitted), cohort.spells.person)
             members = describe_members(inputs, extract, population, draw, fitted)
@@ -89,7 +94,12 @@ def _compute(command: Command, study: Study, out: Path | None, force: bool) -> R
             if earlier:
                 earlier.check_not_replaced(out, draw_hash)
             check_destination(out, command, force, draw_hash)
+        judgement = auditor.judge(sets, cohort.spells.person[draw.members])
         estimates, models = fit_models(inputs, fitted, population, risk_sets, members, timings)
+        with stage("finish the audit", timings):
+            audit = judgement.result()
+    if not audit["ok"]:
+        warn("The audit found errors in this run, so do not use its results. They are a fault of nestedcc's.")
 
     counts, pull_lists = draw.counts(), _pull_lists(command, study, members, sets)
     if "pull_list" in pull_lists:
@@ -113,10 +123,13 @@ def _compute(command: Command, study: Study, out: Path | None, force: bool) -> R
         attrition=attrition_table(steps),
         manifest=manifest,
         pull_lists=pull_lists,
+        audit=audit,
     )
 
 
-def _draw(inputs: Inputs, cohort: Cohort, risk_sets: RiskSets, earlier: Earlier | None) -> tuple[Draw, dict[str, Any]]:
+def draw_or_find(
+    inputs: Inputs, cohort: Cohort, risk_sets: RiskSets, earlier: Earlier | None
+) -> tuple[Draw, dict[str, Any]]:
     """The sets and, if they are an earlier run's, what the manifest says of that."""
     study = inputs.study
     if earlier is None:

@@ -48,7 +48,7 @@ class Inputs:
                 "it. Compute from an exposure under [derived]; to exclude by records, give the [[exclude]] a table."
             ) from None
 
-    def read_exposures(self, names: Sequence[str], people: Integers) -> None:
+    def read_exposures(self, names: Sequence[str], people: Integers | slice) -> None:
         """Have the records behind these values at hand for these people."""
         if exposures := self.variables.exposures_in(names):
             among: Flags = np.zeros(len(self.table.linker.ids), np.bool_)

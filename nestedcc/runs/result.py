@@ -14,14 +14,18 @@ ESTIMATES_SCHEMA = pl.Schema({"model": pl.String(), "analysis": pl.String(), **T
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
-    """The contents of a run's folder, as docs/outputs.md describes them. `folder` is None if none was written."""
+    """The contents of a run's folder, as docs/outputs.md describes them.
+
+    `folder` is None if none was written, and `audit` if the run is from a release that made none.
+    """
 
     sets: pl.DataFrame
     estimates: pl.DataFrame
     attrition: pl.DataFrame
     manifest: dict[str, Any]
     pull_lists: dict[str, pl.DataFrame] = field(default_factory=dict)
+    audit: dict[str, Any] | None = None
     folder: Path | None = None
 
     def __repr__(self) -> str:
-        return describe_run(self.estimates, self.attrition, self.manifest, self.pull_lists)
+        return describe_run(self.estimates, self.attrition, self.manifest, self.pull_lists, self.audit)

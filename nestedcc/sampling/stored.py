@@ -5,8 +5,8 @@ import polars as pl
 
 from nestedcc.arrays import Flags, Floats, Integers, places_in_runs, run_starts
 from nestedcc.cohort.spells import Spells
-from nestedcc.cohort.times import as_numbers
 from nestedcc.errors import InputError
+from nestedcc.reading.time_columns import as_numbers
 from nestedcc.sampling.draw import Draw
 from nestedcc.study.schema import Sampling
 

@@ -230,14 +230,14 @@ def selections(study: StudyKeys) -> dict[str, Selection]:
 
 
 def with_changes(study: Study, **keys: Any) -> Study:
-    return _in_folder(study.model_dump() | keys, study._folder)
+    return in_folder(study.model_dump() | keys, study._folder)
 
 
 def study_folder(study: Study) -> Path:
     return study._folder
 
 
-def _in_folder(keys: dict[str, Any], folder: Path) -> Study:
+def in_folder(keys: dict[str, Any], folder: Path) -> Study:
     study = Study(**keys)
     study._folder = folder
     return study
@@ -258,6 +258,6 @@ def _from_file(path: Path, changes: Mapping[str, Any]) -> Study:
             mend = "A heading or a key may stand only once: merge the two."
         raise InputError(f"The study file {path} is not valid TOML: {error}. {mend}") from None
     try:
-        return _in_folder({"name": path.stem, **keys, **changes}, path.absolute().parent)
+        return in_folder({"name": path.stem, **keys, **changes}, path.absolute().parent)
     except InputError as error:
         raise InputError(f"In {path}:\n{error}") from None

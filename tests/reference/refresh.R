@@ -63,6 +63,13 @@ grafted <- tmerge(waiting[c("id", "age", "year", "surgery")], waiting, id = id, 
 grafted <- tmerge(grafted, setNames(heart[heart$transplant == 1, c("id", "start")], c("id", "day")), id = id,
                   transplant = tdc(day))
 
+# Sets as another tool draws them. Whole years make for tied cases, and for entries at a case's very time.
+set.seed(1)
+years <- data.frame(id = diet$id, entry = diet$doe %/% 365, exit = diet$dox %/% 365, chd = diet$chd, job = diet$job)
+drawn <- suppressWarnings(Epi::ccwc(entry, exit, chd, controls = 3, match = list(job), include = list(id),
+                                    data = years, silent = TRUE))
+invisible(in_tests(drawn, "ccwc"))
+
 answers <- list(
   made_with = paste(R.version.string, "and survival", packageVersion("survival")),
   infert = conditional(case ~ spontaneous + induced + strata(stratum), infert),

@@ -1,0 +1,141 @@
+"""How often does the audit flag a fair draw, and how often each unfair one?
+
+    python benchmarks/fairness.py [--fair 3000] [--unfair 100]
+
+The draws here owe nothing to nestedcc's sampler: each risk set is listed in full. docs/performance.md gives the method.
+"""
+
+import argparse
+import tempfile
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+import nestedcc as ncc
+from nestedcc.arrays import Flags, Floats, Integers
+from nestedcc.auditing.audit import Auditor
+from nestedcc.auditing.database import Database
+from nestedcc.auditing.evidence import Sample
+from nestedcc.runs.audits import open_study
+
+CONTROLS, CALIPER = 4, 5.0
+STUDIES: dict[str, tuple[int, dict[str, Any]]] = {
+    "300 people": (300, {}),
+    "3,000, pooled ties": (3_000, {"ties": "pool"}),
+    "3,000, a caliper": (3_000, {"caliper": {"age": CALIPER}}),
+    "10,000, a caliper": (10_000, {"caliper": {"age": CALIPER}}),
+}
+
+
+@dataclass(frozen=True)
+class Choice:
+    """One set's eligible people, as a sampler would see them."""
+
+    becomes_case: Flags
+    is_used: Flags
+    remaining: Floats
+    id: Integers
+    row: Integers
+    distance: Floats
+
+
+def lower_half(values: Floats | Integers) -> Floats:
+    return np.where(values <= np.median(values), 2.0, 1.0)
+
+
+# Each gives the weights with which the eligible are drawn.
+SAMPLERS: dict[str, Callable[[Choice], Floats | Flags]] = {
+    "fair": lambda choice: np.ones(len(choice.id)),
+    "no future cases": lambda choice: ~choice.becomes_case,
+    "future cases half as likely": lambda choice: np.where(choice.becomes_case, 0.5, 1.0),
+    "no one reused": lambda choice: ~choice.is_used,
+    "must stay two more years": lambda choice: choice.remaining > 2,
+    "lower ids twice as likely": lambda choice: lower_half(choice.id),
+    "earlier rows twice as likely": lambda choice: lower_half(choice.row),
+    "nearer half twice as likely": lambda choice: lower_half(choice.distance),
+}
+
+
+def cohort_of(people: int) -> pl.DataFrame:
+    """In quarters of a year, so that cases tie. About one in ten is a case."""
+    random = np.random.default_rng(people)
+    entry = random.integers(0, 40, people) / 4
+    return pl.DataFrame(
+        {
+            "id": random.permutation(people),
+            "entry": entry,
+            "exit": entry + np.ceil(random.exponential(24, people).clip(0, 80)) / 4,
+            "event": random.random(people) < 0.1,
+            "sex": random.integers(0, 2, people),
+            "age": random.uniform(40, 80, people),
+        }
+    )
+
+
+def risk_sets(cohort: pl.DataFrame, sampling: dict[str, Any]) -> list[tuple[Integers, Integers]]:
+    """The rows of each set's cases and of its eligible, in order of time."""
+    entry, exit, event, sex, age = (cohort[name].to_numpy() for name in ("entry", "exit", "event", "sex", "age"))
+    sets = []
+    for case in np.flatnonzero(event)[np.argsort(exit[event], kind="stable")]:
+        at_risk = (entry < exit[case]) & (exit[case] <= exit) & (sex == sex[case])
+        at_risk &= (abs(age - age[case]) <= CALIPER) | ("caliper" not in sampling)
+        cases = np.flatnonzero(at_risk & event & (exit == exit[case])) if "ties" in sampling else np.array([case])
+        if cases[0] == case:
+            sets.append((cases, np.setdiff1d(np.flatnonzero(at_risk), cases)))
+    return sets
+
+
+def draw(
+    cohort: pl.DataFrame, sets: list[tuple[Integers, Integers]], sampler: str, random: np.random.Generator
+) -> Sample:
+    ids, exit, event, age = (cohort[name].to_numpy() for name in ("id", "exit", "event", "age"))
+    used, members = np.zeros(len(ids), np.bool_), []
+    for cases, rows in sets:
+        choice = Choice(
+            event[rows], used[rows], exit[rows] - exit[cases[0]], ids[rows], rows, abs(age[rows] - age[cases[0]])
+        )
+        weights = SAMPLERS[sampler](choice).astype(float) if len(rows) else np.empty(0)
+        # The earliest arrivals, at rates by weight, are a weighted sample without replacement.
+        allowed = np.flatnonzero(weights)
+        first = np.argsort(random.exponential(size=len(allowed)) / weights[allowed])[: CONTROLS * len(cases)]
+        used[controls := rows[allowed[first]]] = True
+        members.append(np.concatenate([cases, controls]))
+    is_case = np.concatenate(
+        [np.arange(len(rows)) < len(cases) for rows, (cases, _) in zip(members, sets, strict=True)]
+    )
+    set_id, person = np.repeat(np.arange(len(sets)), [len(rows) for rows in members]), ids[np.concatenate(members)]
+    return Sample(pl.Series(set_id), pl.Series(person), person.astype(np.int32), is_case, None, None, [])
+
+
+def flagged(people: int, sampling: dict[str, Any], fair: int, unfair: int, folder: Path) -> dict[str, str]:
+    cohort, random, found = cohort_of(people), np.random.default_rng(1), {}
+    cohort.write_parquet(folder / "cohort.parquet")
+    columns = {name: name for name in ("id", "entry", "exit", "event")}
+    keys = {"controls": CONTROLS, "match": "sex", **sampling}
+    opened = open_study(ncc.Study(seed=1, cohort={"path": folder / "cohort.parquet", **columns}, sampling=keys))
+    sets = risk_sets(cohort, sampling)
+    with closing(Database(dated=False)) as database:
+        auditor = Auditor(opened.evidence, database)
+        for sampler in SAMPLERS:
+            draws = fair if sampler == "fair" else unfair * ("caliper" in sampling or "nearer" not in sampler)
+            audits = [auditor.judge(draw(cohort, sets, sampler, random)).as_json() for _ in range(draws)]
+            failed = sum(not audit["ok"] for audit in audits)
+            found[sampler] = f"{failed} of {draws:,}" if sampler == "fair" else f"{failed / draws:.0%}" if draws else ""
+    return found
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--fair", type=int, default=3_000, help="draws for each study")
+    parser.add_argument("--unfair", type=int, default=100, help="draws for each study and fault")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        results = [flagged(*study, arguments.fair, arguments.unfair, Path(scratch)) for study in STUDIES.values()]
+    print(f"| draw | {' | '.join(STUDIES)} |\n{'| --- ' * (len(STUDIES) + 1)}|")
+    for name in SAMPLERS:
+        print(f"| {name} | {' | '.join(result[name] for result in results)} |")

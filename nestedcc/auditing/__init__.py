@@ -1,0 +1,1 @@
+"""Checks of a sample against its cohort. Nothing here comes from cohort/, exposures/ or sampling/."""

@@ -1,0 +1,123 @@
+"""An audit from its evidence to audit.json."""
+
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import asdict, dataclass, replace
+from itertools import product
+from typing import Any
+
+from nestedcc.auditing.checks import check_members, check_sets, check_values, set_sizes
+from nestedcc.auditing.cohort import AuditedCohort
+from nestedcc.auditing.database import Database
+from nestedcc.auditing.evidence import Evidence, Sample
+from nestedcc.auditing.fairness import Test, test_fairness
+from nestedcc.auditing.findings import FAIRNESS, Finding, unfairness
+from nestedcc.auditing.members import place_members
+from nestedcc.auditing.risk_sets import RiskSets
+from nestedcc.errors import counted
+
+_DO_NOT_REDRAW = (
+    "But these sets follow from their seed, so this is chance or, with stored sets, a change in the data. "
+    "Do not redraw: choosing among draws would itself bias the study."
+)
+
+
+@dataclass(frozen=True)
+class Audit:
+    findings: list[Finding]
+    tests: list[Test]
+    notes: list[str]
+
+    def excusing_chance(self, is_ours: Callable[[], bool]) -> "Audit":
+        """For sets that their seed gives, a finding of unfairness is only a warning."""
+        if not any(found.check in FAIRNESS for found in self.findings) or not is_ours():
+            return self
+        findings = [
+            replace(found, severity="warning").adding(_DO_NOT_REDRAW) if found.check in FAIRNESS else found
+            for found in self.findings
+        ]
+        return replace(self, findings=findings)
+
+    def as_json(self) -> dict[str, Any]:
+        tests = [
+            {"trait": test.trait, "controls": test.controls, "can_tell": test.can_tell}
+            | {name: float(f"{getattr(test, name):.6g}") for name in ("observed", "expected", "chance")}
+            for test in self.tests
+        ]
+        findings = sorted(self.findings, key=lambda found: found.severity)
+        ok = all(found.severity != "error" for found in findings)
+        return {"ok": ok, "findings": [asdict(found) for found in findings], "notes": self.notes, "fairness": tests}
+
+
+class Auditor:
+    """Making one derives the cohort, which needs no sets yet. It can then judge any number of samples."""
+
+    def __init__(self, evidence: Evidence, database: Database) -> None:
+        self._cohort = AuditedCohort(evidence, database)
+        self._cohort.rules.release()
+        self._risk_sets = RiskSets(self._cohort)
+
+    def judge(self, sample: Sample, full: bool = False) -> Audit:
+        cohort, sizes = self._cohort, set_sizes(sample)
+        placed = place_members(cohort, sample)
+        sums = self._risk_sets.recount(placed, full)
+        tests = test_fairness(sums)
+        wrong_values, valued = check_values(cohort, sample, placed, full)
+        findings = [
+            *check_members(cohort, sample, placed, sizes),
+            *wrong_values,
+            *check_sets(cohort, sample, sizes, sums),
+            *unfairness(tests, sizes["set_id"]),
+        ]
+
+        notes = [f"Checked the eligibility and matching of all {counted(len(sample.person), 'member')}."]
+        if len(sums.number) < len(placed.sets):
+            notes.append(
+                f"Counted a seeded {len(sums.number):,} of {len(placed.sets):,} risk sets again, and tested fairness "
+                "on those. nestedcc audit --full takes all."
+            )
+        if valued is not None:
+            notes.append(
+                f"Worked out the values of a seeded {counted(valued, 'member')} again. nestedcc audit --full takes all."
+            )
+        if not any(test.controls for test in tests):
+            notes.append("No set had a choice of controls, so there is no fairness to test.")
+        elif weak := [test.trait for test in tests if not test.can_tell and not test.is_unfair]:
+            notes.append(f"The study is too small to tell whether the draw is fair in: {', '.join(weak)}.")
+        return Audit(findings, tests, notes)
+
+
+def audit(evidence: Evidence, sample: Sample, full: bool) -> Audit:
+    with closing(Database(evidence.dated)) as database:
+        return Auditor(evidence, database).judge(sample, full)
+
+
+def naming_conventions(found: Audit, evidence: Evidence, sample: Sample, full: bool) -> Audit:
+    """Say of each finding whether it vanishes under another tool's rule for the entry day or for tied cases."""
+    if not any(finding.severity == "error" or finding.check == "case_without_set" for finding in found.findings):
+        return found
+    sampling, others = evidence.study.sampling, []
+    for on_entry, ties in product((False, True), ("separate", "exclude", *(() if sampling.caliper else ("pool",)))):
+        changes = [f"at_risk_on_entry = {str(on_entry).lower()}"] * (on_entry != evidence.follow_up.at_risk_on_entry)
+        changes += [f'ties = "{ties}"'] * (ties != sampling.ties)
+        if changes:
+            study = evidence.study.model_copy(update={"sampling": sampling.model_copy(update={"ties": ties})})
+            follow_up = evidence.follow_up.model_copy(update={"at_risk_on_entry": on_entry})
+            others.append((changes, audit(replace(evidence, study=study, follow_up=follow_up), sample, full).findings))
+    # The best is the one that leaves the least, by the fewest changes. It must bring no new kind of error.
+    others = [(changes, left) for changes, left in others if _errors(left) <= _errors(found.findings)]
+    others.sort(key=lambda other: (len(_errors(other[1])), sum(left.count for left in other[1]), len(other[0])))
+
+    def named(finding: Finding) -> Finding:
+        for changes, left in others:
+            if finding.check not in {other.check for other in left}:
+                return finding.adding(
+                    f"This vanishes with {' and '.join(changes)}, which may be the other tool's rule."
+                )
+        return finding
+
+    return replace(found, findings=list(map(named, found.findings)))
+
+
+def _errors(findings: Sequence[Finding]) -> set[str]:
+    return {finding.check for finding in findings if finding.severity == "error"}

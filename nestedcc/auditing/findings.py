@@ -1,0 +1,89 @@
+"""What an audit can find, and why each thing matters."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import polars as pl
+
+from nestedcc.auditing.fairness import Test
+from nestedcc.errors import counted
+
+MOST_EXAMPLES = 5
+FAIRNESS = ("future_cases_missing", "reuse_too_low", "not_uniform")
+_WARNINGS = ("case_without_set", "short_set")
+_WHY = {
+    "unknown_person": "Their eligibility cannot be shown, and the sets may come from another extract.",
+    "not_a_case": "A set is the comparison at one case's outcome, and without that it estimates nothing.",
+    "not_at_risk": "One who could not have been a case then does not stand for the population that gave the case.",
+    "mismatch": "The analysis takes them to be alike, so the confounding that matching should remove is left in.",
+    "outside_caliper": "The analysis takes them to be close, so some of the confounding is left in.",
+    "duplicate_member": "Counting one person twice makes the intervals too narrow.",
+    "too_many_controls": "The sets were not drawn by this study's rules, or several have been run together.",
+    "wrong_n_at_risk": "The sampler saw other risk sets than the rules give, and weights from them would be wrong.",
+    "wrong_exposure": "The estimates rest on values that the data do not give at the index date.",
+    "future_cases_missing": "Without them the controls are too healthy, which pushes ratios away from 1.",
+    "reuse_too_low": "Passing over earlier controls drains later risk sets of those who stay, which biases.",
+    "not_uniform": "Unless controls are chosen blindly, whatever goes with that trait passes for an effect.",
+    "case_without_set": "If the cases left out differ in exposure, the estimates are biased.",
+    "short_set": "That costs precision and, if eligible people were passed over, may bias.",
+}
+
+
+@dataclass(frozen=True)
+class Finding:
+    check: str
+    severity: Literal["error", "warning"]
+    count: int
+    message: str
+    examples: list[dict[str, Any]]
+
+    def adding(self, sentence: str) -> "Finding":
+        return replace(self, message=f"{self.message} {sentence}")
+
+
+def finding(check: str, count: int, what: str, examples: Sequence[dict[str, Any]]) -> list[Finding]:
+    """One finding, or none if the count is zero."""
+    severity: Literal["error", "warning"] = "warning" if check in _WARNINGS else "error"
+    return [Finding(check, severity, count, f"{what}. {_WHY[check]}", list(examples[:MOST_EXAMPLES]))] if count else []
+
+
+def plain(value: Any) -> Any:
+    """What JSON can hold."""
+    is_plain = value is None or isinstance(value, int | str) or (isinstance(value, float) and math.isfinite(value))
+    return value if is_plain else str(value)
+
+
+def unfairness(tests: Sequence[Test], set_ids: pl.Series) -> list[Finding]:
+    """`set_ids` has the sets' own names, in order of their numbers from 1."""
+    found, leanings = [], []
+
+    def examples(test: Test) -> list[dict[str, Any]]:
+        return [{"set_id": plain(set_ids[number - 1])} for number in test.leaning]
+
+    for test in (test for test in tests if test.is_unfair):
+        check = {"future cases": "future_cases_missing", "reuse": "reuse_too_low"}.get(test.trait)
+        if check and test.observed < test.expected:
+            found += finding(check, round(test.expected - test.observed), _compared(test), examples(test))
+        else:
+            leanings.append(test)
+    if leanings:
+        worst = min(leanings, key=lambda test: test.chance)
+        found += finding("not_uniform", worst.controls, ". ".join(map(_compared, leanings)), examples(worst))
+    return found
+
+
+def _compared(test: Test) -> str:
+    who = {"future cases": "are cases at the same or a later time", "reuse": "had served in an earlier set"}.get(
+        test.trait
+    )
+    if who is not None:
+        return (
+            f"Of {counted(test.controls, 'control')}, {test.observed:,.0f} {who}, "
+            f"where a fair draw gives about {test.expected:,.0f}"
+        )
+    return (
+        f"Selection leans on {test.trait}: from 0 to 1, the controls average {test.observed:.3f}, "
+        f"where a fair draw gives about {test.expected:.3f}"
+    )

@@ -1,0 +1,43 @@
+"""Columns of times: as dates or numbers, and as doubles, which for dates are days since 1970."""
+
+import numpy as np
+import polars as pl
+
+from nestedcc.arrays import Floats
+from nestedcc.errors import InputError
+from nestedcc.notices import warn
+from nestedcc.reading.text_types import first_misfit, typed
+from nestedcc.reading.values import is_all_empty, is_dated, widened
+
+
+def dates_or_numbers(column: pl.Series, key: str, where: str = "under [columns]") -> pl.Series:
+    """The column as plain dates or as numbers. `where` says where a conversion would go."""
+    if column.dtype == pl.String:
+        column = typed(column)
+    if is_dated(column):
+        if getattr(column.dtype, "time_zone", None) == "UTC" and (column.dt.truncate("1d") != column).any():
+            warn(
+                f"{column.name!r} holds moments in UTC, and is dated so; a midnight east of Greenwich falls on the day "
+                f"before. For local days, convert it {where}: timezone('Europe/Oslo', timezone('UTC', x))::DATE."
+            )
+        return column.dt.date()
+    if column.dtype.is_numeric():
+        return column
+    if column.dtype == pl.Duration:
+        return column.dt.total_days(fractional=True)
+    if is_all_empty(column):
+        return column.cast(pl.Float64)
+    raise InputError(
+        f"{key} needs dates or numbers, but {column.name!r} holds values such as {first_misfit(column)!r}. "
+        f"Write dates as 2010-01-31 and numbers as 1234.5, or convert the column {where}, "
+        "for example with strptime(day, '%d/%m/%Y')."
+    )
+
+
+def as_numbers(column: pl.Series) -> Floats:
+    """Dates or numbers as doubles, with NaN where empty."""
+    column = widened(column.to_physical())
+    # Where it can, numpy converts several times faster than polars.
+    if column.has_nulls() or column.dtype not in (pl.Int8, pl.Int16, pl.Int32, pl.Int64):
+        column = column.cast(pl.Float64)
+    return column.to_numpy().astype(np.float64, copy=False)

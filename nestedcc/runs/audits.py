@@ -1,0 +1,153 @@
+"""The commands that look at sets which already exist: audit and explain."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from nestedcc.auditing.audit import audit, naming_conventions
+from nestedcc.auditing.evidence import Evidence, Sample
+from nestedcc.auditing.explaining import explain
+from nestedcc.cohort.risk_sets import RiskSets
+from nestedcc.cohort.spells import Cohort
+from nestedcc.errors import InputError, counted
+from nestedcc.notices import warn
+from nestedcc.progress import stage
+from nestedcc.reading.tables import open_table, require_column
+from nestedcc.reading.values import as_flags, check_plain
+from nestedcc.runs.analysis import parse_models
+from nestedcc.runs.earlier import Earlier, open_earlier
+from nestedcc.runs.evidence import evidence_of, own_sample
+from nestedcc.runs.folder import load_sets
+from nestedcc.runs.manifest import AUDIT, MANIFEST, SETS, as_json, changed_outputs
+from nestedcc.runs.pipeline import draw_or_find
+from nestedcc.runs.places import stored_study
+from nestedcc.runs.population import Inputs, follow
+from nestedcc.runs.verifying import input_changes
+from nestedcc.study.schema import Study
+
+_OWN_COLUMNS = ("set_id", "person_id", "is_case", "draw", "set_time", "n_at_risk")
+
+
+@dataclass(frozen=True)
+class Opened:
+    """`cohort` is the sampler's. It serves only to refuse bad input, and to tell whether sets are our own."""
+
+    inputs: Inputs
+    evidence: Evidence
+    cohort: Cohort
+    earlier: Earlier | None
+
+    def drew(self, sample: Sample) -> bool:
+        draw = draw_or_find(self.inputs, self.cohort, RiskSets(self.cohort.spells), self.earlier)[0]
+        ours = _contents(pl.Series(draw.set_id), self.cohort.spells.person[draw.members], draw.rank == 0)
+        return ours.equals(_contents(sample.set_id, sample.person, sample.is_case))
+
+
+def audit_run(folder: Path, full: bool) -> dict[str, Any]:
+    if folder.is_file():
+        raise InputError(f"{folder} is a file. Name a run's folder or, with a study file, the sets to check as --sets.")
+    opened, sets = _open_run(folder)
+    with stage("audit the sets", {}):
+        sample = own_sample(opened.inputs, sets)
+        return audit(opened.evidence, sample, full).excusing_chance(lambda: opened.drew(sample)).as_json()
+
+
+def audit_file(
+    study: Path, file: Path, set_column: str, id_column: str, case_column: str, full: bool
+) -> dict[str, Any]:
+    table = open_table(file)
+    for name, option in ((set_column, "--set"), (id_column, "--id"), (case_column, "--case")):
+        require_column(name, table.names, option)
+    opened = open_study(Study.read(study))
+    claims = [name for name in ("n_at_risk", *opened.inputs.study.exposures) if name in table.names]
+    sets = table.read(
+        list(dict.fromkeys([set_column, id_column, case_column, *claims])), labels=[set_column, id_column]
+    )
+    if sets.is_empty():
+        raise InputError(f"{file} has no rows. Check that this is the right file, and that it is complete.")
+    check_plain(sets[set_column], "--set")
+    is_case = as_flags(sets[case_column], "Recode it, with 1 for a case and 0 for a control.")
+    for column in (sets[set_column], is_case):
+        if column.has_nulls():
+            raise InputError(
+                f"{column.name!r} is empty in {counted(column.null_count(), 'row')} of {file}. Fill it in."
+            )
+    person = opened.inputs.table.linker.link(sets[id_column])
+    sizes = sets["n_at_risk"] if "n_at_risk" in claims and opened.earlier is None else None
+    values = [sets[name] for name in claims if name != "n_at_risk"]
+    sample = Sample(sets[set_column], sets[id_column], person, is_case.to_numpy(), None, sizes, values)
+    with stage("audit the sets", {}):
+        found = audit(opened.evidence, sample, full).excusing_chance(lambda: opened.drew(sample))
+        return naming_conventions(found, opened.evidence, sample, full).as_json()
+
+
+def explain_set(folder: Path, set_id: int, person_id: str | None) -> str:
+    opened, sets = _open_run(folder)
+    members = sets.filter(pl.col("set_id").cast(pl.String) == str(set_id))
+    if members.is_empty():
+        raise InputError(
+            f"{folder} has no set {set_id}. Its sets run from {sets['set_id'][0]} to {sets['set_id'][-1]}."
+        )
+    person = None
+    if person_id is not None and (person := int(opened.inputs.table.linker.link(pl.Series([person_id]))[0])) < 0:
+        raise InputError(
+            f"The cohort's table has no id {person_id!r}. Its ids look like {str(sets['person_id'][0])!r}."
+        )
+    is_reserve = members["is_reserve"] == 1 if opened.inputs.study.sampling.reserves else None
+    with stage("trace the set", {}):
+        return explain(opened.evidence, own_sample(opened.inputs, members), members["draw"], is_reserve, person)
+
+
+def check_report_file(file: Path) -> None:
+    """It may replace an earlier report of this command, and nothing else."""
+    if file.name == AUDIT and (file.parent / MANIFEST).exists():
+        raise InputError(f"{file} belongs to the run in that folder. Choose another name with --out.")
+    try:
+        earlier = json.loads(file.read_bytes()) if file.exists() else None
+    except (OSError, ValueError):
+        earlier = {}
+    if earlier is not None and not (isinstance(earlier, dict) and {"ok", "findings", "fairness"} <= earlier.keys()):
+        raise InputError(f"{file} exists, and is not an audit's report. Choose another name with --out.")
+
+
+def save_report(report: dict[str, Any], file: Path) -> None:
+    try:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_bytes(as_json(report))
+    except OSError as error:
+        raise InputError(f"{file} cannot be written: {error.strerror}. Choose another name with --out.") from None
+
+
+def _open_run(folder: Path) -> tuple[Opened, pl.DataFrame]:
+    sets, manifest = load_sets(folder)
+    for name in _OWN_COLUMNS:
+        require_column(name, sets.columns, str(folder / SETS))
+    if sets.is_empty() or sets["set_id"].has_nulls():
+        raise InputError(f"{folder / SETS} has lost its sets. Restore it, or run its study again.")
+    study = stored_study(manifest, folder)
+    opened = open_study(study)
+    changes = input_changes(study, manifest) + [f"{SETS} has changed."] * (SETS in changed_outputs(folder, manifest))
+    if changes:
+        warn(f"The sets and the data are taken as they are now, which is not as the run left them. {' '.join(changes)}")
+    return opened, sets
+
+
+def open_study(study: Study) -> Opened:
+    with stage("read the cohort", {}):
+        study, earlier = open_earlier(study)
+        inputs = Inputs(study, parse_models(study), measured=False)
+        extract = inputs.read()
+        inputs.read_exposures(list(study.exposures), slice(None))
+        cohort = follow(inputs, extract).cohort
+    return Opened(inputs, evidence_of(inputs, extract, cohort.spells.scale.dated), cohort, earlier)
+
+
+def _contents(set_id: pl.Series, person: Any, is_case: Any) -> pl.DataFrame:
+    """Who is in a set with whom, whatever the sets are called and however the rows are ordered."""
+    members = pl.DataFrame({"set": set_id, "person": np.asarray(person, np.int64), "is_case": is_case})
+    first_case = pl.col("person").filter("is_case").min().over("set")
+    return members.with_columns(set=first_case).sort(pl.all())

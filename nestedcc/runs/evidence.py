@@ -1,0 +1,134 @@
+"""Handing a study's tables and sets to the audit, as they were read."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import copy_context
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import polars as pl
+
+from nestedcc.arrays import Integers
+from nestedcc.cohort.extract import Extract
+from nestedcc.runs.population import Inputs
+from nestedcc.threads import limit_threads, thread_count
+
+if TYPE_CHECKING:
+    from nestedcc.auditing.audit import Auditor
+    from nestedcc.auditing.database import Database
+    from nestedcc.auditing.evidence import Evidence, Sample
+
+
+def evidence_of(inputs: Inputs, extract: Extract, dated: bool) -> "Evidence":
+    from nestedcc.auditing.evidence import Evidence
+
+    table, people = inputs.table, inputs.table.linked().people
+
+    def records(key: str) -> pl.DataFrame:
+        found = table.registry.records[key]
+        frame = pl.DataFrame({"person": found.person, "time": found.time})
+        return frame.with_columns(
+            value=pl.lit(None, pl.Float64) if found.value is None else pl.Series(found.value, nan_to_null=True)
+        )
+
+    return Evidence(
+        study=inputs.study,
+        follow_up=table.follow_up,
+        dated=dated,
+        frame=extract.frame,
+        person=people.restore(people.person.astype(np.int32)),
+        people=people.count,
+        ids_of=people.ids_of,
+        event=extract.event,
+        excluded={k: rows for k, (_, rows) in enumerate(extract.excluded, 1) if rows is not None},
+        records=records,
+        derived=inputs.variables.derived,
+        inputs=inputs.variables.inputs,
+    )
+
+
+def own_sample(inputs: Inputs, sets: pl.DataFrame, person: Integers | None = None) -> "Sample":
+    """Sets in the layout of sets.parquet, all of whose claims can be checked.
+
+    A run knows each member's `person`. Confirming those is quicker than linking the ids.
+    """
+    from nestedcc.auditing.evidence import Sample
+
+    variables = inputs.variables
+    # A column that is named like one of the sets' own stands under another name.
+    fixed = {*sets.columns[: sets.get_column_index("n_at_risk") + 1], "is_reserve"}
+    names = [
+        name
+        for name in variables.in_sets
+        if name in sets.columns and name not in fixed and not variables.measurements([name])
+    ]
+    has_date = "index_date" in fixed and "index_date" not in variables.inputs(variables.in_sets)
+    people = inputs.table.linked().people
+    if person is None or not people.ids_of(person).equals(sets["person_id"]):
+        person = inputs.table.linker.link(sets["person_id"])
+    elif not people.have_spells:
+        # With one row to a person, copying its columns again would test nothing.
+        names = [name for name in names if not variables.are_columns([name])]
+    return Sample(
+        set_id=sets["set_id"],
+        person_id=sets["person_id"],
+        person=person.astype(np.int32),
+        is_case=(sets["is_case"] == 1).fill_null(False).to_numpy(),
+        set_time=sets["set_time"],
+        # Stored sets keep the sizes that their risk sets had when they were drawn.
+        n_at_risk=sets["n_at_risk"] if inputs.study.sampling.sets is None else None,
+        values=[sets[name] for name in [*names, *["index_date"] * has_date]],
+    )
+
+
+class RunAudit:
+    """A run's own audit, beside the run: first the cohort, while the sets are drawn; then the sets, during the fits."""
+
+    def __init__(self, pool: ThreadPoolExecutor, inputs: Inputs, extract: Extract, dated: bool) -> None:
+        self._pool, self._inputs = pool, inputs
+        self._database: Database | None = None
+        self._auditor = [self._submit(self._prepare, extract, dated)]
+
+    def judge(self, sets: pl.DataFrame, person: Integers) -> Future[dict[str, Any]]:
+        return self._submit(self._judge, sets, person)
+
+    def abandon(self) -> None:
+        self._pool.shutdown(wait=False, cancel_futures=True)
+        if self._database is not None:
+            self._database.interrupt()
+
+    def _prepare(self, extract: Extract, dated: bool) -> "Auditor":
+        from nestedcc.auditing.audit import Auditor
+        from nestedcc.auditing.database import Database
+
+        # The run itself keeps a core busy.
+        with limit_threads(max(thread_count() - 1, 1)):
+            self._database = Database(dated)
+        return Auditor(evidence_of(self._inputs, extract, dated), self._database)
+
+    def _judge(self, sets: pl.DataFrame, person: Integers) -> dict[str, Any]:
+        # Nothing is to keep the audit's own copy of the cohort once it has judged.
+        auditor: Auditor = self._auditor.pop().result()
+        audit = auditor.judge(own_sample(self._inputs, sets, person))
+        database, self._database = self._database, None
+        if database is not None:
+            database.close()
+        return audit.excusing_chance(lambda: True).as_json()
+
+    def _submit(self, task: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        future = self._pool.submit(copy_context().run, task, *arguments)
+        if thread_count() == 1:
+            future.result()
+        return future
+
+
+@contextmanager
+def auditing(inputs: Inputs, extract: Extract, dated: bool) -> Iterator[RunAudit]:
+    with ThreadPoolExecutor(1) as pool:
+        audit = RunAudit(pool, inputs, extract, dated)
+        try:
+            yield audit
+        except BaseException:
+            audit.abandon()
+            raise

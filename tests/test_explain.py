@@ -1,0 +1,99 @@
+"""One set's funnel, and the first rule against each person."""
+
+import re
+
+import pytest
+from support import as_dates, nestedcc, table, write_study
+
+import nestedcc as ncc
+
+PEOPLE = table("""
+    id entry exit event sex bmi born
+    1  0     50   1     F   25  -100
+    2  0     90   0     F   25  -100
+    3  0     90   0     F   26  -100
+    4  0     90   0     M   25  -100
+    5  0     49   0     F   25  -100
+    6  50    90   0     F   25  -100
+    7  60    90   0     F   25  -100
+    8  0     90   0     F   28  -100
+    9  0     50   1     F   25  -100
+    10 0     90   0     F   99  -100
+    11 0     20   0     F   25  -100
+    11 70    90   0     F   25  -100
+    12 0     90   0     F   25  -100
+    13 0     90   0     F   25  -100
+    14 0     30   1     F   25  -100
+    15 0     90   0     -   25  -100
+    16 5     5    0     F   25  -100
+    17 0     10   0     M   25  -100
+""")
+RULES = """
+[[exclude]]
+reason = "Implausible"
+where = "bmi > 90"
+[[exclude]]
+reason = "Cancer"
+table = "dx"
+[tables.dx]
+path = "dx.parquet"
+date = "date"
+"""
+
+
+@pytest.fixture(scope="module", params=["calendar", "age"])
+def run(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("explained")
+    sampling = 'controls = 1\nmatch = "sex"\ncaliper = { bmi = 2 }\nties = "exclude"'
+    cohort = f'time_scale = "{request.param}"\nbirth = "born"'
+    study = write_study(folder, as_dates(PEOPLE, "entry", "exit", "born"), cohort, sampling, RULES)
+    as_dates(table("id date \n 12 -3 \n 13 40"), "date").write_parquet(folder / "dx.parquet")
+    return ncc.run(study, folder / "run")
+
+
+def test_the_funnel(run):
+    text = nestedcc("explain", run.folder, "--set", 2).stdout
+    assert re.match(r"Set 2: case 1, at .*2000-02-20\n  sex = F\n  bmi = 25\n", text)
+    counts, steps = zip(*re.findall(r"^ +(\d+)  (.*)", text, re.M), strict=True)
+    assert counts == ("17", "13", "11", "5", "4", "2", "1")
+    words = ("table", "cohort", "stratum", "at risk", "caliper", "eligible", "drawn")
+    assert all(word in step for word, step in zip(words, steps, strict=True))
+    assert run.sets.filter(set_id=2)["n_at_risk"][0] == 3
+
+
+@pytest.mark.parametrize(
+    ("person", "words"),
+    [
+        (1, "is a case of this set"),
+        (4, "not matched, with sex = M against F"),
+        (17, "not matched, with sex = M against F"),
+        (5, "not at risk at 2000-02-20, since follow-up had ended, by exit.*exit 2000-02-19"),
+        (6, "the very time of entry"),
+        (7, "before follow-up starts.*entry 2000-03-01"),
+        (8, "outside the caliper, with bmi = 28 against 25"),
+        (9, 'a case at the same time, and ties = "exclude"'),
+        (10, 'left out of the cohort as "Implausible"'),
+        (11, "in a gap between spells.*to 2000-01-21.*from 2000-03-11"),
+        (12, 'left out of the cohort as "Cancer".*1 record, from 1999-12-29'),
+        (13, "ended, by an exclusion.*to 2000-02-10"),
+        (14, "ended, by the outcome.*first outcome 2000-01-31"),
+        (15, '"Empty matching value"'),
+        (16, '"No time at risk"'),
+    ],
+)
+def test_the_first_rule_against_a_person(run, person, words):
+    outcome = nestedcc("explain", run.folder, "--set", 2, "--person", person)
+    assert outcome.exit_code == 0
+    assert re.search(f"Person {person} .*{words}", outcome.stdout, re.S)
+
+
+def test_the_eligible_were_drawn_or_were_not(run):
+    drawn = run.sets.filter(set_id=2, is_case=0)["person_id"].item()
+    for person, words in ((drawn, "and was drawn: draw 1"), (5 - drawn, "but was not drawn")):
+        assert f"was eligible, {words}" in nestedcc("explain", run.folder, "--set", 2, "--person", person).stdout
+
+
+def test_a_set_or_a_person_that_does_not_exist(run):
+    for options, message in ((("--set", 4), "sets run from 1 to 3"), (("--set", 1, "--person", "x"), "no id 'x'")):
+        outcome = nestedcc("explain", run.folder, *options)
+        assert (outcome.exit_code, message in outcome.stderr) == (2, True)

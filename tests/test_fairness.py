@@ -1,0 +1,148 @@
+"""What a fair draw gives, against enumeration; and the classic unfair ones."""
+
+import json
+from itertools import combinations, product
+
+import numpy as np
+import plain
+import polars as pl
+import pytest
+from scipy import stats
+from support import nestedcc, random_cohort, run_on, write_study
+
+from nestedcc.auditing import fairness
+from nestedcc.auditing.risk_sets import Sums
+from nestedcc.auditing.traits import Trait
+
+PEOPLE = random_cohort(1, 1200, span=400)
+
+
+def drawn_by(choose, caliper):
+    """Two controls a case. `choose` gets the eligible rows in file order, the case, and everyone used so far."""
+    rows, used, members = PEOPLE.with_row_index("line").to_dicts(), set(), []
+    for case in sorted(
+        (row for row in rows if row["event"] and row["exit"] > row["entry"]), key=lambda row: row["exit"]
+    ):
+        at_risk = (row for row in rows if row["entry"] < case["exit"] <= row["exit"] and row is not case)
+        eligible = [row for row in at_risk if abs(row["bmi"] - case["bmi"]) <= caliper + 1e-9]
+        controls = [row["id"] for row in choose(eligible, case, used)[:2]]
+        used.update(controls)
+        members += [(case["id"], person, int(person == case["id"])) for person in (case["id"], *controls)]
+    return pl.DataFrame(members, ["set_id", "person_id", "is_case"], orient="row")
+
+
+def shuffled(rows, seed):
+    return [rows[k] for k in np.random.default_rng(seed).permutation(len(rows))]
+
+
+def best_of_five(key):
+    return lambda rows, case, _: sorted(shuffled(rows, case["id"])[:5], key=lambda row: key(row, case))
+
+
+@pytest.mark.parametrize("caliper", [99, 3])
+@pytest.mark.parametrize(
+    ("choose", "check", "words"),
+    [
+        (lambda rows, case, _: shuffled(rows, case["id"]), None, ""),
+        (
+            lambda rows, case, _: [row for row in shuffled(rows, case["id"]) if not row["event"]],
+            "future_cases_missing",
+            ", 0 are cases",
+        ),
+        (
+            lambda rows, case, used: [row for row in shuffled(rows, case["id"]) if row["id"] not in used],
+            "reuse_too_low",
+            ", 0 had served",
+        ),
+        (best_of_five(lambda row, _: -row["exit"]), "not_uniform", "remaining follow-up"),
+        (best_of_five(lambda row, _: row["id"]), "not_uniform", "id order"),
+        (best_of_five(lambda row, _: row["line"]), "not_uniform", "file order"),
+        (best_of_five(lambda row, case: abs(row["bmi"] - case["bmi"])), "not_uniform", "closeness in bmi"),
+    ],
+)
+def test_each_unfair_draw_is_named(tmp_path, choose, check, words, caliper):
+    study = write_study(tmp_path, PEOPLE, sampling="controls = 2" + "\ncaliper = { bmi = 3 }" * (caliper == 3))
+    drawn_by(choose, caliper).write_csv(tmp_path / "sets.csv")
+    outcome = nestedcc("audit", study, "--sets", tmp_path / "sets.csv", "--out", tmp_path / "report.json")
+    errors = {
+        found["check"]: found
+        for found in json.loads((tmp_path / "report.json").read_text())["findings"]
+        if found["severity"] == "error"
+    }
+    if check is None or (caliper != 3 and "closeness" in words):
+        assert (outcome.exit_code, errors) == (0, {})
+    else:
+        assert outcome.exit_code == 1
+        assert words in errors[check]["message"]
+        assert errors[check]["examples"]
+
+
+@pytest.mark.parametrize("ties", ["separate", "exclude", "pool"])
+@pytest.mark.parametrize("keys", [{}, {"at_risk_on_entry": True}, {"caliper": {"bmi": 2}}])
+def test_what_is_expected_is_what_the_listed_risk_sets_give(tmp_path, ties, keys):
+    people, on_entry = random_cohort(2, 150, span=12), keys.get("at_risk_on_entry", False)
+    sampling = {"controls": 2, "ties": ties, "caliper": {} if ties == "pool" else keys.get("caliper", {})}
+    result = run_on(people, tmp_path, {"at_risk_on_entry": on_entry}, sampling)
+    rows, used, expected = {row["id"]: row for row in people.to_dicts()}, set(), np.zeros(2)
+    for members in result.sets.partition_by("set_id", maintain_order=True):
+        case, controls = rows[members["person_id"][0]], members.filter(is_case=0)["person_id"]
+        everyone = plain.risk_set(list(rows.values()), case, caliper=sampling["caliper"], at_risk_on_entry=on_entry)
+        tied = (
+            [case] if ties == "separate" else [row for row in everyone if row["event"] and row["exit"] == case["exit"]]
+        )
+        eligible = [row for row in everyone if row not in tied]
+        if len(controls) < len(eligible):
+            expected += len(controls) * np.mean([(row["event"], row["id"] in used) for row in eligible], axis=0)
+        used.update(controls)
+    found = {test["trait"]: test["expected"] for test in result.audit["fairness"]}
+    assert [found["future cases"], found["reuse"]] == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("values", "taken"), [([0, 0, 0, 0, 1], 2), ([0, 1, 2, 9], 1), ([0, 0, 5, 9, 9], 4), ([0, 1], 1)]
+)
+def test_a_chance_is_never_less_than_the_true_one(values, taken):
+    """For 200 like sets, the total's exact distribution is that of one set's, convolved."""
+    trait, sets = Trait("any", max(values)), 200
+    one = np.bincount([sum(chosen) for chosen in combinations(values, taken)])
+    exact = np.array([1.0])
+    for _ in range(sets):
+        exact = np.convolve(exact, one / one.sum())
+    for total in np.flatnonzero(exact > 1e-12)[::3]:
+        each = {"cases": 1, "controls": taken, "eligible": len(values)}
+        sums = {"totals": sum(values), "squares": sum(np.square(values)), "drawn": total / sets}
+        given = Sums(
+            np.arange(sets),
+            **{name: np.full(sets, value) for name, value in each.items()},
+            **{name: {trait: np.full(sets, float(value))} for name, value in sums.items()},
+        )
+        (test,) = fairness.test_fairness(given)
+        tail = min(exact[: total + 1].sum(), exact[total:].sum())
+        assert tail <= test.chance * (1 + 1e-9)
+        # Nor is it so cautious as to be of no use.
+        assert test.is_unfair or stats.norm.isf(tail) < 5.5
+
+
+def test_our_own_sets_are_never_failed_for_their_luck(tmp_path, monkeypatch):
+    monkeypatch.setattr(fairness, "FALSE_ALARMS", 100)
+    study = write_study(tmp_path, PEOPLE)
+    for arguments in (
+        ("run", study, "--out", tmp_path / "run"),
+        ("audit", tmp_path / "run"),
+        ("audit", study, "--sets", tmp_path / "run/sets.parquet"),
+    ):
+        outcome = nestedcc(*arguments)
+        assert outcome.exit_code == 0
+        assert "warning not_uniform" in outcome.stdout
+        assert "Do not redraw" in outcome.stdout
+    pl.read_parquet(tmp_path / "run/sets.parquet")[:-1].write_parquet(tmp_path / "run/sets.parquet")
+    assert "error not_uniform" in nestedcc("audit", tmp_path / "run").stdout
+
+
+def test_a_study_too_small_to_tell_says_so(tmp_path):
+    notes = [
+        " ".join(run_on(people, tmp_path, sampling={"controls": controls}).audit["notes"])
+        for people, controls in product((PEOPLE[:25], PEOPLE), (2, "all"))
+    ]
+    assert ["too small to tell" in note for note in notes] == [True, False, False, False]
+    assert ["no fairness to test" in note for note in notes] == [False, True, False, True]

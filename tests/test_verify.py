@@ -1,0 +1,112 @@
+"""A stored run is confirmed, or what has changed is named."""
+
+import json
+import shutil
+
+import polars as pl
+import pytest
+from support import ROOT, nestedcc, random_cohort, random_records, run_on, write_study
+
+import nestedcc as ncc
+from nestedcc.runs.manifest import fingerprint
+
+PEOPLE = random_cohort(1)
+MORE = """
+[tables.rx]
+path = "rx"
+date = "date"
+code = "code"
+[exposures.use]
+table = "rx"
+codes = "codes.csv"
+[models.m]
+formula = "use + x"
+"""
+
+
+@pytest.fixture
+def project(tmp_path):
+    folder = tmp_path / "project"
+    study = write_study(folder, PEOPLE, more=MORE)
+    (folder / "rx").mkdir()
+    random_records(1, PEOPLE).write_csv(folder / "rx/2020.csv")
+    (folder / "codes.csv").write_text("A1\n")
+    ncc.run(study, folder / "runs/a")
+    return folder
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def test_an_untouched_run_is_confirmed_and_left_untouched(project):
+    before = contents(project)
+    outcome = nestedcc("verify", project / "runs/a")
+    assert (outcome.exit_code, outcome.stdout.startswith("Verified")) == (0, True)
+    assert contents(project) == before
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("codes.csv", "A2\n", "The input codes.csv has changed."),
+        ("cohort.parquet", "no longer a table", "The input cohort.parquet has changed."),
+        ("rx/2020.csv", None, "The input rx/2020.csv is missing"),
+        ("rx/2021.csv", "id,date,code\n", "The input rx/2021.csv is new."),
+        ("runs/a/estimates.csv", "better ones", "The output estimates.csv has changed."),
+        ("runs/a/sets.parquet", None, "The output sets.parquet is missing."),
+    ],
+)
+def test_what_has_changed_is_named(project, name, content, message):
+    (project / name).unlink() if content is None else (project / name).write_text(content)
+    outcome = nestedcc("verify", project / "runs/a")
+    assert outcome.exit_code == 1
+    assert [message in line for line in outcome.stdout.splitlines()] == [False, True]
+
+
+def test_results_that_do_not_follow_from_the_inputs_fail_whatever_their_hashes(project):
+    run = project / "runs/a"
+    manifest = json.loads((run / "manifest.json").read_text())
+    pl.read_csv(run / "estimates.csv").with_columns(pl.col("coef") * 1.00001).write_csv(run / "estimates.csv")
+    manifest["outputs"]["estimates.csv"] = fingerprint(run / "estimates.csv")
+    for seed, message in ((1, "another estimates.csv, in coef."), (2, "gives other sets")):
+        manifest["study"]["seed"] = seed
+        (run / "manifest.json").write_text(json.dumps(manifest))
+        outcome = nestedcc("verify", run)
+        assert (outcome.exit_code, message in outcome.stdout) == (1, True)
+
+
+def test_after_the_project_has_moved(project, tmp_path):
+    run_on(PEOPLE, project, formula="x", out=project / "runs/absolute")
+    ncc.run(
+        ncc.load(project / "runs/absolute").manifest["study"] | {"sampling": {"sets": project / "runs/absolute"}},
+        project / "runs/stored",
+    )
+    (tmp_path / "deeper").mkdir()
+    moved = project.rename(tmp_path / "deeper/elsewhere")
+    (moved / "study.toml").unlink()
+    for name in ("a", "absolute", "stored"):
+        for command in (["verify"], ["audit"], ["explain", "--set", 1]):
+            outcome = nestedcc(*command, moved / "runs" / name)
+            assert (outcome.exit_code, "Warning" in outcome.stderr) == (0, False), outcome.output
+
+
+def test_a_copy_of_the_project_is_judged_by_its_own_files(project, tmp_path):
+    copy = shutil.copytree(project, tmp_path / "copy")
+    (copy / "codes.csv").write_text("A2\n")
+    assert [nestedcc("verify", folder / "runs/a").exit_code for folder in (project, copy)] == [0, 1]
+
+
+def test_after_the_run_alone_has_moved(project, tmp_path):
+    assert nestedcc("verify", (project / "runs/a").rename(tmp_path / "archived")).exit_code == 0
+
+
+def test_a_sample_is_verified_too(project):
+    nestedcc("sample", project / "study.toml", "--out", project / "runs/b")
+    assert nestedcc("verify", project / "runs/b").exit_code == 0
+
+
+@pytest.mark.parametrize("folder", sorted((ROOT / "tests/stored_runs").iterdir()), ids=lambda folder: folder.name)
+def test_the_runs_of_every_earlier_release(folder):
+    for command in (["verify"], ["audit"], ["explain", "--set", 1]):
+        assert nestedcc(*command, folder / "run").exit_code == 0
