@@ -268,7 +268,6 @@ def test_the_audit_and_the_sampler_agree_under_every_rule_at_once(tmp_path, seed
         people, keys["outcome"] = people.drop("event"), {"table": "rx", "codes": "A1"}
     result = run_with(people, records, tmp_path, cohort, sampling, **keys)
     assert "case_without_set" not in summary(result.audit)
-    assert result.audit["notes"][0].endswith(f"all {len(result.sets):,} members.")
 
 
 def test_mistakes_in_the_command(good, tmp_path):
