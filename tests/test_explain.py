@@ -67,16 +67,16 @@ def test_the_funnel(run):
         (1, "is a case of this set"),
         (4, "not matched, with sex = M against F"),
         (17, "not matched, with sex = M against F"),
-        (5, "not at risk at 2000-02-20, since follow-up had ended, by exit.*exit 2000-02-19"),
-        (6, "the very time of entry"),
-        (7, "before follow-up starts.*entry 2000-03-01"),
+        (5, "not at risk at 2000-02-20.*, which is after their exit.*exit 2000-02-19"),
+        (6, "which is their entry, and at_risk_on_entry is false"),
+        (7, "before their entry.*entry 2000-03-01"),
         (8, "outside the caliper, with bmi = 28 against 25"),
         (9, 'a case at the same time, and ties = "exclude"'),
         (10, 'left out of the cohort as "Implausible"'),
-        (11, "in a gap between spells.*to 2000-01-21.*from 2000-03-11"),
-        (12, 'left out of the cohort as "Cancer".*1 record, from 1999-12-29'),
-        (13, "ended, by an exclusion.*to 2000-02-10"),
-        (14, "ended, by the outcome.*first outcome 2000-01-31"),
+        (11, "in a gap between their spells.*to 2000-01-21.*from 2000-03-11"),
+        (12, 'left out of the cohort as "Cancer".*1 record, dated 1999-12-29'),
+        (13, 'ended by "Cancer".*to 2000-02-10'),
+        (14, "having had the outcome at 2000-01-31.*first outcome 2000-01-31"),
         (15, '"Empty matching value"'),
         (16, '"No time at risk"'),
     ],
@@ -91,6 +91,37 @@ def test_the_eligible_were_drawn_or_were_not(run):
     drawn = run.sets.filter(set_id=2, is_case=0)["person_id"].item()
     for person, words in ((drawn, "and was drawn: draw 1"), (5 - drawn, "but was not drawn")):
         assert f"was eligible, {words}" in nestedcc("explain", run.folder, "--set", 2, "--person", person).stdout
+
+
+def test_with_spells_washout_and_a_study_period(tmp_path):
+    people = table("""
+        id entry exit event region
+        1  0     50   1     N
+        2  0     90   0     N
+        3  0     30   0     N
+        3  30    90   0     S
+        4  45    90   0     N
+        5  0     60   0     -
+        5  95    99   0     N
+    """)
+    ncc.run(write_study(tmp_path, people, "washout = 10\nend = 80", 'controls = 1\nmatch = "region"'), tmp_path / "run")
+    for person, words in (
+        (3, "region = S against N"),
+        (4, "before the end of their washout"),
+        (5, 'cohort as "Empty matching'),
+    ):
+        text = nestedcc("explain", tmp_path / "run", "--set", 1, "--person", person).stdout
+        assert words in text
+        assert re.findall(r"^ +(\d+)  ", text, re.M) == ["5", "4", "3", "2", "1", "1"]
+
+
+def test_a_stored_set_names_whom_it_has_lost(tmp_path):
+    people = table("id entry exit event \n 1 0 5 1 \n 2 0 9 0 \n 3 0 9 0")
+    ncc.run(write_study(tmp_path, people), tmp_path / "first")
+    ncc.run(write_study(tmp_path, people[:2], sampling='sets = "first"'), tmp_path / "second")
+    text = nestedcc("explain", tmp_path / "second", "--set", 1).stdout
+    assert "with 3 at risk" in text
+    assert "since dropped: 3." in text
 
 
 def test_a_set_or_a_person_that_does_not_exist(run):

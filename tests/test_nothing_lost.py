@@ -171,6 +171,26 @@ def test_of_two_runs_at_once_one_is_refused_and_a_reader_is_not(project, monkeyp
     assert seed_of_whole(project / "run") == 2
 
 
+@pytest.mark.parametrize("name", ["estimates.csv", "manifest.json"])
+def test_a_link_that_leads_nowhere_is_someones_file_too(project, name):
+    (project / "other").mkdir()
+    try:
+        (project / "other" / name).symlink_to(project / "unmounted" / name)
+    except OSError:
+        pytest.skip("this account may not make links")
+    assert nestedcc("run", "study.toml", "--out", "other", "--force").exit_code == 2
+    assert (project / "other" / name).is_symlink()
+
+
+def test_ctrl_c_is_not_mistaken_for_a_failed_audit(project, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(pipeline, "fit_models", interrupt)
+    assert nestedcc("run", "study.toml", "--out", "run", "--seed", 2, "--force").exit_code == 130
+    assert seed_of_whole(project / "run") == 1
+
+
 def test_a_run_that_fails_leaves_no_new_folder(project):
     (project / "cohort.parquet").unlink()
     assert nestedcc("run", "study.toml", "--out", "new/deep").exit_code == 2

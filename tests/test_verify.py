@@ -95,6 +95,24 @@ def test_a_copy_of_the_project_is_judged_by_its_own_files(project, tmp_path):
     copy = shutil.copytree(project, tmp_path / "copy")
     (copy / "codes.csv").write_text("A2\n")
     assert [nestedcc("verify", folder / "runs/a").exit_code for folder in (project, copy)] == [0, 1]
+    shutil.rmtree(copy / "rx")
+    for name in ("codes.csv", "cohort.parquet"):
+        (copy / name).unlink()
+    assert nestedcc("verify", copy / "runs/a").stdout.count("is missing") == 3
+    assert "Put the run and its inputs back" in nestedcc("explain", copy / "runs/a", "--set", 1).stderr
+
+
+def test_after_the_run_has_been_filed_deeper_and_the_project_moved(project, tmp_path):
+    (project / "runs/old").mkdir()
+    (project / "runs/a").rename(project / "runs/old/a")
+    assert nestedcc("verify", project.rename(tmp_path / "moved") / "runs/old/a").exit_code == 0
+
+
+def test_stored_sets_that_have_been_drawn_anew_are_named(project):
+    (project / "later.toml").write_text((project / "study.toml").read_text().replace("controls = 4", 'sets = "runs/a"'))
+    ncc.run(project / "later.toml", project / "runs/b")
+    ncc.run(project / "study.toml", project / "runs/a", seed=2, force=True)
+    assert "The stored sets in runs/a have changed." in nestedcc("verify", project / "runs/b").stdout
 
 
 def test_after_the_run_alone_has_moved(project, tmp_path):

@@ -2,6 +2,7 @@
 
 from datetime import date
 
+import duckdb
 import numpy as np
 import polars as pl
 
@@ -12,10 +13,11 @@ _CHUNK_ROWS = 250_000
 _EPOCH = date(1970, 1, 1)
 NO_END = (date(9999, 1, 1) - _EPOCH).days
 
+# The planner takes any frame for one row, and would join in the worst order. So each query names its larger table
+# first, and that order is kept.
+_MISLED = ("join_order", "build_side_probe_side", "statistics_propagation", "common_subplan")
 # Adding and removing 1.5 * 2^52 rounds a double to a whole number, with halves to even.
-# The planner takes a frame for one row, so each query names its larger table first, and that order is kept.
-_SETTINGS = """
-SET GLOBAL disabled_optimizers = 'join_order, build_side_probe_side, statistics_propagation, common_subplan';
+_MACROS = """
 CREATE MACRO whole(x) AS (x + 6755399441055744e0) - 6755399441055744e0;
 CREATE MACRO ten(k) AS pow(10e0, greatest(k, 0));
 CREATE MACRO to_decimals(x, k) AS whole(x * ten(k) / ten(-k)) / ten(k) * ten(-k) + 0e0;
@@ -26,7 +28,7 @@ CREATE MACRO to_digits(x, size, digits) AS
 
 class Database:
     def __init__(self, dated: bool) -> None:
-        self._connection, self._dated = connect(settings=_SETTINGS), dated
+        self._connection, self._dated = connect(prepare=_prepare), dated
 
     def frame(self, query: str) -> pl.DataFrame:
         return pl.DataFrame(self._connection.sql(query))
@@ -58,6 +60,11 @@ class Database:
         """SQL for a later time. Where numbers cancel but for their last bits, it is 0."""
         total = f"({time} + ({length}))"
         return total if self._dated else f"(CASE WHEN abs({total}) < 1e-12 * abs({time}) THEN 0e0 ELSE {total} END)"
+
+
+def _prepare(database: duckdb.DuckDBPyConnection) -> None:
+    known = {name for (name,) in database.execute("SELECT name FROM duckdb_optimizers()").fetchall()}
+    database.execute(f"SET GLOBAL disabled_optimizers = '{','.join(sorted(known.intersection(_MISLED)))}'; {_MACROS}")
 
 
 def number(value: float | date) -> str:

@@ -35,15 +35,11 @@ class Values:
     def changes(self, spells: pl.DataFrame, name: str) -> list[str]:
         """Queries for the `person` and `time` of every change in an exposure, and of some times without one."""
         exposure = self._evidence.study.exposures[name]
-        self._database.show("zeros", spells.select("person", "zero").unique())
-        spans = f"""(
-            SELECT person, {", ".join(f"{sql} AS {end}" for end, sql in self._ends(name).items())}
-            FROM {self._records(name, spells)} JOIN zeros USING (person)
-        )"""
+        spans = self._spans(name, spells)
         if exposure.measure not in ("any", "status"):
             return [f"SELECT person, unnest([opens, closes]) AS time FROM {spans}"]
         queries = []
-        for end in list(self._ends(name))[1:]:
+        for end in ("closes", "recent", "current") if exposure.measure == "status" else ("closes",):
             # Only where one stretch of use ends and the next begins, or years of refills would each be a cut.
             earlier = "OVER (PARTITION BY person ORDER BY opens ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING)"
             queries += [
@@ -57,13 +53,8 @@ class Values:
     def _exposure(self, moments: pl.DataFrame, name: str) -> pl.Series:
         exposure = self._evidence.study.exposures[name]
         time = "time" if exposure.at == "index" else "baseline"
-        self._database.show("moments", moments.select("person", "zero", t=time).with_row_index("position"))
-        counting = f"""
-            SELECT * FROM (
-                SELECT position, t, value,
-                    {", ".join(f"{sql} AS {end}" for end, sql in self._ends(name).items())}
-                FROM {self._records(name, moments)} JOIN moments USING (person)
-            ) WHERE opens < t AND t <= closes"""
+        self._database.show("moments", moments.select("person", t=time).with_row_index("position"))
+        counting = f"FROM {self._spans(name, moments)} JOIN moments USING (person) WHERE opens < t AND t <= closes"
         if exposure.measure == "last":
             counting += " QUALIFY opens = max(opens) OVER (PARTITION BY position)"
         measure, without = {
@@ -78,27 +69,24 @@ class Values:
         values.scatter(found["position"], found["value"])
         return (_STATUS.gather(values) if exposure.measure == "status" else values).alias(name)
 
-    def _ends(self, name: str) -> dict[str, str]:
-        """SQL for when a record begins to count and when it stops; and for a status, until when it is so."""
-        exposure = self._evidence.study.exposures[name]
-        lengths = {
-            key: number(in_units(getattr(exposure, key) or 0, dated=self._evidence.dated, key=key))
+    def _spans(self, name: str, of: pl.DataFrame) -> str:
+        """A table of these people's records: when each `opens` and `closes`, or ends as `current` or `recent`."""
+        database, evidence, exposure = self._database, self._evidence, self._evidence.study.exposures[name]
+        lag, window, default_days, grace, recent = (
+            number(in_units(getattr(exposure, key) or 0, dated=evidence.dated, key=key))
             for key in ("lag", "window", "default_days", "grace", "recent")
-        }
-        ends = {
-            "opens": lengths["lag"],
-            "closes": lengths["window"] if exposure.window is not None else number(float("inf")),
-        }
+        )
+        lengths = {"opens": lag, "closes": number(np.inf) if exposure.window is None else window}
         if exposure.measure == "status":
-            ends["current"] = f"coalesce(value, {lengths['default_days']}) + ({lengths['grace']} + {lengths['lag']})"
-            ends["recent"] = f"{ends['current']} + {lengths['recent']}"
-        place = self._on_scale if exposure.at == "index" else self._database.rounded
-        return {end: place(self._database.after("time", length)) for end, length in ends.items()}
-
-    def _records(self, name: str, of: pl.DataFrame) -> str:
-        """A table of the exposure's records, of those people alone."""
-        wanted, records = np.zeros(self._evidence.people, np.bool_), self._evidence.records(f"exposures.{name}")
-        wanted[of["person"].to_numpy()] = True
-        table = f"records{list(self._evidence.study.exposures).index(name)}"
-        self._database.show(table, records.filter(pl.Series(wanted.take(records["person"].to_numpy()))))
+            lengths["current"] = f"coalesce(value, {default_days}) + ({grace} + {lag})"
+            lengths["recent"] = f"{lengths['current']} + {recent}"
+        zero, records = np.full(evidence.people, np.nan), evidence.records(f"exposures.{name}")
+        zero[of["person"].to_numpy()] = of["zero"].to_numpy()
+        records = records.with_columns(zero=zero.take(records["person"].to_numpy()))
+        database.show("records", records.filter(pl.col("zero").is_not_nan()))
+        place = self._on_scale if exposure.at == "index" else database.rounded
+        table = f"spans{list(evidence.study.exposures).index(name)}"
+        ends = ", ".join(f"{database.after('time', length)} AS {end}" for end, length in lengths.items())
+        placed = ", ".join(f"{place(end)} AS {end}" for end in lengths)
+        database.keep(table, f"SELECT person, value, {placed} FROM (SELECT *, {ends} FROM records)")
         return table

@@ -32,6 +32,10 @@ class _Commands(click.Group):
             return super().invoke(ctx)
         except InputError as error:
             raise _BadInput(str(error)) from None
+        except KeyboardInterrupt:
+            # click would exit with 1, which here means that an audit has failed.
+            click.echo("Interrupted. A run's folder holds its earlier results or the new ones, whole.", err=True)
+            sys.exit(130)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

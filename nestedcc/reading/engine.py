@@ -1,6 +1,7 @@
 """DuckDB, with no access to other files or to the network."""
 
 import os
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 
@@ -9,13 +10,15 @@ import polars as pl
 
 from nestedcc.threads import thread_count
 
+Preparation = Callable[[duckdb.DuckDBPyConnection], None]
+
 _CLOSED = {"enable_external_access": False, "autoinstall_known_extensions": False, "autoload_known_extensions": False}
 
 
-def connect(database: Path | None = None, settings: str = "") -> duckdb.DuckDBPyConnection:
-    """Without a file, what the connection makes must be TEMP: others with the same `settings` share its database."""
+def connect(database: Path | None = None, prepare: Preparation | None = None) -> duckdb.DuckDBPyConnection:
+    """Without a file, what the connection makes must be TEMP: others with the same `prepare` share its database."""
     if database is None:
-        connection = _in_memory(os.getpid(), thread_count(), settings).cursor()
+        connection = _in_memory(os.getpid(), thread_count(), prepare).cursor()
     else:
         connection = duckdb.connect(database.absolute(), read_only=True, config={**_CLOSED})
         connection.execute(f"SET threads = {thread_count()}")
@@ -25,12 +28,12 @@ def connect(database: Path | None = None, settings: str = "") -> duckdb.DuckDBPy
 
 
 @cache
-def _in_memory(process: int, threads: int, settings: str) -> duckdb.DuckDBPyConnection:
+def _in_memory(process: int, threads: int, prepare: Preparation | None) -> duckdb.DuckDBPyConnection:
     """Starting a database takes longer than most queries here. A forked child needs its own."""
     # With no folder to spill to, person-level data never land on a disk unasked.
     database = duckdb.connect(config={**_CLOSED, "threads": threads, "temp_directory": ""})
-    if settings:
-        database.execute(settings)
+    if prepare:
+        prepare(database)
     return database
 
 

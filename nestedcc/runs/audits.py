@@ -89,9 +89,9 @@ def explain_set(folder: Path, set_id: int, person_id: str | None) -> str:
     opened, sets = _open_run(folder)
     members = sets.filter(pl.col("set_id").cast(pl.String) == str(set_id))
     if members.is_empty():
-        raise InputError(
-            f"{folder} has no set {set_id}. Its sets run from {sets['set_id'][0]} to {sets['set_id'][-1]}."
-        )
+        gaps = ", less those that have lost their case" if opened.earlier else ""
+        first, last = sets["set_id"][0], sets["set_id"][-1]
+        raise InputError(f"{folder} has no set {set_id}. Its sets run from {first} to {last}{gaps}.")
     person = None
     if person_id is not None and (person := int(opened.inputs.table.linker.link(pl.Series([person_id]))[0])) < 0:
         raise InputError(
@@ -99,7 +99,15 @@ def explain_set(folder: Path, set_id: int, person_id: str | None) -> str:
         )
     is_reserve = members["is_reserve"] == 1 if opened.inputs.study.sampling.reserves else None
     with stage("trace the set", {}):
-        return explain(opened.evidence, own_sample(opened.inputs, members), members["draw"], is_reserve, person)
+        text = explain(opened.evidence, own_sample(opened.inputs, members), members["draw"], is_reserve, person)
+    if opened.earlier is None:
+        return text
+    drawn = opened.earlier.sets.filter(set_id=set_id)["person_id"].cast(pl.String)
+    dropped = drawn.filter(~drawn.is_in(members["person_id"].cast(pl.String).implode()))
+    return (
+        f"{text}\n\nThe set was drawn from earlier data, with {members['n_at_risk'][0]:,} at risk; the counts above "
+        f"are today's. Drawn, but since dropped: {', '.join(dropped) or 'no one'}."
+    )
 
 
 def check_report_file(file: Path) -> None:
@@ -129,8 +137,13 @@ def _open_run(folder: Path) -> tuple[Opened, pl.DataFrame]:
     if sets.is_empty() or sets["set_id"].has_nulls():
         raise InputError(f"{folder / SETS} has lost its sets. Restore it, or run its study again.")
     study = stored_study(manifest, folder)
-    opened = open_study(study)
-    changes = input_changes(study, manifest) + [f"{SETS} has changed."] * (SETS in changed_outputs(folder, manifest))
+    changes = input_changes(study, manifest)
+    try:
+        opened = open_study(study)
+    except InputError as error:
+        cause = f"{' '.join(changes)} Put the run and its inputs back as they were." if changes else error
+        raise InputError(f"The study of {folder} cannot be opened. {cause}") from None
+    changes += [f"{SETS} has changed."] * (SETS in changed_outputs(folder, manifest))
     if changes:
         warn(f"The sets and the data are taken as they are now, which is not as the run left them. {' '.join(changes)}")
     return opened, sets

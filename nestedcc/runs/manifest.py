@@ -78,7 +78,7 @@ def changed_outputs(folder: Path, manifest: dict[str, Any]) -> list[str]:
         for name in OUTPUTS
         if name in manifest["outputs"]
         and (folder / name).exists()
-        and fingerprint(folder / name) != manifest["outputs"][name]
+        and not ((folder / name).is_file() and fingerprint(folder / name) == manifest["outputs"][name])
     ]
 
 

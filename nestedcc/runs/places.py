@@ -6,9 +6,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from nestedcc.reading.files import locate
+from nestedcc.errors import InputError
 from nestedcc.runs.manifest import relative_path
-from nestedcc.study.schema import Study, in_folder, study_folder
+from nestedcc.study.schema import Study, in_folder, study_file_name, study_folder
 
 _PATH_KEYS = ("path", "sets", "codes")
 
@@ -26,25 +26,38 @@ def record_places(study: Study, folder: Path) -> dict[str, Any]:
     return {
         "study_folder": relative_path(study_folder(study), folder),
         "study_folder_then": study_folder(study).as_posix(),
+        "study_file": study_file_name(study),
         "absolute_paths": absolute,
     }
 
 
 def stored_study(manifest: dict[str, Any], folder: Path) -> Study:
     """The run's study. Each path is first sought where it would be had everything moved together."""
+    for key in sorted({"study", "study_folder", "inputs", "command", "seed", "versions"} - manifest.keys()):
+        raise InputError(f"The manifest in {folder} is damaged: it lacks {key}. Restore it.")
 
-    def from_run(relative: str) -> Path:
-        # By the names alone, as it was written: beyond a link, .. leads elsewhere.
-        return Path(os.path.normpath(folder.absolute() / relative))
+    def from_run(relative: str) -> list[Path]:
+        # Beyond a link, .. may mean the link's folder or its target's.
+        return [Path(os.path.normpath(start / relative)) for start in (folder.absolute(), folder.resolve())]
 
     def moved(path: str) -> str:
         relative = manifest.get("absolute_paths", {}).get(path)
-        return str(from_run(relative)) if relative is not None and _exists(from_run(relative)) else path
+        return path if relative is None else str(next(filter(_exists, from_run(relative)), path))
 
-    keys = _with_paths(manifest["study"], moved)
-    bases = [from_run(manifest["study_folder"]), folder.absolute() / manifest["study_folder"]]
-    bases += [Path(manifest["study_folder_then"])] if "study_folder_then" in manifest else []
-    return in_folder(keys, next((base for base in bases if _exists(locate(keys["cohort"]["path"], base))), bases[0]))
+    file_name = manifest.get("study_file")
+    landmarks = [name for name in (*manifest["inputs"], file_name) if name]
+    # Names that lead out of the study's folder can be reached from many others.
+    landmarks = [name for name in landmarks if not name.startswith("..")] or landmarks
+
+    def likeness(base: Path) -> int:
+        return sum((base / name).exists() for name in landmarks)
+
+    # The run may have been filed deeper. But a copy of the project that lacks an input must not borrow the original's.
+    nearby = [*from_run(manifest["study_folder"]), *folder.absolute().parents, *folder.resolve().parents]
+    base = max(nearby[:2], key=likeness) if any(map(likeness, nearby[:2])) else max(nearby, key=likeness)
+    if not likeness(base) and likeness(then := Path(manifest.get("study_folder_then", base))):
+        base = then
+    return in_folder(_with_paths(manifest["study"], moved), base, file_name)
 
 
 def _exists(path: Path) -> bool:

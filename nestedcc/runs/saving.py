@@ -1,6 +1,7 @@
 """Writing a run into its folder, without harm to what is there. The caller holds the folder."""
 
 from dataclasses import replace
+from os.path import lexists
 from pathlib import Path
 from typing import Any
 
@@ -32,8 +33,9 @@ def check_destination(folder: Path, command: str, force: bool, draw_hash: str | 
     earlier = _earlier(folder)
     at_stake = [name for name in OUTPUTS if command == "sample" or name not in FIRST_LISTS]
     for name in at_stake:
-        if (folder / name).exists() and name not in earlier["outputs"]:
-            raise InputError(f"{folder / name} was not written by nestedcc. Move it, or choose another folder.")
+        if lexists(folder / name) and name not in earlier["outputs"]:
+            doubt = "" if earlier["outputs"] else f", or its {MANIFEST} is lost and it may be a drawn sample"
+            raise InputError(f"{folder / name} was not written by nestedcc{doubt}. Move it, or choose another folder.")
     if force or not earlier["outputs"]:
         return
     if draw_hash not in (None, earlier["draw_sha256"]):
@@ -84,7 +86,7 @@ def _write(result: Result, folder: Path) -> None:
         try:
             result.sets.write_parquet(file)
         except pl.exceptions.PolarsError as error:
-            raise OSError(str(error)) from None
+            raise OSError(str(error).rpartition("IO error: ")[2]) from None
     write_csv(result.attrition, folder / ATTRITION)
     if result.manifest["command"] == "run":
         write_csv(result.estimates, folder / ESTIMATES)
@@ -94,4 +96,4 @@ def _write(result: Result, folder: Path) -> None:
 
 
 def _earlier(folder: Path) -> dict[str, Any]:
-    return read_manifest(folder) if (folder / MANIFEST).exists() else {"outputs": {}, "draw_sha256": None}
+    return read_manifest(folder) if lexists(folder / MANIFEST) else {"outputs": {}, "draw_sha256": None}

@@ -27,9 +27,9 @@ _SECONDS_TO_WAIT = 30
 @contextmanager
 def holding(folder: Path) -> Iterator[None]:
     """Have the folder to oneself, in a whole state. If it is new and nothing comes of the run, it goes again."""
-    new = [path for path in (folder, *folder.parents) if not path.exists()]
+    new = [path for path in (folder, *folder.parents) if not os.path.lexists(path)]
     if not (existing := next((path for path in (folder, *folder.parents) if path not in new), folder)).is_dir():
-        raise InputError(f"{existing} is a file, so the run cannot go to {folder}. Choose another folder.")
+        raise InputError(f"{existing} is not a folder, so the run cannot go to {folder}. Choose another folder.")
     try:
         with ExitStack() as stack:
             with _writing(folder):
@@ -112,11 +112,14 @@ def _move_in(folder: Path) -> None:
     ready = folder / _READY
     # The plan goes last, so without it nothing is left to do.
     if (ready / _PLAN).exists():
-        plan = json.loads((ready / _PLAN).read_bytes())
+        try:
+            plan = json.loads((ready / _PLAN).read_bytes())
+        except ValueError:
+            raise InputError(f"{ready} is damaged. Move the files in it to {folder} yourself, and remove it.") from None
         for name in (*OUTPUTS, MANIFEST):
             new, old = ready / name, folder / name
             if new.exists() or name in plan["gone"]:
-                if old.exists() and not (old.is_file() and fingerprint(old) == plan["replaced"].get(name)):
+                if os.path.lexists(old) and not (old.is_file() and fingerprint(old) == plan["replaced"].get(name)):
                     _set_aside(old)
                 if new.exists():
                     new.replace(old)
@@ -129,7 +132,7 @@ def _move_in(folder: Path) -> None:
 
 def _set_aside(file: Path) -> None:
     names = (file.with_stem(f"{file.stem}.edited{k if k > 1 else ''}") for k in count(1))
-    aside = file.rename(next(name for name in names if not name.exists()))
+    aside = file.rename(next(name for name in names if not os.path.lexists(name)))
     warn(f"{file} was not as nestedcc wrote it, and has been kept as {aside.name}.")
 
 

@@ -47,8 +47,8 @@ def verify_run(folder: Path) -> tuple[bool, list[str]]:
     files = " and ".join(counted(len(manifest[f"{kind}s"]), kind) for kind in ("input", "output"))
     return True, [
         f"Verified: {folder}",
-        f"  {files} are unchanged.",
-        f"  The study, run again, gives the same {counted(manifest['sampling']['sets'], 'set')}"
+        f"  {files} are unchanged. The study's folder is {study_folder(study)}.",
+        f"  The study, run again, gives the same {counted(again.manifest['sampling']['sets'], 'set')}"
         + (f" and {counted(stored.estimates.height, 'estimate')}" if stored.estimates.height else "")
         + ", and passes the audit.",
     ]
@@ -57,13 +57,15 @@ def verify_run(folder: Path) -> tuple[bool, list[str]]:
 def input_changes(study: Study, manifest: dict[str, Any]) -> list[str]:
     """A line for each input that has changed or gone, or that a folder or glob has gained."""
     base, recorded = study_folder(study), dict(manifest["inputs"])
+    lines = []
     try:
-        resolved = open_earlier(study)[0]
+        resolved, earlier = open_earlier(study)
+        if earlier and earlier.manifest["draw_sha256"] != manifest["stored_sets"]["draw_sha256"]:
+            lines.append(f"The stored sets in {study.sampling.sets} have changed.")
         files = Inputs(resolved, parse_models(resolved), measured=manifest["command"] == "run").files
     except InputError:
         # The hashes may say why. If they do not, running the study will.
         files = [base / name for name in recorded if (base / name).is_file()]
-    lines = []
     for file in sorted(files, key=lambda file: relative_path(file, base) not in recorded):
         found = fingerprint(file)
         # A file named by an absolute path may have moved apart from the study's folder.

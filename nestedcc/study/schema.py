@@ -194,6 +194,7 @@ class Study(StudyKeys):
     """
 
     _folder: Path = PrivateAttr(default_factory=Path.cwd)
+    _file_name: str | None = PrivateAttr(default=None)
 
     def __init__(self, /, **keys: Any) -> None:
         with explained(StudyKeys):
@@ -230,16 +231,20 @@ def selections(study: StudyKeys) -> dict[str, Selection]:
 
 
 def with_changes(study: Study, **keys: Any) -> Study:
-    return in_folder(study.model_dump() | keys, study._folder)
+    return in_folder(study.model_dump() | keys, study._folder, study._file_name)
 
 
 def study_folder(study: Study) -> Path:
     return study._folder
 
 
-def in_folder(keys: dict[str, Any], folder: Path) -> Study:
+def study_file_name(study: Study) -> str | None:
+    return study._file_name
+
+
+def in_folder(keys: dict[str, Any], folder: Path, file_name: str | None) -> Study:
     study = Study(**keys)
-    study._folder = folder
+    study._folder, study._file_name = folder, file_name
     return study
 
 
@@ -258,6 +263,6 @@ def _from_file(path: Path, changes: Mapping[str, Any]) -> Study:
             mend = "A heading or a key may stand only once: merge the two."
         raise InputError(f"The study file {path} is not valid TOML: {error}. {mend}") from None
     try:
-        return in_folder({"name": path.stem, **keys, **changes}, path.absolute().parent)
+        return in_folder({"name": path.stem, **keys, **changes}, path.absolute().parent, path.name)
     except InputError as error:
         raise InputError(f"In {path}:\n{error}") from None
