@@ -67,7 +67,7 @@ def added(study: Path, pairs: int) -> None:
 
 def alone(study: Path) -> float:
     opened = open_study(ncc.Study.read(study))
-    sample = own_sample(opened.inputs, ncc.run(study).sets)
+    sample = own_sample(opened.inputs, ncc.run(study).sets, dated=True)
     return warm(lambda: audit(opened.evidence, sample, full=True))[0]
 
 

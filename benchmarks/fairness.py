@@ -8,8 +8,10 @@ The draws here owe nothing to nestedcc's sampler: each risk set is listed in ful
 import argparse
 import tempfile
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +24,7 @@ from nestedcc.auditing.audit import Auditor
 from nestedcc.auditing.database import Database
 from nestedcc.auditing.evidence import Sample
 from nestedcc.runs.audits import open_study
+from nestedcc.threads import limit_threads
 
 CONTROLS, CALIPER = 4, 5.0
 STUDIES: dict[str, tuple[int, dict[str, Any]]] = {
@@ -109,17 +112,17 @@ def draw(
         [np.arange(len(rows)) < len(cases) for rows, (cases, _) in zip(members, sets, strict=True)]
     )
     set_id, person = np.repeat(np.arange(len(sets)), [len(rows) for rows in members]), ids[np.concatenate(members)]
-    return Sample(pl.Series(set_id), pl.Series(person), person.astype(np.int32), is_case, None, None, [])
+    return Sample(pl.Series(set_id), pl.Series(person), person.astype(np.int32), is_case)
 
 
-def flagged(people: int, sampling: dict[str, Any], fair: int, unfair: int, folder: Path) -> dict[str, str]:
+def flagged(people: int, sampling: dict[str, Any], fair: int, unfair: int, file: Path) -> dict[str, str]:
     cohort, random, found = cohort_of(people), np.random.default_rng(1), {}
-    cohort.write_parquet(folder / "cohort.parquet")
+    cohort.write_parquet(file)
     columns = {name: name for name in ("id", "entry", "exit", "event")}
     keys = {"controls": CONTROLS, "match": "sex", **sampling}
-    opened = open_study(ncc.Study(seed=1, cohort={"path": folder / "cohort.parquet", **columns}, sampling=keys))
+    opened = open_study(ncc.Study(seed=1, cohort={"path": file, **columns}, sampling=keys))
     sets = risk_sets(cohort, sampling)
-    with closing(Database(dated=False)) as database:
+    with limit_threads(1), closing(Database(dated=False)) as database:
         auditor = Auditor(opened.evidence, database)
         for sampler in SAMPLERS:
             draws = fair if sampler == "fair" else unfair * ("caliper" in sampling or "nearer" not in sampler)
@@ -134,8 +137,12 @@ if __name__ == "__main__":
     parser.add_argument("--fair", type=int, default=3_000, help="draws for each study")
     parser.add_argument("--unfair", type=int, default=100, help="draws for each study and fault")
     arguments = parser.parse_args()
-    with tempfile.TemporaryDirectory() as scratch:
-        results = [flagged(*study, arguments.fair, arguments.unfair, Path(scratch)) for study in STUDIES.values()]
+    with tempfile.TemporaryDirectory() as scratch, ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        jobs = [
+            pool.submit(flagged, *study, arguments.fair, arguments.unfair, Path(scratch, f"{k}.parquet"))
+            for k, study in enumerate(STUDIES.values())
+        ]
+        results = [job.result() for job in jobs]
     print(f"| draw | {' | '.join(STUDIES)} |\n{'| --- ' * (len(STUDIES) + 1)}|")
     for name in SAMPLERS:
         print(f"| {name} | {' | '.join(result[name] for result in results)} |")

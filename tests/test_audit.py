@@ -11,7 +11,7 @@ import pytest
 from support import DATA, ROOT, nestedcc, random_cohort, random_records, run_on, run_with, write_study
 
 import nestedcc as ncc
-from nestedcc.auditing import checks, risk_sets
+from nestedcc.auditing import claims, risk_sets, values
 from nestedcc.cohort import follow_up
 from nestedcc.exposures.history import History
 from nestedcc.runs import pipeline
@@ -65,9 +65,9 @@ def someone(sets, *, at_risk=True, same_sex=True, near=True):
     )["id"][0]
 
 
-def put(sets, rank, **values):
+def put(sets, rank, **changes):
     here = (pl.col("set_id") == 40) & (pl.col("draw") == rank)
-    return sets.with_columns(pl.when(here).then(value).otherwise(name).alias(name) for name, value in values.items())
+    return sets.with_columns(pl.when(here).then(value).otherwise(name).alias(name) for name, value in changes.items())
 
 
 def with_further(sets, person):
@@ -113,7 +113,7 @@ def test_one_fault_in_another_tools_file(good, tmp_path, check):
 
 
 @pytest.mark.parametrize(
-    ("check", "values"),
+    ("check", "changes"),
     [
         ("wrong_n_at_risk", {"n_at_risk": pl.col("n_at_risk") + 1}),
         ("wrong_exposure", {"doses": pl.col("doses") + 1}),
@@ -124,18 +124,18 @@ def test_one_fault_in_another_tools_file(good, tmp_path, check):
         ("not_a_case", {"is_case": 0}),
     ],
 )
-def test_one_fault_in_a_runs_own_folder(good, tmp_path, check, values):
+def test_one_fault_in_a_runs_own_folder(good, tmp_path, check, changes):
     folder = shutil.copytree(good.folder, tmp_path / "copy")
-    put(good.sets, 0, **values).write_parquet(folder / "sets.parquet")
+    put(good.sets, 0, **changes).select(reversed(good.sets.columns)).write_parquet(folder / "sets.parquet")
     before = (folder / "audit.json").read_bytes()
     report = audited(folder, tmp_path=tmp_path)
     assert summary(report, "error").items() >= {check: 1}.items()
-    assert set(summary(report, "error")) <= {check, "too_many_controls" if "is_case" in values else check}
+    assert set(summary(report, "error")) <= {check, "too_many_controls" if "is_case" in changes else check}
     assert (folder / "audit.json").read_bytes() == before
 
 
 def test_where_checking_all_is_dear_a_seeded_subset_is_checked_and_counted(good, tmp_path, monkeypatch):
-    for module, each in ((risk_sets, "_PAIRS_A_SPELL"), (checks, "_PAIRS_A_PERSON")):
+    for module, each in ((risk_sets, "_PAIRS_A_SPELL"), (claims, "_PAIRS_A_PERSON")):
         monkeypatch.setattr(module, "LEAST_PAIRS", 2_000 if module is risk_sets else 200)
         monkeypatch.setattr(module, each, 0)
     folder = shutil.copytree(good.folder, tmp_path / "copy")
@@ -200,6 +200,30 @@ def test_sets_from_ccwc(tmp_path, cohort, ties, hints):
     assert {re.search("vanishes with (.*), which", message)[1] for message in errors} == hints
 
 
+def test_ccwc_does_not_pool_times_that_differ_in_their_last_bit(tmp_path):
+    people = pl.DataFrame({"id": [1, 2, 3], "entry": 0, "exit": [0.3, 0.1 + 0.2, 9], "event": [1, 1, 0]})
+    pl.DataFrame({"set_id": [1, 1, 2, 2], "person_id": [1, 2, 2, 3], "is_case": [1, 0, 1, 0]}).write_csv(
+        tmp_path / "sets.csv"
+    )
+    for frame, expected in ((people, {}), (people.with_columns(pl.col("exit").round(1)), {"not_at_risk": 1})):
+        study = write_study(tmp_path, frame, sampling='controls = 1\nties = "pool"')
+        assert summary(audited(study, "--sets", tmp_path / "sets.csv", tmp_path=tmp_path)) == expected
+
+
+def test_reserves_that_pass_for_controls(tmp_path):
+    run = run_on(PEOPLE, tmp_path, sampling={"controls": 1, "reserves": 1}, out=tmp_path / "run")
+    put(run.sets, 2, is_reserve=0).write_parquet(run.folder / "sets.parquet")
+    assert summary(audited(run.folder, tmp_path=tmp_path)) == {"too_many_controls": 1}
+
+
+@pytest.mark.parametrize("dated", [False, True])
+@pytest.mark.parametrize("name", ["index_date", "set_time", "draw", "is_reserve"])
+def test_a_column_named_like_one_of_the_sets_is_no_fault(tmp_path, dated, name):
+    people = random_cohort(1, 60, dated=dated)
+    assert run_on(people.rename({"entry": name}), tmp_path, {"entry": name}).audit["ok"]
+    assert run_on(people, tmp_path, derived={name: "x + 1"}).audit["ok"]
+
+
 def test_tied_cases_as_controls_name_their_convention(tmp_path):
     people = random_cohort(2, span=8)
     run_on(people, tmp_path, sampling={"controls": 4}).sets.drop("n_at_risk").write_parquet(tmp_path / "sets.parquet")
@@ -210,8 +234,9 @@ def test_tied_cases_as_controls_name_their_convention(tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(30))
-def test_the_audit_and_the_sampler_agree_under_every_rule_at_once(tmp_path, seed):
+def test_the_audit_and_the_sampler_agree_under_every_rule_at_once(tmp_path, monkeypatch, seed):
     chance = Random(seed)
+    monkeypatch.setattr(values, "_MOST_PAIRS_A_ROW", 30 * (seed % 2))
 
     def one(*options):
         return chance.choice(options)
@@ -245,6 +270,7 @@ def test_the_audit_and_the_sampler_agree_under_every_rule_at_once(tmp_path, seed
     measure = one(
         {},
         {"measure": "count"},
+        {"measure": "sum", "value": "dose"},
         {"measure": "last", "value": "supply"},
         {"measure": "status", "days": "supply", "recent": unit},
     )

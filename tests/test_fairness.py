@@ -55,6 +55,16 @@ def best_of_five(key):
             ", 0 had served",
         ),
         (best_of_five(lambda row, _: -row["exit"]), "not_uniform", "remaining follow-up"),
+        (
+            lambda rows, case, _: [row for row in shuffled(rows, case["id"]) if row["exit"] > case["exit"] + 12],
+            "not_uniform",
+            ", 0 have little",
+        ),
+        (
+            lambda rows, case, _: sorted(rows, key=lambda row: (row["line"] < case["line"], row["line"])),
+            "not_uniform",
+            "distance from the case in file order",
+        ),
         (best_of_five(lambda row, _: row["id"]), "not_uniform", "id order"),
         (best_of_five(lambda row, _: row["line"]), "not_uniform", "file order"),
         (best_of_five(lambda row, case: abs(row["bmi"] - case["bmi"])), "not_uniform", "closeness in bmi"),
@@ -75,6 +85,19 @@ def test_each_unfair_draw_is_named(tmp_path, choose, check, words, caliper):
         assert outcome.exit_code == 1
         assert words in errors[check]["message"]
         assert errors[check]["examples"]
+
+
+def test_neither_a_placeholder_for_an_exit_nor_a_sorted_file_hides_a_lean(tmp_path):
+    people = random_cohort(3, 6000, span=50).with_columns(group=pl.col("id") % 150).sort("group", maintain_order=True)
+    people = people.with_row_index("line").with_columns(exit=pl.when(line=0).then(10**9).otherwise("exit"))
+    everyone = run_on(people, tmp_path, sampling={"match": "group"}).sets.join(
+        people, left_on="person_id", right_on="id"
+    )
+    study = write_study(tmp_path, people, sampling='controls = 1\nmatch = "group"')
+    for key, words in (("exit", "leans on remaining follow-up"), ("line", "leans on file order")):
+        sets = everyone.sort(key).unique(["set_id", "is_case"], keep="last")
+        sets.select("set_id", "person_id", "is_case").write_csv(tmp_path / "sets.csv")
+        assert words in nestedcc("audit", study, "--sets", tmp_path / "sets.csv").stdout
 
 
 @pytest.mark.parametrize("ties", ["separate", "exclude", "pool"])

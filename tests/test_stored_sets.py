@@ -89,6 +89,12 @@ def test_a_refreshed_extract_brings_new_values_and_no_new_members(tmp_path):
     assert removed(result)["Cases without a stored set"] == (0, new_cases)
 
 
+def test_a_pooled_set_keeps_its_controls_when_it_loses_one_case(tmp_path):
+    people = changed(2, exit=10)
+    run_on(people, tmp_path, sampling={"controls": 1, "ties": "pool"}, out=tmp_path / "first")
+    assert members(again(people[1:], tmp_path).sets) == {2: [3, 4]}
+
+
 def test_a_chain_of_runs_remembers_its_seed_and_its_losses(tmp_path):
     run_on(PEOPLE, tmp_path, out=tmp_path / "first")
     again(PEOPLE[:3], tmp_path, seed=2, out=tmp_path / "second")

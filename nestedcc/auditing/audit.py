@@ -6,7 +6,8 @@ from dataclasses import asdict, dataclass, replace
 from itertools import product
 from typing import Any
 
-from nestedcc.auditing.checks import check_members, check_sets, check_values, set_sizes
+from nestedcc.auditing.checks import check_members, check_sets, set_sizes
+from nestedcc.auditing.claims import check_values
 from nestedcc.auditing.cohort import AuditedCohort
 from nestedcc.auditing.database import Database
 from nestedcc.auditing.evidence import Evidence, Sample

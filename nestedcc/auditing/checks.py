@@ -1,23 +1,16 @@
-"""The checks of members, of sets and of values."""
+"""The checks of members and of sets."""
 
 from typing import Any
 
-import numpy as np
 import polars as pl
 
 from nestedcc.auditing.cohort import AuditedCohort
 from nestedcc.auditing.evidence import Sample
-from nestedcc.auditing.findings import MOST_EXAMPLES, Finding, finding, plain
+from nestedcc.auditing.findings import MOST_EXAMPLES, Finding, finding, members_named, plain
 from nestedcc.auditing.members import FAULTS, Placed
 from nestedcc.auditing.risk_sets import Sums
 from nestedcc.errors import counted
-from nestedcc.reading.time_columns import as_numbers
-from nestedcc.reading.values import as_text
 
-LEAST_PAIRS = 5_000_000
-_PAIRS_A_PERSON = 5
-# What a file of text keeps of a number.
-_CLOSE = 1e-9
 _MEMBERS = {
     "unknown_person": ("member", "with an id that the cohort lacks"),
     "duplicate_member": ("member", "repeated within a set, or as the case of a second set"),
@@ -32,7 +25,7 @@ def check_members(cohort: AuditedCohort, sample: Sample, placed: Placed, sizes: 
     found = []
     for check, (noun, what) in _MEMBERS.items():
         positions = placed.faulty.filter(fault=FAULTS.index(check))["position"]
-        count, examples = len(positions), _members(sample, positions)
+        count, examples = len(positions), members_named(sample, positions)
         if check == "not_at_risk" and cohort.evidence.study.sampling.ties != "separate":
             what += ", or a case at that very time"
         what = f"{counted(count, noun)} {what}"
@@ -46,10 +39,12 @@ def check_members(cohort: AuditedCohort, sample: Sample, placed: Placed, sizes: 
 def set_sizes(sample: Sample) -> pl.DataFrame:
     """A row for each set as it is listed, in order of `number`."""
     frame = pl.DataFrame({"set_id": sample.set_id, "is_case": sample.is_case, "claimed": sample.n_at_risk})
+    frame = frame.with_columns(is_first_choice=False if sample.is_reserve is None else ~sample.is_reserve)
     claimed = pl.col("claimed").cast(pl.Float64, strict=False).fill_null(-1)
     sizes = frame.group_by("set_id").agg(
         listed_cases=pl.sum("is_case"),
         listed_controls=(~pl.col("is_case")).sum(),
+        first_choices=(pl.col("is_first_choice") & ~pl.col("is_case")).sum(),
         least=claimed.min(),
         most=claimed.max(),
     )
@@ -63,10 +58,10 @@ def check_sets(cohort: AuditedCohort, sample: Sample, sizes: pl.DataFrame, sums:
     controls, wanted, found = pl.col("listed_controls"), pl.col("eligible"), []
     if isinstance(sampling.controls, int):
         each = pl.col("listed_cases").clip(1).cast(pl.Float64) if sampling.ties == "pool" else pl.lit(1.0)
-        wanted, large = (
-            each * float(sampling.controls),
-            sets.filter(controls > each * float(sampling.controls + sampling.reserves)),
-        )
+        wanted = each * float(sampling.controls)
+        is_large = (controls > wanted + each * float(sampling.reserves)) | (pl.col("first_choices") > wanted)
+        # A stored set keeps the controls of a pooled case who has since been dropped.
+        large = sets.clear() if sampling.sets is not None and sampling.ties == "pool" else sets.filter(is_large)
         what = f"{counted(len(large), 'set')} with more controls than the study allows"
         found += finding("too_many_controls", len(large), what, _sets(large, "listed_controls"))
     if sample.n_at_risk is not None:
@@ -92,68 +87,6 @@ def check_sets(cohort: AuditedCohort, sample: Sample, sizes: pl.DataFrame, sums:
     return found + finding(
         "short_set", len(short), what, _sets(needless if len(needless) else short, "listed_controls")
     )
-
-
-def check_values(cohort: AuditedCohort, sample: Sample, placed: Placed, full: bool) -> tuple[list[Finding], int | None]:
-    """Also gives the number of members whose values were worked out again, if that is not all of them."""
-    evidence = cohort.evidence
-    names = [column.name for column in sample.values]
-    if not names:
-        return [], None
-    spells = cohort.spells.select("row", "person", "zero", "baseline")[placed.valid["spell"]]
-    moments = spells.hstack(placed.valid.select("position", "time"))
-    taken = None
-    exposures = [name for name in evidence.inputs(names) if name in evidence.study.exposures]
-    if exposures and not full:
-        people = (evidence.records(f"exposures.{name}")["person"].to_numpy() for name in exposures)
-        records = np.sum([np.bincount(person, minlength=evidence.people) for person in people], axis=0)
-        order = np.random.default_rng(abs(evidence.study.seed)).permutation(len(moments))
-        pairs = np.cumsum(records[moments["person"].to_numpy()[order]] + len(exposures))
-        if len(order := order[pairs <= max(LEAST_PAIRS, _PAIRS_A_PERSON * evidence.people)]) < len(moments):
-            moments, taken = moments[np.sort(order)], len(order)
-    if moments.is_empty():
-        return [], taken
-    right = cohort.values.at(
-        moments, [name for name in names if name != "index_date" or name in evidence.frame.columns]
-    )
-    wrong, examples = {}, []
-    for column in sample.values:
-        expected = (
-            right[column.name]
-            if column.name in right.columns
-            else (moments["time"] + moments["zero"]).cast(pl.Int32).cast(pl.Date)
-        )
-        given = column.gather(moments["position"])
-        if len(differs := _differing(given, expected)):
-            wrong[column.name] = moments["position"].gather(differs)
-            values = zip(
-                _members(sample, wrong[column.name]), given.gather(differs), expected.gather(differs), strict=False
-            )
-            examples += [
-                member | {"column": column.name, "listed": plain(one), "expected": plain(other)}
-                for member, one, other in values
-            ]
-    count = pl.concat(wrong.values()).n_unique() if wrong else 0
-    return finding(
-        "wrong_exposure", count, f"{counted(count, 'member')} with a wrong value of {', '.join(wrong)}", examples
-    ), taken
-
-
-def _differing(given: pl.Series, expected: pl.Series) -> pl.Series:
-    if given.equals(expected):
-        return pl.Series(dtype=pl.UInt32)
-    if all(column.dtype.is_numeric() or column.dtype == pl.Boolean for column in (given, expected)):
-        return pl.Series(
-            np.flatnonzero(~np.isclose(as_numbers(given), as_numbers(expected), _CLOSE, 1e-12, equal_nan=True))
-        )
-    return as_text(given).ne_missing(as_text(expected)).arg_true()
-
-
-def _members(sample: Sample, positions: pl.Series) -> list[dict[str, Any]]:
-    return [
-        {"set_id": plain(sample.set_id[k]), "person_id": plain(sample.person_id[k])}
-        for k in positions.head(MOST_EXAMPLES)
-    ]
 
 
 def _sets(sets: pl.DataFrame, *columns: str) -> list[dict[str, Any]]:

@@ -18,6 +18,8 @@ class AuditedCohort:
 
     - `stratum`, a hash of the matching values, and `caliper0`, `caliper1` and so on;
     - `until`, when the person's follow-up ends, and `becomes_case`, whether it does so in the outcome.
+
+    For pooled sets in numeric time, `unrounded` has each case's time to its last bit.
     """
 
     def __init__(self, evidence: Evidence, database: Database) -> None:
@@ -43,6 +45,10 @@ class AuditedCohort:
         spells = database.frame(
             f"SELECT {', '.join([*columns, *(name for name in plain if varies[name])])} FROM {source}"
         )
+        self.unrounded = None
+        if sampling.ties == "pool" and not evidence.dated:
+            cases = f"FROM ({self.rules.query}) WHERE fault IS NULL AND is_case"
+            self.unrounded = database.frame(f"SELECT person, first_outcome - zero AS unrounded {cases}")
         until, becomes_case = pl.col("stop"), pl.col("is_case")
         if evidence.has_spells or in_pieces:
             until, becomes_case = until.max().over("person"), becomes_case.any().over("person")

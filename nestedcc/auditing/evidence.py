@@ -41,13 +41,15 @@ class Evidence:
 class Sample:
     """A row for each member. `person` is -1 for an id that the cohort lacks.
 
-    What the file claims is checked where it is given: `set_time`, `n_at_risk`, and the `values` by their names.
+    What else the file claims is checked where it is given, the `values` by their names.
     """
 
     set_id: pl.Series
     person_id: pl.Series
     person: Integers
     is_case: Flags
-    set_time: pl.Series | None
-    n_at_risk: pl.Series | None
-    values: Sequence[pl.Series]
+    values: Sequence[pl.Series] = ()
+    n_at_risk: pl.Series | None = None
+    set_time: pl.Series | None = None
+    index_date: pl.Series | None = None
+    is_reserve: pl.Series | None = None

@@ -15,11 +15,10 @@ from nestedcc.errors import InputError
 _MOST_MEMBERS_SHOWN = 50
 
 
-def explain(
-    evidence: Evidence, sample: Sample, ranks: pl.Series, is_reserve: pl.Series | None, person: int | None
-) -> str:
+def explain(evidence: Evidence, sample: Sample, ranks: pl.Series, person: int | None) -> str:
     """`sample` has the members of the one set."""
-    roles = [f"{'reserve, ' * (is_reserve is not None and is_reserve[k])}draw {rank}" for k, rank in enumerate(ranks)]
+    is_reserve = [False] * len(ranks) if sample.is_reserve is None else sample.is_reserve
+    roles = [f"{'reserve, ' * reserve}draw {rank}" for reserve, rank in zip(is_reserve, ranks, strict=True)]
     controls = [f"{sample.person_id[k]} ({roles[k]})" for k in np.flatnonzero(~sample.is_case).tolist()]
     more = ", ..." * (len(controls) > _MOST_MEMBERS_SHOWN)
     with closing(Database(evidence.dated)) as database:

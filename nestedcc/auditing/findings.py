@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import polars as pl
 
+from nestedcc.auditing.evidence import Sample
 from nestedcc.auditing.fairness import Test
 from nestedcc.errors import counted
 
@@ -49,6 +50,13 @@ def finding(check: str, count: int, what: str, examples: Sequence[dict[str, Any]
     return [Finding(check, severity, count, f"{what}. {_WHY[check]}", list(examples[:MOST_EXAMPLES]))] if count else []
 
 
+def members_named(sample: Sample, positions: pl.Series) -> list[dict[str, Any]]:
+    return [
+        {"set_id": plain(sample.set_id[k]), "person_id": plain(sample.person_id[k])}
+        for k in positions.head(MOST_EXAMPLES)
+    ]
+
+
 def plain(value: Any) -> Any:
     """What JSON can hold."""
     is_plain = value is None or isinstance(value, int | str) or (isinstance(value, float) and math.isfinite(value))
@@ -75,9 +83,11 @@ def unfairness(tests: Sequence[Test], set_ids: pl.Series) -> list[Finding]:
 
 
 def _compared(test: Test) -> str:
-    who = {"future cases": "are cases at the same or a later time", "reuse": "had served in an earlier set"}.get(
-        test.trait
-    )
+    who = {
+        "future cases": "are cases at the same or a later time",
+        "reuse": "had served in an earlier set",
+        "leaving soon": "have little remaining follow-up",
+    }.get(test.trait)
     if who is not None:
         return (
             f"Of {counted(test.controls, 'control')}, {test.observed:,.0f} {who}, "

@@ -11,7 +11,7 @@ from nestedcc.auditing.evidence import Sample
 from nestedcc.reading.time_columns import as_numbers
 
 # In the order in which they are tried: a member has the first that applies.
-FAULTS = ["unknown_person", "duplicate_member", "not_a_case", "no_time", "not_at_risk", "mismatch", "outside_caliper"]
+FAULTS = ["unknown_person", "duplicate_member", "not_a_case", "unjudged", "not_at_risk", "mismatch", "outside_caliper"]
 
 
 @dataclass(frozen=True)
@@ -37,10 +37,13 @@ def place_members(cohort: AuditedCohort, sample: Sample) -> Placed:
     own = np.flatnonzero(in_sample.take(cohort.spells["person"].to_numpy()))
     calipers = [f"caliper{k}" for k in range(len(cohort.calipers))]
     needed = cohort.spells.select("person", "start", "stop", "on_entry", "is_case", "stratum", *calipers)
-    database.show("own", needed[own].with_columns(spell=own))
+    found, exact = needed[own].with_columns(spell=own), []
+    if cohort.unrounded is not None and sample.set_time is None:
+        found, exact = found.join(cohort.unrounded, "person", how="left"), ["unrounded"]
+    database.show("own", found)
 
     cases = database.frame(f"""
-        SELECT {", ".join(["number", "position", "stop AS time", "stratum", *calipers])}
+        SELECT {", ".join(["number", "position", "stop AS time", "stratum", *calipers, *exact])}
         FROM (SELECT * FROM listed WHERE as_case) JOIN (SELECT * FROM own WHERE is_case) USING (person)
         WHERE coalesce(claimed = stop, true)""")
     sets = cases.sort("position").unique("number", keep="first").drop("position").sort("stratum", "time", "number")
@@ -52,7 +55,9 @@ def place_members(cohort: AuditedCohort, sample: Sample) -> Placed:
         "unknown_person": "listed.person < 0",
         "duplicate_member": "is_repeat",
         "not_a_case": f"as_case AND NOT coalesce({is_its_case}, false)",
-        "no_time": "sets.time IS NULL",
+        # Epi::ccwc pools only the cases whose times agree to the last bit, and may rightly draw the others.
+        "unjudged": "sets.time IS NULL"
+        + f" OR {tied} AND own.unrounded <> sets.unrounded AND own.stratum = sets.stratum" * len(exact),
         "not_at_risk": f"own.person IS NULL OR {tied}",
         "mismatch": "own.stratum <> sets.stratum",
         "outside_caliper": f"NOT ({cohort.within_all('own', 'sets')})",

@@ -13,7 +13,7 @@ from nestedcc.arrays import Flags, Floats, Integers
 from nestedcc.auditing.cohort import AuditedCohort
 from nestedcc.auditing.database import at_risk, number
 from nestedcc.auditing.members import Placed
-from nestedcc.auditing.traits import REUSE, TOP, Trait, closeness, scaled, step, traits_of_spells
+from nestedcc.auditing.traits import DISTANCES, LEAVING_SOON, REUSE, TOP, Trait, Traits
 
 LEAST_PAIRS = 30_000_000
 _PAIRS_A_SPELL = 20
@@ -36,7 +36,7 @@ class Sums:
 
 class RiskSets:
     def __init__(self, cohort: AuditedCohort) -> None:
-        self._cohort, self._traits = cohort, traits_of_spells(cohort)
+        self._cohort, self._traits = cohort, Traits(cohort)
         self._cases_are_eligible = cohort.evidence.study.sampling.ties == "separate"
 
     def recount(self, placed: Placed, full: bool) -> Sums:
@@ -46,11 +46,13 @@ class RiskSets:
         # Reuse is judged set by set, given the sets before it.
         first_turn = np.full(cohort.evidence.people, count, np.int32)
         np.minimum.at(first_turn, person[~as_case], turn[~as_case])
-        of_members = {trait: values[spell] for trait, values in self._traits.items()}
-        for trait, k in closeness(cohort).items():
+        of_members = {trait: values[spell].astype(np.float64) for trait, values in self._traits.of_spells.items()}
+        for trait, (k, step) in self._traits.closeness.items():
             gap = cohort.spells[f"caliper{k}"].gather(spell) - placed.sets[f"caliper{k}"].gather(turn)
-            of_members[trait] = TOP - scaled(gap.abs().to_numpy(), cohort.widths[k])
-        of_members[REUSE] = (first_turn[person] < turn).astype(np.int16)
+            of_members[trait] = TOP - np.floor(np.minimum(gap.abs().to_numpy() * step, TOP))
+        soon_from = cohort.spells["until"].gather(spell) - self._traits.soon
+        of_members[LEAVING_SOON] = (soon_from < valid["time"]).cast(pl.Float64).to_numpy()
+        of_members[REUSE] = (first_turn[person] < turn).astype(np.float64)
 
         traits = list(of_members)
         if cohort.calipers and count:
@@ -67,11 +69,19 @@ class RiskSets:
         squares = {
             trait: at_risk_sums[2 + 2 * k] - by_set(own, of_members[trait] ** 2.0) for k, trait in enumerate(traits)
         }
+        eligible = at_risk_sums[0] - by_set(own)
+        for order, distance in DISTANCES.items():
+            centre = np.zeros(count)
+            np.maximum.at(centre, turn[as_case], of_members[order][as_case])
+            of_members[distance] = (of_members[order] - centre[turn]) ** 2
+            totals[distance] = squares[order] - 2 * centre[chosen] * totals[order] + eligible * centre[chosen] ** 2
+            # The fourth powers are not at hand, but can be no more than this.
+            squares[distance] = totals[distance] * np.maximum(centre, TOP - centre)[chosen] ** 2
         return Sums(
             number=placed.sets["number"].to_numpy()[chosen],
             cases=by_set(as_case).astype(np.int64),
             controls=by_set(~as_case).astype(np.int64),
-            eligible=(at_risk_sums[0] - by_set(own)).astype(np.int64),
+            eligible=eligible.astype(np.int64),
             totals=totals,
             squares=squares,
             drawn={trait: by_set(~as_case, values) for trait, values in of_members.items()},
@@ -90,27 +100,28 @@ class RiskSets:
         size = max(_ROWS_AT_ONCE, 4 * len(sets))
         for start in range(0, len(self._cohort.spells), size):
             spells = self._cohort.spells.slice(start, size)
-            first, last = turns.spanned(spells, self._cases_are_eligible)
+            first, last, soon = turns.spanned(spells, self._cases_are_eligible, self._traits.soon)
             add(0, first, last)
+            since = {LEAVING_SOON: soon, REUSE: first_turn.take(spells["person"].to_numpy()) + 1}
             for k, trait in enumerate(traits):
                 rows = slice(1 + 2 * k, 3 + 2 * k)
-                if trait == REUSE:
-                    since = first_turn.take(spells["person"].to_numpy()) + 1
-                    used = np.flatnonzero(since < last)
-                    add(rows, np.maximum(first[used], since[used]), last[used])
-                elif trait.top == 1:
-                    marked = np.flatnonzero(self._traits[trait][start : start + size])
-                    add(rows, first[marked], last[marked])
+                if trait in since:
+                    marked = np.flatnonzero(since[trait] < last)
+                    add(rows, np.maximum(first[marked], since[trait][marked]), last[marked])
+                    continue
+                values = self._traits.of_spells[trait][start : start + size]
+                if trait.top == 1:
+                    add(rows, first[values > 0], last[values > 0])
                 else:
-                    add(rows.start, first, last, values := self._traits[trait][start : start + size].astype(np.float64))
-                    add(rows.start + 1, first, last, values * values)
+                    add(rows.start, first, last, weights := values.astype(np.float64))
+                    add(rows.start + 1, first, last, weights * weights)
         return np.cumsum(changes, axis=1)[:, :-1]
 
     def _by_pairs(self, first_turn: Integers, traits: list[Trait], full: bool) -> tuple[Integers, Floats]:
         """The sets that are taken, and the same rows for them."""
         cohort, database = self._cohort, self._cohort.database
         k, width = self._finest_caliper()
-        own = {f"trait{traits.index(trait)}": values for trait, values in self._traits.items()}
+        own = {f"trait{traits.index(trait)}": values for trait, values in self._traits.of_spells.items()}
         cell = np.floor(cohort.spells[f"caliper{k}"].to_numpy() / width).astype(np.int64)
         spells = cohort.spells.with_columns(
             cell=cell, first_turn=first_turn.take(cohort.spells["person"].to_numpy()), **own
@@ -126,10 +137,10 @@ class RiskSets:
         database.show("reached", reached.join(costs, "turn", how="semi"))
         database.show("cells", spells)
 
-        values = {trait: f"trait{traits.index(trait)}::INTEGER" for trait in self._traits}
-        for trait, j in closeness(cohort).items():
-            gap = f"abs(spell.caliper{j} - sets.caliper{j}) * {number(step(cohort.widths[j]))}"
-            values[trait] = f"({TOP} - floor(least({gap}, {TOP})))"
+        values = {trait: f"trait{traits.index(trait)}::INTEGER" for trait in self._traits.of_spells}
+        for trait, (j, step) in self._traits.closeness.items():
+            values[trait] = f"({TOP} - floor(least(abs(spell.caliper{j} - sets.caliper{j}) * {number(step)}, {TOP})))"
+        values[LEAVING_SOON] = f"(until - {number(self._traits.soon)} < sets.time)::INTEGER"
         values[REUSE] = "(first_turn < sets.turn)::INTEGER"
         terms = ["1", *(term for trait in traits for term in (values[trait], f"{values[trait]} * {values[trait]}"))]
         sums = database.frame(f"""
@@ -163,18 +174,23 @@ class _Turns:
         # Looking up is several times faster than searching.
         self._table = np.searchsorted(self._keys, np.arange(size)) if size < _LARGEST_TABLE else None
 
-    def spanned(self, spells: pl.DataFrame, cases_are_eligible: bool) -> tuple[Integers, Integers]:
-        """Each spell is eligible for the turns from the first up to, but not including, the last."""
+    def spanned(
+        self, spells: pl.DataFrame, cases_are_eligible: bool, soon: float
+    ) -> tuple[Integers, Integers, Integers]:
+        """The first turn for which each spell is eligible, the first for which it no longer is, and the first that
+        comes less than `soon` before its person leaves.
+        """
         hashes = spells["stratum"].to_numpy()
         stratum = np.minimum(np.searchsorted(self._strata, hashes), len(self._strata) - 1)
-        first, last = (
-            self._before(stratum * self._ranks + self._rank(spells[time].to_numpy(), just_before))
-            for time, just_before in (
-                ("start", spells["on_entry"].to_numpy()),
-                ("stop", np.False_ if cases_are_eligible else spells["is_case"].to_numpy()),
+        first, last, leaving = (
+            self._before(stratum * self._ranks + self._rank(times.to_numpy(), just_before))
+            for times, just_before in (
+                (spells["start"], spells["on_entry"].to_numpy()),
+                (spells["stop"], np.False_ if cases_are_eligible else spells["is_case"].to_numpy()),
+                (spells["until"] - soon, np.False_),
             )
         )
-        return first, np.where(self._strata.take(stratum) == hashes, last, first)
+        return first, np.where(self._strata.take(stratum) == hashes, last, first), leaving
 
     def _rank(self, times: Floats, just_before: Flags | np.bool_) -> Integers:
         """How many of the sets' times, or with dates of all the days that they span, have come by each of these."""

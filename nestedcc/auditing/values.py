@@ -1,4 +1,4 @@
-"""Values at a time, by the definitions in docs/exposures.md: each moment is set against all its person's records."""
+"""Values at a time, by the definitions in docs/exposures.md."""
 
 from collections.abc import Callable, Sequence
 
@@ -9,6 +9,9 @@ from nestedcc.auditing.database import Database, number
 from nestedcc.auditing.evidence import Evidence
 from nestedcc.study.durations import in_units
 
+_MOST_PAIRS_A_ROW = 30
+_LARGEST_DECIMAL = 1e19
+_MEAN = "CASE WHEN count(*) = 1 THEN min(value) ELSE to_digits(favg(value), 0e0, 14) END"
 _STATUS = pl.Series(["never", "past", "recent", "current"])
 
 
@@ -35,7 +38,8 @@ class Values:
     def changes(self, spells: pl.DataFrame, name: str) -> list[str]:
         """Queries for the `person` and `time` of every change in an exposure, and of some times without one."""
         exposure = self._evidence.study.exposures[name]
-        spans = self._spans(name, spells)
+        spans = f"spans{list(self._evidence.study.exposures).index(name)}"
+        self._spans(name, spells, spans)
         if exposure.measure not in ("any", "status"):
             return [f"SELECT person, unnest([opens, closes]) AS time FROM {spans}"]
         queries = []
@@ -54,22 +58,17 @@ class Values:
         exposure = self._evidence.study.exposures[name]
         time = "time" if exposure.at == "index" else "baseline"
         self._database.show("moments", moments.select("person", t=time).with_row_index("position"))
-        counting = f"FROM {self._spans(name, moments)} JOIN moments USING (person) WHERE opens < t AND t <= closes"
-        if exposure.measure == "last":
-            counting += " QUALIFY opens = max(opens) OVER (PARTITION BY position)"
-        measure, without = {
-            "any": ("1", 0),
-            "count": ("count(*)", 0),
-            "sum": ("to_digits(fsum(value), 0e0, 14)", 0.0),
-            "last": ("CASE WHEN count(*) = 1 THEN min(value) ELSE to_digits(favg(value), 0e0, 14) END", None),
-            "status": ("max(CASE WHEN t <= current THEN 3 WHEN t <= recent THEN 2 ELSE 1 END)", 0),
-        }[exposure.measure]
-        found = self._database.frame(f"SELECT position, {measure} AS value FROM ({counting}) GROUP BY position")
+        spans = self._spans(name, moments)
+        each = [np.bincount(frame["person"].to_numpy(), minlength=self._evidence.people) for frame in (moments, spans)]
+        is_dear = int(each[0] @ each[1]) > _MOST_PAIRS_A_ROW * (len(moments) + len(spans))
+        fits = exposure.measure != "sum" or spans["value"].abs().sum() < _LARGEST_DECIMAL
+        found = self._database.frame((_by_running_totals if is_dear and fits else _by_pairs)(exposure.measure))
+        without = None if exposure.measure == "last" else 0
         values = pl.repeat(without, len(moments), dtype=found["value"].dtype, eager=True)
         values.scatter(found["position"], found["value"])
         return (_STATUS.gather(values) if exposure.measure == "status" else values).alias(name)
 
-    def _spans(self, name: str, of: pl.DataFrame) -> str:
+    def _spans(self, name: str, of: pl.DataFrame, table: str = "spans") -> pl.DataFrame:
         """A table of these people's records: when each `opens` and `closes`, or ends as `current` or `recent`."""
         database, evidence, exposure = self._database, self._evidence, self._evidence.study.exposures[name]
         lag, window, default_days, grace, recent = (
@@ -85,8 +84,47 @@ class Values:
         records = records.with_columns(zero=zero.take(records["person"].to_numpy()))
         database.show("records", records.filter(pl.col("zero").is_not_nan()))
         place = self._on_scale if exposure.at == "index" else database.rounded
-        table = f"spans{list(evidence.study.exposures).index(name)}"
         ends = ", ".join(f"{database.after('time', length)} AS {end}" for end, length in lengths.items())
         placed = ", ".join(f"{place(end)} AS {end}" for end in lengths)
-        database.keep(table, f"SELECT person, value, {placed} FROM (SELECT *, {ends} FROM records)")
-        return table
+        return database.keep(table, f"SELECT person, value, {placed} FROM (SELECT *, {ends} FROM records)")
+
+
+def _by_pairs(measure: str) -> str:
+    """The definition itself. Moments at which no record counts are left out."""
+    counting = "FROM spans JOIN moments USING (person) WHERE opens < t AND t <= closes"
+    if measure == "last":
+        counting += " QUALIFY opens = max(opens) OVER (PARTITION BY position)"
+    value = {
+        "any": "1",
+        "count": "count(*)",
+        "sum": "to_digits(fsum(value), 0e0, 14)",
+        "last": _MEAN,
+        "status": "max(CASE WHEN t <= current THEN 3 WHEN t <= recent THEN 2 ELSE 1 END)",
+    }[measure]
+    return f"SELECT position, {value} AS value FROM ({counting}) GROUP BY position"
+
+
+def _by_running_totals(measure: str) -> str:
+    """The same, for people with so many records and moments that their pairs would be too many."""
+    ends = ("closes", "recent", "current") if measure == "status" else ("closes",)
+    # Decimals, so that what is taken off again leaves nothing behind.
+    amount = "value::DECIMAL(38, 18)" if measure == "sum" else "0"
+    events = ["SELECT person, t, position FROM moments"]
+    events += [
+        f"SELECT person, opens AS t, {amount} AS amount, {', '.join(f'1 AS n_{end}' for end in ends)} FROM spans"
+    ]
+    events += [f"SELECT person, closes AS t, -{amount} AS amount, -1 AS n_closes FROM spans"]
+    events += [f"SELECT person, least(closes, {end}) AS t, -1 AS n_{end} FROM spans" for end in ends[1:]]
+    if measure == "last":
+        events += [f"SELECT person, opens AS t, {_MEAN} AS mean FROM spans GROUP BY person, opens"]
+    value = {
+        "any": "1",
+        "count": "(sum(n_closes) OVER so_far)::BIGINT",
+        "sum": "to_digits((sum(amount) OVER so_far)::DOUBLE, 0e0, 14)",
+        "last": "last_value(mean IGNORE NULLS) OVER so_far",
+        "status": " + ".join(f"(sum(n_{end}) OVER so_far > 0)::INTEGER" for end in ends),
+    }[measure]
+    return f"""
+        SELECT position, {value} AS value FROM ({" UNION ALL BY NAME ".join(events)})
+        WINDOW so_far AS (PARTITION BY person ORDER BY t, position NULLS LAST ROWS UNBOUNDED PRECEDING)
+        QUALIFY position IS NOT NULL AND sum(n_closes) OVER so_far > 0"""

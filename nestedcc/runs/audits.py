@@ -20,7 +20,7 @@ from nestedcc.reading.tables import open_table, require_column
 from nestedcc.reading.values import as_flags, check_plain
 from nestedcc.runs.analysis import parse_models
 from nestedcc.runs.earlier import Earlier, open_earlier
-from nestedcc.runs.evidence import evidence_of, own_sample
+from nestedcc.runs.evidence import evidence_of, own_columns, own_sample
 from nestedcc.runs.folder import load_sets
 from nestedcc.runs.manifest import AUDIT, MANIFEST, SETS, as_json, changed_outputs
 from nestedcc.runs.pipeline import draw_or_find
@@ -28,8 +28,6 @@ from nestedcc.runs.places import stored_study
 from nestedcc.runs.population import Inputs, follow
 from nestedcc.runs.verifying import input_changes
 from nestedcc.study.schema import Study
-
-_OWN_COLUMNS = ("set_id", "person_id", "is_case", "draw", "set_time", "n_at_risk")
 
 
 @dataclass(frozen=True)
@@ -52,7 +50,7 @@ def audit_run(folder: Path, full: bool) -> dict[str, Any]:
         raise InputError(f"{folder} is a file. Name a run's folder or, with a study file, the sets to check as --sets.")
     opened, sets = _open_run(folder)
     with stage("audit the sets", {}):
-        sample = own_sample(opened.inputs, sets)
+        sample = own_sample(opened.inputs, sets, opened.evidence.dated)
         return audit(opened.evidence, sample, full).excusing_chance(lambda: opened.drew(sample)).as_json()
 
 
@@ -79,7 +77,7 @@ def audit_file(
     person = opened.inputs.table.linker.link(sets[id_column])
     sizes = sets["n_at_risk"] if "n_at_risk" in claims and opened.earlier is None else None
     values = [sets[name] for name in claims if name != "n_at_risk"]
-    sample = Sample(sets[set_column], sets[id_column], person, is_case.to_numpy(), None, sizes, values)
+    sample = Sample(sets[set_column], sets[id_column], person, is_case.to_numpy(), values, sizes)
     with stage("audit the sets", {}):
         found = audit(opened.evidence, sample, full).excusing_chance(lambda: opened.drew(sample))
         return naming_conventions(found, opened.evidence, sample, full).as_json()
@@ -97,9 +95,10 @@ def explain_set(folder: Path, set_id: int, person_id: str | None) -> str:
         raise InputError(
             f"The cohort's table has no id {person_id!r}. Its ids look like {str(sets['person_id'][0])!r}."
         )
-    is_reserve = members["is_reserve"] == 1 if opened.inputs.study.sampling.reserves else None
     with stage("trace the set", {}):
-        text = explain(opened.evidence, own_sample(opened.inputs, members), members["draw"], is_reserve, person)
+        text = explain(
+            opened.evidence, own_sample(opened.inputs, members, opened.evidence.dated), members["draw"], person
+        )
     if opened.earlier is None:
         return text
     drawn = opened.earlier.sets.filter(set_id=set_id)["person_id"].cast(pl.String)
@@ -132,10 +131,6 @@ def save_report(report: dict[str, Any], file: Path) -> None:
 
 def _open_run(folder: Path) -> tuple[Opened, pl.DataFrame]:
     sets, manifest = load_sets(folder)
-    for name in _OWN_COLUMNS:
-        require_column(name, sets.columns, str(folder / SETS))
-    if sets.is_empty() or sets["set_id"].has_nulls():
-        raise InputError(f"{folder / SETS} has lost its sets. Restore it, or run its study again.")
     study = stored_study(manifest, folder)
     changes = input_changes(study, manifest)
     try:
@@ -143,6 +138,10 @@ def _open_run(folder: Path) -> tuple[Opened, pl.DataFrame]:
     except InputError as error:
         cause = f"{' '.join(changes)} Put the run and its inputs back as they were." if changes else error
         raise InputError(f"The study of {folder} cannot be opened. {cause}") from None
+    for name in own_columns(opened.inputs.study, opened.evidence.dated):
+        require_column(name, sets.columns, str(folder / SETS))
+    if sets.is_empty() or sets["set_id"].has_nulls() or not sets["is_case"].is_in([0, 1]).all(ignore_nulls=False):
+        raise InputError(f"{folder / SETS} is damaged in set_id or is_case. Restore it, or run its study again.")
     changes += [f"{SETS} has changed."] * (SETS in changed_outputs(folder, manifest))
     if changes:
         warn(f"The sets and the data are taken as they are now, which is not as the run left them. {' '.join(changes)}")

@@ -12,6 +12,7 @@ import polars as pl
 from nestedcc.arrays import Integers
 from nestedcc.cohort.extract import Extract
 from nestedcc.runs.population import Inputs
+from nestedcc.study.schema import Study
 from nestedcc.threads import limit_threads, thread_count
 
 if TYPE_CHECKING:
@@ -48,7 +49,7 @@ def evidence_of(inputs: Inputs, extract: Extract, dated: bool) -> "Evidence":
     )
 
 
-def own_sample(inputs: Inputs, sets: pl.DataFrame, person: Integers | None = None) -> "Sample":
+def own_sample(inputs: Inputs, sets: pl.DataFrame, dated: bool, person: Integers | None = None) -> "Sample":
     """Sets in the layout of sets.parquet, all of whose claims can be checked.
 
     A run knows each member's `person`. Confirming those is quicker than linking the ids.
@@ -56,14 +57,10 @@ def own_sample(inputs: Inputs, sets: pl.DataFrame, person: Integers | None = Non
     from nestedcc.auditing.evidence import Sample
 
     variables = inputs.variables
+    own = own_columns(inputs.study, dated)
     # A column that is named like one of the sets' own stands under another name.
-    fixed = {*sets.columns[: sets.get_column_index("n_at_risk") + 1], "is_reserve"}
-    names = [
-        name
-        for name in variables.in_sets
-        if name in sets.columns and name not in fixed and not variables.measurements([name])
-    ]
-    has_date = "index_date" in fixed and "index_date" not in variables.inputs(variables.in_sets)
+    names = [name for name in variables.in_sets if name in sets.columns and name not in own]
+    names = [name for name in names if not (variables.measurements([name]) or name.startswith("stands_in_"))]
     people = inputs.table.linked().people
     if person is None or not people.ids_of(person).equals(sets["person_id"]):
         person = inputs.table.linker.link(sets["person_id"])
@@ -78,17 +75,24 @@ def own_sample(inputs: Inputs, sets: pl.DataFrame, person: Integers | None = Non
         set_time=sets["set_time"],
         # Stored sets keep the sizes that their risk sets had when they were drawn.
         n_at_risk=sets["n_at_risk"] if inputs.study.sampling.sets is None else None,
-        values=[sets[name] for name in [*names, *["index_date"] * has_date]],
+        index_date=sets["index_date"] if "index_date" in own else None,
+        is_reserve=(sets["is_reserve"] == 1).fill_null(False) if "is_reserve" in own else None,
+        values=[sets[name] for name in names],
     )
+
+
+def own_columns(study: Study, dated: bool) -> list[str]:
+    optional = ["index_date"] * dated + ["is_reserve"] * bool(study.sampling.reserves)
+    return ["set_id", "person_id", "is_case", "draw", "set_time", "n_at_risk", *optional]
 
 
 class RunAudit:
     """A run's own audit, beside the run: first the cohort, while the sets are drawn; then the sets, during the fits."""
 
     def __init__(self, pool: ThreadPoolExecutor, inputs: Inputs, extract: Extract, dated: bool) -> None:
-        self._pool, self._inputs = pool, inputs
+        self._pool, self._inputs, self._dated = pool, inputs, dated
         self._database: Database | None = None
-        self._auditor = [self._submit(self._prepare, extract, dated)]
+        self._auditor = [self._submit(self._prepare, extract)]
 
     def judge(self, sets: pl.DataFrame, person: Integers) -> Future[dict[str, Any]]:
         return self._submit(self._judge, sets, person)
@@ -98,19 +102,19 @@ class RunAudit:
         if self._database is not None:
             self._database.interrupt()
 
-    def _prepare(self, extract: Extract, dated: bool) -> "Auditor":
+    def _prepare(self, extract: Extract) -> "Auditor":
         from nestedcc.auditing.audit import Auditor
         from nestedcc.auditing.database import Database
 
         # The run itself keeps a core busy.
         with limit_threads(max(thread_count() - 1, 1)):
-            self._database = Database(dated)
-        return Auditor(evidence_of(self._inputs, extract, dated), self._database)
+            self._database = Database(self._dated)
+        return Auditor(evidence_of(self._inputs, extract, self._dated), self._database)
 
     def _judge(self, sets: pl.DataFrame, person: Integers) -> dict[str, Any]:
         # Nothing is to keep the audit's own copy of the cohort once it has judged.
         auditor: Auditor = self._auditor.pop().result()
-        audit = auditor.judge(own_sample(self._inputs, sets, person))
+        audit = auditor.judge(own_sample(self._inputs, sets, self._dated, person))
         database, self._database = self._database, None
         if database is not None:
             database.close()
