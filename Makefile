@@ -8,7 +8,7 @@ demo: .venv/has-nestedcc
 	$(BIN)/nestedcc run configs/flchain.toml
 
 test: .venv/has-test
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -n auto --maxprocesses 4
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .
