@@ -170,7 +170,14 @@ def test_a_run_with_a_fault_of_its_own_exits_with_1(good, tmp_path, monkeypatch,
 
 def test_the_audit_shares_no_code_with_the_sampler():
     imports = " ".join(file.read_text(encoding="utf-8") for file in (ROOT / "nestedcc/auditing").glob("*.py"))
-    assert set(re.findall(r"from nestedcc\.(\w+)", imports)) == {"arrays", "auditing", "errors", "reading", "study"}
+    assert set(re.findall(r"from nestedcc\.(\w+)", imports)) == {
+        "arrays",
+        "auditing",
+        "errors",
+        "reading",
+        "study",
+        "threads",
+    }
     assert set(re.findall(r"from nestedcc.arrays import (.*)", imports)[0].split(", ")) <= {
         "Flags",
         "Floats",

@@ -1,6 +1,7 @@
 """An audit from its evidence to audit.json."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import asdict, dataclass, replace
 from itertools import product
@@ -16,6 +17,7 @@ from nestedcc.auditing.findings import FAIRNESS, Finding, unfairness
 from nestedcc.auditing.members import place_members
 from nestedcc.auditing.risk_sets import RiskSets
 from nestedcc.errors import counted
+from nestedcc.threads import thread_count
 
 _DO_NOT_REDRAW = (
     "But these sets follow from their seed, so this is chance or, with stored sets, a change in the data. "
@@ -61,9 +63,13 @@ class Auditor:
     def judge(self, sample: Sample, full: bool = False) -> Audit:
         cohort, sizes = self._cohort, set_sizes(sample)
         placed = place_members(cohort, sample)
-        sums = self._risk_sets.recount(placed, full)
-        tests = test_fairness(sums)
-        wrong_values, valued = check_values(cohort, sample, placed, full)
+        with ThreadPoolExecutor(1) as beside:
+            recounted = beside.submit(self._risk_sets.recount, placed, full)
+            # With calipers, both need the one connection.
+            if cohort.calipers or thread_count() == 1:
+                recounted.result()
+            wrong_values, valued = check_values(cohort, sample, placed, full)
+        tests = test_fairness(sums := recounted.result())
         findings = [
             *check_members(cohort, sample, placed, sizes),
             *wrong_values,
