@@ -8,17 +8,20 @@ Needs Linux or macOS, and R with survival, data.table and jsonlite. docs/perform
 import argparse
 import json
 import os
+import statistics
 import subprocess
 import tempfile
 from pathlib import Path
+from timeit import timeit
 
 import duckdb
 import numpy as np
 import polars as pl
-from timing import PEER_REPEATS, simulate, warm, whole_process
+from timing import PEER_REPEATS, one_process, simulate, warm, whole_process
 
 import nestedcc as ncc
 
+ROUNDS = 7
 RECORDS = ("diagnoses", "dispensings")
 NESTED_ONLY = "\n[compare]\ncohort = false\n"
 
@@ -36,7 +39,7 @@ def read_with_duckdb(folder: Path) -> float:
             for name in RECORDS:
                 connection.read_parquet(str(folder / f"{name}.parquet")).create(name)
 
-    return min(warm(way)[0] for way in (as_arrow, as_tables))
+    return min(timeit(way, number=1) for way in (as_arrow, as_tables))
 
 
 def variant(study: Path, name: str, ending: str, copies: int = 1) -> Path:
@@ -55,11 +58,15 @@ def against_duckdb(people: int, folder: Path) -> None:
     records = sum(
         pl.scan_parquet(study.parent / f"{name}.parquet").select(pl.len()).collect().item() for name in RECORDS
     )
-    reading, plain = read_with_duckdb(study.parent), whole_process(simulate(folder / "plain", people))[0]
+    nested, plain_study = variant(study, "nested", NESTED_ONLY), simulate(folder / "plain", people)
+    # In turns, since a shared machine's speed drifts and the goal rests on a difference.
+    rounds = [
+        (read_with_duckdb(study.parent), one_process(plain_study)[0], *one_process(nested)) for _ in range(1 + ROUNDS)
+    ]
+    reading, plain, seconds, base = map(statistics.median, zip(*rounds[1:], strict=True))
     print(f"{people:,} people, {records:,} records, {os.cpu_count()} cores.")
     print(f"DuckDB {duckdb.__version__} reads the records in {reading:.2f} s; the plain study takes {plain:.2f} s.\n")
     print("| whole process | seconds | MB | beside the goal |\n| --- | --- | --- | --- |")
-    seconds, base = whole_process(variant(study, "nested", NESTED_ONLY))
     goal = f"the plain study and {(seconds - plain) / reading:.1f} readings; the goal is at most 4"
     print(f"| to nested estimates | {seconds:.2f} | {base:.0f} | {goal} |", flush=True)
     seconds, megabytes = whole_process(variant(study, "tenfold", NESTED_ONLY, copies=10), repeats=1)

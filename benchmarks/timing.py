@@ -29,12 +29,17 @@ def warm(work: Callable[[], Any]) -> tuple[float, Any]:
     return statistics.median(seconds), result
 
 
+def one_process(study: Path) -> tuple[float, float]:
+    """Seconds and megabytes."""
+    command = [*COMMAND, "run", str(study), "--out", str(study.with_suffix("")), "--no-report", "--quiet"]
+    seconds, peak = map(float, subprocess.check_output([sys.executable, "-c", GO_BETWEEN, *command]).split())
+    return seconds, peak * (1 if sys.platform == "darwin" else 1024) / 1e6
+
+
 def whole_process(study: Path, repeats: int = OUR_REPEATS) -> tuple[float, float]:
     """The median seconds and the greatest megabytes, after one unmeasured run."""
-    command = [*COMMAND, "run", str(study), "--out", str(study.with_suffix("")), "--no-report", "--quiet"]
-    runs = [subprocess.check_output([sys.executable, "-c", GO_BETWEEN, *command]) for _ in range(1 + repeats)]
-    seconds, peaks = zip(*(map(float, run.split()) for run in runs[1:]), strict=True)
-    return statistics.median(seconds), max(peaks) * (1 if sys.platform == "darwin" else 1024) / 1e6
+    seconds, peaks = zip(*[one_process(study) for _ in range(1 + repeats)][1:], strict=True)
+    return statistics.median(seconds), max(peaks)
 
 
 def simulate(folder: Path, people: int, *options: str) -> Path:

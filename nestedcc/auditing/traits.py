@@ -12,6 +12,7 @@ from nestedcc.arrays import Floats, Integers
 from nestedcc.auditing.cohort import AuditedCohort
 
 TOP = 4095
+_ROWS_AT_ONCE = 1 << 16
 _SPELLS_FOR_QUANTILES, _QUANTILES = 20_000, 17
 # The share of a typical follow-up within which leaving counts as soon.
 _SOON = 1 / 20
@@ -43,19 +44,7 @@ class Traits:
 
         # By quantiles, or one placeholder for an exit would leave all the others alike.
         knots = np.unique(np.quantile(some["until"].to_numpy() if len(some) else 0.0, np.linspace(0, 1, _QUANTILES)))
-        ends = np.interp(spells["until"].to_numpy(), knots, np.arange(len(knots)), right=len(knots))
-        # Within a risk set, a later end is a longer remaining follow-up.
-        orders = {
-            Trait("remaining follow-up"): ends,
-            ID_ORDER: spells["person"].to_numpy(),
-            FILE_ORDER: spells["row"].to_numpy(),
-        }
-        strata = spells["stratum"].unique().sort().to_numpy()
-        stratum = np.searchsorted(strata, spells["stratum"].to_numpy())
-        self.of_spells = {
-            FUTURE_CASES: spells["becomes_case"].cast(pl.Int16).to_numpy(),
-            **{trait: _within_strata(values, stratum, len(strata)) for trait, values in orders.items()},
-        }
+        self.of_spells = {FUTURE_CASES: spells["becomes_case"].cast(pl.Int8).to_numpy(), **_orders(spells, knots)}
         self.closeness = {
             Trait(f"closeness in {name}"): (k, step(min(width, float(np.ptp(spells[f"caliper{k}"].to_numpy())))))
             for k, (name, width) in enumerate(zip(cohort.calipers, cohort.widths, strict=True))
@@ -67,11 +56,22 @@ def step(greatest: float) -> float:
     return (TOP + 1) / (greatest or 1)
 
 
-def _within_strata(values: Floats | Integers, stratum: Integers, strata: int) -> Integers:
-    """From 0 to TOP in each stratum, since a file that is sorted by them gives each a narrow range."""
-    low, high = np.full(strata, values.max(initial=0)), np.zeros(strata, values.dtype)
-    np.minimum.at(low, stratum, values)
-    np.maximum.at(high, stratum, values)
-    steps = (TOP / np.where(high > low, high - low, 1)).take(stratum)
-    steps *= values - low.take(stratum)
-    return np.asarray(steps, np.int16)
+def _orders(spells: pl.DataFrame, knots: Floats) -> dict[Trait, Integers]:
+    """Each from 0 to TOP in every stratum, since a file that is sorted by strata gives each a narrow range."""
+    strata = spells["stratum"].unique().sort().to_numpy()
+    low, high = np.full((3, len(strata)), np.inf, np.float32), np.zeros((3, len(strata)), np.float32)
+    # In parts and in single precision, since the run needs its memory at the same time.
+    parts = []
+    for part in spells.iter_slices(_ROWS_AT_ONCE):
+        stratum = np.searchsorted(strata, part["stratum"].to_numpy())
+        ends = np.interp(part["until"].to_numpy(), knots, np.arange(len(knots)), right=len(knots))
+        values = np.array([ends, part["person"].to_numpy(), part["row"].to_numpy()], np.float32)
+        for k in range(3):
+            np.minimum.at(low[k], stratum, values[k])
+            np.maximum.at(high[k], stratum, values[k])
+        parts.append((stratum.astype(np.int32), values))
+    steps, scaled = TOP / np.where(high > low, high - low, 1), np.empty((3, len(spells)), np.int16)
+    for start, (numbers, values) in zip(range(0, len(spells), _ROWS_AT_ONCE), parts, strict=True):
+        scaled[:, start : start + _ROWS_AT_ONCE] = (values - low.take(numbers, 1)) * steps.take(numbers, 1)
+    # Within a risk set, a later end is a longer remaining follow-up.
+    return dict(zip((Trait("remaining follow-up"), ID_ORDER, FILE_ORDER), scaled, strict=True))

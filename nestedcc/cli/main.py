@@ -55,6 +55,8 @@ def program() -> None:
     gc.set_threshold(500_000)
     # The solver's matrices are small. BLAS threads would only compete with the kernels' own.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # By default, polars keeps what it has freed for longer than a study lasts, and NumPy cannot use it.
+    os.environ.setdefault("_RJEM_MALLOC_CONF", "dirty_decay_ms:100,muzzy_decay_ms:0")
     try:
         main(prog_name="nestedcc")
     finally:
