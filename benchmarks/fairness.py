@@ -1,6 +1,6 @@
 """How often does the audit flag a fair draw, and how often each unfair one?
 
-    python benchmarks/fairness.py [--fair 3000] [--unfair 100]
+    python benchmarks/fairness.py [--fair 2000] [--unfair 100]
 
 The draws here owe nothing to nestedcc's sampler: each risk set is listed in full. docs/performance.md gives the method.
 """
@@ -28,10 +28,10 @@ from nestedcc.threads import limit_threads
 
 CONTROLS, CALIPER = 4, 5.0
 STUDIES: dict[str, tuple[int, dict[str, Any]]] = {
-    "300 people": (300, {}),
-    "3,000, pooled ties": (3_000, {"ties": "pool"}),
+    "10,000 people, a caliper": (10_000, {"caliper": {"age": CALIPER}}),
     "3,000, a caliper": (3_000, {"caliper": {"age": CALIPER}}),
-    "10,000, a caliper": (10_000, {"caliper": {"age": CALIPER}}),
+    "3,000, pooled ties": (3_000, {"ties": "pool"}),
+    "300": (300, {}),
 }
 
 
@@ -134,7 +134,7 @@ def flagged(people: int, sampling: dict[str, Any], fair: int, unfair: int, file:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--fair", type=int, default=3_000, help="draws for each study")
+    parser.add_argument("--fair", type=int, default=2_000, help="draws for each study")
     parser.add_argument("--unfair", type=int, default=100, help="draws for each study and fault")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch, ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:

@@ -8,6 +8,7 @@ from time import perf_counter
 
 import click
 
+from nestedcc.notices import collect_warnings
 from nestedcc.progress import watched_by
 
 _SECONDS_BETWEEN_LOG_LINES = 10
@@ -63,6 +64,8 @@ def reporting(quiet: bool) -> Iterator[None]:
     """Show warnings and, unless `quiet`, progress."""
     logger, handler = logging.getLogger("nestedcc"), _Warnings()
     with ExitStack() as stack:
+        # The audit reads some columns a second time, and a warning is worth one showing.
+        stack.enter_context(collect_warnings())
         logger.addHandler(handler)
         stack.callback(logger.removeHandler, handler)
         if not quiet:
