@@ -55,8 +55,10 @@ def program() -> None:
     gc.set_threshold(500_000)
     # The solver's matrices are small. BLAS threads would only compete with the kernels' own.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # By default, polars keeps what it has freed for longer than a study lasts, and NumPy cannot use it.
-    os.environ.setdefault("_RJEM_MALLOC_CONF", "dirty_decay_ms:100,muzzy_decay_ms:0")
+    # By default, polars keeps what it has freed for longer than a study lasts, and NumPy cannot use it. A parent
+    # process that has loaded polars hands that default down, so this is added to what is there.
+    allocator = (os.environ.get("_RJEM_MALLOC_CONF"), "dirty_decay_ms:100,muzzy_decay_ms:0")
+    os.environ["_RJEM_MALLOC_CONF"] = ",".join(filter(None, allocator))
     try:
         main(prog_name="nestedcc")
     finally:
