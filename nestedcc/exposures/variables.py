@@ -99,7 +99,7 @@ class Variables:
                 warn(f"derived.{name}: {column} is never {level!r}. {suggest(level, levels, 'levels')}")
 
     def _parse(self, text: str, known: Collection[str], key: str) -> "Expression":
-        # A study without SQL need not wait for DuckDB to load.
+        # A study without SQL leaves DuckDB to load on the audit's thread, beside the draw.
         from nestedcc.reading.expressions import Expression
 
         try:

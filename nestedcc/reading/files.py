@@ -45,6 +45,11 @@ def find_database(path: str, base: Path) -> Path | None:
     return file if is_sqlite(file) or _first_bytes(file)[8:12] == b"DUCK" else None
 
 
+def marked_encoding(raw: bytes) -> str:
+    """UTF-8, unless a byte-order mark says otherwise. Notepad and PowerShell mark the files that they save."""
+    return "utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+
+
 def is_sqlite(file: Path) -> bool:
     return _first_bytes(file) == b"SQLite format 3\0"
 

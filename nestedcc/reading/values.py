@@ -12,7 +12,7 @@ from nestedcc.errors import InputError
 BATCH_ROWS = 500_000
 # Text that a spreadsheet would run is written after an apostrophe. So is such text that already has some, so
 # that the rule can be undone.
-FORMULA_SIGN = r"('*[=+\-@\t\r])"
+_FORMULA_SIGN = r"('*[=+\-@\t\r])"
 _YES = ["1", "true", "t", "yes", "y"]
 _NO = ["0", "false", "f", "no", "n"]
 MISSING_WORDS = ["NA", "N/A", "n/a", "NULL", "NaN", "nan", "null", "None", "#N/A", "."]
@@ -84,6 +84,14 @@ def as_text(column: pl.Series) -> pl.Series:
     """Labels of any type as trimmed text. The number 17.0 is 17."""
     text = widened(column).cast(pl.String).str.strip_chars()
     return text.str.strip_suffix(".0") if column.dtype.is_float() else text
+
+
+def guarded(text: pl.Series) -> pl.Series:
+    return text.str.replace(f"^{_FORMULA_SIGN}", "'${1}")
+
+
+def unguarded(text: pl.Series) -> pl.Series:
+    return text.str.replace(f"^'{_FORMULA_SIGN}", "${1}")
 
 
 def as_flags(column: pl.Series, mend: str) -> pl.Series:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from nestedcc.errors import InputError
 from nestedcc.reading.file_tables import Files
-from nestedcc.reading.files import format_of
+from nestedcc.reading.files import format_of, marked_encoding
 from nestedcc.reading.values import as_text
 
 _HEADINGS = ("code", "codes", "concept_id")
@@ -45,7 +45,7 @@ def _marked(headings: Sequence[str], column: str) -> int | None:
 def _cells(file: Path) -> list[list[str]]:
     raw = file.read_bytes()
     # Codes are plain letters and digits in any code page; only their descriptions can come out wrong.
-    text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", errors="replace")
+    text = raw.decode(marked_encoding(raw), errors="replace")
     # The first that occurs, since a description may hold any of the others.
     separator = (re.findall(r"[,;\t|]", re.sub(r'"[^"]*"', "", text)) or [","])[0]
     try:

@@ -11,7 +11,7 @@ from nestedcc.compiled import helper, kernel
 from nestedcc.errors import InputError, counted
 from nestedcc.notices import warn
 from nestedcc.reading.text_types import whole_labels
-from nestedcc.reading.values import FORMULA_SIGN, tidy
+from nestedcc.reading.values import tidy, unguarded
 
 _STRANGERS_KEPT = 1_000
 # Up to this many possible ids for each person, a table by value is no larger than one by hash, and far faster.
@@ -44,7 +44,7 @@ class Linker:
         person = self._find(whole_labels(ids) if self.ids.dtype == pl.Int64 else ids)
         if len(unknown := np.flatnonzero(person < 0)):
             # A database may pad an id, and a laboratory hands it back as the pull list wrote it.
-            bare = ids.gather(unknown).str.strip_chars().str.replace(f"^'{FORMULA_SIGN}", "${1}")
+            bare = unguarded(ids.gather(unknown).str.strip_chars())
             found = self._find(whole_labels(bare).cast(self.ids.dtype))
             person[unknown] = (
                 found if self.ids.dtype == pl.Int64 else np.where((plain := self._find(bare)) < 0, found, plain)

@@ -35,7 +35,7 @@ class Operand:
         if is_column(text, names) and not is_condition:
             require_column(text, names, key)
         else:
-            # A study without SQL need not wait for DuckDB to load.
+            # A study without SQL leaves DuckDB to load on the audit's thread, beside the draw.
             from nestedcc.reading import expressions
 
             self.expression = expressions.Expression(text, names, key)

@@ -5,18 +5,18 @@ from pathlib import Path
 import polars as pl
 
 from nestedcc.errors import InputError
-from nestedcc.reading.values import FORMULA_SIGN
+from nestedcc.reading.values import guarded, unguarded
 
 
 def write_csv(frame: pl.DataFrame, file: Path) -> None:
-    guarded = frame.with_columns(pl.col(pl.String).str.replace(f"^{FORMULA_SIGN}", "'${1}"))
+    safe = frame.with_columns(map(guarded, frame.select(pl.col(pl.String))))
     # Through Python's own file, so that a full disk is an OSError.
-    file.write_bytes(guarded.write_csv().encode())
+    file.write_bytes(safe.write_csv().encode())
 
 
 def read_csv(file: Path, schema: pl.Schema) -> pl.DataFrame:
     frame = pl.read_csv(file.read_bytes(), schema=schema)
-    return frame.with_columns(pl.col(pl.String).str.replace(f"^'{FORMULA_SIGN}", "${1}"))
+    return frame.with_columns(map(unguarded, frame.select(pl.col(pl.String))))
 
 
 def save_table(frame: pl.DataFrame, file: Path) -> None:

@@ -10,7 +10,7 @@ from nestedcc.errors import InputError
 from nestedcc.notices import warn
 from nestedcc.reading.files import locate
 from nestedcc.runs.folder import load_sets
-from nestedcc.runs.manifest import fingerprint, hash_draw
+from nestedcc.runs.manifest import SETS, fingerprint, hash_draw
 from nestedcc.study.durations import in_units
 from nestedcc.study.keys import given
 from nestedcc.study.schema import Sampling, Study, study_folder, with_changes
@@ -42,7 +42,7 @@ def open_earlier(study: Study) -> tuple[Study, Earlier | None]:
     if study.sampling.sets is None:
         return study, None
     folder = locate(study.sampling.sets, study_folder(study))
-    folder = folder.parent if folder.name == "sets.parquet" else folder
+    folder = folder.parent if folder.name == SETS else folder
     try:
         sets, manifest = load_sets(folder)
     except InputError as error:
@@ -56,8 +56,8 @@ def open_earlier(study: Study) -> tuple[Study, Earlier | None]:
             f"sampling.sets: the sets in {folder} have been changed since they were drawn. Restore them. "
             "To withdraw a person, remove them from the cohort's table, or add an [[exclude]]."
         )
-    if fingerprint(folder / "sets.parquet") != manifest["outputs"]["sets.parquet"]:
-        warn(f"{folder / 'sets.parquet'} has the members that were drawn, but is not as its run wrote it. Restore it.")
+    if fingerprint(folder / SETS) != manifest["outputs"][SETS]:
+        warn(f"{folder / SETS} has the members that were drawn, but is not as its run wrote it. Restore it.")
     _check_agreement(study, drawn, manifest["study"]["cohort"]["time_scale"])
     sampling = drawn.model_dump() | {"sets": study.sampling.sets, "batch_size": study.sampling.batch_size}
     return with_changes(study, sampling=sampling), Earlier(folder, sets, manifest)

@@ -11,6 +11,7 @@ from typing import Any, Literal, Self
 from pydantic import Field, PrivateAttr, StrictBool, field_validator, model_validator
 
 from nestedcc.errors import InputError, suggest
+from nestedcc.reading.files import marked_encoding
 from nestedcc.study.keys import Keys
 from nestedcc.study.problems import explained
 from nestedcc.study.records import Exclusion, Exposure, Outcome, RecordTable, Selection, Source
@@ -251,8 +252,7 @@ def in_folder(keys: dict[str, Any], folder: Path, file_name: str | None) -> Stud
 def _from_file(path: Path, changes: Mapping[str, Any]) -> Study:
     try:
         raw = path.read_bytes()
-        # Notepad and PowerShell mark the files that they save.
-        keys = tomllib.loads(raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+        keys = tomllib.loads(raw.decode(marked_encoding(raw)))
     except OSError as error:
         raise InputError(f"The study file {path} cannot be read: {error.strerror}. Check its path.") from None
     except UnicodeDecodeError:
