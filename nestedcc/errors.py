@@ -1,6 +1,7 @@
 """The error for bad input, and phrases that its messages share."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 _MOST_NAMES_LISTED = 25
@@ -18,6 +19,25 @@ class UnknownColumn(InputError):
     def about(self, column: str) -> "UnknownColumn":
         self.column = column
         return self
+
+
+@contextmanager
+def together() -> Iterator[Callable[[Callable[[], object]], None]]:
+    """A way to make checks that do not stop the work. On leaving, their errors are raised as one, a line each."""
+    found: list[InputError] = []
+
+    def check(attempt: Callable[[], object]) -> None:
+        try:
+            attempt()
+        except InputError as error:
+            found.append(error)
+
+    try:
+        yield check
+    except InputError as error:
+        found.append(error)
+    if found:
+        raise found[0] if len(found) == 1 else InputError("\n".join(map(str, found))) from None
 
 
 def suggest(name: str, known: Iterable[str], kind: str) -> str:

@@ -127,6 +127,7 @@ def test_the_methods_of_a_registry_study(tmp_path):
         "listed in stroke_codes.csv",
         "M01A* in the year before",
         "a grace of 30 days",
+        "in the whole cohort, stratified by",
     ):
         assert words in methods
 
@@ -159,8 +160,8 @@ def test_min_count_hides_small_counts_and_those_that_would_reveal_them(tmp_path)
     assert not shown & {1, 2, 3, 4, len(people), min(by_level[:2])}
     assert shown >= {len(people) - 2, len(cases), max(by_level[:2])}
     # Nor by way of a percentage, or of a rate and its time.
-    assert re.search(r"rare hidden \d+ \(", text_of(page, "comparison"))
-    assert re.search(r"rare hidden \d+( hidden){5}", text_of(page, "tables"))
+    assert re.search(r"rare hidden \w", text_of(page, "comparison"))
+    assert re.search(r"rare hidden \w+( hidden){5}", text_of(page, "tables"))
 
 
 def test_a_matched_variables_controls_would_reveal_its_cases(tmp_path):
@@ -169,6 +170,46 @@ def test_a_matched_variables_controls_would_reveal_its_cases(tmp_path):
     people = PEOPLE.with_columns(site=pl.when(is_apart).then(pl.lit("island")).otherwise("sex"))
     _, page = page_of(people, tmp_path, None, {"controls": 4, "match": "site"}, "x", report={"min_count": 5})
     assert "island hidden hidden" in text_of(page, "comparison")
+
+
+def test_no_id_of_another_table_is_quoted_and_no_singular_betrays_a_one(tmp_path):
+    people = PEOPLE.with_columns(id=pl.format("Smith J. K{}", "id"))
+    people = people.with_columns(birth=pl.col("birth").shift(1, fill_value=pl.date(2030, 1, 1)))
+    visits = stored(pl.DataFrame({"id": [people["id"][5], "Smith (B). C"], "day": people["entry"][:2]}), tmp_path, "v")
+    keys = {"tables": {"visits": {**visits, "date": "day"}}, "dates": {"seen": {"table": "visits"}}}
+    cohort = {"time_scale": "age", "birth": "birth"}
+    result, page = page_of(people, tmp_path, cohort, {"controls": 1}, "x", **keys, report={"min_count": 5})
+    assert str(result.manifest["warnings"]).count("Smith") == 2
+    assert "Smith" not in page
+    assert "left out [hidden] rows of [hidden], whose ids are not in the cohort." in page
+
+
+def test_counter_matched_controls_would_reveal_their_cases(tmp_path):
+    few = PEOPLE.filter("event").sort("exit")["id"][40:42]
+    is_apart = pl.col("id").is_in(few.implode()) | (~pl.col("event") & (pl.col("id") % 2 == 0))
+    people = PEOPLE.with_columns(site=pl.when(is_apart).then(pl.lit("island")).otherwise("sex"))
+    sampling = {"design": "counter-matched", "counter_match": "site", "controls": None}
+    result, page = page_of(people, tmp_path, {"end": "2000-02-15"}, sampling, "x", report={"min_count": 5})
+    assert result.sets.filter(site="island")["is_case"].sum() == 2
+    assert result.sets.filter(site="island").height == result.sets["set_id"].max()
+    assert "island hidden hidden" in text_of(page, "comparison")
+
+
+def test_min_count_keeps_a_rare_levels_name_and_shows_each_table_once(tmp_path):
+    first = PEOPLE.filter("event")["id"][0]
+    people = PEOPLE.with_columns(job=pl.when(pl.col("id") == first).then(pl.lit("bishop")).otherwise("smoking"))
+    people = people.with_columns(pl.when(pl.col("id") % 50 != k).then("x").alias(f"x{k}") for k in range(6))
+    models = {f"m{k}": {"formula": f"job + x{k}"} for k in range(6)}
+    _, page = page_of(people, tmp_path, None, {"controls": 2}, models=models, report={"min_count": 5})
+    assert "bishop" not in page
+    assert text_of(page, "tables").count("never") == 1
+
+
+def test_a_small_shortfall_of_controls_is_a_small_count():
+    page = Disclosure(5)
+    page.multiple(80, "cases", 2, 157, "controls")
+    page.release([80, 157], [80])
+    assert (page.shows(80), page.shows(157)) == (True, False)
 
 
 @pytest.mark.parametrize("seed", range(40))

@@ -236,3 +236,69 @@ def test_ctrl_c_ends_even_a_compiled_loop(tmp_path):
             process.kill()
     assert (process.returncode, errors[:12], errors.count("\n")) == (130, "Interrupted.", 1)
     assert list(tmp_path.iterdir()) == []
+
+
+def test_init_lets_death_and_leaving_end_follow_up_and_names_other_dates(tmp_path):
+    halfway = pl.col("entry") + (pl.col("exit") - pl.col("entry")) / 2
+    some = {name: pl.when(pl.col("id") % 9 == k).then(halfway) for k, name in enumerate(["dodsdat", "tod", "visit"])}
+    people = PEOPLE.select("id", "z", "entry", end_of_study="exit", cancer_date=pl.when("event").then("exit"), **some)
+    people.write_csv("people.csv")
+    assert guessed("people.csv") == ["id", "entry", "end_of_study", "dodsdat", "tod", "cancer_date"]
+    assert "UNUSED: visit." in nestedcc("init", "people.csv").stdout
+
+
+def test_init_pairs_an_outcome_with_its_own_time():
+    other = pl.col("z") == 1
+    LENGTHS.with_columns(z=PEOPLE["z"]).select("x", rtime="days", recur=other, dtime="days", death="event").write_csv(
+        "a.csv"
+    )
+    assert guessed("a.csv") == ["(row)", "dtime", "death"]
+
+
+@pytest.mark.parametrize(
+    ("frame", "words"),
+    [
+        (LENGTHS.with_columns(event=2 - pl.col("event")), r'# event = "" +# FILL IN: event is 1 in \d+ rows, 2 in'),
+        (pl.concat([PEOPLE, PEOPLE]), r'id = "id" +# GUESS: people have several rows'),
+        (
+            PEOPLE.with_columns(pl.col("entry").cast(pl.String).shift(1, fill_value="2001-02-30")),
+            r'(?s)FILL IN: [^\n]*2001-02-30.*entry = "entry".*exit = "exit"',
+        ),
+    ],
+)
+def test_init_says_what_it_doubts(frame, words):
+    frame.write_csv("people.csv")
+    assert re.search(words, nestedcc("init", "people.csv").stdout)
+
+
+def test_check_lists_the_faults_of_the_rows_together(tmp_path):
+    row, people = pl.int_range(pl.len()), PEOPLE.filter(pl.col("exit") > pl.col("entry"))
+    faulty = pl.concat([people, people[9]]).with_columns(
+        event=pl.when(row == 1).then(9).when(row > 3).then("event").otherwise(0),
+        exit=pl.when(row == 2).then(pl.date(1900, 1, 2)).when(row != 3).then("exit"),
+    )
+    found = "\n".join(problems(write_study(tmp_path, faulty))[0])
+    assert re.fullmatch(r'.*"event = 1".*\nExit is before entry.*\nTwo spells.*\nThe exit is empty.*', found)
+    swapped = PEOPLE.rename({"entry": "exit", "exit": "entry"})
+    assert "may be swapped" in problems(write_study(tmp_path, swapped))[0][0]
+
+
+def test_check_questions_a_matching_that_leaves_few_controls(tmp_path):
+    found, _ = problems(write_study(tmp_path, PEOPLE, sampling='controls = 1\nmatch = ["id"]'))
+    assert found[0].startswith("No case has an eligible control")
+    sampling, more = (
+        'controls = 1\nmatch = ["sex", "entry"]\ncaliper = { birth = 1 }',
+        '[models.m]\nformula = "sex + event"',
+    )
+    said = " ".join(nestedcc("check", write_study(tmp_path, PEOPLE, sampling=sampling, more=more)).stderr.split())
+    for words in ('write "1y"', "No control is eligible for", "'sex' is matched on", "'event' is the outcome"):
+        assert words in said
+
+
+def test_labelled_codes_are_not_taken_for_a_quantity_in_silence(tmp_path):
+    people = LENGTHS.with_columns(pl.col("event").cast(pl.Int32), school=pl.int_range(pl.len(), dtype=pl.Int32) % 3)
+    pyreadstat.write_dta(people, "people.dta", variable_value_labels={"school": {0: "low", 1: "high", 2: "unknown"}})
+    cohort = {"path": "people.dta", "id": "(row)", "exit": "days", "event": "event"}
+    for formula, is_questioned in (("school", True), ("factor(school)", False)):
+        study = {"seed": 1, "cohort": cohort, "sampling": {"controls": 1}, "models": {"m": {"formula": formula}}}
+        assert ("value labels" in str(ncc.run(study).manifest["warnings"])) == is_questioned

@@ -116,7 +116,7 @@ class Auditor:
         if not any(test.controls for test in tests):
             notes.append("No set had a choice of controls, so there is no fairness to test.")
         elif weak := [test.trait for test in tests if not test.can_tell and not test.is_unfair]:
-            notes.append(f"The study is too small to tell whether the draw is fair in: {', '.join(weak)}.")
+            notes.append(f"The study is too small to tell, in these tests of the draw's fairness: {', '.join(weak)}.")
         is_given = isinstance(cohort.evidence.study.sampling.subcohort, str)
         return Audit(findings, tests, notes, _CHECK_THE_SUBCOHORT if is_given else _DO_NOT_REDRAW)
 

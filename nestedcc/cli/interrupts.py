@@ -13,7 +13,7 @@ from contextlib import suppress
 
 from nestedcc.leaving import tidy_up
 
-MESSAGE, STATUS = "Interrupted. A run's folder holds its earlier results or the new ones, whole.", 130
+MESSAGE, STATUS = "Interrupted. Any earlier results are whole, unless whole new ones have taken their place.", 130
 _GRACE = 1.0
 
 heard, answered = threading.Event(), threading.Event()

@@ -25,7 +25,7 @@ def _study_options(command: Callable[..., None]) -> Callable[..., None]:
             "--export",
             type=click.Choice(["csv", "dta"]),
             multiple=True,
-            help="Also write the sets so, for R, SAS or Stata.",
+            help="Also write the sets, with the matching and model columns, for R, SAS or Stata.",
         ),
         click.option("--force", is_flag=True, help="Replace a different draw in the folder."),
         QUIET,

@@ -40,7 +40,7 @@ def init(file: Path, table: str | None, out: Path | None, **keys: Any) -> None:
             opened.write(text)
     except OSError as error:
         raise InputError(f"{out} cannot be written: {error.strerror}. Name another file with --out.") from None
-    marked = [f"  {line}" for line in text.splitlines() if re.search("# (GUESS|FILL IN):", line)]
+    marked = [f"  {line}" for line in text.splitlines() if re.search("# (GUESS|FILL IN|UNUSED):", line)]
     name = f'"{out}"' if re.search(r"[^\w./\\:-]", str(out)) else out
     todo = "Fill in what is marked so, check the guesses" if "# FILL IN:" in text else "Check the guesses"
     click.echo(
@@ -69,7 +69,7 @@ def check(study: Path) -> None:
     if found.problems:
         lines = [f"{study} has {counted(len(found.problems), 'problem')}:"]
         lines += [f"{number:3}. {problem}" for number, problem in enumerate(found.problems, 1)]
-        raise InputError("\n".join(lines + ["Others may show once that is mended."] * (not found.is_complete)))
+        raise InputError("\n".join(lines + ["More may show after mending."] * (not found.is_complete)))
     click.echo(f"{study} has no problems.")
 
 

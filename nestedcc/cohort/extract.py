@@ -134,6 +134,8 @@ def _expression(text: str, available: Sequence[str], key: str) -> "Expression":
 
 def _event_column(column: pl.Series) -> pl.Series:
     example = column.max() if column.dtype.is_numeric() or column.dtype == pl.String else 1
+    # Beside 0 and 1, a 9 is more likely to be "unknown" than the outcome.
+    example = 1 if column.dtype.is_numeric() and (column == 0).any() and (column == 1).any() else example
     value = "'" + example.replace("'", "''") + "'" if isinstance(example, str) else repr(example)
     condition = json.dumps(f"{in_sql(column.name)} = {value}", ensure_ascii=False)
     mend = f"Write the condition that makes a case, such as event = {condition}."

@@ -1,5 +1,7 @@
 """The rules of time, in the order of the attrition table. docs/time.md states them."""
 
+from functools import partial
+
 import numpy as np
 
 from nestedcc.arrays import Flags, Floats
@@ -12,7 +14,7 @@ from nestedcc.cohort.people import People
 from nestedcc.cohort.periods import Periods
 from nestedcc.cohort.spells import Cohort, Spells
 from nestedcc.cohort.times import Scale, TimeColumns
-from nestedcc.errors import InputError
+from nestedcc.errors import InputError, together
 from nestedcc.notices import warn
 from nestedcc.study.schema import FollowUp, Matching
 
@@ -37,21 +39,22 @@ def build_cohort(
 
     scale = _remove_rows_out_of_time(attrition, periods, follow_up)
     entry, exit = periods.as_given(scale)
-    periods.check_direction(entry, exit, attrition.kept)
-    periods.check_spells(entry, exit, attrition.kept)
-    start, stop = periods.within_study(scale, entry, exit, attrition.kept)
-    own_exit = people.restore(exit) if extract.other_events else None
-    del entry, exit
-    outcome = scale.place(periods.first_outcome(recorded, has_outcome, attrition.kept))
+    with together() as check:
+        check(partial(periods.check_direction, entry, exit, attrition.kept))
+        check(partial(periods.check_spells, entry, exit, attrition.kept))
+        start, stop = periods.within_study(scale, entry, exit, attrition.kept)
+        own_exit = people.restore(exit) if extract.other_events else None
+        del entry, exit
+        outcome = scale.place(periods.first_outcome(recorded, has_outcome, attrition.kept))
 
-    if extract.event is not None and extract.event.has_nulls():
-        attrition.remove("Empty event", people.arrange(extract.event.is_null().to_numpy()))
-    if matching.match or calipers:
-        unmatchable = stratum < 0
-        for caliper in calipers:
-            unmatchable |= people.arrange(np.isnan(caliper.values))
-        attrition.remove("Empty matching value", unmatchable)
-    _check_open_ends(periods, people, follow_up, attrition.kept & np.isinf(outcome), has_outcome)
+        if extract.event is not None and extract.event.has_nulls():
+            attrition.remove("Empty event", people.arrange(extract.event.is_null().to_numpy()))
+        if matching.match or calipers:
+            unmatchable = stratum < 0
+            for caliper in calipers:
+                unmatchable |= people.arrange(np.isnan(caliper.values))
+            attrition.remove("Empty matching value", unmatchable)
+        _check_open_ends(periods, people, follow_up, attrition.kept & np.isinf(outcome), has_outcome)
 
     on_entry = _at_risk_on_entry(people, start, stop, attrition.kept, follow_up)
     attrition.remove("No time at risk", ~_reaches(stop, start, on_entry))

@@ -9,6 +9,7 @@ import polars as pl
 
 from nestedcc.arrays import Floats, Integers
 from nestedcc.errors import InputError
+from nestedcc.notices import warn
 from nestedcc.reading.time_columns import as_numbers, dates_or_numbers
 from nestedcc.reading.values import check_plain, is_all_empty, is_dated, question_near_twins
 from nestedcc.study.durations import in_units
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 # As doubles, 25.1 - 24.1 exceeds 1. This slack keeps the ends of a caliper inside it.
 _SLACK = 1e-12
+_USUAL_YEARS = 5
 _SMALL_RANGE = 1 << 22
 
 
@@ -39,12 +41,17 @@ def read_calipers(frame: pl.DataFrame, matching: Matching) -> list[Caliper]:
     """A value for each row of the frame. The alphabetically first caliper, which orders the draw, is first."""
     calipers = []
     for name in sorted(matching.caliper, key=lambda name: (name.encode().lower(), name.encode())):
-        column = dates_or_numbers(frame[name], "A caliper")
+        column, width = dates_or_numbers(frame[name], "A caliper"), matching.caliper[name]
         values = as_numbers(column)
         if np.isinf(values).any():
             raise InputError(f"The caliper column {name!r} holds an infinite value. Make it empty, or correct it.")
         dated = is_dated(column) or is_all_empty(column)
-        calipers.append(Caliper(values, in_units(matching.caliper[name], dated=dated, key=f"The caliper on {name!r}")))
+        if is_dated(column) and not isinstance(width, str) and 0 < width <= _USUAL_YEARS:
+            warn(
+                f"The caliper on {name!r} is {width:g}, which with dates means days. "
+                f'For years, write "{width:g}y"; to confirm days, "{width:g}d".'
+            )
+        calipers.append(Caliper(values, in_units(width, dated=dated, key=f"The caliper on {name!r}")))
     return calipers
 
 

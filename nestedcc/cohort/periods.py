@@ -112,10 +112,10 @@ class Periods:
         if (backward := kept & self._backward(entry, exit)).any():
             first = int(backward.argmax())
             condition = f"{self._follow_up.exit[0]} < {next(iter(self._follow_up.entry), 0)}"
-            raise InputError(
-                f"Exit is before entry in {self._people.some(backward)}, {self._show(first)}. "
-                f'Correct the times, or leave such rows out with an [[exclude]]: where = "{condition}".'
-            )
+            mend = f'Correct the times, or leave such rows out with an [[exclude]]: where = "{condition}".'
+            if self._follow_up.entry and not (kept & (entry < exit)).any():
+                mend = f"It is after entry in none, so the two may be swapped. {mend}"
+            raise InputError(f"Exit is before entry in {self._people.some(backward)}, {self._show(first)}. {mend}")
 
     def check_spells(self, entry: Floats, exit: Floats, kept: Flags) -> None:
         earlier, later = self._people.successions(entry, exit, kept & (entry <= exit))

@@ -10,15 +10,16 @@ from nestedcc.cohort.extract import NO_ROWS
 from nestedcc.errors import InputError
 from nestedcc.reading.tables import Table
 from nestedcc.reading.text_types import typed
+from nestedcc.reading.time_columns import dates_or_numbers
 from nestedcc.reading.uses import Use
 from nestedcc.reading.values import as_flags, is_all_empty, is_dated
 
-_DATE_LIKE = r"^\d{1,2}[./-]\w{1,3}[./-]\d{2,4}$"
+_DATE_LIKE = r"^(\d{1,2}[./-]\w{1,3}[./-]\d{2,4}|\d{4}-\d\d-\d\d)$"
 
 
 @dataclass(frozen=True)
 class Column:
-    """`kind` is date, number or text. `doubt` is why dates could not be read without a further key."""
+    """`kind` is date, number or text. `doubt` is why dates could not be read, with the mend."""
 
     values: pl.Series
     kind: str
@@ -78,11 +79,14 @@ def _if_readable(table: Table, name: str) -> list[pl.Series]:
 
 
 def _described(table: Table, column: pl.Series) -> Column:
+    first = column.drop_nulls().head(100)
+    is_like_dates = column.dtype == pl.String and first.str.contains(_DATE_LIKE).sum() >= 0.9 * len(first)
     try:
         as_time = table.as_times(column, Use.TIME)
         as_time = typed(as_time) if as_time.dtype == pl.String else as_time
+        as_time = dates_or_numbers(as_time, "A time") if is_like_dates else as_time
     except InputError as error:
-        if column.dtype == pl.String and column.drop_nulls().head(100).str.contains(_DATE_LIKE).all():
+        if is_like_dates:
             return Column(column, "date", str(error))
         as_time = column
     if is_dated(as_time):

@@ -1,6 +1,7 @@
 """From a file to the text of its study."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,8 @@ def draft_study(file: Path, table: str | None, keys: Mapping[str, Any], out: Pat
     options = with_file_keys(FileOptions(), FileKeys.checked(**keys), COMMAND_LINE)
     # Most columns will not be used. A check warns of those that are.
     with unheard():
-        columns = read_columns(open_stored(str(file), table, Path(), options))
+        open_stored(str(file), table, Path(), options)
+        # What is said of a column is for the study file, and no longer for the command line.
+        columns = read_columns(open_stored(str(file), table, Path(), replace(options, home="[cohort]")))
     path = file.as_posix() if file.is_absolute() else relative_path(file, out.parent)
     return study_text(guess(columns), columns, {"path": path, **({"table": table} if table else {}), **keys}, out.name)

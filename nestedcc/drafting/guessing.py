@@ -1,5 +1,6 @@
 """Which column is which. A name proposes, and the values must agree."""
 
+import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import date
@@ -9,6 +10,7 @@ from typing import Any
 import polars as pl
 
 from nestedcc.drafting.columns import Column
+from nestedcc.errors import counted
 from nestedcc.reading.values import in_sql
 from nestedcc.records.linked import ROW_NUMBER
 
@@ -17,31 +19,36 @@ _ID = (
     r"(person|patient|pat|subject|subj|participant|study|p|e|u|usub?j)?(id|no|nr|number)|lopnr|pnr|seqno",
     r"person|patient|subject|participant|identifier|\w+id",
 )
-_BIRTH = (r"dob|birth\w*|\w*ofbirth|bdate|born|dobth|foddat\w*",)
+_BIRTH = (r"dob|birth\w*|\w*ofbirth|bdate|born|dobth|f(o|oe|ö|ø)d(els\w*|sel\w*|da[gt]\w*|t)?",)
 _ENTRY = (
     r"(age|date|time)?(at)?(entry|enter\w*|start\w*|begin\w*)(age|date|time|dt)?|tstart|t0|doe",
     r"baseline|index\w*|enrol\w*|regist\w*|recruit\w*|inclu\w*|randomi\w*|(age|date)?in|from",
     r"dx|diag\w*|admi\w*|do[a-z]{1,2}",
 )
 _EXIT = (
-    r"(age|date|time)?(at)?(exit|stop|end(ed)?)(age|date|time|dt)?|tstop|t1|dox",
+    r"(age|date|time)?(at)?(exit|stop|end(ed)?)(age|date|time|dt)?|tstop|t1|dox|slutt?(dat\w*)?",
     r"censor\w*|last\w*|fdate|(age|date)?out|to|until|left|leav\w*",
 )
 _LENGTH = (
     r"fu\w?time|lenfol|follow\w*|fu|surv\w*|tte|edrel|p?yrs|person(years|time)|os|pfs",
     r"time|t|days|weeks|months|years|duration|\w+time|time\w+",
 )
-_LEAVING = r"dea(d|th)\w*|died|dod(th)?|emigr\w*|censor\w*|dereg\w*|lost|left"
+_LEAVING = (
+    r"dea(d|th)\w*|died|dod(th)?|emigr\w*|censor\w*|dereg\w*|lost|left|tod|transfer\w*|withdr\w*|moved|ltfu"
+    r"|d(o|oe|ö|ø)ds?(da[gt]\w*)?|u[dt]v(andr\w*|dat\w*)?"
+)
 _EVENT = (
-    r"event|outcome|case|fu?stat|endpoint",
+    r"event|outcome|case|fu?stat|endpoint|incident",
     r"status|dea(d|th)\d*|died|fail(ed|ure)?|d|delta",
-    r"rel|relapse|recur\w*|chd|cvd|mi|stroke|cancer|disease|incident|diagnos\w*|progress\w*|vital\w*",
+    r"rel|relapse|recur\w*|chd|cvd|mi|stroke|cancer|disease|diagnos\w*|progress\w*|vital\w*",
 )
 _CENSORED = r"censored|cnsr|alive"
 _NO_EVENT = r"(?i)^\s*(alive|censor|none|no\b|lost|emigr|living|0\s*$)"
-_SEX = r"sex|gender|male|female|kon"
+_SEX = r"sex|gender|male|female|kj?(o|oe|ö|ø)nn?"
 _EXPOSURE = (r"expos\w*|treat\w*|trt|arm|rx|drug|smok\w*|x1?",)
 _MOST_LEVELS = 10
+# Seldom exposures: centres, and the further outcomes of a study.
+_NO_EXPOSURE = r"inst\w*|cent(re|er)|site|\w*stat(us)?|\w*time|do[a-z]{1,3}"
 
 
 @dataclass(frozen=True)
@@ -54,12 +61,13 @@ class Guess:
 
 @dataclass
 class Draft:
-    """`cohort` has guesses by key. `others` are columns that a model could use."""
+    """`cohort` has guesses by key. `others` are columns that a model could use, and `unused` dates without a role."""
 
     cohort: dict[str, Guess] = field(default_factory=dict)
     match: Guess | None = None
     formula: Guess | None = None
     others: list[Column] = field(default_factory=list)
+    unused: list[Column] = field(default_factory=list)
     birth: Column | None = None
 
 
@@ -72,11 +80,12 @@ def guess(columns: Sequence[Column]) -> Draft:
     draft.birth = next(_called((own for own in free if own.could_be_time), _BIRTH), None)
     take(draft.birth)
     entry, exit = _follow_up([own for own in free if own.could_be_time and not own.is_called(_ID[0])])
+    exit = exit if entry or not exit else _length_beside_event(free, exit)
     take(entry, exit)
     person = _person(free, entry, exit)
     take(person)
     draft.cohort["id"] = (
-        Guess(person.name, "one row a person" if person.levels == len(person.values) else "several rows are spells")
+        Guess(person.name, _rows_of(person, entry, exit))
         if person
         else Guess(ROW_NUMBER, "no column looks like an id, so the sets depend on the order of the rows")
     )
@@ -97,6 +106,7 @@ def guess(columns: Sequence[Column]) -> Draft:
         if own.levels > 1 and own.kind != "date" and (own.kind == "number" or own.levels <= _MOST_LEVELS)
     ]
     draft.formula = _formula(draft.others)
+    draft.unused = [own for own in free if own.kind == "date" and not (entry and _in_order(own, entry, 0))]
     return draft
 
 
@@ -105,11 +115,11 @@ def _called(columns: Iterator[Column] | Sequence[Column], patterns: Sequence[str
     return iter({own.name: own for pattern in patterns for own in columns if own.is_called(pattern)}.values())
 
 
-def _in_order(earlier: Column, later: Column) -> bool:
+def _in_order(earlier: Column, later: Column, faults: float = 0.02) -> bool:
     """A few rows that are not are faults in the data, which a check will name."""
-    if earlier.doubt or later.doubt:
-        return True
-    return (earlier.values > later.values).sum() <= 0.02 * len(earlier.values) < (earlier.values < later.values).sum()
+    if earlier.doubt or later.doubt or earlier.kind != later.kind:
+        return faults > 0
+    return (earlier.values > later.values).sum() <= faults * len(earlier.values) < (earlier.values < later.values).sum()
 
 
 def _follow_up(times: Sequence[Column]) -> tuple[Column | None, Column | None]:
@@ -131,9 +141,30 @@ def _follow_up(times: Sequence[Column]) -> tuple[Column | None, Column | None]:
         return None, lengths[0]
     dates = [own for own in times if own.kind == "date" and own.is_complete]
     for entry, exit in permutations(dates, 2):
-        if _in_order(entry, exit):
+        if _in_order(entry, exit) and not exit.is_called(_ENTRY[0]):
             return entry, exit
     return next(iter([*(own for own in entries if own.kind == "date"), *dates]), None), None
+
+
+def _events(columns: Sequence[Column]) -> list[Column]:
+    named = [own for own in _called(columns, _EVENT) if own.kind != "date" and 1 < own.levels <= _MOST_LEVELS]
+    opposite = [own for own in columns if own.is_flag and own.is_called(_CENSORED)]
+    return sorted([*named, *opposite], key=lambda own: not own.is_flag)
+
+
+def _length_beside_event(columns: Sequence[Column], length: Column) -> Column:
+    """A file with several outcomes has a time for each, as a rule just before it."""
+    events, names = _events(columns), [own.name for own in columns]
+    before = columns[max(names.index(events[0].name) - 1, 0)] if len(events) > 1 else length
+    return before if before.kind == "number" and before.could_be_time and before.is_called(_LENGTH[1]) else length
+
+
+def _rows_of(person: Column, entry: Column | None, exit: Column | None) -> str:
+    if person.levels == len(person.values):
+        return "one row a person"
+    if entry and exit and _are_spells(person, entry, exit):
+        return "several rows are spells"
+    return "people have several rows, which overlap in time: keep one of each by an [[exclude]]"
 
 
 def _person(columns: Sequence[Column], entry: Column | None, exit: Column | None) -> Column | None:
@@ -144,6 +175,8 @@ def _person(columns: Sequence[Column], entry: Column | None, exit: Column | None
     for own in _called(labels, _ID):
         if own.levels == len(own.values) or (entry and exit and _are_spells(own, entry, exit)):
             return own
+    if repeated := [own for own in _called(labels, _ID[:1]) if own.levels > max(20, len(own.values) / 20)]:
+        return repeated[0]
     first = labels[0] if labels and labels[0] is columns[0] else None
     return first if first and first.levels == len(first.values) else None
 
@@ -158,17 +191,18 @@ def _outcome(draft: Draft, free: Sequence[Column], entry: Column | None, exit: C
     """Guess exit, and event or event_date. Gives the columns that this uses up."""
     cohort, times = draft.cohort, [own for own in free if entry and own.kind == entry.kind and not own.is_complete]
     dates = [own for own in times if own.kind == "date" or (own.could_be_time and own.is_called(_LEAVING))]
-    events = [own for own in _called(free, _EVENT) if own.kind != "date" and 1 < own.levels <= _MOST_LEVELS]
-    events = sorted(
-        [*events, *(own for own in free if own.is_flag and own.is_called(_CENSORED))], key=lambda own: not own.is_flag
-    )
+    events = _events(free)
     outcome = (
         None if events and exit else next(iter([*(own for own in dates if not own.is_called(_LEAVING)), *dates]), None)
     )
     outcome = outcome and next(_called([own for own in dates if not own.is_called(_LEAVING)], _EVENT), outcome)
-    ends = [exit] if exit else [own for own in dates if own is not outcome and own.is_called(_LEAVING)]
+    ends = [own for own in dates if own is not outcome and own.is_called(_LEAVING)]
+    if exit:
+        # Or the dead would be drawn as controls.
+        ends = [exit, *(own for own in ends if own.doubt or exit.doubt or (own.values < exit.values).any())]
     if ends:
         what = "when follow-up ends" if entry else "the length of follow-up"
+        what += ": the earliest of these" * (len(ends) > 1)
         cohort["exit"] = Guess(ends[0].name if len(ends) == 1 else [own.name for own in ends], what)
     elif outcome is None:
         cohort["exit"] = Guess(None, "the column with the end, or the length, of follow-up")
@@ -200,8 +234,13 @@ def _event(column: Column | None, more: str) -> Guess:
         return Guess(f"NOT {name}::BOOLEAN", f"the outcome is the opposite of this column{more}")
     if column.is_flag:
         return Guess(column.name, f"1 if follow-up ended in the outcome{more}")
-    reason = f"its values are {', '.join(map(str, levels))}: say which are the outcome{more}"
+    counts = [int((column.values == level).sum()) for level in levels]
+    listed = ", ".join(f"{level} in {counted(count, 'row')}" for level, count in zip(levels, counts, strict=True))
+    reason = f"{column.name} is {listed}: say which is the outcome{more}"
     if column.kind == "number":
+        # R writes a status as 1 and 2 for censored and dead, but a questionnaire means yes and no.
+        if counts[1] > (0.8 if column.is_called("status") else 0.5) * sum(counts):
+            return Guess(None, f"{reason}, as in {json.dumps(f'{name} = {levels[0]:g}', ensure_ascii=False)}")
         return Guess(f"{name} = {levels[1]:g}", reason)
     value = [*levels.filter(~levels.str.contains(_NO_EVENT)), levels[-1]][0].replace("'", "''")
     return Guess(f"{name} = '{value}'", reason)
@@ -209,7 +248,8 @@ def _event(column: Column | None, more: str) -> Guess:
 
 def _formula(columns: Sequence[Column]) -> Guess | None:
     complete = [own for own in columns if own.values.null_count() <= len(own.values) / 2]
-    ranked = [*_called(complete, _EXPOSURE), *(own for own in complete if own.levels == 2), *complete]
+    likely = [own for own in complete if not own.is_called(_NO_EXPOSURE)]
+    ranked = [*_called(complete, _EXPOSURE), *(own for own in likely if own.levels == 2), *likely, *complete]
     return Guess(term_of(ranked[0]), "the exposure, and then whatever to adjust for") if ranked else None
 
 

@@ -30,8 +30,9 @@ def study_text(draft: Draft, columns: Sequence[Column], place: Mapping[str, Any]
         "",
         "[cohort]",
         *(_line(key, value) for key, value in place.items()),
-        *[_line("# date_format", "%d/%m/%Y", f"FILL IN: how {doubts[0].name} is written") for _ in doubts[:1]],
+        *[f"# FILL IN: {_one_line(own.doubt or '')}" for own in doubts[:1]],
         *(_guessed(key, own) for key, own in draft.cohort.items()),
+        *_unused(draft),
         "",
         "# [[exclude]]                   # as many as needed; each is a line of the attrition table",
         '# reason = "Under 18"',
@@ -50,6 +51,11 @@ def study_text(draft: Draft, columns: Sequence[Column], place: Mapping[str, Any]
         _line("# min_count", 5, "hide counts from 1 to 4 in report.html"),
     ]
     return "\n".join(lines) + "\n"
+
+
+def _unused(draft: Draft) -> Iterator[str]:
+    if names := ", ".join(own.name for own in draft.unused[:_MOST_LISTED]):
+        yield f"# UNUSED: {_one_line(names)}. If a date ends follow-up, as death or leaving does, list it in exit."
 
 
 def _caliper(draft: Draft) -> Iterator[str]:

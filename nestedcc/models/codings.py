@@ -178,6 +178,8 @@ def _spline(name: str, df: int, case_values: Floats) -> Coding:
             f"{label} needs {df + 1} distinct knots, but the cases' quantiles are {', '.join(map(level_name, knots))}. "
             "Use fewer degrees of freedom, or cut()."
         )
+    if not 1e-75 < knots[-1] - knots[0] < 1e75:
+        raise InputError(f"{label} cannot be worked out at the scale of {name!r}. Give it other units under [columns].")
     # Slow to import, and few studies need it.
     from scipy.interpolate import CubicSpline
 

@@ -87,6 +87,7 @@ class Files(Source):
 
                     statistical = StatisticalFile(file, self._options)
                     self.keys = ("encoding",) if statistical.lacks_encoding else self.keys
+                    self.labelled = statistical.labelled
                     return statistical
                 case "workbook":
                     from nestedcc.reading.workbooks import Sheet

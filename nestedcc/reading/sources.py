@@ -19,7 +19,8 @@ class Part(NamedTuple):
 class Source:
     """`keys` are those of encoding, separator, decimal and sheet that can apply.
 
-    With `is_text`, it has no types, or none that can be trusted, and its cells come as trimmed text.
+    With `is_text`, it has no types, or none that can be trusted, and its cells come as trimmed text. The values of
+    `labelled` columns have labels, which are not read.
     """
 
     names: list[str]
@@ -27,6 +28,7 @@ class Source:
     is_text = False
     lacks_integers = False
     keys: Collection[str] = ()
+    labelled: Collection[str] = ()
     separators: Collection[str | None] = (None,)
 
     def parts(self, names: Sequence[str], uses: Uses) -> list[Part]:

@@ -48,6 +48,7 @@ class StatisticalFile:
             self._schema, self._about = self._reader.schema, self._reader.metadata
         self.names, about = list(self._schema), self._about
         self._variables: dict[str, Any] = {own["name"]: own for own in about.get("variables") or about["columns"]}
+        self.labelled = [name for name, own in self._variables.items() if own.get("value_labels")]
         self.lacks_encoding = self._kind == ".dta" and about["version"] < _STATA_IN_UTF8
         # The rows of a SAS file that has been cut short would simply be fewer.
         if path.stat().st_size < about.get("header_length", 0) + about.get("page_count", 0) * about.get("page_size", 0):

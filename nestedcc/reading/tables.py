@@ -121,6 +121,9 @@ class Table:
         for column in frame if self.is_text else ():
             if column.dtype == pl.String and Use.TEXT not in uses[column.name]:
                 self._question_missing_words(column, uses[column.name])
+        for name, use in uses.items():
+            if Use.TERM in use and Use.CODE not in use and self._stored[name] in self._source.labelled:
+                _question_labelled(frame[name])
         return frame
 
     def batches(self, names: Sequence[str], uses: Uses) -> Iterator[Part]:
@@ -198,3 +201,11 @@ class Table:
                 f"The text column {column.name!r} holds {word} in {counted(found, 'row')}, which is read as a "
                 f"value. If it means empty, add {self._options.setting('missing', word, column=column.name)}."
             )
+
+
+def _question_labelled(column: pl.Series) -> None:
+    if column.dtype.is_numeric() and column.drop_nulls().n_unique() > 2:
+        warn(
+            f"{column.name!r} has value labels, but a formula takes it as a quantity. If its numbers are codes, write "
+            f"factor({column.name}); if one means unknown, name it as missing."
+        )

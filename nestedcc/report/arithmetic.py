@@ -1,22 +1,27 @@
 """How the counts on a run's page follow from one another, for a reader who subtracts."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from itertools import groupby, pairwise
-from typing import Any
+from typing import Any, TypeAlias
 
 from nestedcc.report.disclosure import Disclosure
 from nestedcc.report.findings import Findings, ModelDetails
 from nestedcc.report.summaries import MOST_LEVELS
+
+_Cell: TypeAlias = tuple[tuple[str, str], ...]
+_Table: TypeAlias = list[dict[str, Any]]
 
 
 def declare(page: Disclosure, found: Findings) -> None:
     _of_flow(page, found)
     _of_sets(page, found)
     _of_comparisons(page, found)
-    for name, details in found.models.items():
-        _of_tables(page, found.tables.filter(model=name).to_dicts(), details, found)
-        for kind in ("nested", "cohort"):
-            page.alike("cases", found.manifest["models"][name].get(kind, {}).get("counts", {}).get("cases", 0))
+    gappy = {own.name for own in found.comparisons if own.cases.missing or own.controls.missing}
+    for name, tables in shown_tables(found, page.least):
+        details = found.models[name]
+        having = frozenset(gappy.intersection(column for own in details.sources for column in own))
+        _of_tables(page, tables, having, found)
+        _of_model(page, found.manifest["models"][name], having, found)
         for curve in [] if details.risks is None else details.risks.filter("asked").partition_by("profile"):
             page.alike(("risk", name, curve["profile"][0]), *curve["cases"])
 
@@ -57,32 +62,49 @@ def _of_sets(page: Disclosure, found: Findings) -> None:
     page.part_of(counts["cases"], "cases", reuse.cases, "also cases")
     if page.is_small(reuse.repeated):
         page.withhold(counts["controls"] - reuse.people, ("rest", "controls", "people"))
-    for summary in found.manifest["models"].values():
-        nested = summary["nested"]["counts"]
-        page.alike("controls", nested["rows"] - nested["cases"] if "sets" in nested else 0)
+
+
+def _of_model(page: Disclosure, summary: dict[str, Any], having: frozenset[str], found: Findings) -> None:
+    for kind in ("nested", "cohort"):
+        page.alike("cases", summary.get(kind, {}).get("counts", {}).get("cases", 0), having=having)
+    if "sets" in (nested := summary["nested"]["counts"]):
+        controls = nested["rows"] - nested["cases"]
+        page.alike("controls", controls, having=having)
+        page.multiple(nested["cases"], "cases", _each(found), controls, "controls")
+
+
+def _of_matching(page: Disclosure, cell: _Cell, cases: int, controls: int, found: Findings) -> None:
+    """What the design says of the controls of a level, given its cases."""
+    sampling, columns = found.manifest["study"]["sampling"], {name for name, _ in cell}
+    if columns <= {*sampling["match"], *sampling["caliper"]}:
+        page.multiple(cases, ("cases", cell), _each(found), controls, ("controls", cell))
+    elif columns == {sampling.get("counter_match")}:
+        page.add_up({("cases", cell): cases, ("controls", cell): controls}, ("members", cell))
+        sets, each = found.manifest["sampling"]["sets"], sampling.get("per_level", 1)
+        page.multiple(sets, "cases", each, cases + controls, ("members", cell))
 
 
 def _of_comparisons(page: Disclosure, found: Findings) -> None:
     for own in found.comparisons:
+        having = frozenset([own.name] if own.cases.missing or own.controls.missing else [])
         for kind, group in (("cases", own.cases), ("controls", own.controls)):
-            page.alike(kind, group.size, group.size - group.missing)
+            page.alike(kind, group.size)
+            page.alike(kind, group.size - group.missing, having=having)
             page.part_of(group.size, kind, group.missing, _removed(kind, group.size, group.size - group.missing))
             parts: dict[Hashable, int] = {(kind, ((own.name, level),)): count for level, count in group.levels.items()}
             page.add_up(parts, kind)
             for key, count in parts.items():
                 page.alike(key, count)
-        for level, count in own.cases.levels.items() if own.is_matched else ():
-            cell = ((own.name, level),)
-            page.multiple(count, ("cases", cell), _each(found), own.controls.levels[level], ("controls", cell))
+        for level, count in own.cases.levels.items():
+            _of_matching(page, ((own.name, level),), count, own.controls.levels[level], found)
 
 
-def _of_tables(page: Disclosure, rows: list[dict[str, Any]], details: ModelDetails, found: Findings) -> None:
-    matched = found.manifest["study"]["sampling"]["match"]
-    for table in tables_of(rows, details):
+def _of_tables(page: Disclosure, tables: list[_Table], having: frozenset[str], found: Findings) -> None:
+    for table in tables:
         for column, kind in (("cases", "cases"), ("events", "cases"), ("controls", "controls")):
             counts = {row["cell"]: row[column] or 0 for row in table}
             page.add_up({(kind, cell): count for cell, count in counts.items()}, kind)
-            page.alike(kind, sum(counts.values()))
+            page.alike(kind, sum(counts.values()), having=having)
             for cell, count in counts.items():
                 page.alike((kind, cell), count)
             # The cells of an interaction add up to those of its variables.
@@ -91,13 +113,24 @@ def _of_tables(page: Disclosure, rows: list[dict[str, Any]], details: ModelDetai
                 page.add_up(parts, (kind, (margin,)))
                 page.alike((kind, (margin,)), sum(parts.values()))
         for row in table:
-            if all(name in matched for name, _ in row["cell"]):
-                cases, controls = ((row[kind], (kind, row["cell"])) for kind in ("cases", "controls"))
-                page.multiple(*cases, _each(found), *controls)
+            _of_matching(page, row["cell"], row["cases"], row["controls"], found)
             page.part_of(found.manifest["sampling"]["sets"], "cases", row["informative_sets"] or 0, row["cell"])
 
 
-def tables_of(rows: list[dict[str, Any]], details: ModelDetails) -> list[list[dict[str, Any]]]:
+def shown_tables(found: Findings, least: int) -> Iterator[tuple[str, list[_Table]]]:
+    """Each model, with those of its tables that no earlier one has.
+
+    Two tables of one variable often differ by a few people, so under `least` the second would only hide the first.
+    """
+    earlier: list[Any] = []
+    for name, details in found.models.items():
+        rows = found.tables.filter(model=name).with_columns(model=None, term=None).to_dicts()
+        tables = [(own, own[0]["variable"] if least > 1 else own) for own in _tables_of(rows, details)]
+        yield name, [own for own, mark in tables if mark not in earlier]
+        earlier += [mark for _, mark in tables]
+
+
+def _tables_of(rows: list[dict[str, Any]], details: ModelDetails) -> list[_Table]:
     """A model's rows of tables.csv, table by table, each with its `cell`. Those too long for a page are cut out."""
     number, numbered = 0, []
     for row, cell in zip(rows, details.cells, strict=True):

@@ -24,7 +24,7 @@ class Disclosure:
         self.least = least
         self._solved: dict[Hashable, _Form] = {}
         self._secrets: list[_Form] = []
-        self._families: dict[Hashable, set[int]] = {}
+        self._families: dict[Hashable, set[tuple[int, frozenset[str]]]] = {}
         self._gives_away: dict[int, int] = {}
         self._released = {0}
 
@@ -50,9 +50,12 @@ class Disclosure:
         if part <= whole:
             self.add_up({key: part, ("rest", whole_key, key): whole - part}, whole_key)
 
-    def alike(self, key: Hashable, *counts: int) -> None:
-        """Counts of one thing at different stages, any two of which differ by a count."""
-        self._families.setdefault(key, set()).update(counts)
+    def alike(self, key: Hashable, *counts: int, having: frozenset[str] = frozenset()) -> None:
+        """Counts of one thing at different stages, among those `having` a value in each of some columns.
+
+        Two of them differ by a count if one asks for all the values that the other does.
+        """
+        self._families.setdefault(key, set()).update((count, having) for count in counts)
 
     def multiple(self, count: int, key: Hashable, factor: int, product: int, product_key: Hashable) -> None:
         """`product` is `factor` times `count`, or falls short of that."""
@@ -63,11 +66,11 @@ class Disclosure:
             self._learn(_sum([_times(own, factor), _times(other, -1)]))
         elif self.is_small(count):
             self._secrets.append(other)
-        elif factor * count - product == 1:
-            # One set is short, by one.
-            self._secrets.append(_sum([_times(own, factor), _times(other, -1)]))
-        elif 0 < factor * count - product < factor:
-            self._gives_away[product] = count
+        else:
+            if self.is_small(factor * count - product):
+                self._secrets.append(_sum([_times(own, factor), _times(other, -1)]))
+            if 0 < factor * count - product < factor:
+                self._gives_away[product] = count
 
     def withhold(self, count: int, key: Hashable) -> None:
         self._secrets.append(self._form(key, count))
@@ -77,7 +80,12 @@ class Disclosure:
         if self.least <= 1:
             return
         for key, family in self._families.items():
-            for low, high in combinations(sorted(family), 2):
+            nested = {
+                (min(one, other), max(one, other))
+                for (one, its), (other, theirs) in combinations(family, 2)
+                if one != other and (its <= theirs or theirs <= its)
+            }
+            for low, high in sorted(nested):
                 self.add_up({key: low, ("between", key, low, high): high - low}, key)
         distinct = {frozenset(form.items()): form for form in map(self._reduced, self._secrets) if form}
         secrets = list(distinct.values())

@@ -8,9 +8,9 @@ import polars as pl
 from nestedcc.arrays import Floats
 from nestedcc.report.charts import Axis, Chart, Series, linear_axis, ratio_axis, time_axis
 from nestedcc.report.findings import SplineCurve
-from nestedcc.report.summaries import FEWEST_SUMMARISED
 
 LABELS = {"nested": "Nested", "cohort": "Full cohort"}
+_FEWEST_IN_A_STEP = 5
 _MOST_FIGURES = 12
 
 
@@ -32,14 +32,14 @@ def spline_chart(curve: SplineCurve, measure: str) -> Chart:
     points = curve.points
     x = linear_axis(curve.column, points["x"][0], points["x"][-1])
     y = ratio_axis(measure.capitalize(), [*points["lower"], *points["upper"]])
-    title = f"{curve.column} against {curve.reference:.10g}" + (f", for {curve.group}" if curve.group else "")
+    title = f"By {curve.column}, relative to {curve.reference:.10g}" + (f", for {curve.group}" if curve.group else "")
     return Chart(title, x, y, _by_analysis(points, "x", "ratio"), baseline=1)
 
 
 def risk_charts(risks: pl.DataFrame, scale: str, is_dated: bool, least: int) -> list[Chart]:
     """One for each profile, on the same axes. A step of a curve never rests on just a few cases."""
     curves = risks.filter(~pl.col("asked")).drop_nulls("risk").partition_by("profile", "analysis", maintain_order=True)
-    kept = [curve[list(_thinned(curve["cases"], max(least, FEWEST_SUMMARISED)))] for curve in curves]
+    kept = [curve[list(_thinned(curve["cases"], max(least, _FEWEST_IN_A_STEP)))] for curve in curves]
     if not (kept := [curve for curve in kept if len(curve) > 2]):
         return []
     points = pl.concat(kept).with_columns(pl.col("risk", "lower", "upper").fill_null(0) * 100)

@@ -1,7 +1,7 @@
 """The methods paragraph, written from the resolved study. It has no counts, and none of the study's SQL."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import PurePosixPath
 from typing import Any, TypeAlias
 
@@ -10,7 +10,7 @@ from nestedcc.report.formats import percent
 
 _Keys: TypeAlias = Mapping[str, Any]
 
-_UNITS = {"d": "day", "w": "week", "m": "month", "y": "year"}
+_UNITS = {"d": "day", "w": "week", "m": "month", "y": "year", "t": "time unit"}
 _SCALES = {"age": "Age", "follow-up": "Time since the start of follow-up"}
 _TIES = {
     "separate": "Cases at the same time each had a set, and were eligible as each other's controls.",
@@ -32,11 +32,12 @@ _ESTIMATORS = {
 _MOST_CODES = 8
 
 
-def methods_paragraph(manifest: _Keys, is_dated: bool) -> str:
+def methods_paragraph(manifest: _Keys, is_dated: bool, dates: Collection[str]) -> str:
+    """`dates` are the columns of the sets that hold dates."""
     study = manifest["study"]
     sentences = [
         *_follow_up(study, is_dated),
-        *_sampling(study["sampling"], manifest),
+        *_sampling(study["sampling"], manifest, dates),
         *(_exposure(name, keys, is_dated) for name, keys in study["exposures"].items()),
         *_models(manifest),
         f"The sample was drawn{' and analysed' * bool(manifest['models'])} with nestedcc "
@@ -50,11 +51,11 @@ def _follow_up(study: _Keys, is_dated: bool) -> Iterator[str]:
     starts = [_named("entry", cohort["entry"])] if cohort["entry"] else [] if "start" in cohort else ["time zero"]
     if cohort.get("washout"):
         starts.append(f"the end of a washout of {_length(cohort['washout'], is_dated)}")
-    starts += [str(cohort["start"])] if "start" in cohort else []
+    starts += [_moment(cohort["start"], is_dated)] if "start" in cohort else []
     ends = ["the outcome", *([_named("exit", cohort["exit"])] if cohort["exit"] else [])]
     censoring = [rule["reason"] for rule in rules if "table" in rule and rule["later"] == "censor"]
     ends += [f"a first record of {_listed(list(map(_quoted, censoring)), 'or')}"] if censoring else []
-    ends += [str(cohort["end"])] if "end" in cohort else []
+    ends += [_moment(cohort["end"], is_dated)] if "end" in cohort else []
     yield (
         f"People were followed from {_listed(starts, 'or')}{', whichever came last,' * (len(starts) > 1)} until "
         f"{_listed(ends, 'or')}, whichever came first."
@@ -62,24 +63,29 @@ def _follow_up(study: _Keys, is_dated: bool) -> Iterator[str]:
     if outcome := study.get("outcome"):
         sources = [_records(own) for own in outcome["sources"] or [outcome]]
         yield f"The outcome was the first record {_listed(sources, 'or')}."
+    elif "event" in cohort:
+        yield f"Cases were those for whom {_quoted(cohort['event'])} held at the end of follow-up."
     else:
-        name = cohort.get("event") or cohort["event_date"]
-        yield f"The outcome was defined by {_quoted(name)}."
+        yield f"The time of the outcome was given by {_quoted(cohort['event_date'])}."
     if "event" not in cohort:
         yield "People with the outcome before they were first at risk were excluded."
     if rules:
         yield f"Exclusions were, in order: {'; '.join(rule['reason'] for rule in rules)}."
-    if scale := _SCALES.get(cohort["time_scale"], "Calendar time" if is_dated else None):
-        yield f"{scale} was the time scale."
+    own = "Time as recorded for entry and exit" if cohort["entry"] else _SCALES["follow-up"]
+    yield f"{_SCALES.get(cohort['time_scale'], 'Calendar time' if is_dated else own)} was the time scale."
     if cohort["at_risk_on_entry"]:
         yield f"People were at risk from the very {'day' if is_dated else 'time'} of entry."
 
 
-def _sampling(sampling: _Keys, manifest: _Keys) -> Iterator[str]:
+def _sampling(sampling: _Keys, manifest: _Keys, dates: Collection[str]) -> Iterator[str]:
     design, number, match = sampling["design"], sampling.get("controls"), _listed(sampling["match"], "and")
     controls = "all eligible controls were taken" if number == "all" else f"{counted(number or 0, 'control')} "
-    controls += "" if number == "all" else f"{'was' if number == 1 else 'were'} drawn at random"
-    calipers = [f"{name} (within {_length(width, False)})" for name, width in sampling["caliper"].items()]
+    if number != "all":
+        up_to = "up to " * (manifest["sampling"]["short_sets"] > 0 and number != 1)
+        controls = f"{up_to}{controls}{'was' if number == 1 else 'were'} drawn at random"
+    calipers = [
+        f"{name} (within {_length(width, name in dates, unit='')})" for name, width in sampling["caliper"].items()
+    ]
     matched = f", matched on {_listed([*sampling['match'], *calipers], 'and')}" if match or calipers else ""
     frequency = f", frequency-matched on {match}" if match else ""
     if design == "risk-set":
@@ -93,7 +99,7 @@ def _sampling(sampling: _Keys, manifest: _Keys) -> Iterator[str]:
     elif design == "cumulative":
         yield f"For each case, {controls} from those free of the outcome at the end of follow-up{frequency}."
     elif design == "person-time":
-        yield f"For each case, {controls} as moments of the cohort's person-time, with replacement{frequency}."
+        yield f"For each case, {controls} from the moments of the cohort's person-time, with replacement{frequency}."
     elif isinstance(size := sampling["subcohort"], str):
         yield f"All cases were compared with a subcohort drawn earlier{f' within strata of {match}' * bool(match)}."
     else:
@@ -103,11 +109,15 @@ def _sampling(sampling: _Keys, manifest: _Keys) -> Iterator[str]:
     if design in ("risk-set", "counter-matched"):
         yield "A person could be a control more than once, and before becoming a case."
         yield _TIES[sampling["ties"]]
-    if sampling["reserves"]:
+    if manifest["sampling"]["cases_without_control"]:
+        yield "Cases for whom no control was eligible were left out."
+    replacing = [own for own in manifest["models"].values() if own["estimator"] in ("conditional", "logistic")]
+    if sampling["reserves"] and (any("measurements" in own for own in replacing) or manifest["command"] == "sample"):
         reserves = counted(sampling["reserves"], "reserve")
         yield f"Up to {reserves} for each case replaced, in the order drawn, controls whose measurement failed."
     if "stored_sets" in manifest:
-        yield "The sample had been drawn from an earlier extract, and members who were no longer eligible were dropped."
+        dropped = ", and members who were no longer eligible were dropped" * bool(manifest["stored_sets"]["dropped"])
+        yield f"The sample had been drawn earlier{dropped}."
 
 
 def _exposure(name: str, keys: _Keys, is_dated: bool) -> str:
@@ -139,36 +149,59 @@ def _models(manifest: _Keys) -> Iterator[str]:
     design = study["sampling"]["design"]
     for name, summary in manifest["models"].items():
         model = study["models"][name]
-        terms = " + ".join([model["formula"], *summary.get("added_terms", [])])
-        terms += f", for the outcome {_quoted(model['event'])}" if "event" in model else ""
+        terms = _quoted(" + ".join([model["formula"].replace("`", ""), *summary.get("added_terms", [])]))
+        terms += f" (with the outcome {_quoted(model['event'])})" if "event" in model else ""
         alike.setdefault(_method(model, summary, study), []).append(terms)
     for method, formulas in alike.items():
-        yield method.format(f"the model{'s' * (len(formulas) > 1)} {_listed(list(map(_quoted, formulas)), 'and')}")
+        distinct = list(dict.fromkeys(formulas))
+        yield method.replace("\0", f"the model{'s' * (len(distinct) > 1)} {_listed(distinct, 'and')}")
     if not alike:
         return
     if any(summary["knots"] for summary in manifest["models"].values()):
-        yield "Splines were natural cubic, with knots at equally spaced quantiles of the cases' values."
-    yield "Members with a missing value were left out of that model" + (
-        ", as were sets that then lacked a case or a control." if design in ("risk-set", "counter-matched") else "."
-    )
+        yield (
+            "Splines were natural cubic, with the degrees of freedom shown and one knot more, at equally spaced "
+            "quantiles of the cases' values."
+        )
+    gappy = [own for own in manifest["models"].values() if _has_gaps(own)]
+    if gappy:
+        by_sets = design in ("risk-set", "counter-matched") and any(own["estimator"] == "conditional" for own in gappy)
+        sets = ", and the sets that then lacked a case or a control" * by_sets
+        yield f"Each fit left out those who lacked one of its values{sets}."
     if any("risk" in model for model in study["models"].values()):
         yield "Absolute risk was estimated by the method of Langholz and Borgan, with competing events as censoring."
 
 
+def _has_gaps(summary: _Keys) -> bool:
+    fits = [summary[kind]["counts"] for kind in ("nested", "cohort") if kind in summary]
+    return "measurements" in summary or any(counts.get("rows_with_empty_value") for counts in fits)
+
+
 def _method(model: _Keys, summary: _Keys, study: _Keys) -> str:
-    """A sentence with a place for the models."""
+    """A sentence with a null character in the place of the models."""
     estimator, design = summary["estimator"], study["sampling"]["design"]
     measure = "Risk" if estimator == "risk-ratio" else "Odds" if design == "cumulative" else "Rate"
     interval = f"{percent(model['level'])} {'profile-likelihood' if model['interval'] == 'profile' else 'Wald'}"
-    how = _ESTIMATORS[estimator] + ", with the sampling weights as offsets" * (design == "counter-matched")
+    how = _ESTIMATORS[estimator] + ", with the logarithms of the sampling weights as offsets" * (
+        design == "counter-matched"
+    )
     how += ", with Firth's penalty" * ("penalty" in model)
-    sentence = f"{measure} ratios and {interval} confidence intervals were estimated by {how}, for {{}}."
+    sentence = f"{measure} ratios and {interval} confidence intervals were estimated by {how}, for \0."
     if "cohort" not in summary:
         return sentence
     cox = f"Cox regression ({study['compare']['ties'].title()}'s method for ties)"
     whole = {"cumulative": "logistic regression", "person-time": "Poisson regression"}.get(design, cox)
     whole = "a log-linear model of risk with a robust variance" if estimator == "risk-ratio" else whole
-    return f"{sentence} They were compared with those from {whole} in the whole cohort."
+    return f"{sentence} They were compared with those from {whole} in the whole cohort{_held(estimator, study)}."
+
+
+def _held(estimator: str, study: _Keys) -> str:
+    """How the cohort's fit follows the matching."""
+    sampling = study["sampling"]
+    ways = [f"stratified by {_listed(sampling['match'], 'and')}"] if sampling["match"] else []
+    if sampling["caliper"] and estimator != "weighted":
+        ways.append(f"with each case's risk set narrowed to its caliper on {_listed(list(sampling['caliper']), 'and')}")
+    is_free = sampling["design"] == "case-cohort" and estimator != "risk-ratio"
+    return "" if is_free or not ways else f", {' and '.join(ways)}"
 
 
 def _records(keys: _Keys) -> str:
@@ -191,14 +224,18 @@ def _named(role: str, columns: Sequence[str]) -> str:
     return f"{role} ({extreme}{_listed(columns, 'and')})"
 
 
-def _length(duration: float | str, in_days: bool, article: str = "") -> str:
-    """After "the", one unit goes without its number."""
+def _moment(time: Any, is_dated: bool) -> str:
+    return str(time) if is_dated else f"time {time}"
+
+
+def _length(duration: float | str, in_days: bool, article: str = "", unit: str = "t") -> str:
+    """After "the", one unit goes without its number. `unit` is that of plain numbers, if they are not days."""
     parts = (
-        [(f"{duration:g}", "d" * in_days)]
+        [(f"{duration:g}", "d" if in_days else unit)]
         if not isinstance(duration, str)
         else re.findall(r"([\d.]+)\s*(\w)", duration.lower())
     )
-    words = [f"{number} {_UNITS[unit]}{'s' * (number != '1')}" if unit else number for number, unit in parts]
+    words = [f"{number} {_UNITS[own]}{'s' * (number != '1')}" if own else number for number, own in parts]
     return " and ".join(words).removeprefix("1 " * bool(article and len(words) == 1))
 
 

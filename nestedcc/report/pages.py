@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cache
 from itertools import pairwise, zip_longest
 from typing import Any
@@ -10,9 +11,10 @@ import jinja2
 import polars as pl
 
 from nestedcc.report import charts, figures, formats
-from nestedcc.report.arithmetic import declare, tables_of
+from nestedcc.report.arithmetic import declare, shown_tables
 from nestedcc.report.disclosure import Disclosure
 from nestedcc.report.findings import Findings
+from nestedcc.report.free_text import RARE, Levels, first_sentence, masked, without_levels
 from nestedcc.report.methods import methods_paragraph
 from nestedcc.study.designs import IN_RISK_SETS
 
@@ -23,15 +25,6 @@ _DESIGNS = {
     "cumulative": "Cumulative case-control study",
     "person-time": "Case-control study of person-time",
 }
-# The parts of a warning's first sentence that can name a person, or quote a cell of the data.
-_QUOTATIONS = (
-    (r" \(the first: .*\)", ""),
-    (r"(and is not read): .*", r"\1"),
-    (r",? (with values )?such as .*", ""),
-    (r" holds (?!moments|only).*?(?=, which| in [\d,]+ rows?)", " holds a value"),
-    (r", but '.*' in another", ", but a cell in another"),
-)
-_NUMBER = re.compile(r"(?<![\w\[.'])\d[\d,]*(\.\d+)?(?![\w'])(?<!,)")
 
 
 def report_page(found: Findings) -> str:
@@ -64,7 +57,7 @@ def replicates_page(summary: pl.DataFrame, manifest: Mapping[str, Any]) -> str:
         for own in summary.partition_by("model", maintain_order=True)
     ]
     least = manifest["study"]["report"].get("min_count", 0)
-    warnings = [_for_page(warning, least) for warning in manifest["warnings"]]
+    warnings = [masked(first_sentence(warning), least) for warning in manifest["warnings"]]
     return _render("replicates.html", {"manifest": manifest, "models": models, "least": least, "warnings": warnings})
 
 
@@ -79,7 +72,9 @@ def _context(found: Findings, least: int) -> dict[str, Any]:
     lines = [
         after | {kind: before[kind] - after[kind] for kind in ("people", "cases")} for before, after in pairwise(steps)
     ]
-    warnings = list(dict.fromkeys(_for_page(warning, least) for warning in manifest["warnings"]))
+    warnings = list(dict.fromkeys(masked(first_sentence(warning), least) for warning in manifest["warnings"]))
+    rare = {(own.name, level) for own in found.comparisons for level in own.rare}
+    dates = [own.name for own in found.comparisons if own.kind == "dates"]
     has_sizes = found.risk_sets is not None and len(found.risk_sets) > 1
     return {
         "found": found,
@@ -94,21 +89,23 @@ def _context(found: Findings, least: int) -> dict[str, Any]:
             own for own in lines[: found.cohort_step] if own["people"] or own["cases"] or own.get("censored")
         ],
         "after_draw": [own for own in lines[found.cohort_step :] if own["cases"]],
-        "models": list(_models(found, warnings, least)),
+        "models": list(_models(found, warnings, rare, least)),
         "warnings": warnings,
         "is_large": lambda *counts: not any(0 < (count or 0) < least for count in counts),
-        "masked": lambda text: _masked(text, least),
+        "masked": lambda text: masked(without_levels(text, rare), least),
+        "unnamed": lambda text: without_levels(text, rare),
+        "level_of": lambda *cell: ":".join(RARE if own in rare else own[1] for own in cell),
         "sizes": figures.risk_set_chart(found.risk_sets, scale, found.is_dated)
         if has_sizes and found.risk_sets is not None
         else None,
-        "methods": methods_paragraph(manifest, found.is_dated),
+        "methods": methods_paragraph(manifest, found.is_dated, dates),
     }
 
 
-def _models(found: Findings, warnings: Sequence[str], least: int) -> Iterator[dict[str, Any]]:
-    study, earlier = found.manifest["study"], list[Any]()
-    for name, details in found.models.items():
-        rows = found.estimates.filter(model=name)
+def _models(found: Findings, warnings: Sequence[str], rare: Levels, least: int) -> Iterator[dict[str, Any]]:
+    study = found.manifest["study"]
+    for name, tables in shown_tables(found, least):
+        details, rows = found.models[name], found.estimates.filter(model=name)
         nested, cohort = (rows.filter(analysis=kind).to_dicts() for kind in ("nested", "cohort"))
         axis = charts.ratio_axis("", [*rows["lower"], *rows["upper"]])
         terms, said = [], set[str]()
@@ -122,9 +119,7 @@ def _models(found: Findings, warnings: Sequence[str], least: int) -> Iterator[di
                 }
             )
             said.update(_about(sources, warnings))
-        tables = tables_of(found.tables.filter(model=name).with_columns(model=None, term=None).to_dicts(), details)
-        tables = [table for table in tables if table not in earlier]
-        earlier += tables
+        splines = [replace(own, group=own.group and without_levels(own.group, rare)) for own in details.splines]
         risks, keys = details.risks, study["models"][name]
         scale = study["cohort"]["time_scale"]
         yield {
@@ -136,7 +131,7 @@ def _models(found: Findings, warnings: Sequence[str], least: int) -> Iterator[di
             "terms": terms,
             "warnings": [own for own in warnings if re.match(rf"models\.{re.escape(name)}[.: ]", own)],
             "tables": tables,
-            "splines": [figures.spline_chart(curve, nested[0]["measure"]) for curve in details.splines],
+            "splines": [figures.spline_chart(curve, nested[0]["measure"]) for curve in splines],
             "risk_charts": [] if risks is None else figures.risk_charts(risks, scale, found.is_dated, least),
             "risks": [] if risks is None else _risk_rows(risks, keys["risk"]["times"]),
         }
@@ -151,19 +146,6 @@ def _risk_rows(risks: pl.DataFrame, times: Sequence[Any]) -> list[tuple[Any, Seq
 def _about(columns: Sequence[str], warnings: Sequence[str]) -> list[str]:
     names = "|".join(rf"{re.escape(repr(name))}|(exposures|derived)\.{re.escape(name)}\b" for name in columns)
     return [warning for warning in warnings if columns and re.search(names, warning)]
-
-
-def _for_page(warning: str, least: int) -> str:
-    """What is wrong, without the mend, which is for the study's author."""
-    sentence = re.split(r"(?<=\.) (?=[A-Z]|pull_list)", warning)[0].removesuffix(".")
-    for pattern, replacement in _QUOTATIONS:
-        sentence = re.sub(pattern, replacement, sentence, flags=re.S)
-    return _masked(f"{sentence}.", least)
-
-
-def _masked(text: str, least: int) -> str:
-    """No one can tell what a number in free text might be subtracted from."""
-    return _NUMBER.sub("[hidden]", text) if least > 1 else text
 
 
 def _render(template: str, context: Mapping[str, Any]) -> str:

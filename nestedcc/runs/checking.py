@@ -4,8 +4,9 @@ A run stops at its first problem. Here the key that a problem names is then mend
 stages are tried again, until they pass or no key is to blame. So a check has no rules of its own to get wrong.
 """
 
+import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, field
@@ -13,7 +14,8 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from nestedcc.cohort.attrition import Step
-from nestedcc.errors import InputError
+from nestedcc.errors import InputError, counted
+from nestedcc.models.formula import Formula
 from nestedcc.notices import warn
 from nestedcc.reading.files import locate
 from nestedcc.records.linked import ROW_NUMBER
@@ -36,6 +38,7 @@ _STAND_INS: dict[_Place, Any] = {
     ("sampling", "controls"): 1,
     ("cohort", "id"): ROW_NUMBER,
 }
+_USUAL_LOSS = 0.1
 # Without one of these the cohort is still the same, or is matched less closely.
 _BESIDE_THE_COHORT = ("name", "seed", "models", "compare", "report", "sampling", "exposures", "derived", "measurements")
 
@@ -63,7 +66,7 @@ def check_study_file(path: Path) -> Checked:
             keys, place = mended
             gone += [place] if place else []
         else:
-            found.is_complete = is_whole
+            found.is_complete = not gone
             return found
 
 
@@ -83,6 +86,7 @@ def _attempt(study: Study, found: Checked | None) -> None:
     population = follow(inputs, extract)
     draw, _ = draw_or_find(inputs, population, earlier)
     found.steps = with_sampling(population.cohort.attrition, draw.counts(), earlier is not None)
+    _question_matching(study, formulas, draw.counts())
     known = {
         name: own for name, own in formulas.items() if not (is_waiting and inputs.variables.measurements(own.columns))
     }
@@ -96,9 +100,31 @@ def _attempt(study: Study, found: Checked | None) -> None:
                 period_of(analysis.model.risk, population.cohort.spells.scale)
 
 
+def _question_matching(study: Study, formulas: Mapping[str, Formula], counts: Mapping[str, int]) -> None:
+    """What a run would show in its results, and a check would otherwise pass in silence."""
+    alone, cases = counts["cases_without_control"], counts["cases"]
+    mend = "Match on fewer or coarser values, and give a quantity or a date a caliper instead."
+    if alone == cases > 0:
+        raise InputError(f"No case has an eligible control. {mend}")
+    if alone > _USUAL_LOSS * cases:
+        warn(f"No control is eligible for {counted(alone, 'case')} of {cases:,}. {mend}")
+    fixed = study.sampling.match if study.sampling.design != "case-cohort" else ()
+    for name, formula in formulas.items():
+        for column in (term[0].column for term in formula.terms if len(term) == 1):
+            if column in fixed:
+                warn(f"models.{name}: {column!r} is matched on, so only its interactions can be estimated.")
+            if column == (study.models[name].event or study.cohort.event):
+                warn(f"models.{name}: {column!r} is the outcome, and cannot be a term too. Take it out.")
+
+
 def _mended(keys: dict[str, Any], problem: str) -> tuple[dict[str, Any], _Place | None] | None:
     """The keys without this problem's cause, and where something was lost. None if there is no way on."""
     keys, places = deepcopy(keys), sorted(_places(keys, ()), key=lambda place: -len(_label(place)))
+    if (condition := re.search(r'makes a case, such as event = (".*")\.$', problem)) and "event" in keys["cohort"]:
+        was, keys["cohort"]["event"] = keys["cohort"]["event"], json.loads(condition[1])
+        if was != keys["cohort"]["event"] and not problem.startswith("models."):
+            return keys, None
+        keys["cohort"]["event"] = was
     for place, value in _STAND_INS.items():
         if re.match(rf"({re.escape(_label(place))}|sampling: {place[-1]}) is missing", problem):
             with suppress(KeyError, TypeError):

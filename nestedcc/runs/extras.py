@@ -8,7 +8,7 @@ import polars as pl
 from nestedcc.cohort.spells import Spells
 from nestedcc.models.formula import Formula
 from nestedcc.report.findings import Findings
-from nestedcc.report.summaries import compare, reuse, risk_set_sizes
+from nestedcc.report.summaries import Comparison, compare, reuse, risk_set_sizes
 from nestedcc.runs.analysis import Fitted
 from nestedcc.runs.manifest import EXPORTS, REPORT
 from nestedcc.runs.members import Members
@@ -39,14 +39,20 @@ def findings_of(
     chosen = slice(None) if draw.is_reserve is None else np.flatnonzero(~draw.is_reserve)
     columns: list[pl.Series] = [column[chosen] for column in values if column.name != study.cohort.id]
     is_case, least = draw.rank[chosen] == 0, study.report.min_count or 0
+    person, sampling = spells.person[draw.members], study.sampling
+
+    def compared(column: pl.Series) -> Comparison:
+        is_factor, is_matched = (column.name in (*sampling.match, *more) for more in (factors, sampling.caliper))
+        return compare(column, is_case, person[chosen], is_factor, is_matched, least)
+
     return Findings(
         manifest=result.manifest,
         audit=result.audit or {},
         estimates=fitted.estimates,
         tables=fitted.tables,
         is_dated=spells.scale.dated,
-        comparisons=in_parallel(lambda column: compare(column, is_case, factors, study.sampling.match), columns),
-        reuse=reuse(draw, spells.person[draw.members]),
+        comparisons=in_parallel(compared, columns),
+        reuse=reuse(draw, person),
         risk_sets=risk_set_sizes(draw, least) if study.sampling.design in IN_RISK_SETS else None,
         models=fitted.details,
     )

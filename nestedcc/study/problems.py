@@ -26,9 +26,19 @@ def explained(root: type[BaseModel]) -> Iterator[None]:
     try:
         yield
     except ValidationError as error:
-        # A misspelt key is also a missing one; its cause goes first.
+        # A misplaced key is also a missing one; its cause goes first.
         problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
-        raise InputError("\n".join(_reword(problem, root) for problem in problems)) from None
+        lines: list[str] = []
+        for problem in problems:
+            place = problem["loc"]
+            if not (problem["type"] == "missing" and _is_misspelt(place, problems, root)):
+                lines.append(_reword(problem, root))
+        raise InputError("\n".join(lines)) from None
+
+
+def _is_misspelt(place: tuple[int | str, ...], problems: list[ErrorDetails], root: type[BaseModel]) -> bool:
+    strays = [own["loc"] for own in problems if own["type"] == "extra_forbidden" and own["loc"][:-1] == place[:-1]]
+    return any(f"Did you mean {place[-1]!r}" in _mend_unknown_key(own, root) for own in strays)
 
 
 def _reword(problem: ErrorDetails, root: type[BaseModel]) -> str:

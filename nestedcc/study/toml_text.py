@@ -9,10 +9,15 @@ from nestedcc.errors import InputError
 from nestedcc.reading.text_bytes import NOT_WESTERN, decoded, evident_encoding
 
 _QUOTED_PATH = re.compile(r'\b((?:path|sets|codes)[ \t]*=[ \t]*)"([^"\n]*\\[^"\n]*)"(?=[ \t]*(?:[,}#]|$))', re.M)
+_DATA_FILE = r"(?i)\.(csv|tsv|parquet|feather|arrow|dta|sav|sas7bdat|xlsx?|duckdb|gz|zst)$"
 _MEANT_ESCAPES = re.compile(r"\\\\|\\u[0-9a-fA-F]{4}|\\U000[0-9a-fA-F]{5}")
 
 
 def read_keys(path: Path) -> dict[str, Any]:
+    if re.search(_DATA_FILE, path.name):
+        raise InputError(
+            f"{path} is a data file, but a study file is needed here. Write one with: nestedcc init {path}"
+        )
     try:
         raw = path.read_bytes()
     except OSError as error:
@@ -28,6 +33,8 @@ def read_keys(path: Path) -> dict[str, Any]:
             mend = "A heading or a key may stand only once: merge the two."
         elif "\u00a0" in text:
             mend = "It has no-break spaces, as text from a web page does. Replace them with plain ones."
+        if (line := re.search(r"at line (\d+)", str(error))) and int(line[1]) <= len(lines := text.splitlines()):
+            mend += f" The line is: {lines[int(line[1]) - 1].strip()[:100]}"
         raise InputError(f"The study file {path} is not valid TOML: {error}. {mend}") from None
     except (RecursionError, ValueError):
         raise InputError(f"The study file {path} has a number or a nesting beyond all limits. Correct it.") from None
