@@ -27,9 +27,9 @@ from types import SimpleNamespace
 from nestedcc.cli import main, running
 execute = running._execute
 def unaudited(*arguments, **options):
-    from nestedcc.runs import pipeline
+    from nestedcc.runs import worked
     passed = SimpleNamespace(result=lambda: {"ok": True, "findings": [], "notes": []})
-    pipeline.auditing = lambda *_: nullcontext(SimpleNamespace(judge=lambda *_: passed))
+    worked.auditing = lambda *_: nullcontext(SimpleNamespace(judge=lambda *_: passed))
     execute(*arguments, **options)
 running._execute = unaudited
 main.program()

@@ -8,6 +8,7 @@ from contextvars import ContextVar
 _logger = logging.getLogger("nestedcc")
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 _is_heard: ContextVar[bool] = ContextVar("is_heard", default=True)
+_is_logged: ContextVar[bool] = ContextVar("is_logged", default=True)
 
 
 def warn(message: str) -> None:
@@ -18,7 +19,8 @@ def warn(message: str) -> None:
         if message in collected:
             return
         collected.append(message)
-    _logger.warning(message)
+    if _is_logged.get():
+        _logger.warning(message)
 
 
 @contextmanager
@@ -38,3 +40,14 @@ def collect_warnings() -> Iterator[list[str]]:
         yield collected
     finally:
         _collected.reset(token)
+
+
+@contextmanager
+def held_back() -> Iterator[list[str]]:
+    """Collect warnings for someone else to give."""
+    token = _is_logged.set(False)
+    try:
+        with collect_warnings() as collected:
+            yield collected
+    finally:
+        _is_logged.reset(token)

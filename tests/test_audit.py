@@ -14,7 +14,7 @@ import nestedcc as ncc
 from nestedcc.auditing import claims, risk_sets, values
 from nestedcc.cohort import follow_up
 from nestedcc.exposures.history import History
-from nestedcc.runs import pipeline
+from nestedcc.runs import worked
 
 # Cases only while people still enter, so that no set is short.
 PEOPLE = random_cohort(1, 1500, span=300, dated=True).with_columns(pl.col("event") & (pl.col("exit") < pl.max("entry")))
@@ -155,7 +155,7 @@ def one_too_many(draw_sets):
 @pytest.mark.parametrize(
     ("owner", "name", "spoil", "check"),
     [
-        (pipeline, "draw_sets", one_too_many, "wrong_n_at_risk"),
+        (worked, "draw_sets", one_too_many, "wrong_n_at_risk"),
         (follow_up, "_at_risk_on_entry", lambda right: lambda *arguments: ~right(*arguments), "wrong_n_at_risk"),
         (History, "at", lambda right: lambda self, person, time: right(self, person, time + 1), "wrong_exposure"),
     ],

@@ -7,7 +7,16 @@ from dataclasses import asdict, dataclass, replace
 from itertools import product
 from typing import Any
 
-from nestedcc.auditing.checks import check_members, check_sets, expected_of_risk_sets, set_sizes
+import polars as pl
+
+from nestedcc.auditing.checks import (
+    LeftOut,
+    cases_without_set,
+    check_members,
+    check_sets,
+    expected_of_risk_sets,
+    set_sizes,
+)
 from nestedcc.auditing.claims import check_values
 from nestedcc.auditing.cohort import AuditedCohort
 from nestedcc.auditing.database import Database
@@ -16,10 +25,11 @@ from nestedcc.auditing.fairness import Test, test_fairness
 from nestedcc.auditing.findings import FAIRNESS, Finding, unfairness
 from nestedcc.auditing.levels import expected_of_levels, split_by_level, with_levels_as_strata
 from nestedcc.auditing.members import place_members
-from nestedcc.auditing.risk_sets import RiskSets
+from nestedcc.auditing.risk_sets import RiskSets, Sums
 from nestedcc.auditing.strata import Strata
 from nestedcc.errors import counted
 from nestedcc.study.designs import IN_RISK_SETS
+from nestedcc.study.schema import Sampling
 from nestedcc.threads import thread_count
 
 _DO_NOT_REDRAW = (
@@ -61,6 +71,16 @@ class Audit:
         return {"ok": ok, "findings": [asdict(found) for found in findings], "notes": self.notes, "fairness": tests}
 
 
+@dataclass(frozen=True)
+class Inspection:
+    """What is found person by person. `valued` counts the members whose values were checked, if that is not all."""
+
+    faulty: pl.DataFrame
+    wrong_values: list[Finding]
+    valued: int | None
+    left_out: LeftOut
+
+
 class Auditor:
     """Making one derives the cohort, which needs no sets yet. It can then judge any number of samples."""
 
@@ -90,35 +110,50 @@ class Auditor:
             expected = (
                 expected_of_levels(cohort, sample, placed, sums)
                 if has_levels
-                else expected_of_risk_sets(cohort, sums, sizes)
+                else expected_of_risk_sets(cohort.evidence.study.sampling, sums, sizes)
             )
-        tests = test_fairness(sums)
-        findings = [
-            *check_members(cohort, sample, placed, sizes),
-            *wrong_values,
-            *check_sets(cohort, sample, sizes, expected),
-            *unfairness(tests, sizes["set_id"]),
-        ]
+        inspection = Inspection(placed.faulty, wrong_values, valued, cases_without_set(cohort, sample))
+        return concluded(cohort.evidence.study.sampling, sample, inspection, sizes, expected, sums, len(placed.sets))
 
-        if self._design == "case-cohort":
-            findings = [own.adding(_TWO_ROWS) if own.check == "future_cases_missing" else own for own in findings]
 
-        notes = [f"Checked the eligibility and matching of all {counted(len(sample.person), 'member')}."]
-        if len(sums.number) < len(placed.sets):
-            notes.append(
-                f"Counted a seeded {len(sums.number):,} of {len(placed.sets):,} risk sets again, and tested fairness "
-                "on those. nestedcc audit --full takes all."
-            )
-        if valued is not None:
-            notes.append(
-                f"Worked out the values of a seeded {counted(valued, 'member')} again. nestedcc audit --full takes all."
-            )
-        if not any(test.controls for test in tests):
-            notes.append("No set had a choice of controls, so there is no fairness to test.")
-        elif weak := [test.trait for test in tests if not test.can_tell and not test.is_unfair]:
-            notes.append(f"The study is too small to tell, in these tests of the draw's fairness: {', '.join(weak)}.")
-        is_given = isinstance(cohort.evidence.study.sampling.subcohort, str)
-        return Audit(findings, tests, notes, _CHECK_THE_SUBCOHORT if is_given else _DO_NOT_REDRAW)
+def concluded(
+    sampling: Sampling,
+    sample: Sample,
+    seen: Inspection,
+    sizes: pl.DataFrame,
+    expected: pl.DataFrame,
+    sums: Sums,
+    sets: int,
+) -> Audit:
+    """`sums` are of some of so many `sets`."""
+    tests = test_fairness(sums)
+    findings = [
+        *check_members(sampling, sample, seen.faulty, sizes),
+        *seen.wrong_values,
+        *check_sets(sample, sizes, expected, seen.left_out),
+        *unfairness(tests, sizes["set_id"]),
+    ]
+    if sampling.design == "case-cohort":
+        findings = [own.adding(_TWO_ROWS) if own.check == "future_cases_missing" else own for own in findings]
+
+    notes = [f"Checked the eligibility and matching of all {counted(len(sample.set_id), 'member')}."]
+    if len(sums.number) < sets:
+        notes.append(
+            f"Counted a seeded {len(sums.number):,} of {sets:,} risk sets again, and tested fairness "
+            "on those. nestedcc audit --full takes all."
+        )
+    if seen.valued is not None:
+        notes.append(
+            f"Worked out the values of a seeded {counted(seen.valued, 'member')} again. "
+            "nestedcc audit --full takes all."
+        )
+    if not any(test.controls for test in tests):
+        notes.append("No set had a choice of controls, so there is no fairness to test.")
+    elif weak := [test.trait for test in tests if not test.can_tell and not test.is_unfair]:
+        notes.append(f"The study is too small to tell, in these tests of the draw's fairness: {', '.join(weak)}.")
+    return Audit(
+        findings, tests, notes, _CHECK_THE_SUBCOHORT if isinstance(sampling.subcohort, str) else _DO_NOT_REDRAW
+    )
 
 
 def audit(evidence: Evidence, sample: Sample, full: bool) -> Audit:

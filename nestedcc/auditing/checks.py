@@ -1,16 +1,17 @@
 """The checks of members and of sets."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import polars as pl
 
 from nestedcc.auditing.cohort import AuditedCohort
 from nestedcc.auditing.evidence import Sample
 from nestedcc.auditing.findings import MOST_EXAMPLES, Finding, finding, members_named, plain
-from nestedcc.auditing.members import FAULTS, Placed
+from nestedcc.auditing.members import FAULTS
 from nestedcc.auditing.risk_sets import Sums
 from nestedcc.errors import counted
 from nestedcc.study.designs import IN_RISK_SETS
+from nestedcc.study.schema import Sampling
 
 _MEMBERS = {
     "unknown_person": ("member", "with an id that the cohort lacks"),
@@ -27,12 +28,19 @@ _NOT_ELIGIBLE = {
 }
 
 
-def check_members(cohort: AuditedCohort, sample: Sample, placed: Placed, sizes: pl.DataFrame) -> list[Finding]:
-    found, sampling = [], cohort.evidence.study.sampling
+class LeftOut(NamedTuple):
+    """How many cases have no set, and the ids of the first few."""
+
+    cases: int
+    examples: list[int | str]
+
+
+def check_members(sampling: Sampling, sample: Sample, faulty: pl.DataFrame, sizes: pl.DataFrame) -> list[Finding]:
+    found = []
     # A subcohort is drawn from every stratum, and a stored stratum may have lost its cases.
     needs_cases = sampling.design in IN_RISK_SETS or (sampling.design != "case-cohort" and sampling.sets is None)
     for check, (noun, what) in _MEMBERS.items():
-        positions = placed.faulty.filter(fault=FAULTS.index(check))["position"]
+        positions = faulty.filter(fault=FAULTS.index(check))["position"]
         count, examples = len(positions), members_named(sample, positions)
         if check == "not_at_risk":
             what = _NOT_ELIGIBLE.get(sampling.design, what) + ", or a case at that very time" * (
@@ -61,9 +69,8 @@ def set_sizes(sample: Sample) -> pl.DataFrame:
     return sizes.sort("set_id").with_columns(number=pl.int_range(1, pl.len() + 1, dtype=pl.Int32))
 
 
-def expected_of_risk_sets(cohort: AuditedCohort, sums: Sums, sizes: pl.DataFrame) -> pl.DataFrame:
+def expected_of_risk_sets(sampling: Sampling, sums: Sums, sizes: pl.DataFrame) -> pl.DataFrame:
     """For `check_sets`."""
-    sampling = cohort.evidence.study.sampling
     recounted = pl.DataFrame(
         {"number": sums.number, "eligible": sums.eligible, "recounted": sums.eligible + sums.cases}
     )
@@ -79,7 +86,13 @@ def expected_of_risk_sets(cohort: AuditedCohort, sums: Sums, sizes: pl.DataFrame
     return sets.select("number", "eligible", "recounted", wanted=wanted, is_large=is_large, has_wrong_weight=False)
 
 
-def check_sets(cohort: AuditedCohort, sample: Sample, sizes: pl.DataFrame, expected: pl.DataFrame) -> list[Finding]:
+def cases_without_set(cohort: AuditedCohort, sample: Sample) -> LeftOut:
+    cases = cohort.spells["person"].filter(cohort.spells["is_case"])
+    left_out = cases.filter(~cases.is_in(pl.Series(sample.person[sample.is_case]).cast(cases.dtype).implode())).sort()
+    return LeftOut(len(left_out), cohort.evidence.ids_of(left_out.head(MOST_EXAMPLES).to_numpy()).to_list())
+
+
+def check_sets(sample: Sample, sizes: pl.DataFrame, expected: pl.DataFrame, left_out: LeftOut) -> list[Finding]:
     """`expected` has, by `number`: the `eligible`, n_at_risk `recounted`, the controls `wanted`, and two verdicts."""
     sets = sizes.join(expected, "number", how="left", maintain_order="left")
     controls, wanted, large = pl.col("listed_controls"), pl.col("wanted"), sets.filter("is_large")
@@ -92,12 +105,8 @@ def check_sets(cohort: AuditedCohort, sample: Sample, sizes: pl.DataFrame, expec
         what += ", or whose weights do not follow from it" * (sample.weight is not None)
         found += finding("wrong_n_at_risk", len(wrong), what, _sets(wrong, "recounted"))
 
-    cases = cohort.spells["person"].filter(cohort.spells["is_case"])
-    left_out = cases.filter(~cases.is_in(pl.Series(sample.person[sample.is_case]).cast(cases.dtype).implode())).sort()
-    examples = [{"person_id": name} for name in cohort.evidence.ids_of(left_out.head(MOST_EXAMPLES).to_numpy())]
-    found += finding(
-        "case_without_set", len(left_out), f"{counted(len(left_out), 'case')} of the cohort without a set", examples
-    )
+    what = f"{counted(left_out.cases, 'case')} of the cohort without a set"
+    found += finding("case_without_set", left_out.cases, what, [{"person_id": name} for name in left_out.examples])
 
     short = sets.filter((controls < wanted) | (controls == 0))
     needless = short.filter(controls < pl.col("eligible"))

@@ -17,13 +17,18 @@ _PAIRS_A_PERSON = 5
 _CLOSE = 1e-9
 
 
-def check_values(cohort: AuditedCohort, sample: Sample, placed: Placed, full: bool) -> tuple[list[Finding], int | None]:
-    """Also gives the number of members whose values were worked out again, if that is not all of them."""
+def check_values(
+    cohort: AuditedCohort, sample: Sample, placed: Placed, full: bool, parts: int = 1
+) -> tuple[list[Finding], int | None]:
+    """Also gives the number of members whose values were worked out again, if that is not all of them.
+
+    The cohort is one of so many `parts`.
+    """
     names = [column.name for column in sample.values]
     spells = cohort.spells.select("row", "person", "zero", "baseline")[placed.valid["spell"]]
     moments = everyone = spells.hstack(placed.valid.select("position", "time"))
     if not full:
-        moments = _affordable(cohort.evidence, everyone, names)
+        moments = _affordable(cohort.evidence, everyone, names, LEAST_PAIRS // parts)
     pairs: list[tuple[pl.Series, pl.Series]] = []
     if len(moments):
         pairs += zip(sample.values, cohort.values.at(moments, names), strict=True)
@@ -46,7 +51,7 @@ def check_values(cohort: AuditedCohort, sample: Sample, placed: Placed, full: bo
     return finding("wrong_exposure", count, what, examples), len(moments) if len(moments) < len(everyone) else None
 
 
-def _affordable(evidence: Evidence, moments: pl.DataFrame, names: list[str]) -> pl.DataFrame:
+def _affordable(evidence: Evidence, moments: pl.DataFrame, names: list[str], least: int) -> pl.DataFrame:
     """All the moments or, where their people have too many records, a seeded subset."""
     exposures = [name for name in evidence.inputs(names) if name in evidence.study.exposures]
     if not exposures:
@@ -55,7 +60,7 @@ def _affordable(evidence: Evidence, moments: pl.DataFrame, names: list[str]) -> 
     records = np.sum([np.bincount(person, minlength=evidence.people) for person in people], axis=0)
     order = np.random.default_rng(abs(evidence.study.seed)).permutation(len(moments))
     pairs = np.cumsum(records[moments["person"].to_numpy()[order]] + len(exposures))
-    return moments[np.sort(order[pairs <= max(LEAST_PAIRS, _PAIRS_A_PERSON * evidence.people)])]
+    return moments[np.sort(order[pairs <= max(least, _PAIRS_A_PERSON * evidence.people)])]
 
 
 def _differing(listed: pl.Series, expected: pl.Series) -> pl.Series:

@@ -26,7 +26,7 @@ class AuditedCohort:
 
     def __init__(self, evidence: Evidence, database: Database) -> None:
         self.evidence, self.database, sampling = evidence, database, evidence.study.sampling
-        self.calipers = list(sampling.caliper)
+        self.calipers, self._key_types = list(sampling.caliper), dict[str, pl.DataType]()
         self.widths = [in_units(width, dated=True, key="") for width in sampling.caliper.values()]
         matched = list(dict.fromkeys([*with_surrogate(sampling).match, *self.calipers]))
         given = evidence.frame.select(name for name in matched if name in evidence.frame.columns)
@@ -64,6 +64,13 @@ class AuditedCohort:
             until, becomes_case = until.max().over("person"), becomes_case.any().over("person")
         constants = {name: value for name, value in plain.items() if not varies[name]}
         self.spells = spells.with_columns(until=until, becomes_case=becomes_case, **constants)
+
+    def matching_of(self, values: pl.DataFrame, rows: int) -> pl.DataFrame:
+        """The stratum and the calipers that someone with these values would have here."""
+        keys = [(values[name], values[name].cast(kind, strict=False)) for name, kind in self._key_types.items()]
+        # A value that this cohort's type cannot hold is no one's here.
+        values = values.with_columns(pl.when(cast.cast(own.dtype) == own).then(cast) for own, cast in keys)
+        return self._for_sql(values, rows).drop("unmatchable", strict=False)
 
     def within(self, k: int, spell: str, case: str) -> str:
         """SQL for whether a spell lies within the k-th caliper of a case's."""
@@ -106,6 +113,7 @@ class AuditedCohort:
         """The stratum and the calipers, as far as these values give them, and `unmatchable` if any value is empty."""
         sampling = self.evidence.study.sampling
         keys = [values[name] for name in sampling.match if name in values.columns]
+        self._key_types = {column.name: column.dtype for column in keys}
         keys = [column.dt.date() if is_dated(column) else column for column in keys]
         calipers = {
             f"caliper{k}": pl.Series(as_numbers(dates_or_numbers(values[name], name)), nan_to_null=True)

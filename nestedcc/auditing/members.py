@@ -29,9 +29,11 @@ class Placed:
     faulty: pl.DataFrame
 
 
-def place_members(cohort: AuditedCohort, sample: Sample) -> Placed:
+def place_members(cohort: AuditedCohort, sample: Sample, claimed: pl.DataFrame | None = None) -> Placed:
+    """In a part of the cohort, most sets' cases are elsewhere. The sets are then as `claimed`, by their set_id."""
     database, sampling = cohort.database, cohort.evidence.study.sampling
-    database.show("listed", listed_members(sample, sampling.design))
+    listed = listed_members(sample, sampling.design)
+    database.show("listed", listed if claimed is None else listed.with_columns(number=sample.set_id.cast(pl.Int32)))
     in_sample = np.zeros(cohort.evidence.people + 1, np.bool_)
     in_sample[sample.person] = True
     own = np.flatnonzero(in_sample.take(cohort.spells["person"].to_numpy()))
@@ -42,11 +44,13 @@ def place_members(cohort: AuditedCohort, sample: Sample) -> Placed:
         found, exact = found.join(cohort.unrounded, "person", how="left"), ["unrounded"]
     database.show("own", found)
 
-    cases = database.frame(f"""
-        SELECT {", ".join(["number", "position", "stop AS time", "stratum", *calipers, *exact])}
-        FROM (SELECT * FROM listed WHERE as_case) JOIN (SELECT * FROM own WHERE is_case) USING (person)
-        WHERE coalesce(claimed = stop, true)""")
-    sets = cases.sort("position").unique("number", keep="first").drop("position").sort("stratum", "time", "number")
+    if claimed is None:
+        cases = database.frame(f"""
+            SELECT {", ".join(["number", "position", "stop AS time", "stratum", *calipers, *exact])}
+            FROM (SELECT * FROM listed WHERE as_case) JOIN (SELECT * FROM own WHERE is_case) USING (person)
+            WHERE coalesce(claimed = stop, true)""")
+        claimed = cases.sort("position").unique("number", keep="first").drop("position")
+    sets = claimed.sort("stratum", "time", "number")
     database.show("sets", sets := sets.with_columns(turn=pl.int_range(pl.len(), dtype=pl.Int32)))
 
     is_its_case = "own.is_case AND own.stop = sets.time"

@@ -4,12 +4,12 @@ Without calipers, running totals give all sets at once. With them, each set is j
 large study's sets are taken in a seeded order for as long as that stays cheap.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Flags, Floats, Integers
+from nestedcc.arrays import Flags, Floats, Integers, inverse
 from nestedcc.auditing.cohort import AuditedCohort
 from nestedcc.auditing.database import at_risk, number
 from nestedcc.auditing.members import Placed
@@ -35,12 +35,53 @@ class Sums:
     drawn: dict[Trait, Floats]
 
 
+@dataclass(frozen=True)
+class Tally:
+    """The same before the distances, so that it adds up over parts of the cohort.
+
+    For the traits from which distances come, `centres` has the case's value, and `drawn_squares` the controls' sum.
+    """
+
+    plain: Sums
+    centres: dict[Trait, Floats]
+    drawn_squares: dict[Trait, Floats]
+
+    def plus(self, other: "Tally") -> "Tally":
+        def both(one: dict[Trait, Floats], two: dict[Trait, Floats]) -> dict[Trait, Floats]:
+            return {trait: values + two[trait] for trait, values in one.items()}
+
+        one, two = self.plain, other.plain
+        counts = (one.cases + two.cases, one.controls + two.controls, one.eligible + two.eligible)
+        sums = (both(one.totals, two.totals), both(one.squares, two.squares), both(one.drawn, two.drawn))
+        centres = {trait: np.maximum(values, other.centres[trait]) for trait, values in self.centres.items()}
+        return Tally(Sums(one.turn, one.number, *counts, *sums), centres, both(self.drawn_squares, other.drawn_squares))
+
+    def sums(self) -> Sums:
+        own = self.plain
+        totals, squares, drawn = dict(own.totals), dict(own.squares), dict(own.drawn)
+        for order, distance in DISTANCES.items():
+            centre = self.centres[order]
+            drawn[distance] = self.drawn_squares[order] - 2 * centre * drawn[order] + own.controls * centre**2
+            totals[distance] = squares[order] - 2 * centre * totals[order] + own.eligible * centre**2
+            # The fourth powers are not at hand, but can be no more than this.
+            squares[distance] = totals[distance] * np.maximum(centre, TOP - centre) ** 2
+        return replace(own, totals=totals, squares=squares, drawn=drawn)
+
+
+def most_pairs(spells: int) -> int:
+    return max(LEAST_PAIRS, _PAIRS_A_SPELL * spells)
+
+
 class RiskSets:
     def __init__(self, cohort: AuditedCohort) -> None:
         self._cohort, self._traits = cohort, Traits(cohort)
         self._cases_are_eligible = cohort.evidence.study.sampling.ties == "separate"
 
     def recount(self, placed: Placed, full: bool) -> Sums:
+        return self.tally(placed, full).sums()
+
+    def tally(self, placed: Placed, full: bool, numbers: Integers | None = None) -> Tally:
+        """For the sets with these `numbers`, if they are given. The sets' own then run from 1 without a gap."""
         cohort, valid, count = self._cohort, placed.valid, len(placed.sets)
         turn, spell, as_case = (valid[name].to_numpy() for name in ("turn", "spell", "as_case"))
         person = cohort.spells["person"].gather(spell).to_numpy()
@@ -56,10 +97,12 @@ class RiskSets:
         of_members[REUSE] = (first_turn[person] < turn).astype(np.float64)
 
         traits = list(of_members)
+        given = None if numbers is None else inverse(placed.sets["number"].to_numpy() - 1)[numbers - 1]
         if cohort.calipers and count:
-            chosen, at_risk_sums = self._by_pairs(first_turn, traits, full)
+            chosen, at_risk_sums = self._by_pairs(first_turn, traits, full, given)
         else:
-            chosen, at_risk_sums = np.arange(count), self._by_running_totals(placed.sets, first_turn, traits)
+            chosen = np.arange(count) if given is None else given
+            at_risk_sums = self._by_running_totals(placed.sets, first_turn, traits)[:, chosen]
 
         def by_set(among: Flags, values: Floats | Integers | None = None) -> Floats:
             return np.bincount(turn[among], None if values is None else values[among], count)[chosen].astype(np.float64)
@@ -70,24 +113,21 @@ class RiskSets:
         squares = {
             trait: at_risk_sums[2 + 2 * k] - by_set(own, of_members[trait] ** 2.0) for k, trait in enumerate(traits)
         }
-        eligible = at_risk_sums[0] - by_set(own)
-        for order, distance in DISTANCES.items():
-            centre = np.zeros(count)
+        centres = {order: np.zeros(count) for order in DISTANCES}
+        for order, centre in centres.items():
             np.maximum.at(centre, turn[as_case], of_members[order][as_case])
-            of_members[distance] = (of_members[order] - centre[turn]) ** 2
-            totals[distance] = squares[order] - 2 * centre[chosen] * totals[order] + eligible * centre[chosen] ** 2
-            # The fourth powers are not at hand, but can be no more than this.
-            squares[distance] = totals[distance] * np.maximum(centre, TOP - centre)[chosen] ** 2
-        return Sums(
+        plain = Sums(
             turn=chosen,
             number=placed.sets["number"].to_numpy()[chosen],
             cases=by_set(as_case).astype(np.int64),
             controls=by_set(~as_case).astype(np.int64),
-            eligible=eligible.astype(np.int64),
+            eligible=(at_risk_sums[0] - by_set(own)).astype(np.int64),
             totals=totals,
             squares=squares,
             drawn={trait: by_set(~as_case, values) for trait, values in of_members.items()},
         )
+        drawn_squares = {order: by_set(~as_case, of_members[order] ** 2) for order in DISTANCES}
+        return Tally(plain, {order: centre[chosen] for order, centre in centres.items()}, drawn_squares)
 
     def _by_running_totals(self, sets: pl.DataFrame, first_turn: Integers, traits: list[Trait]) -> Floats:
         """A row of counts, and then for each trait a row of totals and a row of squares."""
@@ -119,7 +159,9 @@ class RiskSets:
                     add(rows.start + 1, first, last, weights * weights)
         return np.cumsum(changes, axis=1)[:, :-1]
 
-    def _by_pairs(self, first_turn: Integers, traits: list[Trait], full: bool) -> tuple[Integers, Floats]:
+    def _by_pairs(
+        self, first_turn: Integers, traits: list[Trait], full: bool, turns: Integers | None
+    ) -> tuple[Integers, Floats]:
         """The sets that are taken, and the same rows for them."""
         cohort, database = self._cohort, self._cohort.database
         k, width = self._finest_caliper()
@@ -132,10 +174,11 @@ class RiskSets:
         reached = database.frame(f"SELECT *, unnest(range({low}, {high} + 1)) AS cell FROM sets")
         sizes = spells.group_by("stratum", "cell").agg(pairs=pl.len().cast(pl.Int64))
         costs = reached.join(sizes, ["stratum", "cell"]).group_by("turn").agg(pl.sum("pairs")).sort("turn")
-        if not full:
+        if turns is not None:
+            costs = pl.DataFrame({"turn": turns}, {"turn": pl.Int32})
+        elif not full:
             costs = costs[np.random.default_rng(abs(cohort.evidence.study.seed)).permutation(len(costs))]
-            budget = max(LEAST_PAIRS, _PAIRS_A_SPELL * len(spells))
-            costs = costs.filter(pl.col("pairs").cum_sum() - pl.col("pairs") < budget).sort("turn")
+            costs = costs.filter(pl.col("pairs").cum_sum() - pl.col("pairs") < most_pairs(len(spells))).sort("turn")
         database.show("reached", reached.join(costs, "turn", how="semi"))
         database.show("cells", spells)
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from nestedcc.cli.console import reporting
-from nestedcc.cli.options import PATH, QUIET, described, file_options
+from nestedcc.cli.options import MEMORY, PATH, QUIET, SCRATCH, described, file_options
 from nestedcc.errors import InputError
 
 if TYPE_CHECKING:
@@ -82,8 +82,10 @@ def explain(folder: Path, set_id: int, person: str | None) -> None:
 
 @click.command()
 @click.argument("folder", type=PATH, metavar="DIR")
+@MEMORY
+@SCRATCH
 @QUIET
-def verify(folder: Path, quiet: bool) -> None:
+def verify(folder: Path, memory: str | None, scratch: Path | None, quiet: bool) -> None:
     """Check a run's hashes, and repeat it. Nothing is written.
 
     \b
@@ -91,8 +93,10 @@ def verify(folder: Path, quiet: bool) -> None:
       nestedcc verify runs/flchain
     """
     with reporting(quiet):
+        from nestedcc.memory import as_bytes
+        from nestedcc.runs.machine import Machine
         from nestedcc.runs.verifying import verify_run
 
-        is_confirmed, lines = verify_run(folder)
+        is_confirmed, lines = verify_run(folder, Machine(memory=as_bytes(memory), scratch=scratch))
     click.echo("\n".join(lines))
     sys.exit(0 if is_confirmed else 1)

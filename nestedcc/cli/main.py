@@ -4,16 +4,13 @@ import gc
 import io
 import os
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from nestedcc import __version__
 from nestedcc.cli import auditing, files, interrupts, planning, running, starting
 from nestedcc.errors import InputError
-
-if TYPE_CHECKING:
-    pass
 
 
 class _BadInput(click.ClickException):

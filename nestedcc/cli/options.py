@@ -15,6 +15,10 @@ if TYPE_CHECKING:
 PATH = click.Path(path_type=Path)
 QUIET = click.option("--quiet", is_flag=True, help="Show no progress. Results and warnings still appear.")
 THREADS = click.option("--threads", type=click.IntRange(1), metavar="N", help="Threads to use.  [default: all cores]")
+MEMORY = click.option(
+    "--memory", metavar="SIZE", help="Stay within this much memory, such as 8GB, by spilling to disk."
+)
+SCRATCH = click.option("--scratch", type=PATH, metavar="DIR", help="Where to spill.  [default: the temporary folder]")
 
 
 class WholeNumbers(click.ParamType):  # type: ignore[type-arg]

@@ -3,15 +3,13 @@
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import click
 
 from nestedcc.cli.console import reporting
-from nestedcc.cli.options import PATH, QUIET, THREADS, WholeNumbers, set_threads
-
-if TYPE_CHECKING:
-    pass
+from nestedcc.cli.options import MEMORY, PATH, QUIET, SCRATCH, THREADS, WholeNumbers, set_threads
+from nestedcc.memory import as_bytes
 
 
 def _study_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -20,6 +18,10 @@ def _study_options(command: Callable[..., None]) -> Callable[..., None]:
         click.option("--out", type=PATH, metavar="DIR", help="The run's folder.  [default: runs/<name>]"),
         click.option("--seed", type=int, metavar="N", help="Use this seed in place of the study's."),
         THREADS,
+        MEMORY,
+        SCRATCH,
+        click.option("--engine", type=click.Choice(["local", "spark"]), default="local", help="Run here, or on Spark."),
+        click.option("--master", metavar="URL", help="Spark's master.  [default: Spark's own setting, or local[*]]"),
         click.option("--no-report", is_flag=True, help="Write the data files only."),
         click.option(
             "--export",
@@ -65,6 +67,10 @@ def _execute(
     out: Path | None,
     seed: int | None,
     threads: int | None,
+    memory: str | None,
+    scratch: Path | None,
+    engine: str,
+    master: str | None,
     no_report: bool,
     export: tuple[str, ...],
     force: bool,
@@ -77,9 +83,11 @@ def _execute(
     folder = out or Path("runs", checked.name)
     with reporting(quiet):
         from nestedcc.runs.extras import Extras
+        from nestedcc.runs.machine import Machine
         from nestedcc.runs.pipeline import execute
 
-        result = execute(command, checked, folder, threads, force, Extras(not no_report, export))
+        machine = Machine(threads, as_bytes(memory), engine, master, scratch)
+        result = execute(command, checked, folder, machine, force, Extras(not no_report, export))
     click.echo(f"{result!r}\n\nWritten to {folder}" + f"\nThe report is {folder / 'report.html'}" * (not no_report))
     if result.audit and not result.audit["ok"]:
         sys.exit(1)

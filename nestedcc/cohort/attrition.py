@@ -1,5 +1,7 @@
 """Who is left after each rule: the attrition table, kept as the rules are applied."""
 
+from bisect import bisect_right
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -19,6 +21,12 @@ ATTRITION_SCHEMA = pl.Schema(
         "people": pl.Int64(),
         "cases": pl.Int64(),
     }
+)
+# The rules after the exclusions, in order. Some are listed only if the rows call for them.
+_RULES = (
+    *("Empty entry", "Empty birth", "Empty origin", "Empty event", "Empty matching value", "No time at risk"),
+    *("Outcome before first at risk", "Spells after the first outcome", "Outcome outside follow-up"),
+    *("Follow-up ended by", "Empty matching value at the time"),
 )
 
 
@@ -54,6 +62,24 @@ class Attrition:
         present = self._people.with_any(self.kept)
         rows, people, cases = (int(np.count_nonzero(flags)) for flags in (self.kept, present, present & self._cases))
         self.steps.append(Step(reason, rows, people, cases, censored))
+
+
+def added_up(parts: Sequence[list[Step]], exclusions: int) -> list[Step]:
+    """The steps of a cohort from those of its parts. A part that does not list a rule lost no one to it."""
+
+    def places(steps: list[Step]) -> list[tuple[int, int]]:
+        rules = [-1] * (exclusions + 1) + [
+            _RULES.index(own.reason.partition(":")[0]) for own in steps[exclusions + 1 :]
+        ]
+        return [(rule, rules[:k].count(rule)) for k, rule in enumerate(rules)]
+
+    placed, found = [(places(steps), steps) for steps in parts], []
+    for place, named in sorted({place: step for own in placed for place, step in zip(*own, strict=True)}.items()):
+        left = [steps[bisect_right(own, place) - 1] for own, steps in placed]
+        counts = (sum(getattr(step, name) for step in left) for name in ("rows", "people", "cases"))
+        censored = None if named.censored is None else sum(step.censored or 0 for step in left)
+        found.append(Step(named.reason, *counts, censored=censored))  # type: ignore[misc]
+    return found
 
 
 def attrition_table(steps: list[Step]) -> pl.DataFrame:

@@ -48,9 +48,11 @@ class Linked:
     """`excluding` has the records of each [[exclude]] that names a table, by its number from 1.
 
     `first_dates` names the columns from [dates]. A study `looks_back` if it has records, and exposures or exclusions.
+    If the cohort `is_part` of a larger one, it may have no case.
     """
 
     people: People
     excluding: Mapping[int, Records] = field(default_factory=dict)
     first_dates: Collection[str] = ()
     looks_back: bool = False
+    is_part: bool = False

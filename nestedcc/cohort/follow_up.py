@@ -72,7 +72,7 @@ def build_cohort(
         censored = int(np.count_nonzero(people.with_any(attrition.kept & (ends < stop))))
         stop, is_case = np.minimum(stop, ends), is_case & (stop <= ends)
         attrition.remove(f"Follow-up ended by: {reason}", ~_reaches(stop, start, on_entry), is_case, censored)
-    if needs_cases or not attrition.kept.any():
+    if not linked.is_part and (needs_cases or not attrition.kept.any()):
         require_cases(attrition.steps)
 
     kept = slice(None) if attrition.kept.all() else np.flatnonzero(attrition.kept)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nestedcc.cohort.attrition import Step, require_cases
+from nestedcc.cohort.attrition import Step
 from nestedcc.cohort.matching import matching_strata, read_calipers
 from nestedcc.cohort.spells import Cohort
 from nestedcc.exposures.covariates import Covariates
@@ -22,5 +22,4 @@ def match_over_time(cohort: Cohort, covariates: Covariates, matching: Matching) 
     pieces = pieces.take(kept)
     rows, people = (int(np.count_nonzero(np.bincount(numbers))) for numbers in (parent[kept], pieces.person))
     steps = [*cohort.attrition, Step("Empty matching value at the time", rows, people, int(pieces.is_case.sum()))]
-    require_cases(steps)
     return replace(cohort, spells=pieces, attrition=steps)

@@ -15,14 +15,14 @@ import polars as pl
 from nestedcc.arrays import Floats, Integers, boundaries, places_in_runs, run_starts
 from nestedcc.cohort.risk_sets import RiskSets
 from nestedcc.models import risk_kernels
+from nestedcc.models.at_risk import AtRisk, Sums
 from nestedcc.models.design import Design
 from nestedcc.models.estimate import Inference, estimate
 from nestedcc.models.fit import Fit
 from nestedcc.models.likelihood import Derivatives, cross_products, total
-from nestedcc.models.risk_sums import Shard, empty_cells, lay_out
+from nestedcc.models.risk_sums import lay_out
 from nestedcc.models.robust import by_cluster, sandwich
 from nestedcc.study.schema import CoxTies
-from nestedcc.threads import in_parallel
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,11 @@ class _Terms:
 
 
 class PartialLikelihood:
-    """`cases` lists the spells that end in the outcome and have values. There must be one."""
+    """`cases` lists the spells that end in the outcome and have values. There must be one.
+
+    `leading` has one of them for each risk set, and `centres` a row for each stratum. With those, the sums of
+    `at_risk` can be made elsewhere.
+    """
 
     def __init__(
         self, frame: pl.DataFrame, design: Design, risk_sets: RiskSets, ties: CoxTies, weights: Weights | None = None
@@ -116,18 +120,21 @@ class PartialLikelihood:
         spells, complete = risk_sets.spells, design.complete(frame)
         layout = lay_out(risk_sets, np.ones(len(spells.row), np.bool_) if complete.all() else complete[spells.row])
         case_values, case_strata = design.values(frame, spells.row[layout.cases]), spells.stratum[layout.cases]
-        centres = _medians(case_values, case_strata, risk_sets.strata)
-        self._matrix = design.matrix(frame, spells.row[layout.spells], spells.stratum[layout.spells], centres)
-        self._spells, self.cases, self._shards, self._query = layout.spells, layout.cases, layout.shards, layout.query
-        self._centres = centres[case_strata]
+        self.centres = _medians(case_values, case_strata, risk_sets.strata)
+        matrix = design.matrix(frame, spells.row[layout.spells], spells.stratum[layout.spells], self.centres)
+        self._spells, self.cases, self._query = layout.spells, layout.cases, layout.query
+        self._centres = self.centres[case_strata]
         self._cases = np.ascontiguousarray(case_values.T - self._centres)
-        self._weights = np.empty((len(self._matrix), 2))
         edges = boundaries(run_starts(layout.query))
         self._first_cases, tied = edges[:-1], np.diff(edges)
         # Efron: the k-th of d tied cases finds the share k / d of each of them already gone.
         self._gone = places_in_runs(tied) / tied[layout.query] if ties == "efron" and tied.max() > 1 else None
 
-        self._at_risk = None if weights is None else weights.at_risk[layout.spells]
+        self.leading = layout.cases[self._first_cases]
+        self._rows = AtRisk(
+            matrix, layout.shards, len(tied), None if weights is None else weights.at_risk[layout.spells]
+        )
+        self.at_risk: Sums = self._rows
         ones = np.ones(len(layout.cases))
         self._own_at_risk = ones if weights is None else weights.at_risk[layout.cases]
         self._as_case = ones if weights is None else weights.as_case[layout.cases]
@@ -138,12 +145,7 @@ class PartialLikelihood:
         terms, cases, shared = self._terms(coef), self._cases, self._shared
         steps = shared / terms.denominator
         hazard = np.column_stack([-terms.shift[self._first_cases], self._by_query(steps)])
-
-        def squares_of(shard: Shard) -> Floats:
-            expected = shard.backward(self._weights[shard.rows], hazard[shard.queries])
-            return cross_products(self._matrix[shard.rows], expected)
-
-        squares = np.sum(in_parallel(squares_of, self._shards), axis=0)
+        squares = self.at_risk.squares(coef, hazard)
         surplus = 0.0 if self._gone is None else cross_products(cases, terms.own * self._while_gone(steps))
         return Derivatives(
             value=float((self._as_case * terms.log_own - shared * np.log(terms.denominator)).sum()),
@@ -160,12 +162,11 @@ class PartialLikelihood:
 
         def summed(of_cases: Floats) -> Floats:
             hazard = np.column_stack([-terms.shift[self._first_cases], self._by_query(of_cases)])
-            parts = in_parallel(lambda own: own.backward(self._weights[own.rows], hazard[own.queries]), self._shards)
-            return np.concatenate(parts)
+            return self._rows.expected(coef, hazard)
 
         expected = summed(steps)
         at_risk = np.column_stack(
-            [summed(steps * means[:, k]) - expected * self._matrix[:, column] for k, column in enumerate(columns)]
+            [summed(steps * means[:, k]) - expected * self._rows.matrix[:, column] for k, column in enumerate(columns)]
         )
         average = (self._by_query(means) / self._by_query(np.ones((len(query), 1))))[query]
         as_case = self._as_case[:, None] * (cases - average)
@@ -181,7 +182,7 @@ class PartialLikelihood:
 
     def _terms(self, coef: Floats) -> _Terms:
         query, cases = self._query, self._cases
-        sums = self._risk_set_sums(coef)[query]
+        sums = self.at_risk.sums(coef)[query]
         cells = np.empty((len(cases), 2))
         risk_kernels.weigh(cases, coef, cells)
         relative_shift = cells[:, 0] - sums[:, 0]
@@ -192,19 +193,6 @@ class PartialLikelihood:
             numerator = numerator - self._gone[:, None] * self._by_query(own[:, None] * cases)[query]
         log_own = np.log(cells[:, 1]) + relative_shift
         return _Terms(sums[:, 0], log_own, own, denominator, numerator / denominator[:, None])
-
-    def _risk_set_sums(self, coef: Floats) -> Floats:
-        def part_of(shard: Shard) -> Floats:
-            matrix, weights = self._matrix[shard.rows], self._weights[shard.rows]
-            risk_kernels.weigh(matrix, coef, weights)
-            if self._at_risk is not None:
-                weights[:, 1] *= self._at_risk[shard.rows]
-            return shard.forward(matrix, weights)
-
-        sums = empty_cells(len(self._first_cases), len(coef))
-        for shard, cells in zip(self._shards, in_parallel(part_of, self._shards), strict=True):
-            risk_kernels.merge(cells, shard.queries, sums)
-        return sums
 
     def _while_gone(self, steps: Floats) -> Floats:
         """The part of its time's hazard that each tied case is spared, under Efron's rule."""

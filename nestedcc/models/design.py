@@ -13,6 +13,7 @@ import polars as pl
 from nestedcc.arrays import Flags, Floats, Integers
 from nestedcc.compiled import kernel
 from nestedcc.errors import InputError
+from nestedcc.memory import claim
 from nestedcc.models.classes import Classes, classifications
 from nestedcc.models.codings import check_numeric, code_variable, numbers_of
 from nestedcc.models.formula import MOST_COLUMNS, Formula, Term, Variable
@@ -107,6 +108,7 @@ class Design:
                 "Group the levels of its factors, or match on such a column instead. If it is the whole cohort that "
                 "is too large, set cohort = false under [compare]."
             )
+        claim(f"a model of {self.width:,} columns", 8 * rows * max(self.width - len(self._formula.columns), 0))
 
     def complete(self, frame: pl.DataFrame) -> Flags:
         """Which rows have a value in every column of the model."""

@@ -40,10 +40,10 @@ class Layout:
     shards: list[Shard]
 
 
-def lay_out(risk_sets: RiskSets, usable: Flags) -> Layout:
-    """The usable spells that are in some usable case's risk set. At least one case must be usable."""
+def lay_out(risk_sets: RiskSets, usable: Flags, counted: Flags | None = None) -> Layout:
+    """The usable spells that are in the risk set of a `counted` case, by default a usable one. There must be one."""
     spells = risk_sets.spells
-    counted = usable[risk_sets.cases]
+    counted = usable[risk_sets.cases] if counted is None else counted
     cases, rank = risk_sets.cases[counted], risk_sets.rank[counted]
     # Tied cases share a risk set, unless calipers give each its own.
     opens = np.ones(len(cases), np.bool_) if spells.calipers else run_starts(rank)

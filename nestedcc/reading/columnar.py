@@ -1,5 +1,6 @@
 """Parquet and Arrow files."""
 
+import math
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
@@ -7,14 +8,33 @@ import polars as pl
 
 from nestedcc.reading.values import BATCH_ROWS, gathered
 
+# Enough to be worth a task, and few enough to keep every core busy to the end.
+_SECTION_ROWS = 8_000_000
+
 
 class ParquetFile:
-    def __init__(self, path: Path) -> None:
-        self._path, self._scan = path, pl.scan_parquet(path, glob=False, hive_partitioning=False)
-        self.names = self._scan.collect_schema().names()
+    """With `groups`, its batches are those of these row groups."""
+
+    def __init__(self, path: Path, groups: Sequence[int] | None = None) -> None:
+        self._path, self._groups = path, groups
+        self.names = self._scan().collect_schema().names() if groups is None else []
 
     def read(self, names: Sequence[str], codes: Collection[str] = ()) -> pl.DataFrame:
-        return self._scan.select(names).collect()
+        return self._scan().select(names).collect()
+
+    def count_rows(self) -> int:
+        return int(self._scan().select(pl.len()).collect().item())
+
+    def sections(self) -> list["ParquetFile"]:
+        import pyarrow.parquet
+
+        metadata = pyarrow.parquet.read_metadata(self._path)
+        groups, each = range(metadata.num_row_groups), metadata.num_rows / max(metadata.num_row_groups, 1)
+        size = math.ceil(_SECTION_ROWS / max(each, 1))
+        return [ParquetFile(self._path, groups[first : first + size]) for first in groups[::size]]
+
+    def _scan(self) -> pl.LazyFrame:
+        return pl.scan_parquet(self._path, glob=False, hive_partitioning=False)
 
     def batches(self, names: Sequence[str], codes: Collection[str] = ()) -> Iterator[pl.DataFrame]:
         # polars' own reading in batches is not a stable part of it. A study of one table need not load pyarrow.
@@ -24,7 +44,7 @@ class ParquetFile:
         coded = [name for name in codes if name in names]
         options = {"read_dictionary": coded, "pre_buffer": False, "buffer_size": 1 << 20}
         with pyarrow.parquet.ParquetFile(self._path, **options) as parquet:
-            batches = parquet.iter_batches(BATCH_ROWS, columns=names, use_threads=False)
+            batches = parquet.iter_batches(BATCH_ROWS, self._groups, columns=names, use_threads=False)
             yield from gathered(map(pl.DataFrame, batches), BATCH_ROWS)
 
 

@@ -11,7 +11,7 @@ import duckdb
 import polars as pl
 
 from nestedcc.errors import InputError, UnknownColumn, suggest
-from nestedcc.notices import warn
+from nestedcc.notices import unheard, warn
 from nestedcc.reading.engine import Stream, connect
 from nestedcc.reading.names import folded
 from nestedcc.reading.sql_uses import uses_in
@@ -37,7 +37,7 @@ class Expression:
     def __init__(self, text: str, available: Collection[str], key: str, more_to_come: bool = False) -> None:
         # Text from a web page has no-break spaces. Within quotes they may be meant.
         text = re.sub("('[^']*'|\"[^\"]*\")|\u00a0", lambda found: found[1] or " ", unicodedata.normalize("NFC", text))
-        self._text, self._more_to_come = text, more_to_come
+        self._text, self._key, self._more_to_come = text, key, more_to_come
         self._place = f"{key} = {text!r}"
         self.columns: list[str] = []
         with connect() as connection:
@@ -51,6 +51,9 @@ class Expression:
         for node in _nodes(tree):
             self._check(node, available)
         self._root = tree["statements"][0]["node"]["select_list"][0]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _parsed_again, (self._text, self.columns, self._key, self._more_to_come)
 
     def uses(self, result: Use = Use.NONE, times: Collection[str] = ()) -> dict[str, Use]:
         """What it does with each of its columns, given what is done with its value."""
@@ -218,3 +221,8 @@ def _for_sql(column: pl.Series, integers: pl.DataType) -> pl.Series:
         return widened(column)
     converted = column.cast(integers, strict=False)
     return converted if converted.null_count() == column.null_count() else column
+
+
+def _parsed_again(text: str, columns: list[str], key: str, more_to_come: bool) -> Expression:
+    with unheard():
+        return Expression(text, columns, key, more_to_come)

@@ -1,6 +1,7 @@
 """A table in one file or several of one format, perhaps in folders that give it further columns."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from copy import copy
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 from urllib.parse import unquote
@@ -41,7 +42,8 @@ class Files(Source):
             self.files = find_files(path, base)
         self._options, kind = options, format_of(self.files[0])
         self.is_text, self.lacks_integers, self.keys = kind in _KEYS, kind == "statistical", _KEYS.get(kind, ())
-        self._partitions = _partition_values(self.files)
+        text = _partition_values(self.files)
+        self._partitions = text if self.is_text else pl.DataFrame(list(map(_partition_typed, text)))
         self._delimited: dict[Path, DelimitedFile] = {}
         self._opened = {file: self._open(file) for file in self.files}
         self.separators = {opened.separator for opened in self._delimited.values()} or {None}
@@ -71,8 +73,31 @@ class Files(Source):
                 for rows in opened.batches(list(own.values()), [own[name] for name in codes if name in own]):
                     yield self._part(file, rows, own, names)
 
+    def count_rows(self) -> int:
+        if not (parquet := self._parquet()):
+            return super().count_rows()
+        with reading(self.files[0]):
+            return sum(own.count_rows() for own in parquet)
+
+    def sections(self) -> Sequence[Source]:
+        """Those of Parquet are small enough to send to another machine."""
+        if not (parquet := self._parquet()):
+            return [self]
+        found = []
+        for k, (file, opened) in enumerate(zip(self.files, parquet, strict=True)):
+            with reading(file):
+                sections = opened.sections()
+            for section in sections:
+                found.append(own := copy(self))
+                own.files, own._opened, own._spellings = [file], {file: section}, {file: self._spellings[file]}
+                own._partitions, own._options = self._partitions.slice(k, 1), FileOptions()
+        return found
+
     def notes(self) -> list[dict[str, Any]]:
         return [{"name": file.name, **own.notes} for file, own in self._opened.items() if hasattr(own, "notes")]
+
+    def _parquet(self) -> list[ParquetFile]:
+        return [own for own in self._opened.values() if isinstance(own, ParquetFile)]
 
     def _open(self, file: Path) -> _File:
         """A format's library is loaded only if it is needed."""
@@ -132,8 +157,7 @@ class Files(Source):
         def column(name: str) -> pl.Series:
             if name in own:
                 return rows[own[name]].alias(name)
-            values = self._partitions[name] if self.is_text else _partition_typed(self._partitions[name])
-            return values.new_from_index(self.files.index(file), rows.height)
+            return self._partitions[name].new_from_index(self.files.index(file), rows.height)
 
         return Part(str(file), pl.DataFrame([column(name) for name in names]))
 

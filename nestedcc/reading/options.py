@@ -2,12 +2,15 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Literal
 
 from nestedcc.reading.missing_words import MISSING_WORDS, USUAL_MISSING_WORDS
 from nestedcc.reading.names import folded
 from nestedcc.reading.uses import COMPUTED, Use
+
+if TYPE_CHECKING:
+    from nestedcc.reading.sources import Source
 
 # Under version 1, only ISO dates and plain numbers were recognised. A stored run is read again as it was then.
 READING_VERSION = 2
@@ -19,6 +22,7 @@ class FileOptions:
     """The first six are the study file's keys, and `home` is where they are written, if anywhere.
 
     The header is the row with most of the `expected` names. With `in_digits`, 20100131 stays a number.
+    `sources` stand in for the paths of some tables, by their homes.
     """
 
     encoding: str | None = None
@@ -31,6 +35,7 @@ class FileOptions:
     expected: tuple[str, ...] = ()
     in_digits: bool = False
     version: int = READING_VERSION
+    sources: Mapping[str | None, "Source"] = field(default_factory=dict)
 
     def own_format(self, column: str) -> str | None:
         """The date format that is given for this very column."""

@@ -20,12 +20,13 @@ class Source:
     """`keys` are those of encoding, separator, decimal and sheet that can apply.
 
     With `is_text`, it has no types, or none that can be trusted, and its cells come as trimmed text. The values of
-    `labelled` columns have labels, which are not read.
+    `labelled` columns have labels, which are not read. If it `is_part`, it has the rows of only some of the people.
     """
 
     names: list[str]
     files: Sequence[Path] = ()
     is_text = False
+    is_part = False
     lacks_integers = False
     keys: Collection[str] = ()
     labelled: Collection[str] = ()
@@ -38,6 +39,13 @@ class Source:
     def batches(self, names: Sequence[str], codes: Collection[str] = ()) -> Iterator[Part]:
         """All rows, few enough at a time. `codes` are labels with few distinct values."""
         yield from self.parts(names, {})
+
+    def count_rows(self) -> int:
+        return sum(part.rows.height for part in self.batches(self.names[:1]))
+
+    def sections(self) -> Sequence["Source"]:
+        """Runs of its rows, in order, whose batches can be read at the same time."""
+        return [self]
 
     def notes(self) -> list[dict[str, Any]]:
         """What was found out about each file's layout, for the manifest."""

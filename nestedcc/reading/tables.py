@@ -63,6 +63,8 @@ def open_table(source: Any, expected: Iterable[str] = (), in_digits: bool = Fals
 
 def open_stored(path: str, table: str | None, base: Path, options: FileOptions, likely: str | None = None) -> "Table":
     """Without `table`, a database gives its only table, or else the one called `likely`."""
+    if options.home in options.sources:
+        return Table(options.sources[options.home], options, path)
     with reading(path):
         database = find_database(path, base)
     if database is not None:
@@ -77,16 +79,20 @@ def open_stored(path: str, table: str | None, base: Path, options: FileOptions, 
 
 
 class Table:
+    """Whoever links it sets `id`, its column of ids, and `tally`, what became of its rows."""
+
     def __init__(self, source: Source, options: FileOptions, origin: str) -> None:
-        self._source, self._options, self._origin = source, options, origin
+        self.source, self._options, self._origin = source, options, origin
         self.files, self.is_text, self.in_digits = source.files, source.is_text, options.in_digits
+        self.home, self.is_part, self.id = options.home, source.is_part, ""
+        self.tally: Any = None
         self._stored = {name: name for name in source.names}
         self.names = list(source.names)
         self._conversions: dict[str, str] = {}
         # Those columns of a frame that were read as dates.
         self.as_given: list[pl.Series] = []
-        marks = cache(lambda: marks_in(rows for _, rows in source.batches(source.names)))
-        self.rules = Rules(options, Habits(source.separators, marks), source.is_text, source.lacks_integers)
+        habits = Habits(source.separators, cache(self._marks))
+        self.rules = Rules(options, habits, source.is_text, source.lacks_integers)
         self._check_keys()
 
     def respell(self, wanted: Iterable[str]) -> None:
@@ -95,11 +101,14 @@ class Table:
         self._stored = {spellings.get(name, name): stored for name, stored in self._stored.items()}
         self.names = list(self._stored)
 
+    def stored(self, name: str) -> str:
+        return self._stored.get(name, name)
+
     def read(self, names: Sequence[str], uses: Uses) -> pl.DataFrame:
         """These columns, rows in their given order."""
         uses = {name: uses.get(name, Use.NONE) for name in names}
         stored_uses = {self._stored[name]: use for name, use in uses.items()}
-        parts = [self._renamed(part, names) for part in self._source.parts(list(stored_uses), stored_uses)]
+        parts = [self._renamed(part, names) for part in self.source.parts(list(stored_uses), stored_uses)]
 
         def examine(name: str) -> tuple[pl.Series, Survey]:
             pieces = [(origin, self._blanked(tidy(rows[name]), uses[name])) for origin, rows in parts]
@@ -122,14 +131,14 @@ class Table:
             if column.dtype == pl.String and Use.TEXT not in uses[column.name]:
                 self._question_missing_words(column, uses[column.name])
         for name, use in uses.items():
-            if Use.TERM in use and Use.CODE not in use and self._stored[name] in self._source.labelled:
+            if Use.TERM in use and Use.CODE not in use and self._stored[name] in self.source.labelled:
                 _question_labelled(frame[name])
         return frame
 
     def batches(self, names: Sequence[str], uses: Uses) -> Iterator[Part]:
         """These columns a part at a time, as stored: all text, if `is_text`. Those used as codes have few values."""
         codes = [self._stored[name] for name in names if Use.CODE in uses.get(name, Use.NONE)]
-        for part in self._source.batches([self._stored[name] for name in names], codes):
+        for part in self.source.batches([self._stored[name] for name in names], codes):
             origin, rows = self._renamed(part, names)
             yield Part(origin, pl.DataFrame([self._blanked(own, uses.get(own.name, Use.NONE)) for own in rows]))
 
@@ -169,11 +178,19 @@ class Table:
         """How the files were cut and the columns converted, as far as that was a choice."""
         spellings = {name: stored for name, stored in self._stored.items() if name != stored}
         found = {
-            "files": list(self._source.notes()),
+            "files": list(self.source.notes()),
             "headings": spellings,
             "columns": dict(sorted(self._conversions.items())),
         }
         return {key: value for key, value in found.items() if value}
+
+    def _marks(self) -> set[str]:
+        if self.is_part:
+            raise InputError(
+                f"{self._origin} has numbers such as 1,234 or 1.234, and a shard has too little of it to tell their "
+                f"decimal mark. Add {self._options.setting('decimal', '.', ',')}."
+            )
+        return marks_in(rows for _, rows in self.source.batches(self.source.names))
 
     def _renamed(self, part: Part, names: Sequence[str]) -> Part:
         return Part(part.origin, pl.DataFrame([part.rows[self._stored[name]].alias(name) for name in names]))
@@ -183,7 +200,7 @@ class Table:
 
     def _check_keys(self) -> None:
         for key in ("encoding", "separator", "decimal", "sheet"):
-            if getattr(self._options, key) is not None and key not in self._source.keys:
+            if getattr(self._options, key) is not None and key not in self.source.keys:
                 raise InputError(f"{key} has no use with {self._origin}, whose format settles that. Remove it.")
         known: Collection[str] = set(map(folded, self.names))
         for key in ("date_format", "missing"):

@@ -39,7 +39,8 @@ class CodeList:
             passed_over = [cell for _, others in lists for cell in others]
             if not codes:
                 raise InputError(f"{key}.codes: {given} holds no code. Put one on each line.")
-        self._written = pl.Series(list(codes), dtype=pl.String)
+        self.written = list(codes)
+        self._written = pl.Series(self.written, dtype=pl.String)
         self._passed_over = as_codes(pl.Series(passed_over, dtype=pl.String), exact)
         self._stems = as_codes(self._written.str.strip_suffix("*"), exact)
         for code in self._written.filter(self._stems.str.contains("*", literal=True)):

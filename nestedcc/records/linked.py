@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from nestedcc.arrays import Integers, offsets, places_in_runs, stable_order
-from nestedcc.cohort.dated import Linked
+from nestedcc.cohort.dated import Linked, Records
 from nestedcc.cohort.extract import NO_ROWS, parse_columns, trace, with_computed
 from nestedcc.cohort.people import People
 from nestedcc.cohort.times import as_column
@@ -52,6 +52,7 @@ class LinkedCohort:
         self.looks_back = bool(self.registry.keys) and bool(study.exclude or study.exposures)
         self.in_digits = options.in_digits
         self._table.respell([] if cohort.id in study.columns else [cohort.id])
+        self._table.id = cohort.id
         self._list_names()
         self.follow_up: FollowUp = cohort
         if study.outcome is not None:
@@ -83,6 +84,11 @@ class LinkedCohort:
             firsts[_OUTCOME] = [key for key in early if key.startswith("outcome")]
         return frame.hstack([self._first_date(keys).alias(name) for name, keys in firsts.items()])
 
+    def resume(self, people: People, records: dict[str, Records]) -> None:
+        """In the place of reading it, with what an earlier reading found."""
+        self._people = people
+        self.registry.records |= records
+
     def as_times(self, column: pl.Series, use: Use = Use.TIME) -> pl.Series:
         """By the keys of the table that it comes from. A computed column goes by the cohort's."""
         if column.name in self._study.dates:
@@ -98,7 +104,9 @@ class LinkedCohort:
         """What the rules of time need besides the columns, once those are read."""
         study, records = self._study, self.registry.records
         excluding = {k: records[f"exclude[{k}]"] for k, rule in enumerate(study.exclude, 1) if rule.table is not None}
-        return Linked(self._people, excluding, list(study.dates), looks_back=self.looks_back)
+        return Linked(
+            self._people, excluding, list(study.dates), looks_back=self.looks_back, is_part=self._table.is_part
+        )
 
     def check_units(self, dated: bool) -> None:
         for records in self.registry.records.values():

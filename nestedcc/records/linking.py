@@ -1,5 +1,6 @@
 """From the ids in another table to the cohort's people. Ids link when their text is the same."""
 
+from dataclasses import dataclass, replace
 from itertools import count
 
 import numpy as np
@@ -69,8 +70,46 @@ class Linker:
         return keys.to_numpy(writable=True)
 
 
+@dataclass(frozen=True)
+class Links:
+    """How many of a table's rows belong to no one in the cohort. `stranger` and `known` are examples of ids."""
+
+    key: str
+    rows: int
+    unknown: int
+    stranger: str | None
+    known: str
+    hint: str
+
+    def plus(self, other: "Links") -> "Links":
+        rows, unknown = self.rows + other.rows, self.unknown + other.unknown
+        return Links(self.key, rows, unknown, self.stranger or other.stranger, self.known, self.hint or other.hint)
+
+    def with_strangers(self, rows: int) -> "Links":
+        return replace(self, rows=self.rows + rows, unknown=self.unknown + rows)
+
+    def counts(self) -> dict[str, int]:
+        return {"rows": self.rows, "unknown_person": self.unknown}
+
+    def report(self) -> dict[str, int]:
+        example = "all empty" if self.stranger is None else f"such as {self.stranger!r}"
+        if not self.rows:
+            warn(f"{self.key} has no rows. Check that it is the right file, and that it is complete.")
+        elif self.unknown == self.rows:
+            raise InputError(
+                f"{self.key} links to no one: its ids are {example}, and the cohort's such as {self.known!r}. "
+                f"Check its id column, and that both tables are from one extract.{self.hint}"
+            )
+        elif self.unknown:
+            warn(
+                f"{self.key}: left out {counted(self.unknown, 'row')} of {self.rows:,}, whose ids ({example}) "
+                f"are not in the cohort.{self.hint}"
+            )
+        return self.counts()
+
+
 class Linkage:
-    """How many of a table's rows belong to no one in the cohort."""
+    """`Links` in the making."""
 
     def __init__(self, key: str, linker: Linker) -> None:
         self._key, self._ids = key, linker.ids
@@ -84,26 +123,14 @@ class Linkage:
         some = plain_ids(tidy(ids.gather(unknown[: _STRANGERS_KEPT - len(self._strangers)])))
         self._strangers += some.drop_nulls().cast(pl.String).to_list()
 
-    def report(self) -> dict[str, int]:
-        example = f"such as {self._strangers[0]!r}" if self._strangers else "all empty"
-        if not self.rows:
-            warn(f"{self._key} has no rows. Check that it is the right file, and that it is complete.")
-        elif self.unknown == self.rows:
-            raise InputError(
-                f"{self._key} links to no one: its ids are {example}, and the cohort's such as {str(self._ids[0])!r}. "
-                f"Check its id column, and that both tables are from one extract.{self._question_zeros()}"
-            )
-        elif self.unknown:
-            warn(
-                f"{self._key}: left out {counted(self.unknown, 'row')} of {self.rows:,}, whose ids ({example}) "
-                f"are not in the cohort.{self._question_zeros()}"
-            )
-        return {"rows": self.rows, "unknown_person": self.unknown}
+    def links(self) -> Links:
+        stranger, hint = (self._strangers[0], self._question_zeros()) if self._strangers else (None, "")
+        return Links(self._key, self.rows, self.unknown, stranger, str(self._ids[0]), hint)
 
     def _question_zeros(self) -> str:
         bare = {stranger.lstrip("0"): stranger for stranger in self._strangers}
         known = self._ids.cast(pl.String)
-        alike = known.filter(known.str.strip_chars_start("0").is_in(list(bare))) if bare else known.clear()
+        alike = known.filter(known.str.strip_chars_start("0").is_in(list(bare)))
         if alike.is_empty():
             return ""
         return (

@@ -9,7 +9,7 @@ from nestedcc.arrays import Flags
 from nestedcc.cohort.dated import Records
 from nestedcc.reading.options import FileOptions
 from nestedcc.records.linking import Linker
-from nestedcc.records.scanning import Scanner
+from nestedcc.records.scanning import Scanned, Scanner
 from nestedcc.records.selecting import Selector
 from nestedcc.study.records import Exposure
 from nestedcc.study.schema import Study, selections, study_folder
@@ -26,7 +26,9 @@ class Registry:
         }
         self.tables = {f"tables.{name}": scanner.table for name, scanner in scanners.items()}
         self._scanner_of: dict[str, tuple[str, Scanner]] = {}
+        self._scanners = {f"tables.{name}": scanner for name, scanner in scanners.items()}
         self.files: list[Path] = []
+        self.codes: dict[str, list[str]] = {}
         for key, selection in selections(study).items():
             scanner, first_only = scanners[selection.table], key.startswith(("dates.", "outcome"))
             if isinstance(selection, Exposure):
@@ -35,6 +37,8 @@ class Registry:
             scanner.selectors.append(selector)
             self._scanner_of[key] = selection.table, scanner
             self.files += [*scanner.table.files, *(selector.codes.files if selector.codes else [])]
+            if selector.codes:
+                self.codes[key] = selector.codes.written
         self.keys = list(self._scanner_of)
         self.records: dict[str, Records] = {}
         self.summary: dict[str, Any] = {}
@@ -49,6 +53,10 @@ class Registry:
                 name, scanner = self._scanner_of[key]
                 records, self.summary[f"tables.{name}"] = scanner.scan(linker, among)
                 self.records |= records
+
+    def report(self, table: str, scanned: Scanned) -> dict[str, Any]:
+        """For a table that has been scanned in parts."""
+        return self._scanners[table].report(scanned)
 
 
 def _named(study: Study, table: str) -> tuple[str, ...]:

@@ -1,6 +1,8 @@
 """One pass over a table of dated records, which serves every selection from it."""
 
-from dataclasses import dataclass
+from collections import Counter
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +13,7 @@ from nestedcc.arrays import Flags, Floats, Integers
 from nestedcc.cohort.dated import Records
 from nestedcc.cohort.times import with_open_ends
 from nestedcc.errors import InputError, counted
-from nestedcc.notices import warn
+from nestedcc.notices import unheard, warn
 from nestedcc.progress import detail
 from nestedcc.reading.names import require_column
 from nestedcc.reading.options import FileOptions
@@ -20,7 +22,7 @@ from nestedcc.reading.time_columns import as_numbers, dates_or_numbers
 from nestedcc.reading.uses import Use, merged
 from nestedcc.reading.values import check_plain, distinct, is_all_empty, is_dated, tidy
 from nestedcc.records.codes import as_codes
-from nestedcc.records.linking import Linkage, Linker
+from nestedcc.records.linking import Linkage, Linker, Links
 from nestedcc.records.selecting import Operand, Picked, Selector
 from nestedcc.records.sources import open_source
 from nestedcc.study.records import RecordTable
@@ -37,6 +39,30 @@ class _Batch:
     dated: bool | None
     codes: pl.DataFrame
     picked: list[Picked]
+
+
+@dataclass(frozen=True)
+class Scanned:
+    """What became of a table's rows. `kinds` says whether its times are dates, and `counts` go by selection."""
+
+    links: Links
+    undated: int
+    kinds: set[bool | None]
+    codes: pl.DataFrame
+    counts: dict[str, Counter[str]]
+
+    def plus(self, other: "Scanned") -> "Scanned":
+        counts = {
+            key: Counter({name: own[name] + other.counts[key][name] for name in own})
+            for key, own in self.counts.items()
+        }
+        codes = pl.concat([self.codes, other.codes]).group_by("code").sum()
+        return Scanned(
+            self.links.plus(other.links), self.undated + other.undated, self.kinds | other.kinds, codes, counts
+        )
+
+    def with_strangers(self, rows: int) -> "Scanned":
+        return replace(self, links=self.links.with_strangers(rows))
 
 
 class Scanner:
@@ -77,15 +103,25 @@ class Scanner:
             for selector, picked in zip(self.selectors, batch.picked, strict=True):
                 selector.keep(picked, len(linker.ids))
             detail(f"{linkage.rows:,} records of {self._name}")
-        if len(kinds) > 1:
-            raise InputError(f"{self._key}.date holds both dates and numbers. Write all as one or the other.")
-
-        summary: dict[str, Any] = linkage.report() | {"without_date": undated, "selections": {}}
-        for selector in self.selectors:
-            found = {"codes": selector.codes.report(self._name, codes["code"], codes["rows"])} if selector.codes else {}
-            summary["selections"][selector.key] = selector.report() | found
-        self._question_undated(summary)
+        counts = {selector.key: selector.counts for selector in self.selectors}
+        self.table.tally = scanned = Scanned(linkage.links(), undated, kinds, codes, counts)
+        # A part may well link to no one. Its other errors cannot wait for the whole table's report.
+        with unheard() if self.table.is_part else nullcontext():
+            summary = self._report_records(scanned) if self.table.is_part else self.report(scanned)
         return {selector.key: selector.finish(next(iter(kinds), None)) for selector in self.selectors}, summary
+
+    def report(self, scanned: Scanned) -> dict[str, Any]:
+        return scanned.links.report() | self._report_records(scanned)
+
+    def _report_records(self, scanned: Scanned) -> dict[str, Any]:
+        if len(scanned.kinds) > 1:
+            raise InputError(f"{self._key}.date holds both dates and numbers. Write all as one or the other.")
+        summary: dict[str, Any] = {"without_date": scanned.undated, "selections": {}}
+        for selector in self.selectors:
+            found = {"codes": selector.codes.report(self._name, *scanned.codes)} if selector.codes else {}
+            summary["selections"][selector.key] = selector.report(scanned.counts[selector.key]) | found
+        self._question_undated(summary)
+        return summary
 
     def _examine(self, batch: pl.DataFrame, linker: Linker, types: ColumnTypes, among: Flags | None) -> _Batch:
         try:

@@ -82,7 +82,7 @@ class Selector:
         self._first_only = first_only
         self._first: Floats | None = None
         self._parts: list[Records] = []
-        self._counts = Counter(records=0, without_date=0, without_value=0)
+        self.counts = Counter(records=0, without_date=0, without_value=0)
 
     def pick(
         self, batch: pl.DataFrame, types: ColumnTypes, whole: Records, candidates: Flags, among: Flags | None
@@ -110,7 +110,7 @@ class Selector:
         return Picked(replace(found, time=found.time.astype(np.int32)) if found.dated else found, counts)
 
     def keep(self, picked: Picked, people: int) -> None:
-        self._counts.update(picked.counts)
+        self.counts.update(picked.counts)
         if self._first_only:
             self._first = np.full(people, np.inf) if self._first is None else self._first
             np.minimum.at(self._first, picked.records.person, picked.records.time.astype(np.float64))
@@ -127,8 +127,8 @@ class Selector:
         values = [part.value for part in parts if part.value is not None]
         return Records(self.table, dated, person, time, np.concatenate([np.empty(0), *values]) if self._value else None)
 
-    def report(self) -> dict[str, Any]:
-        counts, exposure = self._counts, self._exposure
+    def report(self, counts: Counter[str]) -> dict[str, Any]:
+        exposure = self._exposure
         if exposure is not None and counts["without_value"]:
             empty = f"{self._value_key} is empty in {counted(counts['without_value'], 'record')}"
             if exposure.measure != "status":

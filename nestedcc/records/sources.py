@@ -34,6 +34,7 @@ def open_source(
     id_column = next((name for name in ids if name in table.names), (alike or ids)[0])
     table.respell([id_column])
     require_column(id_column, table.names, f"{key}.id")
+    table.id = id_column
     return table, id_column
 
 
@@ -48,7 +49,12 @@ def read_linked(
         raise InputError(f"{key}: {error}") from None
     linkage = Linkage(key, linker)
     linkage.add(frame[id_column], person)
-    return frame.filter(pl.Series(person >= 0)), person[person >= 0], linkage.report()
+    table.tally = links = linkage.links()
+    return (
+        frame.filter(pl.Series(person >= 0)),
+        person[person >= 0],
+        links.counts() if table.is_part else links.report(),
+    )
 
 
 def rows_of(frame: pl.DataFrame, rows: Integers) -> pl.DataFrame:

@@ -1,6 +1,6 @@
 """A study's models: each fitted to the sets and to the whole cohort, side by side."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +11,7 @@ import polars as pl
 from nestedcc.cohort.extract import Extract
 from nestedcc.cohort.spells import Cohort
 from nestedcc.errors import InputError
+from nestedcc.memory import OverBudget
 from nestedcc.models.fit import Fit, summarise, with_note
 from nestedcc.models.formula import Formula, parse_formula
 from nestedcc.progress import stage
@@ -18,7 +19,6 @@ from nestedcc.report.findings import ModelDetails
 from nestedcc.runs.cautions import cautions
 from nestedcc.runs.curves import spline_curves
 from nestedcc.runs.estimators import Analysis
-from nestedcc.runs.members import Members
 from nestedcc.runs.population import Inputs, Population
 from nestedcc.runs.result import ESTIMATES_SCHEMA, TABLES_SCHEMA
 from nestedcc.runs.risks import check_profiles, risk_curves, risk_table
@@ -51,22 +51,20 @@ class Fitted:
 
 
 def fit_models(
-    inputs: Inputs,
-    formulas: Mapping[str, Formula],
-    extract: Extract,
+    names: Sequence[str],
+    analysis_of: Callable[[str], Analysis],
     population: Population,
-    members: Members,
     people_at_draw: int | None,
     timings: dict[str, float],
 ) -> Fitted:
     """`people_at_draw` is given for stored sets."""
     estimates, tables, risks, summaries = [ESTIMATES_SCHEMA.to_frame()], [TABLES_SCHEMA.to_frame()], [], {}
     details = {}
-    for name, formula in formulas.items():
+    for name in names:
         with in_model(name):
             with stage(f"lay out {name}", timings):
-                analysis = Analysis(name, formula, inputs, extract, population, members)
-                design = analysis.design
+                analysis = analysis_of(name)
+                design, members = analysis.design, analysis.members
             with stage(f"fit {name} to the sets", timings):
                 fits = {"nested": analysis.fit_sample()}
                 found = cautions(analysis, population, people_at_draw)
@@ -83,7 +81,7 @@ def fit_models(
             curves = None
             if (risk := analysis.model.risk) is not None:
                 with stage(f"work out the risks of {name}", timings):
-                    match = list(inputs.study.sampling.match)
+                    match = list(analysis.sampling.match)
                     curves = risk_curves(analysis, risk, fits, match, population.cohort.spells).with_columns(note)
                     risks.append(risk_table(curves, population.cohort.spells.scale))
         details[name] = ModelDetails(
@@ -142,5 +140,7 @@ def _side_by_side(model: str, fits: Mapping[str, Fit]) -> Iterator[pl.DataFrame]
 def in_model(name: str) -> Iterator[None]:
     try:
         yield
+    except OverBudget:
+        raise
     except InputError as error:
         raise InputError(f"models.{name}: {error}") from None

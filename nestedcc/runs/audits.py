@@ -24,10 +24,10 @@ from nestedcc.runs.earlier import Earlier, open_earlier
 from nestedcc.runs.evidence import evidence_of, own_columns, own_sample
 from nestedcc.runs.folder import load_sets
 from nestedcc.runs.manifest import AUDIT, MANIFEST, SETS, as_json, changed_outputs
-from nestedcc.runs.pipeline import draw_or_find
 from nestedcc.runs.places import stored_study
 from nestedcc.runs.population import Inputs, Population, follow
 from nestedcc.runs.verifying import input_changes
+from nestedcc.runs.worked import draw_or_find
 from nestedcc.study.schema import Study
 
 

@@ -23,9 +23,10 @@ from nestedcc.runs.analysis import in_cohort_fits, in_model, parse_models
 from nestedcc.runs.earlier import open_earlier
 from nestedcc.runs.estimators import Analysis
 from nestedcc.runs.members import describe_members
-from nestedcc.runs.pipeline import draw_or_find, with_sampling
+from nestedcc.runs.pipeline import with_sampling
 from nestedcc.runs.population import Inputs, follow
 from nestedcc.runs.risks import period_of
+from nestedcc.runs.worked import draw_or_find
 from nestedcc.study.schema import Study, in_folder, study_folder
 from nestedcc.study.toml_text import read_keys
 

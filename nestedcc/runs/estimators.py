@@ -1,5 +1,6 @@
 """One model of a study: the fit that its estimator makes of the sample, and the one that goes with it in the cohort."""
 
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,13 +8,14 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Flags
+from nestedcc.arrays import Flags, Floats, Integers
 from nestedcc.cohort.attrition import require_cases
 from nestedcc.cohort.extract import Extract
 from nestedcc.cohort.lives import Lives
 from nestedcc.cohort.risk_sets import RiskSets
 from nestedcc.cohort.spells import Spells
 from nestedcc.models.case_cohort import Subcohort, fit_case_cohort
+from nestedcc.models.classes import Classes
 from nestedcc.models.conditional import fit_conditional
 from nestedcc.models.cox import Weights, clustered, fit_cox
 from nestedcc.models.design import Design
@@ -30,6 +32,7 @@ from nestedcc.runs.weighting import check_measured, for_other_event, weights_of_
 from nestedcc.sampling.strata import question_follow_up
 from nestedcc.study.designs import estimator_of, measure_of
 from nestedcc.study.durations import DAYS_IN_A_YEAR
+from nestedcc.threads import in_parallel
 
 
 @dataclass(frozen=True)
@@ -41,12 +44,23 @@ class Rows:
 
 
 class Analysis:
+    """Without `members`, it has only its cohort's side. The `extract` is for a model with an event of its own."""
+
     def __init__(
-        self, name: str, formula: Formula, inputs: Inputs, extract: Extract, population: Population, members: Members
+        self,
+        name: str,
+        formula: Formula,
+        inputs: Inputs,
+        extract: Extract | None,
+        population: Population,
+        members: Members | None,
     ) -> None:
-        self.name, self._inputs, self._population, self.members = name, inputs, population, members
+        self.name, self._inputs, self._population = name, inputs, population
+        if members is not None:
+            require_cases(population.cohort.attrition)
+            self.members = members
         self._study, self._variables, self.model = inputs.study, inputs.variables, inputs.study.models[name]
-        sampling = self._study.sampling
+        self.sampling = sampling = self._study.sampling
         self.estimator = estimator_of(self.model, sampling)
         self.measure = measure_of(self.estimator, sampling)
         self._inference = Inference(self.model.level, self.model.penalty == "firth", self.model.interval == "profile")
@@ -60,9 +74,9 @@ class Analysis:
         self.has_cohort = self.is_compared or not (self.measured or self._variables.exposures_in(self.formula.columns))
 
         self.is_of_risk = self.measure != "rate ratio"
-        require_cases(population.cohort.attrition)
         spells = population.cohort.spells
         if self.model.event is not None:
+            assert extract is not None
             spells = for_other_event(population.cohort, extract.other_events[f"models.{name}.event"])
         self.spells = replace(spells, calipers=[]) if self.estimator == "weighted" else spells
 
@@ -74,7 +88,8 @@ class Analysis:
             design = Design(self.formula, frame, spells.row, spells.is_case)
             design.check_size(len(spells.row) if self.is_compared else 0)
             return design
-        return self._design_of_sample()
+        cohort = self._population.cohort
+        return self._design_of_sample(lambda name: cohort.frame[name].gather(cohort.spells.row))
 
     @cached_property
     def cohort(self) -> Rows:
@@ -160,6 +175,27 @@ class Analysis:
             frame, design, spells.row, spells.stratum, spells.is_case, self.measure, plain, time, cluster
         )
 
+    def events_and_time(self, classifications: Sequence[Classes]) -> list[tuple[Integers, Floats] | None]:
+        """In the cohort, by level. If the model is laid out for everyone, those with its values are counted.
+
+        Otherwise the plain columns can serve, and there is None for any other.
+        """
+        rows = self.cohort if self.has_cohort else self.cohort_as_read
+        frame, spells = rows.frame, rows.spells
+        length = Lives(self.spells).lengths() if self.is_of_risk else spells.length
+        time, cases = np.bincount(spells.row, length, frame.height), spells.row[spells.is_case]
+        is_counted = self.design.complete(frame) if self.has_cohort else True
+
+        def by_level(classes: Classes) -> tuple[Integers, Floats] | None:
+            if not (self.has_cohort or self.are_columns(classes.columns)):
+                return None
+            places, size = (classes.codes(frame) + 1) * is_counted, len(classes.levels) + 1
+            return np.bincount(places[cases], minlength=size)[1:], np.bincount(places, time, size)[1:].astype(
+                np.float64
+            )
+
+        return in_parallel(by_level, classifications)
+
     @cached_property
     def _other_cases(self) -> Flags:
         """For each person, whether they are a case of the model's own event."""
@@ -210,13 +246,13 @@ class Analysis:
             for own in columns
         )
 
-    def _design_of_sample(self) -> Design:
+    def _design_of_sample(self, of_everyone: Callable[[str], pl.Series]) -> Design:
         """Exposures and measurements are known here only for the members, so their levels can depend on the draw."""
-        cohort, values = self._population.cohort, self.sample.frame
+        values = self.sample.frame
         terms = {variable for term in self.formula.terms for variable in term}
         factors = {term.column for term in terms if term.function == "factor" or values[term.column].dtype == pl.String}
         own = [name for name in factors if self._variables.are_columns([name])]
-        everyone = {name: cohort.frame[name].gather(cohort.spells.row) for name in own}
+        everyone = {name: of_everyone(name) for name in own}
         design = Design(self.formula, values, self.sample.spells.row, self.sample.spells.is_case, everyone)
         for name in sorted(
             term.column for term in terms if values[term.column].dtype == pl.Enum and not term.reference

@@ -55,10 +55,7 @@ def own_sample(inputs: Inputs, sets: pl.DataFrame, dated: bool, person: Integers
 
     A run knows each member's `person`. Confirming those is quicker than linking the ids.
     """
-    from nestedcc.auditing.evidence import Sample
-
-    variables, sampling = inputs.variables, inputs.study.sampling
-    own = own_columns(inputs.study, dated)
+    variables, own = inputs.variables, own_columns(inputs.study, dated)
     # A column that is named like one of the sets' own stands under another name.
     names = [name for name in variables.in_sets if name in sets.columns and name not in own]
     names = [name for name in names if not (variables.measurements([name]) or name.startswith("stands_in_"))]
@@ -68,6 +65,14 @@ def own_sample(inputs: Inputs, sets: pl.DataFrame, dated: bool, person: Integers
     elif not people.have_spells:
         # With one row to a person, copying its columns again would test nothing.
         names = [name for name in names if not variables.are_columns([name])]
+    return sample_of(inputs.study, sets, dated, person, names)
+
+
+def sample_of(study: Study, sets: pl.DataFrame, dated: bool, person: Integers, names: list[str]) -> "Sample":
+    """The values of the columns with these `names` are to be checked."""
+    from nestedcc.auditing.evidence import Sample
+
+    sampling, own = study.sampling, own_columns(study, dated)
     return Sample(
         set_id=sets["set_id"],
         person_id=sets["person_id"],

@@ -39,14 +39,28 @@ class Members:
         return {f"stands_in_{model}": found.called & self.draw.is_reserve for model, found in self.stand_ins.items()}
 
 
+@dataclass(frozen=True)
+class LookedUp:
+    """With measurements, `has_row` says which members have any."""
+
+    values: pl.DataFrame
+    has_row: Flags | None
+    short_windows: dict[str, dict[str, int]]
+    tables: dict[str, Any]
+
+
 def describe_members(
     inputs: Inputs, extract: Extract, population: Population, draw: Draw, formulas: Mapping[str, Formula]
 ) -> Members:
+    return with_stand_ins(inputs, formulas, draw, look_up(inputs, extract, population, draw))
+
+
+def look_up(inputs: Inputs, extract: Extract, population: Population, draw: Draw) -> LookedUp:
+    """This needs no whole sets."""
     study, variables, cohort = inputs.study, inputs.variables, population.cohort
     spells, names = cohort.spells.take(draw.members), variables.in_sets
     inputs.read_exposures(names, spells.person)
-    stand_ins: dict[str, StandIns] = {}
-    tables = {}
+    tables, has_row = {}, None
     if inputs.measurements is None:
         values = population.covariates.at(
             spells, draw.time, [name for name in names if not variables.measurements([name])]
@@ -57,13 +71,19 @@ def describe_members(
             assays, inputs.uses, inputs.table.linker, spells.person
         )
         values = population.covariates.at(spells, draw.time, [*names, *assays], measured)
-        values, stand_ins = _with_reserves(inputs, formulas, draw, values, has_row)
 
     chosen = slice(None) if draw.is_reserve is None else np.flatnonzero(~draw.is_reserve)
     looked_at = (spells.take(chosen), draw.time[chosen], draw.rank[chosen] == 0)
     short_windows = {} if cohort.baseline is None else question_windows(study, cohort.baseline, *looked_at)
     question_future_dates(extract, study.dates, variables, values[chosen] if values.width else values, *looked_at)
-    return Members(draw, values, stand_ins, short_windows, tables)
+    return LookedUp(values, has_row, short_windows, tables)
+
+
+def with_stand_ins(inputs: Inputs, formulas: Mapping[str, Formula], draw: Draw, found: LookedUp) -> Members:
+    if found.has_row is None:
+        return Members(draw, found.values, {}, found.short_windows, found.tables)
+    values, stand_ins = _with_reserves(inputs, formulas, draw, found.values, found.has_row)
+    return Members(draw, values, stand_ins, found.short_windows, found.tables)
 
 
 def _with_reserves(

@@ -1,7 +1,7 @@
 """A study from its file to its folder: the stages, in order."""
 
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack, nullcontext
+from contextlib import nullcontext
 from dataclasses import asdict, replace
 from functools import partial
 from os import PathLike
@@ -13,28 +13,22 @@ import polars as pl
 
 from nestedcc.cohort.attrition import Step, attrition_table
 from nestedcc.errors import InputError
+from nestedcc.memory import as_bytes
 from nestedcc.notices import collect_warnings, warn
 from nestedcc.progress import stage
 from nestedcc.report.findings import Findings
-from nestedcc.report.text import describe_dropped
-from nestedcc.runs.analysis import fit_models, in_cohort_fits, other_cases, parse_models
-from nestedcc.runs.earlier import Earlier, open_earlier
-from nestedcc.runs.evidence import auditing
+from nestedcc.runs.analysis import parse_models
+from nestedcc.runs.earlier import open_earlier
 from nestedcc.runs.extras import Extras, findings_of
-from nestedcc.runs.manifest import begin_manifest, fingerprinting, hash_draw
-from nestedcc.runs.members import Members, describe_members, to_pull_next
-from nestedcc.runs.population import Inputs, Population, follow
+from nestedcc.runs.machine import Machine, with_frames, work
+from nestedcc.runs.manifest import begin_manifest
+from nestedcc.runs.members import Members, to_pull_next
 from nestedcc.runs.result import Result
 from nestedcc.runs.saving import check_destination, optional_files, save
 from nestedcc.runs.update import holding
-from nestedcc.runs.weighting import inclusion_chances, with_inclusion_weights
-from nestedcc.sampling.designs import draw_sets
-from nestedcc.sampling.draw import Draw
 from nestedcc.sampling.pull_list import first_pull_lists, in_small_groups, pull_list, split_sets
-from nestedcc.sampling.sets import sets_table
-from nestedcc.sampling.stored import find_again, find_strata_again
 from nestedcc.study.designs import IN_RISK_SETS
-from nestedcc.study.schema import Study, as_study, study_folder
+from nestedcc.study.schema import Study
 from nestedcc.study.values import is_whole
 from nestedcc.threads import limit_threads
 
@@ -49,27 +43,35 @@ def run(
     threads: int | None = None,
     force: bool = False,
     report: bool = True,
+    memory: str | int | None = None,
+    engine: Literal["local", "spark"] = "local",
+    scratch: str | PathLike[str] | None = None,
 ) -> Result:
     """Run a study: build its cohort, draw the sets, and fit each model to them and to the whole cohort.
 
     `study` is a study file's path, a dict of its keys, or a Study; `seed` replaces its seed. The results
     are written to the folder `out`, if one is given, with the `report`. A different draw there is replaced only with
     `force`.
+
+    Within a limit on `memory`, such as "8GB", it spills to a folder in `scratch`. The `engine` "spark" uses the
+    active Spark session, and there a dict may have a Spark DataFrame in the place of any table's path.
     """
     if threads is not None and not (is_whole(threads) and threads >= 1):
         raise InputError(f"threads is {threads!r}. Give a whole number from 1 up, or None for all cores.")
-    return execute("run", as_study(study, seed), None if out is None else Path(out), threads, force, Extras(report))
+    machine = Machine(threads, as_bytes(memory), engine, scratch=None if scratch is None else Path(scratch))
+    checked = with_frames(study, seed, machine)
+    return execute("run", checked, None if out is None else Path(out), machine, force, Extras(report))
 
 
 def execute(
-    command: Command, study: Study, out: Path | None, threads: int | None, force: bool, extras: Extras | None = None
+    command: Command, study: Study, out: Path | None, machine: Machine | None, force: bool, extras: Extras | None = None
 ) -> Result:
-    extras = extras or Extras()
+    machine, extras = machine or Machine(), extras or Extras()
     with nullcontext() if out is None else holding(out):
         if out is not None:
             check_destination(out, command, force, optional_files(command, study, extras))
-        with limit_threads(threads), collect_warnings() as warnings:
-            result, findings = _compute(command, study, out, force)
+        with limit_threads(machine.threads), collect_warnings() as warnings:
+            result, findings = _compute(command, study, out, machine, force)
             result.manifest["warnings"], page = warnings, None
             if out is None:
                 return result
@@ -83,59 +85,37 @@ def execute(
             return save(result, page, out, study, extras, force)
 
 
-def _compute(command: Command, study: Study, out: Path | None, force: bool) -> tuple[Result, Callable[[], Findings]]:
+def _compute(
+    command: Command, study: Study, out: Path | None, machine: Machine, force: bool
+) -> tuple[Result, Callable[[], Findings]]:
     """The results, and a way to all that the report needs."""
     timings: dict[str, float] = {}
     study, earlier = open_earlier(study)
     formulas = parse_models(study)
-    fitted = formulas if command == "run" else {}
 
-    with stage("read the cohort", timings):
-        inputs = Inputs(study, formulas, measured=command == "run")
-        extract = inputs.read()
-    # The next stage leaves a core idle.
-    with fingerprinting(inputs.files, study_folder(study)) as hashes, ExitStack() as stack:
-        with stage("apply the rules of time", timings):
-            population = follow(inputs, extract)
-            cohort = population.cohort
-            auditor = stack.enter_context(auditing(inputs, extract, cohort.spells.scale.dated))
-        with stage("find the sets again" if earlier else "draw the sets", timings):
-            draw, origin = draw_or_find(inputs, population, earlier)
-            if any(model.estimator == "weighted" for model in study.models.values()):
-                draw = with_inclusion_weights(population, draw, inclusion_chances(population, draw))
-        with stage("look up the members' values", timings):
-            inputs.read_exposures(in_cohort_fits(inputs, fitted), cohort.spells.person)
-            members = describe_members(inputs, extract, population, draw, fitted)
-            sets = sets_table(cohort, draw, members.values, members.marks())
-            draw_hash = hash_draw(sets, draw.is_reserve is not None)
+    def check_draw(draw_hash: str) -> None:
         if out is not None:
             if earlier:
                 earlier.check_not_replaced(out, draw_hash)
             check_destination(out, command, force, (), draw_hash)
-        judgement = auditor.judge(sets, cohort.spells.person[draw.members])
-        found = fit_models(inputs, fitted, extract, population, members, origin.get("people_at_draw"), timings)
-        with stage("finish the audit", timings):
-            audit = judgement.result()
+
+    in_digits, worked = work(machine, study, formulas, command == "run", earlier, check_draw, timings)
+    cohort, members, sets, found, audit = worked.cohort, worked.members, worked.sets, worked.found, worked.audit
+    draw = members.draw
     if not audit["ok"]:
         warn("The audit found errors in this run, so do not use its results. They are a fault of nestedcc's.")
 
-    counts, pull_lists = (
-        draw.counts(),
-        _pull_lists(command, study, members, sets, other_cases(inputs, formulas, extract, cohort)),
-    )
+    counts, pull_lists = draw.counts(), _pull_lists(command, study, members, sets, worked.other_cases)
     if "pull_list" in pull_lists and study.sampling.design in IN_RISK_SETS:
         counts["sets_in_several_batches"] = split_sets(sets.filter(draw.is_first_choice), pull_lists["pull_list"])
     steps = with_sampling(cohort.attrition, counts, stored=earlier is not None)
     manifest = begin_manifest(study) | {
         "command": command,
-        "inputs": hashes.result(),
-        "draw_sha256": draw_hash,
+        "draw_sha256": worked.draw_hash,
+        **worked.records,
         "attrition": [{key: value for key, value in asdict(step).items() if value is not None} for step in steps],
-        "tables": inputs.table.summary | inputs.table.registry.summary | members.tables,
-        "reading": inputs.notes(),
-        **({"in_digits": True} if inputs.in_digits and not cohort.spells.scale.dated else {}),
+        **({"in_digits": True} if in_digits and not cohort.spells.scale.dated else {}),
         "sampling": counts,
-        **origin,
         "windows_before_records": members.short_windows,
         "models": found.summaries,
         "timings": timings,
@@ -151,19 +131,6 @@ def _compute(command: Command, study: Study, out: Path | None, force: bool) -> t
         audit=audit,
     )
     return result, partial(findings_of, result, study, formulas, found, members, cohort.spells)
-
-
-def draw_or_find(inputs: Inputs, population: Population, earlier: Earlier | None) -> tuple[Draw, dict[str, Any]]:
-    """The sets and, if they are an earlier run's, what the manifest says of that."""
-    study, cohort = inputs.study, population.cohort
-    if earlier is None:
-        return draw_sets(cohort, lambda: population.risk_sets, study.sampling, study.seed), {}
-    person = inputs.table.linker.link(earlier.sets["person_id"])
-    find = find_again if study.sampling.design in IN_RISK_SETS else find_strata_again
-    draw, dropped = find(earlier.sets, person, cohort.spells, study.sampling)
-    if dropped:
-        warn(f"Dropped from the stored sets: {describe_dropped(dropped)}.")
-    return draw, {"stored_sets": earlier.summary() | {"dropped": dropped}, "people_at_draw": earlier.people_at_draw}
 
 
 def with_sampling(steps: list[Step], counts: Mapping[str, int], stored: bool) -> list[Step]:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from nestedcc.arrays import Flags, Integers
+from nestedcc.cohort.attrition import require_cases
 from nestedcc.cohort.extract import Extract, read_extract
 from nestedcc.cohort.follow_up import build_cohort
 from nestedcc.cohort.matching import counter_matched
@@ -52,6 +53,7 @@ class Inputs:
         self.uses = self.variables.uses(
             merged(matching_uses(with_surrogate(study.sampling)), *(own.uses for own in formulas.values()))
         )
+        self.tables = self.table.tables | ({"measurements": self.measurements.table} if self.measurements else {})
         self.files: list[Path] = list(
             dict.fromkeys([*self.table.files, *(self.measurements.files if self.measurements else [])])
         )
@@ -83,15 +85,15 @@ class Inputs:
 
     def notes(self) -> dict[str, Any]:
         """How each table was read, for the manifest."""
-        tables = self.table.tables | ({"measurements": self.measurements.table} if self.measurements else {})
-        return {key: notes for key, table in tables.items() if (notes := table.notes())}
+        return {key: notes for key, table in self.tables.items() if (notes := table.notes())}
 
     def read_exposures(self, names: Sequence[str], people: Integers | slice) -> None:
         """Have the records behind these values at hand for these people."""
-        if exposures := self.variables.exposures_in(names):
+        keys = [f"exposures.{name}" for name in self.variables.exposures_in(names)]
+        if not set(keys) <= set(self.table.registry.records):
             among: Flags = np.zeros(len(self.table.linker.ids), np.bool_)
             among[people] = True
-            self.table.registry.read([f"exposures.{name}" for name in exposures], self.table.linker, among)
+            self.table.registry.read(keys, self.table.linker, among)
 
 
 def _marks(study: Study) -> list[str]:
@@ -143,9 +145,12 @@ def follow(inputs: Inputs, extract: Extract) -> Population:
     if cohort.baseline is not None and inputs.study.dates:
         question_future_exclusions(extract, table.linked(), cohort.baseline, cohort.spells.scale.dated)
     covariates = Covariates(variables, cohort, table.registry.records)
-    if in_pieces := not variables.are_columns(matched := [*sampling.match, *sampling.caliper]):
+    in_pieces = not variables.are_columns(matched := [*sampling.match, *sampling.caliper])
+    if in_pieces and len(cohort.spells.row):
         inputs.read_exposures(matched, cohort.spells.person)
-        cohort = match_over_time(cohort, covariates, sampling)
+        steps, cohort = cohort.attrition, match_over_time(cohort, covariates, sampling)
+        if cohort.attrition != steps and not table.linked().is_part:
+            require_cases(cohort.attrition)
     if (surrogate := inputs.study.sampling.counter_match) is not None:
         values = covariates.at(cohort.spells, cohort.spells.stop, sampling.match)
         cohort = counter_matched(cohort, values, inputs.study.sampling.match, surrogate)

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Flags, Floats, Integers, offsets, run_starts, stable_order
+from nestedcc.arrays import Floats, Integers, offsets, run_starts, stable_order
 from nestedcc.cohort.lives import Lives
 from nestedcc.models.classes import Classes
-from nestedcc.runs.estimators import Analysis, Rows
+from nestedcc.runs.estimators import Analysis
 from nestedcc.runs.result import TABLES_SCHEMA
 from nestedcc.study.durations import DAYS_IN_A_YEAR
 from nestedcc.tables.fourfold import Fourfold
@@ -30,18 +30,19 @@ _OPEN_ENDED = "no rate: some follow-up has no end"
 def classical_tables(analysis: Analysis) -> pl.DataFrame:
     if not (classifications := analysis.design.classifications()):
         return TABLES_SCHEMA.to_frame()
-    sample, cohort = _Sample(analysis), _Cohort(analysis)
+    sample, cohort = _Sample(analysis), analysis.events_and_time(classifications)
 
-    def rows_of(classes: Classes) -> list[dict[str, Any]]:
+    def rows_of(k: int) -> list[dict[str, Any]]:
+        classes = classifications[k]
         named = {"model": analysis.name, "variable": classes.label}
         return [
             {**named, "level": level, "term": term, **own, **whole, "note": _joined(own["note"], whole["note"])}
             for level, term, own, whole in zip(
-                classes.levels, classes.terms, sample.rows(classes), cohort.rows(classes), strict=True
+                classes.levels, classes.terms, sample.rows(classes), _rates(analysis, classes, cohort[k]), strict=True
             )
         ]
 
-    return pl.DataFrame([row for rows in in_parallel(rows_of, classifications) for row in rows], TABLES_SCHEMA)
+    return pl.DataFrame([row for rows in in_parallel(rows_of, range(len(cohort))) for row in rows], TABLES_SCHEMA)
 
 
 def _joined(*notes: str | None) -> str | None:
@@ -115,34 +116,18 @@ class _Sample:
         return {"informative_sets": found.strata, **(_known(numbers) if found.strata else {}), "note": note}
 
 
-class _Cohort:
-    """If the model has been laid out for everyone, those with its values. Otherwise, the plain columns can serve."""
-
-    def __init__(self, analysis: Analysis) -> None:
-        self._analysis = analysis
-        self._rows: Rows = analysis.cohort if analysis.has_cohort else analysis.cohort_as_read
-        frame, spells = self._rows.frame, self._rows.spells
-        length = Lives(analysis.spells).lengths() if analysis.is_of_risk else spells.length
-        self._time: Floats = np.bincount(spells.row, length, frame.height).astype(np.float64, copy=False)
-        self._is_counted: Flags | None = analysis.design.complete(frame) if analysis.has_cohort else None
-
-    def rows(self, classes: Classes) -> list[dict[str, Any]]:
-        frame, spells, size = self._rows.frame, self._rows.spells, len(classes.levels)
-        if not (self._analysis.has_cohort or self._analysis.are_columns(classes.columns)):
-            return [{"note": _SAMPLE_ONLY}] * size
-        places = classes.codes(frame) + 1
-        if self._is_counted is not None:
-            places *= self._is_counted
-        events = np.bincount(places[spells.row[spells.is_case]], minlength=size + 1)[1:]
-        time = np.bincount(places, self._time, size + 1)[1:] / (DAYS_IN_A_YEAR if spells.scale.dated else 1)
-        time = np.where(np.isfinite(time), time, np.nan)
-        numbers = np.column_stack([time, *rates_with_limits(events, time, (1 - self._analysis.model.level) / 2)])
-        names = ("person_time", "rate", "rate_lower", "rate_upper")
-        return [
-            {
-                "events": count,
-                **_known(dict(zip(names, own, strict=True))),
-                "note": _OPEN_ENDED if math.isnan(own[0]) else None,
-            }
-            for count, own in zip(events.tolist(), numbers.tolist(), strict=True)
-        ]
+def _rates(analysis: Analysis, classes: Classes, found: tuple[Integers, Floats] | None) -> list[dict[str, Any]]:
+    if found is None:
+        return [{"note": _SAMPLE_ONLY}] * len(classes.levels)
+    events, time = found[0], found[1] / (DAYS_IN_A_YEAR if analysis.spells.scale.dated else 1)
+    time = np.where(np.isfinite(time), time, np.nan)
+    numbers = np.column_stack([time, *rates_with_limits(events, time, (1 - analysis.model.level) / 2)])
+    names = ("person_time", "rate", "rate_lower", "rate_upper")
+    return [
+        {
+            "events": count,
+            **_known(dict(zip(names, own, strict=True))),
+            "note": _OPEN_ENDED if math.isnan(own[0]) else None,
+        }
+        for count, own in zip(events.tolist(), numbers.tolist(), strict=True)
+    ]

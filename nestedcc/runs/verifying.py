@@ -8,10 +8,12 @@ from typing import Any
 import polars as pl
 
 from nestedcc.errors import InputError, counted
+from nestedcc.memory import OverBudget
 from nestedcc.progress import stage
 from nestedcc.runs.analysis import parse_models
 from nestedcc.runs.earlier import open_earlier
 from nestedcc.runs.folder import load, read_whole
+from nestedcc.runs.machine import Machine
 from nestedcc.runs.manifest import (
     ABSOLUTE_RISK,
     ATTRITION,
@@ -32,7 +34,7 @@ from nestedcc.study.schema import Study, study_folder
 _CLOSE = 1e-8
 
 
-def verify_run(folder: Path) -> tuple[bool, list[str]]:
+def verify_run(folder: Path, machine: Machine | None = None) -> tuple[bool, list[str]]:
     """Whether the run is confirmed, and what to tell the user."""
     with stage("check the hashes", {}):
         manifest, changes = read_whole(folder, lambda manifest: (manifest, _output_changes(folder, manifest)))
@@ -42,7 +44,9 @@ def verify_run(folder: Path) -> tuple[bool, list[str]]:
         return False, [f"Not verified: {folder}", *(f"  {change}" for change in changes)]
     stored = load(folder)
     try:
-        again = execute(manifest["command"], study, None, None, False)
+        again = execute(manifest["command"], study, None, machine, False)
+    except OverBudget:
+        raise
     except InputError as error:
         return False, [f"Not verified: {folder}", f"  Its study no longer runs: {error}"]
     if differences := list(_differences(stored, again)):

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from nestedcc.arrays import Flags, Floats, Integers, boundaries, inverse, offsets, places_in_runs, run_starts
 from nestedcc.cohort.risk_sets import RiskSets
 from nestedcc.errors import InputError
+from nestedcc.memory import claim
 from nestedcc.sampling.stream import shuffle_steps
 from nestedcc.sampling.sweep import Openings, Sweep
 from nestedcc.study.keys import given
@@ -150,3 +151,4 @@ def check_size(members: int, sampling: Sampling) -> None:
             f"{keys or 'The design'} would list {members:,} members, and the limit is "
             f"{MOST_MEMBERS:,}. Draw fewer: the cohort fit gives the estimate of all controls without listing them."
         )
+    claim(f"the {members:,} members of its sets", members=members)

@@ -1,0 +1,105 @@
+"""How much memory a study takes, whole or in shards. Every figure errs on the large side."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from nestedcc.memory import MB, Budget, OverBudget
+from nestedcc.models.formula import Formula
+from nestedcc.runs.analysis import in_cohort_fits
+from nestedcc.runs.population import Inputs
+from nestedcc.sharding.dealing import Dealt
+from nestedcc.study.schema import selections
+
+# The libraries, and the kernels as they compile.
+_BASE = 480 * MB
+# Shards smaller than this are mostly overhead.
+_LEAST_ROOM = 300 * MB
+# Of the room beyond the base: for each of two shards at work, and for the members of the sets.
+_SHARE_OF_A_SHARD, _SHARE_OF_MEMBERS = 0.3, 0.4
+_ROW, _CELL, _TEXT_CELL, _IN_A_BATCH = 280, 24, 60, 150
+_RECORD, _IN_A_HISTORY, _PIECE = 16, 70, 150
+_MEMBER, _MEMBERS_CELL = 170, 26
+_FEWEST_ROWS = 200
+# Until the cohort has been read.
+_USUAL_SHARE_OF_CASES = 0.04
+
+
+@dataclass(frozen=True)
+class Needs:
+    """In bytes: `data` for all that grows with the people, `member` for each of the sets, and `spell` in a draw."""
+
+    rows: int
+    data: float
+    member: float
+    spell: float
+    guessed_members: float
+    guessed_stratum: float
+
+    def whole(self, limit: int) -> Budget | None:
+        """The budget for a run without shards, if that may fit."""
+        spare = limit - _BASE - self.data
+        return Budget(limit, spare, self.member) if spare > 0 else None
+
+    @property
+    def for_whole(self) -> float:
+        return _BASE + self.data + self.guessed_members * self.member
+
+    def check_enough(self, limit: int, for_whole: float = math.inf) -> None:
+        if limit < _BASE + _LEAST_ROOM:
+            members, stratum = self.guessed_members * self.member, self.guessed_stratum * self.spell
+            in_shards = _BASE + max(_LEAST_ROOM, members / _SHARE_OF_MEMBERS, stratum + members)
+            raise OverBudget(min(for_whole, in_shards), limit)
+
+    def shard_bytes(self, limit: int) -> float:
+        return (limit - _BASE) * _SHARE_OF_A_SHARD
+
+    def shards(self, shard_bytes: float, fewest: int) -> int:
+        return max(min(max(math.ceil(self.data / shard_bytes), fewest), self.rows // _FEWEST_ROWS), 1)
+
+    def in_a_shard(self, limit: int) -> Budget:
+        """For a model with more columns than it has variables."""
+        return Budget(limit, self.shard_bytes(limit) / 2, 0, 2 / _SHARE_OF_A_SHARD)
+
+    def check_draw(self, limit: int, members: int, largest_stratum: int, has_text_ids: bool) -> None:
+        """Once the cohort is known. A stratum is drawn from as a whole."""
+        held = members * self.member
+        causes = {
+            f" for the {members:,} members of its sets": _BASE + held / _SHARE_OF_MEMBERS,
+            f" for its largest stratum, of {largest_stratum:,}": _BASE
+            + largest_stratum * (self.spell + _TEXT_CELL * has_text_ids)
+            + held / 2,
+        }
+        cause, needed = max(causes.items(), key=lambda own: own[1])
+        if needed > limit:
+            raise OverBudget(needed, limit, cause)
+
+
+def needs_of(inputs: Inputs, formulas: Mapping[str, Formula], tables: Mapping[str, Dealt]) -> Needs:
+    study, variables, sampling = inputs.study, inputs.variables, inputs.study.sampling
+    rows, in_fits = tables["cohort"].rows, in_cohort_fits(inputs, formulas)
+    width = max((len(own.columns) for own in formulas.values()), default=0)
+    splitting = variables.changing([*in_fits, *sampling.match, *sampling.caliper])
+    data = rows * (
+        _ROW + _CELL * (len(study.columns) + len(study.dates) + len(study.exclude) + width + 4 * len(sampling.caliper))
+    )
+    for key, table in tables.items():
+        cells = len(table.names) * (_TEXT_CELL if table.source.is_text else _CELL)
+        if not key.startswith("tables."):
+            data += table.rows * cells
+            continue
+        own = {name: found for name, found in selections(study).items() if f"tables.{found.table}" == key}
+        exposures = [name.removeprefix("exposures.") for name in own if name.startswith("exposures.")]
+        # Any record might be chosen. It then opens a piece of follow-up, and closes one.
+        pieces = 2 * any(name in splitting for name in exposures) * (_PIECE + 16 * width)
+        data += table.rows * (_RECORD * len(own) + _IN_A_HISTORY * min(len(exposures), 2) + pieces)
+        data += min(table.rows, 2_000_000) * _IN_A_BATCH
+    each = 1 + sampling.reserves + (sampling.controls if isinstance(sampling.controls, int) else 1)
+    return Needs(
+        rows=rows,
+        data=data,
+        member=_MEMBER + _MEMBERS_CELL * len(variables.in_sets),
+        spell=110 + 50 * len(sampling.caliper),
+        guessed_members=_USUAL_SHARE_OF_CASES * rows * each,
+        guessed_stratum=rows * (0.6 if sampling.match else 1),
+    )
