@@ -22,13 +22,21 @@ heard, answered = threading.Event(), threading.Event()
 def watch() -> None:
     listening, signalling = socket.socketpair()
     signalling.setblocking(False)
+    # A batch system ends a job with SIGTERM, after which no scratch folder should remain.
+    if signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:
+        signal.signal(signal.SIGTERM, lambda *_: None)
     signal.set_wakeup_fd(signalling.detach(), warn_on_full_buffer=False)
     threading.Thread(target=_end_when_told, args=(listening,), daemon=True).start()
 
 
 def _end_when_told(listening: socket.socket) -> None:
-    while listening.recv(1) != bytes([signal.SIGINT]):
+    while (number := listening.recv(1)[0]) not in (signal.SIGINT, signal.SIGTERM):
         pass
+    if number == signal.SIGTERM:
+        heard.set()
+        answered.set()
+        tidy_up()
+        os._exit(128 + number)
     heard.set()
     time.sleep(_GRACE)
     tidy_up()

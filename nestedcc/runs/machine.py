@@ -61,7 +61,7 @@ def work(
     in_shards = (fitted, is_run, tables, needed, limit, check_draw, timings)
     if limit is None or machine.engine == "spark":
         needed.check_enough(limit or 2**62)
-        with spark.spark_engine(machine.master) as cluster:
+        with spark.spark_engine(machine.master, machine.scratch) as cluster:
             return inputs.in_digits, rounds.work_in_shards(cluster, inputs, *in_shards)
 
     worked, for_whole = None, needed.for_whole

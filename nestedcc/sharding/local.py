@@ -19,7 +19,7 @@ from nestedcc.errors import InputError
 from nestedcc.leaving import tidied
 from nestedcc.memory import release
 from nestedcc.progress import detail, watched_by
-from nestedcc.runs.lock import LOCK, locked
+from nestedcc.runs.lock import locked
 from nestedcc.sharding.dealing import Dealt
 from nestedcc.sharding.engines import Outcome, Task
 from nestedcc.threads import limit_threads, thread_count
@@ -57,7 +57,7 @@ def local_engine(scratch: Path | None) -> Iterator["LocalEngine"]:
         _remove_abandoned(parent)
         # Only its owner can read it.
         folder = Path(tempfile.mkdtemp(prefix=_PREFIX, dir=parent))
-        with tidied(partial(shutil.rmtree, folder, ignore_errors=True)), locked(folder):
+        with tidied(partial(_remove, folder)), locked(folder):
             yield LocalEngine(folder)
     except OSError as error:
         raise InputError(
@@ -66,12 +66,21 @@ def local_engine(scratch: Path | None) -> Iterator["LocalEngine"]:
         ) from None
 
 
+def _remove(folder: Path) -> None:
+    """Renamed first, so that a task which is still at work can add nothing to it."""
+    doomed = folder.with_name(f"{folder.name}-over")
+    with suppress(OSError):
+        folder.rename(doomed)
+    for own in (doomed, folder):
+        shutil.rmtree(own, ignore_errors=True)
+
+
 def _remove_abandoned(parent: Path) -> None:
     """A run that was killed has left person-level data behind. Its lock ended with it."""
     for folder in parent.glob(f"{_PREFIX}*"):
         with suppress(OSError):
             # A new folder has no data before it has its lock.
-            if not folder.is_symlink() and (folder / LOCK).exists() and (folder / "0").exists():
+            if not folder.is_symlink() and any(own.name.isdecimal() for own in folder.iterdir()):
                 with locked(folder) as is_free:
                     for own in folder.iterdir() if is_free else ():
                         shutil.rmtree(own, ignore_errors=True)

@@ -113,10 +113,14 @@ def common_types(schemas: Iterable[Mapping[str, pl.DataType]]) -> dict[str, pl.D
 
 
 def _notes(own: dict[str, Any], surveys: Sequence[Survey]) -> dict[str, Any]:
+    seen: dict[tuple[str, str], set[str]] = {}
     for survey in surveys:
         for key, found in survey.notes.items():
             for name, reading in found.get("columns", {}).items():
-                if (other := own.setdefault(key, {}).setdefault("columns", {}).setdefault(name, reading)) != reading:
+                others = seen.setdefault((key, name), set())
+                others.add(reading)
+                own.setdefault(key, {}).setdefault("columns", {}).setdefault(name, reading)
+                for other in (other for other in sorted(others) if _contradict(reading, other)):
                     raise InputError(
                         f"{key}: {name!r} is read as {other} in one shard, and as {reading} in another. "
                         f"Give its date_format or decimal, {_WITHOUT_SHARDS}."
@@ -128,6 +132,13 @@ def _notes(own: dict[str, Any], surveys: Sequence[Survey]) -> dict[str, Any]:
             if "decimal comma" in reading and is_plain and survey.types.get(name) == pl.Float64:
                 raise InputError(f"{key}: only some shards can tell the decimal mark of {name!r}. Give it as decimal.")
     return own
+
+
+def _contradict(one: str, other: str) -> bool:
+    """Of two accounts of how a column was read. Those of dates may list different forms, but not rival ones."""
+    if one.startswith("dates") and other.startswith("dates"):
+        return one != other and any(f"%m{own}%d{own}" in one + other for own in re.findall(r"%d(.)%m", one + other))
+    return one != other
 
 
 def _is_dated(scales: Sequence[tuple[bool, float]]) -> bool:

@@ -53,7 +53,7 @@ def _is_parquet(file: Path) -> bool:
 
 
 @contextmanager
-def spark_engine(master: str | None) -> Iterator["SparkEngine"]:
+def spark_engine(master: str | None, scratch: Path | None) -> Iterator["SparkEngine"]:
     """On the session that is active. Without one, it starts its own, and stops it afterwards."""
     try:
         from pyspark.sql import SparkSession
@@ -66,6 +66,8 @@ def spark_engine(master: str | None) -> Iterator["SparkEngine"]:
             yield engine
         return
     builder = SparkSession.builder.appName("nestedcc").config("spark.ui.showConsoleProgress", "false")
+    if scratch is not None:
+        builder = builder.config("spark.local.dir", str(scratch.absolute()))
     is_ours = master.startswith("local") if master else not any(map(os.environ.get, _SET_UP_ELSEWHERE))
     if is_ours:
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)

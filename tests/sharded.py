@@ -1,0 +1,60 @@
+"""Studies, and a comparison, that the tests of both engines share."""
+
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+from support import random_cohort, random_records, stored
+
+PEOPLE = random_cohort(3, 900, span=60, dated=True)
+RECORDS = random_records(3, PEOPLE, span=120)
+FOLLOW_UP = {"id": "id", "entry": "entry", "exit": "exit", "birth": "birth"}
+
+
+def plain_study(folder, people=PEOPLE, formula="x + z + smoking", cohort=None, sampling=None, **keys):
+    return {
+        "seed": 4,
+        "cohort": stored(people, folder, "people", **FOLLOW_UP, event="event") | (cohort or {}),
+        "sampling": {"controls": 3, "match": ["sex"], **(sampling or {})},
+        "models": {"m": {"formula": formula}},
+        **keys,
+    }
+
+
+def registry_study(folder, records=RECORDS, **keys):
+    (folder / "codes.txt").write_text("A1\nA2\n")
+    exposures = {
+        "use": {"table": "rx", "codes": str(folder / "codes.txt"), "measure": "status", "days": "supply"},
+        "dose": {"table": "rx", "measure": "sum", "value": "dose", "window": "2w", "where": "dose > 0.5"},
+    }
+    return plain_study(
+        folder,
+        formula="use + dose + high + x",
+        cohort={"event": None, "time_scale": "age", "washout": 2},
+        tables={"rx": stored(records, folder, "rx", date="date", code="code")},
+        outcome={"table": "rx", "codes": "B1"},
+        exclude=[{"reason": "Early use", "table": "rx", "codes": "A1", "where": "dose > 3.7"}],
+        exposures=exposures,
+        derived={"high": "dose > 3"},
+        **keys,
+    )
+
+
+def assert_same_run(found, whole):
+    """The run without shards is itself held to R and to enumeration, in other tests."""
+    assert found.manifest["engine"]["shards"] > 1
+    assert_frame_equal(found.sets, whole.sets, check_exact=True)
+    assert_frame_equal(found.attrition, whole.attrition)
+    for name in ("estimates", "tables"):
+        assert_frame_equal(getattr(found, name), getattr(whole, name), rel_tol=1e-9, abs_tol=1e-9)
+    assert not whole.estimates.filter(pl.col("coef").is_not_null()).is_empty()
+    for key in ("draw_sha256", "attrition", "sampling", "tables", "windows_before_records"):
+        assert found.manifest[key] == whole.manifest[key], key
+    for name, model in whole.manifest["models"].items():
+        for kind in {"nested", "cohort"} & set(model):
+            own = found.manifest["models"][name][kind]
+            numbers = {key: value for key, value in model[kind].items() if isinstance(value, int | float)}
+            assert {key: own[key] for key in numbers} == pytest.approx(numbers, rel=1e-9)
+    assert found.audit["ok"], found.audit["findings"]
+    assert found.audit["findings"] == whole.audit["findings"]
+    # The other traits are scaled within each shard.
+    assert found.audit["fairness"][0] == whole.audit["fairness"][0]

@@ -1,0 +1,120 @@
+"""The engine spark, against real Spark on this machine: bound to loopback, with executors in processes of their own."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import polars as pl
+import pytest
+from sharded import PEOPLE, RECORDS, assert_same_run, plain_study, registry_study
+from support import write_study
+
+import nestedcc as ncc
+from nestedcc.sharding import rounds
+
+pyspark = pytest.importorskip("pyspark", reason="the spark extra is not installed")
+# py4j leaves its sockets to the collector.
+pytestmark = [
+    pytest.mark.xdist_group("spark"),
+    pytest.mark.filterwarnings("ignore::FutureWarning:pyspark"),
+    pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"),
+]
+
+
+@pytest.fixture(scope="module")
+def spark(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("spark")
+    # Workers write into Spark's home, which must not be the installed one.
+    for own in Path(pyspark.__file__).parent.iterdir():
+        (folder / own.name).symlink_to(own)
+    variables = {"SPARK_LOCAL_IP": "127.0.0.1", "SPARK_LOCAL_HOSTNAME": "127.0.0.1", "SPARK_HOME": str(folder)}
+    settings = {
+        "spark.driver.bindAddress": "127.0.0.1",
+        "spark.driver.host": "127.0.0.1",
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+        "spark.master.rest.enabled": "false",
+        "spark.sql.warehouse.dir": str(folder / "warehouse"),
+    }
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in (variables | {"PYSPARK_PYTHON": sys.executable}).items():
+            patch.setenv(name, value)
+        session = pyspark.sql.SparkSession.builder.master("local-cluster[2,1,1024]").config(map=settings).getOrCreate()
+        yield session
+        session.stop()
+
+
+def test_the_plain_study_with_a_caliper(spark, tmp_path):
+    study = plain_study(tmp_path, sampling={"caliper": {"birth": "10d"}}, formula="spline(x, 3) + z*smoking")
+    found = ncc.run(study, tmp_path / "run", engine="spark")
+    assert found.manifest["engine"]["name"] == "spark"
+    assert_same_run(found, ncc.run(study))
+    assert not spark.sparkContext._jsc.getPersistentRDDs()
+
+
+def test_the_registry_study_with_a_task_that_fails(spark, tmp_path, monkeypatch):
+    prepare, marks = rounds.prepare, tmp_path / "marks"
+    marks.mkdir()
+
+    def failing_once(brief, k, packets):
+        attempt = pyspark.TaskContext.get().attemptNumber()
+        (marks / f"{k} {attempt} {os.getpid()}").touch()
+        if (k, attempt) == (1, 0):
+            os._exit(1)
+        return prepare(brief, k, packets)
+
+    # An executor cannot import this file.
+    failing_once.__module__ = "__main__"
+    monkeypatch.setattr(rounds, "prepare", failing_once)
+    study = registry_study(tmp_path)
+    assert_same_run(ncc.run(study, engine="spark"), ncc.run(study))
+    attempts = sorted(tuple(map(int, mark.name.split())) for mark in marks.iterdir())
+    assert [own[:2] for own in attempts] == [(0, 0), (1, 0), (1, 1)]
+    assert os.getpid() not in [own[2] for own in attempts]
+
+
+def test_dataframes_in_the_place_of_paths(spark, tmp_path):
+    study = registry_study(tmp_path)
+    whole = ncc.run(study)
+    study["cohort"]["path"] = spark.read.parquet(str(study["cohort"]["path"])).repartition(3)
+    study["tables"]["rx"]["path"] = spark.read.parquet(str(study["tables"]["rx"]["path"]))
+    assert_same_run(ncc.run(study, tmp_path / "run", engine="spark"), whole)
+    assert ncc.load(tmp_path / "run").manifest["study"]["cohort"]["path"] == "(a Spark DataFrame)"
+    with pytest.raises(ncc.InputError, match=r'\[cohort\] is a Spark DataFrame. Add engine="spark"'):
+        ncc.run(study)
+
+
+def test_bad_input_in_a_task_comes_back_as_an_input_error(spark, tmp_path):
+    with pytest.raises(ncc.InputError, match=r"^Two spells of id \d+ overlap"):
+        ncc.run(plain_study(tmp_path, pl.concat([PEOPLE, PEOPLE.head(9)])), engine="spark")
+
+
+@pytest.mark.parametrize(
+    ("keys", "name"),
+    [
+        ({"sampling": {"controls": 2, "design": "person-time"}}, 'design = "person-time"'),
+        ({"sampling": {"controls": "all"}}, 'controls = "all"'),
+        ({"models": {"w": {"formula": "x", "estimator": "weighted"}}}, r'estimator = "weighted" \(models.w\)'),
+    ],
+)
+def test_what_it_does_not_support_is_refused_by_name(tmp_path, keys, name):
+    with pytest.raises(ncc.InputError, match=f"The engine spark does not support {name}"):
+        ncc.run(plain_study(tmp_path) | keys, engine="spark")
+
+
+def test_a_text_file_is_refused_by_name(tmp_path):
+    study = registry_study(tmp_path)
+    RECORDS.write_csv(tmp_path / "rx.csv")
+    study["tables"]["rx"]["path"] = tmp_path / "rx.csv"
+    with pytest.raises(ncc.InputError, match=r"tables\.rx is rx\.csv"):
+        ncc.run(study, engine="spark")
+
+
+def test_the_command_starts_a_spark_of_its_own(tmp_path):
+    study = write_study(tmp_path, PEOPLE, more='[models.m]\nformula = "x + smoking"')
+    plain = {name: value for name, value in os.environ.items() if "SPARK" not in name}
+    command = [sys.executable, "-m", "nestedcc", "run", study, "--engine", "spark", "--out", "run"]
+    subprocess.run(command, check=True, cwd=tmp_path, env=plain)
+    assert_same_run(ncc.load(tmp_path / "run"), ncc.run(study))
+    assert sorted(own.name for own in tmp_path.iterdir()) == ["cohort.parquet", "run", "study.toml"]
