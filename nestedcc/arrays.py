@@ -1,13 +1,29 @@
 """Array types, and ordering by integer keys."""
 
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from nestedcc.threads import chunks, in_parallel
+
+Array = TypeVar("Array", bound=NDArray[Any])
 Floats: TypeAlias = NDArray[np.float64]
 Integers: TypeAlias = NDArray[np.signedinteger[Any]]
 Flags: TypeAlias = NDArray[np.bool_]
+
+_TAKEN_AT_ONCE = 1 << 18
+
+
+def taken(values: Array, rows: Integers) -> Array:
+    """values[rows], on all threads: in a large cohort, nearly every row is a wait for memory."""
+    found: Array = np.empty_like(values, shape=(len(rows), *values.shape[1:]))
+
+    def take(part: slice) -> None:
+        found[part] = values.take(rows[part], axis=0)
+
+    in_parallel(take, chunks(len(rows), _TAKEN_AT_ONCE))
+    return found
 
 
 def stable_order(*keys: Integers) -> Integers:
@@ -23,20 +39,34 @@ def stable_order(*keys: Integers) -> Integers:
     position_width = (size - 1).bit_length()
     if sum(widths) == 0:
         return np.arange(size)
+    if len(keys) == 1 and widths[0] <= 8:
+        # NumPy sorts bytes by counting.
+        return np.argsort(keys[0].astype(np.uint8) - np.uint8(least[0] % 256), kind="stable")
     if sum(widths) + position_width > 63:
         if len(keys) == 1:
             return np.argsort(keys[0], kind="stable")
         order = stable_order(*keys[1:])
         return order[stable_order(keys[0][order])]
-    packed = np.subtract(keys[0], least[0], dtype=np.int64)
-    for key, low, width in zip(keys[1:], least[1:], widths[1:], strict=True):
-        packed <<= width
-        packed += np.subtract(key, low, dtype=np.int64)
-    packed <<= position_width
-    packed += np.arange(size)
+    packed: Integers = np.empty(size, np.int32 if sum(widths) + position_width < 32 else np.int64)
+
+    def pack(part: slice) -> None:
+        own = np.subtract(keys[0][part], least[0], dtype=np.int64)
+        for key, low, width in zip(keys[1:], least[1:], widths[1:], strict=True):
+            own <<= width
+            own += np.subtract(key[part], low, dtype=np.int64)
+        own <<= position_width
+        np.add(own, np.arange(part.start, part.stop), out=packed[part], casting="unsafe")
+
+    in_parallel(pack, chunks(size, _TAKEN_AT_ONCE))
     packed.sort()
     packed &= (1 << position_width) - 1
-    return packed
+    return packed.astype(np.int64, copy=False)
+
+
+def counts_of(numbers: Integers, size: int) -> Integers:
+    """How often each number below `size` occurs. In parts, since NumPy would first copy them all to 64 bits."""
+    parts = chunks(len(numbers), max(_TAKEN_AT_ONCE, 8 * size))
+    return sum(in_parallel(lambda part: np.bincount(numbers[part], minlength=size), parts), np.zeros(size, np.int64))
 
 
 def inverse(order: Integers) -> Integers:

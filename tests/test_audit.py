@@ -173,6 +173,7 @@ def test_the_audit_shares_no_code_with_the_sampler():
     assert set(re.findall(r"from nestedcc\.(\w+)", imports)) == {
         "arrays",
         "auditing",
+        "compiled",
         "errors",
         "reading",
         "study",

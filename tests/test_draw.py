@@ -2,6 +2,7 @@
 
 import json
 from collections import Counter
+from hashlib import sha256
 from itertools import permutations
 
 import numpy as np
@@ -15,6 +16,7 @@ from scipy import stats
 from support import ROOT, draw, members, random_cohort, run_on, table
 
 import nestedcc as ncc
+from nestedcc.cohort import ids
 from nestedcc.sampling import draw as sampler
 from nestedcc.sampling.stream import shuffle_steps
 from nestedcc.threads import limit_threads
@@ -207,3 +209,19 @@ def test_a_column_named_like_one_of_the_sets_gives_way(tmp_path):
     assert_frame_equal(clashing.sets, plainly.sets.rename({"x": "draw_cohort"}))
     assert clashing.estimates["coef"].equals(plainly.estimates["coef"])
     assert "is called 'draw_cohort'" in clashing.manifest["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        *(str, "P{:07d}".format, "P{}".format, "{:x}".format, "-{}".format, "Å{}".format, "\0{}".format, "same".format),
+        lambda number: f"{number % 3}{'ab' * 12}{number}",
+        lambda number: sha256(str(number).encode()).hexdigest(),
+    ],
+)
+def test_many_text_ids_are_ordered_by_length_and_then_by_bytes(monkeypatch, form):
+    monkeypatch.setattr(ids, "_FEW", 500)
+    text = [form(number) for number in np.random.default_rng(1).integers(0, 3000, 2000).tolist()]
+    order, starts = ids.order_by_id(pl.Series(text))
+    assert order.tolist() == sorted(range(len(text)), key=lambda row: (len(text[row]), text[row].encode()))
+    assert [text[row] for row in order[starts]] == list(dict.fromkeys(text[row] for row in order))

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from contextvars import copy_context
 from dataclasses import asdict, dataclass, replace
 from itertools import product
 from typing import Any
@@ -101,9 +102,8 @@ class Auditor:
             placed, has_levels = place_members(cohort, sample), self._design == "counter-matched"
             placed = split_by_level(cohort, placed) if has_levels else placed
             with ThreadPoolExecutor(1) as beside:
-                recounted = beside.submit(counter.recount, placed, full)
-                # With calipers, both need the one connection.
-                if cohort.calipers or thread_count() == 1:
+                recounted = beside.submit(copy_context().run, counter.recount, placed, full)
+                if thread_count() == 1:
                     recounted.result()
                 wrong_values, valued = check_values(cohort, sample, placed, full)
             sums = recounted.result()

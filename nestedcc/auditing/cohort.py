@@ -52,9 +52,15 @@ class AuditedCohort:
         plain = {"on_entry": pl.lit(False), "zero": pl.lit(0.0), "baseline": pl.lit(0.0)}
         at_entry = any(exposure.at == "entry" for exposure in evidence.study.exposures.values())
         varies = {"on_entry": evidence.follow_up.at_risk_on_entry, "zero": self.rules.has_zero, "baseline": at_entry}
-        spells = database.frame(
-            f"SELECT {', '.join([*columns, *(name for name in plain if varies[name])])} FROM {source}"
-        )
+        listed = ", ".join([*columns, *(name for name in plain if varies[name])])
+        if in_pieces:
+            spells = database.frame(f"SELECT {listed} FROM {source}")
+        else:
+            # For a WHERE, DuckDB would work out every step of the rules once for each use of it.
+            spells = database.frame(f"SELECT {listed}, fault IS NULL AS stays FROM ({self.rules.query})")
+            stays = spells.drop_in_place("stays")
+            if not stays.all():
+                spells = pl.DataFrame([spells.drop_in_place(name).filter(stays) for name in spells.columns])
         self.unrounded = None
         if sampling.ties == "pool" and not evidence.dated:
             cases = f"FROM ({self.rules.query}) WHERE fault IS NULL AND is_case"

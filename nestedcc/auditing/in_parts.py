@@ -25,8 +25,8 @@ from nestedcc.study.schema import Study
 
 # Each part has a sum for every set that is counted, however few its own people.
 _MOST_COUNTED = 250_000
-# A set is joined to about so many spells for each that is at risk within its calipers.
-_PAIRS_FOR_EACH = 5
+# A set is compared with about so many spells for each that is at risk within its calipers.
+_PAIRS_FOR_EACH = 3
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,6 @@ def split_by_level(cohort: AuditedCohort, placed: Placed) -> Placed:
     valid = placed.valid.with_columns(cohort.spells["level"].gather(placed.valid["spell"]))
     valid = valid.join(sets.select("turn", "level", "own_turn"), ["turn", "level"], maintain_order="left")
     sets, valid = (frame.drop("turn", "level").rename({"own_turn": "turn"}) for frame in (sets, valid))
-    cohort.database.show("sets", sets)
     return replace(placed, sets=sets, valid=valid)
 
 

@@ -7,12 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from nestedcc.arrays import Floats, Integers
 from nestedcc.auditing.cohort import AuditedCohort
 
 TOP = 4095
-_ROWS_AT_ONCE = 1 << 16
+_ROWS_AT_ONCE = 1 << 15
+_SPELLS_FOR_RANGES, _MOST_DAYS = 500_000, 100_000
 _SPELLS_FOR_QUANTILES, _QUANTILES = 20_000, 17
 # The share of a typical follow-up within which leaving counts as soon.
 _SOON = 1 / 20
@@ -44,7 +46,10 @@ class Traits:
 
         # By quantiles, or one placeholder for an exit would leave all the others alike.
         knots = np.unique(np.quantile(some["until"].to_numpy() if len(some) else 0.0, np.linspace(0, 1, _QUANTILES)))
-        self.of_spells = {FUTURE_CASES: spells["becomes_case"].cast(pl.Int8).to_numpy(), **_orders(spells, knots)}
+        self.of_spells = {
+            FUTURE_CASES: spells["becomes_case"].cast(pl.Int8).to_numpy(),
+            **_orders(spells, knots, cohort.evidence.dated),
+        }
         self.closeness = {
             Trait(f"closeness in {name}"): (k, step(min(width, float(np.ptp(spells[f"caliper{k}"].to_numpy())))))
             for k, (name, width) in enumerate(zip(cohort.calipers, cohort.widths, strict=True))
@@ -56,22 +61,55 @@ def step(greatest: float) -> float:
     return (TOP + 1) / (greatest or 1)
 
 
-def _orders(spells: pl.DataFrame, knots: Floats) -> dict[Trait, Integers]:
+class Numbering:
+    """Numbers from 0 for these hashes, in their order. Any other has the number `count`."""
+
+    def __init__(self, hashes: pl.Series) -> None:
+        self._known = hashes.unique().sort().to_numpy().astype(np.uint64)
+        self.count = len(self._known)
+        # By its first bits, nearly every hash is found without a search.
+        bits = min((16 * self.count).bit_length() + 4, 22)
+        self._shift, self._table = np.uint64(64 - bits), np.zeros(1 << bits, np.int32)
+        self._table[self._known >> self._shift] = np.arange(self.count)
+
+    def of(self, column: pl.Series) -> Integers:
+        hashes = column.to_numpy().astype(np.uint64, copy=False)
+        numbers: Integers = self._table.take((hashes >> self._shift).view(np.int64)).astype(np.int64)
+        missed = np.flatnonzero(self._known.take(numbers) != hashes)
+        places = np.searchsorted(self._known, hashes[missed])
+        numbers[missed] = np.where(self._known.take(places, mode="clip") == hashes[missed], places, self.count)
+        return numbers
+
+
+def _orders(spells: pl.DataFrame, knots: Floats, dated: bool) -> dict[Trait, Integers]:
     """Each from 0 to TOP in every stratum, since a file that is sorted by strata gives each a narrow range."""
-    strata = spells["stratum"].unique().sort().to_numpy()
-    low, high = np.full((3, len(strata)), np.inf, np.float32), np.zeros((3, len(strata)), np.float32)
-    # In parts and in single precision, since the run needs its memory at the same time.
-    parts = []
-    for part in spells.iter_slices(_ROWS_AT_ONCE):
-        stratum = np.searchsorted(strata, part["stratum"].to_numpy())
-        ends = np.interp(part["until"].to_numpy(), knots, np.arange(len(knots)), right=len(knots))
-        values = np.array([ends, part["person"].to_numpy(), part["row"].to_numpy()], np.float32)
+    ranks = np.arange(len(knots))
+    days = np.arange(knots[0] - 1, knots[-1] + 2) if dated and knots[-1] - knots[0] < _MOST_DAYS else None
+    by_day = None if days is None else np.interp(days, knots, ranks, right=len(knots))
+
+    def values_of(part: pl.DataFrame) -> NDArray[np.float32]:
+        until = part["until"].to_numpy()
+        if days is None or by_day is None:
+            ends = np.interp(until, knots, ranks, right=len(knots))
+        else:
+            ends = by_day.take(np.rint(until.clip(days[0], days[-1]) - days[0]).astype(np.int64))
+        return np.array([ends, part["person"].to_numpy(), part["row"].to_numpy()], np.float32)
+
+    scaled = np.empty((3, len(spells)), np.int16)
+    if len(spells):
+        # In a large cohort, some rows show the ranges well enough.
+        some = spells.select("stratum", "until", "person", "row").gather_every(len(spells) // _SPELLS_FOR_RANGES + 1)
+        strata = Numbering(some["stratum"])
+        low, high = np.full((3, strata.count + 1), np.inf, np.float32), np.zeros((3, strata.count + 1), np.float32)
+        stratum, values = strata.of(some["stratum"]), values_of(some)
         for k in range(3):
             np.minimum.at(low[k], stratum, values[k])
             np.maximum.at(high[k], stratum, values[k])
-        parts.append((stratum.astype(np.int32), values))
-    steps, scaled = TOP / np.where(high > low, high - low, 1), np.empty((3, len(spells)), np.int16)
-    for start, (numbers, values) in zip(range(0, len(spells), _ROWS_AT_ONCE), parts, strict=True):
-        scaled[:, start : start + _ROWS_AT_ONCE] = (values - low.take(numbers, 1)) * steps.take(numbers, 1)
+        low[:, -1], high[:, -1] = low.min(axis=1), high.max(axis=1)
+        steps = TOP / np.where(high > low, high - low, 1)
+    for start in range(0, len(spells), _ROWS_AT_ONCE):
+        stratum = strata.of((part := spells.slice(start, _ROWS_AT_ONCE))["stratum"])
+        values = (values_of(part) - low.take(stratum, 1)) * steps.take(stratum, 1)
+        scaled[:, start : start + _ROWS_AT_ONCE] = values.clip(0, TOP, out=values)
     # Within a risk set, a later end is a longer remaining follow-up.
     return dict(zip((Trait("remaining follow-up"), ID_ORDER, FILE_ORDER), scaled, strict=True))

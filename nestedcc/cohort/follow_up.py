@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from nestedcc.arrays import Flags, Floats
+from nestedcc.arrays import Flags, Floats, taken
 from nestedcc.cohort.attrition import Attrition, require_cases
 from nestedcc.cohort.dated import Linked
 from nestedcc.cohort.exclusions import apply_exclusions
@@ -85,7 +85,7 @@ def build_cohort(
         on_entry=on_entry[kept],
         is_case=is_case[kept],
         stratum=stratum[kept],
-        calipers=[Caliper(caliper.values[row], caliper.width) for caliper in calipers],
+        calipers=[Caliper(taken(caliper.values, row), caliper.width) for caliper in calipers],
         scale=scale.of(kept),
     )
     return Cohort(frame, people.ids, spells, attrition.steps, baseline, exit=own_exit)

@@ -3,9 +3,11 @@
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Flags, Integers, run_starts, stable_order
+from nestedcc.arrays import Flags, Integers, run_starts, stable_order, taken
 from nestedcc.errors import InputError, counted
+from nestedcc.threads import chunks, in_parallel
 
+_FEW, _LETTERS, _LONGEST = 100_000, 16, 128
 _TOTAL = r"(?i)^((grand )?totals?|totalt|totaal|sum|summa|summe|gesamt|i alt):?$"
 _ROUNDED = r"^[1-9][.,][0-9]+[eE]\+?(1[1-9]|[2-9][0-9])$"
 
@@ -50,12 +52,60 @@ def order_by_id(ids: pl.Series) -> tuple[Integers, Flags]:
         # Without a minus sign, numeric order is the canonical order.
         numbers = ids.to_numpy()
         order = stable_order(numbers)
-        return order, run_starts(numbers[order])
+        return order, run_starts(taken(numbers, order))
     text = ids.cast(pl.String)
+    if len(text) < _FEW or (found := _sort_keys(text)) is None:
+        return _order_of_text(text)
+    keys, are_exact = found
+    order = stable_order(keys)
+    starts = run_starts(taken(keys, order))
+    if not are_exact and len(tied := np.flatnonzero(~(starts & np.append(starts[1:], True)))):
+        rows = np.sort(order[tied])
+        among, starts[tied] = _order_of_text(text.gather(rows))
+        order[tied] = rows[among]
+    return order, starts
+
+
+def _order_of_text(text: pl.Series) -> tuple[Integers, Flags]:
     by_bytes = text.arg_sort().to_numpy().astype(np.int64)
     order = by_bytes[stable_order(text.str.len_chars().to_numpy().astype(np.int64)[by_bytes])]
     ordered = text.gather(order)
     return order, ordered.ne_missing(ordered.shift()).to_numpy()
+
+
+def _sort_keys(text: pl.Series) -> tuple[Integers, bool] | None:
+    """Numbers that never fall in the canonical order, and whether they differ wherever the ids do.
+
+    They come from the first letters in which the ids differ, and sort many times faster. None for other than ASCII.
+    """
+    lengths = text.str.len_bytes()
+    width = int(lengths.to_numpy().max())
+    if width > _LONGEST or text.str.len_chars().sum() != lengths.sum() or text.str.starts_with("\0").any():
+        return None
+    # A shorter id then comes first by its bytes alone.
+    padded = text if lengths.min() == width else text.str.pad_start(width, "\0")
+    least, most = str(padded.min()), str(padded.max())
+    shared = next((k for k in range(width) if least[k] != most[k]), width - 1)
+    used, parts = min(width - shared, _LETTERS), chunks(len(text), _FEW)
+
+    def letters_of(part: slice) -> Integers:
+        heads = padded[part].cast(pl.Binary).bin.slice(shared, used)
+        return np.ascontiguousarray(heads.bin.reinterpret(dtype=pl.Array(pl.Int8, used)).to_numpy().T)
+
+    letters = in_parallel(letters_of, parts)
+    counts = in_parallel(lambda own: [np.bincount(place, minlength=128) for place in own], letters)
+    ranks = np.cumsum(np.sum(counts, axis=0) > 0, axis=1)
+    # Together with its row's number, a key must fit in a word.
+    places = int((np.cumsum(np.log2(ranks[:, -1])) < 62 - len(text).bit_length()).sum())
+
+    def keys_of(own: Integers) -> Integers:
+        keys = np.zeros(own.shape[1], np.int64)
+        for k in range(places):
+            keys *= ranks[k, -1]
+            keys += (ranks[k] - 1).take(own[k])
+        return keys
+
+    return np.concatenate(in_parallel(keys_of, letters)), shared + places == width
 
 
 def _from_floats(column: pl.Series) -> pl.Series:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,7 +15,7 @@ from nestedcc.reading.time_columns import as_numbers, dates_or_numbers
 from nestedcc.reading.values import check_plain, is_all_empty, is_dated, question_near_twins
 from nestedcc.study.durations import in_units
 from nestedcc.study.schema import Matching
-from nestedcc.threads import in_parallel
+from nestedcc.threads import chunks, in_parallel
 
 if TYPE_CHECKING:
     from nestedcc.cohort.spells import Cohort
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 # As doubles, 25.1 - 24.1 exceeds 1. This slack keeps the ends of a caliper inside it.
 _SLACK = 1e-12
 _USUAL_YEARS = 5
-_SMALL_RANGE = 1 << 22
+_SMALL_RANGE, _ROWS_FOR_LEVELS = 1 << 22, 50_000
 
 
 @dataclass(frozen=True)
@@ -60,23 +61,26 @@ def strata_of(frame: pl.DataFrame, names: Sequence[str]) -> Integers:
 
     The numbers follow the values' order, not the rows', so that sums over strata do not depend on the latter.
     """
-    stratum: Integers = np.zeros(frame.height, np.int64)
+    stratum: Integers = np.zeros(frame.height, np.int32)
     empty = np.zeros(frame.height, np.bool_)
     for name, codes in zip(names, in_parallel(lambda name: _codes(frame[name]), names), strict=True):
-        stratum *= int(codes.max()) + 1
+        count = int(codes.max()) + 1
+        stratum = stratum.astype(np.int32 if (int(stratum.max()) + 1) * count < 2**31 else np.int64, copy=False)
+        stratum *= count
         stratum += codes
         if stratum.max() >= _SMALL_RANGE:
             stratum = ranks_of(stratum)
         if frame[name].has_nulls():
             empty |= frame[name].is_null().to_numpy()
     stratum[empty] = -1
-    return stratum.astype(np.int32)
+    return stratum.astype(np.int32, copy=False)
 
 
 def matching_strata(frame: pl.DataFrame, names: Sequence[str]) -> Integers:
     for name in names:
         if frame[name].dtype == pl.String:
-            question_near_twins(frame[name].unique().drop_nulls().sort(), "strata")
+            frame = frame.with_columns(coded := _as_levels(frame[name]))
+            question_near_twins(coded.dtype.categories.alias(name), "strata")  # type: ignore[attr-defined]
     return strata_of(frame, names)
 
 
@@ -90,8 +94,23 @@ def ranks_of(values: Floats | Integers) -> Integers:
     if float(values.max()) - float(values.min()) < _SMALL_RANGE and (
         values.dtype.kind != "f" or (np.rint(values) == values).all()
     ):
-        return np.asarray(values - values.min(), np.int64)
+        return np.asarray(values - values.min(), np.int32)
     return np.unique(values, return_inverse=True)[1]
+
+
+def _as_levels(text: pl.Series) -> pl.Series:
+    """As a rule, a few of the rows have all the values."""
+    for rows in (text.gather_every(len(text) // _ROWS_FOR_LEVELS + 1), text):
+        kind = pl.Enum(rows.unique().drop_nulls().sort())
+        parts = chunks(len(text), _SMALL_RANGE // 8) or [slice(0)]
+        coded = pl.concat(in_parallel(partial(_cast, text, kind), parts))
+        if coded.null_count() == text.null_count():
+            break
+    return coded
+
+
+def _cast(text: pl.Series, kind: pl.Enum, part: slice) -> pl.Series:
+    return text[part].cast(kind, strict=False)
 
 
 def _codes(column: pl.Series) -> Integers:
@@ -99,10 +118,11 @@ def _codes(column: pl.Series) -> Integers:
     if is_dated(column):
         column = column.dt.date()
     if column.dtype == pl.String:
-        column = column.cast(pl.Enum(column.unique().drop_nulls().sort()))
+        column = _as_levels(column)
     column = column.to_physical().fill_null(strategy="zero")
     if column.dtype.is_float():
         return ranks_of(column.cast(pl.Float64).to_numpy())
     if column.dtype in (pl.UInt64, pl.Int128, pl.UInt128):
         column = column.rank("dense")
-    return ranks_of(column.to_numpy().astype(np.int64, copy=False))
+    values = column.to_numpy()
+    return ranks_of(values.astype(np.int32) if values.itemsize < 4 else values.astype(np.int64, copy=False))

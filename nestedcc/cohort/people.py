@@ -1,16 +1,11 @@
 """The rows of a table, grouped by person in canonical order."""
 
-from typing import Any, TypeVar
-
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
-from nestedcc.arrays import Flags, Floats, Integers, run_starts
+from nestedcc.arrays import Array, Flags, Floats, Integers, run_starts, taken
 from nestedcc.cohort.ids import order_by_id, person_ids
 from nestedcc.errors import counted
-
-Array = TypeVar("Array", bound=NDArray[Any])
 
 
 class People:
@@ -30,14 +25,15 @@ class People:
             self.ids = pl.Series(self.row + 1)
         else:
             self.ids = person_ids(frame[id_column])
-            self.row, starts = order_by_id(self.ids)
-            self.person = np.cumsum(starts) - 1
+            row, starts = order_by_id(self.ids)
+            self.row = row.astype(np.int32)
+            self.person = np.arange(len(row), dtype=np.int32) if starts.all() else np.cumsum(starts, dtype=np.int32) - 1
         self.count = int(self.person[-1]) + 1
         self.have_spells = self.count < frame.height
 
     def arrange(self, values: Array) -> Array:
         """From the table's order to this one."""
-        return values if self._numbered else values[self.row]  # type: ignore[return-value]
+        return values if self._numbered else taken(values, self.row)
 
     def restore(self, values: Array) -> Array:
         """From this order to the table's."""

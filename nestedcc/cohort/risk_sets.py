@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nestedcc.arrays import Flags, Floats, Integers, offsets, run_starts, stable_order
+from nestedcc.arrays import Flags, Floats, Integers, counts_of, offsets, run_starts, stable_order, taken
 from nestedcc.cohort.matching import ranks_of
 from nestedcc.cohort.spells import Spells
-from nestedcc.searching import search
+from nestedcc.searching import search, search_days
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Windows:
 
     def among(self, spells: Flags, cases: Flags) -> "Windows":
         """The same, with only these spells and these cases."""
-        kept = spells[self.order]
+        kept = taken(spells, self.order)
         before = offsets(kept.view(np.int8))
         low, high = before[self.low[cases]], before[self.high[cases]]
         return Windows(self.order[kept], low, high, self.values[:, kept], self.lower[:, cases], self.upper[:, cases])
@@ -42,6 +42,7 @@ class RiskSets:
 
     def __init__(self, spells: Spells) -> None:
         self.spells = spells
+        self._windows: Windows | None = None
         cases = np.flatnonzero(spells.is_case)
         self.cases = cases[np.lexsort((spells.stop[cases], spells.stratum[cases]))]
         stratum, time = spells.stratum[self.cases], spells.stop[self.cases]
@@ -49,8 +50,9 @@ class RiskSets:
         self.rank = np.cumsum(new_rank) - 1
         self.strata = int(spells.stratum.max()) + 1
         bounds = offsets(np.bincount(stratum[new_rank], minlength=self.strata))
-        self.first = search(time[new_rank], bounds, spells.stratum, spells.start, spells.on_entry)
-        self.last = search(time[new_rank], bounds, spells.stratum, spells.stop, False)
+        find = search_days if spells.scale.dated else search
+        self.first = find(time[new_rank], bounds, spells.stratum, spells.start, spells.on_entry)
+        self.last = find(time[new_rank], bounds, spells.stratum, spells.stop, False)
 
     def sizes(self, among: Flags) -> Integers:
         """For each of `cases`, how many of these spells are at risk in its stratum, calipers aside."""
@@ -60,16 +62,22 @@ class RiskSets:
 
     def windows(self, leading: int = 0) -> Windows:
         """`leading` is the caliper that orders the spells; 0 gives the canonical order."""
-        return windows_of(self.spells, self.strata, self.cases, self.spells.stratum[self.cases], leading)
+        if leading == 0 and self._windows is not None:
+            return self._windows
+        found = windows_of(self.spells, self.strata, self.cases, self.spells.stratum[self.cases], leading)
+        # The cohort fit will want what the draw has had.
+        if leading == 0 and len(self.spells.calipers) == 1:
+            self._windows = found
+        return found
 
 
 def windows_of(spells: Spells, strata: int, cases: Integers, stratum: Integers, leading: int = 0) -> Windows:
     """A window for each of `cases`, within the `stratum` that goes with it."""
-    bounds = offsets(np.bincount(spells.stratum, minlength=strata))
+    bounds = offsets(counts_of(spells.stratum, strata))
     if spells.calipers:
         caliper = spells.calipers[leading]
         order = stable_order(spells.stratum, ranks_of(caliper.values))
-        ordered = caliper.values[order]
+        ordered = taken(caliper.values, order)
         lower, upper = caliper.around(cases)
         low = search(ordered, bounds, stratum, lower, True)
         high = search(ordered, bounds, stratum, upper, False)
@@ -79,7 +87,7 @@ def windows_of(spells: Spells, strata: int, cases: Integers, stratum: Integers, 
     others = [caliper for k, caliper in enumerate(spells.calipers) if k != leading]
     ends = np.array([caliper.around(cases) for caliper in others]).reshape(len(others), 2, len(cases))
     return Windows(
-        order=order,
+        order=order.astype(np.int32),
         low=low.astype(np.int64),
         high=high.astype(np.int64),
         values=np.array([caliper.values[order] for caliper in others]).reshape(len(others), len(order)),

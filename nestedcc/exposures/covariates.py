@@ -14,6 +14,7 @@ from nestedcc.errors import counted
 from nestedcc.exposures.history import History
 from nestedcc.exposures.splitting import split
 from nestedcc.exposures.variables import Variables
+from nestedcc.gathering import columns_at
 from nestedcc.notices import warn
 from nestedcc.threads import in_parallel
 
@@ -73,8 +74,7 @@ class Covariates:
         measured: pl.DataFrame | None,
     ) -> pl.DataFrame:
         variables, cohort = self._variables, self._cohort
-        rows, given = pl.Series(spells.row).cast(pl.get_index_type()), variables.columns(names)
-        values = dict(zip(given, in_parallel(lambda name: cohort.frame[name].gather(rows), given), strict=True))
+        values = columns_at(cohort.frame, variables.columns(names), spells.row)
         for name, history in histories.items():
             if variables.exposures[name].at == "index":
                 values[name] = history.at(spells.person, time)
@@ -84,7 +84,7 @@ class Covariates:
             values |= {column.name: column for column in measured.get_columns()[1:]}
         for name in variables.inputs(names):
             if name in variables.derived:
-                values[name] = self._derive(name, values, rows)
+                values[name] = self._derive(name, values, pl.Series(spells.row))
         return pl.DataFrame([values[name] for name in dict.fromkeys(names)])
 
     def _derive(self, name: str, values: Mapping[str, pl.Series], rows: pl.Series) -> pl.Series:

@@ -12,7 +12,7 @@ from typing import TypeAlias
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Floats, Integers, boundaries, places_in_runs, run_starts
+from nestedcc.arrays import Floats, Integers, boundaries, places_in_runs, run_starts, taken
 from nestedcc.cohort.risk_sets import RiskSets
 from nestedcc.models import risk_kernels
 from nestedcc.models.at_risk import AtRisk, Sums
@@ -68,7 +68,7 @@ def fit_cox(
     variance: CoxVariance | None = None,
 ) -> Fit:
     """A case needs someone of some weight in its risk set."""
-    usable = design.complete(frame)[risk_sets.spells.row]
+    usable = design.complete_at(frame, risk_sets.spells.row)
     counts = {
         "rows": int(np.count_nonzero(usable)),
         "cases": int(np.count_nonzero(usable[risk_sets.cases])),
@@ -117,11 +117,11 @@ class PartialLikelihood:
     def __init__(
         self, frame: pl.DataFrame, design: Design, risk_sets: RiskSets, ties: CoxTies, weights: Weights | None = None
     ) -> None:
-        spells, complete = risk_sets.spells, design.complete(frame)
-        layout = lay_out(risk_sets, np.ones(len(spells.row), np.bool_) if complete.all() else complete[spells.row])
+        spells = risk_sets.spells
+        layout = lay_out(risk_sets, design.complete_at(frame, spells.row))
         case_values, case_strata = design.values(frame, spells.row[layout.cases]), spells.stratum[layout.cases]
         self.centres = _medians(case_values, case_strata, risk_sets.strata)
-        matrix = design.matrix(frame, spells.row[layout.spells], spells.stratum[layout.spells], self.centres)
+        matrix = design.compact_matrix(frame, taken(spells.row, layout.spells), layout.stratum, self.centres)
         self._spells, self.cases, self._query = layout.spells, layout.cases, layout.query
         self._centres = self.centres[case_strata]
         self._cases = np.ascontiguousarray(case_values.T - self._centres)
@@ -164,9 +164,9 @@ class PartialLikelihood:
             hazard = np.column_stack([-terms.shift[self._first_cases], self._by_query(of_cases)])
             return self._rows.expected(coef, hazard)
 
-        expected = summed(steps)
+        expected, matrix = summed(steps), self._rows.matrix.values(slice(None))
         at_risk = np.column_stack(
-            [summed(steps * means[:, k]) - expected * self._rows.matrix[:, column] for k, column in enumerate(columns)]
+            [summed(steps * means[:, k]) - expected * matrix[:, column] for k, column in enumerate(columns)]
         )
         average = (self._by_query(means) / self._by_query(np.ones((len(query), 1))))[query]
         as_case = self._as_case[:, None] * (cases - average)

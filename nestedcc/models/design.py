@@ -11,12 +11,13 @@ import numpy as np
 import polars as pl
 
 from nestedcc.arrays import Flags, Floats, Integers
-from nestedcc.compiled import kernel
 from nestedcc.errors import InputError
+from nestedcc.gathering import columns_at
 from nestedcc.memory import claim
 from nestedcc.models.classes import Classes, classifications
 from nestedcc.models.codings import check_numeric, code_variable, numbers_of
 from nestedcc.models.formula import MOST_COLUMNS, Formula, Term, Variable
+from nestedcc.models.matrix import Matrix
 from nestedcc.threads import CHUNK_ROWS, chunks, in_parallel
 
 # 40 GB: a hundred columns for fifty million people.
@@ -36,7 +37,7 @@ class Column:
 
 
 class Design:
-    """Levels and knots come from these `rows` of the frame, less those with an empty value.
+    """Levels and knots come from these distinct `rows` of the frame, less those with an empty value.
 
     Where the frame is only a sample, `everyone` may give some columns' values in the whole cohort, for their levels.
     """
@@ -50,8 +51,10 @@ class Design:
         everyone: Mapping[str, pl.Series] | None = None,
     ) -> None:
         self._formula = formula
-        usable, cases = np.zeros(frame.height, np.bool_), np.zeros(frame.height, np.bool_)
-        usable[rows] = cases[rows[is_case]] = True
+        usable, cases = np.full(frame.height, len(rows) == frame.height), np.zeros(frame.height, np.bool_)
+        if len(rows) != frame.height:
+            usable[rows] = True
+        cases[rows[is_case]] = True
         usable &= self.complete(frame)
         if not usable.any():
             emptiest = max(formula.columns, key=lambda name: frame[name].null_count())
@@ -118,9 +121,13 @@ class Design:
                 complete &= frame[name].is_not_null().to_numpy()
         return complete
 
+    def complete_at(self, frame: pl.DataFrame, rows: Integers) -> Flags:
+        complete = self.complete(frame)
+        return np.ones(len(rows), np.bool_) if complete.all() else complete[rows]
+
     def values(self, frame: pl.DataFrame, rows: Integers | slice) -> Floats:
         """An array for each column, and last the offset, if there is one."""
-        given = {name: frame[name][rows] for name in self._formula.columns}
+        given = columns_at(frame, self._formula.columns, rows)
         values = np.zeros((self.width, len(next(iter(given.values())))))
         # Rows outside the model may hold anything, and are never used.
         with np.errstate(all="ignore"):
@@ -133,20 +140,40 @@ class Design:
         return values
 
     def matrix(self, frame: pl.DataFrame, rows: Integers, group: Integers, centres: Floats) -> Floats:
-        """A row for each of these distinct `rows`, less centres[group]. The last two go with `rows`.
+        """A row for each of these distinct `rows`, less centres[group]. `group` goes with `rows`."""
+        matrix = self._filled(frame, rows, group, centres, np.zeros(self.width, np.bool_))
 
-        No likelihood here changes when a whole risk set is shifted. Centred, a covariate near 20,000,000
-        keeps its digits, and one that is constant in its group is exactly zero.
-        """
+        def centre(part: slice) -> None:
+            matrix.quantities[part] = matrix.values(part)
+
+        in_parallel(centre, chunks(len(rows)))
+        return matrix.quantities
+
+    def compact_matrix(self, frame: pl.DataFrame, rows: Integers, group: Integers, centres: Floats) -> Matrix:
+        """The same, for a whole cohort."""
+        are_indicators = [all(self.codings[variable].levels for variable, _ in own.parts) for own in self.columns]
+        return self._filled(frame, rows, group, centres, np.array(are_indicators + [False] * self.has_offset))
+
+    def _filled(
+        self, frame: pl.DataFrame, rows: Integers, group: Integers, centres: Floats, is_indicator: Flags
+    ) -> Matrix:
         self.check_size(len(rows))
-        matrix = np.empty((len(rows), self.width))
-        target = np.full(frame.height, -1, np.int32)
-        target[rows] = np.arange(len(rows), dtype=np.int32)
-        group, centres = group.astype(np.int32, copy=False), np.array(centres, order="C")
+        narrow, target = int(is_indicator.sum()), np.full(frame.height, -1, np.int32)
+        matrix = Matrix(
+            quantities=np.empty((len(rows), self.width - narrow)),
+            indicators=np.empty((len(rows), narrow), np.int8),
+            columns=np.argsort(is_indicator, kind="stable"),
+            group=group.astype(np.int32, copy=False),
+            centres=np.array(centres, order="C"),
+        )
+
+        def aim(part: slice) -> None:
+            target[rows[part]] = np.arange(part.start, part.stop, dtype=np.int32)
 
         def place(part: slice) -> None:
-            _place(self.values(frame, part), target[part], group, centres, matrix)
+            matrix.fill(self.values(frame, part), target[part])
 
+        in_parallel(aim, chunks(len(rows)))
         in_parallel(place, chunks(frame.height, CHUNK_ROWS // (1 + self.width // 64) or 1))
         return matrix
 
@@ -182,12 +209,3 @@ class Design:
 
     def _quantities(self, term: Term) -> set[Variable]:
         return {variable for variable in term if not self.codings[variable].is_factor}
-
-
-@kernel
-def _place(values: Floats, target: Integers, group: Integers, centres: Floats, matrix: Floats) -> None:
-    for i in range(len(target)):
-        row = target[i]
-        if row >= 0:
-            for j in range(len(values)):
-                matrix[row, j] = values[j, i] - centres[group[row], j]

@@ -19,7 +19,7 @@ from nestedcc.arrays import Floats, Integers
 from nestedcc.compiled import helper, kernel, summing_kernel
 
 _SHIFT = 256.0
-TREE_BITS = 3
+TREE_BITS = 4
 _FAN = 1 << TREE_BITS
 
 

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from nestedcc.arrays import Flags, Floats, Integers, boundaries, offsets, run_starts, stable_order
+from nestedcc.arrays import Flags, Floats, Integers, boundaries, counts_of, offsets, run_starts, stable_order, taken
 from nestedcc.cohort.risk_sets import RiskSets, Windows
 from nestedcc.models import risk_kernels
 from nestedcc.threads import CHUNK_ROWS, chunks, in_parallel
@@ -32,9 +32,13 @@ class Shard(Protocol):
 
 @dataclass(frozen=True)
 class Layout:
-    """`spells` lists the rows of the model matrix. Case `cases[k]` has the risk set `query[k]`, which rises."""
+    """`spells` lists the rows of the model matrix, each with its `stratum`.
+
+    Case `cases[k]` has the risk set `query[k]`, which rises.
+    """
 
     spells: Integers
+    stratum: Integers
     cases: Integers
     query: Integers
     shards: list[Shard]
@@ -66,26 +70,46 @@ def lay_out(risk_sets: RiskSets, usable: Flags, counted: Flags | None = None) ->
         options = map(risk_sets.windows, range(len(spells.calipers)))
         windows = min(options, key=lambda option: int((option.high - option.low).sum())).among(met, counted)
         if len(spells.calipers) == 1:
-            rows, shards = _tree_shards(windows, span, pivot, size)
+            rows, shards = _tree_shards(windows, span)
         else:
             rows = windows.order
             shards = in_parallel(lambda part: _Scan(part, span, windows), chunks(len(rows), size))
+        stratum = taken(spells.stratum, rows)
     else:
-        rows = stable_order(np.where(met, pivot, -1))[len(met) - np.count_nonzero(met) :]
+        pivot[~met] = -1
+        rows = stable_order(pivot)[len(met) - np.count_nonzero(met) :].astype(np.int32)
         shards = in_parallel(lambda part: _Whole(part, span.take(rows[part], axis=0)), chunks(len(rows), size))
-    return Layout(rows, cases, np.cumsum(opens) - 1, shards)
+        stratum = np.repeat(
+            np.arange(risk_sets.strata, dtype=np.int32), counts_of(spells.stratum[met], risk_sets.strata)
+        )
+    return Layout(rows, stratum, cases, np.cumsum(opens) - 1, shards)
 
 
-def _tree_shards(windows: Windows, span: Integers, pivot: Integers, size: int) -> tuple[Integers, list[Shard]]:
-    # Rows that no window's end comes between are one bucket.
-    ends = np.zeros(len(windows.order) + 1, np.bool_)
-    ends[windows.low] = ends[windows.high] = True
-    bucket = np.cumsum(ends, dtype=np.int32)
-    order = stable_order(pivot[windows.order])
-    rows, window = windows.order[order], (bucket[windows.low], bucket[windows.high])
-    return rows, in_parallel(
-        lambda part: _Tree(part, span.take(rows[part], axis=0), bucket[order[part]], window), chunks(len(rows), size)
-    )
+def _tree_shards(windows: Windows, span: Integers) -> tuple[Integers, list[Shard]]:
+    """A shard is a short stretch of the caliper, so that its tree is small, and most queries pass it by."""
+    ends = np.append(windows.low, windows.high)
+    deepest = np.cumsum(np.repeat([1, -1], len(windows.low))[np.argsort(ends)]).max()
+    size = max(CHUNK_ROWS // 2, 2 * _ROWS_FOR_EACH_QUERY * int(deepest))
+
+    def planted(part: slice) -> tuple[Integers, _Tree] | None:
+        queries = np.flatnonzero((windows.low < part.stop) & (windows.high > part.start))
+        if not len(queries):
+            return None
+        before = offsets(np.bincount(queries - queries[0])).astype(np.int32)
+        own = before.take(span.take(windows.order[part], axis=0) - queries[0], mode="clip")
+        met = np.flatnonzero(own[:, 0] < own[:, 1])
+        if not len(met):
+            return None
+        met = met[stable_order(_pivots(*own[met].T))]
+        low, high = (np.clip(end[queries] - part.start, 0, len(own)) for end in (windows.low, windows.high))
+        # Rows that no window's end comes between are one bucket.
+        bucket = np.cumsum(np.bincount(np.append(low, high), minlength=len(own) + 1) > 0, dtype=np.int32)
+        return windows.order[part][met], _Tree(queries, own[met], bucket[met], (bucket[low], bucket[high]))
+
+    found = [own for own in in_parallel(planted, chunks(len(windows.order), size)) if own is not None]
+    for (rows, tree), start in zip(found, offsets(np.array([len(rows) for rows, _ in found])).tolist(), strict=False):
+        tree.rows = slice(start, start + len(rows))
+    return np.concatenate([windows.order[:0], *(rows for rows, _ in found)]), [tree for _, tree in found]
 
 
 def empty_cells(count: int, width: int) -> Floats:
@@ -136,14 +160,9 @@ class _Whole(_Pivoted):
 
 
 class _Tree(_Pivoted):
-    def __init__(
-        self,
-        rows: slice,
-        span: Integers,
-        bucket: Integers,
-        window: tuple[Integers, Integers],
-    ) -> None:
-        super().__init__(rows, span)
+    def __init__(self, queries: Integers, span: Integers, bucket: Integers, window: tuple[Integers, Integers]) -> None:
+        """`span` and `window` go by places among the `queries`."""
+        super().__init__(slice(0), span)
         piece = np.cumsum(self._starts, dtype=np.int64)
         by_reach = np.stack([stable_order(piece, reach) for reach in self._reach]).astype(np.int32)
         least, buckets = bucket.min(), int(bucket.max() - bucket.min()) + 1
@@ -152,7 +171,7 @@ class _Tree(_Pivoted):
         sizes, widest = [buckets + 1], int((high - low).max())
         while (widest := widest >> risk_kernels.TREE_BITS) >= 4:
             sizes.append((sizes[-1] >> risk_kernels.TREE_BITS) + 1)
-        self._levels = offsets(np.array(sizes))
+        self._levels, self.queries = offsets(np.array(sizes)), queries[self.queries]
         self._plan = (
             self._reach,
             self._pieces,

@@ -56,8 +56,9 @@ def fit_models(
     population: Population,
     people_at_draw: int | None,
     timings: dict[str, float],
+    make_room: Callable[[], None] = lambda: None,
 ) -> Fitted:
-    """`people_at_draw` is given for stored sets."""
+    """`people_at_draw` is given for stored sets. `make_room` is called before each fit of the cohort."""
     estimates, tables, risks, summaries = [ESTIMATES_SCHEMA.to_frame()], [TABLES_SCHEMA.to_frame()], [], {}
     details = {}
     for name in names:
@@ -72,6 +73,7 @@ def fit_models(
                 if found and analysis.estimator != "conditional":
                     fits["nested"] = with_note(fits["nested"], "; ".join(found))
             if analysis.is_compared:
+                make_room()
                 with stage(f"fit {name} to the cohort", timings):
                     fits["cohort"] = analysis.fit_cohort()
             provisional = bool(analysis.measured) and members.stand_ins[name].to_pull.any()

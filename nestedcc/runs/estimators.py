@@ -32,7 +32,9 @@ from nestedcc.runs.weighting import check_measured, for_other_event, weights_of_
 from nestedcc.sampling.strata import question_follow_up
 from nestedcc.study.designs import estimator_of, measure_of
 from nestedcc.study.durations import DAYS_IN_A_YEAR
-from nestedcc.threads import in_parallel
+from nestedcc.threads import chunks, in_parallel
+
+_ROWS_AT_ONCE = 1 << 17
 
 
 @dataclass(frozen=True)
@@ -183,16 +185,20 @@ class Analysis:
         rows = self.cohort if self.has_cohort else self.cohort_as_read
         frame, spells = rows.frame, rows.spells
         length = Lives(self.spells).lengths() if self.is_of_risk else spells.length
-        time, cases = np.bincount(spells.row, length, frame.height), spells.row[spells.is_case]
-        is_counted = self.design.complete(frame) if self.has_cohort else True
+        time, cases = np.bincount(spells.row, length, frame.height), np.zeros(frame.height, np.bool_)
+        cases[spells.row[spells.is_case]] = True
+        is_counted = self.design.complete(frame) if self.has_cohort else np.ones(frame.height, np.bool_)
 
         def by_level(classes: Classes) -> tuple[Integers, Floats] | None:
             if not (self.has_cohort or self.are_columns(classes.columns)):
                 return None
-            places, size = (classes.codes(frame) + 1) * is_counted, len(classes.levels) + 1
-            return np.bincount(places[cases], minlength=size)[1:], np.bincount(places, time, size)[1:].astype(
-                np.float64
-            )
+            size, given = len(classes.levels) + 1, frame.select(classes.columns)
+            events, total = np.zeros(size, np.int64), np.zeros(size)
+            for part in chunks(frame.height, _ROWS_AT_ONCE):
+                places = (classes.codes(given[part]) + 1) * is_counted[part]
+                events += np.bincount(places[cases[part]], minlength=size)
+                total += np.bincount(places, time[part], size)
+            return events[1:], total[1:]
 
         return in_parallel(by_level, classifications)
 

@@ -14,7 +14,7 @@ from nestedcc.cohort.extract import Extract
 from nestedcc.runs.population import Inputs
 from nestedcc.study.designs import has_weights
 from nestedcc.study.schema import Study
-from nestedcc.threads import limit_threads, thread_count
+from nestedcc.threads import thread_count
 
 if TYPE_CHECKING:
     from nestedcc.auditing.audit import Auditor
@@ -113,9 +113,7 @@ class RunAudit:
         from nestedcc.auditing.audit import Auditor
         from nestedcc.auditing.database import Database
 
-        # The run itself keeps a core busy.
-        with limit_threads(max(thread_count() - 1, 1)):
-            self._database = Database(self._dated)
+        self._database = Database(self._dated)
         return Auditor(evidence_of(self._inputs, extract, self._dated), self._database)
 
     def _judge(self, sets: pl.DataFrame, person: Integers) -> dict[str, Any]:

@@ -1,13 +1,14 @@
 """A study that has been worked through, by any engine; and the way to do so with all of it in memory."""
 
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
 import polars as pl
 
 from nestedcc.cohort.spells import Cohort
+from nestedcc.memory import release
 from nestedcc.models.formula import Formula
 from nestedcc.notices import warn
 from nestedcc.progress import stage
@@ -26,6 +27,9 @@ from nestedcc.sampling.sets import sets_table
 from nestedcc.sampling.stored import find_again, find_strata_again
 from nestedcc.study.designs import IN_RISK_SETS
 from nestedcc.study.schema import study_folder
+
+# Above so many spells, the audit's copy of them must be gone before a cohort fit makes its own.
+_LARGE = 2_000_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,8 +78,14 @@ def work_in_memory(
         def analysis_of(name: str) -> Analysis:
             return Analysis(name, fitted[name], inputs, extract, population, members)
 
-        found = fit_models(list(fitted), analysis_of, population, origin.get("people_at_draw"), timings)
-        with stage("finish the audit", timings):
+        def make_room() -> None:
+            if len(cohort.spells.row) > _LARGE and "finish the audit" not in timings:
+                with stage("finish the audit", timings):
+                    judgement.result()
+                release()
+
+        found = fit_models(list(fitted), analysis_of, population, origin.get("people_at_draw"), timings, make_room)
+        with nullcontext() if "finish the audit" in timings else stage("finish the audit", timings):
             audit = judgement.result()
     tables = inputs.table.summary | inputs.table.registry.summary | members.tables
     return Worked(

@@ -9,15 +9,26 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from nestedcc.arrays import Flags, Floats, Integers, boundaries, inverse, offsets, places_in_runs, run_starts
+from nestedcc.arrays import (
+    Flags,
+    Floats,
+    Integers,
+    boundaries,
+    counts_of,
+    offsets,
+    places_in_runs,
+    run_starts,
+    stable_order,
+)
+from nestedcc.arrays import taken as gather
 from nestedcc.cohort.risk_sets import RiskSets
 from nestedcc.errors import InputError
 from nestedcc.memory import claim
 from nestedcc.sampling.stream import shuffle_steps
-from nestedcc.sampling.sweep import Openings, Sweep
+from nestedcc.sampling.sweep import Openings, Sweep, parts_of
 from nestedcc.study.keys import given
 from nestedcc.study.schema import Sampling
-from nestedcc.threads import chunks, in_parallel, thread_count
+from nestedcc.threads import chunks, in_parallel
 
 # With ten covariates, this many members fill about 20 GB.
 MOST_MEMBERS = 100_000_000
@@ -81,12 +92,13 @@ def draw_from_risk_sets(
     """A draw for each seed. All but the choice of controls is worked out once, and one sweep serves many draws."""
     spells, all_cases = risk_sets.spells, risk_sets.cases
     windows = risk_sets.windows()
-    first, last = risk_sets.first[windows.order], risk_sets.last[windows.order]
+    first, last = (gather(ranks, windows.order) for ranks in (risk_sets.first, risk_sets.last))
 
     pooled = sampling.ties == "pool"
     case_edges = boundaries(run_starts(risk_sets.rank)) if pooled else np.arange(len(all_cases) + 1)
     leader, cases = case_edges[:-1], np.diff(case_edges)
-    position = inverse(windows.order)[all_cases]
+    position = np.flatnonzero(gather(spells.is_case, windows.order))
+    position = position[stable_order(windows.order[position])][np.searchsorted(np.sort(all_cases), all_cases)]
     own = position[leader]
     if sampling.ties != "separate":
         # No case is then a control at its own time, so it may as well leave just before.
@@ -94,12 +106,17 @@ def draw_from_risk_sets(
         own = np.full(len(leader), -1)
     openings = Openings(risk_sets.rank[leader], leader, own)
 
-    # The result is exact, so the work may be cut by thread count.
-    parts = chunks(len(leader), -(-len(leader) // thread_count()))
-    sweeps = in_parallel(lambda part: Sweep(first, last, windows, openings, part), parts)
-    eligible = np.concatenate(in_parallel(Sweep.count, sweeps))
-    wanted = cases * min(sampling.controls, len(first) + 1) if isinstance(sampling.controls, int) else eligible
-    taken = np.minimum(wanted + cases * min(sampling.reserves, len(first)), eligible)
+    parts = parts_of(windows.low[leader], windows.high[leader], spells.stratum[all_cases[leader]])
+    sweeps = in_parallel(partial(Sweep, first, last, windows, openings), parts)
+    if spells.calipers:
+        eligible = np.concatenate(in_parallel(Sweep.count, sweeps))
+    else:
+        ranks = int(risk_sets.rank[-1]) + 2
+        eligible = np.cumsum(counts_of(first, ranks) - counts_of(last, ranks))[openings.rank] - (own >= 0)
+    n_spells = len(first)
+    del first, last
+    wanted = cases * min(sampling.controls, n_spells + 1) if isinstance(sampling.controls, int) else eligible
+    taken = np.minimum(wanted + cases * min(sampling.reserves, n_spells), eligible)
     check_size(int(taken.sum()) + len(all_cases), sampling)
 
     case_ids = ids.gather(spells.row[all_cases[leader]]).cast(pl.String).to_list()

@@ -5,15 +5,18 @@ flags levels of counts, each entry the sum of 16 below it. Level l is tree[level
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
-from nestedcc.arrays import Floats, Integers, offsets, stable_order
+from nestedcc.arrays import Floats, Integers, boundaries, counts_of, offsets, run_starts, stable_order
 from nestedcc.cohort.risk_sets import Windows
 from nestedcc.compiled import helper, kernel
+from nestedcc.threads import thread_count
 
 _BITS = 4
 _FAN = 1 << _BITS
+_SPELLS_AT_ONCE = 1 << 17
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,22 @@ class Openings:
     own: Integers
 
 
+def parts_of(low: Integers, high: Integers, stratum: Integers) -> list[slice]:
+    """Runs of these sets, for a sweep each. The result is exact, so the work may be cut in any way.
+
+    A part is a few whole strata, which the processor's cache can hold; or, of a large one, a thread's share.
+    """
+    edges = boundaries(run_starts(stratum))
+    sizes = np.maximum.reduceat(high, edges[:-1]) - np.minimum.reduceat(low, edges[:-1]) + 1
+    before, parts = offsets(sizes), []
+    groups = boundaries(run_starts(before[:-1] // _SPELLS_AT_ONCE))
+    for first, last in pairwise(groups.tolist()):
+        shares = max(round((before[last] - before[first]) / before[-1] * thread_count()), 1)
+        cuts = np.unique(np.linspace(edges[first], edges[last], shares + 1).astype(np.int64))
+        parts += [slice(start, stop) for start, stop in pairwise(cuts.tolist())]
+    return parts
+
+
 class Sweep:
     """A sweep over some consecutive sets. `first` and `last` are the spells' ranks in canonical order."""
 
@@ -37,10 +56,10 @@ class Sweep:
         self._base, end = int(low.min()), int(high.max())
         first = np.maximum(first[self._base : end], np.int32(rank[0]))
         last = np.minimum(last[self._base : end], np.int32(rank[-1] + 1))
-        met = np.flatnonzero(first < last)
-        entering, leaving = met[stable_order(first[met])], met[stable_order(last[met])]
-        self._changes = (entering, first[entering], leaving, last[leaving])
-        self._sets = (rank, low - self._base, high - self._base, openings.own[part] - self._base)
+        met = np.flatnonzero(first < last).astype(np.int32)
+        # The spells as they enter, and how many have by each set; and the same as they leave.
+        self._changes = (*_in_turn(met, first, rank), *_in_turn(met, last, rank))
+        self._sets = (low - self._base, high - self._base, openings.own[part] - self._base)
         self._calipers = (
             np.ascontiguousarray(windows.values[:, self._base : end]),
             np.ascontiguousarray(windows.lower[:, case]),
@@ -65,7 +84,7 @@ class Sweep:
     def _run(self, taken: Integers, chosen: Integers) -> Integers:
         eligible = np.empty(len(taken), np.int64)
         tree = np.zeros(self._levels[-1], np.int32)
-        deck, passing = np.arange(self._widest), np.empty(self._widest + 1, np.int64)
+        deck, passing = np.arange(self._widest, dtype=np.int32), np.empty(self._widest + 1, np.int32)
         edges = offsets(taken)
         _sweep(
             *self._changes,
@@ -82,13 +101,18 @@ class Sweep:
         return eligible
 
 
+def _in_turn(spells: Integers, ranks: Integers, of_sets: Integers) -> tuple[Integers, Integers]:
+    least = int(of_sets[0])
+    own = ranks.take(spells) - least
+    return spells.take(stable_order(own)), np.cumsum(counts_of(own, int(of_sets[-1]) - least + 2))[of_sets - least]
+
+
 @kernel
 def _sweep(
     entering: Integers,
-    enters_at: Integers,
+    have_entered: Integers,
     leaving: Integers,
-    leaves_at: Integers,
-    rank: Integers,
+    have_left: Integers,
     low: Integers,
     high: Integers,
     own: Integers,
@@ -105,11 +129,11 @@ def _sweep(
 ) -> None:
     """Fill `eligible`, and replace each draw's steps for set s, chosen[:, edges[s]:edges[s + 1]], by positions."""
     entered = left = 0
-    for s in range(len(rank)):
-        while entered < len(entering) and enters_at[entered] <= rank[s]:
+    for s in range(len(low)):
+        while entered < have_entered[s]:
             _add(tree, levels, entering[entered], 1)
             entered += 1
-        while left < len(leaving) and leaves_at[left] <= rank[s]:
+        while left < have_left[s]:
             _add(tree, levels, leaving[left], -1)
             left += 1
         if own[s] >= 0:
@@ -140,7 +164,7 @@ def deal(deck: Integers, steps: Integers, edges: Integers) -> None:
 @helper
 def _add(tree: Integers, levels: Integers, position: int, change: int) -> None:
     for level in range(len(levels) - 1):
-        tree[levels[level] + position] += change
+        tree[np.uint64(levels[level] + position)] += change
         position >>= _BITS
 
 
@@ -149,7 +173,7 @@ def _count_before(tree: Integers, levels: Integers, position: int) -> int:
     count = 0
     for level in range(len(levels) - 1):
         for node in range(position & -_FAN, position):
-            count += tree[levels[level] + node]
+            count += tree[np.uint64(levels[level] + node)]
         position >>= _BITS
     return count
 
@@ -160,8 +184,8 @@ def _find(tree: Integers, levels: Integers, skipped: int) -> int:
     node = 0
     for level in range(len(levels) - 2, -1, -1):
         node <<= _BITS
-        while tree[levels[level] + node] <= skipped:
-            skipped -= tree[levels[level] + node]
+        while tree[np.uint64(levels[level] + node)] <= skipped:
+            skipped -= tree[np.uint64(levels[level] + node)]
             node += 1
     return node
 

@@ -22,7 +22,7 @@ from nestedcc.models.estimate import estimate
 from nestedcc.models.fit import Fit
 from nestedcc.models.formula import Formula
 from nestedcc.models.likelihood import total
-from nestedcc.models.risk_sums import Shard, empty_cells, lay_out
+from nestedcc.models.risk_sums import empty_cells, lay_out
 from nestedcc.models.telling import Telling, as_rows
 from nestedcc.runs.estimators import Analysis, Rows
 from nestedcc.runs.members import Members
@@ -31,7 +31,6 @@ from nestedcc.sharding.engines import Engine, Kept, Task
 from nestedcc.sharding.members import Shards
 from nestedcc.sharding.merging import heard, together
 from nestedcc.sharding.shard import Prepared, Resumed, Said, with_types
-from nestedcc.threads import chunks
 
 
 @dataclass(frozen=True)
@@ -40,21 +39,6 @@ class _Queries:
 
     spells: Spells
     centres: Floats
-
-
-@dataclass(frozen=True)
-class _LaidOut:
-    """A shard's rows of the model matrix. Halves of small numbers, such as centred indicators, take a byte each."""
-
-    matrix: Floats | Integers
-    shards: list[Shard]
-
-    def at_risk(self, queries: int) -> AtRisk:
-        return AtRisk(
-            np.asarray(self.matrix * 0.5 if self.matrix.dtype == np.int8 else self.matrix, np.float64),
-            self.shards,
-            queries,
-        )
 
 
 @dataclass(frozen=True)
@@ -142,8 +126,8 @@ class ShardedAnalysis(Analysis):
 
 
 def _apart(
-    task: Task[Said[tuple[_LaidOut | None, _Counts] | None]], k: int, kept: Prepared | None
-) -> tuple[_LaidOut | None, Said[_Counts | None]]:
+    task: Task[Said[tuple[AtRisk | None, _Counts] | None]], k: int, kept: Prepared | None
+) -> tuple[AtRisk | None, Said[_Counts | None]]:
     said = task(k, kept)
     laid_out, counts = said.value or (None, None)
     return laid_out, Said(counts, said.warnings)
@@ -157,7 +141,7 @@ def _lay_out(
     budget: Budget | None,
     _: int,
     shard: Resumed,
-) -> tuple[_LaidOut | None, _Counts]:
+) -> tuple[AtRisk | None, _Counts]:
     analysis = Analysis(name, shard.formulas[name], shard.inputs, shard.extract, shard.population, None)
     analysis.design = design
     if analysis.has_cohort:
@@ -166,7 +150,7 @@ def _lay_out(
     if not analysis.is_compared:
         return None, _Counts(0, 0, rates)
     frame, spells = analysis.cohort.frame, analysis.cohort.spells
-    usable = design.complete(frame)[spells.row]
+    usable = design.complete_at(frame, spells.row)
     counts = _Counts(int(np.count_nonzero(usable)), int(np.count_nonzero(~usable)), rates)
     if queries is None:
         return None, counts
@@ -176,19 +160,8 @@ def _lay_out(
     if not len(layout.spells):
         return None, counts
     with within(budget):
-        matrix = design.matrix(frame, spells.row[layout.spells], spells.stratum[layout.spells], queries.centres)
-    return _LaidOut(_in_halves(matrix), layout.shards), counts
-
-
-def _in_halves(matrix: Floats) -> Floats | Integers:
-    """Twice the matrix in bytes, if that is exact. Every step of the fit reads it from a disk."""
-    halves = np.empty(matrix.shape, np.int8)
-    for part in chunks(len(matrix)):
-        with np.errstate(invalid="ignore"):
-            halves[part] = 2 * matrix[part]
-        if (halves[part] * 0.5 != matrix[part]).any():
-            return matrix
-    return halves
+        matrix = design.compact_matrix(frame, spells.row[layout.spells], layout.stratum, queries.centres)
+    return AtRisk(matrix, layout.shards, len(marks)), counts
 
 
 def _marked(spells: Spells, cases: Spells) -> Spells:
@@ -216,12 +189,12 @@ class _Elsewhere:
         return self._engine.total(self._kept, partial(_squares, coef, hazard), np.add)
 
 
-def _sums(queries: int, coef: Floats, _: int, rows: _LaidOut | None) -> Floats:
-    return empty_cells(queries, len(coef)) if rows is None else rows.at_risk(queries).sums(coef)
+def _sums(queries: int, coef: Floats, _: int, rows: AtRisk | None) -> Floats:
+    return empty_cells(queries, len(coef)) if rows is None else rows.sums(coef)
 
 
-def _squares(coef: Floats, hazard: Floats, _: int, rows: _LaidOut | None) -> Floats:
-    return np.zeros((len(coef), len(coef))) if rows is None else rows.at_risk(len(hazard)).squares(coef, hazard)
+def _squares(coef: Floats, hazard: Floats, _: int, rows: AtRisk | None) -> Floats:
+    return np.zeros((len(coef), len(coef))) if rows is None else rows.squares(coef, hazard)
 
 
 def _with_cells(sums: Floats, cells: Floats) -> Floats:
