@@ -2,13 +2,18 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-spark lint benchmark
 
 demo: .venv/has-nestedcc
 	$(BIN)/nestedcc run configs/flchain.toml
 
 test: .venv/has-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4
+	$(BIN)/python -m compileall -q nestedcc
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --ignore tests/test_spark.py
+
+test-spark: .venv/has-test .venv/has-spark
+	$(BIN)/python -c 'import pyspark'
+	$(BIN)/python -m pytest tests/test_spark.py
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .
@@ -22,6 +27,7 @@ benchmark: .venv/has-nestedcc
 	$(BIN)/python benchmarks/audit_cost.py
 	$(BIN)/python benchmarks/growth.py
 	$(BIN)/python benchmarks/fairness.py
+	$(BIN)/python benchmarks/scale.py
 
 .venv/has-nestedcc: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
@@ -29,6 +35,6 @@ benchmark: .venv/has-nestedcc
 	$(INSTALL) -e .
 	@touch $@
 
-.venv/has-test .venv/has-lint: .venv/has-%: .venv/has-nestedcc
+.venv/has-test .venv/has-lint .venv/has-spark: .venv/has-%: .venv/has-nestedcc
 	$(INSTALL) -e '.[$*]'
 	@touch $@

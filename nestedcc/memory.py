@@ -47,6 +47,10 @@ def within(budget: Budget | None) -> Iterator[None]:
         _budget.reset(token)
 
 
+def is_limited() -> bool:
+    return _budget.get() is not None
+
+
 def claim(cause: str, size: float = 0, members: int = 0) -> None:
     if (budget := _budget.get()) is not None and (excess := size + members * budget.member_bytes - budget.spare) > 0:
         raise OverBudget(budget.limit + excess * budget.leverage, budget.limit, f" for {cause}")

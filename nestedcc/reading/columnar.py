@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Collection, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
 import polars as pl
 
-from nestedcc.reading.values import BATCH_ROWS, gathered
+from nestedcc.reading.values import BATCH_ROWS, gathered, letters_of
 
 # Enough to be worth a task, and few enough to keep every core busy to the end.
 _SECTION_ROWS = 8_000_000
+# Rows with more text than usual come in shorter batches.
+_FIRST_ROWS, _USUAL_LETTERS = 1_000, 32
 
 
 class ParquetFile:
@@ -44,8 +47,10 @@ class ParquetFile:
         coded = [name for name in codes if name in names]
         options = {"read_dictionary": coded, "pre_buffer": False, "buffer_size": 1 << 20}
         with pyarrow.parquet.ParquetFile(self._path, **options) as parquet:
-            batches = parquet.iter_batches(BATCH_ROWS, self._groups, columns=names, use_threads=False)
-            yield from gathered(map(pl.DataFrame, batches), BATCH_ROWS)
+            batches = partial(parquet.iter_batches, row_groups=self._groups, columns=names, use_threads=False)
+            first = next(map(pl.DataFrame, batches(_FIRST_ROWS)), pl.DataFrame())
+            rows = math.ceil(BATCH_ROWS / max(sum(letters_of(first).values()) / _USUAL_LETTERS, 1))
+            yield from gathered(map(pl.DataFrame, batches(rows)), rows)
 
 
 class ArrowFile:

@@ -11,6 +11,7 @@ import polars as pl
 
 from nestedcc.arrays import Integers
 from nestedcc.errors import InputError, counted
+from nestedcc.memory import is_limited
 from nestedcc.notices import warn
 from nestedcc.reading import line_kernels as kernels
 from nestedcc.reading.guesses import Guess, WrongGuess
@@ -53,10 +54,10 @@ class DelimitedFile:
 
     def read_typed(self, names: Sequence[str], guess: Guess) -> pl.DataFrame:
         """The same, but with the guessed types."""
-        # Read in place, all columns must be parsed. Tidying picks out the wanted ones.
+        # Read in place, all columns must be parsed and held. Tidying picks out the wanted ones.
         in_place = self._layout.is_regular and 4 * len(names) >= len(self.names) and not guess.decimal_comma
         in_place = in_place and not self._bytes.encoding and not packing_of(self._path)
-        if in_place and (cells := self._read_if_clean(names, guess)) is not None:
+        if in_place and not is_limited() and (cells := self._read_if_clean(names, guess)) is not None:
             return cells
         empty = pl.DataFrame(schema={name: guess.types.get(name, pl.String) for name in names})
         return pl.concat([empty, *self._blocks(names, guess)])

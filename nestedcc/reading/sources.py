@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from nestedcc.reading.uses import Uses
+from nestedcc.reading.values import letters_of
 
 
 class Part(NamedTuple):
@@ -42,6 +43,10 @@ class Source:
 
     def count_rows(self) -> int:
         return sum(part.rows.height for part in self.batches(self.names[:1]))
+
+    def letters(self, names: Sequence[str]) -> dict[str, float]:
+        """The usual bytes in a cell of each column of text, going by the first rows."""
+        return next((letters_of(part.rows) for part in self.batches(names)), {})
 
     def sections(self) -> Sequence["Source"]:
         """Runs of its rows, in order, whose batches can be read at the same time."""

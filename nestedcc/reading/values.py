@@ -114,6 +114,12 @@ def distinct(column: pl.Series) -> tuple[pl.Series, Integers]:
     return tidy(column.gather(a_row[a_row >= 0])), (np.cumsum(a_row >= 0) - 1).take(numbers)
 
 
+def letters_of(rows: pl.DataFrame) -> dict[str, float]:
+    """The bytes of text in a cell of each column of text, on average."""
+    text = (column for column in rows if column.dtype == pl.String)
+    return {column.name: float(column.str.len_bytes().cast(pl.Int64).sum()) / max(rows.height, 1) for column in text}
+
+
 def gathered(parts: Iterator[pl.DataFrame], rows: int) -> Iterator[pl.DataFrame]:
     """A file may be stored in small groups of rows, and every batch has a fixed cost."""
     waiting, height = [], 0

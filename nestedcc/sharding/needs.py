@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from nestedcc.memory import MB, Budget, OverBudget
 from nestedcc.models.formula import Formula
+from nestedcc.notices import unheard
 from nestedcc.runs.analysis import in_cohort_fits
 from nestedcc.runs.population import Inputs
 from nestedcc.sharding.dealing import Dealt
@@ -17,12 +18,15 @@ _BASE = 480 * MB
 _LEAST_ROOM = 300 * MB
 # Of the room beyond the base: for each of two shards at work, and for the members of the sets.
 _SHARE_OF_A_SHARD, _SHARE_OF_MEMBERS = 0.3, 0.4
-_ROW, _CELL, _TEXT_CELL, _IN_A_BATCH = 280, 24, 60, 150
-_RECORD, _IN_A_HISTORY, _PIECE = 16, 70, 150
+# Bytes, from the peaks of benchmarks/limits.py.
+_ROW, _CELL, _TEXT_CELL, _LETTER, _IN_A_BATCH = 200, 9, 24, 2.5, 100
+_RECORD, _IN_A_HISTORY, _PIECE = 10, 35, 40
 _MEMBER, _MEMBERS_CELL = 170, 26
+# Weights, and the fits that break the matching, hold the cohort once more.
+_UNMATCHED = 1.6
 _FEWEST_ROWS = 200
 # Until the cohort has been read.
-_USUAL_SHARE_OF_CASES = 0.04
+_USUAL_SHARE_OF_CASES, _IF_USUAL = 0.04, " if one in 25 is a case"
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,7 @@ class Needs:
         if limit < _BASE + _LEAST_ROOM:
             members, stratum = self.guessed_members * self.member, self.guessed_stratum * self.spell
             in_shards = _BASE + max(_LEAST_ROOM, members / _SHARE_OF_MEMBERS, stratum + members)
-            raise OverBudget(min(for_whole, in_shards), limit)
+            raise OverBudget(min(for_whole, in_shards), limit, _IF_USUAL)
 
     def shard_bytes(self, limit: int) -> float:
         return (limit - _BASE) * _SHARE_OF_A_SHARD
@@ -61,14 +65,12 @@ class Needs:
         """For a model with more columns than it has variables."""
         return Budget(limit, self.shard_bytes(limit) / 2, 0, 2 / _SHARE_OF_A_SHARD)
 
-    def check_draw(self, limit: int, members: int, largest_stratum: int, has_text_ids: bool) -> None:
+    def check_draw(self, limit: int, members: int, largest_stratum: int) -> None:
         """Once the cohort is known. A stratum is drawn from as a whole."""
         held = members * self.member
         causes = {
             f" for the {members:,} members of its sets": _BASE + held / _SHARE_OF_MEMBERS,
-            f" for its largest stratum, of {largest_stratum:,}": _BASE
-            + largest_stratum * (self.spell + _TEXT_CELL * has_text_ids)
-            + held / 2,
+            f" for its largest stratum, of {largest_stratum:,}": _BASE + largest_stratum * self.spell + held / 2,
         }
         cause, needed = max(causes.items(), key=lambda own: own[1])
         if needed > limit:
@@ -80,26 +82,36 @@ def needs_of(inputs: Inputs, formulas: Mapping[str, Formula], tables: Mapping[st
     rows, in_fits = tables["cohort"].rows, in_cohort_fits(inputs, formulas)
     width = max((len(own.columns) for own in formulas.values()), default=0)
     splitting = variables.changing([*in_fits, *sampling.match, *sampling.caliper])
-    data = rows * (
-        _ROW + _CELL * (len(study.columns) + len(study.dates) + len(study.exclude) + width + 4 * len(sampling.caliper))
-    )
+    computed = len(study.columns) + len(study.dates) + len(study.exclude) + width + 4 * len(sampling.caliper)
+    text = {key: _text_bytes(table) for key, table in tables.items()}
+    data: float = rows * (_ROW + _CELL * computed)
     for key, table in tables.items():
-        cells = len(table.names) * (_TEXT_CELL if table.source.is_text else _CELL)
+        letters = sum(text[key].values())
         if not key.startswith("tables."):
-            data += table.rows * cells
+            data += table.rows * (_CELL * len(table.names) + letters)
             continue
         own = {name: found for name, found in selections(study).items() if f"tables.{found.table}" == key}
         exposures = [name.removeprefix("exposures.") for name in own if name.startswith("exposures.")]
-        # Any record might be chosen. It then opens a piece of follow-up, and closes one.
-        pieces = 2 * any(name in splitting for name in exposures) * (_PIECE + 16 * width)
+        # Any record might be chosen. It then opens a piece of follow-up, and closes one for each exposure.
+        closed = sum(name in splitting for name in exposures)
+        pieces = (closed + bool(closed)) * (_PIECE + 8 * width)
         data += table.rows * (_RECORD * len(own) + _IN_A_HISTORY * min(len(exposures), 2) + pieces)
-        data += min(table.rows, 2_000_000) * _IN_A_BATCH
+        data += min(table.rows, 2_000_000) * (_IN_A_BATCH + letters)
+    if sampling.design != "risk-set" or any(own.estimator == "weighted" or own.risk for own in study.models.values()):
+        data *= _UNMATCHED
     each = 1 + sampling.reserves + (sampling.controls if isinstance(sampling.controls, int) else 1)
+    of_id = text["cohort"].get(tables["cohort"].dealer.id, 0)
+    in_sets = sum(size for own in text.values() for name, size in own.items() if name in variables.in_sets)
     return Needs(
         rows=rows,
         data=data,
-        member=_MEMBER + _MEMBERS_CELL * len(variables.in_sets),
-        spell=110 + 50 * len(sampling.caliper),
+        member=_MEMBER + _MEMBERS_CELL * len(variables.in_sets) + of_id + in_sets,
+        spell=110 + 50 * len(sampling.caliper) + 1.5 * of_id,
         guessed_members=_USUAL_SHARE_OF_CASES * rows * each,
         guessed_stratum=rows * (0.6 if sampling.match else 1),
     )
+
+
+def _text_bytes(table: Dealt) -> dict[str, float]:
+    with unheard():
+        return {name: _TEXT_CELL + _LETTER * letters for name, letters in table.source.letters(table.names).items()}

@@ -4,8 +4,6 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
-import polars as pl
-
 from nestedcc.cohort.extract import NO_ROWS
 from nestedcc.errors import InputError
 from nestedcc.exposures.covariates import Covariates
@@ -81,7 +79,7 @@ def work_in_shards(
             listed = int((whole.cases * whole.spells.clip(max=min(each, 2**31))).sum())
             check_size(listed, sampling)
             if limit is not None and is_local:
-                needs.check_draw(limit, listed, int(whole.spells[whole.cases > 0].max()), whole.id_type == pl.String)
+                needs.check_draw(limit, listed, int(whole.spells[whole.cases > 0].max()))
             most = min(shard_bytes / needs.spell, whole.spells.sum() / max(engine.fewest_shards, 2) + 1)
             drawn = draw_in_shards(engine, kept, whole, sampling, study.seed, int(most))
         with stage("look up the members' values", timings):

@@ -25,6 +25,7 @@ from nestedcc.threads import limit_threads
 _BAD_INPUT = "nestedcc-input-error:"
 _LOOPBACK = {"spark.driver.bindAddress": "127.0.0.1", "spark.driver.host": "127.0.0.1", "spark.ui.enabled": "false"}
 _ALONE = {"spark.driver.memory": "4g", "spark.driver.maxResultSize": "0", "spark.log.level": "OFF"}
+_GUESSED_LETTERS = 32
 _SET_UP_ELSEWHERE = ("PYSPARK_GATEWAY_PORT", "PYSPARK_SUBMIT_ARGS", "SPARK_CONF_DIR", "SPARK_HOME", "MASTER")
 
 
@@ -36,6 +37,9 @@ class SparkTable(Source):
 
     def count_rows(self) -> int:
         return int(self.frame.count())
+
+    def letters(self, names: Sequence[str]) -> dict[str, float]:
+        return {name: _GUESSED_LETTERS for name, kind in self.frame.dtypes if name in names and kind == "string"}
 
 
 def check_tables(tables: Iterable[Dealt]) -> None:
