@@ -28,6 +28,7 @@ benchmark: .venv/has-nestedcc
 	$(BIN)/python benchmarks/growth.py
 	$(BIN)/python benchmarks/fairness.py
 	$(BIN)/python benchmarks/scale.py
+	$(BIN)/python benchmarks/limits.py
 
 .venv/has-nestedcc: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'

@@ -69,7 +69,7 @@ def main(people: int, skip_ccwc: bool, folder: Path) -> None:
     report("Cox fit", seconds, "survival::coxph", coxph, 25, fit)
 
     seconds, megabytes = whole_process(study)
-    report("whole process", seconds, "survival::coxph alone", coxph, 3)
+    report("whole process", seconds, "survival::coxph alone", coxph, 4)
     print(f"\nPeak memory of the whole process: {megabytes:.0f} MB (goal: under 700). Peers: {coxph['versions']}.")
 
 

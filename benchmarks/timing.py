@@ -1,10 +1,11 @@
 """How the benchmarks time a call and a whole process."""
 
+import json
 import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -29,11 +30,32 @@ def warm(work: Callable[[], Any]) -> tuple[float, Any]:
     return statistics.median(seconds), result
 
 
-def one_process(study: Path) -> tuple[float, float]:
+def measured(*command: str) -> tuple[float, float]:
     """Seconds and megabytes."""
-    command = [*COMMAND, "run", str(study), "--out", str(study.with_suffix("")), "--no-report", "--quiet"]
     seconds, peak = map(float, subprocess.check_output([sys.executable, "-c", GO_BETWEEN, *command]).split())
     return seconds, peak * (1 if sys.platform == "darwin" else 1024) / 1e6
+
+
+def run_command(study: Path, *options: str) -> list[str]:
+    return [*COMMAND, "run", str(study), "--out", str(study.with_suffix("")), "--no-report", "--quiet", *options]
+
+
+def one_process(study: Path, *options: str) -> tuple[float, float]:
+    return measured(*run_command(study, *options))
+
+
+def manifest_of(study: Path) -> dict[str, Any]:
+    """That of its latest process."""
+    return dict(json.loads((study.with_suffix("") / "manifest.json").read_bytes()))
+
+
+def in_turns(commands: Mapping[str, Sequence[str]], rounds: int) -> dict[str, tuple[float, float]]:
+    """The median seconds and megabytes of each. A shared machine's speed drifts, so none has its repeats together."""
+    found = [{name: measured(*command) for name, command in commands.items()} for _ in range(rounds)]
+    return {
+        name: (statistics.median(own[name][0] for own in found), statistics.median(own[name][1] for own in found))
+        for name in commands
+    }
 
 
 def whole_process(study: Path, repeats: int = OUR_REPEATS) -> tuple[float, float]:
@@ -43,6 +65,9 @@ def whole_process(study: Path, repeats: int = OUR_REPEATS) -> tuple[float, float
 
 
 def simulate(folder: Path, people: int, *options: str) -> Path:
+    """A study that is already there is used again."""
+    if (folder / "study.toml").exists():
+        return folder / "study.toml"
     command = [*COMMAND, "simulate", "--people", str(people), "--out", str(folder), "--quiet", *options]
     subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
     return folder / "study.toml"

@@ -13,6 +13,8 @@ Integers: TypeAlias = NDArray[np.signedinteger[Any]]
 Flags: TypeAlias = NDArray[np.bool_]
 
 _TAKEN_AT_ONCE = 1 << 18
+# A small study need not wait for the kernels to compile or load.
+_WORTH_A_KERNEL = 20_000
 
 
 def taken(values: Array, rows: Integers) -> Array:
@@ -39,15 +41,12 @@ def stable_order(*keys: Integers) -> Integers:
     position_width = (size - 1).bit_length()
     if sum(widths) == 0:
         return np.arange(size)
-    if len(keys) == 1 and widths[0] <= 8:
-        # NumPy sorts bytes by counting.
-        return np.argsort(keys[0].astype(np.uint8) - np.uint8(least[0] % 256), kind="stable")
     if sum(widths) + position_width > 63:
         if len(keys) == 1:
-            return np.argsort(keys[0], kind="stable")
+            return stable_order(keys[0] >> 32, keys[0] & 0xFFFFFFFF)
         order = stable_order(*keys[1:])
-        return order[stable_order(keys[0][order])]
-    packed: Integers = np.empty(size, np.int32 if sum(widths) + position_width < 32 else np.int64)
+        return taken(order, stable_order(taken(keys[0], order)))
+    packed = np.empty(size, np.int64)
 
     def pack(part: slice) -> None:
         own = np.subtract(keys[0][part], least[0], dtype=np.int64)
@@ -55,12 +54,17 @@ def stable_order(*keys: Integers) -> Integers:
             own <<= width
             own += np.subtract(key[part], low, dtype=np.int64)
         own <<= position_width
-        np.add(own, np.arange(part.start, part.stop), out=packed[part], casting="unsafe")
+        np.add(own, np.arange(part.start, part.stop), out=packed[part])
 
     in_parallel(pack, chunks(size, _TAKEN_AT_ONCE))
-    packed.sort()
+    if size < _WORTH_A_KERNEL:
+        packed.sort()
+    else:
+        from nestedcc.radix import sorted_by_bits
+
+        packed = sorted_by_bits(packed, position_width, sum(widths))
     packed &= (1 << position_width) - 1
-    return packed.astype(np.int64, copy=False)
+    return packed
 
 
 def counts_of(numbers: Integers, size: int) -> Integers:
