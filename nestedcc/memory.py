@@ -27,12 +27,11 @@ class OverBudget(InputError):
 
 @dataclass(frozen=True)
 class Budget:
-    """`spare` is what the plan leaves of `limit`. Each byte more than that would raise the limit by `leverage`."""
+    """`spare` is what the plan leaves of `limit`."""
 
     limit: int
     spare: float
     member_bytes: float
-    leverage: float = 1.0
 
 
 _budget: ContextVar[Budget | None] = ContextVar("budget", default=None)
@@ -53,7 +52,7 @@ def is_limited() -> bool:
 
 def claim(cause: str, size: float = 0, members: int = 0) -> None:
     if (budget := _budget.get()) is not None and (excess := size + members * budget.member_bytes - budget.spare) > 0:
-        raise OverBudget(budget.limit + excess * budget.leverage, budget.limit, f" for {cause}")
+        raise OverBudget(budget.limit + excess, budget.limit, f" for {cause}")
 
 
 def as_bytes(size: Any) -> int | None:
@@ -74,7 +73,9 @@ def as_size(size: float) -> str:
 
 
 def release() -> None:
-    """Hand back to the system what has been freed. Between shards, glibc would keep it for each thread apart."""
+    """Hand back to the system what has been freed. Between shards, Arrow and glibc would keep it for each thread."""
+    if pyarrow := sys.modules.get("pyarrow"):
+        pyarrow.default_memory_pool().release_unused()
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
 

@@ -14,7 +14,7 @@ from support import nestedcc, random_cohort, stored, write_study
 
 import nestedcc as ncc
 from nestedcc.exposures.history import History
-from nestedcc.memory import as_bytes
+from nestedcc.memory import Budget, as_bytes
 from nestedcc.reading import columnar
 from nestedcc.sharding import drawing, needs
 
@@ -179,6 +179,25 @@ def test_sets_too_large_for_the_limit_are_refused_before_they_are_drawn(tmp_path
     study = plain_study(tmp_path, random_cohort(1, 20_000), sampling={"controls": 5_000})
     with pytest.raises(ncc.InputError, match=r"GB of memory for the [\d,]+ members of its sets"):
         ncc.run(study, memory="1GB")
+
+
+def test_a_model_too_wide_for_its_shards_is_worked_again_in_more(tmp_path, monkeypatch):
+    study = plain_study(tmp_path, formula="spline(x, 6) + z")
+    monkeypatch.setattr(needs.Needs, "whole", lambda *_: None)
+    monkeypatch.setattr(needs.Needs, "in_a_shard", lambda *_: Budget(12_000, 12_000, 0))
+    assert_same_run(ncc.run(study, memory="1000GB", scratch=tmp_path / "scratch"), ncc.run(study))
+    assert not list((tmp_path / "scratch").iterdir())
+
+
+@pytest.mark.parametrize("column", ["id", "smoking"])
+def test_long_text_counts_towards_the_limit(tmp_path, column):
+    long = PEOPLE.with_columns(pl.format("{}{}", pl.lit("x" * 10_000), column).alias(column))
+    asked = []
+    for people in (PEOPLE, long):
+        with pytest.raises(ncc.InputError, match="Raise --memory") as refusal:
+            ncc.run(plain_study(tmp_path, people), memory="100MB")
+        asked.append(refusal.value.needed)
+    assert asked[1] - asked[0] > 10_000 * len(PEOPLE)
 
 
 def test_amounts_of_memory():

@@ -18,7 +18,7 @@ from nestedcc.models.classes import Classes, classifications
 from nestedcc.models.codings import check_numeric, code_variable, numbers_of
 from nestedcc.models.formula import MOST_COLUMNS, Formula, Term, Variable
 from nestedcc.models.matrix import Matrix
-from nestedcc.threads import CHUNK_ROWS, chunks, in_parallel
+from nestedcc.threads import CHUNK_ROWS, chunks, in_parallel, thread_count
 
 # 40 GB: a hundred columns for fifty million people.
 MOST_VALUES = 5_000_000_000
@@ -104,14 +104,17 @@ class Design:
         factors = {variable.column: coding for variable, coding in self.codings.items() if coding.is_factor}
         return [name for name, coding in factors.items() if not np.sum(coding.values(frame[name]), axis=0).all()]
 
-    def check_size(self, rows: int) -> None:
+    def check_size(self, rows: int, indicators: int = 0) -> None:
         if rows * self.width > MOST_VALUES:
             raise InputError(
                 f"The model has {self.width:,} columns for {rows:,} rows, and the limit is {MOST_VALUES:,} values. "
                 "Group the levels of its factors, or match on such a column instead. If it is the whole cohort that "
                 "is too large, set cohort = false under [compare]."
             )
-        claim(f"a model of {self.width:,} columns", 8 * rows * max(self.width - len(self._formula.columns), 0))
+        unforeseen = max(self.width - len(self._formula.columns), 0)
+        # Each thread has a few copies of a chunk in hand.
+        in_hand = 4 * 8 * unforeseen * min(rows, CHUNK_ROWS * thread_count())
+        claim(f"a model of {self.width:,} columns", rows * max(8 * unforeseen - 7 * indicators, 0) + in_hand)
 
     def complete(self, frame: pl.DataFrame) -> Flags:
         """Which rows have a value in every column of the model."""
@@ -157,8 +160,8 @@ class Design:
     def _filled(
         self, frame: pl.DataFrame, rows: Integers, group: Integers, centres: Floats, is_indicator: Flags
     ) -> Matrix:
-        self.check_size(len(rows))
-        narrow, target = int(is_indicator.sum()), np.full(frame.height, -1, np.int32)
+        self.check_size(len(rows), narrow := int(is_indicator.sum()))
+        target = np.full(frame.height, -1, np.int32)
         matrix = Matrix(
             quantities=np.empty((len(rows), self.width - narrow)),
             indicators=np.empty((len(rows), narrow), np.int8),

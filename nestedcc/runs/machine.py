@@ -1,10 +1,11 @@
 """Where a study is worked through: whole in memory, in shards within a limit, or on Spark."""
 
+import gc
 import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from nestedcc.errors import InputError
 from nestedcc.memory import OverBudget, as_size, peak, release, within
@@ -14,6 +15,9 @@ from nestedcc.runs.earlier import Earlier
 from nestedcc.runs.population import Inputs
 from nestedcc.runs.worked import Worked, work_in_memory
 from nestedcc.study.schema import Study, as_study, read_as
+
+if TYPE_CHECKING:
+    from nestedcc.sharding.engines import Engine
 
 # In the place of a Spark DataFrame, as the manifest keeps it.
 SPARK_FRAME = "(a Spark DataFrame)"
@@ -58,11 +62,14 @@ def work(
             raise InputError(f"The engine spark does not support {lacking}. Use the local engine, or do without it.")
         spark.check_tables(list(tables.values()))
     needed, before = needs.needs_of(inputs, fitted, tables), peak()
-    in_shards = (fitted, is_run, tables, needed, limit, check_draw, timings)
+
+    def in_shards(engine: "Engine") -> Worked:
+        return rounds.work_in_shards(engine, inputs, fitted, is_run, tables, needed, limit, check_draw, timings)
+
     if limit is None or machine.engine == "spark":
         needed.check_enough(limit or 2**62)
         with spark.spark_engine(machine.master, machine.scratch) as cluster:
-            return inputs.in_digits, rounds.work_in_shards(cluster, inputs, *in_shards)
+            return inputs.in_digits, in_shards(cluster)
 
     worked, for_whole = None, needed.for_whole
     if budget := needed.whole(limit):
@@ -71,13 +78,19 @@ def work(
                 worked = work_in_memory(inputs, formulas, fitted, earlier, check_draw, timings)
         except OverBudget as error:
             for_whole, inputs = error.needed, Inputs(study, formulas, measured=is_run)
-    if worked is None:
+    while worked is None:
+        # The traceback of an attempt that was given up holds its arrays in a cycle.
+        gc.collect()
         release()
         if lacking:
             raise OverBudget(for_whole, limit, f", since shards do not support {lacking}")
         needed.check_enough(limit, for_whole)
-        with local.local_engine(machine.scratch) as engine:
-            worked = rounds.work_in_shards(engine, inputs, *in_shards)
+        timings.clear()
+        try:
+            with local.local_engine(machine.scratch) as engine:
+                worked = in_shards(engine)
+        except rounds.TooFewShards as error:
+            needed = error.needs
     if peak() > max(before, limit):
         warn(f"The run has taken {as_size(peak())} of memory, which is more than its limit. Its results are sound.")
     return inputs.in_digits, worked

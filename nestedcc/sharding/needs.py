@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from nestedcc.memory import MB, Budget, OverBudget
 from nestedcc.models.formula import Formula
@@ -13,9 +13,9 @@ from nestedcc.sharding.dealing import Dealt
 from nestedcc.study.schema import selections
 
 # The libraries, and the kernels as they compile.
-_BASE = 480 * MB
+_BASE = 550 * MB
 # Shards smaller than this are mostly overhead.
-_LEAST_ROOM = 300 * MB
+_LEAST_ROOM = 350 * MB
 # Of the room beyond the base: for each of two shards at work, and for the members of the sets.
 _SHARE_OF_A_SHARD, _SHARE_OF_MEMBERS = 0.3, 0.4
 # Bytes, from the peaks of benchmarks/limits.py.
@@ -39,6 +39,7 @@ class Needs:
     spell: float
     guessed_members: float
     guessed_stratum: float
+    fewest: int = 1
 
     def whole(self, limit: int) -> Budget | None:
         """The budget for a run without shards, if that may fit."""
@@ -59,11 +60,16 @@ class Needs:
         return (limit - _BASE) * _SHARE_OF_A_SHARD
 
     def shards(self, shard_bytes: float, fewest: int) -> int:
-        return max(min(max(math.ceil(self.data / shard_bytes), fewest), self.rows // _FEWEST_ROWS), 1)
+        return max(min(max(math.ceil(self.data / shard_bytes), fewest, self.fewest), self.rows // _FEWEST_ROWS), 1)
 
     def in_a_shard(self, limit: int) -> Budget:
         """For a model with more columns than it has variables."""
-        return Budget(limit, self.shard_bytes(limit) / 2, 0, 2 / _SHARE_OF_A_SHARD)
+        spare = self.shard_bytes(limit) / 2
+        return Budget(int(spare), spare, 0)
+
+    def with_more_shards(self, shards: int, error: OverBudget) -> "Needs":
+        """After one of these shards has gone over its own budget. Each attempt takes long, so there are to be few."""
+        return replace(self, fewest=math.ceil(2 * shards * error.needed / error.limit))
 
     def check_draw(self, limit: int, members: int, largest_stratum: int) -> None:
         """Once the cohort is known. A stratum is drawn from as a whole."""

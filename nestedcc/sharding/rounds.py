@@ -7,7 +7,7 @@ from typing import Any
 from nestedcc.cohort.extract import NO_ROWS
 from nestedcc.errors import InputError
 from nestedcc.exposures.covariates import Covariates
-from nestedcc.memory import GB, Budget
+from nestedcc.memory import GB, OverBudget
 from nestedcc.models.formula import Formula
 from nestedcc.notices import unheard
 from nestedcc.progress import stage
@@ -31,6 +31,13 @@ from nestedcc.study.schema import Study, reading_of, study_folder
 # On Spark, without a limit. A shard's state must also fit in one Java array, of 2 GB.
 _TASK_BYTES, _LARGEST_SHARD = 2 * GB, 6 * GB
 _LARGEST_BUFFER = 100_000_000
+
+
+class TooFewShards(Exception):
+    """A model has turned out wider than its formula showed. With these `needs`, it will fit."""
+
+    def __init__(self, needs: Needs) -> None:
+        self.needs = needs
 
 
 def unsupported(study: Study) -> str | None:
@@ -90,13 +97,17 @@ def work_in_shards(
         with stage("audit the sets", timings):
             audit = audit_in_shards(shards, inputs, sets, members.values)
         population = Population(cohort, Covariates(inputs.variables, cohort, {}), False)
-        budget: Budget | None = needs.in_a_shard(limit) if limit is not None and is_local else None
+        can_be_cut = is_local and brief.shards >= needs.fewest
+        budget = needs.in_a_shard(limit) if limit is not None and can_be_cut else None
 
         def analysis_of(name: str) -> ShardedAnalysis:
             telling = [own.telling[name] for own in surveys if own.telling]
             return ShardedAnalysis(shards, telling, budget, name, fitted[name], inputs, population, members)
 
-        found = fit_models(list(fitted), analysis_of, population, None, timings)
+        try:
+            found = fit_models(list(fitted), analysis_of, population, None, timings)
+        except OverBudget as error:
+            raise TooFewShards(needs.with_more_shards(brief.shards, error)) from None
     return Worked(
         cohort=cohort,
         members=members,
