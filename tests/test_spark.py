@@ -1,6 +1,7 @@
 """The engine spark, against real Spark on this machine: bound to loopback, with executors in processes of their own."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -8,7 +9,7 @@ from pathlib import Path
 import polars as pl
 import pytest
 from sharded import PEOPLE, RECORDS, assert_same_run, plain_study, registry_study
-from support import write_study
+from support import ROOT, nestedcc, write_study
 
 import nestedcc as ncc
 from nestedcc.sharding import rounds
@@ -83,6 +84,18 @@ def test_dataframes_in_the_place_of_paths(spark, tmp_path):
     assert ncc.load(tmp_path / "run").manifest["study"]["cohort"]["path"] == "(a Spark DataFrame)"
     with pytest.raises(ncc.InputError, match=r'\[cohort\] is a Spark DataFrame. Add engine="spark"'):
         ncc.run(study)
+
+
+def test_the_manuals_example(spark, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    PEOPLE.write_parquet("people.parquet")
+    spark.read.parquet(str(tmp_path / "people.parquet")).createOrReplaceTempView("people")
+    names = {"spark": spark}
+    exec(re.search(r"```py\n(.*?)```", (ROOT / "docs/large-studies.md").read_text("utf-8"), re.S)[1], names)
+    names["study"]["cohort"]["path"] = "people.parquet"
+    assert_same_run(names["result"], ncc.run(names["study"]))
+    refusal = nestedcc("verify", "runs/main")
+    assert (refusal.exit_code, "made from a Spark DataFrame" in refusal.stderr) == (2, True)
 
 
 def test_bad_input_in_a_task_comes_back_as_an_input_error(spark, tmp_path):

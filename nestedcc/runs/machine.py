@@ -12,15 +12,13 @@ from nestedcc.memory import OverBudget, as_size, peak, release, within
 from nestedcc.models.formula import Formula
 from nestedcc.notices import warn
 from nestedcc.runs.earlier import Earlier
+from nestedcc.runs.places import SPARK_FRAME
 from nestedcc.runs.population import Inputs
 from nestedcc.runs.worked import Worked, work_in_memory
 from nestedcc.study.schema import Study, as_study, read_as
 
 if TYPE_CHECKING:
     from nestedcc.sharding.engines import Engine
-
-# In the place of a Spark DataFrame, as the manifest keeps it.
-SPARK_FRAME = "(a Spark DataFrame)"
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,9 @@ from nestedcc.study.schema import Study, in_folder, read_as, study_file_name, st
 
 _PATH_KEYS = ("path", "sets", "codes")
 
+# In the place of a Spark DataFrame, as the manifest keeps it.
+SPARK_FRAME = "(a Spark DataFrame)"
+
 
 def record_places(study: Study, folder: Path) -> dict[str, Any]:
     """What the manifest keeps of where things were."""
@@ -35,6 +38,11 @@ def stored_study(manifest: dict[str, Any], folder: Path) -> Study:
     """The run's study. Each path is first sought where it would be had everything moved together."""
     for key in sorted({"study", "study_folder", "inputs", "command", "seed", "versions"} - manifest.keys()):
         raise InputError(f"The manifest in {folder} is damaged: it lacks {key}. Restore it.")
+    if repr(SPARK_FRAME) in repr(manifest["study"]):
+        raise InputError(
+            f"The run in {folder} was made from a Spark DataFrame, which cannot be read again. "
+            "Write it to Parquet, and run the study from that."
+        )
 
     def from_run(relative: str) -> list[Path]:
         # Beyond a link, .. may mean the link's folder or its target's.
