@@ -91,9 +91,18 @@ def spark(data: Path) -> None:
         print(f"| {name} | {' | '.join(seconds)} | {gap:.0e} |", flush=True)
 
 
+def national_registry(data: Path) -> Path:
+    """With all diagnoses and a third of the dispensings, which makes 500 million records."""
+    study = simulate(data / "registry50000000", 50 * 10**6, "--registry")
+    if not (thinned := study.with_name("thinned.toml")).exists():
+        records = pl.scan_parquet(study.with_name("dispensings.parquet")).with_row_index("row")
+        records.filter(pl.col("row") % 3 == 0).drop("row").sink_parquet(study.with_name("thinned.parquet"))
+        thinned.write_text(study.read_text("utf-8").replace("dispensings.parquet", "thinned.parquet"), encoding="utf-8")
+    return thinned
+
+
 def nation(data: Path) -> None:
-    plain, registry = simulate(data / "50000000", 50 * 10**6), data / "registry50000000"
-    for study in (plain, simulate(registry, 50 * 10**6, "--registry")):
+    for study in (national_registry(data), simulate(data / "50000000", 50 * 10**6)):
         seconds, peak = one_process(study, "--memory", "8GB")
         manifest = manifest_of(study)
         print(f"\n{study.parent.name}: {seconds:.0f} s, {peak:,.0f} MB, {manifest['engine']['shards']} shards")

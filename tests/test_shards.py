@@ -4,6 +4,7 @@ import re
 import signal
 import subprocess
 import sys
+import threading
 import time
 from dataclasses import replace
 
@@ -16,7 +17,7 @@ import nestedcc as ncc
 from nestedcc.exposures.history import History
 from nestedcc.memory import Budget, as_bytes
 from nestedcc.reading import columnar
-from nestedcc.sharding import drawing, needs
+from nestedcc.sharding import drawing, members, needs
 
 SPELLS = pl.concat(
     [
@@ -198,6 +199,14 @@ def test_long_text_counts_towards_the_limit(tmp_path, column):
             ncc.run(plain_study(tmp_path, people), memory="100MB")
         asked.append(refusal.value.needed)
     assert asked[1] - asked[0] > 10_000 * len(PEOPLE)
+
+
+def test_shards_take_turns_where_the_sets_leave_no_room_for_two(tmp_path, in_shards, monkeypatch):
+    monkeypatch.setattr(needs.Needs, "has_room_for_two", lambda *_: False)
+    look_up, threads = members._look_up, set()
+    monkeypatch.setattr(members, "_look_up", lambda *given: threads.add(threading.get_ident()) or look_up(*given))
+    assert_same_run(in_shards(study := plain_study(tmp_path), threads=4), ncc.run(study))
+    assert len(threads) == 1
 
 
 def test_amounts_of_memory():

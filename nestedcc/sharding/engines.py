@@ -18,6 +18,8 @@ Task: TypeAlias = Callable[[int, Any], Outcome]
 class Engine(Protocol):
     name: str
     fewest_shards: int
+    # Whether this machine's tasks must take turns, to leave room for the sets.
+    in_turns: bool
 
     def deal(self, tables: Sequence[Dealt], shards: int, buffer_bytes: float) -> Kept:
         """For each shard, a list of what the tables' dealers gave it, in the order of the rows."""

@@ -88,7 +88,7 @@ def _remove_abandoned(parent: Path) -> None:
 
 
 class LocalEngine:
-    name, fewest_shards = "local", 1
+    name, fewest_shards, in_turns = "local", 1, False
 
     def __init__(self, folder: Path) -> None:
         self._folder, self._numbers, self._stopped = folder, count(), Event()
@@ -147,7 +147,7 @@ class LocalEngine:
 
     def _each(self, task: Callable[[int], Outcome], tasks: int, doing: str, most: int = _AT_ONCE) -> Iterator[Outcome]:
         """In order, so that sums do not depend on which is first to finish."""
-        workers = min(most, thread_count())
+        workers = 1 if self.in_turns else min(most, thread_count())
         threads = thread_count() // workers
 
         def run(k: int) -> Outcome:

@@ -16,8 +16,9 @@ from nestedcc.study.schema import selections
 _BASE = 550 * MB
 # Shards smaller than this are mostly overhead.
 _LEAST_ROOM = 350 * MB
-# Of the room beyond the base: for each of two shards at work, and for the members of the sets.
-_SHARE_OF_A_SHARD, _SHARE_OF_MEMBERS = 0.3, 0.4
+# Of the room beyond the base: for each shard at work, and at most for the members of the sets.
+_SHARE_OF_A_SHARD = 0.3
+_SHARE_OF_MEMBERS = 1 - _SHARE_OF_A_SHARD
 # Bytes, from the peaks of benchmarks/limits.py.
 _ROW, _CELL, _TEXT_CELL, _LETTER, _IN_A_BATCH = 200, 9, 24, 2.5, 100
 _RECORD, _IN_A_HISTORY, _PIECE = 10, 35, 40
@@ -66,6 +67,9 @@ class Needs:
         """For a model with more columns than it has variables."""
         spare = self.shard_bytes(limit) / 2
         return Budget(int(spare), spare, 0)
+
+    def has_room_for_two(self, limit: int, members: int) -> bool:
+        return members * self.member + 2 * self.shard_bytes(limit) <= limit - _BASE
 
     def with_more_shards(self, shards: int, error: OverBudget) -> "Needs":
         """After one of these shards has gone over its own budget. Each attempt takes long, so there are to be few."""

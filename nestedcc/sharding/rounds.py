@@ -87,6 +87,7 @@ def work_in_shards(
             check_size(listed, sampling)
             if limit is not None and is_local:
                 needs.check_draw(limit, listed, int(whole.spells[whole.cases > 0].max()))
+                engine.in_turns = not needs.has_room_for_two(limit, listed)
             most = min(shard_bytes / needs.spell, whole.spells.sum() / max(engine.fewest_shards, 2) + 1)
             drawn = draw_in_shards(engine, kept, whole, sampling, study.seed, int(most))
         with stage("look up the members' values", timings):

@@ -102,7 +102,7 @@ class _Partitions:
 
 
 class SparkEngine:
-    name = "spark"
+    name, in_turns = "spark", False
 
     def __init__(self, context: Any) -> None:
         self._context, self._kept = context, list[_Partitions]()
