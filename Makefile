@@ -9,7 +9,7 @@ demo: .venv/has-nestedcc
 
 test: .venv/has-test
 	$(BIN)/python -m compileall -q nestedcc
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --ignore tests/test_spark.py
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --ignore tests/test_spark.py
 
 test-spark: .venv/has-test .venv/has-spark
 	$(BIN)/python -c 'import pyspark'

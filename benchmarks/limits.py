@@ -2,7 +2,7 @@
 
     python benchmarks/limits.py [--data DIR] [PART ...]
 
-The parts are shapes, spark and nation. The last takes most of an hour, and 40 GB of disk. docs/scale.md has the method.
+The parts are shapes, spark and nation. The last is run only if named: it takes 40 minutes, 16 GB and 30 GB of disk.
 """
 
 import argparse

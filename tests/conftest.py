@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -11,6 +13,8 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=150, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+# As in the command: the libraries' many objects are not worth searching for cycles again and again.
+gc.set_threshold(100_000)
 
 
 @pytest.fixture(params=["whole", "in pieces"])

@@ -17,7 +17,6 @@ from nestedcc.sharding import rounds
 pyspark = pytest.importorskip("pyspark", reason="the spark extra is not installed")
 # py4j leaves its sockets to the collector.
 pytestmark = [
-    pytest.mark.xdist_group("spark"),
     pytest.mark.filterwarnings("ignore::FutureWarning:pyspark"),
     pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"),
 ]

@@ -3,13 +3,13 @@
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Floats, Integers, stable_order
+from nestedcc.arrays import Floats, Integers
 from nestedcc.auditing.cohort import AuditedCohort
 from nestedcc.auditing.traits import LEAVING_SOON, REUSE, TOP, Numbering, Trait, Traits
 from nestedcc.compiled import kernel
 from nestedcc.threads import chunks, in_parallel, thread_count
 
-_ROWS_AT_ONCE, _CELLS = 1 << 18, 1 << 16
+_ROW_BITS, _CELLS = 18, 1 << 16
 
 
 class Neighbours:
@@ -29,7 +29,7 @@ class Neighbours:
 
     def pairs(self) -> Floats:
         """For each turn, about how many spells it must be compared with."""
-        every = len(self._spells) // _ROWS_AT_ONCE + 1
+        every = (len(self._spells) >> _ROW_BITS) + 1
         keys = np.sort(self._keys_of(self._spells.select("stratum", *self._names).gather_every(every)))
         return every * (np.searchsorted(keys, self._ends[1], "right") - np.searchsorted(keys, self._ends[0]) + 0.5)
 
@@ -42,15 +42,15 @@ class Neighbours:
         for trait, (k, step) in traits.closeness.items():
             places[trait], steps[k] = len(named) + k, step
         sets = (self._time[turns], self._centre[turns], self._lower[turns], self._upper[turns])
-        low, high = self._ends[0][turns], self._ends[1][turns] + 1
+        low, high = self._ends[0][turns] << _ROW_BITS, (self._ends[1][turns] + 1) << _ROW_BITS
 
         def sums_of(share: slice) -> Floats:
             sums = np.zeros((len(turns), 2, len(named) + len(steps) + 1))
-            for start in range(share.start, share.stop, _ROWS_AT_ONCE):
-                rows = slice(start, min(start + _ROWS_AT_ONCE, share.stop))
+            for start in range(share.start, share.stop, 1 << _ROW_BITS):
+                rows = slice(start, min(start + (1 << _ROW_BITS), share.stop))
                 own = self._spells[rows].to_dict()
-                order = stable_order(keys := self._keys_of(self._spells[rows]))
-                keys = keys.take(order)
+                keys = np.sort((self._keys_of(self._spells[rows]) << _ROW_BITS) + np.arange(rows.stop - start))
+                order = keys & ((1 << _ROW_BITS) - 1)
                 # At risk at t, if after < t <= until.
                 after, until = own["start"].to_numpy(writable=True), own["stop"].to_numpy(writable=True)
                 np.nextafter(after, -np.inf, out=after, where=own["on_entry"].to_numpy())
@@ -66,7 +66,7 @@ class Neighbours:
                 _compare(after.take(order), until.take(order), values, begin, end, turns, *sets, steps, sums)
             return sums
 
-        shares = chunks(len(self._spells), max(len(self._spells) // thread_count() + 1, _ROWS_AT_ONCE))
+        shares = chunks(len(self._spells), max(len(self._spells) // thread_count() + 1, 1 << _ROW_BITS))
         totals, squares = np.sum(in_parallel(sums_of, shares), axis=0).transpose(1, 2, 0)
         return totals[-1], {own: totals[k] for own, k in places.items()}, {own: squares[k] for own, k in places.items()}
 

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Flags, Floats, Integers, stable_order
+from nestedcc.arrays import Flags, Floats, Integers
 from nestedcc.auditing.traits import LEAVING_SOON, REUSE, Numbering, Trait, Traits
 from nestedcc.compiled import kernel
 from nestedcc.threads import chunks, in_parallel, thread_count
@@ -96,6 +96,6 @@ class Turns:
         if self._table is not None:
             return self._table.take(keys)
         # In order, one search leaves the next what it needs in the cache.
-        order, places = stable_order(keys), np.empty(len(keys), np.int64)
+        order, places = np.argsort(keys), np.empty(len(keys), np.int64)
         places[order] = np.searchsorted(self._keys, keys[order])
         return places
