@@ -7,9 +7,10 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 demo: .venv/has-nestedcc
 	$(BIN)/nestedcc run configs/flchain.toml
 
+# The workers fill the cores, so the libraries' own threads would only wait for them.
 test: .venv/has-test
 	$(BIN)/python -m compileall -q nestedcc
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --ignore tests/test_spark.py
+	OPENBLAS_NUM_THREADS=1 POLARS_MAX_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --ignore tests/test_spark.py
 
 test-spark: .venv/has-test .venv/has-spark
 	$(BIN)/python -c 'import pyspark'

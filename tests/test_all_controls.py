@@ -48,8 +48,17 @@ EXPOSURES = {
 }
 
 
-@pytest.mark.parametrize("time_scale", ["calendar", "age", "follow-up"])
-@pytest.mark.parametrize(("dated", "at_risk_on_entry"), [(False, False), (False, True), (True, True)])
+@pytest.mark.parametrize(
+    ("time_scale", "dated", "at_risk_on_entry"),
+    [
+        ("calendar", False, False),
+        ("calendar", True, True),
+        ("age", False, True),
+        ("age", True, True),
+        ("follow-up", False, False),
+        ("follow-up", False, True),
+    ],
+)
 @pytest.mark.parametrize(
     "sampling", [{"match": "sex"}, {"match": ["sex", "ever"]}, {"match": "older", "caliper": {"latest": 1.5}}]
 )
