@@ -17,19 +17,20 @@ from timing import simulate, warm
 
 import nestedcc as ncc
 from nestedcc.auditing.audit import audit
-from nestedcc.runs.audits import open_study
-from nestedcc.runs.evidence import own_sample
+from nestedcc.commands.audit import open_study
+from nestedcc.pipeline.audit import own_sample
 
 # No user can turn the audit off, so this process has it cut out.
 WITHOUT = """
 from contextlib import nullcontext
 from types import SimpleNamespace
-from nestedcc.cli import main, running
+from nestedcc.cli import main
+from nestedcc.cli import running
 execute = running._execute
 def unaudited(*arguments, **options):
-    from nestedcc.runs import worked
+    from nestedcc.pipeline import in_memory
     passed = SimpleNamespace(result=lambda: {"ok": True, "findings": [], "notes": []})
-    worked.auditing = lambda *_: nullcontext(SimpleNamespace(judge=lambda *_: passed))
+    in_memory.auditing = lambda *_: nullcontext(SimpleNamespace(judge=lambda *_: passed))
     execute(*arguments, **options)
 running._execute = unaudited
 main.program()

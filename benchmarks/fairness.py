@@ -19,12 +19,12 @@ import numpy as np
 import polars as pl
 
 import nestedcc as ncc
-from nestedcc.arrays import Flags, Floats, Integers
 from nestedcc.auditing.audit import Auditor
 from nestedcc.auditing.database import Database
 from nestedcc.auditing.evidence import Sample
-from nestedcc.runs.audits import open_study
-from nestedcc.threads import limit_threads
+from nestedcc.commands.audit import open_study
+from nestedcc.core.arrays import Flags, Floats, Integers
+from nestedcc.core.threads import limit_threads
 
 CONTROLS, CALIPER = 4, 5.0
 STUDIES: dict[str, tuple[int, dict[str, Any]]] = {

@@ -15,7 +15,7 @@ from pathlib import Path
 import polars as pl
 from timing import COMMAND, manifest_of, measured, one_process, run_command, simulate
 
-from nestedcc.memory import MB, as_bytes
+from nestedcc.core.memory import MB, as_bytes
 
 
 def awkward_studies(data: Path) -> dict[str, Path]:

@@ -34,7 +34,7 @@ STAGES = {
 }
 SAMPLING_AND_FITTING = """
 import sys, polars as pl, nestedcc as ncc
-from nestedcc.threads import limit_threads
+from nestedcc.core.threads import limit_threads
 from timing import warm
 people, formula = pl.read_parquet(sys.argv[1]), " + ".join(f"x{k}" for k in range(1, 11))
 keys, strata = {"entry": "entry", "exit": "exit", "event": "event"}, ["sex", "region"]

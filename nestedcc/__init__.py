@@ -12,11 +12,11 @@ if TYPE_CHECKING:
     from nestedcc import tables as tables
     from nestedcc.api.fitting import clogit, cox, logistic
     from nestedcc.api.sampling import sample
-    from nestedcc.errors import InputError
+    from nestedcc.commands.run import run
+    from nestedcc.core.errors import InputError
     from nestedcc.models.fit import Fit
-    from nestedcc.runs.folder import load
-    from nestedcc.runs.pipeline import run
-    from nestedcc.runs.result import Result
+    from nestedcc.store.loading import load
+    from nestedcc.store.result import Result
     from nestedcc.study.schema import Study
 
 __version__ = "0.1.0"
@@ -25,14 +25,14 @@ __all__ = ["Fit", "InputError", "Result", "Study", "clogit", "cox", "load", "log
 # Loaded on first use: `nestedcc --help` must not wait for polars and numba.
 _HOMES = {
     "Fit": "models.fit",
-    "InputError": "errors",
-    "Result": "runs.result",
+    "InputError": "core.errors",
+    "Result": "store.result",
     "Study": "study.schema",
     "clogit": "api.fitting",
     "cox": "api.fitting",
-    "load": "runs.folder",
+    "load": "store.loading",
     "logistic": "api.fitting",
-    "run": "runs.pipeline",
+    "run": "commands.run",
     "sample": "api.sampling",
 }
 _MODULES = ("planning", "tables")

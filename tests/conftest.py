@@ -3,10 +3,10 @@ import gc
 import pytest
 from hypothesis import HealthCheck, settings
 
-from nestedcc import threads
+from nestedcc.core import threads
 from nestedcc.exposures import history
-from nestedcc.models import conditional, design, risk_sums
-from nestedcc.reading import columnar, databases, delimited, statistical
+from nestedcc.models import conditional, model_matrix, risk_sums
+from nestedcc.reading.formats import columnar, databases, delimited, statistical
 
 # Seeded, and without a deadline, since the first example compiles the kernels.
 settings.register_profile(
@@ -21,7 +21,7 @@ gc.set_threshold(100_000)
 def any_chunks(request, monkeypatch):
     """Small data cut as finely as a large cohort is, so that the seams are tested too."""
     if request.param == "in pieces":
-        for module in (threads, conditional, design, risk_sums):
+        for module in (threads, conditional, model_matrix, risk_sums):
             monkeypatch.setattr(module, "CHUNK_ROWS", 7)
         monkeypatch.setattr(risk_sums, "_ROWS_FOR_EACH_QUERY", 0)
         monkeypatch.setattr(history, "_ROWS_AT_ONCE", 7)

@@ -11,10 +11,10 @@ import pytest
 from support import DATA, ROOT, nestedcc, random_cohort, random_records, run_on, run_with, write_study
 
 import nestedcc as ncc
-from nestedcc.auditing import claims, risk_sets, values
+from nestedcc.auditing import listed_values, risk_sets, values
 from nestedcc.cohort import follow_up
 from nestedcc.exposures.history import History
-from nestedcc.runs import worked
+from nestedcc.pipeline import in_memory
 
 # Cases only while people still enter, so that no set is short.
 PEOPLE = random_cohort(1, 1500, span=300, dated=True).with_columns(pl.col("event") & (pl.col("exit") < pl.max("entry")))
@@ -135,7 +135,7 @@ def test_one_fault_in_a_runs_own_folder(good, tmp_path, check, changes):
 
 
 def test_where_checking_all_is_dear_a_seeded_subset_is_checked_and_counted(good, tmp_path, monkeypatch):
-    for module, each in ((risk_sets, "_PAIRS_A_SPELL"), (claims, "_PAIRS_A_PERSON")):
+    for module, each in ((risk_sets, "_PAIRS_A_SPELL"), (listed_values, "_PAIRS_A_PERSON")):
         monkeypatch.setattr(module, "LEAST_PAIRS", 2_000 if module is risk_sets else 200)
         monkeypatch.setattr(module, each, 0)
     folder = shutil.copytree(good.folder, tmp_path / "copy")
@@ -155,7 +155,7 @@ def one_too_many(draw_sets):
 @pytest.mark.parametrize(
     ("owner", "name", "spoil", "check"),
     [
-        (worked, "draw_sets", one_too_many, "wrong_n_at_risk"),
+        (in_memory, "draw_sets", one_too_many, "wrong_n_at_risk"),
         (follow_up, "_at_risk_on_entry", lambda right: lambda *arguments: ~right(*arguments), "wrong_n_at_risk"),
         (History, "at", lambda right: lambda self, person, time: right(self, person, time + 1), "wrong_exposure"),
     ],

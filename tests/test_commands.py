@@ -11,7 +11,7 @@ from polars.testing import assert_frame_equal
 from support import DATA, ROOT, nestedcc
 
 import nestedcc as ncc
-from nestedcc.simulation.cohort import TRUE_COEFFICIENTS
+from nestedcc.commands.simulate.cohort import TRUE_COEFFICIENTS
 
 FLCHAIN = ROOT / "configs/flchain.toml"
 
@@ -44,7 +44,7 @@ def test_help_loads_no_heavy_library():
 
 def test_kernels_run_where_no_cache_can_be_written():
     # Code without a file is what numba finds no cache folder for, as it finds none on a read-only disk.
-    assert python("-c", "from nestedcc.compiled import kernel; print(kernel(lambda x: x + 1)(1))").stdout == "2\n"
+    assert python("-c", "from nestedcc.core.compiled import kernel; print(kernel(lambda x: x + 1)(1))").stdout == "2\n"
 
 
 def test_the_public_names():

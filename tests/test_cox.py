@@ -7,7 +7,7 @@ from scipy import special
 from support import cox, notes, random_cohort, table
 
 import nestedcc as ncc
-from nestedcc.threads import limit_threads
+from nestedcc.core.threads import limit_threads
 
 CALIPERS = [{}, {"bmi": 3}, {"bmi": 3, "score": 3}]
 

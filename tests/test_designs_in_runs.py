@@ -9,7 +9,7 @@ from support import draw, nestedcc, random_cohort, run_on, stored, write_study
 from test_designs import DESIGNS, in_spells
 
 import nestedcc as ncc
-from nestedcc.runs.pipeline import execute
+from nestedcc.commands.run import execute
 
 COHORT = in_spells(random_cohort(2, people=1_500).filter(pl.col("exit") > pl.col("entry")))
 

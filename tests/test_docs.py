@@ -11,9 +11,9 @@ import pytest
 from support import ROOT, nestedcc
 
 import nestedcc as ncc
-from nestedcc.simulation.cohort import COHORT
-from nestedcc.simulation.registry import REGISTRY
-from nestedcc.simulation.writing import write_simulation
+from nestedcc.commands.simulate.cohort import COHORT
+from nestedcc.commands.simulate.registry import REGISTRY
+from nestedcc.commands.simulate.writing import write_simulation
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TUTORIAL = ROOT / "docs/tutorial.md"

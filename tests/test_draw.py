@@ -17,9 +17,9 @@ from support import ROOT, draw, members, random_cohort, run_on, table
 
 import nestedcc as ncc
 from nestedcc.cohort import ids
+from nestedcc.core.threads import limit_threads
 from nestedcc.sampling import draw as sampler
 from nestedcc.sampling.stream import shuffle_steps
-from nestedcc.threads import limit_threads
 
 COLUMNS = ["set_id", "person_id", "is_case", "draw", "set_time", "n_at_risk"]
 VECTORS = json.loads((ROOT / "tests/reference/draw_vectors.json").read_text(encoding="utf-8"))

@@ -11,8 +11,8 @@ from scipy import stats
 from support import ROOT, nestedcc
 
 import nestedcc as ncc
-from nestedcc.simulation.registry import REGISTRY, TRUE_RATIOS
-from nestedcc.simulation.writing import write_simulation
+from nestedcc.commands.simulate.registry import REGISTRY, TRUE_RATIOS
+from nestedcc.commands.simulate.writing import write_simulation
 
 SHARED_OMOP = ROOT.parent / "shared/files/omop"
 

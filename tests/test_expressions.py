@@ -7,7 +7,7 @@ import pytest
 from support import members, run_on, table
 
 import nestedcc as ncc
-from nestedcc.reading.expressions import Expression
+from nestedcc.reading.sql.expressions import Expression
 
 FRAME = pl.DataFrame(
     {

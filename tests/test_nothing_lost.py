@@ -11,8 +11,8 @@ import pytest
 from support import nestedcc, random_cohort, write_study
 
 import nestedcc as ncc
-from nestedcc.runs import worked
-from nestedcc.runs.manifest import fingerprint
+from nestedcc.pipeline import in_memory
+from nestedcc.store.manifest import fingerprint
 
 STEPS = ("mkdir", "fsync", "rename", "replace", "unlink", "rmdir")
 # Runs the command line, and dies without a word just before the given call of one of those functions.
@@ -157,7 +157,7 @@ def test_force_keeps_what_was_written_into_an_output(project):
 
 
 def test_of_two_runs_at_once_one_is_refused_and_a_reader_is_not(project, monkeypatch):
-    fit_models, rivals = worked.fit_models, []
+    fit_models, rivals = in_memory.fit_models, []
 
     def with_a_rival(*arguments):
         command = [sys.executable, "-m", "nestedcc", "run", "study.toml", "--out", "run", "--force"]
@@ -165,7 +165,7 @@ def test_of_two_runs_at_once_one_is_refused_and_a_reader_is_not(project, monkeyp
         assert ncc.load("run").manifest["seed"] == 1
         return fit_models(*arguments)
 
-    monkeypatch.setattr(worked, "fit_models", with_a_rival)
+    monkeypatch.setattr(in_memory, "fit_models", with_a_rival)
     ncc.run("study.toml", "run", seed=2, force=True)
     assert (rivals[0].returncode, "Another run is writing" in rivals[0].stderr) == (2, True)
     assert seed_of_whole(project / "run") == 2
@@ -186,7 +186,7 @@ def test_ctrl_c_is_not_mistaken_for_a_failed_audit(project, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(worked, "fit_models", interrupt)
+    monkeypatch.setattr(in_memory, "fit_models", interrupt)
     assert nestedcc("run", "study.toml", "--out", "run", "--seed", 2, "--force").exit_code == 130
     assert seed_of_whole(project / "run") == 1
 

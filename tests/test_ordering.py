@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from nestedcc import arrays, radix
-from nestedcc.threads import limit_threads
+from nestedcc.core import arrays, radix
+from nestedcc.core.threads import limit_threads
 
 
 @pytest.mark.parametrize("threads", [1, 3])

@@ -8,7 +8,7 @@ from support import nestedcc, random_cohort, random_records, run_with, write_stu
 from test_designs import DESIGNS
 
 import nestedcc as ncc
-from nestedcc.runs.replicating import replicate
+from nestedcc.commands.replicate import replicate
 from nestedcc.sampling import draw
 
 COHORT = random_cohort(1)

@@ -15,7 +15,7 @@ from test_designs import DESIGNS
 
 import nestedcc as ncc
 from nestedcc.report import pages
-from nestedcc.report.disclosure import Disclosure
+from nestedcc.report.disclosure.suppression import Disclosure
 
 PEOPLE = random_cohort(1, people=900, dated=True).filter(pl.col("exit") > pl.col("entry"))
 CHROMIUM = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)

@@ -11,9 +11,9 @@ from polars.testing import assert_frame_equal
 from support import ROOT, random_cohort, run_on
 
 import nestedcc as ncc
-from nestedcc.runs.manifest import FORMAT_VERSION
-from nestedcc.runs.pipeline import execute
+from nestedcc.commands.run import execute
 from nestedcc.sampling.stream import DRAW_VERSION
+from nestedcc.store.manifest import FORMAT_VERSION
 
 COHORT = random_cohort(1, dated=True)
 STORED = sorted(path.parent for path in (ROOT / "tests/stored_runs").glob("*/run/manifest.json"))

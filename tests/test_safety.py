@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from support import draw, members, nestedcc, random_cohort, random_records, run_on, run_with, write_study
 
 import nestedcc as ncc
-from nestedcc.models import design
+from nestedcc.models import model_matrix
 
 COHORT = random_cohort(1, people=120)
 ODD_NAMES = [
@@ -104,7 +104,7 @@ def test_too_many_members_are_refused_before_they_are_listed():
 def test_too_large_a_model_is_refused_before_it_is_laid_out(tmp_path, monkeypatch):
     with pytest.raises(ncc.InputError, match="levels, and a model may have 2,000 columns"):
         run_on(random_cohort(1, people=2_500), tmp_path, sampling={"controls": 1}, formula="factor(id)")
-    monkeypatch.setattr(design, "MOST_VALUES", 500)
+    monkeypatch.setattr(model_matrix, "MOST_VALUES", 500)
     with pytest.raises(ncc.InputError, match=r"has 5 columns for \d+ rows, and the limit is 500 values"):
         run_on(COHORT, tmp_path, sampling={"controls": 1}, formula="factor(score)")
 

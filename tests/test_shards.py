@@ -14,10 +14,10 @@ from sharded import PEOPLE, RECORDS, assert_same_run, plain_study, registry_stud
 from support import nestedcc, random_cohort, stored, write_study
 
 import nestedcc as ncc
+from nestedcc.core.memory import Budget, as_bytes
 from nestedcc.exposures.history import History
-from nestedcc.memory import Budget, as_bytes
-from nestedcc.reading import columnar
-from nestedcc.sharding import drawing, members, needs
+from nestedcc.reading.formats import columnar
+from nestedcc.sharding import drawing, members, memory_plan
 
 SPELLS = pl.concat(
     [
@@ -34,8 +34,8 @@ def one_row(column, value):
 
 @pytest.fixture
 def in_shards(monkeypatch, tmp_path):
-    monkeypatch.setattr(needs.Needs, "whole", lambda *_: None)
-    monkeypatch.setattr(needs.Needs, "shards", lambda *_: 3)
+    monkeypatch.setattr(memory_plan.Needs, "whole", lambda *_: None)
+    monkeypatch.setattr(memory_plan.Needs, "shards", lambda *_: 3)
     return lambda study, **options: ncc.run(study, memory="1000GB", scratch=tmp_path / "scratch", **options)
 
 
@@ -95,7 +95,7 @@ def test_measurements_and_reserves(tmp_path, in_shards):
 
 
 def test_more_shards_than_people(tmp_path, in_shards, monkeypatch):
-    monkeypatch.setattr(needs.Needs, "shards", lambda *_: 12)
+    monkeypatch.setattr(memory_plan.Needs, "shards", lambda *_: 12)
     people = PEOPLE.filter(pl.col("entry") < pl.date(2000, 1, 9), pl.col("exit") > pl.date(2000, 1, 20)).head(16)
     study = plain_study(tmp_path, people, "x", sampling={"match": []})
     assert_same_run(in_shards(study), ncc.run(study))
@@ -184,8 +184,8 @@ def test_sets_too_large_for_the_limit_are_refused_before_they_are_drawn(tmp_path
 
 def test_a_model_too_wide_for_its_shards_is_worked_again_in_more(tmp_path, monkeypatch):
     study = plain_study(tmp_path, formula="spline(x, 6) + z")
-    monkeypatch.setattr(needs.Needs, "whole", lambda *_: None)
-    monkeypatch.setattr(needs.Needs, "in_a_shard", lambda *_: Budget(12_000, 12_000, 0))
+    monkeypatch.setattr(memory_plan.Needs, "whole", lambda *_: None)
+    monkeypatch.setattr(memory_plan.Needs, "in_a_shard", lambda *_: Budget(12_000, 12_000, 0))
     assert_same_run(ncc.run(study, memory="1000GB", scratch=tmp_path / "scratch"), ncc.run(study))
     assert not list((tmp_path / "scratch").iterdir())
 
@@ -202,7 +202,7 @@ def test_long_text_counts_towards_the_limit(tmp_path, column):
 
 
 def test_shards_take_turns_where_the_sets_leave_no_room_for_two(tmp_path, in_shards, monkeypatch):
-    monkeypatch.setattr(needs.Needs, "has_room_for_two", lambda *_: False)
+    monkeypatch.setattr(memory_plan.Needs, "has_room_for_two", lambda *_: False)
     look_up, threads = members._look_up, set()
     monkeypatch.setattr(members, "_look_up", lambda *given: threads.add(threading.get_ident()) or look_up(*given))
     assert_same_run(in_shards(study := plain_study(tmp_path), threads=4), ncc.run(study))
@@ -226,7 +226,8 @@ def test_a_scratch_folder_that_cannot_be_made(tmp_path, in_shards):
 STALLED = """
 import time
 from nestedcc.cli.main import program
-from nestedcc.sharding import needs, rounds
+from nestedcc.sharding import memory_plan
+from nestedcc.sharding import driver
 needs.Needs.whole = lambda *_: None
 rounds.prepare = lambda *_: time.sleep(60)
 program()

@@ -12,7 +12,7 @@ from sharded import PEOPLE, RECORDS, assert_same_run, plain_study, registry_stud
 from support import ROOT, nestedcc, write_study
 
 import nestedcc as ncc
-from nestedcc.sharding import rounds
+from nestedcc.sharding import driver
 
 pyspark = pytest.importorskip("pyspark", reason="the spark extra is not installed")
 # py4j leaves its sockets to the collector.
@@ -54,7 +54,7 @@ def test_the_plain_study_with_a_caliper(spark, tmp_path):
 
 
 def test_the_registry_study_with_a_task_that_fails(spark, tmp_path, monkeypatch):
-    prepare, marks = rounds.prepare, tmp_path / "marks"
+    prepare, marks = driver.prepare, tmp_path / "marks"
     marks.mkdir()
 
     def failing_once(brief, k, packets):
@@ -66,7 +66,7 @@ def test_the_registry_study_with_a_task_that_fails(spark, tmp_path, monkeypatch)
 
     # An executor cannot import this file.
     failing_once.__module__ = "__main__"
-    monkeypatch.setattr(rounds, "prepare", failing_once)
+    monkeypatch.setattr(driver, "prepare", failing_once)
     study = registry_study(tmp_path)
     assert_same_run(ncc.run(study, engine="spark"), ncc.run(study))
     attempts = sorted(tuple(map(int, mark.name.split())) for mark in marks.iterdir())

@@ -213,8 +213,9 @@ def test_rows_as_ids_give_the_sets_of_their_numbers(tmp_path):
 # Like a compiled loop, key stretching lets other threads run, but does not return to Python.
 STUCK = """
 import hashlib
-from nestedcc.cli import main, running
-from nestedcc.runs.update import holding
+from nestedcc.cli import main
+from nestedcc.cli import running
+from nestedcc.store.updates import holding
 def stuck(command, out, **options):
     with holding(out):
         print("working", flush=True)

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nestedcc as ncc
-from nestedcc.reading import delimited, text_bytes
-from nestedcc.reading.delimited import DelimitedFile
+from nestedcc.reading.formats import delimited, text_bytes
+from nestedcc.reading.formats.delimited import DelimitedFile
 from nestedcc.reading.options import FileOptions
 from nestedcc.reading.tables import open_table
 

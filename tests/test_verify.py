@@ -8,7 +8,7 @@ import pytest
 from support import ROOT, nestedcc, random_cohort, random_records, run_on, write_study
 
 import nestedcc as ncc
-from nestedcc.runs.manifest import fingerprint
+from nestedcc.store.manifest import fingerprint
 
 PEOPLE = random_cohort(1)
 MORE = """

@@ -11,7 +11,7 @@ from support import as_dates, cox, draw, random_cohort, random_records, run_on, 
 from test_designs import in_spells
 
 import nestedcc as ncc
-from nestedcc.runs.pipeline import execute
+from nestedcc.commands.run import execute
 
 COHORT = random_cohort(1, people=200).filter(pl.col("exit") > pl.col("entry"))
 COHORT = COHORT.with_columns(other=~pl.col("event") & (pl.col("score") < 2))

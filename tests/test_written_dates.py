@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from support import draw, members, random_cohort, read_column, run_on, table
 
 import nestedcc as ncc
-from nestedcc.reading import iso_dates
-from nestedcc.reading.date_formats import parse_date_format
+from nestedcc.reading.inference import iso_dates
+from nestedcc.reading.inference.date_formats import parse_date_format
 from nestedcc.reading.tables import open_table
 from nestedcc.reading.uses import Use
 

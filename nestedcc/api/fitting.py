@@ -7,20 +7,20 @@ import numpy as np
 import polars as pl
 from pydantic import Field
 
-from nestedcc.api.frames import cohort_of, open_frame
-from nestedcc.arrays import Flags, Floats, Integers
+from nestedcc.cohort.frames import cohort_of, open_frame
 from nestedcc.cohort.matching import strata_of
 from nestedcc.cohort.risk_sets import RiskSets
-from nestedcc.errors import InputError, counted
+from nestedcc.core.arrays import Flags, Floats, Integers
+from nestedcc.core.diagnostics import warn
+from nestedcc.core.errors import InputError, counted
 from nestedcc.models.codings import check_numeric, numbers_of
 from nestedcc.models.conditional import fit_conditional
 from nestedcc.models.cox import Weights, clustered, fit_cox
-from nestedcc.models.design import Design
 from nestedcc.models.estimate import Inference
 from nestedcc.models.fit import Fit
 from nestedcc.models.formula import Formula, parse_formula
+from nestedcc.models.model_matrix import Design
 from nestedcc.models.unconditional import fit_unconditional
-from nestedcc.notices import warn
 from nestedcc.reading.names import require_column
 from nestedcc.reading.tables import Table, open_table
 from nestedcc.reading.uses import Use, merged

@@ -8,11 +8,11 @@ from typing import Any, Literal
 import polars as pl
 from pydantic import Field
 
-from nestedcc.api.frames import cohort_of, open_frame
+from nestedcc.cohort.frames import cohort_of, open_frame
 from nestedcc.cohort.matching import counter_matched
 from nestedcc.cohort.risk_sets import RiskSets
-from nestedcc.errors import counted
-from nestedcc.notices import warn
+from nestedcc.core.diagnostics import warn
+from nestedcc.core.errors import counted
 from nestedcc.reading.names import require_column
 from nestedcc.sampling.designs import draw_sets
 from nestedcc.sampling.sets import sets_table, values_of_members

@@ -18,20 +18,20 @@ from nestedcc.auditing.checks import (
     expected_of_risk_sets,
     set_sizes,
 )
-from nestedcc.auditing.claims import check_values
 from nestedcc.auditing.cohort import AuditedCohort
 from nestedcc.auditing.database import Database
 from nestedcc.auditing.evidence import Evidence, Sample
 from nestedcc.auditing.fairness import Test, test_fairness
 from nestedcc.auditing.findings import FAIRNESS, Finding, unfairness
 from nestedcc.auditing.levels import expected_of_levels, split_by_level, with_levels_as_strata
+from nestedcc.auditing.listed_values import check_values
 from nestedcc.auditing.members import place_members
 from nestedcc.auditing.risk_sets import RiskSets, Sums
 from nestedcc.auditing.strata import Strata
-from nestedcc.errors import counted
+from nestedcc.core.errors import counted
+from nestedcc.core.threads import thread_count
 from nestedcc.study.designs import IN_RISK_SETS
 from nestedcc.study.schema import Sampling
-from nestedcc.threads import thread_count
 
 _DO_NOT_REDRAW = (
     "But these sets follow from their seed, so this is chance or, with stored sets, a change in the data. "

@@ -9,7 +9,7 @@ from nestedcc.auditing.evidence import Sample
 from nestedcc.auditing.findings import MOST_EXAMPLES, Finding, finding, members_named, plain
 from nestedcc.auditing.members import FAULTS
 from nestedcc.auditing.risk_sets import Sums
-from nestedcc.errors import counted
+from nestedcc.core.errors import counted
 from nestedcc.study.designs import IN_RISK_SETS
 from nestedcc.study.schema import Sampling
 

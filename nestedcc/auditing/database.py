@@ -6,7 +6,7 @@ import duckdb
 import numpy as np
 import polars as pl
 
-from nestedcc.reading.engine import Stream, connect
+from nestedcc.reading.sql.engine import Stream, connect
 
 # DuckDB gives each chunk of a frame to one thread.
 _CHUNK_ROWS = 250_000

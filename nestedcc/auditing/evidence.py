@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from nestedcc.arrays import Flags, Integers
-from nestedcc.reading.expressions import Expression
+from nestedcc.core.arrays import Flags, Integers
+from nestedcc.reading.sql.expressions import Expression
 from nestedcc.study.schema import FollowUp, Study
 
 

@@ -9,7 +9,7 @@ import polars as pl
 
 from nestedcc.auditing.evidence import Sample
 from nestedcc.auditing.fairness import Test
-from nestedcc.errors import counted
+from nestedcc.core.errors import counted
 
 MOST_EXAMPLES = 5
 FAIRNESS = ("future_cases_missing", "reuse_too_low", "not_uniform")

@@ -3,11 +3,11 @@
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Floats, Integers
 from nestedcc.auditing.cohort import AuditedCohort
 from nestedcc.auditing.traits import LEAVING_SOON, REUSE, TOP, Numbering, Trait, Traits
-from nestedcc.compiled import kernel
-from nestedcc.threads import chunks, in_parallel, thread_count
+from nestedcc.core.arrays import Floats, Integers
+from nestedcc.core.compiled import kernel
+from nestedcc.core.threads import chunks, in_parallel, thread_count
 
 _ROW_BITS, _CELLS = 18, 1 << 16
 

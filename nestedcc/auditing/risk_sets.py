@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Flags, Floats, Integers
 from nestedcc.auditing.cohort import AuditedCohort
 from nestedcc.auditing.members import Placed
 from nestedcc.auditing.neighbours import Neighbours
 from nestedcc.auditing.running_totals import Turns, running_totals
 from nestedcc.auditing.traits import DISTANCES, LEAVING_SOON, REUSE, TOP, Trait, Traits
+from nestedcc.core.arrays import Flags, Floats, Integers
 
 LEAST_PAIRS = 30_000_000
 _PAIRS_A_SPELL = 20

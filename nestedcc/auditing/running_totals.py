@@ -3,10 +3,10 @@
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Flags, Floats, Integers
 from nestedcc.auditing.traits import LEAVING_SOON, REUSE, Numbering, Trait, Traits
-from nestedcc.compiled import kernel
-from nestedcc.threads import chunks, in_parallel, thread_count
+from nestedcc.core.arrays import Flags, Floats, Integers
+from nestedcc.core.compiled import kernel
+from nestedcc.core.threads import chunks, in_parallel, thread_count
 
 _ROWS_AT_ONCE = 1 << 16
 _LARGEST_TABLE = 1 << 22

@@ -5,12 +5,12 @@ from decimal import ROUND_HALF_UP, Decimal
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Floats
 from nestedcc.auditing.cohort import AuditedCohort
 from nestedcc.auditing.evidence import Sample
 from nestedcc.auditing.members import FAULTS, Placed, listed_members
 from nestedcc.auditing.risk_sets import Sums
 from nestedcc.auditing.traits import FUTURE_CASES, TOP, Trait, Traits
+from nestedcc.core.arrays import Floats
 from nestedcc.reading.time_columns import as_numbers
 from nestedcc.reading.values import as_flags
 

@@ -9,8 +9,8 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from nestedcc.arrays import Floats, Integers
 from nestedcc.auditing.cohort import AuditedCohort
+from nestedcc.core.arrays import Floats, Integers
 
 TOP = 4095
 _ROWS_AT_ONCE = 1 << 15

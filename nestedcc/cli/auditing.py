@@ -8,7 +8,7 @@ import click
 
 from nestedcc.cli.console import reporting
 from nestedcc.cli.options import MEMORY, PATH, QUIET, SCRATCH, described, file_options
-from nestedcc.errors import InputError
+from nestedcc.core.errors import InputError
 
 if TYPE_CHECKING:
     pass
@@ -45,8 +45,8 @@ def audit(
       nestedcc audit study.toml --sets ccwc.csv --set Set --id pid --case Fail
     """
     with reporting(quiet):
+        from nestedcc.commands.audit import audit_file, audit_run, check_report_file, save_report
         from nestedcc.report.text import describe_audit
-        from nestedcc.runs.audits import audit_file, audit_run, check_report_file, save_report
 
         if out is not None:
             check_report_file(out)
@@ -74,7 +74,7 @@ def explain(folder: Path, set_id: int, person: str | None) -> None:
       nestedcc explain runs/flchain --set 12 --person 345
     """
     with reporting(quiet=not sys.stderr.isatty()):
-        from nestedcc.runs.audits import explain_set
+        from nestedcc.commands.audit import explain_set
 
         text = explain_set(folder, set_id, person)
     click.echo(text)
@@ -93,9 +93,9 @@ def verify(folder: Path, memory: str | None, scratch: Path | None, quiet: bool) 
       nestedcc verify runs/flchain
     """
     with reporting(quiet):
-        from nestedcc.memory import as_bytes
-        from nestedcc.runs.machine import Machine
-        from nestedcc.runs.verifying import verify_run
+        from nestedcc.commands.execution import Machine
+        from nestedcc.commands.verify import verify_run
+        from nestedcc.core.memory import as_bytes
 
         is_confirmed, lines = verify_run(folder, Machine(memory=as_bytes(memory), scratch=scratch))
     click.echo("\n".join(lines))

@@ -8,8 +8,8 @@ from time import perf_counter
 
 import click
 
-from nestedcc.notices import collect_warnings
-from nestedcc.progress import watched_by
+from nestedcc.core.diagnostics import collect_warnings
+from nestedcc.core.progress import watched_by
 
 _SECONDS_BETWEEN_LOG_LINES = 10
 

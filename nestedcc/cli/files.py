@@ -8,7 +8,7 @@ import click
 
 from nestedcc.cli.console import reporting
 from nestedcc.cli.options import PATH, QUIET, described, file_options
-from nestedcc.progress import stage
+from nestedcc.core.progress import stage
 
 if TYPE_CHECKING:
     pass
@@ -32,7 +32,7 @@ def fit(file: Path, case: str, set_: str, formula: str, out: Path | None, **keys
       nestedcc fit pairs.csv --case case --set pair --formula "exposed + bmi"
     """
     from nestedcc.api.fitting import clogit
-    from nestedcc.runs.csv_text import save_table
+    from nestedcc.store.csv_files import save_table
 
     with reporting(quiet=not sys.stderr.isatty()), stage("fit the model", {}):
         method = {name: keys.pop(name) for name in ("weights", "penalty", "interval")}
@@ -65,9 +65,9 @@ def simulate(people: int, seed: int, out: Path, registry: bool, force: bool, qui
       nestedcc run million/study.toml
       nestedcc simulate --registry --out registry
     """
-    from nestedcc.simulation.cohort import COHORT
-    from nestedcc.simulation.registry import REGISTRY
-    from nestedcc.simulation.writing import write_simulation
+    from nestedcc.commands.simulate.cohort import COHORT
+    from nestedcc.commands.simulate.registry import REGISTRY
+    from nestedcc.commands.simulate.writing import write_simulation
 
     with reporting(quiet), stage("simulate the cohort", {}):
         study = write_simulation(REGISTRY if registry else COHORT, out, people, seed, force)

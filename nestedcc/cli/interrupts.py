@@ -11,7 +11,7 @@ import threading
 import time
 from contextlib import suppress
 
-from nestedcc.leaving import tidy_up
+from nestedcc.core.cleanup import tidy_up
 
 MESSAGE, STATUS = "Interrupted. Any earlier results are whole, unless whole new ones have taken their place.", 130
 _GRACE = 1.0

@@ -10,7 +10,7 @@ import click
 
 from nestedcc import __version__
 from nestedcc.cli import auditing, files, interrupts, planning, running, starting
-from nestedcc.errors import InputError
+from nestedcc.core.errors import InputError
 
 
 class _BadInput(click.ClickException):

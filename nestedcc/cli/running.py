@@ -9,7 +9,7 @@ import click
 
 from nestedcc.cli.console import reporting
 from nestedcc.cli.options import MEMORY, PATH, QUIET, SCRATCH, THREADS, WholeNumbers, set_threads
-from nestedcc.memory import as_bytes
+from nestedcc.core.memory import as_bytes
 
 
 def _study_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -82,9 +82,9 @@ def _execute(
     checked = as_study(study, seed)
     folder = out or Path("runs", checked.name)
     with reporting(quiet):
-        from nestedcc.runs.extras import Extras
-        from nestedcc.runs.machine import Machine
-        from nestedcc.runs.pipeline import execute
+        from nestedcc.commands.execution import Machine
+        from nestedcc.commands.run import execute
+        from nestedcc.store.outputs import Extras
 
         machine = Machine(threads, as_bytes(memory), engine, master, scratch)
         result = execute(command, checked, folder, machine, force, Extras(not no_report, export))
@@ -126,8 +126,8 @@ def replicate(
     checked = as_study(study, seed)
     folder = out or Path("runs", checked.name)
     with reporting(quiet):
+        from nestedcc.commands.replicate_folder import replicate_into
         from nestedcc.report.planning_text import describe_replicates
-        from nestedcc.runs.replicate_folder import replicate_into
 
         found = replicate_into(folder, checked, draws, controls or [], threads, force)
     click.echo(f"{describe_replicates(found.summary, found.manifest)}\n\nWritten to {folder}")

@@ -10,8 +10,8 @@ import click
 
 from nestedcc.cli.console import reporting
 from nestedcc.cli.options import PATH, file_options
-from nestedcc.errors import InputError, counted
-from nestedcc.progress import stage
+from nestedcc.core.errors import InputError, counted
+from nestedcc.core.progress import stage
 
 
 @click.command()
@@ -31,7 +31,7 @@ def init(file: Path, table: str | None, out: Path | None, **keys: Any) -> None:
     if out.exists():
         raise InputError(f"{out} exists, and may hold your work. Remove it, or name another file with --out.")
     with reporting(quiet=not sys.stderr.isatty()), stage("read the cohort", {}):
-        from nestedcc.drafting.drafts import draft_study
+        from nestedcc.commands.init.drafts import draft_study
 
         text = draft_study(file, table, {key: own for key, own in keys.items() if own}, out)
     try:
@@ -60,8 +60,8 @@ def check(study: Path) -> None:
       nestedcc check configs/statins_stroke.toml
     """
     with reporting(quiet=not sys.stderr.isatty()), stage("check the study", {}):
+        from nestedcc.commands.check import check_study_file
         from nestedcc.report.text import describe_attrition
-        from nestedcc.runs.checking import check_study_file
 
         found = check_study_file(study)
     if found.steps is not None:

@@ -8,9 +8,9 @@ from itertools import pairwise
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Flags
 from nestedcc.cohort.people import People
-from nestedcc.errors import InputError
+from nestedcc.core.arrays import Flags
+from nestedcc.core.errors import InputError
 
 ATTRITION_SCHEMA = pl.Schema(
     {

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from nestedcc.arrays import Floats, Integers
 from nestedcc.cohort.people import People
-from nestedcc.errors import InputError
+from nestedcc.core.arrays import Floats, Integers
+from nestedcc.core.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from nestedcc.arrays import Flags, Floats
 from nestedcc.cohort.attrition import Attrition
 from nestedcc.cohort.dated import Linked, Records
 from nestedcc.cohort.extract import Extract
 from nestedcc.cohort.periods import Periods
 from nestedcc.cohort.spells import Baseline
 from nestedcc.cohort.times import Scale
+from nestedcc.core.arrays import Flags, Floats
 from nestedcc.study.durations import in_units
 from nestedcc.study.records import Exclusion
 

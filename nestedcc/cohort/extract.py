@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import polars as pl
 
-from nestedcc.arrays import Flags
-from nestedcc.errors import InputError
+from nestedcc.core.arrays import Flags
+from nestedcc.core.errors import InputError
 from nestedcc.reading.names import is_column, require_columns
 from nestedcc.reading.tables import Columns
 from nestedcc.reading.uses import Use, Uses, merged
@@ -18,7 +18,7 @@ from nestedcc.study.records import Exclusion
 from nestedcc.study.schema import FollowUp, Matching
 
 if TYPE_CHECKING:
-    from nestedcc.reading.expressions import Expression
+    from nestedcc.reading.sql.expressions import Expression
 
 NO_ROWS = "The cohort has no rows. Check that this is the right file, and that it is complete."
 
@@ -127,7 +127,7 @@ def _uses_of_given(uses: Uses, computed: Mapping[str, "Expression"], times: Coll
 
 def _expression(text: str, available: Sequence[str], key: str) -> "Expression":
     # A study without SQL need not wait for DuckDB to load.
-    from nestedcc.reading.expressions import Expression
+    from nestedcc.reading.sql.expressions import Expression
 
     return Expression(text, available, key)
 

@@ -4,7 +4,6 @@ from functools import partial
 
 import numpy as np
 
-from nestedcc.arrays import Flags, Floats, taken
 from nestedcc.cohort.attrition import Attrition, require_cases
 from nestedcc.cohort.dated import Linked
 from nestedcc.cohort.exclusions import apply_exclusions
@@ -14,8 +13,9 @@ from nestedcc.cohort.people import People
 from nestedcc.cohort.periods import Periods
 from nestedcc.cohort.spells import Cohort, Spells
 from nestedcc.cohort.times import Scale, TimeColumns
-from nestedcc.errors import InputError, together
-from nestedcc.notices import warn
+from nestedcc.core.arrays import Flags, Floats, taken
+from nestedcc.core.diagnostics import warn
+from nestedcc.core.errors import InputError, together
 from nestedcc.study.schema import FollowUp, Matching
 
 

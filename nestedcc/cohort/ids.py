@@ -3,9 +3,9 @@
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Flags, Integers, run_starts, stable_order, taken
-from nestedcc.errors import InputError, counted
-from nestedcc.threads import chunks, in_parallel
+from nestedcc.core.arrays import Flags, Integers, run_starts, stable_order, taken
+from nestedcc.core.errors import InputError, counted
+from nestedcc.core.threads import chunks, in_parallel
 
 _FEW, _LETTERS, _LONGEST = 100_000, 16, 128
 _TOTAL = r"(?i)^((grand )?totals?|totalt|totaal|sum|summa|summe|gesamt|i alt):?$"

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Floats, Integers
-from nestedcc.errors import InputError
-from nestedcc.notices import warn
+from nestedcc.core.arrays import Floats, Integers
+from nestedcc.core.diagnostics import warn
+from nestedcc.core.errors import InputError
+from nestedcc.core.threads import chunks, in_parallel
 from nestedcc.reading.time_columns import as_numbers, dates_or_numbers
 from nestedcc.reading.values import check_plain, is_all_empty, is_dated, question_near_twins
 from nestedcc.study.durations import in_units
 from nestedcc.study.schema import Matching
-from nestedcc.threads import chunks, in_parallel
 
 if TYPE_CHECKING:
     from nestedcc.cohort.spells import Cohort

@@ -3,9 +3,9 @@
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Array, Flags, Floats, Integers, run_starts, taken
 from nestedcc.cohort.ids import order_by_id, person_ids
-from nestedcc.errors import counted
+from nestedcc.core.arrays import Array, Flags, Floats, Integers, run_starts, taken
+from nestedcc.core.errors import counted
 
 
 class People:

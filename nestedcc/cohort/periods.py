@@ -5,12 +5,12 @@ from functools import reduce
 
 import numpy as np
 
-from nestedcc.arrays import Flags, Floats, run_starts
 from nestedcc.cohort.people import People
 from nestedcc.cohort.spells import Baseline
 from nestedcc.cohort.times import Scale, TimeColumns, as_time
-from nestedcc.errors import InputError, counted
-from nestedcc.notices import warn
+from nestedcc.core.arrays import Flags, Floats, run_starts
+from nestedcc.core.diagnostics import warn
+from nestedcc.core.errors import InputError, counted
 from nestedcc.study.durations import in_units
 from nestedcc.study.schema import FollowUp
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nestedcc.arrays import Flags, Floats, Integers, counts_of, offsets, run_starts, stable_order, taken
 from nestedcc.cohort.matching import ranks_of
 from nestedcc.cohort.spells import Spells
-from nestedcc.searching import search, search_days
+from nestedcc.core.arrays import Flags, Floats, Integers, counts_of, offsets, run_starts, stable_order, taken
+from nestedcc.core.searching import search, search_days
 
 
 @dataclass(frozen=True)

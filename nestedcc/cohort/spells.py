@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from nestedcc.arrays import Flags, Floats, Integers
 from nestedcc.cohort.attrition import Step
 from nestedcc.cohort.matching import Caliper
 from nestedcc.cohort.times import Scale
+from nestedcc.core.arrays import Flags, Floats, Integers
 
 
 @dataclass(frozen=True)

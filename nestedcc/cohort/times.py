@@ -6,9 +6,9 @@ from datetime import date
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Floats, Integers
-from nestedcc.errors import InputError
-from nestedcc.notices import warn
+from nestedcc.core.arrays import Floats, Integers
+from nestedcc.core.diagnostics import warn
+from nestedcc.core.errors import InputError
 from nestedcc.reading.time_columns import as_numbers, dates_or_numbers
 from nestedcc.reading.values import is_all_empty, is_dated
 from nestedcc.study.columns import times_in_use

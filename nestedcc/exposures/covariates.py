@@ -6,17 +6,17 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Floats, Integers
 from nestedcc.cohort.dated import Records
 from nestedcc.cohort.spells import Cohort, Spells
 from nestedcc.cohort.times import Scale
-from nestedcc.errors import counted
+from nestedcc.core.arrays import Floats, Integers
+from nestedcc.core.diagnostics import warn
+from nestedcc.core.errors import counted
+from nestedcc.core.take_rows import columns_at
+from nestedcc.core.threads import in_parallel
 from nestedcc.exposures.history import History
 from nestedcc.exposures.splitting import split
 from nestedcc.exposures.variables import Variables
-from nestedcc.gathering import columns_at
-from nestedcc.notices import warn
-from nestedcc.threads import in_parallel
 
 
 class Covariates:

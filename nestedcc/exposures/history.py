@@ -8,15 +8,15 @@ end is ever looked at, which is why the future cannot leak in.
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Floats, Integers, offsets, run_starts, stable_order
 from nestedcc.cohort.dated import Records
 from nestedcc.cohort.matching import ranks_of
 from nestedcc.cohort.times import Scale, rounded
-from nestedcc.compiled import kernel
-from nestedcc.searching import search
+from nestedcc.core.arrays import Floats, Integers, offsets, run_starts, stable_order
+from nestedcc.core.compiled import kernel
+from nestedcc.core.searching import search
+from nestedcc.core.threads import chunks, in_parallel
 from nestedcc.study.durations import in_units
 from nestedcc.study.records import Exposure
-from nestedcc.threads import chunks, in_parallel
 
 # Changes of value: the person and the time of each, in order of both.
 Changes = tuple[Integers, Floats]

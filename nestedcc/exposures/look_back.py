@@ -5,14 +5,14 @@ from collections.abc import Collection, Sequence
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Flags, Floats, Integers
 from nestedcc.cohort.dated import Linked
 from nestedcc.cohort.extract import Extract, trace, with_computed
 from nestedcc.cohort.spells import Baseline, Spells
 from nestedcc.cohort.times import Scale
-from nestedcc.errors import counted
+from nestedcc.core.arrays import Flags, Floats, Integers
+from nestedcc.core.diagnostics import warn
+from nestedcc.core.errors import counted
 from nestedcc.exposures.variables import Variables
-from nestedcc.notices import warn
 from nestedcc.reading.time_columns import as_numbers
 from nestedcc.reading.values import is_all_empty
 from nestedcc.study.durations import in_units

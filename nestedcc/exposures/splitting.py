@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from nestedcc.arrays import Floats, Integers, offsets, run_starts
 from nestedcc.cohort.spells import Spells
-from nestedcc.compiled import kernel
+from nestedcc.core.arrays import Floats, Integers, offsets, run_starts
+from nestedcc.core.compiled import kernel
+from nestedcc.core.searching import search
 from nestedcc.exposures.history import Changes
-from nestedcc.searching import search
 
 
 def split(spells: Spells, changes: Sequence[Changes], people: int) -> tuple[Spells, Integers]:

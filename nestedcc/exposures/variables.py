@@ -4,15 +4,15 @@ import re
 from collections.abc import Collection, Iterable, Mapping
 from typing import TYPE_CHECKING
 
-from nestedcc.errors import InputError, UnknownColumn, suggest
+from nestedcc.core.diagnostics import warn
+from nestedcc.core.errors import InputError, UnknownColumn, suggest
 from nestedcc.exposures.history import levels_of
-from nestedcc.notices import warn
 from nestedcc.reading.names import require_column, require_columns
 from nestedcc.reading.uses import Use, Uses, merged
 from nestedcc.study.schema import Matching, Study
 
 if TYPE_CHECKING:
-    from nestedcc.reading.expressions import Expression
+    from nestedcc.reading.sql.expressions import Expression
 
 _NO_INDEX_DATE = (
     " The index date itself cannot be used, since the cohort fit has none. For age, use the age scale or a caliper "
@@ -109,7 +109,7 @@ class Variables:
 
     def _parse(self, text: str, known: Collection[str], key: str) -> "Expression":
         # A study without SQL leaves DuckDB to load on the audit's thread, beside the draw.
-        from nestedcc.reading.expressions import Expression
+        from nestedcc.reading.sql.expressions import Expression
 
         try:
             return Expression(text, known, key, more_to_come=self._to_come)

@@ -10,7 +10,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from nestedcc.arrays import Flags, Floats, Integers, run_starts
+from nestedcc.core.arrays import Flags, Floats, Integers, run_starts
 from nestedcc.models.fit import Fit
 
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nestedcc.arrays import Flags
-from nestedcc.models.design import Column
+from nestedcc.core.arrays import Flags
 from nestedcc.models.likelihood import Derivatives
+from nestedcc.models.model_matrix import Column
 
 # Information below this share of its magnitude may be no more than the rounding of a million additions.
 _INDISTINCT = 1e-11

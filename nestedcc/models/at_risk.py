@@ -4,12 +4,12 @@ from typing import Protocol
 
 import numpy as np
 
-from nestedcc.arrays import Floats
+from nestedcc.core.arrays import Floats
+from nestedcc.core.threads import chunks, in_parallel, thread_count
 from nestedcc.models import risk_kernels
+from nestedcc.models.compact_matrix import Matrix
 from nestedcc.models.likelihood import cross_products
-from nestedcc.models.matrix import Matrix
 from nestedcc.models.risk_sums import Shard, empty_cells
-from nestedcc.threads import chunks, in_parallel, thread_count
 
 _AT_ONCE = 16
 

@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Flags, Floats, Integers
 from nestedcc.cohort.risk_sets import RiskSets
 from nestedcc.cohort.spells import Spells
-from nestedcc.errors import InputError, counted
+from nestedcc.core.arrays import Flags, Floats, Integers
+from nestedcc.core.errors import InputError, counted
 from nestedcc.models.cox import CoxVariance, Residuals, Weights, fit_cox
-from nestedcc.models.design import Design
 from nestedcc.models.estimate import Inference
 from nestedcc.models.fit import Fit, with_covariance
+from nestedcc.models.model_matrix import Design
 from nestedcc.models.robust import by_cluster, sandwich
 
 

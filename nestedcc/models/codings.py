@@ -7,11 +7,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Flags, Floats, Integers
-from nestedcc.errors import InputError, counted, suggest
+from nestedcc.core.arrays import Flags, Floats, Integers
+from nestedcc.core.diagnostics import warn
+from nestedcc.core.errors import InputError, counted, suggest
 from nestedcc.models.formula import MOST_COLUMNS, Variable
-from nestedcc.notices import warn
-from nestedcc.reading.text_types import first_misfit
+from nestedcc.reading.inference.text_types import first_misfit
 from nestedcc.reading.values import check_plain, question_near_twins, widened
 
 _MOST_NUMBERS_AS_LEVELS = 20

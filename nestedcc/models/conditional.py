@@ -8,14 +8,14 @@ from itertools import pairwise
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Flags, Floats, Integers, boundaries, offsets, run_starts, stable_order
-from nestedcc.compiled import summing_kernel
-from nestedcc.models.design import Design
+from nestedcc.core.arrays import Flags, Floats, Integers, boundaries, offsets, run_starts, stable_order
+from nestedcc.core.compiled import summing_kernel
+from nestedcc.core.threads import CHUNK_ROWS, in_parallel
 from nestedcc.models.estimate import Inference, estimate
 from nestedcc.models.fit import Fit
 from nestedcc.models.likelihood import Derivatives, cross_products, total
+from nestedcc.models.model_matrix import Design
 from nestedcc.models.recursion import recursive_sets
-from nestedcc.threads import CHUNK_ROWS, in_parallel
 
 # A step of the recursion, for one member and one count, takes about this share of a plain member's time.
 _RECURSION_COST = 1 / 8

@@ -12,14 +12,14 @@ from typing import TypeAlias
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Floats, Integers, boundaries, places_in_runs, run_starts, taken
 from nestedcc.cohort.risk_sets import RiskSets
+from nestedcc.core.arrays import Floats, Integers, boundaries, places_in_runs, run_starts, taken
 from nestedcc.models import risk_kernels
 from nestedcc.models.at_risk import AtRisk, Sums
-from nestedcc.models.design import Design
 from nestedcc.models.estimate import Inference, estimate
 from nestedcc.models.fit import Fit
 from nestedcc.models.likelihood import Derivatives, cross_products, total
+from nestedcc.models.model_matrix import Design
 from nestedcc.models.risk_sums import lay_out
 from nestedcc.models.robust import by_cluster, sandwich
 from nestedcc.study.schema import CoxTies

@@ -7,14 +7,14 @@ from typing import TypeAlias
 
 import numpy as np
 
-from nestedcc.arrays import Flags, Floats, Integers
-from nestedcc.errors import InputError
+from nestedcc.core.arrays import Flags, Floats, Integers
+from nestedcc.core.errors import InputError
 from nestedcc.models.aliasing import find_aliasing
-from nestedcc.models.design import Design
 from nestedcc.models.fit import Fit, with_covariance
 from nestedcc.models.likelihood import Derivatives, Likelihood
+from nestedcc.models.model_matrix import Design
 from nestedcc.models.newton import Maximum, Point, is_dispensable, maximise
-from nestedcc.models.sparse import Maximiser, NotConverged, Profile, firth, penalised_value, unpenalised
+from nestedcc.models.profile_likelihood import Maximiser, NotConverged, Profile, firth, penalised_value, unpenalised
 
 # Finding the direction of a runaway coefficient costs a few passes over the data.
 _MOST_DIRECTIONS = 50

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Floats
+from nestedcc.core.arrays import Floats
 
 TABLE_SCHEMA = pl.Schema(
     {"term": pl.String(), "measure": pl.String()}

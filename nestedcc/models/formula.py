@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import NoReturn, TypeAlias
 
-from nestedcc.errors import InputError, suggest
+from nestedcc.core.errors import InputError, suggest
 from nestedcc.reading.uses import Use, merged
 
 MOST_COLUMNS = 2_000

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from nestedcc.arrays import Floats, Integers
 from nestedcc.cohort.risk_sets import RiskSets
+from nestedcc.core.arrays import Floats, Integers
+from nestedcc.core.threads import in_parallel
 from nestedcc.models.risk_sums import lay_out
-from nestedcc.threads import in_parallel
 
 # The log of no chance at all, kept finite. Its exponential is zero.
 _NEVER = -1000.0

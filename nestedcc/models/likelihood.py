@@ -6,8 +6,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from nestedcc.arrays import Floats, Integers
-from nestedcc.compiled import summing_kernel
+from nestedcc.core.arrays import Floats, Integers
+from nestedcc.core.compiled import summing_kernel
 
 _BLOCK_ROWS = 128
 

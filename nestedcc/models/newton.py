@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nestedcc.arrays import Flags, Floats
+from nestedcc.core.arrays import Flags, Floats
+from nestedcc.core.progress import detail
 from nestedcc.models.likelihood import Derivatives, Likelihood
-from nestedcc.progress import detail
 
 _MOST_ITERATIONS = 300
 _MOST_HALVINGS = 100

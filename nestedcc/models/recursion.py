@@ -14,8 +14,8 @@ import math
 
 import numpy as np
 
-from nestedcc.arrays import Floats, Integers
-from nestedcc.compiled import helper, summing_kernel
+from nestedcc.core.arrays import Floats, Integers
+from nestedcc.core.compiled import helper, summing_kernel
 from nestedcc.models.likelihood import Derivatives
 
 # A count less likely than this cannot move a result by one bit, and leaving it out makes d about sqrt(d).

@@ -15,8 +15,8 @@ import math
 
 import numpy as np
 
-from nestedcc.arrays import Floats, Integers
-from nestedcc.compiled import helper, kernel, summing_kernel
+from nestedcc.core.arrays import Floats, Integers
+from nestedcc.core.compiled import helper, kernel, summing_kernel
 
 _SHIFT = 256.0
 TREE_BITS = 4

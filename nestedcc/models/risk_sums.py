@@ -8,10 +8,20 @@ from typing import Protocol
 
 import numpy as np
 
-from nestedcc.arrays import Flags, Floats, Integers, boundaries, counts_of, offsets, run_starts, stable_order, taken
 from nestedcc.cohort.risk_sets import RiskSets, Windows
+from nestedcc.core.arrays import (
+    Flags,
+    Floats,
+    Integers,
+    boundaries,
+    counts_of,
+    offsets,
+    run_starts,
+    stable_order,
+    taken,
+)
+from nestedcc.core.threads import CHUNK_ROWS, chunks, in_parallel
 from nestedcc.models import risk_kernels
-from nestedcc.threads import CHUNK_ROWS, chunks, in_parallel
 
 # A shard may have to visit every query of a stratum, which must stay cheap beside visiting its own rows.
 _ROWS_FOR_EACH_QUERY = 8

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nestedcc.arrays import Floats, Integers
+from nestedcc.core.arrays import Floats, Integers
 from nestedcc.models.likelihood import cross_products
 
 

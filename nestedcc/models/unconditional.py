@@ -10,13 +10,13 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Flags, Floats, Integers, boundaries, run_starts, stable_order
-from nestedcc.models.design import Design
+from nestedcc.core.arrays import Flags, Floats, Integers, boundaries, run_starts, stable_order
+from nestedcc.core.diagnostics import warn
 from nestedcc.models.estimate import Inference, estimate
 from nestedcc.models.fit import Fit, with_note
 from nestedcc.models.likelihood import Derivatives, cross_products, total
+from nestedcc.models.model_matrix import Design
 from nestedcc.models.robust import by_cluster, sandwich
-from nestedcc.notices import warn
 
 _MOST_STEPS = 200
 _TINY = 1e-300

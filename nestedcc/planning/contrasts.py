@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy.special import betaincinv, betaln, gammaln
 
-from nestedcc.arguments import number, positive
-from nestedcc.arrays import Floats
-from nestedcc.errors import InputError
+from nestedcc.core.arguments import number, positive
+from nestedcc.core.arrays import Floats
+from nestedcc.core.errors import InputError
 
 _MOST_MATCHED_CONTROLS = 10_000
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)

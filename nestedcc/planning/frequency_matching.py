@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from nestedcc.arguments import fraction, number
+from nestedcc.core.arguments import fraction, number
 
 # The shares of a group, by the confounder and then by the exposure.
 _Cells: TypeAlias = list[list[float]]

@@ -4,10 +4,10 @@ import math
 from statistics import NormalDist
 from typing import Any
 
-from nestedcc.arguments import fraction, number, positive
-from nestedcc.errors import InputError
+from nestedcc.core.arguments import fraction, number, positive
+from nestedcc.core.errors import InputError
+from nestedcc.core.roots import root_of_rising
 from nestedcc.planning.contrasts import Contrast, Sampling
-from nestedcc.roots import root_of_rising
 
 _NORMAL = NormalDist()
 _GREATEST_RATIO = 1e6

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import polars as pl
 
-from nestedcc.errors import InputError
+from nestedcc.core.errors import InputError
 
 
 @contextmanager

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from nestedcc.errors import InputError
+from nestedcc.core.errors import InputError
 from nestedcc.reading.values import as_text, is_all_empty, is_dated, widened
 
 

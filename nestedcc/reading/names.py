@@ -5,7 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterable
 
-from nestedcc.errors import InputError, suggest
+from nestedcc.core.errors import InputError, suggest
 
 
 def folded(name: str) -> str:

@@ -6,16 +6,16 @@ from threading import Lock
 
 import polars as pl
 
-from nestedcc.errors import InputError
-from nestedcc.reading.conversions import Conversion, Plain
-from nestedcc.reading.number_rules import NumberReading
+from nestedcc.core.errors import InputError
+from nestedcc.core.threads import in_order
+from nestedcc.reading.inference.conversions import Conversion, Plain
+from nestedcc.reading.inference.number_rules import NumberReading
+from nestedcc.reading.inference.profiles import Survey, combined
+from nestedcc.reading.inference.text_types import typed
 from nestedcc.reading.sources import Part
-from nestedcc.reading.surveys import Survey, combined
 from nestedcc.reading.tables import Table
-from nestedcc.reading.text_types import typed
 from nestedcc.reading.uses import PERHAPS_DATES, Use, Uses
 from nestedcc.reading.values import is_all_empty, tidy
-from nestedcc.threads import in_order
 
 _EVIDENT_NUMBERS = ("whole", "point", "wide whole", "other number", "padded")
 # For a plain number, a survey would stop at the first word.

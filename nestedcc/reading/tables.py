@@ -9,25 +9,25 @@ from typing import Any, Protocol
 
 import polars as pl
 
-from nestedcc.errors import InputError, counted, suggest
-from nestedcc.notices import warn
-from nestedcc.reading.conversions import Conversion, Rules
-from nestedcc.reading.date_rules import DateReading
+from nestedcc.core.diagnostics import warn
+from nestedcc.core.errors import InputError, counted, suggest
+from nestedcc.core.threads import in_parallel
 from nestedcc.reading.failures import reading
-from nestedcc.reading.file_tables import Files
-from nestedcc.reading.files import find_database
-from nestedcc.reading.frames import open_frame
+from nestedcc.reading.formats.file_tables import Files
+from nestedcc.reading.formats.files import find_database
+from nestedcc.reading.formats.frames import open_frame
+from nestedcc.reading.inference.conversions import Conversion, Rules
+from nestedcc.reading.inference.date_rules import DateReading
+from nestedcc.reading.inference.number_rules import Habits, NumberReading, marks_in
+from nestedcc.reading.inference.profiles import Survey, combined
+from nestedcc.reading.inference.text_types import typed_labels
 from nestedcc.reading.joining import joined
 from nestedcc.reading.missing_words import MISSING_WORDS
 from nestedcc.reading.names import folded, respellings
-from nestedcc.reading.number_rules import Habits, NumberReading, marks_in
 from nestedcc.reading.options import FileOptions
 from nestedcc.reading.sources import Part, Source
-from nestedcc.reading.surveys import Survey, combined
-from nestedcc.reading.text_types import typed_labels
 from nestedcc.reading.uses import Use, Uses
 from nestedcc.reading.values import blanked, composed, tidy
-from nestedcc.threads import in_parallel
 
 
 class Columns(Protocol):
@@ -68,7 +68,7 @@ def open_stored(path: str, table: str | None, base: Path, options: FileOptions, 
     with reading(path):
         database = find_database(path, base)
     if database is not None:
-        from nestedcc.reading.databases import open_database
+        from nestedcc.reading.formats.databases import open_database
 
         return Table(open_database(database, table, likely), options, path)
     files = Files(path, base, options)

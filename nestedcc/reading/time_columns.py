@@ -5,10 +5,10 @@ from datetime import date
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Floats
-from nestedcc.errors import InputError
-from nestedcc.notices import warn
-from nestedcc.reading.text_types import first_misfit, typed
+from nestedcc.core.arrays import Floats
+from nestedcc.core.diagnostics import warn
+from nestedcc.core.errors import InputError
+from nestedcc.reading.inference.text_types import first_misfit, typed
 from nestedcc.reading.values import is_all_empty, is_dated, widened
 
 # What databases and spreadsheets make of an empty date.

@@ -5,9 +5,9 @@ from collections.abc import Collection, Iterator
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Integers
-from nestedcc.errors import InputError
-from nestedcc.notices import warn
+from nestedcc.core.arrays import Integers
+from nestedcc.core.diagnostics import warn
+from nestedcc.core.errors import InputError
 from nestedcc.reading.missing_words import MISSING_WORDS
 
 # Rows of a streamed table that are in memory at once, for each thread.

@@ -6,11 +6,11 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from nestedcc.errors import InputError
-from nestedcc.reading.files import format_of
+from nestedcc.core.errors import InputError
+from nestedcc.reading.formats.files import format_of
+from nestedcc.reading.formats.text_bytes import decoded, unpacked
 from nestedcc.reading.options import FileOptions
 from nestedcc.reading.tables import open_stored
-from nestedcc.reading.text_bytes import decoded, unpacked
 from nestedcc.reading.values import as_text
 
 _HEADINGS = ("code", "codes", "concept_id")
@@ -23,7 +23,7 @@ def read_codes(file: Path, column: str) -> tuple[list[str], list[str]]:
     `column` is the name of the column of codes in the table of records.
     """
     if format_of(file) == "workbook":
-        from nestedcc.reading.workbooks import only_sheet
+        from nestedcc.reading.formats.workbooks import only_sheet
 
         rows = only_sheet(file, (column, *_HEADINGS))
     elif format_of(file) == "text":

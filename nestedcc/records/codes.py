@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Flags
-from nestedcc.errors import InputError
-from nestedcc.notices import warn
+from nestedcc.core.arrays import Flags
+from nestedcc.core.diagnostics import warn
+from nestedcc.core.errors import InputError
 from nestedcc.reading.failures import reading
-from nestedcc.reading.files import find_files
+from nestedcc.reading.formats.files import find_files
 from nestedcc.reading.values import as_text, composed
 from nestedcc.records.code_files import read_codes
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Integers, offsets, places_in_runs, stable_order
 from nestedcc.cohort.dated import Linked, Records
 from nestedcc.cohort.extract import NO_ROWS, parse_columns, trace, with_computed
 from nestedcc.cohort.people import People
 from nestedcc.cohort.times import as_column
-from nestedcc.errors import InputError
+from nestedcc.core.arrays import Integers, offsets, places_in_runs, stable_order
+from nestedcc.core.errors import InputError
 from nestedcc.reading.options import FileOptions
 from nestedcc.reading.tables import open_stored
 from nestedcc.reading.uses import Use, Uses

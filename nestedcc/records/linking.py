@@ -6,12 +6,12 @@ from itertools import count
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Integers
 from nestedcc.cohort.ids import plain_ids
-from nestedcc.compiled import helper, kernel
-from nestedcc.errors import InputError, counted
-from nestedcc.notices import warn
-from nestedcc.reading.text_types import whole_labels
+from nestedcc.core.arrays import Integers
+from nestedcc.core.compiled import helper, kernel
+from nestedcc.core.diagnostics import warn
+from nestedcc.core.errors import InputError, counted
+from nestedcc.reading.inference.text_types import whole_labels
 from nestedcc.reading.values import tidy, unguarded
 
 _STRANGERS_KEPT = 1_000

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Flags, Integers
-from nestedcc.errors import InputError, counted
-from nestedcc.reading.files import locate
+from nestedcc.core.arrays import Flags, Integers
+from nestedcc.core.errors import InputError, counted
+from nestedcc.reading.formats.files import locate
 from nestedcc.reading.options import FileOptions
 from nestedcc.reading.uses import Use, Uses
 from nestedcc.records.linking import Linker

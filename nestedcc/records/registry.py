@@ -5,8 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from nestedcc.arrays import Flags
 from nestedcc.cohort.dated import Records
+from nestedcc.core.arrays import Flags
 from nestedcc.reading.options import FileOptions
 from nestedcc.records.linking import Linker
 from nestedcc.records.scanning import Scanned, Scanner

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Flags, Floats, Integers
 from nestedcc.cohort.dated import Records
 from nestedcc.cohort.times import with_open_ends
-from nestedcc.errors import InputError, counted
-from nestedcc.notices import unheard, warn
-from nestedcc.progress import detail
+from nestedcc.core.arrays import Flags, Floats, Integers
+from nestedcc.core.diagnostics import unheard, warn
+from nestedcc.core.errors import InputError, counted
+from nestedcc.core.progress import detail
+from nestedcc.core.threads import in_order
 from nestedcc.reading.names import require_column
 from nestedcc.reading.options import FileOptions
 from nestedcc.reading.streams import ColumnTypes
@@ -26,7 +27,6 @@ from nestedcc.records.linking import Linkage, Linker, Links
 from nestedcc.records.selecting import Operand, Picked, Selector
 from nestedcc.records.sources import open_source
 from nestedcc.study.records import RecordTable
-from nestedcc.threads import in_order
 
 _TEXT = (pl.String, pl.Categorical, pl.Enum)
 

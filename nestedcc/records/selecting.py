@@ -10,14 +10,14 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from nestedcc.arrays import Flags, Floats, Integers
 from nestedcc.cohort.dated import Records
-from nestedcc.errors import InputError, counted
-from nestedcc.notices import warn
+from nestedcc.core.arrays import Flags, Floats, Integers
+from nestedcc.core.diagnostics import warn
+from nestedcc.core.errors import InputError, counted
+from nestedcc.reading.inference.text_types import first_misfit, typed
 from nestedcc.reading.missing_words import MISSING_WORDS
 from nestedcc.reading.names import is_column, require_column
 from nestedcc.reading.streams import ColumnTypes
-from nestedcc.reading.text_types import first_misfit, typed
 from nestedcc.reading.time_columns import as_numbers
 from nestedcc.reading.uses import Use
 from nestedcc.reading.values import is_all_empty, tidy
@@ -25,7 +25,7 @@ from nestedcc.records.codes import CodeList
 from nestedcc.study.records import Exposure, RecordTable, Selection
 
 if TYPE_CHECKING:
-    from nestedcc.reading.expressions import Expression
+    from nestedcc.reading.sql.expressions import Expression
 
 
 class Operand:
@@ -38,7 +38,7 @@ class Operand:
             require_column(text, names, key)
         else:
             # A study without SQL leaves DuckDB to load on the audit's thread, beside the draw.
-            from nestedcc.reading import expressions
+            from nestedcc.reading.sql import expressions
 
             self.expression = expressions.Expression(text, names, key)
         self.columns = self.expression.columns if self.expression else [text]

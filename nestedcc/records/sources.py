@@ -6,8 +6,8 @@ from pathlib import Path
 
 import polars as pl
 
-from nestedcc.arrays import Integers
-from nestedcc.errors import InputError
+from nestedcc.core.arrays import Integers
+from nestedcc.core.errors import InputError
 from nestedcc.reading.names import folded, require_column
 from nestedcc.reading.options import FileOptions
 from nestedcc.reading.tables import Table, open_stored

@@ -5,7 +5,7 @@ from typing import Any
 
 import polars as pl
 
-from nestedcc.arrays import Floats
+from nestedcc.core.arrays import Floats
 from nestedcc.report.charts import Axis, Chart, Series, linear_axis, ratio_axis, time_axis
 from nestedcc.report.findings import SplineCurve
 

@@ -5,8 +5,8 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import PurePosixPath
 from typing import Any, TypeAlias
 
-from nestedcc.errors import counted
-from nestedcc.report.formats import percent
+from nestedcc.core.errors import counted
+from nestedcc.core.formatting import percent
 
 _Keys: TypeAlias = Mapping[str, Any]
 

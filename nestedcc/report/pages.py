@@ -10,11 +10,12 @@ from typing import Any
 import jinja2
 import polars as pl
 
-from nestedcc.report import charts, figures, formats
-from nestedcc.report.arithmetic import declare, shown_tables
-from nestedcc.report.disclosure import Disclosure
+from nestedcc.core import formatting
+from nestedcc.report import charts, figures
+from nestedcc.report.disclosure.rare_levels import RARE, Levels, first_sentence, masked, without_levels
+from nestedcc.report.disclosure.relations import declare, shown_tables
+from nestedcc.report.disclosure.suppression import Disclosure
 from nestedcc.report.findings import Findings
-from nestedcc.report.free_text import RARE, Levels, first_sentence, masked, without_levels
 from nestedcc.report.methods import methods_paragraph
 from nestedcc.study.designs import IN_RISK_SETS
 
@@ -162,11 +163,11 @@ def _environment() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     filters: dict[str, Callable[..., Any]] = {
-        "number": formats.number_text,
-        "p": formats.p_text,
-        "percent": formats.percent,
-        "ratio": formats.ratio_text,
-        "significant": formats.significant,
+        "number": formatting.number_text,
+        "p": formatting.p_text,
+        "percent": formatting.percent,
+        "ratio": formatting.ratio_text,
+        "significant": formatting.significant,
         "marks": figures.forest_marks,
     }
     environment.filters |= filters

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from nestedcc import planning
-from nestedcc.errors import InputError, counted
-from nestedcc.report.formats import in_columns, number_text, percent
+from nestedcc.core.errors import InputError, counted
+from nestedcc.core.formatting import in_columns, number_text, percent
 
 if TYPE_CHECKING:
     import polars as pl

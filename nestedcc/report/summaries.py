@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Flags, Floats, Integers, run_starts
+from nestedcc.core.arrays import Flags, Floats, Integers, run_starts
 from nestedcc.models.codings import level_name
 from nestedcc.models.formula import MOST_COLUMNS
 from nestedcc.reading.values import is_dated, widened

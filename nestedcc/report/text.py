@@ -8,8 +8,8 @@ from typing import Any
 import polars as pl
 
 from nestedcc.cohort.attrition import Step, attrition_table
-from nestedcc.errors import counted
-from nestedcc.report.formats import in_columns, number_text, p_text, percent, ratio_text
+from nestedcc.core.errors import counted
+from nestedcc.core.formatting import in_columns, number_text, p_text, percent, ratio_text
 from nestedcc.study.designs import IN_RISK_SETS
 
 _MOST_IDS_SHOWN = 20

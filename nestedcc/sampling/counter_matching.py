@@ -5,17 +5,17 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Integers, inverse, offsets, places_in_runs, stable_order
 from nestedcc.cohort.risk_sets import RiskSets, windows_of
 from nestedcc.cohort.spells import Cohort
-from nestedcc.errors import InputError
-from nestedcc.notices import warn
+from nestedcc.core.arrays import Integers, inverse, offsets, places_in_runs, stable_order
+from nestedcc.core.diagnostics import warn
+from nestedcc.core.errors import InputError
+from nestedcc.core.threads import chunks, in_parallel, thread_count
 from nestedcc.reading.values import as_text, is_dated
 from nestedcc.sampling.draw import Draw, check_size
 from nestedcc.sampling.stream import shuffle_steps
 from nestedcc.sampling.sweep import Openings, Sweep
 from nestedcc.study.schema import Sampling
-from nestedcc.threads import chunks, in_parallel, thread_count
 
 MOST_LEVELS = 100
 _MANY_CASES = 20

@@ -9,7 +9,8 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from nestedcc.arrays import (
+from nestedcc.cohort.risk_sets import RiskSets
+from nestedcc.core.arrays import (
     Flags,
     Floats,
     Integers,
@@ -20,15 +21,14 @@ from nestedcc.arrays import (
     run_starts,
     stable_order,
 )
-from nestedcc.arrays import taken as gather
-from nestedcc.cohort.risk_sets import RiskSets
-from nestedcc.errors import InputError
-from nestedcc.memory import claim
+from nestedcc.core.arrays import taken as gather
+from nestedcc.core.errors import InputError
+from nestedcc.core.memory import claim
+from nestedcc.core.threads import chunks, in_parallel
 from nestedcc.sampling.stream import shuffle_steps
 from nestedcc.sampling.sweep import Openings, Sweep, parts_of
 from nestedcc.study.keys import given
 from nestedcc.study.schema import Sampling
-from nestedcc.threads import chunks, in_parallel
 
 # With ten covariates, this many members fill about 20 GB.
 MOST_MEMBERS = 100_000_000

@@ -6,8 +6,8 @@ from hashlib import sha256
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Flags, Integers, boundaries, offsets, run_starts, stable_order
-from nestedcc.compiled import kernel
+from nestedcc.core.arrays import Flags, Integers, boundaries, offsets, run_starts, stable_order
+from nestedcc.core.compiled import kernel
 
 _GROUPS_IN_A_BATCH = 8
 

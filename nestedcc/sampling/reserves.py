@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nestedcc.arrays import Flags, Integers, run_starts
+from nestedcc.core.arrays import Flags, Integers, run_starts
 from nestedcc.sampling.draw import Draw
 
 

@@ -4,12 +4,12 @@ from collections.abc import Mapping, Sequence
 
 import polars as pl
 
-from nestedcc.arrays import Flags
 from nestedcc.cohort.spells import Cohort
 from nestedcc.cohort.times import as_column
-from nestedcc.notices import warn
+from nestedcc.core.arrays import Flags
+from nestedcc.core.diagnostics import warn
+from nestedcc.core.threads import in_parallel
 from nestedcc.sampling.draw import Draw
-from nestedcc.threads import in_parallel
 
 
 def values_of_members(cohort: Cohort, draw: Draw, names: Sequence[str]) -> pl.DataFrame:

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Flags, Floats, Integers, places_in_runs, run_starts, stable_order
-from nestedcc.cohort.lives import Lives
+from nestedcc.cohort.person_follow_up import Lives
 from nestedcc.cohort.spells import Spells
-from nestedcc.errors import InputError
+from nestedcc.core.arrays import Flags, Floats, Integers, places_in_runs, run_starts, stable_order
+from nestedcc.core.errors import InputError
 from nestedcc.reading.time_columns import as_numbers
 from nestedcc.sampling.draw import Draw, shares_taken
 from nestedcc.study.schema import Sampling

@@ -6,11 +6,11 @@ from fractions import Fraction
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Flags, Floats, Integers, offsets, places_in_runs, run_starts, stable_order
-from nestedcc.cohort.lives import Lives
+from nestedcc.cohort.person_follow_up import Lives
 from nestedcc.cohort.spells import Cohort
-from nestedcc.errors import InputError, counted
-from nestedcc.notices import warn
+from nestedcc.core.arrays import Flags, Floats, Integers, offsets, places_in_runs, run_starts, stable_order
+from nestedcc.core.diagnostics import warn
+from nestedcc.core.errors import InputError, counted
 from nestedcc.reading.values import as_flags
 from nestedcc.sampling.draw import Draw, check_size
 from nestedcc.sampling.stream import fractions, shuffle_steps

@@ -5,7 +5,7 @@ from hashlib import sha256
 
 import numpy as np
 
-from nestedcc.arrays import Floats, Integers, offsets, places_in_runs
+from nestedcc.core.arrays import Floats, Integers, offsets, places_in_runs
 
 # Stored with every run. Any change to what docs/draw.md defines needs a new version, beside this one.
 DRAW_VERSION = 1

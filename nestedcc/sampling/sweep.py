@@ -9,10 +9,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from nestedcc.arrays import Floats, Integers, boundaries, counts_of, offsets, run_starts, stable_order
 from nestedcc.cohort.risk_sets import Windows
-from nestedcc.compiled import helper, kernel
-from nestedcc.threads import thread_count
+from nestedcc.core.arrays import Floats, Integers, boundaries, counts_of, offsets, run_starts, stable_order
+from nestedcc.core.compiled import helper, kernel
+from nestedcc.core.threads import thread_count
 
 _BITS = 4
 _FAN = 1 << _BITS

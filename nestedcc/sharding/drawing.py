@@ -7,17 +7,17 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Integers, inverse, offsets, run_starts, stable_order
 from nestedcc.cohort.ids import order_by_id
 from nestedcc.cohort.matching import Caliper
 from nestedcc.cohort.risk_sets import RiskSets
 from nestedcc.cohort.spells import Spells
 from nestedcc.cohort.times import Scale
-from nestedcc.memory import within
+from nestedcc.core.arrays import Integers, inverse, offsets, run_starts, stable_order
+from nestedcc.core.memory import within
 from nestedcc.sampling.draw import Draw, draw_from_risk_sets
-from nestedcc.sharding.dealing import packed, split_by, unpacked
 from nestedcc.sharding.engines import Engine, Kept
 from nestedcc.sharding.merging import Whole
+from nestedcc.sharding.partitioning import packed, split_by, unpacked
 from nestedcc.sharding.shard import Prepared
 from nestedcc.study.schema import Sampling
 

@@ -6,7 +6,7 @@ Tasks hold all the epidemiology, and have no effect but their result. So an engi
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Protocol, TypeAlias, TypeVar
 
-from nestedcc.sharding.dealing import Dealt
+from nestedcc.sharding.partitioning import Dealt
 
 Outcome = TypeVar("Outcome")
 # An engine's own handle on a value for each shard.

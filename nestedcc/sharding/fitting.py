@@ -7,26 +7,26 @@ from functools import cached_property, partial
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Floats, Integers
+from nestedcc.analysis.analysis import Analysis, Rows
+from nestedcc.analysis.members import Members
 from nestedcc.cohort.matching import Caliper
 from nestedcc.cohort.risk_sets import RiskSets
 from nestedcc.cohort.spells import Spells
 from nestedcc.cohort.times import Scale
-from nestedcc.memory import Budget, within
+from nestedcc.core.arrays import Floats, Integers
+from nestedcc.core.memory import Budget, within
 from nestedcc.models import risk_kernels
 from nestedcc.models.at_risk import AtRisk
-from nestedcc.models.classes import Classes
+from nestedcc.models.classification import Classes
 from nestedcc.models.cox import PartialLikelihood
-from nestedcc.models.design import Design
 from nestedcc.models.estimate import estimate
 from nestedcc.models.fit import Fit
 from nestedcc.models.formula import Formula
+from nestedcc.models.level_summary import Telling, as_rows
 from nestedcc.models.likelihood import total
+from nestedcc.models.model_matrix import Design
 from nestedcc.models.risk_sums import empty_cells, lay_out
-from nestedcc.models.telling import Telling, as_rows
-from nestedcc.runs.estimators import Analysis, Rows
-from nestedcc.runs.members import Members
-from nestedcc.runs.population import Inputs, Population
+from nestedcc.pipeline.inputs import Inputs, Population
 from nestedcc.sharding.engines import Engine, Kept, Task
 from nestedcc.sharding.members import Shards
 from nestedcc.sharding.merging import heard, together

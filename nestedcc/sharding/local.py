@@ -15,14 +15,14 @@ from pathlib import Path
 from threading import Event, Lock
 from typing import Any
 
-from nestedcc.errors import InputError
-from nestedcc.leaving import tidied
-from nestedcc.memory import release
-from nestedcc.progress import detail, watched_by
-from nestedcc.runs.lock import locked
-from nestedcc.sharding.dealing import Dealt
+from nestedcc.core.cleanup import tidied
+from nestedcc.core.errors import InputError
+from nestedcc.core.memory import release
+from nestedcc.core.progress import detail, watched_by
+from nestedcc.core.threads import limit_threads, thread_count
 from nestedcc.sharding.engines import Outcome, Task
-from nestedcc.threads import limit_threads, thread_count
+from nestedcc.sharding.partitioning import Dealt
+from nestedcc.store.lock import locked
 
 _PREFIX = "nestedcc-scratch-"
 _AT_ONCE = 2

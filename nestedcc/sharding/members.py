@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Floats, Integers, inverse, offsets, run_starts, stable_order
-from nestedcc.auditing.in_parts import Verdicts, judge_part, judge_whole, sets_to_count
+from nestedcc.analysis.members import LookedUp, Members, look_up, with_stand_ins
+from nestedcc.auditing.sharded import Verdicts, judge_part, judge_whole, sets_to_count
 from nestedcc.cohort.matching import Caliper
 from nestedcc.cohort.spells import Cohort, Spells
 from nestedcc.cohort.times import Scale
+from nestedcc.core.arrays import Floats, Integers, inverse, offsets, run_starts, stable_order
 from nestedcc.models.formula import Formula
-from nestedcc.runs.evidence import evidence_of, own_sample, sample_of
-from nestedcc.runs.members import LookedUp, Members, look_up, with_stand_ins
-from nestedcc.runs.population import Inputs
+from nestedcc.pipeline.audit import evidence_of, own_sample, sample_of
+from nestedcc.pipeline.inputs import Inputs
 from nestedcc.sampling.draw import Draw
-from nestedcc.sharding.dealing import shard_of
 from nestedcc.sharding.drawing import Drawn
 from nestedcc.sharding.engines import Engine, Kept, Task
 from nestedcc.sharding.merging import Whole, heard, together
+from nestedcc.sharding.partitioning import shard_of
 from nestedcc.sharding.shard import Brief, Resumed, Said, Value, resuming
 
 

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Integers, offsets
 from nestedcc.cohort.attrition import Step, added_up, require_cases
 from nestedcc.cohort.extract import NO_ROWS
 from nestedcc.cohort.matching import matching_strata
-from nestedcc.errors import InputError
-from nestedcc.notices import warn
+from nestedcc.core.arrays import Integers, offsets
+from nestedcc.core.diagnostics import warn
+from nestedcc.core.errors import InputError
+from nestedcc.pipeline.inputs import Inputs
 from nestedcc.reading.values import is_all_empty
-from nestedcc.runs.population import Inputs
 from nestedcc.sharding.shard import Said, Settled, Survey, Value, with_types
 
 _WITHOUT_SHARDS = "or run the study without shards, with more memory"

@@ -10,23 +10,23 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import polars as pl
 
-from nestedcc.arrays import Integers
+from nestedcc.analysis.analysis import Analysis
+from nestedcc.analysis.fitting import in_model, parse_models
 from nestedcc.cohort.attrition import Step
 from nestedcc.cohort.dated import Records
 from nestedcc.cohort.extract import Extract
 from nestedcc.cohort.people import People
 from nestedcc.cohort.spells import Cohort
-from nestedcc.errors import InputError
+from nestedcc.core.arrays import Integers
+from nestedcc.core.diagnostics import held_back, unheard
+from nestedcc.core.errors import InputError
+from nestedcc.core.memory import OverBudget
 from nestedcc.exposures.covariates import Covariates
-from nestedcc.memory import OverBudget
 from nestedcc.models.formula import Formula
-from nestedcc.models.telling import Telling, telling_of
-from nestedcc.notices import held_back, unheard
+from nestedcc.models.level_summary import Telling, telling_of
+from nestedcc.pipeline.inputs import Inputs, Population, follow
 from nestedcc.reading.values import is_all_empty
-from nestedcc.runs.analysis import in_model, parse_models
-from nestedcc.runs.estimators import Analysis
-from nestedcc.runs.population import Inputs, Population, follow
-from nestedcc.sharding.dealing import Share, unpacked, with_packets
+from nestedcc.sharding.partitioning import Share, unpacked, with_packets
 from nestedcc.study.schema import in_folder, read_as
 
 Value = TypeVar("Value")

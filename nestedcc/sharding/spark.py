@@ -14,12 +14,12 @@ from typing import Any
 import polars as pl
 
 from nestedcc import __version__
-from nestedcc.errors import InputError
-from nestedcc.progress import detail
+from nestedcc.core.errors import InputError
+from nestedcc.core.progress import detail
+from nestedcc.core.threads import limit_threads
 from nestedcc.reading.sources import Part, Source
-from nestedcc.sharding.dealing import Dealer, Dealt
 from nestedcc.sharding.engines import Outcome, Task
-from nestedcc.threads import limit_threads
+from nestedcc.sharding.partitioning import Dealer, Dealt
 
 # Bad input crosses the JVM as text, so it goes as a code that nothing on the way will cut or rewrap.
 _BAD_INPUT = "nestedcc-input-error:"

@@ -4,7 +4,7 @@ import math
 import re
 from fractions import Fraction
 
-from nestedcc.errors import InputError
+from nestedcc.core.errors import InputError
 
 _YEAR = Fraction(36525, 100)
 DAYS_IN_A_YEAR = float(_YEAR)

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator
 
-from nestedcc.reading.date_formats import parse_date_format
+from nestedcc.reading.inference.date_formats import parse_date_format
 from nestedcc.reading.options import FileOptions
 from nestedcc.study.keys import Keys
 from nestedcc.study.values import is_whole

@@ -8,7 +8,7 @@ from typing import Any, get_args
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from nestedcc.errors import InputError, suggest
+from nestedcc.core.errors import InputError, suggest
 
 _EXPECTED = {
     "bool_type": "true or false, without quotes",

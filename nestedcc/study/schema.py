@@ -10,7 +10,7 @@ from typing import Any, Literal, Self
 
 from pydantic import ConfigDict, Field, PrivateAttr, StrictBool, field_validator, model_validator
 
-from nestedcc.errors import InputError, suggest
+from nestedcc.core.errors import InputError, suggest
 from nestedcc.reading.options import FileOptions
 from nestedcc.study.designs import DesignName, Estimator, check_sampling, check_study
 from nestedcc.study.file_keys import FileKeys

@@ -5,8 +5,8 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from nestedcc.errors import InputError
-from nestedcc.reading.text_bytes import NOT_WESTERN, decoded, evident_encoding
+from nestedcc.core.errors import InputError
+from nestedcc.reading.formats.text_bytes import NOT_WESTERN, decoded, evident_encoding
 
 _QUOTED_PATH = re.compile(r'\b((?:path|sets|codes)[ \t]*=[ \t]*)"([^"\n]*\\[^"\n]*)"(?=[ \t]*(?:[,}#]|$))', re.M)
 _DATA_FILE = r"(?i)\.(csv|tsv|parquet|feather|arrow|dta|sav|sas7bdat|xlsx?|duckdb|gz|zst)$"

@@ -12,8 +12,8 @@ from nestedcc.tables.rates import rate_ratio, smr, standardized_rate
 from nestedcc.tables.results import Estimate
 
 if TYPE_CHECKING:
-    from nestedcc.api.log_rank import log_rank
-    from nestedcc.api.person_time import person_time
+    from nestedcc.tables.log_rank_test import log_rank
+    from nestedcc.tables.person_time_table import person_time
 
 __all__ = [
     "Estimate",
@@ -31,10 +31,11 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    # These two take people and not counts, and so need the readers and the rules of time.
-    if name not in ("log_rank", "person_time"):
+    # These two take people and not counts, so they need the readers, which are slow to import.
+    modules = {"log_rank": "log_rank_test", "person_time": "person_time_table"}
+    if name not in modules:
         raise AttributeError(f"module 'nestedcc.tables' has no attribute {name!r}")
-    return getattr(import_module(f"nestedcc.api.{name}"), name)
+    return getattr(import_module(f"nestedcc.tables.{modules[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from nestedcc.arrays import Floats
-from nestedcc.errors import InputError
+from nestedcc.core.arrays import Floats
+from nestedcc.core.errors import InputError
 
 # Beyond this, doubles no longer hold every whole number.
 _LARGEST = 2.0**53

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy.special import gammaln
 
-from nestedcc.arrays import Floats, Integers, offsets, places_in_runs
-from nestedcc.roots import root_of_rising
+from nestedcc.core.arrays import Floats, Integers, offsets, places_in_runs
+from nestedcc.core.roots import root_of_rising
 
 # Counts further than this from the fitted one, in standard deviations, have a chance below 1e-80.
 _REACH = 20

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit
 
-from nestedcc.arrays import Floats
-from nestedcc.errors import InputError
-from nestedcc.roots import root_of_rising
+from nestedcc.core.arrays import Floats
+from nestedcc.core.errors import InputError
+from nestedcc.core.roots import root_of_rising
 from nestedcc.tables.counts import as_counts
 from nestedcc.tables.odds import Method, odds_ratio
 from nestedcc.tables.results import NO_INFORMATION, Estimate, begun, noted, with_ratio, with_test

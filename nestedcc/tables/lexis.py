@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from nestedcc.arrays import Flags, Floats, Integers
-from nestedcc.compiled import kernel
+from nestedcc.core.arrays import Flags, Floats, Integers
+from nestedcc.core.compiled import kernel
 
 
 def tabulate(

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import bdtr, betainc, expit
 
-from nestedcc.arguments import check_choice
-from nestedcc.arrays import Floats
-from nestedcc.errors import InputError
-from nestedcc.roots import root_of_rising
+from nestedcc.core.arguments import check_choice
+from nestedcc.core.arrays import Floats
+from nestedcc.core.errors import InputError
+from nestedcc.core.roots import root_of_rising
 from nestedcc.tables.counts import are_whole, as_counts, check_whole
 from nestedcc.tables.fourfold import ExposedCases, Fourfold
 from nestedcc.tables.results import (

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit, gammainc, gammaincc, gammaincinv, log_expit
 
-from nestedcc.arguments import check_choice
-from nestedcc.arrays import Flags, Floats
-from nestedcc.errors import InputError, counted
-from nestedcc.notices import warn
-from nestedcc.roots import root_of_rising
+from nestedcc.core.arguments import check_choice
+from nestedcc.core.arrays import Flags, Floats
+from nestedcc.core.diagnostics import warn
+from nestedcc.core.errors import InputError, counted
+from nestedcc.core.roots import root_of_rising
 from nestedcc.tables.counts import as_counts, check_whole
 from nestedcc.tables.results import (
     NO_INFORMATION,

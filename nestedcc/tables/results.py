@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc, gammaincinv
 
-from nestedcc.arguments import fraction
-from nestedcc.arrays import Floats, Integers
+from nestedcc.core.arguments import fraction
+from nestedcc.core.arrays import Floats, Integers
 
 NO_INFORMATION = "not estimable: no stratum holds a comparison"
 

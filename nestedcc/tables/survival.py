@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nestedcc.arrays import Floats
+from nestedcc.core.arrays import Floats
 from nestedcc.tables.rates import common_rate_ratio
 from nestedcc.tables.results import NO_INFORMATION, Estimate, noted, with_chi_square
 

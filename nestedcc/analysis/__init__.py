@@ -1,0 +1,1 @@
+"""The models of a study: their rows, their fits and their tables."""

@@ -1,0 +1,35 @@
+"""From a caller's frame to a cohort."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from nestedcc.cohort.attrition import losses
+from nestedcc.cohort.extract import read_extract
+from nestedcc.cohort.follow_up import build_cohort
+from nestedcc.cohort.spells import Cohort
+from nestedcc.core.diagnostics import warn
+from nestedcc.reading.tables import Table, open_table
+from nestedcc.reading.uses import Uses
+from nestedcc.study.columns import counts_in_digits, expected_columns
+from nestedcc.study.schema import FollowUp, Matching
+
+
+def open_frame(frame: Any, follow_up: FollowUp, matching: Matching, others: Sequence[str]) -> Table:
+    return open_table(
+        frame, expected_columns(follow_up, matching, others), counts_in_digits(follow_up, matching, others)
+    )
+
+
+def cohort_of(
+    table: Table,
+    follow_up: FollowUp,
+    matching: Matching,
+    columns: Mapping[str, str],
+    uses: Uses,
+    needs_cases: bool = True,
+) -> Cohort:
+    extract = read_extract(table, follow_up, matching, columns, uses)
+    cohort = build_cohort(extract, follow_up, matching, needs_cases=needs_cases)
+    if lost := losses(cohort.attrition):
+        warn(f"Left out of the cohort: {lost}.")
+    return cohort

@@ -1,0 +1,182 @@
+"""The commands that look at sets which already exist: audit and explain."""
+
+import json
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from nestedcc.analysis.fitting import parse_models
+from nestedcc.auditing.audit import audit, naming_conventions
+from nestedcc.auditing.evidence import Evidence, Sample
+from nestedcc.auditing.explaining import explain
+from nestedcc.commands.verify import input_changes
+from nestedcc.core.diagnostics import warn
+from nestedcc.core.errors import InputError, counted
+from nestedcc.core.progress import stage
+from nestedcc.pipeline.audit import evidence_of, own_columns, own_sample
+from nestedcc.pipeline.in_memory import draw_or_find
+from nestedcc.pipeline.inputs import Inputs, Population, follow
+from nestedcc.pipeline.stored_sets import Earlier, open_earlier
+from nestedcc.reading.names import require_column
+from nestedcc.reading.tables import Described, open_table
+from nestedcc.reading.time_columns import dates_or_numbers
+from nestedcc.reading.uses import Use
+from nestedcc.reading.values import as_flags, check_plain
+from nestedcc.store.input_paths import stored_study
+from nestedcc.store.loading import load_sets
+from nestedcc.store.manifest import AUDIT, MANIFEST, SETS, as_json, changed_outputs
+from nestedcc.study.schema import Study
+
+
+@dataclass(frozen=True)
+class Opened:
+    """`population` is the sampler's. It serves only to refuse bad input, and to tell whether sets are our own."""
+
+    inputs: Inputs
+    evidence: Evidence
+    population: Population
+    earlier: Earlier | None
+
+    def drew(self, sample: Sample) -> bool:
+        draw = draw_or_find(self.inputs, self.population, self.earlier)[0]
+        ours = _contents(pl.Series(draw.set_id), self.population.cohort.spells.person[draw.members], draw.rank == 0)
+        return ours.equals(_contents(sample.set_id, sample.person, sample.is_case))
+
+
+def audit_run(folder: Path, full: bool) -> dict[str, Any]:
+    if folder.is_file():
+        raise InputError(f"{folder} is a file. Name a run's folder or, with a study file, the sets to check as --sets.")
+    opened, sets = _open_run(folder)
+    with stage("audit the sets", {}):
+        sample = own_sample(opened.inputs, sets, opened.evidence.dated)
+        return audit(opened.evidence, sample, full).excusing_chance(lambda: opened.drew(sample)).as_json()
+
+
+def audit_file(
+    study: Path, described: Described, set_column: str, id_column: str, case_column: str, full: bool
+) -> dict[str, Any]:
+    file, table = described.path, open_table(described, [set_column, id_column, case_column])
+    for name, option in ((set_column, "--set"), (id_column, "--id"), (case_column, "--case")):
+        require_column(name, table.names, option)
+    opened = open_study(Study.read(study))
+    design = opened.inputs.study.sampling.design
+    table.respell(
+        [set_column, id_column, case_column, "n_at_risk", "set_time", "index_date", *opened.inputs.study.exposures]
+    )
+    moments = ["index_date" if "index_date" in table.names else "set_time"] if design == "person-time" else []
+    for name in moments:
+        if name not in table.names:
+            raise InputError(f"Each person-time control has a time of its own, so {file} needs index_date or set_time.")
+    claims = [name for name in ("n_at_risk", *opened.inputs.study.exposures) if name in table.names]
+    uses = {
+        case_column: Use.NONE,
+        **dict.fromkeys(moments, Use.TIME),
+        **dict.fromkeys(claims, Use.NUMBER),
+        set_column: Use.ID,
+        id_column: Use.ID,
+    }
+    sets = table.read(list(uses), uses)
+    if sets.is_empty():
+        raise InputError(f"{file} has no rows. Check that this is the right file, and that it is complete.")
+    check_plain(sets[set_column], "--set")
+    is_case = as_flags(sets[case_column], "Recode it, with 1 for a case and 0 for a control.")
+    for column in (sets[set_column], is_case):
+        if column.has_nulls():
+            raise InputError(
+                f"{column.name!r} is empty in {counted(column.null_count(), 'row')} of {file}. Fill it in."
+            )
+    person = opened.inputs.table.linker.link(sets[id_column])
+    sizes = sets["n_at_risk"] if "n_at_risk" in claims and opened.earlier is None else None
+    values = [sets[name] for name in claims if name != "n_at_risk"]
+    sample = Sample(sets[set_column], sets[id_column], person, is_case.to_numpy(), values, sizes)
+    for name in moments:
+        times = dates_or_numbers(table.as_times(sets[name]), name)
+        sample = replace(sample, index_date=times) if times.dtype == pl.Date else replace(sample, set_time=times)
+    with stage("audit the sets", {}):
+        found = audit(opened.evidence, sample, full).excusing_chance(lambda: opened.drew(sample))
+        return naming_conventions(found, opened.evidence, sample, full).as_json()
+
+
+def explain_set(folder: Path, set_id: int, person_id: str | None) -> str:
+    opened, sets = _open_run(folder)
+    members = sets.filter(pl.col("set_id").cast(pl.String) == str(set_id))
+    if members.is_empty():
+        gaps = ", less those that have lost their case" if opened.earlier else ""
+        first, last = sets["set_id"][0], sets["set_id"][-1]
+        raise InputError(f"{folder} has no set {set_id}. Its sets run from {first} to {last}{gaps}.")
+    person = None
+    if person_id is not None and (person := int(opened.inputs.table.linker.link(pl.Series([person_id]))[0])) < 0:
+        raise InputError(
+            f"The cohort's table has no id {person_id!r}. Its ids look like {str(sets['person_id'][0])!r}."
+        )
+    with stage("trace the set", {}):
+        text = explain(
+            opened.evidence, own_sample(opened.inputs, members, opened.evidence.dated), members["draw"], person
+        )
+    if opened.earlier is None:
+        return text
+    drawn = opened.earlier.sets.filter(set_id=set_id)["person_id"].cast(pl.String)
+    dropped = drawn.filter(~drawn.is_in(members["person_id"].cast(pl.String).implode()))
+    return (
+        f"{text}\n\nThe set was drawn from earlier data, with {members['n_at_risk'][0]:,} at risk; the counts above "
+        f"are today's. Drawn, but since dropped: {', '.join(dropped) or 'no one'}."
+    )
+
+
+def check_report_file(file: Path) -> None:
+    """It may replace an earlier report of this command, and nothing else."""
+    if file.name == AUDIT and (file.parent / MANIFEST).exists():
+        raise InputError(f"{file} belongs to the run in that folder. Choose another name with --out.")
+    try:
+        earlier = json.loads(file.read_bytes()) if file.exists() else None
+    except (OSError, ValueError):
+        earlier = {}
+    if earlier is not None and not (isinstance(earlier, dict) and {"ok", "findings", "fairness"} <= earlier.keys()):
+        raise InputError(f"{file} exists, and is not an audit's report. Choose another name with --out.")
+
+
+def save_report(report: dict[str, Any], file: Path) -> None:
+    try:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_bytes(as_json(report))
+    except OSError as error:
+        raise InputError(f"{file} cannot be written: {error.strerror}. Choose another name with --out.") from None
+
+
+def _open_run(folder: Path) -> tuple[Opened, pl.DataFrame]:
+    sets, manifest = load_sets(folder)
+    study = stored_study(manifest, folder)
+    changes = input_changes(study, manifest)
+    try:
+        opened = open_study(study)
+    except InputError as error:
+        cause = f"{' '.join(changes)} Put the run and its inputs back as they were." if changes else error
+        raise InputError(f"The study of {folder} cannot be opened. {cause}") from None
+    for name in own_columns(opened.inputs.study, opened.evidence.dated):
+        require_column(name, sets.columns, str(folder / SETS))
+    if sets.is_empty() or sets["set_id"].has_nulls() or not sets["is_case"].is_in([0, 1]).all(ignore_nulls=False):
+        raise InputError(f"{folder / SETS} is damaged in set_id or is_case. Restore it, or run its study again.")
+    changes += [f"{SETS} has changed."] * (SETS in changed_outputs(folder, manifest))
+    if changes:
+        warn(f"The sets and the data are taken as they are now, which is not as the run left them. {' '.join(changes)}")
+    return opened, sets
+
+
+def open_study(study: Study) -> Opened:
+    with stage("read the cohort", {}):
+        study, earlier = open_earlier(study)
+        inputs = Inputs(study, parse_models(study), measured=False)
+        extract = inputs.read()
+        inputs.read_exposures(list(study.exposures), slice(None))
+        population = follow(inputs, extract)
+    return Opened(inputs, evidence_of(inputs, extract, population.cohort.spells.scale.dated), population, earlier)
+
+
+def _contents(set_id: pl.Series, person: Any, is_case: Any) -> pl.DataFrame:
+    """Who is in a set with whom, whatever the sets are called and however the rows are ordered."""
+    members = pl.DataFrame({"set": set_id, "person": np.asarray(person, np.int64), "is_case": is_case})
+    first_case = pl.col("person").filter("is_case").min().over("set")
+    return members.with_columns(set=first_case).sort(pl.all())

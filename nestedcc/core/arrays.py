@@ -1,0 +1,105 @@
+"""Array types, and ordering by integer keys."""
+
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nestedcc.core.threads import chunks, in_parallel
+
+Array = TypeVar("Array", bound=NDArray[Any])
+Floats: TypeAlias = NDArray[np.float64]
+Integers: TypeAlias = NDArray[np.signedinteger[Any]]
+Flags: TypeAlias = NDArray[np.bool_]
+
+_TAKEN_AT_ONCE = 1 << 18
+# A small study need not wait for the kernels to compile or load.
+_WORTH_A_KERNEL = 20_000
+
+
+def taken(values: Array, rows: Integers) -> Array:
+    """values[rows], on all threads: in a large cohort, nearly every row is a wait for memory."""
+    found: Array = np.empty_like(values, shape=(len(rows), *values.shape[1:]))
+
+    def take(part: slice) -> None:
+        found[part] = values.take(rows[part], axis=0)
+
+    in_parallel(take, chunks(len(rows), _TAKEN_AT_ONCE))
+    return found
+
+
+def stable_order(*keys: Integers) -> Integers:
+    """The permutation that sorts by the first key, then by the next, and so on. Ties keep their order.
+
+    Sorting one word that packs the keys and the position is several times faster than any indirect sort.
+    """
+    size = len(keys[0])
+    if size == 0:
+        return np.empty(0, np.int64)
+    least = [int(key.min()) for key in keys]
+    widths = [(int(key.max()) - low).bit_length() for key, low in zip(keys, least, strict=True)]
+    position_width = (size - 1).bit_length()
+    if sum(widths) == 0:
+        return np.arange(size)
+    if sum(widths) + position_width > 63:
+        if len(keys) == 1:
+            return stable_order(keys[0] >> 32, keys[0] & 0xFFFFFFFF)
+        order = stable_order(*keys[1:])
+        return taken(order, stable_order(taken(keys[0], order)))
+    packed = np.empty(size, np.int64)
+
+    def pack(part: slice) -> None:
+        own = np.subtract(keys[0][part], least[0], dtype=np.int64)
+        for key, low, width in zip(keys[1:], least[1:], widths[1:], strict=True):
+            own <<= width
+            own += np.subtract(key[part], low, dtype=np.int64)
+        own <<= position_width
+        np.add(own, np.arange(part.start, part.stop), out=packed[part])
+
+    in_parallel(pack, chunks(size, _TAKEN_AT_ONCE))
+    if size < _WORTH_A_KERNEL:
+        packed.sort()
+    else:
+        from nestedcc.core.radix import sorted_by_bits
+
+        packed = sorted_by_bits(packed, position_width, sum(widths))
+    packed &= (1 << position_width) - 1
+    return packed
+
+
+def counts_of(numbers: Integers, size: int) -> Integers:
+    """How often each number below `size` occurs. In parts, since NumPy would first copy them all to 64 bits."""
+    parts = chunks(len(numbers), max(_TAKEN_AT_ONCE, 8 * size))
+    return sum(in_parallel(lambda part: np.bincount(numbers[part], minlength=size), parts), np.zeros(size, np.int64))
+
+
+def inverse(order: Integers) -> Integers:
+    """Where a permutation puts each element."""
+    position = np.empty_like(order)
+    position[order] = np.arange(len(order))
+    return position
+
+
+def run_starts(*columns: NDArray[Any]) -> Flags:
+    """True at the first row, and wherever any column differs from the row before."""
+    starts = np.zeros(len(columns[0]), np.bool_)
+    starts[:1] = True
+    for column in columns:
+        starts[1:] |= column[1:] != column[:-1]
+    return starts
+
+
+def boundaries(starts: Flags) -> Integers:
+    """For runs that begin where `starts` is true: run k is rows result[k] to result[k + 1]."""
+    return np.append(np.flatnonzero(starts), len(starts))
+
+
+def offsets(sizes: Integers) -> Integers:
+    """For runs of these sizes laid end to end: run k is rows result[k] to result[k + 1]."""
+    return np.concatenate([np.zeros(1, np.int64), np.cumsum(sizes, dtype=np.int64)])
+
+
+def places_in_runs(sizes: Integers) -> Integers:
+    """0, 1, ... within each of the runs of these sizes."""
+    edges = offsets(sizes)
+    return np.arange(edges[-1]) - np.repeat(edges[:-1], sizes)

@@ -1,0 +1,89 @@
+"""A limit on memory, against which a stage claims what it is about to take if that could not be foreseen."""
+
+import ctypes
+import math
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any
+
+from nestedcc.core.errors import InputError
+
+MB, GB = 10**6, 10**9
+_UNITS = {"k": 10**3, "m": MB, "g": GB, "t": 10**12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
+
+
+class OverBudget(InputError):
+    def __init__(self, needed: float, limit: int, cause: str = "") -> None:
+        super().__init__(
+            f"This study needs about {as_size(needed)} of memory{cause}, which is more than the limit. "
+            f"Raise --memory to {as_size(needed)}."
+        )
+        self.needed, self.limit = needed, limit
+
+
+@dataclass(frozen=True)
+class Budget:
+    """`spare` is what the plan leaves of `limit`."""
+
+    limit: int
+    spare: float
+    member_bytes: float
+
+
+_budget: ContextVar[Budget | None] = ContextVar("budget", default=None)
+
+
+@contextmanager
+def within(budget: Budget | None) -> Iterator[None]:
+    token = _budget.set(budget)
+    try:
+        yield
+    finally:
+        _budget.reset(token)
+
+
+def is_limited() -> bool:
+    return _budget.get() is not None
+
+
+def claim(cause: str, size: float = 0, members: int = 0) -> None:
+    if (budget := _budget.get()) is not None and (excess := size + members * budget.member_bytes - budget.spare) > 0:
+        raise OverBudget(budget.limit + excess, budget.limit, f" for {cause}")
+
+
+def as_bytes(size: Any) -> int | None:
+    """From a number of bytes, or from text such as 8GB."""
+    if size is None or (isinstance(size, int) and not isinstance(size, bool) and size > 0):
+        return size
+    found = (
+        re.fullmatch(r"\s*(\d{1,9}(?:\.\d{1,9})?)\s*([kmgt]i?)b?\s*", size.lower()) if isinstance(size, str) else None
+    )
+    if found is None or not float(found[1]):
+        raise InputError(f"memory is {size!r}. Write an amount with its unit, such as 8GB or 1500MB.")
+    return round(float(found[1]) * _UNITS[found[2]])
+
+
+def as_size(size: float) -> str:
+    """Rounded up."""
+    return f"{math.ceil(size / 10 / MB) * 10}MB" if size < GB else f"{math.ceil(size / 100 / MB) / 10:g}GB"
+
+
+def release() -> None:
+    """Hand back to the system what has been freed. Between shards, Arrow and glibc would keep it for each thread."""
+    if pyarrow := sys.modules.get("pyarrow"):
+        pyarrow.default_memory_pool().release_unused()
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
+
+
+def peak() -> int:
+    """The most that the process has held, or 0 where the system does not say."""
+    if sys.platform == "win32":
+        return 0
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)

@@ -1,0 +1,59 @@
+"""Binary search within groups: a stratum's event times, or a person's records."""
+
+import numpy as np
+
+from nestedcc.core.arrays import Flags, Floats, Integers
+from nestedcc.core.compiled import kernel
+from nestedcc.core.threads import chunks, in_parallel
+
+_LARGEST_TABLE = 1 << 22
+
+
+def search(ordered: Floats, bounds: Integers, group: Integers, values: Floats, before: Flags | bool) -> Integers:
+    """For each value, its place in its group's part of `ordered`: after its equals, or `before` them."""
+    places = np.empty(len(values), np.int32)
+    side = np.full(len(values), before) if isinstance(before, bool) else before
+
+    def search_part(part: slice) -> None:
+        # A copy, since numba would compile a second time for the read-only arrays that polars lends.
+        groups = group[part].astype(np.int32, copy=False)
+        _search_groups(ordered, bounds, groups, values[part].copy(), side[part], places[part])
+
+    in_parallel(search_part, chunks(len(values)))
+    return places
+
+
+def search_days(ordered: Floats, bounds: Integers, group: Integers, days: Floats, before: Flags | bool) -> Integers:
+    """The same for whole numbers. Where they span few enough, a table of the answers is several times faster."""
+    zero = ordered.min() - 1 if len(ordered) else 0
+    span = ordered.max(initial=zero) - zero + 1
+    if not span * len(bounds) < min(2 * len(days), _LARGEST_TABLE):
+        return search(ordered, bounds, group, days, before)
+    width, places = int(span), np.empty(len(days), np.int32)
+    keys = np.repeat(np.arange(len(bounds) - 1) * width, np.diff(bounds)) + (ordered - zero).astype(np.int64)
+    table = np.cumsum(np.bincount(keys, minlength=width * len(bounds)), dtype=np.int32)
+
+    def look_up(part: slice) -> None:
+        own = days[part] - zero
+        own -= before if isinstance(before, bool) else before[part]
+        places[part] = table.take(own.clip(0, width - 1, out=own).astype(np.int64) + group[part] * width)
+
+    in_parallel(look_up, chunks(len(days)))
+    return places
+
+
+@kernel
+def _search_groups(
+    ordered: Floats, bounds: Integers, group: Integers, values: Floats, before: Flags, places: Integers
+) -> None:
+    for i in range(len(values)):
+        low = bounds[group[i]]
+        size = bounds[group[i] + 1] - low
+        value, after = values[i], not before[i]
+        # Arithmetic in place of a branch, which the processor would mispredict every other time.
+        while size > 0:
+            half = size >> 1
+            probe = ordered[np.uint64(low + half)]
+            low += (size - half) * ((probe < value) | (after & (probe == value)))
+            size = half
+        places[i] = low

@@ -1,0 +1,22 @@
+"""Some rows of a frame's columns."""
+
+from collections.abc import Sequence
+from functools import reduce
+
+import polars as pl
+
+from nestedcc.core.arrays import Integers, inverse, stable_order
+from nestedcc.core.threads import CHUNK_ROWS, in_parallel
+
+
+def columns_at(frame: pl.DataFrame, names: Sequence[str], rows: Integers | slice) -> dict[str, pl.Series]:
+    if isinstance(rows, slice):
+        return {name: frame[name][rows] for name in names}
+    steps = [rows]
+    if CHUNK_ROWS < len(rows) < frame.height // 4:
+        # A column that was read in many parts gives up its rows several times faster in their order.
+        steps = [rows[order := stable_order(rows)], inverse(order)]
+    indices = [pl.Series(step).cast(pl.get_index_type()) for step in steps]
+    return dict(
+        zip(names, in_parallel(lambda name: reduce(pl.Series.gather, indices, frame[name]), names), strict=True)
+    )

@@ -1,0 +1,106 @@
+"""[sampling] sets: the earlier run whose sets a study analyses."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from nestedcc.core.diagnostics import warn
+from nestedcc.core.errors import InputError
+from nestedcc.reading.formats.files import locate
+from nestedcc.store.loading import load_sets
+from nestedcc.store.manifest import SETS, fingerprint, hash_draw
+from nestedcc.study.designs import check_study
+from nestedcc.study.durations import in_units
+from nestedcc.study.keys import given
+from nestedcc.study.schema import Sampling, Study, read_as, study_folder, with_changes
+
+
+@dataclass(frozen=True)
+class Earlier:
+    folder: Path
+    sets: pl.DataFrame
+    manifest: dict[str, Any]
+
+    def summary(self) -> dict[str, Any]:
+        """The seed is the one that drew the sets, however many runs they have passed through since."""
+        own = self.manifest.get("stored_sets", {"seed": self.manifest["seed"], "dropped": {}, "dropped_before": {}})
+        losses = [*own["dropped"].values(), own["dropped_before"]]
+        before = {kind: sum(counts.get(kind, 0) for counts in losses) for kind in ("cases", "controls")}
+        return {"seed": own["seed"], "draw_sha256": self.manifest["draw_sha256"], "dropped_before": before}
+
+    @property
+    def people_at_draw(self) -> int:
+        return int(self.manifest.get("people_at_draw", self.manifest["attrition"][-1]["people"]))
+
+    def check_not_replaced(self, out: Path, draw_hash: str) -> None:
+        if out.exists() and out.samefile(self.folder) and draw_hash != self.manifest["draw_sha256"]:
+            raise InputError(
+                f"{out} holds the sets that this study analyses, and their members have changed. "
+                "Choose another folder with --out, so that the sample as drawn is kept."
+            )
+
+
+def open_earlier(study: Study) -> tuple[Study, Earlier | None]:
+    """The study with the keys under which the sets were drawn, and their run."""
+    if study.sampling.sets is None:
+        return study, None
+    folder = locate(study.sampling.sets, study_folder(study))
+    folder = folder.parent if folder.name == SETS else folder
+    try:
+        sets, manifest = load_sets(folder)
+    except InputError as error:
+        raise InputError(f"sampling.sets: {error} In a study file, a path starts from that file's folder.") from None
+    drawn = Sampling(
+        **{key: value for key, value in manifest["study"]["sampling"].items() if key in Sampling.model_fields}
+    )
+    needed = {"set_id", "person_id", "draw", "set_time", "n_at_risk", *(["is_reserve"] if drawn.reserves else [])}
+    needed |= {"weight"} if drawn.design in ("counter-matched", "case-cohort") else set()
+    if not needed <= set(sets.columns) or hash_draw(sets, bool(drawn.reserves)) != manifest["draw_sha256"]:
+        raise InputError(
+            f"sampling.sets: the sets in {folder} have been changed since they were drawn. Restore them. "
+            "To withdraw a person, remove them from the cohort's table, or add an [[exclude]]."
+        )
+    if fingerprint(folder / SETS) != manifest["outputs"][SETS]:
+        warn(f"{folder / SETS} has the members that were drawn, but is not as its run wrote it. Restore it.")
+    _check_agreement(study, drawn, manifest["study"]["cohort"]["time_scale"])
+    sampling = drawn.model_dump() | {"sets": study.sampling.sets, "batch_size": study.sampling.batch_size}
+    # Sets whose times are numbers such as 20100131 can be found again only among such numbers.
+    were_digits = manifest.get(
+        "in_digits", manifest.get("reading_version", 1) == 1 and "index_date" not in sets.columns
+    )
+    study = read_as(with_changes(study, sampling=sampling), in_digits=were_digits)
+    try:
+        check_study(study)
+    except ValueError as error:
+        raise InputError(f"With the sets of {folder}, {error}") from None
+    return study, Earlier(folder, sets, manifest)
+
+
+def _check_agreement(study: Study, drawn: Sampling, time_scale: str) -> None:
+    """The cohort fit must estimate what the sets do, so it takes its risk sets as they were defined then."""
+    sampling = study.sampling
+    for key in given(sampling, "controls", "reserves", "per_level", "subcohort"):
+        if getattr(sampling, key) != getattr(drawn, key):
+            warn(f"sampling.{key} has no effect: the stored sets were drawn with {key} = {getattr(drawn, key)}.")
+    then, now = (
+        {
+            "match": set(keys.match),
+            "caliper": _widths(keys),
+            **keys.model_dump(include={"ties", "design", "counter_match"}),
+        }
+        for keys in (drawn, sampling)
+    )
+    differences = {key: getattr(drawn, key) for key in given(sampling, *now) if now[key] != then[key]}
+    if study.cohort.time_scale != time_scale:
+        differences["time_scale"] = time_scale
+    for key, value in differences.items():
+        raise InputError(
+            f"The sets of {sampling.sets} were drawn with {key} = {list(value) if key == 'match' else value!r}, and "
+            "can only be analysed so. Write the same here, or draw afresh without sampling.sets."
+        )
+
+
+def _widths(sampling: Sampling) -> dict[str, float]:
+    return {name: in_units(width, dated=True, key="") for name, width in sampling.caliper.items()}

@@ -1,0 +1,128 @@
+"""A table or view in a DuckDB or SQLite file, which is opened only for reading."""
+
+import sqlite3
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+import duckdb
+import polars as pl
+
+from nestedcc.core.errors import InputError, suggest
+from nestedcc.reading.failures import reading
+from nestedcc.reading.formats.files import is_sqlite
+from nestedcc.reading.sources import Part, Source
+from nestedcc.reading.sql.engine import connect
+from nestedcc.reading.uses import Uses
+from nestedcc.reading.values import BATCH_ROWS, tidy
+
+# Python's own tuples take many times the memory of a frame's rows.
+_SQLITE_ROWS = BATCH_ROWS // 5
+
+
+def open_database(file: Path, table: str | None, likely: str | None) -> Source:
+    return (_SQLite if is_sqlite(file) else _DuckDB)(file, table, likely)
+
+
+class _DuckDB(Source):
+    def __init__(self, file: Path, table: str | None, likely: str | None) -> None:
+        self._file, self.files = file, _with_log(file, ".wal")
+        with _querying(file), connect(file) as connection:
+            listed = connection.execute("SELECT table_schema, table_name FROM information_schema.tables").fetchall()
+            tables = {name if schema == "main" else f"{schema}.{name}": (schema, name) for schema, name in listed}
+            table = table if table in tables or table is None else table.removeprefix("main.")
+            database = connection.execute("SELECT current_database()").fetchall()[0][0]
+            self._table = ".".join(map(_quoted, (database, *tables[_choose(file, tables, table, likely)])))
+            whole = connection.sql(f"SELECT * FROM {self._table}")
+            self.names = list(whole.columns)
+            self._intervals = {name for name, kind in zip(self.names, whole.types, strict=True) if kind == "INTERVAL"}
+
+    def parts(self, names: Sequence[str], uses: Uses) -> list[Part]:
+        with _querying(self._file), connect(self._file) as connection:
+            return [Part(str(self._file), pl.DataFrame(self._select(connection, names)))]
+
+    def batches(self, names: Sequence[str], codes: Collection[str] = ()) -> Iterator[Part]:
+        with _querying(self._file), connect(self._file) as connection:
+            for batch in self._select(connection, names).to_arrow_reader(BATCH_ROWS):
+                yield Part(str(self._file), pl.DataFrame(batch))
+
+    def _select(self, connection: duckdb.DuckDBPyConnection, names: Sequence[str]) -> duckdb.DuckDBPyRelation:
+        in_days = "epoch({0}) / 86400 AS {0}"
+        columns = ((in_days if name in self._intervals else "{0}").format(_quoted(name)) for name in names)
+        return connection.sql(f"SELECT {', '.join(columns)} FROM {self._table}")
+
+
+class _SQLite(Source):
+    """A column of SQLite may hold any type, and dates are text. So it is read as text, and typed as a CSV is."""
+
+    is_text, keys = True, ("decimal",)
+
+    def __init__(self, file: Path, table: str | None, likely: str | None) -> None:
+        self._file, self.files = file, _with_log(file, "-wal")
+        with self._connect() as connection:
+            listed = connection.execute("SELECT name FROM sqlite_master WHERE type IN ('table', 'view')")
+            tables = [name for (name,) in listed if not name.startswith("sqlite_")]
+            self._table = _quoted(_choose(file, tables, table, likely))
+            self.names = [
+                column[0] for column in connection.execute(f"SELECT * FROM {self._table} LIMIT 0").description
+            ]
+
+    def parts(self, names: Sequence[str], uses: Uses) -> list[Part]:
+        cells = [pl.DataFrame(schema=dict.fromkeys(names, pl.String)), *(rows for _, rows in self.batches(names))]
+        return [Part(str(self._file), pl.concat(cells))]
+
+    def batches(self, names: Sequence[str], codes: Collection[str] = ()) -> Iterator[Part]:
+        # R stores whole numbers as doubles, and the code 201826.0 is 201826.
+        is_whole = "typeof({0}) = 'real' AND {0} = round({0}) AND abs({0}) < 9e15"
+        whole = "CASE WHEN " + is_whole + " THEN CAST({0} AS INTEGER) ELSE {0} END"
+        columns = ", ".join(whole.format(_quoted(name)) for name in names)
+        with self._connect() as connection:
+            cursor = connection.execute(f"SELECT {columns} FROM {self._table}")
+            while rows := cursor.fetchmany(_SQLITE_ROWS):
+                text = [
+                    pl.Series(name, [None if row[k] is None else str(row[k]) for row in rows], pl.String)
+                    for k, name in enumerate(names)
+                ]
+                yield Part(str(self._file), pl.DataFrame([tidy(column.str.strip_chars()) for column in text]))
+
+    @contextmanager
+    def _connect(self) -> Iterator[sqlite3.Connection]:
+        # With an empty host, so that a Windows share is a path and not a host that SQLite refuses.
+        address = "file://" + self._file.absolute().as_uri().removeprefix("file:").replace("///", "/", 1)
+        with _querying(self._file), closing(sqlite3.connect(f"{address}?mode=ro", uri=True)) as connection:
+            yield connection
+
+
+def _choose(file: Path, tables: Collection[str], table: str | None, likely: str | None) -> str:
+    by_folded = {name.casefold(): name for name in tables}
+    if table is None and len(tables) == 1:
+        return next(iter(tables))
+    if (name := (table or likely or "").casefold()) in by_folded:
+        return by_folded[name]
+    if table is None:
+        raise InputError(
+            f'{file} is a database. Name one of its tables, as table = "...": {", ".join(sorted(tables))}.'
+        )
+    raise InputError(f"{file} has no table {table!r}. {suggest(table, sorted(tables), 'tables')}")
+
+
+def _quoted(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
+
+
+def _with_log(file: Path, ending: str) -> list[Path]:
+    """Recent changes may stand in a log beside the file, which is then an input too."""
+    log = file.with_name(file.name + ending)
+    return [file, log] if log.is_file() and log.stat().st_size else [file]
+
+
+@contextmanager
+def _querying(file: Path) -> Iterator[None]:
+    try:
+        with reading(file):
+            yield
+    except (duckdb.Error, sqlite3.Error) as error:
+        raise InputError(
+            f"The database {file} cannot be read: {str(error).splitlines()[0].rstrip('.')}. "
+            "Close any connection that has it open, and check that it is whole. A view may not read other files."
+        ) from None

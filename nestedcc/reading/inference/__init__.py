@@ -1,0 +1,1 @@
+"""Type inference: decide from a column's values how to read its dates and numbers."""

@@ -1,0 +1,1 @@
+"""The SQL expressions of a study file, parsed and evaluated by DuckDB."""

@@ -1,0 +1,1 @@
+"""Statistical disclosure control: keep small counts and rare levels out of the report."""

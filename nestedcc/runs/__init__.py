@@ -1,1 +1,0 @@
-"""The stages of a study in order, and the folder that keeps its results."""

@@ -1,0 +1,1 @@
+"""The run folder: its output files, manifest, lock and atomic updates."""

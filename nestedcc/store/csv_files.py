@@ -1,0 +1,33 @@
+"""CSV files whose text stays text in a spreadsheet, and comes back unchanged."""
+
+from pathlib import Path
+
+import polars as pl
+
+from nestedcc.core.errors import InputError
+from nestedcc.reading.values import guarded, unguarded
+
+
+def write_csv(frame: pl.DataFrame, file: Path) -> None:
+    safe = frame.with_columns(map(guarded, frame.select(pl.col(pl.String))))
+    # Through Python's own file, so that a full disk is an OSError.
+    file.write_bytes(safe.write_csv().encode())
+
+
+def read_csv(file: Path, schema: pl.Schema) -> pl.DataFrame:
+    frame = pl.read_csv(file.read_bytes(), schema=schema)
+    return frame.with_columns(map(unguarded, frame.select(pl.col(pl.String))))
+
+
+def save_table(frame: pl.DataFrame, file: Path) -> None:
+    """Write a table where the user asked. It may replace an earlier table of its kind, and nothing else."""
+    try:
+        if file.is_file():
+            with file.open("rb") as opened:
+                header = opened.readline().strip()
+            if header not in (b"", ",".join(frame.columns).encode()):
+                raise InputError(f"{file} exists, and is not a table of estimates. Choose another name with --out.")
+        file.parent.mkdir(parents=True, exist_ok=True)
+        write_csv(frame, file)
+    except OSError as error:
+        raise InputError(f"{file} cannot be written: {error.strerror}. Choose another name with --out.") from None

@@ -1,0 +1,100 @@
+"""A table of reference rates, and the events that it leads one to expect."""
+
+import math
+import re
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from nestedcc.core.diagnostics import warn
+from nestedcc.core.errors import InputError
+from nestedcc.models.codings import check_numeric
+from nestedcc.reading.names import require_column
+from nestedcc.reading.tables import open_table
+from nestedcc.reading.uses import Use
+from nestedcc.reading.values import as_text
+from nestedcc.tables.bands import Bands
+
+# National tables end in a band such as 85 and over.
+_OPEN_FROM = 75
+
+
+class ReferenceRates:
+    """A row for each cell, with its `rate` and, if it depends on them, the lower ends of its `age` and its `period`.
+
+    Those of the `others` that the cohort has too, such as sex, are matched on.
+    """
+
+    def __init__(self, source: Any, ignored: Collection[str], per: float) -> None:
+        self._table = open_table(source, ["age", "period", "rate"])
+        require_column("rate", self._table.names, "rates")
+        self.scales = [name for name in ("age", "period") if name in self._table.names]
+        self.others = [name for name in self._table.names if name not in (*self.scales, *ignored)]
+        self._rows = self._table.read(
+            [*self.scales, "rate"], {"age": Use.NUMBER, "period": Use.TIME, "rate": Use.NUMBER}
+        )
+        check_numeric(self._rows["rate"], "rates")
+        self._rates = self._rows["rate"].cast(pl.Float64) / per
+        if (self._rates < 0).any() or not self._rates.count():
+            raise InputError("The column rate of rates is empty, or holds a negative number. Correct it.")
+        if np.nanmedian(self._rates.to_numpy()) > 0.5:
+            warn("Most reference rates are above 0.5 for each unit of time. If they are per 100,000, give per=100_000.")
+
+    def bands(self, dated: bool) -> dict[str, Bands]:
+        """Each reaches to the next, and the last has no end."""
+        lowers = {name: self._rows[name].unique().sort().to_list() for name in self.scales}
+        return {name: Bands.of(name, [*own, math.inf], dated, f"{name} in rates") for name, own in lowers.items()}
+
+    def expected(self, cells: pl.DataFrame, keys: Sequence[pl.Series], bands: Mapping[str, Bands]) -> pl.Series:
+        """`keys` have each group's values."""
+        names = [column.name for column in keys]
+        own = self._table.read(names, dict.fromkeys(names, Use.CODE)) if names else pl.DataFrame()
+        rated = [*map(_as_key, own), *(self._rows[name].rank("dense").cast(pl.Int64) - 1 for name in bands)]
+        sought = [_as_key(column).gather(cells["group"]) for column in keys]
+        sought += [own.band_of(cells[name]).alias(name) for name, own in bands.items()]
+        rates = pl.DataFrame([*rated, self._rates])
+        on = rates.columns[:-1]
+        unmatched = [name for name in self.others if name not in names]
+        if rates.select(on).is_duplicated().any() if on else len(rates) > 1:
+            raise InputError(
+                f"rates has several rows for one {' and '.join([*names, *bands]) or 'cell'}. Call its bands age and "
+                f"period, and its groups as the cohort does. Not in the cohort: {', '.join(unmatched) or 'none'}."
+            )
+        if unmatched:
+            warn(f"The cohort lacks these columns of rates, which are not used: {', '.join(unmatched)}.")
+        for name in [name for name in names if re.search(r"(?<![a-z])age|year|period", name.lower())]:
+            warn(
+                f"rates is matched on {name!r}, which keeps its value as people age and time passes. "
+                "If it should not, give the bands' lower ends in a column called age or period."
+            )
+        if not on:
+            return cells["person_time"] * float(rates["rate"].item())
+        found = pl.DataFrame(sought).join(rates, on, how="left", nulls_equal=True, maintain_order="left")
+        for cell in found.filter(pl.col("rate").is_null()).head(1).to_dicts():
+            where = [f"{name} = {cell[name]}" for name in names]
+            for name, band in bands.items():
+                where.append(f"{name} {'below' if cell[name] < 0 else 'from'} {band.labels[max(cell[name], 0)]}")
+            raise InputError(
+                f"rates has no rate for {', '.join(where)}, where the cohort has time at risk. "
+                "Add it, or leave that time out by the breaks of age or period."
+            )
+        return cells["person_time"] * found["rate"]
+
+
+def question_bands(bands: Bands, least: float, greatest: float, year: float) -> None:
+    """A band far wider than its neighbours may be a hole in the table. Follow-up runs between the two limits."""
+    starts, labels = bands.breaks[:-1], bands.labels
+    widths = np.diff(starts)
+    for k in range(1, len(widths) - 1):
+        if widths[k] > 1.5 * max(widths[k - 1], widths[k + 1]) and least < starts[k + 1] and greatest > starts[k]:
+            warn(f"rates seems to lack a band of {bands.name}. Those from {labels[k]} are used up to {labels[k + 1]}.")
+    is_open = bands.name == "age" and (not len(widths) or labels[-1] >= _OPEN_FROM)
+    if not is_open and greatest > starts[-1] + 1.01 * (widths[-1] if len(widths) else 5 * year):
+        warn(f"Follow-up goes well beyond the last {bands.name} of rates. Those from {labels[-1]} serve for all.")
+
+
+def _as_key(column: pl.Series) -> pl.Series:
+    """The same whether it was stored as 1, as 1.0, as true or as text."""
+    return as_text(column.cast(pl.Int8) if column.dtype == pl.Boolean else column)
