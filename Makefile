@@ -10,16 +10,17 @@ demo: .venv/has-nestedcc
 # The workers fill the cores, so the libraries' own threads would only wait for them.
 test: .venv/has-test
 	$(BIN)/python -m compileall -q nestedcc
-	OPENBLAS_NUM_THREADS=1 POLARS_MAX_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --ignore tests/test_spark.py
+	OPENBLAS_NUM_THREADS=1 POLARS_MAX_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --ignore tests/sharding/test_spark.py
 
 test-spark: .venv/has-test .venv/has-spark
 	$(BIN)/python -c 'import pyspark'
-	$(BIN)/python -m pytest tests/test_spark.py
+	$(BIN)/python -m pytest tests/sharding/test_spark.py
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict
+	$(BIN)/lint-imports
 
 benchmark: .venv/has-nestedcc
 	$(BIN)/python benchmarks/against_r.py

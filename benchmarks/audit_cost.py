@@ -17,7 +17,7 @@ from timing import simulate, warm
 
 import nestedcc as ncc
 from nestedcc.auditing.audit import audit
-from nestedcc.commands.audit import open_study
+from nestedcc.commands.audit import AuditedStudy
 from nestedcc.pipeline.audit import own_sample
 
 # No user can turn the audit off, so this process has it cut out.
@@ -28,9 +28,11 @@ from nestedcc.cli import main
 from nestedcc.cli import running
 execute = running._execute
 def unaudited(*arguments, **options):
-    from nestedcc.pipeline import in_memory
-    passed = SimpleNamespace(result=lambda: {"ok": True, "findings": [], "notes": []})
-    in_memory.auditing = lambda *_: nullcontext(SimpleNamespace(judge=lambda *_: passed))
+    from nestedcc.pipeline.in_memory import InMemoryBackend
+    passed = SimpleNamespace(ok=True, as_json=lambda: {"ok": True, "findings": [], "notes": []})
+    passed.excusing_chance = lambda _: passed
+    InMemoryBackend.prepare_audit = lambda *_: nullcontext()
+    InMemoryBackend.start_audit = lambda *_: lambda: passed
     execute(*arguments, **options)
 running._execute = unaudited
 main.program()
@@ -67,7 +69,7 @@ def added(study: Path, pairs: int) -> None:
 
 
 def alone(study: Path) -> float:
-    opened = open_study(ncc.Study.read(study))
+    opened = AuditedStudy(ncc.Study.read(study))
     sample = own_sample(opened.inputs, ncc.run(study).sets, dated=True)
     return warm(lambda: audit(opened.evidence, sample, full=True))[0]
 

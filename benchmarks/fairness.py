@@ -22,7 +22,7 @@ import nestedcc as ncc
 from nestedcc.auditing.audit import Auditor
 from nestedcc.auditing.database import Database
 from nestedcc.auditing.evidence import Sample
-from nestedcc.commands.audit import open_study
+from nestedcc.commands.audit import AuditedStudy
 from nestedcc.core.arrays import Flags, Floats, Integers
 from nestedcc.core.threads import limit_threads
 
@@ -120,7 +120,7 @@ def flagged(people: int, sampling: dict[str, Any], fair: int, unfair: int, file:
     cohort.write_parquet(file)
     columns = {name: name for name in ("id", "entry", "exit", "event")}
     keys = {"controls": CONTROLS, "match": "sex", **sampling}
-    opened = open_study(ncc.Study(seed=1, cohort={"path": file, **columns}, sampling=keys))
+    opened = AuditedStudy(ncc.Study(seed=1, cohort={"path": file, **columns}, sampling=keys))
     sets = risk_sets(cohort, sampling)
     with limit_threads(1), closing(Database(dated=False)) as database:
         auditor = Auditor(opened.evidence, database)

@@ -27,7 +27,7 @@ STAGES = {
     "reading, and ordering by id": ("read the cohort",),
     "the rules of time": ("apply the rules",),
     "the draw, with the audit beside it": ("draw the sets",),
-    "the members' values and the nested fit": ("look up", "lay out", "to the sets"),
+    "the members' values and the nested fit": ("look up", "build the model matrix", "to the sets"),
     "waiting for the audit": ("finish the audit",),
     "the cohort fit": ("to the cohort",),
     "the classical tables": ("tabulate",),

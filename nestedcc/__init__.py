@@ -7,19 +7,21 @@ and may change.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from nestedcc.core.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from nestedcc import planning as planning
     from nestedcc import tables as tables
     from nestedcc.api.fitting import clogit, cox, logistic
+    from nestedcc.api.loading import load
+    from nestedcc.api.running import run
     from nestedcc.api.sampling import sample
-    from nestedcc.commands.run import run
     from nestedcc.core.errors import InputError
     from nestedcc.models.fit import Fit
-    from nestedcc.store.loading import load
     from nestedcc.store.result import Result
     from nestedcc.study.schema import Study
 
-__version__ = "0.1.0"
+
 __all__ = ["Fit", "InputError", "Result", "Study", "clogit", "cox", "load", "logistic", "run", "sample"]
 
 # Loaded on first use: `nestedcc --help` must not wait for polars and numba.
@@ -30,9 +32,9 @@ _HOMES = {
     "Study": "study.schema",
     "clogit": "api.fitting",
     "cox": "api.fitting",
-    "load": "store.loading",
+    "load": "api.loading",
     "logistic": "api.fitting",
-    "run": "commands.run",
+    "run": "api.running",
     "sample": "api.sampling",
 }
 _MODULES = ("planning", "tables")

@@ -10,9 +10,12 @@ from click.testing import CliRunner
 
 import nestedcc as ncc
 from nestedcc.cli.main import main
+from nestedcc.commands.execution import ExecutionOptions
+from nestedcc.commands.run import execute
 from nestedcc.reading.options import FileOptions
 from nestedcc.reading.tables import open_stored
 from nestedcc.reading.uses import Use
+from nestedcc.store.outputs import OutputOptions
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -71,6 +74,11 @@ def run_on(frame, folder, cohort=None, sampling=None, formula=None, out=None, **
     # The audit derives everything again, so each study of each test is a test of both.
     assert result.audit["ok"], result.audit["findings"]
     return result
+
+
+def sampled(study):
+    """The result of the command sample, without a folder."""
+    return execute(study, None, OutputOptions("sample"), ExecutionOptions(), force=False)
 
 
 def stored(frame, folder, name, **keys):
@@ -162,3 +170,24 @@ def cox(frame, formula, **keys):
 
 def notes(fit):
     return dict(fit.table().select("term", "note").drop_nulls().rows())
+
+
+DESIGNS = {
+    "cumulative": {"design": "cumulative", "controls": 2},
+    "person-time": {"design": "person-time", "controls": 2},
+    "case-cohort": {"design": "case-cohort", "subcohort": 0.25, "controls": None},
+    "counter-matched": {"design": "counter-matched", "counter_match": "smoking", "per_level": 2, "controls": None},
+}
+
+
+def in_spells(frame):
+    """The same follow-up, needlessly cut in two, with the later part first."""
+    middle = (pl.col("entry") + pl.col("exit")) // 2
+    long = frame.filter(pl.col("exit") - pl.col("entry") > 1)
+    return pl.concat(
+        [
+            long.with_columns(entry=middle),
+            long.with_columns(exit=middle, event=False),
+            frame.join(long, "id", how="anti"),
+        ]
+    )

@@ -11,20 +11,18 @@ import numpy as np
 import polars as pl
 
 from nestedcc.analysis.analysis import Analysis
-from nestedcc.cohort.risk_sets import RiskSets
 from nestedcc.cohort.spells import Spells
-from nestedcc.cohort.times import Scale, as_column, as_time, rounded
+from nestedcc.cohort.times import Scale, as_time, rounded
 from nestedcc.core.arrays import Flags, Integers, run_starts
 from nestedcc.core.diagnostics import warn
-from nestedcc.core.errors import InputError, counted, suggest
+from nestedcc.core.errors import InputError
+from nestedcc.core.formatting import round_values
 from nestedcc.models.absolute_risk import Steps, absolute_risk, coefficients, sampled_sums
 from nestedcc.models.cox import PartialLikelihood
 from nestedcc.models.fit import Fit
 from nestedcc.reading.values import is_dated
-from nestedcc.report.charts import linear_axis
-from nestedcc.store.result import risk_schema
 from nestedcc.study.durations import in_units
-from nestedcc.study.schema import Risk
+from nestedcc.study.model_keys import Risk
 
 # The share of a period that may lie beyond all follow-up without remark.
 _UNSEEN = 0.01
@@ -48,20 +46,6 @@ class _Cases:
         return whole / seen if seen else math.inf if whole else 1.0
 
 
-def check_profiles(risk: Risk, needed: list[str]) -> None:
-    """`needed` are the model's columns and the matching ones, whose strata have their own baseline rates."""
-    for label, profile in risk.profiles.items():
-        for name in [name for name in profile if name not in needed]:
-            raise InputError(
-                f"risk: the model has no use for {name!r}. {suggest(name, needed, 'columns that it needs')}"
-            )
-        if lacking := [name for name in needed if name not in profile]:
-            raise InputError(
-                f"risk: the profile {label!r} lacks {', '.join(lacking)}. "
-                "Give it a value for each column of the formula and of match."
-            )
-
-
 def period_of(risk: Risk, scale: Scale) -> tuple[float, list[float]]:
     """Its start and its times, on the scale."""
     start = -np.inf if risk.start is None else _on_scale(risk.start, scale, "from")
@@ -71,41 +55,36 @@ def period_of(risk: Risk, scale: Scale) -> tuple[float, list[float]]:
     return start, times
 
 
-def risk_curves(
-    analysis: Analysis, risk: Risk, fits: Mapping[str, Fit], match: list[str], spells: Spells
-) -> pl.DataFrame:
-    """At the times `asked` for and on the way to them, each with its `cases` so far. `spells` are the cohort's."""
+def risk_curves(analysis: Analysis, risk: Risk, fits: Mapping[str, Fit]) -> pl.DataFrame:
+    """Estimate the risks at the times `asked` for and on the way to them, each with its number of `cases` so far."""
+    spells = analysis.in_memory.spells
     start, times = period_of(risk, spells.scale)
     if spells.scale.dated and all(isinstance(own, int | float) and own <= _OLDEST for own in risk.times):
-        warn(f'models.{analysis.name}.risk: with dates, plain numbers are days. Write times such as "5y" or "90d".')
+        warn("time_in_days.risk", 'Write times such as "5y" or "90d".', f"{analysis.spec.key}.risk")
     steps = {kind: _steps(analysis, kind, fit) for kind, fit in fits.items() if fit.counts["cases"]}
     rows = [
-        {"model": analysis.name, "analysis": kind, "profile": label, "from": start, **numbers}
+        {"model": analysis.spec.name, "analysis": kind, "profile": label, "from": start, **numbers}
         for kind, fit in fits.items()
         for label, profile in risk.profiles.items()
-        for numbers in _risks(analysis, profile, match, spells, steps.get(kind), fit, start, times)
+        for numbers in _risks(analysis, profile, steps.get(kind), fit, start, times)
     ]
     if any(row["asked"] and row["note"] == _TOO_LOW for row in rows):
-        warn(f"models.{analysis.name}.risk reaches beyond the follow-up, so some risks are too low. See their note.")
-    return pl.DataFrame(rows, schema={**risk_schema(pl.Float64()), "asked": pl.Boolean, "cases": pl.Int64})
-
-
-def risk_table(curves: pl.DataFrame, scale: Scale) -> pl.DataFrame:
-    frame, is_calendar = curves.filter("asked").drop("asked", "cases"), scale.dated and scale.zero is None
-    return frame.with_columns(as_column(frame[name].to_numpy(), is_calendar).alias(name) for name in ("from", "time"))
+        warn("risk_beyond_follow_up", "See their note.", f"{analysis.spec.key}.risk")
+    numbers = dict.fromkeys(["from", "time", "risk", "lower", "upper", "cumulative_hazard", "se"], pl.Float64)
+    texts = dict.fromkeys(["model", "analysis", "profile", "note"], pl.String)
+    return pl.DataFrame(rows, schema={**texts, **numbers, "asked": pl.Boolean, "cases": pl.Int64})
 
 
 def _risks(
     analysis: Analysis,
     profile: Mapping[str, Any],
-    match: list[str],
-    spells: Spells,
     found: tuple[Steps, _Cases] | None,
     fit: Fit,
     start: float,
     times: list[float],
 ) -> Iterator[dict[str, Any]]:
-    design, listed = analysis.design, analysis.sample
+    design, listed = analysis.matrix, analysis.sample
+    match, spells = analysis.spec.study.sampling.match, analysis.in_memory.spells
     given = pl.DataFrame([_like(listed.frame[name], value) for name, value in profile.items()])
     for name in design.unknown_levels(given):
         raise InputError(f"risk: {profile[name]!r} is not a level of {name!r} in the model. Correct the profile.")
@@ -138,35 +117,35 @@ def _risks(
         note = None if within.any() else "no case in this period"
         if max(time - latest, 0) + max(earliest - since, 0) > _UNSEEN * abs(time - since):
             note = _TOO_LOW
-        numbers = absolute_risk(steps, within, values, fit, analysis.model.level, factor)
+        numbers = absolute_risk(steps, within, values, fit, analysis.spec.keys.level, factor)
         if not all(own is None or math.isfinite(own) for own in numbers.values()):
             numbers, note = {}, "not estimable: the profile lies too far outside the data"
         return {**numbers, "note": note, "cases": int(within.sum())}
 
     # Without `from`, a curve starts on a round number, and not at one person's entry.
-    first = since if np.isfinite(start) else linear_axis("", since, max(*times, since)).low
+    first = since if np.isfinite(start) else round_values(since, max(*times, since))[0][0]
     for k, time in enumerate([*times, *np.linspace(first, max(times), _POINTS).tolist()]):
         yield by(time) | {"time": time, "asked": k < len(times)}
 
 
 def _cases_of_cohort(analysis: Analysis) -> _Cases:
-    risk_sets = analysis.cohort_risk_sets if analysis.has_cohort else RiskSets(analysis.spells)
+    risk_sets = analysis.in_memory.risk_sets
     spells = risk_sets.spells
     counts = np.ones(len(spells.row), np.bool_)
-    if analysis.has_cohort:
-        counts = analysis.design.complete(analysis.cohort.frame)[spells.row]
+    if analysis.spec.covers_cohort:
+        counts = analysis.matrix.complete(analysis.in_memory.rows.frame)[spells.row]
     kept = counts[risk_sets.cases]
     cases = spells.take(risk_sets.cases[kept])
     return _Cases(cases, risk_sets.sizes(counts)[kept], np.ones(len(cases.row), np.bool_))
 
 
 def _steps(analysis: Analysis, kind: str, fit: Fit) -> tuple[Steps, _Cases]:
-    design, coef, everyone = analysis.design, coefficients(fit, analysis.design.width), _cases_of_cohort(analysis)
+    design, coef, everyone = analysis.matrix, coefficients(fit, analysis.matrix.width), _cases_of_cohort(analysis)
     if kind == "cohort":
-        likelihood = PartialLikelihood(analysis.cohort.frame, design, analysis.cohort_risk_sets, "breslow")
-        cases = analysis.cohort.spells.take(likelihood.cases)
+        likelihood = PartialLikelihood(analysis.in_memory.rows.frame, design, analysis.in_memory.risk_sets, "breslow")
+        cases = analysis.in_memory.rows.spells.take(likelihood.cases)
         return Steps(cases.stop, cases.stratum, *likelihood.risk_sets_at(coef)), everyone
-    draw, analysed, listed = analysis.members.draw, analysis.members.analysed(analysis.name), analysis.sample
+    draw, analysed, listed = analysis.members.draw, analysis.analysed, analysis.sample
     set_id, is_case, complete = draw.set_id[analysed], listed.spells.is_case, design.complete(listed.frame)
     rows = np.flatnonzero(complete & (np.bincount(set_id, is_case & complete)[set_id] > 0))
     starts = run_starts(set_id[rows])
@@ -176,16 +155,14 @@ def _steps(analysis: Analysis, kind: str, fit: Fit) -> tuple[Steps, _Cases]:
     # Whoever is left in a set stands for its whole risk set, as that is today.
     shares = (
         draw.weight[rows]
-        if analysis.design_name == "counter-matched" and draw.weight is not None
+        if analysis.spec.design.weights_are_offsets and draw.weight is not None
         else np.ones(len(rows))
     )
     weight = shares * (everyone.at_risk[place] / np.bincount(number, shares))[number]
     everyone = replace(everyone, has_step=np.bincount(place, minlength=len(by_person)) > 0)
     if lacking := len(by_person) - len(place):
-        warn(
-            f"models.{analysis.name}.risk is scaled up for {counted(lacking, 'case')} without a set or without values. "
-            "That is right only if such cases, and any controls without values, are like the others."
-        )
+        hint = "That is right only if such cases, and any controls without values, are like the others."
+        warn("risk_scaled_up", hint, f"{analysis.spec.key}.risk", cases=lacking)
     sums = sampled_sums(design.values(listed.frame, rows).T, weight, set_id[rows], coef)
     return Steps(cases.stop, cases.stratum, *sums), everyone
 

@@ -3,39 +3,32 @@
 import numpy as np
 
 from nestedcc.analysis.analysis import Analysis
-from nestedcc.analysis.weights import inclusion_chances
+from nestedcc.analysis.weights import inclusion_probabilities
 from nestedcc.cohort.risk_sets import RiskSets
 from nestedcc.core.diagnostics import warn
-from nestedcc.core.errors import counted
-from nestedcc.pipeline.inputs import Population
 
 # A few early leavers are in no set's reach in most cohorts, and move nothing.
 _TOLERATED = 0.02
 
 
-def cautions(analysis: Analysis, population: Population, people_at_draw: int | None) -> list[str]:
-    """`people_at_draw` is given for stored sets."""
+def bias_notes(analysis: Analysis, newcomers: int) -> list[str]:
+    """Warn of each bias, and give its note. `newcomers` have joined the cohort since stored sets were drawn."""
     found = []
-    if analysis.estimator == "weighted" and (share := _out_of_reach(analysis, population)) > _TOLERATED:
-        found.append(f"biased: {share:.0%} of those at risk had no chance of being sampled")
-        warn(
-            f"models.{analysis.name}: on average, {share:.0%} of a case's risk set in this model could never have been "
-            "drawn as a control, so no weight stands for them, and the estimates are biased. Exclude the strata or "
-            "ages in which the study's own outcome does not occur, or match less closely."
-        )
-    newcomers = 0 if people_at_draw is None else population.cohort.attrition[-1].people - people_at_draw
-    if newcomers > 0 and (analysis.design_name == "case-cohort" or analysis.model.event or analysis.model.risk):
-        what = "its absolute risks" if analysis.model.risk else "its estimates"
+    if analysis.spec.estimator.breaks_matching and (share := _out_of_reach(analysis)) > _TOLERATED:
+        found.append("biased: some of those at risk had no chance of being sampled")
+        hint = "Exclude the strata or ages in which the study's own outcome does not occur, or match less closely."
+        warn("zero_inclusion_probability", hint, share=share)
+    if newcomers > 0 and (analysis.spec.design.has_subcohort or analysis.spec.keys.event or analysis.spec.keys.risk):
+        what = "its absolute risks" if analysis.spec.keys.risk else "its estimates"
         found.append("biased unless those who joined after the draw are like the rest")
-        warn(
-            f"models.{analysis.name}: the cohort has grown by {counted(newcomers, 'person', 'people')} since the draw. "
-            f"No one in the sample stands for them, which biases {what} unless they are like the rest. "
-            "Leave them out by an [[exclude]], or draw afresh."
-        )
+        hint = f"No one in the sample stands for them, which biases {what} unless they are like the rest. "
+        warn("cohort_grown", hint + "Leave them out with an [[exclude]], or draw new sets.", people=newcomers)
     return found
 
 
-def _out_of_reach(analysis: Analysis, population: Population) -> float:
-    chances, risk_sets = inclusion_chances(population, analysis.members.draw), RiskSets(analysis.spells)
-    everyone = risk_sets.sizes(np.ones(len(analysis.spells.row), np.bool_))
-    return float((risk_sets.sizes(chances[analysis.spells.person] == 0) / everyone).mean())
+def _out_of_reach(analysis: Analysis) -> float:
+    """Compute the mean share of a case's risk set that had no probability of being drawn."""
+    spells = analysis.in_memory.spells
+    never_drawn = inclusion_probabilities(analysis.in_memory.population, analysis.members.draw)[spells.person] == 0
+    risk_sets = RiskSets(spells)
+    return float((risk_sets.sizes(never_drawn) / risk_sets.sizes(np.ones(len(spells.row), np.bool_))).mean())

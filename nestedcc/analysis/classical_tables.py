@@ -5,14 +5,14 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-import polars as pl
 
 from nestedcc.analysis.analysis import Analysis
-from nestedcc.cohort.person_follow_up import Lives
-from nestedcc.core.arrays import Floats, Integers, offsets, run_starts, stable_order
+from nestedcc.analysis.cohort_model import EventsAndTime
+from nestedcc.analysis.fitting import FittedModel
+from nestedcc.cohort.person_follow_up import PersonFollowUp
+from nestedcc.core.arrays import Integers, offsets, run_starts, stable_order
 from nestedcc.core.threads import in_parallel
-from nestedcc.models.classification import Classes
-from nestedcc.store.result import TABLES_SCHEMA
+from nestedcc.models.classification import Classification
 from nestedcc.study.durations import DAYS_IN_A_YEAR
 from nestedcc.tables.fourfold import Fourfold
 from nestedcc.tables.odds import common_odds_ratio
@@ -27,14 +27,16 @@ _SAMPLE_ONLY = "no rates: the value is known only for those sampled"
 _OPEN_ENDED = "no rate: some follow-up has no end"
 
 
-def classical_tables(analysis: Analysis) -> pl.DataFrame:
-    if not (classifications := analysis.design.classifications()):
-        return TABLES_SCHEMA.to_frame()
-    sample, cohort = _Sample(analysis), analysis.events_and_time(classifications)
+def classical_tables(fitted: FittedModel) -> list[dict[str, Any]]:
+    """Make one model's rows of tables.csv."""
+    analysis = fitted.analysis
+    if not (classifications := analysis.matrix.classifications()):
+        return []
+    sample, cohort = _Sample(analysis), analysis.cohort.events_and_time(analysis.matrix)
 
     def rows_of(k: int) -> list[dict[str, Any]]:
         classes = classifications[k]
-        named = {"model": analysis.name, "variable": classes.label}
+        named = {"model": analysis.spec.name, "variable": classes.label}
         return [
             {**named, "level": level, "term": term, **own, **whole, "note": _joined(own["note"], whole["note"])}
             for level, term, own, whole in zip(
@@ -42,7 +44,7 @@ def classical_tables(analysis: Analysis) -> pl.DataFrame:
             )
         ]
 
-    return pl.DataFrame([row for rows in in_parallel(rows_of, range(len(cohort))) for row in rows], TABLES_SCHEMA)
+    return [row for rows in in_parallel(rows_of, range(len(cohort))) for row in rows]
 
 
 def _joined(*notes: str | None) -> str | None:
@@ -58,32 +60,32 @@ class _Sample:
 
     def __init__(self, analysis: Analysis) -> None:
         self._analysis, draw = analysis, analysis.members.draw
-        self._is_subcohort = analysis.design_name == "case-cohort"
-        self._measure = "risk ratio" if self._is_subcohort else analysis.measure
-        if analysis.model.event is not None:
-            lives, self._frame = Lives(analysis.sample.spells), analysis.sample.frame
-            self._rows = lives.last[analysis.design.complete(self._frame)[lives.last]]
+        self._is_subcohort, self._at_entry = analysis.spec.design.has_subcohort, analysis.spec.estimator.values_at_entry
+        self._measure = "risk ratio" if self._is_subcohort else analysis.spec.measure
+        if analysis.spec.keys.event is not None:
+            lives, self._frame = PersonFollowUp(analysis.sample.spells), analysis.sample.frame
+            self._rows = lives.last[analysis.matrix.complete(self._frame)[lives.last]]
             self._is_case = analysis.sample.spells.is_case[self._rows]
             return
-        self._frame = analysis.sample.frame if analysis.estimator == "risk-ratio" else analysis.members.values
-        self._rows = np.flatnonzero(analysis.members.analysed(analysis.name) & analysis.design.complete(self._frame))
+        self._frame = analysis.sample.frame if self._at_entry else analysis.members.values
+        self._rows = np.flatnonzero(analysis.analysed & analysis.matrix.complete(self._frame))
         self._is_case, self._set = draw.rank[self._rows] == 0, draw.set_id[self._rows]
-        weight = draw.weight if analysis.design_name == "counter-matched" else None
+        weight = draw.weight if analysis.spec.design.weights_are_offsets else None
         # What a case is set against: the controls or, under counter-matching, all whom the members stand for.
         self._against = (~self._is_case).astype(np.float64) if weight is None else weight[self._rows]
 
-    def rows(self, classes: Classes) -> list[dict[str, Any]]:
+    def rows(self, classes: Classification) -> list[dict[str, Any]]:
         codes, size = classes.codes(self._frame)[self._rows], len(classes.levels)
         cases, controls = (np.bincount(codes[own], minlength=size).tolist() for own in (self._is_case, ~self._is_case))
-        refusal = _OTHER_OUTCOME if self._analysis.model.event else _CHANGES if self._changes(classes) else None
+        refusal = _OTHER_OUTCOME if self._analysis.spec.keys.event else _CHANGES if self._changes(classes) else None
         ratios = [{"note": refusal}] * (size - 1) if refusal else list(map(self._row, self._ratios(codes, size)))
         return [
             {"cases": cases[k], "controls": controls[k], "measure": self._measure, **ratio}
             for k, ratio in enumerate([{"note": "reference"}, *ratios])
         ]
 
-    def _changes(self, classes: Classes) -> bool:
-        if not self._is_subcohort or self._analysis.estimator == "risk-ratio":
+    def _changes(self, classes: Classification) -> bool:
+        if not self._is_subcohort or self._at_entry:
             return False
         followed = self._analysis.sample
         person = followed.spells.person
@@ -92,7 +94,7 @@ class _Sample:
     def _ratios(self, codes: Integers, size: int) -> Iterator[Estimate]:
         """Each further level against the first, with the sets as strata."""
         order, edges = stable_order(codes), offsets(np.bincount(codes, minlength=size))
-        level, sets = self._analysis.model.level, int(self._set.max(initial=0)) + 1
+        level, sets = self._analysis.spec.keys.level, int(self._set.max(initial=0)) + 1
         first = order[: edges[1]]
         reference = [np.bincount(self._set[first], own[first], sets) for own in (self._is_case, self._against)]
         for k in range(1, size):
@@ -103,25 +105,25 @@ class _Sample:
                 for own in (self._is_case, self._against)
             )
             other_cases, others = (own[self._set[members[starts]]].astype(np.float64) for own in reference)
-            if self._analysis.design_name == "counter-matched":
+            if self._analysis.spec.design.weights_are_offsets:
                 yield common_rate_ratio(cases, against, other_cases, others, "mantel-haenszel", level)
             else:
                 tables = Fourfold(cases, other_cases, against, others).informative()
                 yield common_odds_ratio(tables, "mantel-haenszel", level)
 
     def _row(self, found: Estimate) -> dict[str, Any]:
-        caution = _NOT_A_RATE if self._is_subcohort and self._analysis.estimator != "risk-ratio" else None
+        caution = _NOT_A_RATE if self._is_subcohort and not self._at_entry else None
         numbers = {"ratio": found.estimate, "lower": found.lower, "upper": found.upper, "p_value": found.p_value}
         note = _joined(found.note if found.strata else _NO_SET, caution)
         return {"informative_sets": found.strata, **(_known(numbers) if found.strata else {}), "note": note}
 
 
-def _rates(analysis: Analysis, classes: Classes, found: tuple[Integers, Floats] | None) -> list[dict[str, Any]]:
+def _rates(analysis: Analysis, classes: Classification, found: EventsAndTime) -> list[dict[str, Any]]:
     if found is None:
         return [{"note": _SAMPLE_ONLY}] * len(classes.levels)
-    events, time = found[0], found[1] / (DAYS_IN_A_YEAR if analysis.spells.scale.dated else 1)
+    events, time = found[0], found[1] / (DAYS_IN_A_YEAR if analysis.members.spells.scale.dated else 1)
     time = np.where(np.isfinite(time), time, np.nan)
-    numbers = np.column_stack([time, *rates_with_limits(events, time, (1 - analysis.model.level) / 2)])
+    numbers = np.column_stack([time, *rates_with_limits(events, time, (1 - analysis.spec.keys.level) / 2)])
     names = ("person_time", "rate", "rate_lower", "rate_upper")
     return [
         {

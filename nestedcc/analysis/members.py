@@ -1,123 +1,98 @@
 """The members' values at their index dates, and who among them each model analyses."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import polars as pl
 
-from nestedcc.cohort.extract import Extract
+from nestedcc.analysis.model_spec import ModelSpec
+from nestedcc.analysis.population import Population
+from nestedcc.cohort.spells import Cohort, Spells
 from nestedcc.core.arrays import Flags
 from nestedcc.core.diagnostics import warn
-from nestedcc.core.errors import counted
-from nestedcc.exposures.look_back import question_future_dates, question_windows
-from nestedcc.models.formula import Formula
-from nestedcc.pipeline.inputs import Inputs, Population
+from nestedcc.exposures.look_back import Affected, count_future_dates, count_short_windows
+from nestedcc.exposures.variables import Variables
 from nestedcc.sampling.draw import Draw
 from nestedcc.sampling.reserves import StandIns, call_no_reserves, call_reserves
-from nestedcc.study.designs import estimator_of
+from nestedcc.sampling.sets import sets_table
+from nestedcc.study.schema import Study
 
 
 @dataclass(frozen=True)
 class Members:
-    """`stand_ins` has an entry for each model that uses measurements. The last two go into the manifest."""
+    """The members of a draw. The arrays and frames have an entry for each member.
+
+    Attributes:
+        ids: Their ids.
+        spells: The spell that each is drawn from, marked as a case where the member is listed as one.
+        values: The study's variables at their index dates.
+        has_row: With [measurements], who has a row in that table.
+        measurement_counts: What became of the rows of that table, for the manifest.
+        short_windows: How many have a look-back window that opens before their records begin.
+        future_dates: How many have a value that depends on a date after the index date.
+        stand_ins: For each model that uses measurements, the reserves who replace failed controls.
+    """
 
     draw: Draw
+    ids: pl.Series
+    spells: Spells
     values: pl.DataFrame
-    stand_ins: dict[str, StandIns]
-    short_windows: dict[str, dict[str, int]]
-    tables: dict[str, Any]
+    has_row: Flags | None = None
+    measurement_counts: dict[str, int] = field(default_factory=dict)
+    short_windows: Affected = field(default_factory=dict)
+    future_dates: Affected = field(default_factory=dict)
+    stand_ins: dict[str, StandIns] = field(default_factory=dict)
 
     def analysed(self, model: str) -> Flags:
+        """Mark the members whom this model analyses."""
         return self.stand_ins[model].called if model in self.stand_ins else self.draw.is_first_choice
 
-    def marks(self) -> dict[str, Flags]:
-        """Columns for the sets that show which reserves each model took."""
-        if self.draw.is_reserve is None:
-            return {}
-        return {f"stands_in_{model}": found.called & self.draw.is_reserve for model, found in self.stand_ins.items()}
+    def as_sets(self) -> pl.DataFrame:
+        """Make the table of sets.parquet. With reserves, it shows which of them each model took."""
+        reserves, models = self.draw.is_reserve, self.stand_ins.items()
+        marks = {} if reserves is None else {f"stands_in_{name}": model.called & reserves for name, model in models}
+        return sets_table(self.draw, self.ids, self.spells.scale, self.values, marks)
 
 
-@dataclass(frozen=True)
-class LookedUp:
-    """With measurements, `has_row` says which members have any."""
-
-    values: pl.DataFrame
-    has_row: Flags | None
-    short_windows: dict[str, dict[str, int]]
-    tables: dict[str, Any]
+def members_of(cohort: Cohort, draw: Draw, values: pl.DataFrame | None = None) -> Members:
+    """Find the ids and the spells of a draw's members in the cohort that it was drawn from."""
+    spells = replace(cohort.spells.take(draw.members), is_case=draw.rank == 0)
+    return Members(draw, cohort.ids.gather(spells.row), spells, pl.DataFrame() if values is None else values)
 
 
-def describe_members(
-    inputs: Inputs, extract: Extract, population: Population, draw: Draw, formulas: Mapping[str, Formula]
-) -> Members:
-    return with_stand_ins(inputs, formulas, draw, look_up(inputs, extract, population, draw))
-
-
-def look_up(inputs: Inputs, extract: Extract, population: Population, draw: Draw) -> LookedUp:
-    """This needs no whole sets."""
-    study, variables, cohort = inputs.study, inputs.variables, population.cohort
-    spells, names = cohort.spells.take(draw.members), variables.in_sets
-    inputs.read_exposures(names, spells.person)
-    tables, has_row = {}, None
-    if inputs.measurements is None:
-        values = population.covariates.at(
-            spells, draw.time, [name for name in names if not variables.measurements([name])]
-        )
+def look_up(study: Study, population: Population, members: Members) -> Members:
+    """Add the members' values at their index dates. This works on any subset of the members, and needs no whole set."""
+    variables, spells, draw = population.covariates.variables, members.spells, members.draw
+    names, assays, measured = variables.in_sets, variables.measurements(variables.in_sets), None
+    if population.read_measurements is None:
+        names, assays = [name for name in names if not variables.measurements([name])], []
     else:
-        assays = variables.measurements(names)
-        measured, has_row, tables["measurements"] = inputs.measurements.read(
-            assays, inputs.uses, inputs.table.linker, spells.person
-        )
-        values = population.covariates.at(spells, draw.time, [*names, *assays], measured)
+        measured, has_row, counts = population.read_measurements(assays, spells.person)
+        members = replace(members, has_row=has_row, measurement_counts=counts)
+    values = population.covariates.at(spells, draw.time, [*names, *assays], measured)
 
     chosen = slice(None) if draw.is_reserve is None else np.flatnonzero(~draw.is_reserve)
-    looked_at = (spells.take(chosen), draw.time[chosen], draw.rank[chosen] == 0)
-    short_windows = {} if cohort.baseline is None else question_windows(study, cohort.baseline, *looked_at)
-    question_future_dates(extract, study.dates, variables, values[chosen] if values.width else values, *looked_at)
-    return LookedUp(values, has_row, short_windows, tables)
+    moments, baseline = (spells.take(chosen), draw.time[chosen]), population.cohort.baseline
+    windows = {} if baseline is None else count_short_windows(study, baseline, *moments)
+    known = values[chosen] if values.width else values
+    future = count_future_dates(population.extract, study.dates, variables, known, *moments)
+    return replace(members, values=values, short_windows=windows, future_dates=future)
 
 
-def with_stand_ins(inputs: Inputs, formulas: Mapping[str, Formula], draw: Draw, found: LookedUp) -> Members:
-    if found.has_row is None:
-        return Members(draw, found.values, {}, found.short_windows, found.tables)
-    values, stand_ins = _with_reserves(inputs, formulas, draw, found.values, found.has_row)
-    return Members(draw, values, stand_ins, found.short_windows, found.tables)
-
-
-def _with_reserves(
-    inputs: Inputs, formulas: Mapping[str, Formula], draw: Draw, values: pl.DataFrame, has_row: Flags
-) -> tuple[pl.DataFrame, dict[str, StandIns]]:
-    stand_ins, variables, study = {}, inputs.variables, inputs.study
-    for model, formula in formulas.items():
-        if own := [name for name in formula.columns if variables.measurements([name])]:
-            has_values = values.select(pl.all_horizontal(pl.col(own).is_not_null())).to_series().to_numpy()
-            is_by_sets = estimator_of(study.models[model], study.sampling) in ("conditional", "logistic")
-            stand_ins[model] = (call_reserves if is_by_sets else call_no_reserves)(draw, has_row, has_values)
+def with_reserves(members: Members, models: Iterable[ModelSpec], variables: Variables) -> Members:
+    """Decide, for each model that uses measurements, which reserves replace the controls whose measurement failed."""
+    if members.has_row is None:
+        return members
+    draw, values, stand_ins = members.draw, members.values, {}
+    for spec in models:
+        if measured := [name for name in spec.formula.columns if variables.measurements([name])]:
+            has_values = values.select(pl.all_horizontal(pl.col(measured).is_not_null())).to_series().to_numpy()
+            call = call_reserves if spec.estimator.fits_sets else call_no_reserves
+            stand_ins[spec.name] = call(draw, members.has_row, has_values)
     if not stand_ins:
-        warn("No model uses a column of [measurements]. Name one in a formula.")
+        warn("measurements_unused", "Name one in a formula.", "measurements")
     # Whoever fits the sets in another tool must not be handed the reserves who just happen to be measured.
-    called = pl.Series(np.logical_or.reduce([draw.is_first_choice, *(found.called for found in stand_ins.values())]))
-    withheld = [name for name in values.columns if variables.measurements([name])]
-    return values.with_columns(pl.when(called).then(name).alias(name) for name in withheld), stand_ins
-
-
-def to_pull_next(members: Members, sets: pl.DataFrame) -> pl.DataFrame:
-    """The rows of the sets whose measurements some model still waits for."""
-    waiting = np.logical_or.reduce(
-        [np.zeros(sets.height, np.bool_), *(found.to_pull for found in members.stand_ins.values())]
-    )
-    if len(rows := sets.filter(waiting)):
-        strays, question = members.tables["measurements"]["not_in_a_set"], ""
-        if strays:
-            question = (
-                f" But they have {counted(strays, 'row')} for people in no set. If the data or the seed have changed "
-                "since the sample was drawn, name its folder as sets under [sampling]."
-            )
-        warn(
-            f"The measurements lack a row for {counted(rows['person_id'].n_unique(), 'person', 'people')} whom the "
-            "analysis needs, so the estimates are provisional. pull_list_next.csv says whom to pull. For a sample "
-            f"that cannot be had, add a row with empty values.{question}"
-        )
-    return rows
+    called = pl.Series(np.logical_or.reduce([draw.is_first_choice, *(model.called for model in stand_ins.values())]))
+    withheld = [pl.when(called).then(name).alias(name) for name in values.columns if variables.measurements([name])]
+    return replace(members, values=values.with_columns(withheld), stand_ins=stand_ins)

@@ -7,13 +7,13 @@ import numpy as np
 import polars as pl
 
 from nestedcc.analysis.analysis import Analysis
+from nestedcc.analysis.results import SplineCurve
 from nestedcc.core.arrays import Floats
+from nestedcc.core.formatting import round_step
 from nestedcc.models.codings import numbers_of
 from nestedcc.models.fit import Fit
 from nestedcc.models.formula import Variable
-from nestedcc.models.model_matrix import Design
-from nestedcc.report.charts import round_step
-from nestedcc.report.findings import SplineCurve
+from nestedcc.models.model_matrix import ModelMatrix
 
 _POINTS = 60
 # So many cases at either end, or this share, lie beyond the curve. Its ends are then no one's values.
@@ -22,7 +22,7 @@ _MOST_GROUPS = 6
 
 
 def spline_curves(analysis: Analysis, fits: Mapping[str, Fit]) -> Iterator[SplineCurve]:
-    design = analysis.design
+    design = analysis.matrix
     for variable in (own for own in design.codings if own.function == "spline"):
         sample = analysis.sample
         values = np.sort(numbers_of(sample.frame[variable.column].filter(sample.spells.is_case).drop_nulls()))
@@ -37,12 +37,12 @@ def spline_curves(analysis: Analysis, fits: Mapping[str, Fit]) -> Iterator[Splin
         basis = np.array(design.codings[variable].values(pl.Series([*grid, reference])))
         for label, levels in _groups(design, variable):
             contrast = _contrast(design, variable, basis[:, :-1] - basis[:, -1:], levels)
-            parts = [_points(kind, fit, grid, contrast, analysis.model.level) for kind, fit in fits.items()]
+            parts = [_points(kind, fit, grid, contrast, analysis.spec.keys.level) for kind, fit in fits.items()]
             if len(points := pl.concat(parts)):
                 yield SplineCurve(variable.column, label, reference, points)
 
 
-def _groups(design: Design, spline: Variable) -> Iterator[tuple[str | None, dict[Variable, int]]]:
+def _groups(design: ModelMatrix, spline: Variable) -> Iterator[tuple[str | None, dict[Variable, int]]]:
     """A curve for each level of the first variable that the spline is crossed with. Others are at their reference."""
     crossed = [other for column in design.columns if spline in dict(column.parts) for other, _ in column.parts]
     others = [other for other in dict.fromkeys(crossed) if other != spline]
@@ -55,7 +55,7 @@ def _groups(design: Design, spline: Variable) -> Iterator[tuple[str | None, dict
         yield ", ".join([f"{first.column} = {level}", *fixed]), {first: k}
 
 
-def _contrast(design: Design, spline: Variable, basis: Floats, levels: Mapping[Variable, int]) -> Floats:
+def _contrast(design: ModelMatrix, spline: Variable, basis: Floats, levels: Mapping[Variable, int]) -> Floats:
     """For each column of the model, how it differs at each point from the reference."""
     contrast = np.zeros((len(design.columns), basis.shape[1]))
     for k, column in enumerate(design.columns):

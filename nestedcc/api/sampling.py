@@ -8,23 +8,17 @@ from typing import Any, Literal
 import polars as pl
 from pydantic import Field
 
-from nestedcc.cohort.frames import cohort_of, open_frame
-from nestedcc.cohort.matching import counter_matched
-from nestedcc.cohort.risk_sets import RiskSets
+from nestedcc.analysis.members import members_of
+from nestedcc.cohort.frames import open_frame, warn_about_losses
 from nestedcc.core.diagnostics import warn
-from nestedcc.core.errors import counted
-from nestedcc.reading.names import require_column
-from nestedcc.sampling.designs import draw_sets
-from nestedcc.sampling.sets import sets_table, values_of_members
-from nestedcc.study.designs import DesignName
+from nestedcc.core.take_rows import take_rows
+from nestedcc.pipeline.in_memory import InMemoryBackend
+from nestedcc.pipeline.inputs import Inputs
+from nestedcc.pipeline.pipeline import Pipeline
+from nestedcc.study.designs import DEFAULT_DESIGN
 from nestedcc.study.keys import Keys
-from nestedcc.study.schema import (
-    FollowUp,
-    Sampling,
-    SamplingTies,
-    TimeScale,
-    with_surrogate,
-)
+from nestedcc.study.sampling_keys import DesignName, Sampling, SamplingTies, with_surrogate
+from nestedcc.study.schema import FollowUp, Study, TimeScale
 from nestedcc.study.values import Seed, Text
 
 
@@ -40,7 +34,7 @@ def sample(
     exit: str | Sequence[str],
     seed: int,
     controls: int | Literal["all"] | None = None,
-    design: DesignName = "risk-set",
+    design: DesignName = DEFAULT_DESIGN,
     counter_match: str | None = None,
     per_level: int | None = None,
     subcohort: float | str | None = None,
@@ -66,43 +60,16 @@ def sample(
     frame's. Rows that the rules of time leave out are counted in a warning.
     """
     seed = _DrawKeys.checked(id=id, seed=seed).seed
-    sampling = Sampling.checked(
-        design=design,
-        controls=controls,
-        match=match,
-        caliper=caliper,
-        ties=ties,
-        counter_match=counter_match,
-        per_level=per_level,
-        subcohort=subcohort,
-    )
-    follow_up = FollowUp.checked(
-        id=id,
-        entry=entry,
-        exit=exit,
-        event=event,
-        event_date=event_date,
-        time_scale=time_scale,
-        birth=birth,
-        origin=origin,
-        start=start,
-        end=end,
-        washout=washout,
-        observed_from=observed_from,
-        at_risk_on_entry=at_risk_on_entry,
-    )
-    matching, marks = with_surrogate(sampling), [subcohort] if isinstance(subcohort, str) else []
-    table = open_frame(frame, follow_up, matching, marks)
-    for key, name in {"counter_match": counter_match, "subcohort": subcohort}.items():
-        if isinstance(name, str):
-            require_column(name, table.names, key)
-    cohort = cohort_of(table, follow_up, matching, dict.fromkeys(table.names, "The frame"), {}, design != "case-cohort")
-    if counter_match is not None:
-        cohort = counter_matched(
-            cohort, cohort.frame.select(matching.match)[cohort.spells.row], sampling.match, counter_match
-        )
-    draw = draw_sets(cohort, lambda: RiskSets(cohort.spells), sampling, seed)
-    if alone := draw.counts()["cases_without_control"]:
-        warn(f"No control was eligible for {counted(alone, 'case')}. Each keeps its row, and adds nothing to a fit.")
-    as_given = replace(cohort, frame=cohort.frame.with_columns(table.as_given))
-    return sets_table(cohort, draw, values_of_members(as_given, draw, table.names))
+    sampling, follow_up = Sampling.from_arguments(locals()), FollowUp.from_arguments(locals())
+    table = open_frame(frame, follow_up, with_surrogate(sampling), [subcohort] if isinstance(subcohort, str) else [])
+    study = Study(seed=seed, cohort={"path": "the frame", **follow_up.model_dump()}, sampling=sampling)
+    pipeline = Pipeline(InMemoryBackend(Inputs(study, fits_models=False, measured=False, frame=table)))
+    cohort = pipeline.cohort.cohort
+    warn_about_losses(cohort.attrition)
+    if alone := pipeline.counts["cases_without_control"]:
+        hint = "Each keeps its row, and adds nothing to a fit."
+        warn("cases_without_control", hint, alone=alone, cases=pipeline.counts["cases"])
+    # The members get all of the frame's columns as they were given, and not only the study's variables.
+    members = members_of(cohort, pipeline.draw)
+    values = take_rows(cohort.frame.with_columns(table.as_given), table.names, members.spells.row)
+    return replace(members, values=pl.DataFrame(values)).as_sets()

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from contextvars import copy_context
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
@@ -20,7 +20,7 @@ from nestedcc.auditing.checks import (
 )
 from nestedcc.auditing.cohort import AuditedCohort
 from nestedcc.auditing.database import Database
-from nestedcc.auditing.evidence import Evidence, Sample
+from nestedcc.auditing.evidence import IN_RISK_SETS, Evidence, Sample
 from nestedcc.auditing.fairness import Test, test_fairness
 from nestedcc.auditing.findings import FAIRNESS, Finding, unfairness
 from nestedcc.auditing.levels import expected_of_levels, split_by_level, with_levels_as_strata
@@ -28,11 +28,15 @@ from nestedcc.auditing.listed_values import check_values
 from nestedcc.auditing.members import place_members
 from nestedcc.auditing.risk_sets import RiskSets, Sums
 from nestedcc.auditing.strata import Strata
-from nestedcc.core.errors import counted
+from nestedcc.core.diagnostics import Diagnostic, diagnostic
 from nestedcc.core.threads import thread_count
-from nestedcc.study.designs import IN_RISK_SETS
-from nestedcc.study.schema import Sampling
+from nestedcc.study.sampling_keys import Sampling
 
+# The audit has its own account of who can be drawn under each design. It takes nothing from a design's declaration.
+_COUNTERS: dict[str, type[RiskSets | Strata]] = {
+    **dict.fromkeys(IN_RISK_SETS, RiskSets),
+    **dict.fromkeys(["cumulative", "case-cohort", "person-time"], Strata),
+}
 _DO_NOT_REDRAW = (
     "But these sets follow from their seed, so this is chance or, with stored sets, a change in the data. "
     "Do not redraw: choosing among draws would itself bias the study."
@@ -48,8 +52,12 @@ _CHECK_THE_SUBCOHORT = (
 class Audit:
     findings: list[Finding]
     tests: list[Test]
-    notes: list[str]
+    notes: list[Diagnostic]
     excuse: str = _DO_NOT_REDRAW
+
+    @property
+    def ok(self) -> bool:
+        return all(found.severity != "error" for found in self.findings)
 
     def excusing_chance(self, is_ours: Callable[[], bool]) -> "Audit":
         """For sets that their seed gives, a finding of unfairness is only a warning."""
@@ -67,9 +75,8 @@ class Audit:
             | {name: float(f"{getattr(test, name):.6g}") for name in ("observed", "expected", "chance")}
             for test in self.tests
         ]
-        findings = sorted(self.findings, key=lambda found: found.severity)
-        ok = all(found.severity != "error" for found in findings)
-        return {"ok": ok, "findings": [asdict(found) for found in findings], "notes": self.notes, "fairness": tests}
+        findings = [found.as_json() for found in sorted(self.findings, key=lambda found: found.severity)]
+        return {"ok": self.ok, "findings": findings, "notes": [note.message for note in self.notes], "fairness": tests}
 
 
 @dataclass(frozen=True)
@@ -90,7 +97,7 @@ class Auditor:
         self._cohort.rules.release()
         self._design = evidence.study.sampling.design
         finer = with_levels_as_strata(self._cohort) if self._design == "counter-matched" else self._cohort
-        self._counter = RiskSets(finer) if self._design in IN_RISK_SETS else Strata(finer)
+        self._counter = _COUNTERS[self._design](finer)
 
     def judge(self, sample: Sample, full: bool = False) -> Audit:
         cohort, sizes, counter = self._cohort, set_sizes(sample), self._counter
@@ -136,21 +143,19 @@ def concluded(
     if sampling.design == "case-cohort":
         findings = [own.adding(_TWO_ROWS) if own.check == "future_cases_missing" else own for own in findings]
 
-    notes = [f"Checked the eligibility and matching of all {counted(len(sample.set_id), 'member')}."]
+    summary, hint = "Checked the eligibility and matching of all {members:member}.", "nestedcc audit --full takes all."
+    notes = [diagnostic("members_checked", summary, members=len(sample.set_id))]
     if len(sums.number) < sets:
-        notes.append(
-            f"Counted a seeded {len(sums.number):,} of {sets:,} risk sets again, and tested fairness "
-            "on those. nestedcc audit --full takes all."
-        )
+        summary = "Counted a seeded {counted} of {sets} risk sets again, and tested fairness on those."
+        notes.append(diagnostic("some_sets_counted", summary, hint, counted=len(sums.number), sets=sets))
     if seen.valued is not None:
-        notes.append(
-            f"Worked out the values of a seeded {counted(seen.valued, 'member')} again. "
-            "nestedcc audit --full takes all."
-        )
+        summary = "Computed the values of a seeded {members:member} again."
+        notes.append(diagnostic("some_values_checked", summary, hint, members=seen.valued))
     if not any(test.controls for test in tests):
-        notes.append("No set had a choice of controls, so there is no fairness to test.")
+        notes.append(diagnostic("no_choice", "No set had a choice of controls, so there is no fairness to test."))
     elif weak := [test.trait for test in tests if not test.can_tell and not test.is_unfair]:
-        notes.append(f"The study is too small to tell, in these tests of the draw's fairness: {', '.join(weak)}.")
+        summary = "The study is too small to tell, in these tests of the draw's fairness: {tests}."
+        notes.append(diagnostic("too_small", summary, tests=", ".join(weak)))
     return Audit(
         findings, tests, notes, _CHECK_THE_SUBCOHORT if isinstance(sampling.subcohort, str) else _DO_NOT_REDRAW
     )

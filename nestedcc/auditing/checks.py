@@ -5,13 +5,11 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from nestedcc.auditing.cohort import AuditedCohort
-from nestedcc.auditing.evidence import Sample
+from nestedcc.auditing.evidence import IN_RISK_SETS, Sample
 from nestedcc.auditing.findings import MOST_EXAMPLES, Finding, finding, members_named, plain
 from nestedcc.auditing.members import FAULTS
 from nestedcc.auditing.risk_sets import Sums
-from nestedcc.core.errors import counted
-from nestedcc.study.designs import IN_RISK_SETS
-from nestedcc.study.schema import Sampling
+from nestedcc.study.sampling_keys import Sampling
 
 _MEMBERS = {
     "unknown_person": ("member", "with an id that the cohort lacks"),
@@ -41,16 +39,16 @@ def check_members(sampling: Sampling, sample: Sample, faulty: pl.DataFrame, size
     needs_cases = sampling.design in IN_RISK_SETS or (sampling.design != "case-cohort" and sampling.sets is None)
     for check, (noun, what) in _MEMBERS.items():
         positions = faulty.filter(fault=FAULTS.index(check))["position"]
-        count, examples = len(positions), members_named(sample, positions)
+        count, examples, empty = len(positions), members_named(sample, positions), sizes.filter(listed_cases=0)
         if check == "not_at_risk":
             what = _NOT_ELIGIBLE.get(sampling.design, what) + ", or a case at that very time" * (
                 sampling.ties != "separate"
             )
-        what = f"{counted(count, noun)} {what}"
-        if check == "not_a_case" and needs_cases and len(empty := sizes.filter(listed_cases=0)):
-            what = f"{what}, and " * bool(count) + f"{counted(len(empty), 'set')} without a case"
+        what = f"{{members:{noun}}} {what}"
+        if check == "not_a_case" and needs_cases and len(empty):
+            what = f"{what}, and " * bool(count) + "{sets:set} without a case"
             count, examples = count + len(empty), examples + _sets(empty)
-        found += finding(check, count, what, examples)
+        found += finding(check, count, what, examples, members=len(positions), sets=len(empty))
     return found
 
 
@@ -96,28 +94,27 @@ def check_sets(sample: Sample, sizes: pl.DataFrame, expected: pl.DataFrame, left
     """`expected` has, by `number`: the `eligible`, n_at_risk `recounted`, the controls `wanted`, and two verdicts."""
     sets = sizes.join(expected, "number", how="left", maintain_order="left")
     controls, wanted, large = pl.col("listed_controls"), pl.col("wanted"), sets.filter("is_large")
-    what = f"{counted(len(large), 'set')} with more controls than the study allows"
+    what = "{count:set} with more controls than the study allows"
     found = finding("too_many_controls", len(large), what, _sets(large, "listed_controls"))
     if sample.n_at_risk is not None:
         is_wrong = (pl.col("least") != pl.col("recounted")) | (pl.col("most") != pl.col("recounted"))
         wrong = sets.filter(is_wrong | pl.col("has_wrong_weight"))
-        what = f"{counted(len(wrong), 'set')} whose n_at_risk is not the size of the risk set"
+        what = "{count:set} whose n_at_risk is not the size of the risk set"
         what += ", or whose weights do not follow from it" * (sample.weight is not None)
         found += finding("wrong_n_at_risk", len(wrong), what, _sets(wrong, "recounted"))
 
-    what = f"{counted(left_out.cases, 'case')} of the cohort without a set"
+    what = "{count:case} of the cohort without a set"
     found += finding("case_without_set", left_out.cases, what, [{"person_id": name} for name in left_out.examples])
 
     short = sets.filter((controls < wanted) | (controls == 0))
     needless = short.filter(controls < pl.col("eligible"))
-    what = f"{counted(len(short), 'set')} with fewer controls than the study asks for"
+    what = "{count:set} with fewer controls than the study asks for"
     if len(needless):
-        what += f"; for {len(needless):,} of them, more were eligible"
+        what += "; for {needless} of them, more were eligible"
     elif not short["eligible"].has_nulls():
         what += ", because no more were eligible"
-    return found + finding(
-        "short_set", len(short), what, _sets(needless if len(needless) else short, "listed_controls")
-    )
+    examples = _sets(needless if len(needless) else short, "listed_controls")
+    return found + finding("short_set", len(short), what, examples, needless=len(needless))
 
 
 def _sets(sets: pl.DataFrame, *columns: str) -> list[dict[str, Any]]:

@@ -11,7 +11,7 @@ from nestedcc.auditing.values import Values
 from nestedcc.reading.time_columns import as_numbers, dates_or_numbers
 from nestedcc.reading.values import is_dated
 from nestedcc.study.durations import in_units
-from nestedcc.study.schema import with_surrogate
+from nestedcc.study.sampling_keys import with_surrogate
 
 
 class AuditedCohort:

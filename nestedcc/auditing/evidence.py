@@ -9,6 +9,8 @@ from nestedcc.core.arrays import Flags, Integers
 from nestedcc.reading.sql.expressions import Expression
 from nestedcc.study.schema import FollowUp, Study
 
+IN_RISK_SETS = ("risk-set", "counter-matched")
+
 
 @dataclass(frozen=True)
 class Evidence:

@@ -8,11 +8,10 @@ import polars as pl
 from nestedcc.auditing.cohort import AuditedCohort
 from nestedcc.auditing.database import Database, at_risk
 from nestedcc.auditing.eligibility_reasons import Traced, describe_person, first_rule_against, rows_of
-from nestedcc.auditing.evidence import Evidence, Sample
+from nestedcc.auditing.evidence import IN_RISK_SETS, Evidence, Sample
 from nestedcc.auditing.members import Placed, place_members
 from nestedcc.auditing.strata import Strata
 from nestedcc.core.errors import InputError, counted
-from nestedcc.study.designs import IN_RISK_SETS
 
 _MOST_MEMBERS_SHOWN = 50
 _ELIGIBLE = {

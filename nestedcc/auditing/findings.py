@@ -9,7 +9,7 @@ import polars as pl
 
 from nestedcc.auditing.evidence import Sample
 from nestedcc.auditing.fairness import Test
-from nestedcc.core.errors import counted
+from nestedcc.core.diagnostics import Diagnostic, diagnostic
 
 MOST_EXAMPLES = 5
 FAIRNESS = ("future_cases_missing", "reuse_too_low", "not_uniform")
@@ -34,20 +34,32 @@ _WHY = {
 
 @dataclass(frozen=True)
 class Finding:
+    """What one check found. `summary` is a template with `{count}` and the `fields`, like that of a `Diagnostic`."""
+
     check: str
     severity: Literal["error", "warning"]
     count: int
-    message: str
+    summary: str
+    fields: dict[str, Any]
     examples: list[dict[str, Any]]
 
+    @property
+    def diagnostic(self) -> Diagnostic:
+        return diagnostic(self.check, self.summary, count=self.count, **self.fields)
+
     def adding(self, sentence: str) -> "Finding":
-        return replace(self, message=f"{self.message} {sentence}")
+        return replace(self, summary=f"{self.summary} {sentence}")
+
+    def as_json(self) -> dict[str, Any]:
+        entry = {"check": self.check, "severity": self.severity, "count": self.count}
+        return entry | {"message": self.diagnostic.message, "examples": self.examples}
 
 
-def finding(check: str, count: int, what: str, examples: Sequence[dict[str, Any]]) -> list[Finding]:
+def finding(check: str, count: int, what: str, examples: Sequence[dict[str, Any]], **fields: Any) -> list[Finding]:
     """One finding, or none if the count is zero."""
     severity: Literal["error", "warning"] = "warning" if check in _WARNINGS else "error"
-    return [Finding(check, severity, count, f"{what}. {_WHY[check]}", list(examples[:MOST_EXAMPLES]))] if count else []
+    summary = f"{what}. {_WHY[check]}"
+    return [Finding(check, severity, count, summary, fields, list(examples[:MOST_EXAMPLES]))] if count else []
 
 
 def members_named(sample: Sample, positions: pl.Series) -> list[dict[str, Any]]:
@@ -67,33 +79,34 @@ def unfairness(tests: Sequence[Test], set_ids: pl.Series) -> list[Finding]:
     """`set_ids` has the sets' own names, in order of their numbers from 1."""
     found, leanings = [], []
 
-    def examples(test: Test) -> list[dict[str, Any]]:
-        return [{"set_id": plain(set_ids[number - 1])} for number in test.leaning]
+    def unfair(check: str, count: int, failed: Sequence[Test]) -> list[Finding]:
+        examples = [{"set_id": plain(set_ids[k - 1])} for k in min(failed, key=lambda test: test.chance).leaning]
+        names = ("trait", "controls", "observed", "expected")
+        fields = {f"{name}{k}": getattr(test, name) for k, test in enumerate(failed) for name in names}
+        what = ". ".join(_comparison(test.trait).replace("#", str(k)) for k, test in enumerate(failed))
+        return finding(check, count, what, examples, **fields)
 
     for test in (test for test in tests if test.is_unfair):
         check = {"future cases": "future_cases_missing", "reuse": "reuse_too_low"}.get(test.trait)
         if check and test.observed < test.expected:
-            found += finding(check, round(test.expected - test.observed), _compared(test), examples(test))
+            found += unfair(check, round(test.expected - test.observed), [test])
         else:
             leanings.append(test)
     if leanings:
-        worst = min(leanings, key=lambda test: test.chance)
-        found += finding("not_uniform", worst.controls, ". ".join(map(_compared, leanings)), examples(worst))
+        found += unfair("not_uniform", min(leanings, key=lambda test: test.chance).controls, leanings)
     return found
 
 
-def _compared(test: Test) -> str:
+def _comparison(trait: str) -> str:
+    """Give the template for one test's result. `#` stands for the test's number."""
     who = {
         "future cases": "are cases at the same or a later time",
         "reuse": "had served in an earlier set",
         "leaving soon": "have little remaining follow-up",
-    }.get(test.trait)
+    }.get(trait)
     if who is not None:
-        return (
-            f"Of {counted(test.controls, 'control')}, {test.observed:,.0f} {who}, "
-            f"where a fair draw gives about {test.expected:,.0f}"
-        )
+        return "Of {controls#:control}, {observed#:,.0f} " + who + ", where a fair draw gives about {expected#:,.0f}"
     return (
-        f"Selection leans on {test.trait}: from 0 to 1, the controls average {test.observed:.3f}, "
-        f"where a fair draw gives about {test.expected:.3f}"
+        "Selection leans on {trait#}: from 0 to 1, the controls average {observed#:.3f}, "
+        "where a fair draw gives about {expected#:.3f}"
     )

@@ -7,7 +7,6 @@ from nestedcc.auditing.cohort import AuditedCohort
 from nestedcc.auditing.evidence import Evidence, Sample
 from nestedcc.auditing.findings import Finding, finding, members_named, plain
 from nestedcc.auditing.members import Placed
-from nestedcc.core.errors import counted
 from nestedcc.reading.time_columns import as_numbers
 from nestedcc.reading.values import as_text
 
@@ -47,8 +46,8 @@ def check_values(
                     member | {"column": column.name, "listed": plain(listed[k]), "expected": plain(expected[k])}
                 )
     count = pl.concat(wrong.values()).n_unique() if wrong else 0
-    what = f"{counted(count, 'member')} with a wrong value of {', '.join(wrong)}"
-    return finding("wrong_exposure", count, what, examples), len(moments) if len(moments) < len(everyone) else None
+    found = finding("wrong_exposure", count, "{count:member} with a wrong value of {of}", examples, of=", ".join(wrong))
+    return found, len(moments) if len(moments) < len(everyone) else None
 
 
 def _affordable(evidence: Evidence, moments: pl.DataFrame, names: list[str], least: int) -> pl.DataFrame:

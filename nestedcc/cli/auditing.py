@@ -2,16 +2,13 @@
 
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from nestedcc.cli.console import reporting
 from nestedcc.cli.options import MEMORY, PATH, QUIET, SCRATCH, described, file_options
 from nestedcc.core.errors import InputError
-
-if TYPE_CHECKING:
-    pass
 
 
 @click.command()
@@ -93,10 +90,10 @@ def verify(folder: Path, memory: str | None, scratch: Path | None, quiet: bool) 
       nestedcc verify runs/flchain
     """
     with reporting(quiet):
-        from nestedcc.commands.execution import Machine
+        from nestedcc.commands.execution import ExecutionOptions
         from nestedcc.commands.verify import verify_run
         from nestedcc.core.memory import as_bytes
 
-        is_confirmed, lines = verify_run(folder, Machine(memory=as_bytes(memory), scratch=scratch))
+        is_confirmed, lines = verify_run(folder, ExecutionOptions(memory=as_bytes(memory), scratch=scratch))
     click.echo("\n".join(lines))
     sys.exit(0 if is_confirmed else 1)

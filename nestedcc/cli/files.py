@@ -2,16 +2,13 @@
 
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from nestedcc.cli.console import reporting
 from nestedcc.cli.options import PATH, QUIET, described, file_options
 from nestedcc.core.progress import stage
-
-if TYPE_CHECKING:
-    pass
 
 
 @click.command()
@@ -31,12 +28,12 @@ def fit(file: Path, case: str, set_: str, formula: str, out: Path | None, **keys
     Example:
       nestedcc fit pairs.csv --case case --set pair --formula "exposed + bmi"
     """
-    from nestedcc.api.fitting import clogit
-    from nestedcc.store.csv_files import save_table
+    from nestedcc.commands.fit import fit_matched
+    from nestedcc.store.files import save_table
 
-    with reporting(quiet=not sys.stderr.isatty()), stage("fit the model", {}):
+    with reporting(quiet=not sys.stderr.isatty()), stage("fit the model"):
         method = {name: keys.pop(name) for name in ("weights", "penalty", "interval")}
-        fitted = clogit(described(file, keys), formula, case=case, set=set_, **method)
+        fitted = fit_matched(described(file, keys), formula, case, set_, **method)
     if out is not None:
         save_table(fitted.table(), out)
     click.echo(repr(fitted))
@@ -44,12 +41,7 @@ def fit(file: Path, case: str, set_: str, formula: str, out: Path | None, **keys
 
 @click.command()
 @click.option(
-    "--people",
-    type=click.IntRange(1, 2**31 - 1),
-    default=100_000,
-    show_default=True,
-    metavar="N",
-    help="How many.",
+    "--people", type=click.IntRange(1, 2**31 - 1), default=100_000, show_default=True, metavar="N", help="How many."
 )
 @click.option("--seed", type=click.IntRange(0), default=1, show_default=True, metavar="N", help="Fixes the cohort.")
 @click.option("--out", type=PATH, default="simulated", show_default=True, metavar="DIR", help="Where to write.")
@@ -69,6 +61,6 @@ def simulate(people: int, seed: int, out: Path, registry: bool, force: bool, qui
     from nestedcc.commands.simulate.registry import REGISTRY
     from nestedcc.commands.simulate.writing import write_simulation
 
-    with reporting(quiet), stage("simulate the cohort", {}):
+    with reporting(quiet), stage("simulate the cohort"):
         study = write_simulation(REGISTRY if registry else COHORT, out, people, seed, force)
     click.echo(f"Wrote {people:,} people to {out}. The true effects are in the study file:\n  nestedcc run {study}")

@@ -11,7 +11,7 @@ import threading
 import time
 from contextlib import suppress
 
-from nestedcc.core.cleanup import tidy_up
+from nestedcc.core.cleanup import run_cleanup
 
 MESSAGE, STATUS = "Interrupted. Any earlier results are whole, unless whole new ones have taken their place.", 130
 _GRACE = 1.0
@@ -35,11 +35,11 @@ def _end_when_told(listening: socket.socket) -> None:
     if number == signal.SIGTERM:
         heard.set()
         answered.set()
-        tidy_up()
+        run_cleanup()
         os._exit(128 + number)
     heard.set()
     time.sleep(_GRACE)
-    tidy_up()
+    run_cleanup()
     with suppress(OSError):
         # The live display has hidden the cursor.
         restore = "\x1b[?25h\n" * os.isatty(2)

@@ -8,9 +8,9 @@ from typing import Any
 
 import click
 
-from nestedcc import __version__
 from nestedcc.cli import auditing, files, interrupts, planning, running, starting
 from nestedcc.core.errors import InputError
+from nestedcc.core.version import __version__
 
 
 class _BadInput(click.ClickException):

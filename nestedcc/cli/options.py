@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 if TYPE_CHECKING:
-    from nestedcc.reading.tables import Described
+    from nestedcc.reading.tables import FileWithOptions
 
 PATH = click.Path(path_type=Path)
 QUIET = click.option("--quiet", is_flag=True, help="Show no progress. Results and warnings still appear.")
@@ -50,9 +50,9 @@ def file_options(command: Callable[..., None]) -> Callable[..., None]:
     return command
 
 
-def described(file: Path, keys: dict[str, Any]) -> "Described":
+def described(file: Path, keys: dict[str, Any]) -> "FileWithOptions":
     from nestedcc.reading.options import COMMAND_LINE, FileOptions
-    from nestedcc.reading.tables import Described
+    from nestedcc.reading.tables import FileWithOptions
     from nestedcc.study.file_keys import FileKeys, with_file_keys
 
-    return Described(file, with_file_keys(FileOptions(), FileKeys.checked(**keys), COMMAND_LINE))
+    return FileWithOptions(file, with_file_keys(FileOptions(), FileKeys.checked(**keys), COMMAND_LINE))

@@ -1,13 +1,10 @@
 """The command that plans a study."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from nestedcc.cli.options import WholeNumbers
-
-if TYPE_CHECKING:
-    pass
 
 
 @click.command()

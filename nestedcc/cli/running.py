@@ -82,12 +82,12 @@ def _execute(
     checked = as_study(study, seed)
     folder = out or Path("runs", checked.name)
     with reporting(quiet):
-        from nestedcc.commands.execution import Machine
+        from nestedcc.commands.execution import ExecutionOptions
         from nestedcc.commands.run import execute
-        from nestedcc.store.outputs import Extras
+        from nestedcc.store.outputs import OutputOptions
 
-        machine = Machine(threads, as_bytes(memory), engine, master, scratch)
-        result = execute(command, checked, folder, machine, force, Extras(not no_report, export))
+        execution = ExecutionOptions(threads, as_bytes(memory), engine, master, scratch)
+        result = execute(checked, folder, OutputOptions(command, not no_report, export), execution, force)
     click.echo(f"{result!r}\n\nWritten to {folder}" + f"\nThe report is {folder / 'report.html'}" * (not no_report))
     if result.audit and not result.audit["ok"]:
         sys.exit(1)

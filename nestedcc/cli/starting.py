@@ -30,7 +30,7 @@ def init(file: Path, table: str | None, out: Path | None, **keys: Any) -> None:
     out = out or Path(f"{re.sub(r'[*?]', '', stem) or 'study'}.toml")
     if out.exists():
         raise InputError(f"{out} exists, and may hold your work. Remove it, or name another file with --out.")
-    with reporting(quiet=not sys.stderr.isatty()), stage("read the cohort", {}):
+    with reporting(quiet=not sys.stderr.isatty()), stage("read the cohort"):
         from nestedcc.commands.init.drafts import draft_study
 
         text = draft_study(file, table, {key: own for key, own in keys.items() if own}, out)
@@ -59,7 +59,7 @@ def check(study: Path) -> None:
     Example:
       nestedcc check configs/statins_stroke.toml
     """
-    with reporting(quiet=not sys.stderr.isatty()), stage("check the study", {}):
+    with reporting(quiet=not sys.stderr.isatty()), stage("check the study"):
         from nestedcc.commands.check import check_study_file
         from nestedcc.report.text import describe_attrition
 

@@ -2,8 +2,10 @@
 
 from bisect import bisect_right
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from enum import StrEnum
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -22,12 +24,24 @@ ATTRITION_SCHEMA = pl.Schema(
         "cases": pl.Int64(),
     }
 )
-# The rules after the exclusions, in order. Some are listed only if the rows call for them.
-_RULES = (
-    *("Empty entry", "Empty birth", "Empty origin", "Empty event", "Empty matching value", "No time at risk"),
-    *("Outcome before first at risk", "Spells after the first outcome", "Outcome outside follow-up"),
-    *("Follow-up ended by", "Empty matching value at the time"),
-)
+
+
+class Rule(StrEnum):
+    """The rules in the order in which they apply. Some are listed in the table only if the rows call for them."""
+
+    READ = "Read from the file"
+    EXCLUDED = "Excluded"
+    NO_ENTRY = "Empty entry"
+    NO_BIRTH = "Empty birth"
+    NO_ORIGIN = "Empty origin"
+    NO_EVENT = "Empty event"
+    NO_MATCHING_VALUE = "Empty matching value"
+    NO_TIME_AT_RISK = "No time at risk"
+    PREVALENT = "Outcome before first at risk"
+    AFTER_OUTCOME = "Spells after the first outcome"
+    OUTCOME_OUTSIDE = "Outcome outside follow-up"
+    CENSORED = "Follow-up ended by"
+    NO_MATCHING_VALUE_THEN = "Empty matching value at the time"
 
 
 @dataclass(frozen=True)
@@ -39,6 +53,11 @@ class Step:
     people: int
     cases: int
     censored: int | None = None
+    rule: Rule = Rule.EXCLUDED
+
+    def as_json(self) -> dict[str, Any]:
+        """Give the step as the manifest records it."""
+        return {key: value for key, value in vars(self).items() if value is not None and key != "rule"}
 
 
 class Attrition:
@@ -49,36 +68,34 @@ class Attrition:
         self._cases = people.with_any(has_outcome)
         self.kept = np.ones(len(has_outcome), np.bool_)
         self.steps: list[Step] = []
-        self._count("Read from the file")
+        self._count(Rule.READ)
 
-    def remove(self, reason: str, rows: Flags, still_cases: Flags | None = None, censored: int | None = None) -> None:
-        """Remove these rows. A person leaves with their last row."""
+    def remove(self, rule: Rule, rows: Flags, still_cases: Flags | None = None, **step: Any) -> None:
+        """Remove these rows. A person leaves with their last row. `step` may give a `reason` and the `censored`."""
         self.kept = self.kept & ~rows
         if still_cases is not None:
             self._cases = self._people.with_any(still_cases)
-        self._count(reason, censored)
+        self._count(rule, **step)
 
-    def _count(self, reason: str, censored: int | None = None) -> None:
+    def _count(self, rule: Rule, reason: str = "", censored: int | None = None) -> None:
         present = self._people.with_any(self.kept)
         rows, people, cases = (int(np.count_nonzero(flags)) for flags in (self.kept, present, present & self._cases))
-        self.steps.append(Step(reason, rows, people, cases, censored))
+        self.steps.append(Step(reason or rule.value, rows, people, cases, censored, rule))
 
 
-def added_up(parts: Sequence[list[Step]], exclusions: int) -> list[Step]:
+def added_up(parts: Sequence[list[Step]]) -> list[Step]:
     """The steps of a cohort from those of its parts. A part that does not list a rule lost no one to it."""
 
     def places(steps: list[Step]) -> list[tuple[int, int]]:
-        rules = [-1] * (exclusions + 1) + [
-            _RULES.index(own.reason.partition(":")[0]) for own in steps[exclusions + 1 :]
-        ]
+        rules = [list(Rule).index(step.rule) for step in steps]
         return [(rule, rules[:k].count(rule)) for k, rule in enumerate(rules)]
 
     placed, found = [(places(steps), steps) for steps in parts], []
     for place, named in sorted({place: step for own in placed for place, step in zip(*own, strict=True)}.items()):
         left = [steps[bisect_right(own, place) - 1] for own, steps in placed]
-        counts = (sum(getattr(step, name) for step in left) for name in ("rows", "people", "cases"))
+        rows, people, cases = (sum(getattr(step, name) for step in left) for name in ("rows", "people", "cases"))
         censored = None if named.censored is None else sum(step.censored or 0 for step in left)
-        found.append(Step(named.reason, *counts, censored=censored))  # type: ignore[misc]
+        found.append(replace(named, rows=rows, people=people, cases=cases, censored=censored))
     return found
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nestedcc.cohort.attrition import Attrition
+from nestedcc.cohort.attrition import Attrition, Rule
 from nestedcc.cohort.dated import Linked, Records
 from nestedcc.cohort.extract import Extract
 from nestedcc.cohort.periods import Periods
@@ -28,12 +28,12 @@ def apply_exclusions(
     censorings = []
     for k, (rule, _) in enumerate(extract.excluded, 1):
         if k in conditions:
-            attrition.remove(rule.reason, conditions[k])
+            attrition.remove(Rule.EXCLUDED, conditions[k], reason=rule.reason)
         elif baseline is not None:
             excluded, later = _around_entry(
                 rule, f"exclude[{k}]", linked.excluding[k], baseline.entry, periods.calendar
             )
-            attrition.remove(rule.reason, excluded[people.person])
+            attrition.remove(Rule.EXCLUDED, excluded[people.person], reason=rule.reason)
             if rule.later == "censor":
                 censorings.append((rule.reason, later))
     return baseline, censorings

@@ -8,19 +8,18 @@ from typing import TYPE_CHECKING
 import polars as pl
 
 from nestedcc.core.arrays import Flags
-from nestedcc.core.errors import InputError
+from nestedcc.core.errors import InputError, amend_errors
 from nestedcc.reading.names import is_column, require_columns
 from nestedcc.reading.tables import Columns
 from nestedcc.reading.uses import Use, Uses, merged
 from nestedcc.reading.values import as_flags, in_sql
 from nestedcc.study.columns import matching_uses, named_columns, times_in_use
 from nestedcc.study.records import Exclusion
-from nestedcc.study.schema import FollowUp, Matching
+from nestedcc.study.sampling_keys import Matching
+from nestedcc.study.schema import FollowUp
 
 if TYPE_CHECKING:
     from nestedcc.reading.sql.expressions import Expression
-
-NO_ROWS = "The cohort has no rows. Check that this is the right file, and that it is complete."
 
 
 @dataclass(frozen=True)
@@ -76,11 +75,12 @@ def read_extract(
     uses = merged(uses, {follow_up.id: Use.ID} if follow_up.id else {})
     given = table.read([name for name in table.names if name in needed] or table.names[:1], uses)
     if given.is_empty():
-        raise InputError(NO_ROWS)
+        raise no_rows_error()
     frame = with_computed(given, computed)
 
     flags = {
-        key: tested[key].holds(frame) if key in tested else _event_column(frame[text]) for key, text in events.items()
+        key: tested[key].holds(frame) if key in tested else _event_column(frame[text], key)
+        for key, text in events.items()
     }
     excluded = [
         (rule, conditions[k].holds(frame).to_numpy() if k in conditions else None)
@@ -132,13 +132,20 @@ def _expression(text: str, available: Sequence[str], key: str) -> "Expression":
     return Expression(text, available, key)
 
 
-def _event_column(column: pl.Series) -> pl.Series:
+def _event_column(column: pl.Series, key: str) -> pl.Series:
     example = column.max() if column.dtype.is_numeric() or column.dtype == pl.String else 1
     # Beside 0 and 1, a 9 is more likely to be "unknown" than the outcome.
     example = 1 if column.dtype.is_numeric() and (column == 0).any() and (column == 1).any() else example
     value = "'" + example.replace("'", "''") + "'" if isinstance(example, str) else repr(example)
-    condition = json.dumps(f"{in_sql(column.name)} = {value}", ensure_ascii=False)
-    mend = f"Write the condition that makes a case, such as event = {condition}."
+    condition = f"{in_sql(column.name)} = {value}"
     if column.dtype.is_temporal():
-        mend = f'For the time of the outcome, write event_date = "{column.name}".'
-    return as_flags(column, mend)
+        return as_flags(column, f'For the time of the outcome, write event_date = "{column.name}".')
+    hint = f"Write the condition that makes a case, such as event = {json.dumps(condition, ensure_ascii=False)}."
+    with amend_errors(key="cohort.event" if key == "event" else key, correction=condition):
+        return as_flags(column, hint)
+
+
+def no_rows_error() -> InputError:
+    """Make the error for a cohort without rows."""
+    message = "The cohort has no rows. Check that this is the right file, and that it is complete."
+    return InputError(message, code="no_rows")

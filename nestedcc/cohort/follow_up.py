@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from nestedcc.cohort.attrition import Attrition, require_cases
+from nestedcc.cohort.attrition import Attrition, Rule, require_cases
 from nestedcc.cohort.dated import Linked
 from nestedcc.cohort.exclusions import apply_exclusions
 from nestedcc.cohort.extract import Extract
@@ -14,9 +14,9 @@ from nestedcc.cohort.periods import Periods
 from nestedcc.cohort.spells import Cohort, Spells
 from nestedcc.cohort.times import Scale, TimeColumns
 from nestedcc.core.arrays import Flags, Floats, taken
-from nestedcc.core.diagnostics import warn
-from nestedcc.core.errors import InputError, together
-from nestedcc.study.schema import FollowUp, Matching
+from nestedcc.core.errors import InputError, collect_errors
+from nestedcc.study.sampling_keys import Matching
+from nestedcc.study.schema import FollowUp
 
 
 def build_cohort(
@@ -39,7 +39,7 @@ def build_cohort(
 
     scale = _remove_rows_out_of_time(attrition, periods, follow_up)
     entry, exit = periods.as_given(scale)
-    with together() as check:
+    with collect_errors() as check:
         check(partial(periods.check_direction, entry, exit, attrition.kept))
         check(partial(periods.check_spells, entry, exit, attrition.kept))
         start, stop = periods.within_study(scale, entry, exit, attrition.kept)
@@ -48,30 +48,31 @@ def build_cohort(
         outcome = scale.place(periods.first_outcome(recorded, has_outcome, attrition.kept))
 
         if extract.event is not None and extract.event.has_nulls():
-            attrition.remove("Empty event", people.arrange(extract.event.is_null().to_numpy()))
+            attrition.remove(Rule.NO_EVENT, people.arrange(extract.event.is_null().to_numpy()))
         if matching.match or calipers:
             unmatchable = stratum < 0
             for caliper in calipers:
                 unmatchable |= people.arrange(np.isnan(caliper.values))
-            attrition.remove("Empty matching value", unmatchable)
+            attrition.remove(Rule.NO_MATCHING_VALUE, unmatchable)
         _check_open_ends(periods, people, follow_up, attrition.kept & np.isinf(outcome), has_outcome)
 
     on_entry = _at_risk_on_entry(people, start, stop, attrition.kept, follow_up)
-    attrition.remove("No time at risk", ~_reaches(stop, start, on_entry))
+    attrition.remove(Rule.NO_TIME_AT_RISK, ~_reaches(stop, start, on_entry))
     reached = _reaches(outcome, start, on_entry)
     if follow_up.event_date is not None or people.have_spells:
-        attrition.remove("Outcome before first at risk", ~people.with_any(attrition.kept & reached)[people.person])
+        attrition.remove(Rule.PREVALENT, ~people.with_any(attrition.kept & reached)[people.person])
     is_case = attrition.kept & reached & (outcome <= stop) & np.isfinite(outcome)
     if people.have_spells:
-        attrition.remove("Spells after the first outcome", ~reached)
+        attrition.remove(Rule.AFTER_OUTCOME, ~reached)
     if follow_up.event_date is not None or follow_up.end is not None or people.have_spells:
-        attrition.remove("Outcome outside follow-up", ~reached, still_cases=is_case)
+        attrition.remove(Rule.OUTCOME_OUTSIDE, ~reached, still_cases=is_case)
     stop = np.minimum(stop, outcome)
     for reason, times in censorings:
         ends = scale.place(times[people.person])
         censored = int(np.count_nonzero(people.with_any(attrition.kept & (ends < stop))))
         stop, is_case = np.minimum(stop, ends), is_case & (stop <= ends)
-        attrition.remove(f"Follow-up ended by: {reason}", ~_reaches(stop, start, on_entry), is_case, censored)
+        rows = ~_reaches(stop, start, on_entry)
+        attrition.remove(Rule.CENSORED, rows, is_case, reason=f"{Rule.CENSORED}: {reason}", censored=censored)
     if not linked.is_part and (needs_cases or not attrition.kept.any()):
         require_cases(attrition.steps)
 
@@ -94,10 +95,10 @@ def build_cohort(
 def _remove_rows_out_of_time(attrition: Attrition, periods: Periods, follow_up: FollowUp) -> Scale:
     """Remove the rows that lack a time without which they cannot be placed on the scale."""
     if (empty := attrition.kept & periods.lacks_entry()).any():
-        attrition.remove("Empty entry", empty)
+        attrition.remove(Rule.NO_ENTRY, empty)
     scale = periods.scale(attrition.kept)
     if scale.zero is not None and (empty := attrition.kept & np.isnan(scale.zero)).any():
-        attrition.remove("Empty birth" if follow_up.time_scale == "age" else "Empty origin", empty)
+        attrition.remove(Rule.NO_BIRTH if follow_up.time_scale == "age" else Rule.NO_ORIGIN, empty)
     return scale
 
 
@@ -106,7 +107,9 @@ def _check_open_ends(periods: Periods, people: People, follow_up: FollowUp, rows
     undated = rows & has_outcome & ~np.isfinite(periods.exit)
     if follow_up.end is not None:
         if undated.any():
-            warn(f"An event has no exit to date it in {people.some(undated)}. These are followed to end as non-cases.")
+            people.warn_about(
+                "undated_event", undated, "These people are followed to the end of the study as non-cases."
+            )
     elif (empty := rows & np.isnan(periods.exit)).any():
         raise InputError(
             f"The exit is empty in {people.some(empty)}, and nothing else closes that follow-up. "

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from nestedcc.cohort.attrition import losses
+from nestedcc.cohort.attrition import Step, losses
 from nestedcc.cohort.extract import read_extract
 from nestedcc.cohort.follow_up import build_cohort
 from nestedcc.cohort.spells import Cohort
@@ -11,7 +11,8 @@ from nestedcc.core.diagnostics import warn
 from nestedcc.reading.tables import Table, open_table
 from nestedcc.reading.uses import Uses
 from nestedcc.study.columns import counts_in_digits, expected_columns
-from nestedcc.study.schema import FollowUp, Matching
+from nestedcc.study.sampling_keys import Matching
+from nestedcc.study.schema import FollowUp
 
 
 def open_frame(frame: Any, follow_up: FollowUp, matching: Matching, others: Sequence[str]) -> Table:
@@ -30,6 +31,12 @@ def cohort_of(
 ) -> Cohort:
     extract = read_extract(table, follow_up, matching, columns, uses)
     cohort = build_cohort(extract, follow_up, matching, needs_cases=needs_cases)
-    if lost := losses(cohort.attrition):
-        warn(f"Left out of the cohort: {lost}.")
+    warn_about_losses(cohort.attrition)
     return cohort
+
+
+def warn_about_losses(steps: list[Step]) -> None:
+    """Count the rows that the rules of time removed, for a function that returns no attrition table."""
+    if lost := losses(steps):
+        rows, cases = steps[0].rows - steps[-1].rows, steps[0].cases - steps[-1].cases
+        warn("rows_left_out.cohort", f"Left out of the cohort: {lost}.", rows=rows, cases=cases)

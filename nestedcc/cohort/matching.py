@@ -1,9 +1,8 @@
 """Matching values as numbers: a stratum for exact matching, and a value and width for each caliper."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
@@ -13,12 +12,9 @@ from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError
 from nestedcc.core.threads import chunks, in_parallel
 from nestedcc.reading.time_columns import as_numbers, dates_or_numbers
-from nestedcc.reading.values import check_plain, is_all_empty, is_dated, question_near_twins
+from nestedcc.reading.values import check_plain, is_all_missing, is_dated, warn_if_values_are_similar
 from nestedcc.study.durations import in_units
-from nestedcc.study.schema import Matching
-
-if TYPE_CHECKING:
-    from nestedcc.cohort.spells import Cohort
+from nestedcc.study.sampling_keys import Matching
 
 # As doubles, 25.1 - 24.1 exceeds 1. This slack keeps the ends of a caliper inside it.
 _SLACK = 1e-12
@@ -42,17 +38,18 @@ def read_calipers(frame: pl.DataFrame, matching: Matching) -> list[Caliper]:
     """A value for each row of the frame. The alphabetically first caliper, which orders the draw, is first."""
     calipers = []
     for name in sorted(matching.caliper, key=lambda name: (name.encode().lower(), name.encode())):
-        column, width = dates_or_numbers(frame[name], "A caliper"), matching.caliper[name]
+        column, width = dates_or_numbers(frame[name], "caliper"), matching.caliper[name]
         values = as_numbers(column)
         if np.isinf(values).any():
-            raise InputError(f"The caliper column {name!r} holds an infinite value. Make it empty, or correct it.")
-        dated = is_dated(column) or is_all_empty(column)
-        if is_dated(column) and not isinstance(width, str) and 0 < width <= _USUAL_YEARS:
-            warn(
-                f"The caliper on {name!r} is {width:g}, which with dates means days. "
-                f'For years, write "{width:g}y"; to confirm days, "{width:g}d".'
+            raise InputError(
+                f"The caliper column {name!r} holds an infinite value. Make it empty, or correct it.",
+                key=f"caliper.{name}",
             )
-        calipers.append(Caliper(values, in_units(width, dated=dated, key=f"The caliper on {name!r}")))
+        dated = is_dated(column) or is_all_missing(column)
+        if is_dated(column) and not isinstance(width, str) and 0 < width <= _USUAL_YEARS:
+            hint = f'For years, write "{width:g}y". To confirm days, write "{width:g}d".'
+            warn("time_in_days.caliper", hint, f"sampling.caliper.{name}", column=name, width=f"{width:g}")
+        calipers.append(Caliper(values, in_units(width, dated=dated, key=f"caliper.{name}")))
     return calipers
 
 
@@ -80,13 +77,8 @@ def matching_strata(frame: pl.DataFrame, names: Sequence[str]) -> Integers:
     for name in names:
         if frame[name].dtype == pl.String:
             frame = frame.with_columns(coded := _as_levels(frame[name]))
-            question_near_twins(coded.dtype.categories.alias(name), "strata")  # type: ignore[attr-defined]
+            warn_if_values_are_similar(coded.dtype.categories.alias(name), "strata")  # type: ignore[attr-defined]
     return strata_of(frame, names)
-
-
-def counter_matched(cohort: "Cohort", values: pl.DataFrame, match: Sequence[str], surrogate: str) -> "Cohort":
-    """From a cohort whose strata include the surrogate. `values` has a row for each spell."""
-    return replace(cohort, spells=replace(cohort.spells, stratum=strata_of(values, match)), surrogate=values[surrogate])
 
 
 def ranks_of(values: Floats | Integers) -> Integers:

@@ -5,6 +5,7 @@ import polars as pl
 
 from nestedcc.cohort.ids import order_by_id, person_ids
 from nestedcc.core.arrays import Array, Flags, Floats, Integers, run_starts, taken
+from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import counted
 
 
@@ -79,3 +80,7 @@ class People:
     def some(self, rows: Flags) -> str:
         """How many rows are flagged, and the first of them, for a message."""
         return f"{counted(int(np.count_nonzero(rows)), 'row')} (the first: {self.name(int(rows.argmax()))})"
+
+    def warn_about(self, code: str, rows: Flags, hint: str) -> None:
+        """Give a warning with the number of flagged rows, and the first of them as its example."""
+        warn(code, hint, rows=int(np.count_nonzero(rows)), examples=[self.name(int(rows.argmax()))])

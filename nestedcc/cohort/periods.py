@@ -57,7 +57,7 @@ class Periods:
                     "be at risk twice at one time. Give each person one value in it."
                 )
             if follow_up.time_scale == "age" and (unborn := kept & np.isfinite(zero) & (self.exit < zero)).any():
-                warn(f"Exit is before birth in {people.some(unborn)}. Check the century of {name!r}.")
+                people.warn_about("exit_before_birth", unborn, f"Check the century of {name!r}.")
         known = np.isfinite(zero)
         magnitude = 0.0
         if not self._times.dated and known.any():
@@ -135,11 +135,11 @@ class Periods:
             )
         matters = self._follow_up.washout is not None or not self._follow_up.at_risk_on_entry
         if self._times.dated and matters and (next_day := later[entry[later] == exit[earlier] + 1]).size:
-            warn(
-                f"{counted(len(next_day), 'spell')} (the first: {self._people.name(int(next_day[0]))}) began the "
-                "day after the previous one ended. That is a gap, after which any washout starts afresh. If the "
-                "spells are meant to abut, take a day off entry under [columns]."
+            hint = (
+                "That is a gap, after which any washout starts again. If the spells are meant to follow without a gap, "
+                "subtract a day from entry under [columns]."
             )
+            warn("one_day_gap", hint, spells=len(next_day), examples=[self._people.name(int(next_day[0]))])
 
     def observed_since(self, scale: Scale, entry: Floats, exit: Floats, kept: Flags) -> Floats:
         """For each row, the calendar time since which its person's records run without a gap."""

@@ -8,7 +8,7 @@ from nestedcc.cohort.spells import Spells
 from nestedcc.core.arrays import Floats, Integers, boundaries, run_starts
 
 
-class Lives:
+class PersonFollowUp:
     """`order` lists the spells by person and then by time. `first` and `last` have each person's, in order of id."""
 
     def __init__(self, spells: Spells) -> None:

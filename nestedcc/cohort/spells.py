@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import polars as pl
 
 from nestedcc.cohort.attrition import Step
@@ -34,17 +35,9 @@ class Spells:
         return self.stop - self.start + (self.on_entry & self.scale.dated)
 
     def take(self, which: Integers | slice) -> "Spells":
-        return Spells(
-            row=self.row[which],
-            person=self.person[which],
-            start=self.start[which],
-            stop=self.stop[which],
-            on_entry=self.on_entry[which],
-            is_case=self.is_case[which],
-            stratum=self.stratum[which],
-            calipers=[Caliper(caliper.values[which], caliper.width) for caliper in self.calipers],
-            scale=self.scale.of(which),
-        )
+        arrays = {name: values[which] for name, values in vars(self).items() if isinstance(values, np.ndarray)}
+        calipers = [Caliper(caliper.values[which], caliper.width) for caliper in self.calipers]
+        return Spells(**arrays, calipers=calipers, scale=self.scale.of(which))
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from nestedcc.core.arrays import Floats, Integers
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError
 from nestedcc.reading.time_columns import as_numbers, dates_or_numbers
-from nestedcc.reading.values import is_all_empty, is_dated
+from nestedcc.reading.values import is_all_missing, is_dated
 from nestedcc.study.columns import times_in_use
 from nestedcc.study.schema import FollowUp
 
@@ -61,7 +61,7 @@ class TimeColumns:
         kinds = {
             is_dated(column): f"{keys[name]} ({name!r})"
             for name, column in self._columns.items()
-            if not is_all_empty(column)
+            if not is_all_missing(column)
         }
         for key, moment in (("start", follow_up.start), ("end", follow_up.end)):
             if moment is not None:
@@ -97,17 +97,18 @@ def _question_numbers(columns: dict[str, pl.Series], follow_up: FollowUp) -> Non
     if follow_up.event_date is not None:
         outcome = columns[follow_up.event_date]
         if (outcome.min(), outcome.max(), outcome.null_count()) == (0, 1, 0) and outcome.n_unique() == 2:
-            warn(f"event_date is a time, but {outcome.name!r} holds only 0 and 1. If 1 marks a case, use event.")
+            warn("binary_event_date", "If 1 marks a case, use event.", "cohort.event_date", column=outcome.name)
     if not follow_up.exit:
         return
     exit = columns[follow_up.exit[0]]
     could_be = exit.count() and exit.is_between(18_000_101, 99_991_231).all()
     if could_be and exit.cast(pl.Int64).cast(pl.String).str.to_date("%Y%m%d", strict=False).count() == exit.count():
-        warn(
-            f"{exit.name!r} looks like dates written as 20100131, but is read as numbers, whose differences are not "
-            "days. That is because the study has no entry, or it or its stored sets compute with such numbers. "
+        hint = (
+            "They are read as numbers, whose differences are not days, because the study has no entry, or it or its "
+            "stored sets compute with such numbers. "
             'Give an entry, and write times and durations as 2005-01-01 and "1y"; or add date_format = "%Y%m%d".'
         )
+        warn("dates_as_numbers", hint, "cohort.exit", [f"{exit.drop_nulls()[0]:.0f}"], column=exit.name)
 
 
 def as_time(moment: float | date) -> float:

@@ -1,48 +1,53 @@
 """The commands that look at sets which already exist: audit and explain."""
 
 import json
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from nestedcc.analysis.fitting import parse_models
 from nestedcc.auditing.audit import audit, naming_conventions
-from nestedcc.auditing.evidence import Evidence, Sample
+from nestedcc.auditing.evidence import Sample
 from nestedcc.auditing.explaining import explain
 from nestedcc.commands.verify import input_changes
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError, counted
 from nestedcc.core.progress import stage
 from nestedcc.pipeline.audit import evidence_of, own_columns, own_sample
-from nestedcc.pipeline.in_memory import draw_or_find
-from nestedcc.pipeline.inputs import Inputs, Population, follow
-from nestedcc.pipeline.stored_sets import Earlier, open_earlier
+from nestedcc.pipeline.in_memory import InMemoryBackend
+from nestedcc.pipeline.inputs import Inputs
+from nestedcc.pipeline.pipeline import Pipeline
 from nestedcc.reading.names import require_column
-from nestedcc.reading.tables import Described, open_table
+from nestedcc.reading.tables import FileWithOptions, open_table
 from nestedcc.reading.time_columns import dates_or_numbers
 from nestedcc.reading.uses import Use
 from nestedcc.reading.values import as_flags, check_plain
+from nestedcc.store.files import write_json
 from nestedcc.store.input_paths import stored_study
 from nestedcc.store.loading import load_sets
-from nestedcc.store.manifest import AUDIT, MANIFEST, SETS, as_json, changed_outputs
+from nestedcc.store.manifest import MANIFEST
+from nestedcc.store.outputs import AUDIT, SETS, changed_outputs
+from nestedcc.study.designs import DESIGNS
 from nestedcc.study.schema import Study
 
 
-@dataclass(frozen=True)
-class Opened:
-    """`population` is the sampler's. It serves only to refuse bad input, and to tell whether sets are our own."""
+class AuditedStudy:
+    """A study opened for an audit. Its pipeline serves only to refuse bad input, and to recognize our own sets."""
 
-    inputs: Inputs
-    evidence: Evidence
-    population: Population
-    earlier: Earlier | None
+    def __init__(self, study: Study) -> None:
+        self.inputs = Inputs(study, fits_models=False, measured=False)
+        self._pipeline, self.stored_sets = Pipeline(InMemoryBackend(self.inputs)), self.inputs.stored_sets
+        _ = self._pipeline.tables
+        # Another tool's sets may list anyone, so everyone's records are kept.
+        self.inputs.read_exposures(list(study.exposures), slice(None))
+        self.evidence = evidence_of(self.inputs, self._pipeline.cohort)
 
     def drew(self, sample: Sample) -> bool:
-        draw = draw_or_find(self.inputs, self.population, self.earlier)[0]
-        ours = _contents(pl.Series(draw.set_id), self.population.cohort.spells.person[draw.members], draw.rank == 0)
+        """Whether these are the sets that the study itself gives."""
+        draw, spells = self._pipeline.draw, self._pipeline.cohort.cohort.spells
+        ours = _contents(pl.Series(draw.set_id), spells.person[draw.members], draw.rank == 0)
         return ours.equals(_contents(sample.set_id, sample.person, sample.is_case))
 
 
@@ -50,26 +55,28 @@ def audit_run(folder: Path, full: bool) -> dict[str, Any]:
     if folder.is_file():
         raise InputError(f"{folder} is a file. Name a run's folder or, with a study file, the sets to check as --sets.")
     opened, sets = _open_run(folder)
-    with stage("audit the sets", {}):
+    with stage("audit the sets"):
         sample = own_sample(opened.inputs, sets, opened.evidence.dated)
         return audit(opened.evidence, sample, full).excusing_chance(lambda: opened.drew(sample)).as_json()
 
 
 def audit_file(
-    study: Path, described: Described, set_column: str, id_column: str, case_column: str, full: bool
+    study: Path, described: FileWithOptions, set_column: str, id_column: str, case_column: str, full: bool
 ) -> dict[str, Any]:
     file, table = described.path, open_table(described, [set_column, id_column, case_column])
     for name, option in ((set_column, "--set"), (id_column, "--id"), (case_column, "--case")):
         require_column(name, table.names, option)
-    opened = open_study(Study.read(study))
-    design = opened.inputs.study.sampling.design
+    opened = AuditedStudy(Study.read(study))
+    has_own_times = DESIGNS[opened.inputs.study.sampling.design].controls_have_own_times
     table.respell(
         [set_column, id_column, case_column, "n_at_risk", "set_time", "index_date", *opened.inputs.study.exposures]
     )
-    moments = ["index_date" if "index_date" in table.names else "set_time"] if design == "person-time" else []
+    moments = ["index_date" if "index_date" in table.names else "set_time"] if has_own_times else []
     for name in moments:
         if name not in table.names:
-            raise InputError(f"Each person-time control has a time of its own, so {file} needs index_date or set_time.")
+            raise InputError(
+                f"In this design each control has a time of its own, so {file} needs index_date or set_time."
+            )
     claims = [name for name in ("n_at_risk", *opened.inputs.study.exposures) if name in table.names]
     uses = {
         case_column: Use.NONE,
@@ -89,13 +96,13 @@ def audit_file(
                 f"{column.name!r} is empty in {counted(column.null_count(), 'row')} of {file}. Fill it in."
             )
     person = opened.inputs.table.linker.link(sets[id_column])
-    sizes = sets["n_at_risk"] if "n_at_risk" in claims and opened.earlier is None else None
+    sizes = sets["n_at_risk"] if "n_at_risk" in claims and opened.stored_sets is None else None
     values = [sets[name] for name in claims if name != "n_at_risk"]
     sample = Sample(sets[set_column], sets[id_column], person, is_case.to_numpy(), values, sizes)
     for name in moments:
         times = dates_or_numbers(table.as_times(sets[name]), name)
         sample = replace(sample, index_date=times) if times.dtype == pl.Date else replace(sample, set_time=times)
-    with stage("audit the sets", {}):
+    with stage("audit the sets"):
         found = audit(opened.evidence, sample, full).excusing_chance(lambda: opened.drew(sample))
         return naming_conventions(found, opened.evidence, sample, full).as_json()
 
@@ -104,7 +111,7 @@ def explain_set(folder: Path, set_id: int, person_id: str | None) -> str:
     opened, sets = _open_run(folder)
     members = sets.filter(pl.col("set_id").cast(pl.String) == str(set_id))
     if members.is_empty():
-        gaps = ", less those that have lost their case" if opened.earlier else ""
+        gaps = ", less those that have lost their case" if opened.stored_sets else ""
         first, last = sets["set_id"][0], sets["set_id"][-1]
         raise InputError(f"{folder} has no set {set_id}. Its sets run from {first} to {last}{gaps}.")
     person = None
@@ -112,13 +119,13 @@ def explain_set(folder: Path, set_id: int, person_id: str | None) -> str:
         raise InputError(
             f"The cohort's table has no id {person_id!r}. Its ids look like {str(sets['person_id'][0])!r}."
         )
-    with stage("trace the set", {}):
+    with stage("trace the set"):
         text = explain(
             opened.evidence, own_sample(opened.inputs, members, opened.evidence.dated), members["draw"], person
         )
-    if opened.earlier is None:
+    if opened.stored_sets is None:
         return text
-    drawn = opened.earlier.sets.filter(set_id=set_id)["person_id"].cast(pl.String)
+    drawn = opened.stored_sets.sets.filter(set_id=set_id)["person_id"].cast(pl.String)
     dropped = drawn.filter(~drawn.is_in(members["person_id"].cast(pl.String).implode()))
     return (
         f"{text}\n\nThe set was drawn from earlier data, with {members['n_at_risk'][0]:,} at risk; the counts above "
@@ -141,17 +148,17 @@ def check_report_file(file: Path) -> None:
 def save_report(report: dict[str, Any], file: Path) -> None:
     try:
         file.parent.mkdir(parents=True, exist_ok=True)
-        file.write_bytes(as_json(report))
+        write_json(report, file)
     except OSError as error:
         raise InputError(f"{file} cannot be written: {error.strerror}. Choose another name with --out.") from None
 
 
-def _open_run(folder: Path) -> tuple[Opened, pl.DataFrame]:
+def _open_run(folder: Path) -> tuple[AuditedStudy, pl.DataFrame]:
     sets, manifest = load_sets(folder)
     study = stored_study(manifest, folder)
     changes = input_changes(study, manifest)
     try:
-        opened = open_study(study)
+        opened = AuditedStudy(study)
     except InputError as error:
         cause = f"{' '.join(changes)} Put the run and its inputs back as they were." if changes else error
         raise InputError(f"The study of {folder} cannot be opened. {cause}") from None
@@ -161,18 +168,8 @@ def _open_run(folder: Path) -> tuple[Opened, pl.DataFrame]:
         raise InputError(f"{folder / SETS} is damaged in set_id or is_case. Restore it, or run its study again.")
     changes += [f"{SETS} has changed."] * (SETS in changed_outputs(folder, manifest))
     if changes:
-        warn(f"The sets and the data are taken as they are now, which is not as the run left them. {' '.join(changes)}")
+        warn("file_changed.audit", " ".join(changes))
     return opened, sets
-
-
-def open_study(study: Study) -> Opened:
-    with stage("read the cohort", {}):
-        study, earlier = open_earlier(study)
-        inputs = Inputs(study, parse_models(study), measured=False)
-        extract = inputs.read()
-        inputs.read_exposures(list(study.exposures), slice(None))
-        population = follow(inputs, extract)
-    return Opened(inputs, evidence_of(inputs, extract, population.cohort.spells.scale.dated), population, earlier)
 
 
 def _contents(set_id: pl.Series, person: Any, is_case: Any) -> pl.DataFrame:

@@ -1,10 +1,9 @@
-"""All of a study's problems at once.
+"""The command check: list all of a study's problems at once.
 
-A run stops at its first problem. Here the key that a problem names is then mended or set aside, and the run's first
-stages are tried again, until they pass or no key is to blame. So a check has no rules of its own to get wrong.
+A run stops at its first problem. Here the key that a problem names is then corrected or set aside, and the pipeline is
+tried again, until it passes or no key is at fault. So a check has no rules of its own to get wrong.
 """
 
-import json
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -14,19 +13,15 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from nestedcc.analysis.absolute_risk import period_of
-from nestedcc.analysis.analysis import Analysis
-from nestedcc.analysis.fitting import in_cohort_fits, in_model, parse_models
-from nestedcc.analysis.members import describe_members
 from nestedcc.cohort.attrition import Step
-from nestedcc.commands.run import with_sampling
-from nestedcc.core.diagnostics import warn
-from nestedcc.core.errors import InputError, counted
-from nestedcc.models.formula import Formula
-from nestedcc.pipeline.in_memory import draw_or_find
-from nestedcc.pipeline.inputs import Inputs, follow
-from nestedcc.pipeline.stored_sets import open_earlier
+from nestedcc.core.diagnostics import under_key, warn
+from nestedcc.core.errors import InputError, Problem
+from nestedcc.pipeline.in_memory import InMemoryBackend
+from nestedcc.pipeline.inputs import Inputs
+from nestedcc.pipeline.pipeline import Pipeline
 from nestedcc.reading.formats.files import locate
 from nestedcc.records.linked import ROW_NUMBER
+from nestedcc.study.problems import key_name
 from nestedcc.study.schema import Study, in_folder, study_folder
 from nestedcc.study.toml_text import read_keys
 
@@ -60,11 +55,11 @@ def check_study_file(path: Path) -> Checked:
         try:
             _attempt(in_folder(keys, path.absolute().parent, path.name), found if is_whole else None)
         except InputError as error:
-            lines = str(error).split("\n")
-            found.problems += [line for line in lines if not (line in found.problems or _follows_from(line, gone))]
-            if (mended := next(filter(None, (_mended(keys, line) for line in lines)), None)) is None:
+            messages = [problem.message for problem in error.problems if not _follows_from(problem, gone)]
+            found.problems += [message for message in messages if message not in found.problems]
+            if (fixed := next(filter(None, (_fixed(keys, problem) for problem in error.problems)), None)) is None:
                 return found
-            keys, place = mended
+            keys, place = fixed
             gone += [place] if place else []
         else:
             found.is_complete = not gone
@@ -73,110 +68,99 @@ def check_study_file(path: Path) -> Checked:
 
 def _attempt(study: Study, found: Checked | None) -> None:
     """A run, but for its fits and its audit. Without `found`, it stops before the rules of time."""
-    study, earlier = open_earlier(study)
-    formulas, source = parse_models(study), study.measurements
+    source = study.measurements
     is_waiting = source is not None and not (
         re.search(r"[*?\[]", source.path) or locate(source.path, study_folder(study)).exists()
     )
     if is_waiting:
-        warn("The file of [measurements] is not there yet, so the names of measurements are not checked.")
-    inputs = Inputs(study, formulas, measured=not is_waiting)
-    extract = inputs.read()
+        warn("measurements_pending", key="measurements")
+    pipeline = Pipeline(InMemoryBackend(Inputs(study, fits_models=True, measured=not is_waiting)))
+    _ = pipeline.tables
     if found is None:
         return
-    population = follow(inputs, extract)
-    draw, _ = draw_or_find(inputs, population, earlier)
-    found.steps = with_sampling(population.cohort.attrition, draw.counts(), earlier is not None)
-    _question_matching(study, formulas, draw.counts())
-    known = {
-        name: own for name, own in formulas.items() if not (is_waiting and inputs.variables.measurements(own.columns))
-    }
-    inputs.read_exposures(in_cohort_fits(inputs, known), population.cohort.spells.person)
-    members = describe_members(inputs, extract, population, draw, known)
-    for name, formula in known.items():
-        with in_model(name):
-            analysis = Analysis(name, formula, inputs, extract, population, members)
-            analysis.design.check_size(len(draw.members))
-            if analysis.model.risk is not None:
-                period_of(analysis.model.risk, population.cohort.spells.scale)
+    found.steps = pipeline.attrition
+    _check_matching(pipeline.inputs, pipeline.counts)
+    members = pipeline.members
+    for spec in pipeline.inputs.models.values():
+        with under_key(spec.key):
+            pipeline.analysis(spec).matrix.check_size(len(members.ids))
+            if spec.keys.risk is not None:
+                period_of(spec.keys.risk, members.spells.scale)
 
 
-def _question_matching(study: Study, formulas: Mapping[str, Formula], counts: Mapping[str, int]) -> None:
-    """What a run would show in its results, and a check would otherwise pass in silence."""
+def _check_matching(inputs: Inputs, counts: Mapping[str, int]) -> None:
+    """Report what a run would show in its results, and a check would otherwise pass without a word."""
     alone, cases = counts["cases_without_control"], counts["cases"]
-    mend = "Match on fewer or coarser values, and give a quantity or a date a caliper instead."
+    hint = "Match on fewer or coarser values, and give a quantity or a date a caliper instead."
     if alone == cases > 0:
-        raise InputError(f"No case has an eligible control. {mend}")
+        raise InputError(f"No case has an eligible control. {hint}")
     if alone > _USUAL_LOSS * cases:
-        warn(f"No control is eligible for {counted(alone, 'case')} of {cases:,}. {mend}")
-    fixed = study.sampling.match if study.sampling.design != "case-cohort" else ()
-    for name, formula in formulas.items():
-        for column in (term[0].column for term in formula.terms if len(term) == 1):
-            if column in fixed:
-                warn(f"models.{name}: {column!r} is matched on, so only its interactions can be estimated.")
-            if column == (study.models[name].event or study.cohort.event):
-                warn(f"models.{name}: {column!r} is the outcome, and cannot be a term too. Take it out.")
+        warn("cases_without_control", hint, "sampling.match", alone=alone, cases=cases)
+    for spec in inputs.all_models.values():
+        for column in (term[0].column for term in spec.formula.terms if len(term) == 1):
+            if (
+                column in inputs.study.sampling.match
+                and not spec.design.has_subcohort
+                and column not in spec.added_terms
+            ):
+                warn("matched_term", key=spec.key, column=column)
+            if column == (spec.keys.event or inputs.study.cohort.event):
+                warn("outcome_as_term", "Take it out.", spec.key, column=column)
 
 
-def _mended(keys: dict[str, Any], problem: str) -> tuple[dict[str, Any], _Place | None] | None:
-    """The keys without this problem's cause, and where something was lost. None if there is no way on."""
-    keys, places = deepcopy(keys), sorted(_places(keys, ()), key=lambda place: -len(_label(place)))
-    if (condition := re.search(r'makes a case, such as event = (".*")\.$', problem)) and "event" in keys["cohort"]:
-        was, keys["cohort"]["event"] = keys["cohort"]["event"], json.loads(condition[1])
-        if was != keys["cohort"]["event"] and not problem.startswith("models."):
-            return keys, None
-        keys["cohort"]["event"] = was
+def _fixed(keys: dict[str, Any], problem: Problem) -> tuple[dict[str, Any], _Place | None] | None:
+    """Give the keys without this problem's cause, and the place of any that was lost. None if there is no way on."""
+    keys = deepcopy(keys)
     for place, value in _STAND_INS.items():
-        if re.match(rf"({re.escape(_label(place))}|sampling: {place[-1]}) is missing", problem):
+        if problem.missing == place[-1:] and problem.key in (key_name(place), key_name(place[:-1])):
             with suppress(KeyError, TypeError):
                 if (parent := _at(keys, place[:-1])).get(place[-1]) != value:
                     parent[place[-1]] = deepcopy(value)
                     return keys, place
-    if not (named := [own for own in places if _names(problem, own, _at(keys, own))]):
+    if (place := _place_of(problem, keys)) in ((), ("cohort",), ("cohort", "path"), ("outcome",)):
         return None
-    place = named[0]
-    parent, meant = _at(keys, place[:-1]), re.search(r"is not a known key\. Did you mean '(\w+)'", problem)
     if place == ("sampling",):
-        plain = {"controls": 1} | {key: own for key, own in _items(keys["sampling"]) if key in ("match", "caliper")}
+        plain = {"controls": 1} | {key: value for key, value in _items(keys["sampling"]) if key in ("match", "caliper")}
         return None if plain == keys["sampling"] else (keys | {"sampling": plain}, place)
-    if place in (("cohort",), ("cohort", "path"), ("outcome",)):
-        return None
+    parent, is_unknown = _at(keys, place[:-1]), problem.code == "unknown_key"
     value = parent.pop(place[-1])
-    if meant and meant[1] not in parent:
-        parent[meant[1]] = value
+    if problem.correction and is_unknown and problem.correction not in parent:
+        parent[problem.correction] = value
+        return keys, None
+    if problem.correction not in (None, value) and not is_unknown:
+        parent[place[-1]] = problem.correction
         return keys, None
     if isinstance(place[-1], int) and place[0] == "exclude":
         # The later ones keep their numbers.
         parent.insert(place[-1], {"reason": "Set aside", "where": "false"})
         return None if value == parent[place[-1]] else (keys, place)
-    is_stray = "is not a known key" in problem and "belongs to" not in problem and "Move it" not in problem
-    return keys, None if is_stray and len(place) > 1 else place
+    return keys, None if is_unknown and len(place) > 1 else place
 
 
-def _names(problem: str, place: _Place, value: Any) -> bool:
-    if place[:2] in (("sampling", "match"), ("sampling", "caliper")) and len(place) == 3:
-        name = value if place[1] == "match" else place[2]
-        return bool(re.search(rf"(?i)^(The |A )?{place[1]}\b.*{re.escape(repr(name))}", problem))
-    if place == ("sampling", "match") and problem.startswith("match names"):
-        return isinstance(value, str)
-    return bool(re.match(rf"{re.escape(_label(place))}(?![\w\[])", problem))
+def _place_of(problem: Problem, keys: dict[str, Any]) -> _Place:
+    """Find the innermost place in the study file that holds the problem's key. It is () if there is none."""
+    key = problem.key or ""
+    # The code that matches also serves nestedcc.sample, so it names these keys without their heading.
+    if problem.column and key in ("match", "caliper"):
+        columns = keys["sampling"][key]
+        part = columns.index(problem.column) if isinstance(columns, list) and problem.column in columns else None
+        key = key_name(("sampling", key, problem.column if part is None else part))
+    key = f"sampling.{key}" if key.startswith("caliper.") else key
+    holding = [
+        place for place in _places(keys, ()) if f"{key}.".startswith((f"{key_name(place)}.", f"{key_name(place)}["))
+    ]
+    return max(holding, key=lambda place: len(key_name(place)), default=())
 
 
-def _follows_from(problem: str, gone: list[_Place]) -> bool:
-    """Whether it is only the lack of something that has been set aside."""
-    if (
-        any(place[0] in ("measurements", "join") or place[:2] == ("cohort", "join") for place in gone)
-        and " lack" in problem
-    ):
-        return True
-    for place in gone:
-        name = re.escape(str(place[-1]))
-        if len(place) == 2 and place[0] in ("columns", "tables", "dates", "exposures", "derived"):
-            if re.search(rf"['\"]{name}['\"]", problem):
-                return True
-        elif re.search(rf"\b{name}\b", problem) and re.search(r"missing|needs|Add ", problem):
-            return True
-    return False
+def _follows_from(problem: Problem, gone: list[_Place]) -> bool:
+    """Whether the problem is only the lack of something that has been set aside."""
+    is_unknown_column = problem.code in ("unknown_column", "unknown_sql_column")
+    return any(
+        place[-1] in problem.missing
+        or (len(place) == 2 and place[0] in ("columns", "dates", "exposures", "derived") and place[1] == problem.column)
+        or (is_unknown_column and (place[0] in ("measurements", "join") or place[:2] == ("cohort", "join")))
+        for place in gone
+    )
 
 
 def _places(value: Any, above: _Place) -> Iterator[_Place]:
@@ -193,7 +177,3 @@ def _at(keys: Any, place: _Place) -> Any:
     for part in place:
         keys = keys[part]
     return keys
-
-
-def _label(place: _Place) -> str:
-    return "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in place).lstrip(".")

@@ -1,28 +1,32 @@
-"""Where a study is worked through: whole in memory, in shards within a limit, or on Spark."""
+"""Choose where a study runs: whole in memory, in shards within a limit on memory, or on Spark."""
 
 import gc
 import sys
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeAlias
 
+from nestedcc.analysis.results import StudyResults
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError
 from nestedcc.core.memory import OverBudget, as_size, peak, release, within
-from nestedcc.models.formula import Formula
-from nestedcc.pipeline.in_memory import Worked, work_in_memory
+from nestedcc.pipeline.backend import Backend
+from nestedcc.pipeline.in_memory import InMemoryBackend
 from nestedcc.pipeline.inputs import Inputs
-from nestedcc.pipeline.stored_sets import Earlier
+from nestedcc.pipeline.pipeline import Pipeline
+from nestedcc.pipeline.stored_sets import StoredSets
 from nestedcc.store.input_paths import SPARK_FRAME
+from nestedcc.store.outputs import OutputOptions
 from nestedcc.study.schema import Study, as_study, read_as
 
-if TYPE_CHECKING:
-    from nestedcc.sharding.engines import Engine
+# Given any stored sets and the hash of the draw, it may refuse to go on.
+CheckDraw: TypeAlias = Callable[[StoredSets | None, str], None]
 
 
 @dataclass(frozen=True)
-class Machine:
+class ExecutionOptions:
     """The options that change how a study is run, and not its results."""
 
     threads: int | None = None
@@ -38,68 +42,62 @@ class Machine:
             raise InputError("master names a Spark cluster, and so needs the engine spark. Add that, or leave it out.")
 
 
-def work(
-    machine: Machine,
-    study: Study,
-    formulas: Mapping[str, Formula],
-    is_run: bool,
-    earlier: Earlier | None,
-    check_draw: Callable[[str], None],
-    timings: dict[str, float],
-) -> tuple[bool, Worked]:
-    """Also gives whether times such as 20100131 stayed numbers."""
-    inputs, fitted, limit = Inputs(study, formulas, measured=is_run), formulas if is_run else {}, machine.memory
-    if machine.engine == "local" and limit is None:
-        return inputs.in_digits, work_in_memory(inputs, formulas, fitted, earlier, check_draw, timings)
+def run_pipeline(
+    study: Study, options: OutputOptions, execution: ExecutionOptions, check_draw: CheckDraw
+) -> StudyResults:
+    """Run every stage of a study, on the backend that the options and the study's size call for."""
+    open_inputs = partial(Inputs, study, fits_models=options.command == "run", measured=options.command == "run")
+    inputs, limit = open_inputs(), execution.memory
+
+    def run_on(backend: Backend[Any, Any]) -> StudyResults:
+        return Pipeline(backend).results(options, partial(check_draw, inputs.stored_sets))
+
+    if execution.engine == "local" and limit is None:
+        return run_on(InMemoryBackend(inputs))
 
     from nestedcc.sharding import driver, local, memory_plan, partitioning, spark
 
-    lacking, tables = driver.unsupported(study), partitioning.tables_to_deal(inputs)
-    if machine.engine == "spark":
+    lacking, tables = driver.unsupported(inputs.study), partitioning.tables_to_partition(inputs)
+    if execution.engine == "spark":
         if lacking:
             raise InputError(f"The engine spark does not support {lacking}. Use the local engine, or do without it.")
         spark.check_tables(list(tables.values()))
-    needed, before = memory_plan.needs_of(inputs, fitted, tables), peak()
+    plan, peak_before = memory_plan.plan_memory(inputs, tables), peak()
+    if limit is None or execution.engine == "spark":
+        plan.check_enough(limit or 2**62)
+        with spark.spark_engine(execution.master, execution.scratch) as cluster:
+            return run_on(driver.ShardedBackend(cluster, inputs, tables, plan, limit))
 
-    def in_shards(engine: "Engine") -> Worked:
-        return driver.work_in_shards(engine, inputs, fitted, is_run, tables, needed, limit, check_draw, timings)
-
-    if limit is None or machine.engine == "spark":
-        needed.check_enough(limit or 2**62)
-        with spark.spark_engine(machine.master, machine.scratch) as cluster:
-            return inputs.in_digits, in_shards(cluster)
-
-    worked, for_whole = None, needed.for_whole
-    if budget := needed.whole(limit):
+    results, needed_whole = None, plan.for_whole
+    if budget := plan.whole(limit):
         try:
             with within(budget):
-                worked = work_in_memory(inputs, formulas, fitted, earlier, check_draw, timings)
+                results = run_on(InMemoryBackend(inputs))
         except OverBudget as error:
-            for_whole, inputs = error.needed, Inputs(study, formulas, measured=is_run)
-    while worked is None:
+            needed_whole, inputs = error.needed, open_inputs()
+    while results is None:
         # The traceback of an attempt that was given up holds its arrays in a cycle.
         gc.collect()
         release()
         if lacking:
-            raise OverBudget(for_whole, limit, f", since shards do not support {lacking}")
-        needed.check_enough(limit, for_whole)
-        timings.clear()
+            raise OverBudget(needed_whole, limit, f", since shards do not support {lacking}")
+        plan.check_enough(limit, needed_whole)
         try:
-            with local.local_engine(machine.scratch) as engine:
-                worked = in_shards(engine)
-        except driver.TooFewShards as error:
-            needed = error.needs
-    if peak() > max(before, limit):
-        warn(f"The run has taken {as_size(peak())} of memory, which is more than its limit. Its results are sound.")
-    return inputs.in_digits, worked
+            with local.local_engine(execution.scratch) as engine:
+                results = run_on(driver.ShardedBackend(engine, inputs, tables, plan, limit))
+        except memory_plan.TooFewShards as error:
+            plan = replace(plan, fewest=error.shards)
+    if peak() > max(peak_before, limit):
+        warn("memory_exceeded", "Its results are correct.", size=as_size(peak()))
+    return results
 
 
-def with_frames(given: Any, seed: int | None, machine: Machine) -> Study:
+def with_frames(given: Any, seed: int | None, execution: ExecutionOptions) -> Study:
     """A study from any of its forms, of which a dict may hold Spark DataFrames."""
     keys, frames = _spark_frames(given) if isinstance(given, Mapping) and "pyspark" in sys.modules else (given, {})
     if not frames:
         return as_study(given, seed)
-    if machine.engine != "spark":
+    if execution.engine != "spark":
         raise InputError(f'{next(iter(frames))} is a Spark DataFrame. Add engine="spark", or give a path.')
     from nestedcc.sharding.spark import SparkTable
 

@@ -9,23 +9,28 @@ import numpy as np
 import polars as pl
 
 from nestedcc.analysis.analysis import Analysis
-from nestedcc.analysis.fitting import in_cohort_fits, in_model, parse_models
-from nestedcc.analysis.members import Members
+from nestedcc.analysis.cohort_model import InMemoryCohortModel
+from nestedcc.analysis.members import members_of
+from nestedcc.analysis.model_spec import ModelSpec
+from nestedcc.analysis.population import Population
 from nestedcc.analysis.replicate_summary import summarise_draws
-from nestedcc.analysis.weights import inclusion_chances, with_inclusion_weights
+from nestedcc.analysis.weights import inclusion_probabilities, with_inclusion_weights
+from nestedcc.cohort.attrition import require_cases
 from nestedcc.core.arrays import Floats, Integers, offsets
-from nestedcc.core.diagnostics import collect_warnings, warn
+from nestedcc.core.diagnostics import Diagnostic, collect_warnings, under_key, warn
 from nestedcc.core.errors import InputError
 from nestedcc.core.progress import detail, stage, watched_by
 from nestedcc.core.threads import in_parallel, limit_threads, thread_count
 from nestedcc.models.fit import Fit
-from nestedcc.models.formula import Formula
-from nestedcc.pipeline.inputs import Inputs, Population, follow
-from nestedcc.pipeline.stored_sets import open_earlier
-from nestedcc.sampling.designs import repeated_draws
+from nestedcc.models.model_matrix import ModelMatrix
+from nestedcc.pipeline.in_memory import InMemoryBackend
+from nestedcc.pipeline.inputs import Inputs
+from nestedcc.pipeline.pipeline import Pipeline
+from nestedcc.pipeline.stored_sets import open_stored_sets
 from nestedcc.sampling.draw import Draw, draws_at_once
-from nestedcc.store.manifest import begin_manifest, fingerprinting
-from nestedcc.study.schema import Study, study_folder, with_changes
+from nestedcc.store.manifest import begin_manifest, warnings_entry
+from nestedcc.study.designs import DESIGNS
+from nestedcc.study.schema import Study, with_changes
 
 
 @dataclass(frozen=True)
@@ -35,59 +40,56 @@ class Replicates:
     summary: pl.DataFrame
     draws: pl.DataFrame
     manifest: dict[str, Any]
+    warnings: list[Diagnostic]
 
 
 def replicate(study: Study, draws: int, controls: Sequence[int], threads: int | None) -> Replicates:
     """Draw k, from 0, is the one that the seed plus k gives. Without `controls`, the study's own size is taken."""
-    timings: dict[str, float] = {}
     with limit_threads(threads), collect_warnings() as warnings:
         study, sizes = _to_draw(study, controls)
-        formulas = parse_models(study)
-        with stage("read the cohort", timings):
-            inputs = Inputs(study, formulas, measured=False)
-            formulas = _known_for_everyone(inputs, formulas)
-            extract = inputs.read()
-        with fingerprinting(inputs.files, study_folder(study)) as hashes:
-            with stage("apply the rules of time", timings):
-                population = follow(inputs, extract)
-                inputs.read_exposures(in_cohort_fits(inputs, formulas), population.cohort.spells.person)
-            seeds = range(study.seed, study.seed + draws)
-            drawn = repeated_draws(population.cohort, lambda: population.risk_sets, study.sampling, seeds)
-            with stage("draw the sets", timings):
+        backend = InMemoryBackend(inputs := Inputs(study, fits_models=True, measured=False))
+        _check_measurements(inputs)
+        pipeline, seeds, matrices, whole = Pipeline(backend), range(study.seed, study.seed + draws), {}, {}
+        with pipeline.hashing_inputs() as hashes:
+            population = pipeline.cohort
+            inputs.read_exposures(inputs.in_cohort_fits, population.cohort.spells.person)
+            drawn = backend.draws(population, seeds)
+            with stage("draw the sets", pipeline.timings):
                 first = next(drawn)
-            analyses, whole = {}, {}
-            for name, formula in formulas.items():
-                with in_model(name), stage(f"fit {name} to the cohort", timings):
-                    analysis = Analysis(name, formula, inputs, extract, population, _members(first, pl.DataFrame()))
-                    whole[name], analyses[name] = analysis.fit_cohort(), analysis.of_other(analysis.members)
-                    del analysis
-            with stage("fit each draw", timings):
-                fitter = _Fitter(population, analyses, first, sizes)
+            for name, spec in inputs.models.items():
+                with under_key(spec.key), stage(f"fit {name} to the cohort", pipeline.timings):
+                    require_cases(population.attrition)
+                    model = InMemoryCohortModel(spec, population)
+                    matrices[name] = model.model_matrix()
+                    whole[name] = model.fit(matrices[name])
+                    del model
+            with stage("fit each draw", pipeline.timings):
+                fitter = _Fitter(population, list(inputs.models.values()), matrices, first, sizes)
                 table = pl.concat(fitter.fit_all(chain([first], drawn), seeds))
-    levels = {name: study.models[name].level for name in formulas}
+    levels = {name: study.models[name].level for name in inputs.models}
     manifest = begin_manifest(study) | {
         "command": "replicate",
         "draws": draws,
         "controls": sizes,
-        "people": population.cohort.attrition[-1].people,
-        "cases": population.cohort.attrition[-1].cases,
+        "people": population.attrition[-1].people,
+        "cases": population.attrition[-1].cases,
         "inputs": hashes.result(),
-        "warnings": warnings,
-        "timings": timings,
+        **warnings_entry(warnings),
+        "timings": pipeline.timings,
     }
-    return Replicates(summarise_draws(table, whole, levels), table, manifest)
+    return Replicates(summarise_draws(table, whole, levels), table, manifest, warnings)
 
 
 def _to_draw(study: Study, controls: Sequence[int]) -> tuple[Study, list[int | None]]:
     """The study with its largest number of controls, and all the numbers. None is a design's own size."""
-    study, _ = open_earlier(study)
+    study, _ = open_stored_sets(study)
     own = study.sampling.controls
     if not study.models:
         raise InputError("replicate compares estimates, and the study has no model. Add [models.NAME] with a formula.")
     if own is None and controls:
         raise InputError(
             f'design = "{study.sampling.design}" takes no number of controls. Leave --controls out, and change '
-            f"{'subcohort' if study.sampling.subcohort else 'per_level'} in the study to compare sizes."
+            f"{DESIGNS[study.sampling.design].size_key} in the study to compare sizes."
         )
     if own == "all" and not controls:
         raise InputError('With controls = "all", every draw is the same. Give some numbers, as --controls 1,2,5.')
@@ -99,28 +101,27 @@ def _to_draw(study: Study, controls: Sequence[int]) -> tuple[Study, list[int | N
     return study, [*numbers] or [None]
 
 
-def _known_for_everyone(inputs: Inputs, formulas: Mapping[str, Formula]) -> dict[str, Formula]:
-    lacking = {name: found for name, own in formulas.items() if (found := inputs.variables.measurements(own.columns))}
-    for name, columns in lacking.items():
-        problem = f"models.{name} cannot be replicated: only those sampled are measured for {', '.join(columns)}."
-        if len(lacking) == len(formulas):
-            raise InputError(f"{problem} Add a model of values that everyone has, such as a surrogate of those.")
-        warn(f"{problem} It is left out.")
-    return {name: formula for name, formula in formulas.items() if name not in lacking}
-
-
-def _members(draw: Draw, values: pl.DataFrame) -> Members:
-    return Members(draw, values, {}, {}, {})
+def _check_measurements(inputs: Inputs) -> None:
+    """Leave out, with a warning, the models that use measurements. If no model is left, that is an error."""
+    for spec in (spec for spec in inputs.all_models.values() if spec.measured):
+        hint = "It is left out." if inputs.models else "Add a model of values that everyone has, such as a surrogate."
+        warn("model_not_replicated", hint, spec.key, fatal=not inputs.models, columns=", ".join(spec.measured))
 
 
 class _Fitter:
     """A draw with fewer controls is the first ranks of the one with the most, and so needs no drawing of its own."""
 
     def __init__(
-        self, population: Population, analyses: Mapping[str, Analysis], first: Draw, sizes: Sequence[int | None]
+        self,
+        population: Population,
+        specs: Sequence[ModelSpec],
+        matrices: Mapping[str, ModelMatrix],
+        first: Draw,
+        sizes: Sequence[int | None],
     ) -> None:
-        self._population, self._analyses, self._at_once = population, analyses, draws_at_once(len(first.members))
-        listed = [own for own in analyses.values() if own.estimator in ("conditional", "logistic")]
+        self._population, self._matrices, self._at_once = population, matrices, draws_at_once(len(first.members))
+        self._models = [InMemoryCohortModel(spec, population) for spec in specs]
+        listed = [spec for spec in specs if spec.estimator.fits_sets]
         self._names = list(dict.fromkeys(name for own in listed for name in own.formula.columns))
         # Which ranks a set has does not depend on the seed.
         cases = np.bincount(first.set_id, first.rank == 0)[first.set_id]
@@ -128,9 +129,9 @@ class _Fitter:
             size: None if size == sizes[-1] else np.flatnonzero(first.rank <= cases * (size or 0)) for size in sizes
         }
         self._chances: dict[int | None, Floats] = {}
-        if any(own.estimator == "weighted" for own in analyses.values()):
+        if any(spec.estimator.breaks_matching for spec in specs):
             for size, rows in self._rows.items():
-                self._chances[size] = inclusion_chances(population, first if rows is None else first.take(rows))
+                self._chances[size] = inclusion_probabilities(population, first if rows is None else first.take(rows))
 
     def fit_all(self, drawn: Iterator[Draw], seeds: range) -> Iterator[pl.DataFrame]:
         done = 0
@@ -154,10 +155,12 @@ class _Fitter:
                 draw = whole if rows is None else whole.take(rows)
                 if self._chances:
                     draw = with_inclusion_weights(self._population, draw, self._chances[size])
-                members = _members(draw, values if rows is None or not values.width else values[rows])
-                for name, analysis in self._analyses.items():
-                    with in_model(name):
-                        tables.append(_rows_of(analysis.of_other(members).fit_sample(), seed, size, name))
+                kept = values if rows is None or not values.width else values[rows]
+                members = members_of(self._population.cohort, draw, kept)
+                for model in self._models:
+                    with under_key(model.spec.key):
+                        analysis = Analysis(model.spec, members, model, self._matrices[model.spec.name])
+                        tables.append(_rows_of(analysis.fit_sample(), seed, size, model.spec.name))
         return pl.concat(tables)
 
 

@@ -9,9 +9,10 @@ from typing import Any
 from nestedcc.commands.replicate import Replicates, replicate
 from nestedcc.core.errors import InputError
 from nestedcc.report.pages import replicates_page
-from nestedcc.store.csv_files import write_csv
-from nestedcc.store.manifest import REPLICATES, as_json, fingerprint, relative_path
-from nestedcc.store.updates import holding, updating
+from nestedcc.store.files import write_csv, write_json
+from nestedcc.store.manifest import fingerprint, relative_path
+from nestedcc.store.outputs import REPLICATES
+from nestedcc.store.updates import lock_folder, updating
 from nestedcc.study.schema import Study, study_folder
 
 *_TABLES, _PAGE, _MANIFEST = REPLICATES
@@ -20,16 +21,16 @@ from nestedcc.study.schema import Study, study_folder
 def replicate_into(
     folder: Path, study: Study, draws: int, controls: Sequence[int], threads: int | None, force: bool
 ) -> Replicates:
-    with holding(folder):
+    with lock_folder(folder):
         _replaceable(folder, force)
         found = replicate(study, draws, controls, threads)
         with updating(folder, _replaceable(folder, force)) as staging:
             for name, table in zip(_TABLES, (found.summary, found.draws), strict=True):
                 write_csv(table, staging / name)
-            (staging / _PAGE).write_bytes(replicates_page(found.summary, found.manifest).encode())
+            (staging / _PAGE).write_bytes(replicates_page(found.summary, found.manifest, found.warnings).encode())
             outputs = {name: fingerprint(staging / name) for name in (*_TABLES, _PAGE)}
             place = {"study_folder": relative_path(study_folder(study), folder), "outputs": outputs}
-            (staging / _MANIFEST).write_bytes(as_json(found.manifest | place))
+            write_json(found.manifest | place, staging / _MANIFEST)
     return found
 
 

@@ -1,68 +1,61 @@
 """Is a stored run still what its inputs give? First the hashes, and then the whole study again."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import polars as pl
 
-from nestedcc.analysis.fitting import parse_models
-from nestedcc.commands.execution import Machine
-from nestedcc.commands.run import execute
+from nestedcc.commands.execution import ExecutionOptions
+from nestedcc.commands.run import compute_outputs
 from nestedcc.core.errors import InputError, counted
 from nestedcc.core.memory import OverBudget
 from nestedcc.core.progress import stage
 from nestedcc.pipeline.inputs import Inputs
-from nestedcc.pipeline.stored_sets import open_earlier
 from nestedcc.store.input_paths import stored_study
-from nestedcc.store.loading import load, read_whole
-from nestedcc.store.manifest import (
-    ABSOLUTE_RISK,
-    ATTRITION,
-    ESTIMATES,
-    SETS,
-    TABLES,
-    changed_outputs,
-    fingerprint,
-    relative_path,
-)
-from nestedcc.store.result import Result
+from nestedcc.store.loading import load_outputs, read_whole
+from nestedcc.store.manifest import fingerprint, relative_path
+from nestedcc.store.outputs import AUDIT, OUTPUTS, SETS, OutputOptions, changed_outputs
+from nestedcc.store.result import as_result
 from nestedcc.study.schema import Study, study_folder
 
 # Another processor or library may add in another order.
 _CLOSE = 1e-8
 
+Contents: TypeAlias = Mapping[str, Any]
 
-def verify_run(folder: Path, machine: Machine | None = None) -> tuple[bool, list[str]]:
+
+def verify_run(folder: Path, execution: ExecutionOptions) -> tuple[bool, list[str]]:
     """Whether the run is confirmed, and what to tell the user."""
-    with stage("check the hashes", {}):
+    with stage("check the hashes"):
         manifest, changes = read_whole(folder, lambda manifest: (manifest, _output_changes(folder, manifest)))
         study = stored_study(manifest, folder)
         changes += input_changes(study, manifest)
     if changes:
         return False, [f"Not verified: {folder}", *(f"  {change}" for change in changes)]
-    stored = load(folder)
+    stored, manifest = load_outputs(folder)
     try:
-        again = execute(manifest["command"], study, None, machine, False)
+        again, new_manifest = compute_outputs(study, OutputOptions(manifest["command"]), execution)
     except OverBudget:
         raise
     except InputError as error:
         return False, [f"Not verified: {folder}", f"  Its study no longer runs: {error}"]
-    if differences := list(_differences(stored, again)):
+    if differences := list(_differences(stored, again, manifest, new_manifest)):
         versions = [
-            f"{name} {version} is now {again.manifest['versions'].get(name)}"
+            f"{name} {version} is now {new_manifest['versions'].get(name)}"
             for name, version in manifest["versions"].items()
-            if version != again.manifest["versions"].get(name)
+            if version != new_manifest["versions"].get(name)
         ]
         causes = [f"Since the run, {', '.join(versions)}."] if versions else []
         return False, [f"Not verified: {folder}", *(f"  {line}" for line in (*differences, *causes))]
+    estimates = as_result(stored, manifest, folder).estimates.height
     files = " and ".join(counted(len(manifest[f"{kind}s"]), kind) for kind in ("input", "output"))
     return True, [
         f"Verified: {folder}",
         f"  {files} are unchanged. The study's folder is {study_folder(study)}.",
-        f"  The study, run again, gives the same {counted(again.manifest['sampling']['sets'], 'set')}"
-        + (f" and {counted(stored.estimates.height, 'estimate')}" if stored.estimates.height else "")
+        f"  The study, run again, gives the same {counted(new_manifest['sampling']['sets'], 'set')}"
+        + (f" and {counted(estimates, 'estimate')}" if estimates else "")
         + ", and passes the audit.",
     ]
 
@@ -72,10 +65,10 @@ def input_changes(study: Study, manifest: dict[str, Any]) -> list[str]:
     base, recorded = study_folder(study), dict(manifest["inputs"])
     lines = []
     try:
-        resolved, earlier = open_earlier(study)
-        if earlier and earlier.manifest["draw_sha256"] != manifest["stored_sets"]["draw_sha256"]:
+        inputs = Inputs(study, fits_models=False, measured=manifest["command"] == "run")
+        files, stored_sets = inputs.files, inputs.stored_sets
+        if stored_sets and stored_sets.manifest["draw_sha256"] != manifest["stored_sets"]["draw_sha256"]:
             lines.append(f"The stored sets in {study.sampling.sets} have changed.")
-        files = Inputs(resolved, parse_models(resolved), measured=manifest["command"] == "run").files
     except InputError:
         # The hashes may say why. If they do not, running the study will.
         files = [base / name for name in recorded if (base / name).is_file()]
@@ -97,24 +90,21 @@ def _output_changes(folder: Path, manifest: dict[str, Any]) -> list[str]:
     return missing + [f"The output {name} has changed." for name in changed_outputs(folder, manifest)]
 
 
-def _differences(stored: Result, again: Result) -> Iterator[str]:
-    if stored.manifest["seed"] != again.manifest["seed"]:
+def _differences(stored: Contents, again: Contents, manifest: Contents, new_manifest: Contents) -> Iterator[str]:
+    if manifest["seed"] != new_manifest["seed"]:
         yield "The manifest's seed is not its study's."
-    if stored.manifest["draw_sha256"] != again.manifest["draw_sha256"]:
+    if manifest["draw_sha256"] != new_manifest["draw_sha256"]:
         yield "Drawing again gives other sets."
         return
-    tables = {SETS: "sets", ATTRITION: "attrition", ESTIMATES: "estimates"}
-    optional = {ABSOLUTE_RISK: "absolute_risk", TABLES: "tables"}
-    tables |= {name: attribute for name, attribute in optional.items() if getattr(stored, attribute) is not None}
-    for name, attribute in tables.items():
-        then, now = getattr(stored, attribute), getattr(again, attribute)
+    for name in (output.name for output in OUTPUTS if output.is_verified and output.name in stored):
+        then, now = stored[name], again[name]
         # A later release may add columns, and word a note anew.
         columns = [column for column in then.columns if name == SETS or column != "note"]
         if differing := [
             column for column in columns if column not in now.columns or not _same(then[column], now[column])
         ]:
             yield f"Running again gives another {name}, in {', '.join(differing)}."
-    if again.audit and not again.audit["ok"]:
+    if not again[AUDIT]["ok"]:
         yield "The sets fail the audit. nestedcc audit says how."
 
 

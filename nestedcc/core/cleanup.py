@@ -7,8 +7,8 @@ _duties: list[Callable[[], object]] = []
 
 
 @contextmanager
-def tidied(duty: Callable[[], object]) -> Iterator[None]:
-    """The duty is done on leaving the block, or by `tidy_up`."""
+def on_exit(duty: Callable[[], object]) -> Iterator[None]:
+    """The duty is done on leaving the block, or by `run_cleanup`."""
     _duties.append(duty)
     try:
         yield
@@ -17,7 +17,7 @@ def tidied(duty: Callable[[], object]) -> Iterator[None]:
         duty()
 
 
-def tidy_up() -> None:
+def run_cleanup() -> None:
     for duty in _duties[::-1]:
         with suppress(OSError):
             duty()

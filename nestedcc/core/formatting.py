@@ -1,18 +1,8 @@
 """Numbers and tables as people read them."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
-
-
-def ratio_text(row: Mapping[str, Any], decimals: int = 3, units: float = 10) -> str:
-    """With at least these decimals, and with more until the standard error is so many `units` of the last."""
-    if row["coef"] is None and row["lower"] is not None:
-        return f"infinite ! ({number_text(row['lower'], decimals)} to {number_text(row['upper'], decimals)})"
-    if row["coef"] is None:
-        return "infinite !" if row["note"].startswith("infinite") else "not estimable !"
-    digits = next((digits for digits in range(decimals, 9) if row["se"] >= units / 10**digits), 9)
-    ratio, lower, upper = (number_text(row[name], digits) for name in ("ratio", "lower", "upper"))
-    return f"{ratio} ({lower} to {upper})"
+import math
+from collections.abc import Sequence
+from html import escape
 
 
 def number_text(value: float | None, decimals: int) -> str:
@@ -40,3 +30,34 @@ def in_columns(heading: Sequence[str], rows: Sequence[Sequence[str]]) -> list[st
         "  ".join(["", row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
         for row in (heading, *rows)
     ]
+
+
+def html_tables(tables: Sequence[tuple[str, Sequence[str], Sequence[Sequence[str]]]], text: str) -> str:
+    """Write tables for a notebook, each from a caption, a heading and rows. `text` follows in a section that folds."""
+
+    def row(tag: str, cells: Sequence[str]) -> str:
+        first = f'<{tag} style="text-align: left">{escape(cells[0])}</{tag}>'
+        return f"<tr>{first}{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells[1:])}</tr>"
+
+    parts = [
+        f'<table><caption style="text-align: left; caption-side: top; font-weight: bold">{escape(caption)}</caption>'
+        f"<thead>{row('th', heading)}</thead><tbody>{''.join(row('td', cells) for cells in rows)}</tbody></table>"
+        for caption, heading, rows in tables
+    ]
+    details = (
+        f"<details{' open' * (not tables)}><summary>All of it, as text</summary><pre>{escape(text)}</pre></details>"
+    )
+    return f"<div>{''.join(parts)}{details}</div>"
+
+
+def round_step(span: float, steps: int) -> float:
+    """1, 2 or 5 times a power of ten, of which no more than `steps` cover the span."""
+    power = 10.0 ** math.floor(math.log10(span / steps))
+    return next(power * factor for factor in (1, 2, 5, 10) if power * factor * steps >= span * (1 - 1e-9))
+
+
+def round_values(low: float, high: float) -> tuple[list[float], float]:
+    """Give a few evenly spaced round numbers that cover this range, and the step between them."""
+    step = round_step(high - low if high - low > 1e-9 * abs(high) else abs(high) or 1, 6)
+    first = math.floor(low / step + 1e-3)
+    return [k * step for k in range(first, max(math.ceil(high / step - 1e-3), first + 1) + 1)], step

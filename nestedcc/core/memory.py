@@ -4,12 +4,12 @@ import ctypes
 import math
 import re
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
+from nestedcc.core.context import scoped
 from nestedcc.core.errors import InputError
 
 MB, GB = 10**6, 10**9
@@ -20,7 +20,8 @@ class OverBudget(InputError):
     def __init__(self, needed: float, limit: int, cause: str = "") -> None:
         super().__init__(
             f"This study needs about {as_size(needed)} of memory{cause}, which is more than the limit. "
-            f"Raise --memory to {as_size(needed)}."
+            f"Raise --memory to {as_size(needed)}.",
+            code="over_budget",
         )
         self.needed, self.limit = needed, limit
 
@@ -37,13 +38,9 @@ class Budget:
 _budget: ContextVar[Budget | None] = ContextVar("budget", default=None)
 
 
-@contextmanager
-def within(budget: Budget | None) -> Iterator[None]:
-    token = _budget.set(budget)
-    try:
-        yield
-    finally:
-        _budget.reset(token)
+def within(budget: Budget | None) -> AbstractContextManager[object]:
+    """Check each `claim` against this budget within the block."""
+    return scoped(_budget, budget)
 
 
 def is_limited() -> bool:

@@ -1,10 +1,12 @@
 """The stages of a run: how long each took, and word of them to whoever is watching."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from time import perf_counter
 from typing import Protocol
+
+from nestedcc.core.context import scoped
 
 
 class Watcher(Protocol):
@@ -18,18 +20,15 @@ class Watcher(Protocol):
 _watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
 
 
-@contextmanager
-def watched_by(watcher: Watcher | None) -> Iterator[None]:
-    token = _watcher.set(watcher)
-    try:
-        yield
-    finally:
-        _watcher.reset(token)
+def watched_by(watcher: Watcher | None) -> AbstractContextManager[object]:
+    """Report progress to this watcher within the block."""
+    return scoped(_watcher, watcher)
 
 
 @contextmanager
-def stage(name: str, timings: dict[str, float]) -> Iterator[None]:
-    watcher = _watcher.get()
+def stage(name: str, timings: dict[str, float] | None = None) -> Iterator[None]:
+    """Time the block as a stage of the work, and record its seconds in `timings`."""
+    watcher, timings = _watcher.get(), {} if timings is None else timings
     if watcher:
         watcher.began(name)
     began = perf_counter()

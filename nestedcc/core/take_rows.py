@@ -9,7 +9,7 @@ from nestedcc.core.arrays import Integers, inverse, stable_order
 from nestedcc.core.threads import CHUNK_ROWS, in_parallel
 
 
-def columns_at(frame: pl.DataFrame, names: Sequence[str], rows: Integers | slice) -> dict[str, pl.Series]:
+def take_rows(frame: pl.DataFrame, names: Sequence[str], rows: Integers | slice) -> dict[str, pl.Series]:
     if isinstance(rows, slice):
         return {name: frame[name][rows] for name in names}
     steps = [rows]

@@ -4,10 +4,12 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import TypeVar
+
+from nestedcc.core.context import scoped
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -29,13 +31,9 @@ def thread_count() -> int:
     return os.cpu_count() or 1
 
 
-@contextmanager
-def limit_threads(threads: int | None) -> Iterator[None]:
-    token = _limit.set(threads)
-    try:
-        yield
-    finally:
-        _limit.reset(token)
+def limit_threads(threads: int | None) -> AbstractContextManager[object]:
+    """Use at most this many threads within the block. None means all cores."""
+    return scoped(_limit, threads)
 
 
 def in_parallel(task: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:

@@ -11,10 +11,9 @@ from nestedcc.cohort.spells import Cohort, Spells
 from nestedcc.cohort.times import Scale
 from nestedcc.core.arrays import Floats, Integers
 from nestedcc.core.diagnostics import warn
-from nestedcc.core.errors import counted
-from nestedcc.core.take_rows import columns_at
+from nestedcc.core.take_rows import take_rows
 from nestedcc.core.threads import in_parallel
-from nestedcc.exposures.history import History
+from nestedcc.exposures.history import History, history_class
 from nestedcc.exposures.splitting import split
 from nestedcc.exposures.variables import Variables
 
@@ -23,7 +22,7 @@ class Covariates:
     """`records` has each exposure's under its key, by the time that they are asked for."""
 
     def __init__(self, variables: Variables, cohort: Cohort, records: Mapping[str, Records]) -> None:
-        self._variables, self._cohort, self._records = variables, cohort, records
+        self.variables, self._cohort, self._records = variables, cohort, records
         self._people = 0 if cohort.baseline is None else len(cohort.baseline.entry)
 
     def at(
@@ -37,7 +36,7 @@ class Covariates:
     ) -> tuple[Spells, Integers, pl.DataFrame]:
         """The spells in pieces in which these values are constant, each piece's spell, and a row for each piece."""
         histories = self._histories(spells, names)
-        changes = [times for name in self._variables.changing(names) for times in histories[name].changes()]
+        changes = [times for name in self.variables.changing(names) for times in histories[name].changes()]
         pieces, parent = split(spells, changes, self._people)
         return (
             pieces,
@@ -46,7 +45,7 @@ class Covariates:
         )
 
     def _histories(self, spells: Spells, names: Sequence[str]) -> dict[str, History]:
-        exposures = self._variables.exposures_in(names)
+        exposures = self.variables.exposures_in(names)
         if not exposures:
             return {}
         present = np.zeros(self._people, np.bool_)
@@ -58,10 +57,10 @@ class Covariates:
             scale = replace(scale, zero=zero)
 
         def history(name: str) -> History:
-            exposure, records = self._variables.exposures[name], self._records[f"exposures.{name}"]
+            exposure, records = self.variables.exposures[name], self._records[f"exposures.{name}"]
             own_scale = scale if exposure.at == "index" else Scale(scale.dated, None)
             records = records.take(np.flatnonzero(present.take(records.person)))
-            return History(name, exposure, records, own_scale, self._people)
+            return history_class(exposure)(name, exposure, records, own_scale, self._people)
 
         return dict(zip(exposures, in_parallel(history, exposures), strict=True))
 
@@ -73,8 +72,8 @@ class Covariates:
         histories: Mapping[str, History],
         measured: pl.DataFrame | None,
     ) -> pl.DataFrame:
-        variables, cohort = self._variables, self._cohort
-        values = columns_at(cohort.frame, variables.columns(names), spells.row)
+        variables, cohort = self.variables, self._cohort
+        values = take_rows(cohort.frame, variables.columns(names), spells.row)
         for name, history in histories.items():
             if variables.exposures[name].at == "index":
                 values[name] = history.at(spells.person, time)
@@ -88,16 +87,14 @@ class Covariates:
         return pl.DataFrame([values[name] for name in dict.fromkeys(names)])
 
     def _derive(self, name: str, values: Mapping[str, pl.Series], rows: pl.Series) -> pl.Series:
-        expression = self._variables.derived[name]
+        expression = self.variables.derived[name]
         derived = expression.evaluate(pl.DataFrame([values[column] for column in expression.columns] or [rows]))
-        if measurements := self._variables.measurements([name]):
+        if measurements := self.variables.measurements([name]):
             # CASE WHEN crp > 3 THEN 1 ELSE 0 END must not make an unexposed person of one who was never measured.
             is_measured = pl.any_horizontal(values[column].is_not_null() for column in measurements)
             derived = pl.select(pl.when(is_measured).then(derived)).to_series()
             for column in measurements:
                 if guessed := int((derived.is_not_null() & values[column].is_null()).sum()):
-                    warn(
-                        f"derived.{name} has a value for {counted(guessed, 'member')} whose {column!r} is empty, so "
-                        "they count as measured. If they failed, make the expression NULL for them."
-                    )
+                    hint = "If their measurement failed, make the expression NULL for them."
+                    warn("derived_without_measurement", hint, f"derived.{name}", members=guessed, column=column)
         return derived.alias(name)

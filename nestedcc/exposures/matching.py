@@ -1,14 +1,16 @@
 """Matching on exposures and derived values, as they stand at each set's time."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import polars as pl
 
-from nestedcc.cohort.attrition import Step
-from nestedcc.cohort.matching import matching_strata, read_calipers
+from nestedcc.cohort.attrition import Rule, Step
+from nestedcc.cohort.matching import matching_strata, read_calipers, strata_of
 from nestedcc.cohort.spells import Cohort
 from nestedcc.exposures.covariates import Covariates
-from nestedcc.study.schema import Matching
+from nestedcc.study.sampling_keys import Matching
 
 
 def match_over_time(cohort: Cohort, covariates: Covariates, matching: Matching) -> Cohort:
@@ -21,5 +23,11 @@ def match_over_time(cohort: Cohort, covariates: Covariates, matching: Matching) 
     kept = np.flatnonzero(~empty)
     pieces = pieces.take(kept)
     rows, people = (int(np.count_nonzero(np.bincount(numbers))) for numbers in (parent[kept], pieces.person))
-    steps = [*cohort.attrition, Step("Empty matching value at the time", rows, people, int(pieces.is_case.sum()))]
-    return replace(cohort, spells=pieces, attrition=steps)
+    rule = Rule.NO_MATCHING_VALUE_THEN
+    step = Step(rule.value, rows, people, int(pieces.is_case.sum()), rule=rule)
+    return replace(cohort, spells=pieces, attrition=[*cohort.attrition, step])
+
+
+def counter_matched(cohort: Cohort, values: pl.DataFrame, match: Sequence[str], surrogate: str) -> Cohort:
+    """From a cohort whose strata include the surrogate. `values` has a row for each spell."""
+    return replace(cohort, spells=replace(cohort.spells, stratum=strata_of(values, match)), surrogate=values[surrogate])

@@ -5,11 +5,12 @@ from collections.abc import Collection, Iterable, Mapping
 from typing import TYPE_CHECKING
 
 from nestedcc.core.diagnostics import warn
-from nestedcc.core.errors import InputError, UnknownColumn, suggest
-from nestedcc.exposures.history import levels_of
+from nestedcc.core.errors import InputError, amend_errors, suggest
+from nestedcc.exposures.history import history_class
 from nestedcc.reading.names import require_column, require_columns
 from nestedcc.reading.uses import Use, Uses, merged
-from nestedcc.study.schema import Matching, Study
+from nestedcc.study.sampling_keys import Matching
+from nestedcc.study.schema import Study
 
 if TYPE_CHECKING:
     from nestedcc.reading.sql.expressions import Expression
@@ -36,7 +37,9 @@ class Variables:
         for heading, names in (("exposures", study.exposures), ("derived", study.derived)):
             for name in names:
                 if name in known:
-                    raise InputError(f"{heading}.{name} is named like {known[name]}. Rename one of them.")
+                    raise InputError(
+                        f"{heading}.{name} is named like {known[name]}. Rename one of them.", key=f"{heading}.{name}"
+                    )
                 require_column(name, [name], heading)
                 if heading == "derived":
                     self.derived[name] = self._parse(study.derived[name], known, f"derived.{name}")
@@ -44,7 +47,10 @@ class Variables:
                 known[name] = "an exposure"
         for position, (name, expression) in enumerate(self.derived.items()):
             for later in set(expression.columns) & set(list(self.derived)[position:]):
-                raise InputError(f"derived.{name} uses {later!r}, which is not defined above it. Move that one up.")
+                raise InputError(
+                    f"derived.{name} uses {later!r}, which is not defined above it. Move that one up.",
+                    key=f"derived.{name}",
+                )
 
         matching = dict.fromkeys(study.sampling.match, "match") | dict.fromkeys(study.sampling.caliper, "caliper")
         matching |= dict.fromkeys(filter(None, [study.sampling.counter_match]), "counter_match")
@@ -55,11 +61,19 @@ class Variables:
             if name in columns and name in (measured or ()):
                 raise InputError(f"The column {name!r} is both in the cohort and in measurements. Rename it in one.")
         for name in study.sampling.caliper:
-            if name in self.exposures and self.exposures[name].measure == "status":
-                raise InputError(f"caliper names {name!r}, a status, whose levels have no distance. Put it in match.")
+            if self.levels(name):
+                raise InputError(
+                    f"caliper names {name!r}, whose levels have no distance. Put it in match.",
+                    key="caliper",
+                    column=name,
+                )
         for name, key in matching.items():
             if self.measurements([name]):
-                raise InputError(f"{key} names {name!r}, which only those sampled are measured for. Put it in a model.")
+                raise InputError(
+                    f"{key} names {name!r}, which only those sampled are measured for. Put it in a model.",
+                    key=key,
+                    column=name,
+                )
 
     def inputs(self, names: Iterable[str]) -> list[str]:
         """These names and all that they are derived from, each after its own inputs."""
@@ -92,6 +106,10 @@ class Variables:
         """The exposures among the inputs that can change within a spell."""
         return [name for name in self.exposures_in(names) if self.exposures[name].at == "index"]
 
+    def levels(self, name: str) -> list[str]:
+        """List the levels of a categorical exposure. Any other name has none."""
+        return history_class(self.exposures[name]).levels(self.exposures[name]) if name in self.exposures else []
+
     def are_columns(self, names: Iterable[str]) -> bool:
         return all(name in self._columns for name in names)
 
@@ -103,9 +121,8 @@ class Variables:
     def _question_levels(self, name: str, text: str) -> None:
         """A level that does not exist is never equalled, and SQL says nothing."""
         for column, level in re.findall(r"(\w+)\"?\s*(?:=|<>|!=)\s*'([^']*)'", text):
-            exposure = self.exposures.get(column)
-            if exposure is not None and exposure.measure == "status" and level not in (levels := levels_of(exposure)):
-                warn(f"derived.{name}: {column} is never {level!r}. {suggest(level, levels, 'levels')}")
+            if (levels := self.levels(column)) and level not in levels:
+                warn("unknown_level", suggest(level, levels, "levels"), f"derived.{name}", column=column, level=level)
 
     def _parse(self, text: str, known: Collection[str], key: str) -> "Expression":
         # A study without SQL leaves DuckDB to load on the audit's thread, beside the draw.
@@ -113,5 +130,7 @@ class Variables:
 
         try:
             return Expression(text, known, key, more_to_come=self._to_come)
-        except UnknownColumn as error:
-            raise InputError(f"{error}{_NO_INDEX_DATE if error.column in ('index_date', 'set_time') else ''}") from None
+        except InputError as error:
+            is_index_date = error.problems[0].column in ("index_date", "set_time")
+            with amend_errors(after=_NO_INDEX_DATE * is_index_date):
+                raise

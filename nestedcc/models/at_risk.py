@@ -7,7 +7,7 @@ import numpy as np
 from nestedcc.core.arrays import Floats
 from nestedcc.core.threads import chunks, in_parallel, thread_count
 from nestedcc.models import risk_kernels
-from nestedcc.models.compact_matrix import Matrix
+from nestedcc.models.compact_matrix import CompactMatrix
 from nestedcc.models.likelihood import cross_products
 from nestedcc.models.risk_sums import Shard, empty_cells
 
@@ -27,7 +27,9 @@ class Sums(Protocol):
 class AtRisk:
     """`counts_for` is how many each row of the matrix counts for, if not one."""
 
-    def __init__(self, matrix: Matrix, shards: list[Shard], queries: int, counts_for: Floats | None = None) -> None:
+    def __init__(
+        self, matrix: CompactMatrix, shards: list[Shard], queries: int, counts_for: Floats | None = None
+    ) -> None:
         self.matrix, self._shards, self._queries, self._counts_for = matrix, shards, queries, counts_for
 
     def sums(self, coef: Floats) -> Floats:

@@ -14,7 +14,7 @@ from nestedcc.models.formula import MOST_COLUMNS, Term, Variable
 
 
 @dataclass(frozen=True)
-class Classes:
+class Classification:
     """The first level is the reference. `terms` has the model's term for each level, where it has one."""
 
     columns: list[str]
@@ -51,14 +51,16 @@ class Classes:
 
 def classifications(
     terms: Collection[Term], codings: Mapping[Variable, Coding], names: Collection[str]
-) -> list[Classes]:
+) -> list[Classification]:
     """Each such variable, and then each interaction of them alone. `names` are those of the model's columns."""
-    found: dict[tuple[str, ...], Classes] = {}
+    found: dict[tuple[str, ...], Classification] = {}
     for term in (*((variable,) for variable in codings), *(term for term in terms if len(term) > 1)):
         own = [codings[variable] for variable in term]
         if not 0 < (size := math.prod(len(coding.levels) for coding in own)) <= MOST_COLUMNS:
             continue
         named = [None] * size if len(term) > 1 else own[0].names if own[0].is_factor else [None, *own[0].names]
-        classes = Classes([variable.column for variable in term], own, [x if x in names else None for x in named])
+        classes = Classification(
+            [variable.column for variable in term], own, [x if x in names else None for x in named]
+        )
         found.setdefault((classes.label, *classes.levels), classes)
     return list(found.values())

@@ -12,7 +12,7 @@ from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError, counted, suggest
 from nestedcc.models.formula import MOST_COLUMNS, Variable
 from nestedcc.reading.inference.text_types import first_misfit
-from nestedcc.reading.values import check_plain, question_near_twins, widened
+from nestedcc.reading.values import check_plain, warn_if_values_are_similar, widened
 
 _MOST_NUMBERS_AS_LEVELS = 20
 
@@ -108,7 +108,7 @@ def _factor(variable: Variable, column: pl.Series) -> Coding:
     levels = column.unique().sort()
     if variable.function is None and column.dtype == pl.String:
         _check_not_a_quantity(levels)
-    question_near_twins(levels, "levels")
+    warn_if_values_are_similar(levels, "levels")
     if len(levels) > MOST_COLUMNS:
         raise InputError(
             f"As a factor, {name!r} has {len(levels):,} levels, and a model may have {MOST_COLUMNS:,} columns. "
@@ -135,13 +135,9 @@ def _check_not_a_quantity(levels: pl.Series) -> None:
     numeric = int(levels.str.contains(r"^[+-]?[\d.,]*\d([eE][+-]?\d+| ?%)?$").sum())
     if numeric <= len(levels) / 2 or levels.str.contains(r"^\d+$").all():
         return
-    message = (
-        f"{levels.name!r} looks like numbers, but is text, with values such as {first_misfit(levels)!r}, and so "
-        f"a factor. If it is a quantity, correct or convert it; if it is not, write factor({levels.name})."
-    )
-    if numeric > _MOST_NUMBERS_AS_LEVELS:
-        raise InputError(message)
-    warn(message)
+    hint = f"If it is a quantity, correct or convert it. If it is not, write factor({levels.name})."
+    is_surely_a_quantity, examples = numeric > _MOST_NUMBERS_AS_LEVELS, [repr(first_misfit(levels))]
+    warn("numbers_as_text", hint, examples=examples, fatal=is_surely_a_quantity, column=levels.name)
 
 
 def _find_reference(reference: str, shown: list[str], column: pl.Series) -> int:

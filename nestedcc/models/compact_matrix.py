@@ -11,7 +11,7 @@ _BLOCK_ROWS = 64
 
 
 @dataclass(frozen=True)
-class Matrix:
+class CompactMatrix:
     """`columns` gives the model's column for each of `quantities`, and then for each of `indicators`.
 
     No likelihood here changes when a whole risk set is shifted, so row i comes less centres[group[i]]. Centred, a

@@ -14,7 +14,7 @@ from nestedcc.core.threads import CHUNK_ROWS, in_parallel
 from nestedcc.models.estimate import Inference, estimate
 from nestedcc.models.fit import Fit
 from nestedcc.models.likelihood import Derivatives, cross_products, total
-from nestedcc.models.model_matrix import Design
+from nestedcc.models.model_matrix import ModelMatrix
 from nestedcc.models.recursion import recursive_sets
 
 # A step of the recursion, for one member and one count, takes about this share of a plain member's time.
@@ -25,7 +25,7 @@ _LOG_WEIGHT = "`log weight`"
 
 def fit_conditional(
     frame: pl.DataFrame,
-    design: Design,
+    design: ModelMatrix,
     sets: Integers,
     is_case: Flags,
     measure: str,

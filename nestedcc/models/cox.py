@@ -19,10 +19,10 @@ from nestedcc.models.at_risk import AtRisk, Sums
 from nestedcc.models.estimate import Inference, estimate
 from nestedcc.models.fit import Fit
 from nestedcc.models.likelihood import Derivatives, cross_products, total
-from nestedcc.models.model_matrix import Design
-from nestedcc.models.risk_sums import lay_out
+from nestedcc.models.model_matrix import ModelMatrix
+from nestedcc.models.risk_sums import arrange_rows
 from nestedcc.models.robust import by_cluster, sandwich
-from nestedcc.study.schema import CoxTies
+from nestedcc.study.model_keys import CoxTies
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ def clustered(cluster: Integers) -> CoxVariance:
 
 def fit_cox(
     frame: pl.DataFrame,
-    design: Design,
+    design: ModelMatrix,
     risk_sets: RiskSets,
     ties: CoxTies,
     inference: Inference,
@@ -115,10 +115,15 @@ class PartialLikelihood:
     """
 
     def __init__(
-        self, frame: pl.DataFrame, design: Design, risk_sets: RiskSets, ties: CoxTies, weights: Weights | None = None
+        self,
+        frame: pl.DataFrame,
+        design: ModelMatrix,
+        risk_sets: RiskSets,
+        ties: CoxTies,
+        weights: Weights | None = None,
     ) -> None:
         spells = risk_sets.spells
-        layout = lay_out(risk_sets, design.complete_at(frame, spells.row))
+        layout = arrange_rows(risk_sets, design.complete_at(frame, spells.row))
         case_values, case_strata = design.values(frame, spells.row[layout.cases]), spells.stratum[layout.cases]
         self.centres = _medians(case_values, case_strata, risk_sets.strata)
         matrix = design.compact_matrix(frame, taken(spells.row, layout.spells), layout.stratum, self.centres)

@@ -10,11 +10,13 @@ import numpy as np
 from nestedcc.core.arrays import Flags, Floats, Integers
 from nestedcc.core.errors import InputError
 from nestedcc.models.aliasing import find_aliasing
+from nestedcc.models.display import INFINITE
+from nestedcc.models.firth import firth, penalised_value
 from nestedcc.models.fit import Fit, with_covariance
 from nestedcc.models.likelihood import Derivatives, Likelihood
-from nestedcc.models.model_matrix import Design
+from nestedcc.models.model_matrix import ModelMatrix
 from nestedcc.models.newton import Maximum, Point, is_dispensable, maximise
-from nestedcc.models.profile_likelihood import Maximiser, NotConverged, Profile, firth, penalised_value, unpenalised
+from nestedcc.models.profile_likelihood import Maximiser, NotConverged, Profile, unpenalised
 
 # Finding the direction of a runaway coefficient costs a few passes over the data.
 _MOST_DIRECTIONS = 50
@@ -56,7 +58,7 @@ class _Restricted:
 @np.errstate(all="ignore")
 def estimate(
     likelihood: Likelihood,
-    design: Design,
+    design: ModelMatrix,
     counts: dict[str, int],
     measure: str,
     inference: Inference,
@@ -104,7 +106,7 @@ def estimate(
     withheld, profiled = list(notes), None
     if maximum and inference.profile:
         # An infinite coefficient still has one finite limit.
-        shown = [k for k, column in enumerate(free.tolist()) if notes.get(column, "infinite").startswith("infinite")]
+        shown = [k for k, column in enumerate(free.tolist()) if notes.get(column, INFINITE).startswith(INFINITE)]
         profiled = np.full((size, 3), np.nan)
         for k in shown:
             with suppress(NotConverged):
@@ -169,5 +171,5 @@ def _separation(maximum: Maximum, likelihood: Likelihood) -> dict[int, str]:
             notes[k] = "not estimable: under separation, it may be anything, infinite included"
         else:
             limit = "infinity" if maximum.coef[k] > 0 else "zero"
-            notes[k] = f"infinite coefficient (separation): the ratio tends to {limit}"
+            notes[k] = f"{INFINITE}: the ratio tends to {limit}"
     return notes

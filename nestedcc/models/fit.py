@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from nestedcc.core.arrays import Floats
+from nestedcc.models.display import describe_fit, estimates_html
 
 TABLE_SCHEMA = pl.Schema(
     {"term": pl.String(), "measure": pl.String()}
@@ -78,13 +79,9 @@ class Fit:
         return pl.DataFrame(rows, schema=schema, orient="row")
 
     def __repr__(self) -> str:
-        from nestedcc.report.text import describe_fit
-
         return describe_fit(self.table(), summarise(self), self._level)
 
     def _repr_html_(self) -> str:
-        from nestedcc.report.text import estimates_html
-
         table = self.table().with_columns(model=pl.lit(""), analysis=pl.lit(""))
         return estimates_html(table, {"": self._level}, repr(self))
 

@@ -5,20 +5,20 @@ import numpy as np
 from nestedcc.cohort.risk_sets import RiskSets
 from nestedcc.core.arrays import Floats, Integers
 from nestedcc.core.threads import in_parallel
-from nestedcc.models.risk_sums import lay_out
+from nestedcc.models.risk_sums import arrange_rows
 
 # The log of no chance at all, kept finite. Its exponential is zero.
 _NEVER = -1000.0
 
 
-def chances_of_being_drawn(risk_sets: RiskSets, cases: Integers, shares: Floats) -> Floats:
+def probabilities_of_being_drawn(risk_sets: RiskSets, cases: Integers, shares: Floats) -> Floats:
     """For each person. The set of the spell cases[k] took the share shares[k] of those who were eligible.
 
     Sets are independent, so the chance of escaping them all is a product over the risk sets that a person is in.
     As a sum of logs, that is a cumulative hazard, which the cohort fit's kernels give under any matching.
     """
     spells = risk_sets.spells
-    layout = lay_out(risk_sets, np.ones(len(spells.row), np.bool_))
+    layout = arrange_rows(risk_sets, np.ones(len(spells.row), np.bool_))
     escape = np.zeros(len(spells.row))
     escape[cases] = np.log1p(-shares, out=np.full(len(shares), _NEVER), where=shares < 1)
     by_query = np.bincount(layout.query, escape[layout.cases])

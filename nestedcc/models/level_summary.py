@@ -10,10 +10,10 @@ from nestedcc.models.codings import check_numeric, code_variable
 from nestedcc.models.formula import MOST_COLUMNS, Formula, Variable
 
 # For each column, values that lead to the same coding as all of its own.
-Telling: TypeAlias = dict[str, pl.Series]
+LevelSummary: TypeAlias = dict[str, pl.Series]
 
 
-def telling_of(formula: Formula, frame: pl.DataFrame) -> Telling:
+def summarize_levels(formula: Formula, frame: pl.DataFrame) -> LevelSummary:
     """For those of the formula's columns that the frame has. A value that no model could take is an error."""
     variables, found = [variable for term in formula.terms for variable in term], {}
     for column in frame:

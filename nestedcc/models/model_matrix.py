@@ -13,11 +13,11 @@ import polars as pl
 from nestedcc.core.arrays import Flags, Floats, Integers
 from nestedcc.core.errors import InputError
 from nestedcc.core.memory import claim
-from nestedcc.core.take_rows import columns_at
+from nestedcc.core.take_rows import take_rows
 from nestedcc.core.threads import CHUNK_ROWS, chunks, in_parallel, thread_count
-from nestedcc.models.classification import Classes, classifications
+from nestedcc.models.classification import Classification, classifications
 from nestedcc.models.codings import check_numeric, code_variable, numbers_of
-from nestedcc.models.compact_matrix import Matrix
+from nestedcc.models.compact_matrix import CompactMatrix
 from nestedcc.models.formula import MOST_COLUMNS, Formula, Term, Variable
 
 # 40 GB: a hundred columns for fifty million people.
@@ -36,7 +36,7 @@ class Column:
         return frozenset(variable.column for variable, _ in self.parts)
 
 
-class Design:
+class ModelMatrix:
     """Levels and knots come from these distinct `rows` of the frame, less those with an empty value.
 
     Where the frame is only a sample, `everyone` may give some columns' values in the whole cohort, for their levels.
@@ -90,10 +90,10 @@ class Design:
     def references(self) -> list[str]:
         return [coding.names[0] for coding in self.codings.values() if coding.is_factor]
 
-    def classifications(self) -> list[Classes]:
+    def classifications(self) -> list[Classification]:
         return classifications(self._formula.terms, self.codings, {column.name for column in self.columns})
 
-    def with_offset(self, name: str) -> "Design":
+    def with_offset(self, name: str) -> "ModelMatrix":
         design = copy(self)
         design._formula = replace(self._formula, offsets=(*self._formula.offsets, name))
         design.has_offset, design.width = True, len(self.columns) + 1
@@ -130,7 +130,7 @@ class Design:
 
     def values(self, frame: pl.DataFrame, rows: Integers | slice) -> Floats:
         """An array for each column, and last the offset, if there is one."""
-        given = columns_at(frame, self._formula.columns, rows)
+        given = take_rows(frame, self._formula.columns, rows)
         values = np.zeros((self.width, len(next(iter(given.values())))))
         # Rows outside the model may hold anything, and are never used.
         with np.errstate(all="ignore"):
@@ -152,17 +152,17 @@ class Design:
         in_parallel(centre, chunks(len(rows)))
         return matrix.quantities
 
-    def compact_matrix(self, frame: pl.DataFrame, rows: Integers, group: Integers, centres: Floats) -> Matrix:
+    def compact_matrix(self, frame: pl.DataFrame, rows: Integers, group: Integers, centres: Floats) -> CompactMatrix:
         """The same, for a whole cohort."""
         are_indicators = [all(self.codings[variable].levels for variable, _ in own.parts) for own in self.columns]
         return self._filled(frame, rows, group, centres, np.array(are_indicators + [False] * self.has_offset))
 
     def _filled(
         self, frame: pl.DataFrame, rows: Integers, group: Integers, centres: Floats, is_indicator: Flags
-    ) -> Matrix:
+    ) -> CompactMatrix:
         self.check_size(len(rows), narrow := int(is_indicator.sum()))
         target = np.full(frame.height, -1, np.int32)
-        matrix = Matrix(
+        matrix = CompactMatrix(
             quantities=np.empty((len(rows), self.width - narrow)),
             indicators=np.empty((len(rows), narrow), np.int8),
             columns=np.argsort(is_indicator, kind="stable"),

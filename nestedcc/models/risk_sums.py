@@ -54,7 +54,7 @@ class Layout:
     shards: list[Shard]
 
 
-def lay_out(risk_sets: RiskSets, usable: Flags, counted: Flags | None = None) -> Layout:
+def arrange_rows(risk_sets: RiskSets, usable: Flags, counted: Flags | None = None) -> Layout:
     """The usable spells that are in the risk set of a `counted` case, by default a usable one. There must be one."""
     spells = risk_sets.spells
     counted = usable[risk_sets.cases] if counted is None else counted
@@ -182,16 +182,7 @@ class _Tree(_Pivoted):
         while (widest := widest >> risk_kernels.TREE_BITS) >= 4:
             sizes.append((sizes[-1] >> risk_kernels.TREE_BITS) + 1)
         self._levels, self.queries = offsets(np.array(sizes)), queries[self.queries]
-        self._plan = (
-            self._reach,
-            self._pieces,
-            self._pivots,
-            by_reach,
-            bucket - least,
-            low,
-            high,
-            self._levels,
-        )
+        self._plan = (self._reach, self._pieces, self._pivots, by_reach, bucket - least, low, high, self._levels)
 
     def forward(self, matrix: Floats, weights: Floats) -> Floats:
         cells = empty_cells(len(self.queries), matrix.shape[1])

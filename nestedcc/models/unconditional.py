@@ -15,7 +15,7 @@ from nestedcc.core.diagnostics import warn
 from nestedcc.models.estimate import Inference, estimate
 from nestedcc.models.fit import Fit, with_note
 from nestedcc.models.likelihood import Derivatives, cross_products, total
-from nestedcc.models.model_matrix import Design
+from nestedcc.models.model_matrix import ModelMatrix
 from nestedcc.models.robust import by_cluster, sandwich
 
 _MOST_STEPS = 200
@@ -26,7 +26,7 @@ _FEWEST_ROWS = 20
 
 def fit_unconditional(
     frame: pl.DataFrame,
-    design: Design,
+    design: ModelMatrix,
     rows: Integers,
     strata: Integers,
     is_case: Flags,
@@ -68,10 +68,8 @@ def fit_unconditional(
     fit = estimate(model, design, counts, measure, inference, None if cluster is None else robust)
     if time is None and (count := int(informative.sum())) > 1 and len(kept) < _FEWEST_ROWS * count:
         fit = with_note(fit, "biased away from 1: the strata are too small for a logistic fit")
-        warn(
-            f"A logistic fit has strata of {len(kept) / count:.3g} rows on average. With so few, an intercept for each "
-            "biases the ratios away from 1. Use coarser strata, more controls, or a conditional fit."
-        )
+        hint = "With so few, an intercept for each biases the ratios away from 1. "
+        warn("small_strata", hint + "Use coarser strata, more controls, or a conditional fit.", rows=len(kept) / count)
     return replace(
         fit,
         log_likelihood=fit.log_likelihood + model.constant,

@@ -1,31 +1,31 @@
 """Handing a study's tables and sets to the audit, as they were read."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from contextvars import copy_context
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
 
-from nestedcc.cohort.extract import Extract
+from nestedcc.analysis.population import Population
 from nestedcc.core.arrays import Integers
 from nestedcc.core.threads import thread_count
 from nestedcc.pipeline.inputs import Inputs
-from nestedcc.study.designs import has_weights
-from nestedcc.study.schema import Study
+from nestedcc.study.designs import DESIGNS
+from nestedcc.study.schema import Study, breaks_matching
 
 if TYPE_CHECKING:
-    from nestedcc.auditing.audit import Auditor
+    from nestedcc.auditing.audit import Audit, Auditor
     from nestedcc.auditing.database import Database
     from nestedcc.auditing.evidence import Evidence, Sample
 
 
-def evidence_of(inputs: Inputs, extract: Extract, dated: bool) -> "Evidence":
+def evidence_of(inputs: Inputs, population: Population) -> "Evidence":
     from nestedcc.auditing.evidence import Evidence
 
-    table, people = inputs.table, inputs.table.linked().people
+    table, people, extract = inputs.table, inputs.table.linked().people, population.extract
 
     def records(key: str) -> pl.DataFrame:
         found = table.registry.records[key]
@@ -37,7 +37,7 @@ def evidence_of(inputs: Inputs, extract: Extract, dated: bool) -> "Evidence":
     return Evidence(
         study=inputs.study,
         follow_up=table.follow_up,
-        dated=dated,
+        dated=population.cohort.spells.scale.dated,
         frame=extract.frame,
         person=people.restore(people.person.astype(np.int32)),
         people=people.count,
@@ -81,7 +81,7 @@ def sample_of(study: Study, sets: pl.DataFrame, dated: bool, person: Integers, n
         set_time=sets["set_time"],
         # Stored sets keep the sizes that their risk sets had when they were drawn.
         n_at_risk=sets["n_at_risk"] if sampling.sets is None else None,
-        weight=sets["weight"] if "weight" in own and sampling.sets is None and sampling.design != "risk-set" else None,
+        weight=sets["weight"] if DESIGNS[sampling.design].has_weights and sampling.sets is None else None,
         index_date=sets["index_date"] if "index_date" in own else None,
         is_reserve=(sets["is_reserve"] == 1).fill_null(False) if "is_reserve" in own else None,
         values=[sets[name] for name in names],
@@ -89,55 +89,46 @@ def sample_of(study: Study, sets: pl.DataFrame, dated: bool, person: Integers, n
 
 
 def own_columns(study: Study, dated: bool) -> list[str]:
-    optional = ["index_date"] * dated + ["is_reserve"] * bool(study.sampling.reserves) + ["weight"] * has_weights(study)
+    has_weights = DESIGNS[study.sampling.design].has_weights or breaks_matching(study)
+    optional = ["index_date"] * dated + ["is_reserve"] * bool(study.sampling.reserves) + ["weight"] * has_weights
     return ["set_id", "person_id", "is_case", "draw", "set_time", "n_at_risk", *optional]
 
 
-class RunAudit:
-    """A run's own audit, beside the run: first the cohort, while the sets are drawn; then the sets, during the fits."""
+class BackgroundAudit(AbstractContextManager[object]):
+    """A run's own audit, on another thread: of the cohort while the sets are drawn, and of the sets during the fits."""
 
-    def __init__(self, pool: ThreadPoolExecutor, inputs: Inputs, extract: Extract, dated: bool) -> None:
-        self._pool, self._inputs, self._dated = pool, inputs, dated
+    def __init__(self, inputs: Inputs, population: Population) -> None:
+        self._pool, self._inputs, self._dated = ThreadPoolExecutor(1), inputs, population.cohort.spells.scale.dated
         self._database: Database | None = None
-        self._auditor = [self._submit(self._prepare, extract)]
+        self._auditor = [self._submit(self._prepare, population)]
 
-    def judge(self, sets: pl.DataFrame, person: Integers) -> Future[dict[str, Any]]:
+    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
+        self._pool.shutdown(wait=False, cancel_futures=True)
+        if error_type and self._database is not None:
+            self._database.interrupt()
+        self._pool.shutdown()
+
+    def judge(self, sets: pl.DataFrame, person: Integers) -> Future["Audit"]:
         return self._submit(self._judge, sets, person)
 
-    def abandon(self) -> None:
-        self._pool.shutdown(wait=False, cancel_futures=True)
-        if self._database is not None:
-            self._database.interrupt()
-
-    def _prepare(self, extract: Extract) -> "Auditor":
+    def _prepare(self, population: Population) -> "Auditor":
         from nestedcc.auditing.audit import Auditor
         from nestedcc.auditing.database import Database
 
         self._database = Database(self._dated)
-        return Auditor(evidence_of(self._inputs, extract, self._dated), self._database)
+        return Auditor(evidence_of(self._inputs, population), self._database)
 
-    def _judge(self, sets: pl.DataFrame, person: Integers) -> dict[str, Any]:
+    def _judge(self, sets: pl.DataFrame, person: Integers) -> "Audit":
         # Nothing is to keep the audit's own copy of the cohort once it has judged.
         auditor: Auditor = self._auditor.pop().result()
         audit = auditor.judge(own_sample(self._inputs, sets, self._dated, person))
         database, self._database = self._database, None
         if database is not None:
             database.close()
-        return audit.excusing_chance(lambda: True).as_json()
+        return audit
 
     def _submit(self, task: Callable[..., Any], *arguments: Any) -> Future[Any]:
         future = self._pool.submit(copy_context().run, task, *arguments)
         if thread_count() == 1:
             future.result()
         return future
-
-
-@contextmanager
-def auditing(inputs: Inputs, extract: Extract, dated: bool) -> Iterator[RunAudit]:
-    with ThreadPoolExecutor(1) as pool:
-        audit = RunAudit(pool, inputs, extract, dated)
-        try:
-            yield audit
-        except BaseException:
-            audit.abandon()
-            raise

@@ -1,43 +1,52 @@
 """From a study's tables to its cohort, with a way to any value at any time."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from nestedcc.analysis.model_spec import ModelSpec, parse_formulas
+from nestedcc.analysis.population import Population, ReadMeasurements
 from nestedcc.cohort.attrition import require_cases
 from nestedcc.cohort.extract import Extract, read_extract
 from nestedcc.cohort.follow_up import build_cohort
-from nestedcc.cohort.matching import counter_matched
-from nestedcc.cohort.risk_sets import RiskSets
-from nestedcc.cohort.spells import Cohort
 from nestedcc.core.arrays import Flags, Integers
-from nestedcc.core.errors import InputError, UnknownColumn
+from nestedcc.core.diagnostics import default_key
+from nestedcc.core.errors import InputError
 from nestedcc.exposures.covariates import Covariates
-from nestedcc.exposures.look_back import question_future_exclusions
-from nestedcc.exposures.matching import match_over_time
+from nestedcc.exposures.look_back import warn_if_exclusions_use_future
+from nestedcc.exposures.matching import counter_matched, match_over_time
 from nestedcc.exposures.variables import Variables
-from nestedcc.models.formula import Formula
+from nestedcc.pipeline.stored_sets import open_stored_sets
 from nestedcc.reading.options import FileOptions
+from nestedcc.reading.tables import Table
 from nestedcc.reading.uses import merged
 from nestedcc.records.linked import LinkedCohort
 from nestedcc.records.measurements import Measurements
 from nestedcc.study.columns import expected_columns, matching_uses, study_counts_in_digits
-from nestedcc.study.designs import needs_entry
-from nestedcc.study.schema import Study, reading_of, with_surrogate
+from nestedcc.study.designs import DESIGNS
+from nestedcc.study.sampling_keys import with_surrogate
+from nestedcc.study.schema import Study, reading_of
 
 
 class Inputs:
-    """Making one opens every table and checks every name. Without `measured`, [measurements] is left shut."""
+    """A study with its tables open. Making one checks every name, and reads no rows.
 
-    def __init__(self, study: Study, formulas: Mapping[str, Formula], measured: bool) -> None:
+    Args:
+        study: The study. If it names stored sets, `self.study` has the keys that they were drawn with.
+        fits_models: Whether the command fits the models. `models` then has those whose values can be had.
+        measured: Whether to open the table of [measurements].
+        frame: A table that takes the place of the cohort's file. All of its columns are read.
+    """
+
+    def __init__(self, study: Study, fits_models: bool, measured: bool, frame: Table | None = None) -> None:
+        study, self.stored_sets = open_stored_sets(study)
+        self.fits_models, self._frame, formulas = fits_models, frame, parse_formulas(study)
         in_models = {column: f"models.{name}" for name, formula in formulas.items() for column in formula.columns}
         options = _options_of(study, list(in_models))
-        self.in_digits = options.in_digits
-        self.study, self.table = study, LinkedCohort(study, options)
+        self.study, self.table = study, LinkedCohort(study, options, frame)
         self.measurements = (
             Measurements(study.measurements, study, options) if study.measurements and measured else None
         )
@@ -49,7 +58,16 @@ class Inputs:
             lab.respell([name for name in options.expected if name not in defined or name in lab.names])
         names = self.measurements.names if self.measurements else None if study.measurements else []
         self.variables = Variables(study, [*self.table.names, *study.columns], names, in_models)
-        _check_values_at_entry(study, formulas, self.variables)
+        self.all_models = {name: ModelSpec(name, formula, study, self.variables) for name, formula in formulas.items()}
+        self.models = {
+            n: spec for n, spec in self.all_models.items() if fits_models and (measured or not spec.measured)
+        }
+        for exposure in self.variables.changing(study.sampling.match):
+            if DESIGNS[study.sampling.design].has_subcohort:
+                message = (
+                    f"match names {exposure!r}, which changes over time, but a subcohort is sampled once, at entry."
+                )
+                raise InputError(f'{message} Add at = "entry" to [exposures.{exposure}].', key="match", column=exposure)
         self.uses = self.variables.uses(
             merged(matching_uses(with_surrogate(study.sampling)), *(own.uses for own in formulas.values()))
         )
@@ -58,9 +76,11 @@ class Inputs:
             dict.fromkeys([*self.table.files, *(self.measurements.files if self.measurements else [])])
         )
 
+    @default_key("cohort")
     def read(self) -> Extract:
+        """Read the cohort's columns, and the records that decide who is in it."""
         study, variables = self.study, self.variables
-        wanted = dict.fromkeys(variables.columns(variables.in_sets), "The study")
+        wanted = dict.fromkeys(self._frame.names if self._frame else variables.columns(variables.in_sets), "The study")
         wanted |= dict.fromkeys(_marks(study), "subcohort")
         matching = variables.on_columns(with_surrogate(study.sampling))
         try:
@@ -75,17 +95,29 @@ class Inputs:
                 self.table.looks_back,
                 {f"models.{name}.event": model.event for name, model in study.models.items() if model.event},
             )
-        except UnknownColumn as error:
-            if error.column not in (*study.exposures, *study.derived):
+        except InputError as error:
+            problem = error.problems[0]
+            if problem.code != "unknown_sql_column" or problem.column not in (*study.exposures, *study.derived):
                 raise
             raise InputError(
-                f"[columns], event and the conditions of [[exclude]] come before {error.column!r}, and cannot use "
-                "it. Compute from an exposure under [derived]; to exclude by records, give the [[exclude]] a table."
+                f"[columns], event and the conditions of [[exclude]] come before {problem.column!r}, and cannot use "
+                "it. Compute from an exposure under [derived]; to exclude by records, give the [[exclude]] a table.",
+                key=problem.key,
             ) from None
 
     def notes(self) -> dict[str, Any]:
         """How each table was read, for the manifest."""
         return {key: notes for key, table in self.tables.items() if (notes := table.notes())}
+
+    def measurements_reader(self) -> ReadMeasurements | None:
+        table = self.measurements
+        return None if table is None else lambda names, people: table.read(names, self.uses, self.table.linker, people)
+
+    @property
+    def in_cohort_fits(self) -> list[str]:
+        """The variables that the fits need beyond the sets: for everyone, or for the cases of a second outcome."""
+        specs = [spec for spec in self.models.values() if spec.keys.event or spec.is_compared]
+        return [column for spec in specs for column in spec.formula.columns]
 
     def read_exposures(self, names: Sequence[str], people: Integers | slice) -> None:
         """Have the records behind these values at hand for these people."""
@@ -101,17 +133,6 @@ def _marks(study: Study) -> list[str]:
     return [study.sampling.subcohort] if isinstance(study.sampling.subcohort, str) and not study.sampling.sets else []
 
 
-def _check_values_at_entry(study: Study, formulas: Mapping[str, Formula], variables: Variables) -> None:
-    for name, formula in formulas.items():
-        for exposure in variables.changing(formula.columns) if study.models[name].estimator == "risk-ratio" else ():
-            raise InputError(f"models.{name}: " + needs_entry(exposure, 'estimator = "risk-ratio"'))
-    for exposure in variables.changing(study.sampling.match) if study.sampling.design == "case-cohort" else ():
-        raise InputError(
-            f"match names {exposure!r}, which changes over time, but a subcohort is sampled once, at entry. "
-            f'Add at = "entry" to [exposures.{exposure}].'
-        )
-
-
 def _options_of(study: Study, in_models: Sequence[str]) -> FileOptions:
     options, events = reading_of(study), [model.event for model in study.models.values() if model.event]
     return replace(
@@ -123,27 +144,16 @@ def _options_of(study: Study, in_models: Sequence[str]) -> FileOptions:
     )
 
 
-@dataclass(frozen=True)
-class Population:
-    """If the matching changes over time, the cohort's spells are `in_pieces`, which share their rows."""
-
-    cohort: Cohort
-    covariates: Covariates
-    in_pieces: bool
-
-    @cached_property
-    def risk_sets(self) -> RiskSets:
-        return RiskSets(self.cohort.spells)
-
-
-def follow(inputs: Inputs, extract: Extract) -> Population:
+@default_key("cohort")
+def follow_up(inputs: Inputs, extract: Extract) -> Population:
+    """Apply the rules of time, and then the matching on any values that change over time."""
     sampling, table, variables = with_surrogate(inputs.study.sampling), inputs.table, inputs.variables
     # A subcohort can be drawn before anyone is a case.
-    needs_cases = inputs.study.sampling.design != "case-cohort"
+    needs_cases = not DESIGNS[inputs.study.sampling.design].has_subcohort
     cohort = build_cohort(extract, table.follow_up, variables.on_columns(sampling), table.linked(), needs_cases)
     table.check_units(cohort.spells.scale.dated)
     if cohort.baseline is not None and inputs.study.dates:
-        question_future_exclusions(extract, table.linked(), cohort.baseline, cohort.spells.scale.dated)
+        warn_if_exclusions_use_future(extract, table.linked(), cohort.baseline, cohort.spells.scale.dated)
     covariates = Covariates(variables, cohort, table.registry.records)
     in_pieces = not variables.are_columns(matched := [*sampling.match, *sampling.caliper])
     if in_pieces and len(cohort.spells.row):
@@ -154,4 +164,4 @@ def follow(inputs: Inputs, extract: Extract) -> Population:
     if (surrogate := inputs.study.sampling.counter_match) is not None:
         values = covariates.at(cohort.spells, cohort.spells.stop, sampling.match)
         cohort = counter_matched(cohort, values, inputs.study.sampling.match, surrogate)
-    return Population(cohort, covariates, in_pieces)
+    return Population(extract, cohort, covariates, in_pieces, inputs.measurements_reader())

@@ -6,19 +6,21 @@ from typing import Any
 
 import polars as pl
 
-from nestedcc.core.diagnostics import warn
-from nestedcc.core.errors import InputError
+from nestedcc.core.diagnostics import under_key, warn
+from nestedcc.core.errors import InputError, amend_errors
 from nestedcc.reading.formats.files import locate
 from nestedcc.store.loading import load_sets
-from nestedcc.store.manifest import SETS, fingerprint, hash_draw
-from nestedcc.study.designs import check_study
+from nestedcc.store.manifest import fingerprint, hash_draw
+from nestedcc.store.outputs import SETS
+from nestedcc.study.designs import DESIGNS
 from nestedcc.study.durations import in_units
 from nestedcc.study.keys import given
-from nestedcc.study.schema import Sampling, Study, read_as, study_folder, with_changes
+from nestedcc.study.sampling_keys import Sampling
+from nestedcc.study.schema import Study, check_study, read_as, study_folder, with_changes
 
 
 @dataclass(frozen=True)
-class Earlier:
+class StoredSets:
     folder: Path
     sets: pl.DataFrame
     manifest: dict[str, Any]
@@ -42,28 +44,29 @@ class Earlier:
             )
 
 
-def open_earlier(study: Study) -> tuple[Study, Earlier | None]:
+def open_stored_sets(study: Study) -> tuple[Study, StoredSets | None]:
     """The study with the keys under which the sets were drawn, and their run."""
     if study.sampling.sets is None:
         return study, None
     folder = locate(study.sampling.sets, study_folder(study))
     folder = folder.parent if folder.name == SETS else folder
-    try:
+    with under_key("sampling.sets"), amend_errors(after=" In a study file, a path starts from that file's folder."):
         sets, manifest = load_sets(folder)
-    except InputError as error:
-        raise InputError(f"sampling.sets: {error} In a study file, a path starts from that file's folder.") from None
     drawn = Sampling(
         **{key: value for key, value in manifest["study"]["sampling"].items() if key in Sampling.model_fields}
     )
     needed = {"set_id", "person_id", "draw", "set_time", "n_at_risk", *(["is_reserve"] if drawn.reserves else [])}
-    needed |= {"weight"} if drawn.design in ("counter-matched", "case-cohort") else set()
+    needed |= {"weight"} if DESIGNS[drawn.design].has_weights else set()
     if not needed <= set(sets.columns) or hash_draw(sets, bool(drawn.reserves)) != manifest["draw_sha256"]:
         raise InputError(
             f"sampling.sets: the sets in {folder} have been changed since they were drawn. Restore them. "
-            "To withdraw a person, remove them from the cohort's table, or add an [[exclude]]."
+            "To withdraw a person, remove them from the cohort's table, or add an [[exclude]].",
+            key="sampling.sets",
         )
     if fingerprint(folder / SETS) != manifest["outputs"][SETS]:
-        warn(f"{folder / SETS} has the members that were drawn, but is not as its run wrote it. Restore it.")
+        warn(
+            "file_changed", "It still has the members that were drawn. Restore it.", "sampling.sets", file=folder / SETS
+        )
     _check_agreement(study, drawn, manifest["study"]["cohort"]["time_scale"])
     sampling = drawn.model_dump() | {"sets": study.sampling.sets, "batch_size": study.sampling.batch_size}
     # Sets whose times are numbers such as 20100131 can be found again only among such numbers.
@@ -71,11 +74,9 @@ def open_earlier(study: Study) -> tuple[Study, Earlier | None]:
         "in_digits", manifest.get("reading_version", 1) == 1 and "index_date" not in sets.columns
     )
     study = read_as(with_changes(study, sampling=sampling), in_digits=were_digits)
-    try:
+    with amend_errors(f"With the sets of {folder}, "):
         check_study(study)
-    except ValueError as error:
-        raise InputError(f"With the sets of {folder}, {error}") from None
-    return study, Earlier(folder, sets, manifest)
+    return study, StoredSets(folder, sets, manifest)
 
 
 def _check_agreement(study: Study, drawn: Sampling, time_scale: str) -> None:
@@ -83,7 +84,7 @@ def _check_agreement(study: Study, drawn: Sampling, time_scale: str) -> None:
     sampling = study.sampling
     for key in given(sampling, "controls", "reserves", "per_level", "subcohort"):
         if getattr(sampling, key) != getattr(drawn, key):
-            warn(f"sampling.{key} has no effect: the stored sets were drawn with {key} = {getattr(drawn, key)}.")
+            warn("ignored_key", key=f"sampling.{key}", setting=f"{key} = {getattr(drawn, key)}")
     then, now = (
         {
             "match": set(keys.match),

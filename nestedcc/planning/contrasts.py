@@ -27,14 +27,14 @@ class Contrast:
 
 
 @dataclass(frozen=True)
-class Sampling:
+class PlannedSample:
     exposed: float
     controls: float
     matched: bool
     correlation: float
 
     @classmethod
-    def checked(cls, exposed: Any, controls: Any, matched: Any, correlation: Any) -> "Sampling":
+    def checked(cls, exposed: Any, controls: Any, matched: Any, correlation: Any) -> "PlannedSample":
         controls = positive("controls", controls)
         if not isinstance(matched, bool):
             raise InputError(f"matched is {matched!r}. Give True or False.")

@@ -7,7 +7,7 @@ from typing import Any
 from nestedcc.core.arguments import fraction, number, positive
 from nestedcc.core.errors import InputError
 from nestedcc.core.roots import root_of_rising
-from nestedcc.planning.contrasts import Contrast, Sampling
+from nestedcc.planning.contrasts import Contrast, PlannedSample
 
 _NORMAL = NormalDist()
 _GREATEST_RATIO = 1e6
@@ -30,7 +30,7 @@ def cases_needed(
     Unmatched, it is the arcsine formula. For `matched` sets it is the power of the score test, and `correlation` is
     that between the exposures of two members of a set.
     """
-    contrast = Sampling.checked(exposed, controls, matched, correlation).at(_ratio(ratio))
+    contrast = PlannedSample.checked(exposed, controls, matched, correlation).at(_ratio(ratio))
     critical = _critical(alpha, sides)
     needed = critical * contrast.null_sd + _quantile(power, critical) * contrast.sd
     if abs(ratio - 1) < 1e-6:
@@ -50,7 +50,7 @@ def power(
     correlation: float = 0.0,
 ) -> float:
     """The chance of a significant result in the true direction. The arguments are as for `cases_needed`."""
-    contrast = Sampling.checked(exposed, controls, matched, correlation).at(_ratio(ratio))
+    contrast = PlannedSample.checked(exposed, controls, matched, correlation).at(_ratio(ratio))
     return _power(contrast, positive("cases", cases), _critical(alpha, sides))
 
 
@@ -67,7 +67,7 @@ def detectable_ratio(
     protective: bool = False,
 ) -> float:
     """The ratio nearest to 1, above it or if `protective` below, that has this power. Infinity or 0 if none has."""
-    sampling = Sampling.checked(exposed, controls, matched, correlation)
+    sampling = PlannedSample.checked(exposed, controls, matched, correlation)
     cases, critical, sign = positive("cases", cases), _critical(alpha, sides), -1 if protective else 1
     _quantile(power, critical)
 
@@ -87,7 +87,7 @@ def efficiency(controls: float, exposed: float = 0.5, ratio: float = 1, *, match
 
     At a ratio of 1 it is controls / (controls + 1), whatever the share who are exposed.
     """
-    sampling = Sampling.checked(exposed, controls, matched, 0)
+    sampling = PlannedSample.checked(exposed, controls, matched, 0)
     cases = sampling.among_cases(_ratio(ratio))
     return sampling.at(ratio).information / (cases * (1 - cases))
 

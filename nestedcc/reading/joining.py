@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import polars as pl
 
 from nestedcc.core.errors import InputError
-from nestedcc.reading.values import as_text, is_all_empty, is_dated, widened
+from nestedcc.reading.values import as_text, is_all_missing, is_dated, widened
 
 
 def joined(pieces: Sequence[tuple[str, pl.Series]], is_id: bool) -> pl.Series:
@@ -14,7 +14,7 @@ def joined(pieces: Sequence[tuple[str, pl.Series]], is_id: bool) -> pl.Series:
         return pl.concat([piece for _, piece in pieces])
     columns = [_widest(piece) for _, piece in pieces]
     # A file in which the column is empty says nothing about its type.
-    kinds = {own.dtype: file for own, (file, _) in zip(columns, pieces, strict=True) if not is_all_empty(own)}
+    kinds = {own.dtype: file for own, (file, _) in zip(columns, pieces, strict=True) if not is_all_missing(own)}
     for file, piece in pieces if is_id else ():
         if not _keeps_every_digit(piece):
             raise InputError(
@@ -29,7 +29,7 @@ def joined(pieces: Sequence[tuple[str, pl.Series]], is_id: bool) -> pl.Series:
         # As floats, long integers would merge.
         columns = [own.cast(pl.Int64) if own.dtype.is_float() and _is_whole(own) else own for own in columns]
     filler = next(iter(kinds), pl.Int64)
-    frames = [(column.cast(filler) if is_all_empty(column) else column).to_frame() for column in columns]
+    frames = [(column.cast(filler) if is_all_missing(column) else column).to_frame() for column in columns]
     return pl.concat(frames, how="vertical_relaxed").to_series()
 
 
@@ -46,4 +46,4 @@ def _is_whole(column: pl.Series) -> bool:
 def _keeps_every_digit(ids: pl.Series) -> bool:
     if ids.dtype.is_float():
         return (ids.abs() < (2.0**53 if ids.dtype == pl.Float64 else 2.0**24)).all()
-    return is_all_empty(ids) or ids.dtype.is_integer() or ids.dtype == pl.String
+    return is_all_missing(ids) or ids.dtype.is_integer() or ids.dtype == pl.String

@@ -4,8 +4,9 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterable
+from functools import partial
 
-from nestedcc.core.errors import InputError, suggest
+from nestedcc.core.errors import InputError, collect_errors, suggest
 
 
 def folded(name: str) -> str:
@@ -40,21 +41,23 @@ def told_apart(names: list[str], expected: Collection[str], owner: object) -> li
 def require_column(name: str, names: Collection[str], user: str) -> None:
     if name in ("", "*") or (name.startswith("^") and name.endswith("$")):
         # polars takes such a name for a pattern.
-        raise InputError(f"{user} names a column {name!r}, a name that cannot be used. Rename the column.")
+        raise InputError(
+            f"{user} names a column {name!r}, a name that cannot be used. Rename the column.", key=user, column=name
+        )
     if name not in names:
-        raise InputError(f"{user} names the column {name!r}, which the data lack. {suggest(name, names, 'columns')}")
+        raise InputError(
+            f"{user} names the column {name!r}, which the data lack. {suggest(name, names, 'columns')}",
+            code="unknown_column",
+            key=user,
+            column=name,
+        )
 
 
 def require_columns(wanted: Iterable[tuple[str, str]], names: Collection[str]) -> None:
     """Each is a name and its user. The error has a line for each that is wrong."""
-    problems = []
-    for name, user in wanted:
-        try:
-            require_column(name, names, user)
-        except InputError as error:
-            problems.append(str(error))
-    if problems:
-        raise InputError("\n".join(problems))
+    with collect_errors() as check:
+        for name, user in wanted:
+            check(partial(require_column, name, names, user))
 
 
 def is_column(text: str, names: Collection[str]) -> bool:

@@ -10,12 +10,12 @@ from nestedcc.core.errors import InputError
 from nestedcc.core.threads import in_order
 from nestedcc.reading.inference.conversions import Conversion, Plain
 from nestedcc.reading.inference.number_rules import NumberReading
-from nestedcc.reading.inference.profiles import Survey, combined
+from nestedcc.reading.inference.profiles import ColumnProfile, combined
 from nestedcc.reading.inference.text_types import typed
 from nestedcc.reading.sources import Part
 from nestedcc.reading.tables import Table
 from nestedcc.reading.uses import PERHAPS_DATES, Use, Uses
-from nestedcc.reading.values import is_all_empty, tidy
+from nestedcc.reading.values import is_all_missing, tidy
 
 _EVIDENT_NUMBERS = ("whole", "point", "wide whole", "other number", "padded")
 # For a plain number, a survey would stop at the first word.
@@ -44,8 +44,10 @@ class ColumnTypes:
         """For SQL."""
         column = self._table.converted(tidy(column), self._conversions.get(column.name, Plain()))
         is_text = column.dtype == pl.String
-        if not is_all_empty(column) and self._is_text.setdefault(column.name, is_text) != is_text:
-            raise InputError(f"{self._key}: {column.name!r} is text in only some files. Save it with one type in all.")
+        if not is_all_missing(column) and self._is_text.setdefault(column.name, is_text) != is_text:
+            raise InputError(
+                f"{self._key}: {column.name!r} is text in only some files. Save it with one type in all.", key=self._key
+            )
         return column
 
     def times(self, column: pl.Series, use: Use) -> pl.Series:
@@ -74,15 +76,17 @@ class ColumnTypes:
             return column
         return self._table.converted(column, typed)
 
-    def _settled(self, name: str, use: Use, rule: Callable[[str, Survey], Conversion | None]) -> Conversion | None:
+    def _settled(
+        self, name: str, use: Use, rule: Callable[[str, ColumnProfile], Conversion | None]
+    ) -> Conversion | None:
         with self._lock:
             if (name, use) not in self._later:
                 self._later[name, use] = rule(name, self._surveys({name: use})[name])
                 self._table.record(name, self._later[name, use])
             return self._later[name, use]
 
-    def _surveys(self, uses: Uses) -> dict[str, Survey]:
-        def of_part(part: Part) -> list[Survey]:
+    def _surveys(self, uses: Uses) -> dict[str, ColumnProfile]:
+        def of_part(part: Part) -> list[ColumnProfile]:
             return [self._table.rules.survey(tidy(own), part.origin, uses[own.name]) for own in part.rows]
 
         names: Sequence[str] = list(uses)

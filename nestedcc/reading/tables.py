@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import polars as pl
 
 from nestedcc.core.diagnostics import warn
-from nestedcc.core.errors import InputError, counted, suggest
+from nestedcc.core.errors import InputError, suggest
 from nestedcc.core.threads import in_parallel
 from nestedcc.reading.failures import reading
 from nestedcc.reading.formats.file_tables import Files
@@ -18,8 +18,8 @@ from nestedcc.reading.formats.files import find_database
 from nestedcc.reading.formats.frames import open_frame
 from nestedcc.reading.inference.conversions import Conversion, Rules
 from nestedcc.reading.inference.date_rules import DateReading
-from nestedcc.reading.inference.number_rules import Habits, NumberReading, marks_in
-from nestedcc.reading.inference.profiles import Survey, combined
+from nestedcc.reading.inference.number_rules import LocaleHints, NumberReading, marks_in
+from nestedcc.reading.inference.profiles import ColumnProfile, combined
 from nestedcc.reading.inference.text_types import typed_labels
 from nestedcc.reading.joining import joined
 from nestedcc.reading.missing_words import MISSING_WORDS
@@ -42,7 +42,7 @@ class Columns(Protocol):
 
 
 @dataclass(frozen=True)
-class Described:
+class FileWithOptions:
     """A path, with what the command line says about its files."""
 
     path: Path
@@ -51,7 +51,7 @@ class Described:
 
 def open_table(source: Any, expected: Iterable[str] = (), in_digits: bool = False) -> "Table":
     """`source` is a path, or a polars, pandas or Arrow frame. The table has the `expected` names in their spelling."""
-    source, options = (source.path, source.options) if isinstance(source, Described) else (source, FileOptions())
+    source, options = (source.path, source.options) if isinstance(source, FileWithOptions) else (source, FileOptions())
     options = replace(options, expected=tuple(expected), in_digits=in_digits)
     if isinstance(source, str | PathLike):
         table = open_stored(fspath(source), None, Path(), options)
@@ -88,10 +88,10 @@ class Table:
         self.tally: Any = None
         self._stored = {name: name for name in source.names}
         self.names = list(source.names)
-        self._conversions: dict[str, str] = {}
+        self.conversions: dict[str, DateReading | NumberReading] = {}
         # Those columns of a frame that were read as dates.
         self.as_given: list[pl.Series] = []
-        habits = Habits(source.separators, cache(self._marks))
+        habits = LocaleHints(source.separators, cache(self._marks))
         self.rules = Rules(options, habits, source.is_text, source.lacks_integers)
         self._check_keys()
 
@@ -110,7 +110,7 @@ class Table:
         stored_uses = {self._stored[name]: use for name, use in uses.items()}
         parts = [self._renamed(part, names) for part in self.source.parts(list(stored_uses), stored_uses)]
 
-        def examine(name: str) -> tuple[pl.Series, Survey]:
+        def examine(name: str) -> tuple[pl.Series, ColumnProfile]:
             pieces = [(origin, self._blanked(tidy(rows[name]), uses[name])) for origin, rows in parts]
             found = combined(self.rules.survey(piece, origin, uses[name]) for origin, piece in pieces)
             return joined(pieces, Use.ID in uses[name]), found
@@ -142,7 +142,7 @@ class Table:
             origin, rows = self._renamed(part, names)
             yield Part(origin, pl.DataFrame([self._blanked(own, uses.get(own.name, Use.NONE)) for own in rows]))
 
-    def settle(self, surveys: Mapping[str, Survey], uses: Uses) -> dict[str, Conversion]:
+    def settle(self, surveys: Mapping[str, ColumnProfile], uses: Uses) -> dict[str, Conversion]:
         conversions = self.rules.settle(surveys, uses)
         for name, conversion in conversions.items():
             self.record(name, conversion)
@@ -150,7 +150,7 @@ class Table:
 
     def record(self, name: str, conversion: Conversion | None) -> None:
         if isinstance(conversion, DateReading | NumberReading):
-            self._conversions[name] = str(conversion)
+            self.conversions[name] = conversion
 
     def converted(self, column: pl.Series, conversion: Conversion) -> pl.Series:
         result = composed(tidy(conversion(column)))
@@ -180,7 +180,7 @@ class Table:
         found = {
             "files": list(self.source.notes()),
             "headings": spellings,
-            "columns": dict(sorted(self._conversions.items())),
+            "columns": {name: str(self.conversions[name]) for name in sorted(self.conversions)},
         }
         return {key: value for key, value in found.items() if value}
 
@@ -214,15 +214,11 @@ class Table:
         """R writes an empty text as NA, and databases as NULL. But NA is also Namibia, and sodium."""
         words = [word for word in MISSING_WORDS if word != "None"] if use else ["NA", "NULL"]
         for word, found in sorted(column.filter(column.is_in(words)).alias("word").value_counts().rows()):
-            warn(
-                f"The text column {column.name!r} holds {word} in {counted(found, 'row')}, which is read as a "
-                f"value. If it means empty, add {self._options.setting('missing', word, column=column.name)}."
-            )
+            hint = f"If it means a missing value, add {self._options.setting('missing', word, column=column.name)}."
+            warn("missing_word_as_value", hint, column=column.name, word=word, rows=found)
 
 
 def _question_labelled(column: pl.Series) -> None:
     if column.dtype.is_numeric() and column.drop_nulls().n_unique() > 2:
-        warn(
-            f"{column.name!r} has value labels, but a formula takes it as a quantity. If its numbers are codes, write "
-            f"factor({column.name}); if one means unknown, name it as missing."
-        )
+        hint = f"If its numbers are codes, write factor({column.name}). If one means unknown, name it as missing."
+        warn("value_labels", hint, column=column.name)

@@ -9,16 +9,10 @@ from nestedcc.core.arrays import Floats
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError
 from nestedcc.reading.inference.text_types import first_misfit, typed
-from nestedcc.reading.values import is_all_empty, is_dated, widened
+from nestedcc.reading.values import is_all_missing, is_dated, widened
 
 # What databases and spreadsheets make of an empty date.
-_PLACEHOLDERS = {
-    date(1753, 1, 1),
-    date(1800, 1, 1),
-    date(1899, 12, 30),
-    date(1899, 12, 31),
-    date(1900, 1, 1),
-}
+_PLACEHOLDERS = {date(1753, 1, 1), date(1800, 1, 1), date(1899, 12, 30), date(1899, 12, 31), date(1900, 1, 1)}
 _FIRST_REAL_YEAR = 1700
 
 
@@ -28,21 +22,21 @@ def dates_or_numbers(column: pl.Series, key: str, where: str = "under [columns]"
         column = typed(column)
     if is_dated(column):
         if getattr(column.dtype, "time_zone", None) == "UTC" and (column.dt.truncate("1d") != column).any():
-            warn(
-                f"{column.name!r} holds moments in UTC, and is dated so; a midnight east of Greenwich falls on the day "
-                f"before. For local days, convert it {where}: timezone('Europe/Oslo', timezone('UTC', x))::DATE."
-            )
+            hint = f"For local days, convert it {where}: timezone('Europe/Oslo', timezone('UTC', x))::DATE."
+            warn("utc_time", hint, column=column.name)
         _question_placeholder(column := column.dt.date())
         return column
     if column.dtype.is_numeric():
         return column
     if column.dtype == pl.Duration:
         return column.dt.total_days(fractional=True)
-    if is_all_empty(column):
+    if is_all_missing(column):
         return column.cast(pl.Float64)
     raise InputError(
         f"{key} needs dates or numbers, but {column.name!r} holds values such as {first_misfit(column)!r}. "
-        f"Write dates as 2010-01-31 and numbers as 1234.5, or convert the column {where}."
+        f"Write dates as 2010-01-31 and numbers as 1234.5, or convert the column {where}.",
+        key=key,
+        column=column.name,
     )
 
 
@@ -51,10 +45,8 @@ def _question_placeholder(dates: pl.Series) -> None:
     if isinstance(first, date) and (first in _PLACEHOLDERS or first.year < _FIRST_REAL_YEAR):
         rest = dates.filter(dates != first).min()
         if not isinstance(rest, date) or rest.year > first.year + 10:
-            warn(
-                f"{dates.name!r} holds {first}, which is read as a date, but may be mistyped or stand for none. "
-                f'Correct it, or add missing = "{first}" to the keys of its table.'
-            )
+            hint = f'It is read as a date. Correct it, or add missing = "{first}" to the keys of its table.'
+            warn("implausible_time", hint, examples=[str(first)], column=dates.name)
 
 
 def as_numbers(column: pl.Series) -> Floats:

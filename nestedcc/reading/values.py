@@ -1,6 +1,6 @@
 """One form for each kind of value, whatever file or frame it came from."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 import polars as pl
@@ -69,28 +69,30 @@ def is_dated(column: pl.Series) -> bool:
     return column.dtype in (pl.Date, pl.Datetime)
 
 
-def is_all_empty(column: pl.Series) -> bool:
+def is_all_missing(column: pl.Series) -> bool:
     return column.null_count() == len(column)
 
 
 def check_plain(column: pl.Series, user: str) -> None:
     dtype = column.dtype
     if not (dtype.is_numeric() or dtype.is_temporal() or dtype in (pl.String, pl.Enum, pl.Boolean)):
-        raise InputError(f"{user} needs numbers, dates or text, but {column.name!r} is {dtype}. Convert it.")
+        raise InputError(
+            f"{user} needs numbers, dates or text, but {column.name!r} is {dtype}. Convert it.",
+            key=user,
+            column=column.name,
+        )
 
 
-def question_near_twins(values: pl.Series, kind: str) -> None:
+def warn_if_values_are_similar(values: pl.Series, kind: str) -> None:
     """`values` are distinct, and sorted."""
     if values.dtype != pl.String:
         return
     bare = values.str.to_lowercase().str.replace_all(r"\s", "")
     if (is_twin := bare.is_duplicated()).any():
-        twins = " and ".join(map(repr, values.filter(bare == bare.filter(is_twin)[0]).head(3)))
-        name = in_sql(values.name)
-        warn(
-            f"{values.name!r} has values that differ only by case or spaces, such as {twins}. They count as different "
-            f"{kind}. If they are one, define the column anew under [columns], as upper(replace({name}, ' ', ''))."
-        )
+        twins = map(repr, values.filter(bare == bare.filter(is_twin)[0]).head(3))
+        fix = f"define the column again under [columns], as upper(replace({in_sql(values.name)}, ' ', ''))"
+        hint = f"They count as different {kind}. If they are the same, {fix}."
+        warn("similar_values", hint, examples=twins, column=values.name)
 
 
 def in_sql(name: str) -> str:
@@ -161,9 +163,19 @@ def as_flags(column: pl.Series, mend: str) -> pl.Series:
         words = column.replace(MISSING_WORDS, None).str.strip_chars().str.to_lowercase()
         yes, no = words.is_in(_YES), words.is_in(_NO)
     else:
-        raise InputError(f"{column.name!r} holds {column.dtype} values, not 0/1, true/false or yes/no. {mend}")
+        raise InputError(
+            f"{column.name!r} holds {column.dtype} values, not 0/1, true/false or yes/no. {mend}", column=column.name
+        )
     if not (yes | no).all():
         found = column.drop_nulls().unique().sort()
         shown = ", ".join(map(repr, found.head(6))) + (", ..." if len(found) > 6 else "")
-        raise InputError(f"{column.name!r} holds {shown}, not just 0/1, true/false or yes/no. {mend}")
+        raise InputError(
+            f"{column.name!r} holds {shown}, not just 0/1, true/false or yes/no. {mend}", column=column.name
+        )
     return yes
+
+
+def with_types(frame: pl.DataFrame, types: Mapping[str, pl.DataType]) -> pl.DataFrame:
+    return frame.with_columns(
+        column.cast(types[column.name]) for column in frame if types.get(column.name, column.dtype) != column.dtype
+    )

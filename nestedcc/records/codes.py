@@ -38,13 +38,15 @@ class CodeList:
             codes = list(dict.fromkeys(code for own, _ in lists for code in own))
             passed_over = [cell for _, others in lists for cell in others]
             if not codes:
-                raise InputError(f"{key}.codes: {given} holds no code. Put one on each line.")
+                raise InputError(f"{key}.codes: {given} holds no code. Put one on each line.", key=f"{key}.codes")
         self.written = list(codes)
         self._written = pl.Series(self.written, dtype=pl.String)
         self._passed_over = as_codes(pl.Series(passed_over, dtype=pl.String), exact)
         self._stems = as_codes(self._written.str.strip_suffix("*"), exact)
         for code in self._written.filter(self._stems.str.contains("*", literal=True)):
-            raise InputError(f'{key}.codes: in {code!r}, * is not at the end. Write prefixes, such as "I63*".')
+            raise InputError(
+                f'{key}.codes: in {code!r}, * is not at the end. Write prefixes, such as "I63*".', key=f"{key}.codes"
+            )
         # An exact code is compared whole, which -1 stands for.
         is_prefix = self._written.str.ends_with("*").to_numpy()
         self._lengths = np.where(is_prefix, self._stems.str.len_chars().cast(pl.Int64).to_numpy(), -1)
@@ -73,17 +75,15 @@ class CodeList:
                 mend = f' It has {longer.min()!r}; to take all that begin so, write "{idle[0]}*".'
             elif codes.count():
                 mend = f" Its codes look like {codes.filter(rows == rows.filter(codes.is_not_null()).max()).min()!r}."
-            warn(f"{self._key}.codes: no record of {table} has {shown}.{mend}")
+            warn("unused_code", mend.strip(), f"{self._key}.codes", table=table, codes=shown)
         self._question_other_columns(table, codes)
         return dict(zip(self._written, counts.tolist(), strict=True))
 
     def _question_other_columns(self, table: str, codes: pl.Series) -> None:
         cells, missed = self._passed_over, codes.filter(~self.matches(codes))
         for cell in cells.filter(cells.is_in(missed.implode()) | cells.str.contains(r"^\w+\*$")).head(1):
-            warn(
-                f"{self._key}.codes: only the file's first column is used, but {cell!r} in another looks like a code "
-                f"of {table}. Put one code on each line, or head their column code."
-            )
+            hint = "Put one code on each line, or give their column the heading code."
+            warn("code_in_other_column", hint, f"{self._key}.codes", [repr(cell)], table=table)
 
 
 def _heads(codes: pl.Series, length: int) -> pl.Series:

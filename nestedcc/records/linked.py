@@ -8,13 +8,14 @@ import numpy as np
 import polars as pl
 
 from nestedcc.cohort.dated import Linked, Records
-from nestedcc.cohort.extract import NO_ROWS, parse_columns, trace, with_computed
+from nestedcc.cohort.extract import no_rows_error, parse_columns, trace, with_computed
 from nestedcc.cohort.people import People
 from nestedcc.cohort.times import as_column
 from nestedcc.core.arrays import Integers, offsets, places_in_runs, stable_order
+from nestedcc.core.diagnostics import default_key
 from nestedcc.core.errors import InputError
 from nestedcc.reading.options import FileOptions
-from nestedcc.reading.tables import open_stored
+from nestedcc.reading.tables import Table, open_stored
 from nestedcc.reading.uses import Use, Uses
 from nestedcc.records.linking import Linker
 from nestedcc.records.registry import Registry
@@ -33,9 +34,11 @@ class LinkedCohort:
     With an [outcome], the frame has one more column than is asked for, which `follow_up` names as its event_date.
     """
 
-    def __init__(self, study: Study, options: FileOptions) -> None:
+    def __init__(self, study: Study, options: FileOptions, frame: Table | None = None) -> None:
         self._study, cohort, folder = study, study.cohort, study_folder(study)
-        self._table = open_stored(cohort.path, cohort.table, folder, with_file_keys(options, cohort, "[cohort]"))
+        with default_key("cohort"):
+            cohort_options = with_file_keys(options, cohort, "[cohort]")
+            self._table = frame or open_stored(cohort.path, cohort.table, folder, cohort_options)
         self._joins = {
             (key := f"cohort.join[{k}]"): open_source(key, source, cohort.id, folder, options)
             for k, source in enumerate(cohort.join, 1)
@@ -50,7 +53,7 @@ class LinkedCohort:
         self.tables = {"cohort": self._table, **{key: table for key, (table, _) in self._joins.items()}}
         self.tables |= self.registry.tables
         self.looks_back = bool(self.registry.keys) and bool(study.exclude or study.exposures)
-        self.in_digits = options.in_digits
+        self.in_digits = self._table.in_digits
         self._table.respell([] if cohort.id in study.columns else [cohort.id])
         self._table.id = cohort.id
         self._list_names()
@@ -70,7 +73,7 @@ class LinkedCohort:
                 raise InputError(f"The column {name!r} is in {' and in '.join(owners)}. Rename it in one of them.")
         frame = self._table.read(self._owned("the cohort's table", names) or self._table.names[:1], uses)
         if frame.is_empty():
-            raise InputError(NO_ROWS)
+            raise no_rows_error()
         if self._is_numbered:
             frame = frame.with_columns(pl.int_range(1, pl.len() + 1).alias(ROW_NUMBER))
         ids = self._ids(frame)
@@ -120,7 +123,9 @@ class LinkedCohort:
                     self._owners.setdefault(name, []).append(key)
         for name in self._study.dates:
             if name in self._owners:
-                raise InputError(f"dates.{name} is named like a column of {self._owners[name][0]}. Rename it.")
+                raise InputError(
+                    f"dates.{name} is named like a column of {self._owners[name][0]}. Rename it.", key=f"dates.{name}"
+                )
         self._is_numbered = self._study.cohort.id == ROW_NUMBER and ROW_NUMBER not in self._owners
         self.names = [*self._owners, *self._study.dates, *[ROW_NUMBER] * self._is_numbered]
 
@@ -164,7 +169,8 @@ class LinkedCohort:
         dated = any(records.dated for records in sources)
         if len({records.dated for records in sources} - {None}) > 1:
             raise InputError(
-                "outcome.sources: some tables have dates and others numbers. Convert one kind in its date."
+                "outcome.sources: some tables have dates and others numbers. Convert one kind in its date.",
+                key="outcome.sources",
             )
         first = np.minimum.reduce([records.earliest(people.count) for records in sources])
         return as_column(people.restore(first[people.person]), dated)

@@ -10,7 +10,7 @@ from nestedcc.cohort.ids import plain_ids
 from nestedcc.core.arrays import Integers
 from nestedcc.core.compiled import helper, kernel
 from nestedcc.core.diagnostics import warn
-from nestedcc.core.errors import InputError, counted
+from nestedcc.core.errors import InputError
 from nestedcc.reading.inference.text_types import whole_labels
 from nestedcc.reading.values import tidy, unguarded
 
@@ -94,17 +94,16 @@ class Links:
     def report(self) -> dict[str, int]:
         example = "all empty" if self.stranger is None else f"such as {self.stranger!r}"
         if not self.rows:
-            warn(f"{self.key} has no rows. Check that it is the right file, and that it is complete.")
+            warn("empty_table", "Check that it is the right file, and that it is complete.", self.key)
         elif self.unknown == self.rows:
             raise InputError(
                 f"{self.key} links to no one: its ids are {example}, and the cohort's such as {self.known!r}. "
-                f"Check its id column, and that both tables are from one extract.{self.hint}"
+                f"Check its id column, and that both tables are from one extract.{self.hint}",
+                key=self.key,
             )
         elif self.unknown:
-            warn(
-                f"{self.key}: left out {counted(self.unknown, 'row')} of {self.rows:,}, whose ids ({example}) "
-                f"are not in the cohort.{self.hint}"
-            )
+            examples = ["a missing id" if self.stranger is None else repr(self.stranger)]
+            warn("unknown_person", self.hint.strip(), self.key, examples, unknown=self.unknown, rows=self.rows)
         return self.counts()
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from nestedcc.core.arrays import Flags, Integers
-from nestedcc.core.errors import InputError, counted
+from nestedcc.core.errors import InputError, amend_errors, counted
 from nestedcc.reading.formats.files import locate
 from nestedcc.reading.options import FileOptions
 from nestedcc.reading.uses import Use, Uses
@@ -20,13 +20,9 @@ _KEY = "measurements"
 
 class Measurements:
     def __init__(self, source: Source, study: Study, options: FileOptions) -> None:
-        try:
+        is_pending = not locate(source.path, study_folder(study)).exists()
+        with amend_errors(after=" Until it exists, use nestedcc sample." * is_pending):
             self.table, self._id = open_source(_KEY, source, study.cohort.id, study_folder(study), options, _KEY)
-        except InputError as error:
-            pending = (
-                "" if locate(source.path, study_folder(study)).exists() else " Until it exists, use nestedcc sample."
-            )
-            raise InputError(f"{error}{pending}") from None
         self.files, self._ids = self.table.files, (self._id, study.cohort.id)
 
     @property
@@ -46,7 +42,8 @@ class Measurements:
             raise InputError(
                 f"{_KEY} has several rows for {counted(int(repeated.sum()), 'person', 'people')} (the first: id "
                 f"{linker.ids[int(repeated.argmax())]!r}). Keep one for each: of repeated assays, the one that "
-                "succeeded, or their mean."
+                "succeeded, or their mean.",
+                key=_KEY,
             )
         row = np.full(len(linker.ids), -1)
         row[person] = np.arange(len(person))

@@ -7,10 +7,12 @@ from typing import Any
 
 from nestedcc.cohort.dated import Records
 from nestedcc.core.arrays import Flags
+from nestedcc.core.diagnostics import default_key
 from nestedcc.reading.options import FileOptions
 from nestedcc.records.linking import Linker
 from nestedcc.records.scanning import Scanned, Scanner
 from nestedcc.records.selecting import Selector
+from nestedcc.study.measures import MEASURES
 from nestedcc.study.records import Exposure
 from nestedcc.study.schema import Study, selections, study_folder
 
@@ -32,7 +34,7 @@ class Registry:
         for key, selection in selections(study).items():
             scanner, first_only = scanners[selection.table], key.startswith(("dates.", "outcome"))
             if isinstance(selection, Exposure):
-                first_only = selection.measure == "any" and selection.window is None
+                first_only = MEASURES[selection.measure].first_record_suffices and selection.window is None
             selector = Selector(key, selection, study.tables[selection.table], scanner.table.names, folder, first_only)
             scanner.selectors.append(selector)
             self._scanner_of[key] = selection.table, scanner
@@ -51,7 +53,8 @@ class Registry:
         for key in keys:
             if key not in self.records:
                 name, scanner = self._scanner_of[key]
-                records, self.summary[f"tables.{name}"] = scanner.scan(linker, among)
+                with default_key(f"tables.{name}"):
+                    records, self.summary[f"tables.{name}"] = scanner.scan(linker, among)
                 self.records |= records
 
     def report(self, table: str, scanned: Scanned) -> dict[str, Any]:

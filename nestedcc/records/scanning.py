@@ -12,8 +12,8 @@ import polars as pl
 from nestedcc.cohort.dated import Records
 from nestedcc.cohort.times import with_open_ends
 from nestedcc.core.arrays import Flags, Floats, Integers
-from nestedcc.core.diagnostics import unheard, warn
-from nestedcc.core.errors import InputError, counted
+from nestedcc.core.diagnostics import collect_warnings, under_key, warn
+from nestedcc.core.errors import InputError
 from nestedcc.core.progress import detail
 from nestedcc.core.threads import in_order
 from nestedcc.reading.names import require_column
@@ -21,7 +21,7 @@ from nestedcc.reading.options import FileOptions
 from nestedcc.reading.streams import ColumnTypes
 from nestedcc.reading.time_columns import as_numbers, dates_or_numbers
 from nestedcc.reading.uses import Use, merged
-from nestedcc.reading.values import check_plain, distinct, is_all_empty, is_dated, tidy
+from nestedcc.reading.values import check_plain, distinct, is_all_missing, is_dated, tidy
 from nestedcc.records.codes import as_codes
 from nestedcc.records.linking import Linkage, Linker, Links
 from nestedcc.records.selecting import Operand, Picked, Selector
@@ -106,7 +106,7 @@ class Scanner:
         counts = {selector.key: selector.counts for selector in self.selectors}
         self.table.tally = scanned = Scanned(linkage.links(), undated, kinds, codes, counts)
         # A part may well link to no one. Its other errors cannot wait for the whole table's report.
-        with unheard() if self.table.is_part else nullcontext():
+        with collect_warnings(log=False) if self.table.is_part else nullcontext():
             summary = self._report_records(scanned) if self.table.is_part else self.report(scanned)
         return {selector.key: selector.finish(next(iter(kinds), None)) for selector in self.selectors}, summary
 
@@ -115,7 +115,10 @@ class Scanner:
 
     def _report_records(self, scanned: Scanned) -> dict[str, Any]:
         if len(scanned.kinds) > 1:
-            raise InputError(f"{self._key}.date holds both dates and numbers. Write all as one or the other.")
+            raise InputError(
+                f"{self._key}.date holds both dates and numbers. Write all as one or the other.",
+                key=f"{self._key}.date",
+            )
         summary: dict[str, Any] = {"without_date": scanned.undated, "selections": {}}
         for selector in self.selectors:
             found = {"codes": selector.codes.report(self._name, *scanned.codes)} if selector.codes else {}
@@ -124,17 +127,15 @@ class Scanner:
         return summary
 
     def _examine(self, batch: pl.DataFrame, linker: Linker, types: ColumnTypes, among: Flags | None) -> _Batch:
-        try:
+        with under_key(self._key):
             person = linker.link(batch[self._id])
-        except InputError as error:
-            raise InputError(f"{self._key}: {error}") from None
         time, dated = self._times(batch, types)
         whole, known, codes = Records(self._name, dated, person, time), person >= 0, _no_codes()
         for name in self._code():
             values, place = distinct(batch[name])
             check_plain(values, f"{self._key}.code")
             if values.dtype.is_float() and (values != values.floor()).any():
-                warn(f"{self._key}.code is stored as numbers, which have lost any last zero. Export it as text.")
+                warn("digits_lost", "Export it as text.", f"{self._key}.code")
             rows = np.bincount(place, minlength=len(values))
             codes = pl.DataFrame({"code": as_codes(values, self._keys.exact_codes), "rows": rows}, codes.schema)
         picked = []
@@ -155,15 +156,17 @@ class Scanner:
         column = (self.table.as_times if self._date.expression else types.times)(column, self._time_use)
         column = dates_or_numbers(column, f"{self._key}.date", "in that key, which may be an SQL expression")
         times = with_open_ends(as_numbers(column)) if is_dated(column) else as_numbers(column)
-        return times[place], None if is_all_empty(column) else is_dated(column)
+        return times[place], None if is_all_missing(column) else is_dated(column)
 
     def _question_undated(self, summary: dict[str, Any]) -> None:
         if summary["without_date"]:
             missed = {key: found["without_date"] for key, found in summary["selections"].items()}
             uses = ", ".join(f"{number:,} for {key}" for key, number in missed.items() if number) or "none"
             warn(
-                f"{self._key}: left out {counted(summary['without_date'], 'record')} without a date. "
-                f"Of those, the study would have used {uses}."
+                "undated_records",
+                f"Of those, the study would have used {uses}.",
+                self._key,
+                records=summary["without_date"],
             )
 
 

@@ -20,8 +20,9 @@ from nestedcc.reading.names import is_column, require_column
 from nestedcc.reading.streams import ColumnTypes
 from nestedcc.reading.time_columns import as_numbers
 from nestedcc.reading.uses import Use
-from nestedcc.reading.values import is_all_empty, tidy
+from nestedcc.reading.values import is_all_missing, tidy
 from nestedcc.records.codes import CodeList
+from nestedcc.study.measures import MEASURES
 from nestedcc.study.records import Exposure, RecordTable, Selection
 
 if TYPE_CHECKING:
@@ -74,6 +75,8 @@ class Selector:
         conditions = {f"tables.{selection.table}.where": table.where, f"{key}.where": selection.where}
         self._conditions = [Operand(text, names, own) for own, text in conditions.items() if text]
         self._exposure = selection if isinstance(selection, Exposure) else None
+        # A record without a number of days can fall back on default_days. One without a value is of no use.
+        self._is_supply = self._exposure is not None and "days" in MEASURES[self._exposure.measure].own_keys
         self._value_key = f"{key}.days" if self._exposure and self._exposure.days else f"{key}.value"
         text = self._exposure and (self._exposure.days or self._exposure.value)
         self._value = Operand(text, names, self._value_key, Use.NUMBER) if text else None
@@ -101,7 +104,7 @@ class Selector:
             value = self._numbers(types.numbers(column) if is_stored_text else column)
             found, empty = replace(found, value=value), usable & np.isnan(value)
             counts["without_value"] = int(np.count_nonzero(empty))
-            if self._exposure is not None and self._exposure.measure != "status":
+            if not self._is_supply:
                 usable &= ~empty
         counts["records"] = int(np.count_nonzero(usable))
         if among is not None:
@@ -131,12 +134,15 @@ class Selector:
         exposure = self._exposure
         if exposure is not None and counts["without_value"]:
             empty = f"{self._value_key} is empty in {counted(counts['without_value'], 'record')}"
-            if exposure.measure != "status":
-                warn(f"{empty}, which are left out. To give them a value, write coalesce({exposure.value}, ...).")
+            if not self._is_supply:
+                hint = f"To give them a value, write coalesce({exposure.value}, ...)."
+                warn("records_without_value", hint, self._value_key, records=counts["without_value"])
             elif exposure.default_days is None:
-                raise InputError(f"{empty}. Say how long such a record lasts, as default_days = 30.")
+                raise InputError(
+                    f"{empty}. Say how long such a record lasts, as default_days = 30.", key=self._value_key
+                )
         if not counts["records"]:
-            warn(f"{self.key} finds no record of anyone in the cohort.")
+            warn("no_records", key=self.key)
         return {"table": self.table, **counts}
 
     def _numbers(self, column: pl.Series) -> Floats:
@@ -147,18 +153,19 @@ class Selector:
             column = numbers if numbers.null_count() == text.null_count() else typed(text)
         if column.dtype == pl.Duration:
             column = column.dt.total_days(fractional=True)
-        if not (column.dtype.is_numeric() or column.dtype == pl.Boolean or is_all_empty(column)):
+        if not (column.dtype.is_numeric() or column.dtype == pl.Boolean or is_all_missing(column)):
             raise InputError(
                 f"{self._value_key} needs numbers, but {column.name!r} holds values such as {first_misfit(column)!r}. "
                 "Leave those records out with where, or write an SQL expression that gives a number, such as "
-                "\"CASE WHEN result = 'positive' THEN 1 ELSE 0 END\"."
+                "\"CASE WHEN result = 'positive' THEN 1 ELSE 0 END\".",
+                key=self._value_key,
             )
         values = as_numbers(column)
-        is_supply = self._exposure is not None and self._exposure.measure == "status"
-        if (wrong := np.isinf(values) | (is_supply & (values < 0))).any():
-            fault = "no number of days" if is_supply else "not finite"
+        if (wrong := np.isinf(values) | (self._is_supply & (values < 0))).any():
+            fault = "no number of days" if self._is_supply else "not finite"
             raise InputError(
                 f"{self._value_key}: {column.name!r} holds {values[wrong][0]:g}, which is {fault}. "
-                "Correct such records, or leave them out with where."
+                "Correct such records, or leave them out with where.",
+                key=self._value_key,
             )
         return values

@@ -7,7 +7,7 @@ from pathlib import Path
 import polars as pl
 
 from nestedcc.core.arrays import Integers
-from nestedcc.core.errors import InputError
+from nestedcc.core.diagnostics import under_key
 from nestedcc.reading.names import folded, require_column
 from nestedcc.reading.options import FileOptions
 from nestedcc.reading.tables import Table, open_stored
@@ -24,12 +24,10 @@ def open_source(
     # The sets and the pull list call it person_id, and a laboratory will hand that back.
     ids = [source.id] if source.id else [cohort_id, "person_id"]
     options = with_file_keys(options, source, key if key.endswith("]") else f"[{key}]")
-    try:
+    with under_key(key):
         table = open_stored(
             source.path, source.table, folder, replace(options, expected=(*ids, *options.expected)), likely
         )
-    except InputError as error:
-        raise InputError(f"{key}: {error}") from None
     alike = [name for name in ids if folded(name) in map(folded, table.names)]
     id_column = next((name for name in ids if name in table.names), (alike or ids)[0])
     table.respell([id_column])
@@ -42,11 +40,9 @@ def read_linked(
     key: str, table: Table, id_column: str, names: Sequence[str], uses: Uses, linker: Linker
 ) -> tuple[pl.DataFrame, Integers, dict[str, int]]:
     """The id and these columns in the rows of the cohort's people, each row's person, and the counts."""
-    try:
+    with under_key(key):
         frame = table.read([id_column, *names], {**uses, id_column: Use.ID})
         person = linker.link(frame[id_column])
-    except InputError as error:
-        raise InputError(f"{key}: {error}") from None
     linkage = Linkage(key, linker)
     linkage.add(frame[id_column], person)
     table.tally = links = linkage.links()

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import date, timedelta
 
+from nestedcc.core.formatting import round_values
 from nestedcc.study.durations import DAYS_IN_A_YEAR
 
 WIDTH, HEIGHT = 440, 260
@@ -67,17 +68,9 @@ class Chart:
         return " ".join(f"{self.across(x)},{self.down(y)}" for x, y in points)
 
 
-def round_step(span: float, steps: int) -> float:
-    """1, 2 or 5 times a power of ten, of which no more than `steps` cover the span."""
-    power = 10.0 ** math.floor(math.log10(span / steps))
-    return next(power * factor for factor in (1, 2, 5, 10) if power * factor * steps >= span * (1 - 1e-9))
-
-
 def linear_axis(label: str, low: float, high: float, suffix: str = "", grouped: bool = True) -> Axis:
     """From round number to round number."""
-    step = round_step(high - low if high - low > 1e-9 * abs(high) else abs(high) or 1, 6)
-    first = math.floor(low / step + 1e-3)
-    values = [k * step for k in range(first, max(math.ceil(high / step - 1e-3), first + 1) + 1)]
+    values, step = round_values(low, high)
     form = f"{',' * grouped}.{max(-math.floor(math.log10(step)), 0)}f" if 1e-6 < step < 1e7 else ".3g"
     return Axis(label, values[0], values[-1], [(value, f"{value:{form}}{suffix}") for value in values])
 

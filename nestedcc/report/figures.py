@@ -5,9 +5,9 @@ from typing import Any
 
 import polars as pl
 
+from nestedcc.analysis.results import SplineCurve
 from nestedcc.core.arrays import Floats
 from nestedcc.report.charts import Axis, Chart, Series, linear_axis, ratio_axis, time_axis
-from nestedcc.report.findings import SplineCurve
 
 LABELS = {"nested": "Nested", "cohort": "Full cohort"}
 _FEWEST_IN_A_STEP = 5

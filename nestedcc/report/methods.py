@@ -7,6 +7,9 @@ from typing import Any, TypeAlias
 
 from nestedcc.core.errors import counted
 from nestedcc.core.formatting import percent
+from nestedcc.study.designs import DESIGNS
+from nestedcc.study.estimators import ESTIMATORS, Estimator
+from nestedcc.study.measures import MEASURES
 
 _Keys: TypeAlias = Mapping[str, Any]
 
@@ -16,18 +19,6 @@ _TIES = {
     "separate": "Cases at the same time each had a set, and were eligible as each other's controls.",
     "exclude": "Cases at the same time each had a set, and were not eligible as each other's controls.",
     "pool": "Cases at the same time shared one set.",
-}
-_ESTIMATORS = {
-    "conditional": "conditional logistic regression",
-    "weighted": "Cox regression of all those sampled, weighted by the inverse of their probability of inclusion "
-    "(Samuelsen), stratified by any matching factors, with a robust variance",
-    "logistic": "logistic regression, with an intercept for each stratum",
-    "prentice": "Prentice's pseudo-likelihood, with the variance of Self and Prentice",
-    "self-prentice": "the pseudo-likelihood of Self and Prentice",
-    "lin-ying": "Lin and Ying's estimator",
-    "borgan-i": "Borgan's estimator I for a stratified subcohort",
-    "borgan-ii": "Borgan's estimator II for a stratified subcohort",
-    "risk-ratio": "logistic regression of the cases against the subcohort, with a robust variance",
 }
 _MOST_CODES = 8
 
@@ -78,7 +69,7 @@ def _follow_up(study: _Keys, is_dated: bool) -> Iterator[str]:
 
 
 def _sampling(sampling: _Keys, manifest: _Keys, dates: Collection[str]) -> Iterator[str]:
-    design, number, match = sampling["design"], sampling.get("controls"), _listed(sampling["match"], "and")
+    design, number, match = DESIGNS[sampling["design"]], sampling.get("controls"), _listed(sampling["match"], "and")
     controls = "all eligible controls were taken" if number == "all" else f"{counted(number or 0, 'control')} "
     if number != "all":
         up_to = "up to " * (manifest["sampling"]["short_sets"] > 0 and number != 1)
@@ -87,31 +78,20 @@ def _sampling(sampling: _Keys, manifest: _Keys, dates: Collection[str]) -> Itera
         f"{name} (within {_length(width, name in dates, unit='')})" for name, width in sampling["caliper"].items()
     ]
     matched = f", matched on {_listed([*sampling['match'], *calipers], 'and')}" if match or calipers else ""
-    frequency = f", frequency-matched on {match}" if match else ""
-    if design == "risk-set":
-        yield f"For each case, {controls} from those then at risk (incidence-density sampling){matched}."
-    elif design == "counter-matched":
-        yield (
-            f"Each case's set had {counted(sampling.get('per_level', 1), 'member')} from each level of "
-            f"{sampling['counter_match']}, the case counting in its own, drawn at random from those then at risk "
-            f"(counter-matching){matched}."
-        )
-    elif design == "cumulative":
-        yield f"For each case, {controls} from those free of the outcome at the end of follow-up{frequency}."
-    elif design == "person-time":
-        yield f"For each case, {controls} from the moments of the cohort's person-time, with replacement{frequency}."
-    elif isinstance(size := sampling["subcohort"], str):
-        yield f"All cases were compared with a subcohort drawn earlier{f' within strata of {match}' * bool(match)}."
-    else:
-        amount = counted(size, "person", "people") if isinstance(size, int) else percent(size)
-        source = f"each stratum of {match}" if match else "the cohort"
-        yield f"All cases were compared with a random subcohort of {amount} from {source} (case-cohort sampling)."
-    if design in ("risk-set", "counter-matched"):
+    yield design.methods.format(
+        controls=controls,
+        matched=matched,
+        frequency_matched=f", frequency-matched on {match}" if match else "",
+        per_level=counted(sampling.get("per_level", 1), "member"),
+        counter_match=sampling.get("counter_match"),
+        subcohort=_subcohort(sampling.get("subcohort", ""), match),
+    )
+    if design.in_risk_sets:
         yield "A person could be a control more than once, and before becoming a case."
         yield _TIES[sampling["ties"]]
     if manifest["sampling"]["cases_without_control"]:
         yield "Cases for whom no control was eligible were left out."
-    replacing = [own for own in manifest["models"].values() if own["estimator"] in ("conditional", "logistic")]
+    replacing = [own for own in manifest["models"].values() if ESTIMATORS[own["estimator"]].fits_sets]
     if sampling["reserves"] and (any("measurements" in own for own in replacing) or manifest["command"] == "sample"):
         reserves = counted(sampling["reserves"], "reserve")
         yield f"Up to {reserves} for each case replaced, in the order drawn, controls whose measurement failed."
@@ -120,21 +100,23 @@ def _sampling(sampling: _Keys, manifest: _Keys, dates: Collection[str]) -> Itera
         yield f"The sample had been drawn earlier{dropped}."
 
 
+def _subcohort(size: float | str, strata: str) -> str:
+    if isinstance(size, str):
+        return f"a subcohort drawn earlier{f' within strata of {strata}' * bool(strata)}"
+    amount = counted(size, "person", "people") if isinstance(size, int) else percent(size)
+    source = f"each stratum of {strata}" if strata else "the cohort"
+    return f"a random subcohort of {amount} from {source} (case-cohort sampling)"
+
+
 def _exposure(name: str, keys: _Keys, is_dated: bool) -> str:
     moment = "entry" if keys["at"] == "entry" else "the index date"
     period = (
         f"in the {_length(keys['window'], is_dated, 'the')} before {moment}" if "window" in keys else f"before {moment}"
     )
     period += f", leaving out the last {_length(keys['lag'], is_dated, 'the')}" if keys["lag"] else ""
-    what = {
-        "any": "any record",
-        "count": "the number of records",
-        "sum": f"the sum of {keys.get('value')} over the records",
-        "last": f"the last value of {keys.get('value')} in the records",
-        "status": f"never, past{', recent' * ('recent' in keys)} or current use, by the records",
-    }[keys["measure"]]
+    what = MEASURES[keys["measure"]].methods.format(value=keys.get("value"), recent=", recent" * ("recent" in keys))
     sentence = f"The exposure {name} was {what} {_records(keys)} {period}"
-    if keys["measure"] == "status":
+    if "days" in keys or "default_days" in keys:
         lasting = f"its {keys['days']}" if "days" in keys else _length(keys["default_days"], is_dated)
         sentence += f"; a record lasted for {lasting}"
         sentence += f" and a grace of {_length(keys['grace'], is_dated)}" if keys.get("grace") else ""
@@ -164,7 +146,7 @@ def _models(manifest: _Keys) -> Iterator[str]:
         )
     gappy = [own for own in manifest["models"].values() if _has_gaps(own)]
     if gappy:
-        by_sets = design in ("risk-set", "counter-matched") and any(own["estimator"] == "conditional" for own in gappy)
+        by_sets = DESIGNS[design].in_risk_sets and any(ESTIMATORS[own["estimator"]].is_conditional for own in gappy)
         sets = ", and the sets that then lacked a case or a control" * by_sets
         yield f"Each fit left out those who lacked one of its values{sets}."
     if any("risk" in model for model in study["models"].values()):
@@ -178,29 +160,25 @@ def _has_gaps(summary: _Keys) -> bool:
 
 def _method(model: _Keys, summary: _Keys, study: _Keys) -> str:
     """A sentence with a null character in the place of the models."""
-    estimator, design = summary["estimator"], study["sampling"]["design"]
-    measure = "Risk" if estimator == "risk-ratio" else "Odds" if design == "cumulative" else "Rate"
+    estimator, design = ESTIMATORS[summary["estimator"]], DESIGNS[study["sampling"]["design"]]
+    measure = (estimator.measure or design.measure).capitalize()
     interval = f"{percent(model['level'])} {'profile-likelihood' if model['interval'] == 'profile' else 'Wald'}"
-    how = _ESTIMATORS[estimator] + ", with the logarithms of the sampling weights as offsets" * (
-        design == "counter-matched"
-    )
+    how = estimator.methods + ", with the logarithms of the sampling weights as offsets" * design.weights_are_offsets
     how += ", with Firth's penalty" * ("penalty" in model)
-    sentence = f"{measure} ratios and {interval} confidence intervals were estimated by {how}, for \0."
+    sentence = f"{measure}s and {interval} confidence intervals were estimated by {how}, for \0."
     if "cohort" not in summary:
         return sentence
-    cox = f"Cox regression ({study['compare']['ties'].title()}'s method for ties)"
-    whole = {"cumulative": "logistic regression", "person-time": "Poisson regression"}.get(design, cox)
-    whole = "a log-linear model of risk with a robust variance" if estimator == "risk-ratio" else whole
+    whole = (estimator.regression or design.regression).methods.format(ties=study["compare"]["ties"].title())
     return f"{sentence} They were compared with those from {whole} in the whole cohort{_held(estimator, study)}."
 
 
-def _held(estimator: str, study: _Keys) -> str:
+def _held(estimator: Estimator, study: _Keys) -> str:
     """How the cohort's fit follows the matching."""
     sampling = study["sampling"]
     ways = [f"stratified by {_listed(sampling['match'], 'and')}"] if sampling["match"] else []
-    if sampling["caliper"] and estimator != "weighted":
+    if sampling["caliper"] and not estimator.breaks_matching:
         ways.append(f"with each case's risk set narrowed to its caliper on {_listed(list(sampling['caliper']), 'and')}")
-    is_free = sampling["design"] == "case-cohort" and estimator != "risk-ratio"
+    is_free = DESIGNS[sampling["design"]].has_subcohort and estimator.regression is None
     return "" if is_free or not ways else f", {' and '.join(ways)}"
 
 

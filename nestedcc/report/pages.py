@@ -1,6 +1,5 @@
 """The pages: a run's report, that of its replicates, and tables for a notebook."""
 
-import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
@@ -10,26 +9,22 @@ from typing import Any
 import jinja2
 import polars as pl
 
+from nestedcc.analysis.results import StudyResults
 from nestedcc.core import formatting
+from nestedcc.core.diagnostics import Diagnostic
+from nestedcc.models.display import ratio_text
 from nestedcc.report import charts, figures
-from nestedcc.report.disclosure.rare_levels import RARE, Levels, first_sentence, masked, without_levels
+from nestedcc.report.disclosure.rare_levels import RARE, Levels, without_levels
 from nestedcc.report.disclosure.relations import declare, shown_tables
 from nestedcc.report.disclosure.suppression import Disclosure
-from nestedcc.report.findings import Findings
+from nestedcc.report.findings import Findings, findings_of
 from nestedcc.report.methods import methods_paragraph
-from nestedcc.study.designs import IN_RISK_SETS
-
-_DESIGNS = {
-    "risk-set": "Nested case-control study",
-    "counter-matched": "Counter-matched case-control study",
-    "case-cohort": "Case-cohort study",
-    "cumulative": "Cumulative case-control study",
-    "person-time": "Case-control study of person-time",
-}
+from nestedcc.study.designs import DESIGNS
 
 
-def report_page(found: Findings) -> str:
-    manifest = found.manifest
+def report_page(results: StudyResults) -> str:
+    """Make report.html."""
+    found, manifest = findings_of(results), results.manifest
     least = manifest["study"]["report"].get("min_count", 0)
     disclosure, context = Disclosure(least), _context(found, least)
     if least > 1:
@@ -47,7 +42,8 @@ def report_page(found: Findings) -> str:
     return _render("report.html", context | {"shows": lambda *own: all(map(disclosure.shows, filter(None, own)))})
 
 
-def replicates_page(summary: pl.DataFrame, manifest: Mapping[str, Any]) -> str:
+def replicates_page(summary: pl.DataFrame, manifest: Mapping[str, Any], diagnostics: Sequence[Diagnostic]) -> str:
+    """Make replicates.html."""
     models = [
         {
             "name": own["model"][0],
@@ -58,13 +54,8 @@ def replicates_page(summary: pl.DataFrame, manifest: Mapping[str, Any]) -> str:
         for own in summary.partition_by("model", maintain_order=True)
     ]
     least = manifest["study"]["report"].get("min_count", 0)
-    warnings = [masked(first_sentence(warning), least) for warning in manifest["warnings"]]
+    warnings = _redacted(diagnostics, least)
     return _render("replicates.html", {"manifest": manifest, "models": models, "least": least, "warnings": warnings})
-
-
-def notebook_tables(tables: Sequence[tuple[str, Sequence[str], Sequence[Sequence[str]]]], text: str = "") -> str:
-    """Each is a caption, a heading and rows. `text` follows them, folded away."""
-    return _render("notebook.html", {"tables": tables, "text": text})
 
 
 def _context(found: Findings, least: int) -> dict[str, Any]:
@@ -73,7 +64,6 @@ def _context(found: Findings, least: int) -> dict[str, Any]:
     lines = [
         after | {kind: before[kind] - after[kind] for kind in ("people", "cases")} for before, after in pairwise(steps)
     ]
-    warnings = list(dict.fromkeys(masked(first_sentence(warning), least) for warning in manifest["warnings"]))
     rare = {(own.name, level) for own in found.comparisons for level in own.rare}
     dates = [own.name for own in found.comparisons if own.kind == "dates"]
     has_sizes = found.risk_sets is not None and len(found.risk_sets) > 1
@@ -81,19 +71,16 @@ def _context(found: Findings, least: int) -> dict[str, Any]:
         "found": found,
         "manifest": manifest,
         "least": least,
-        "kind": _DESIGNS[design],
-        "design": design,
-        "in_risk_sets": design in IN_RISK_SETS,
+        "design": DESIGNS[design],
         "file": steps[0],
         "cohort": steps[found.cohort_step],
         "before_draw": [
             own for own in lines[: found.cohort_step] if own["people"] or own["cases"] or own.get("censored")
         ],
         "after_draw": [own for own in lines[found.cohort_step :] if own["cases"]],
-        "models": list(_models(found, warnings, rare, least)),
-        "warnings": warnings,
+        "models": list(_models(found, rare, least)),
+        "warnings": _redacted(found.warnings, least),
         "is_large": lambda *counts: not any(0 < (count or 0) < least for count in counts),
-        "masked": lambda text: masked(without_levels(text, rare), least),
         "unnamed": lambda text: without_levels(text, rare),
         "level_of": lambda *cell: ":".join(RARE if own in rare else own[1] for own in cell),
         "sizes": figures.risk_set_chart(found.risk_sets, scale, found.is_dated)
@@ -103,23 +90,19 @@ def _context(found: Findings, least: int) -> dict[str, Any]:
     }
 
 
-def _models(found: Findings, warnings: Sequence[str], rare: Levels, least: int) -> Iterator[dict[str, Any]]:
+def _models(found: Findings, rare: Levels, least: int) -> Iterator[dict[str, Any]]:
     study = found.manifest["study"]
     for name, tables in shown_tables(found, least):
         details, rows = found.models[name], found.estimates.filter(model=name)
         nested, cohort = (rows.filter(analysis=kind).to_dicts() for kind in ("nested", "cohort"))
         axis = charts.ratio_axis("", [*rows["lower"], *rows["upper"]])
-        terms, said = [], set[str]()
+        terms, shown = [], set[str]()
         for row, whole, sources in zip_longest(nested, cohort, details.sources):
             # A factor's warning stands at its first level.
-            terms.append(
-                {
-                    "nested": row,
-                    "cohort": whole,
-                    "warnings": [own for own in _about(sources, warnings) if own not in said],
-                }
-            )
-            said.update(_about(sources, warnings))
+            warnings = _redacted([one for one in found.warnings if _is_about(one, sources)], least)
+            terms.append({"nested": row, "cohort": whole, "warnings": [text for text in warnings if text not in shown]})
+            shown.update(warnings)
+        about_model = [one for one in found.warnings if f"{one.key}.".startswith(f"models.{name}.")]
         splines = [replace(own, group=own.group and without_levels(own.group, rare)) for own in details.splines]
         risks, keys = details.risks, study["models"][name]
         scale = study["cohort"]["time_scale"]
@@ -130,7 +113,7 @@ def _models(found: Findings, warnings: Sequence[str], rare: Levels, least: int) 
             "measure": nested[0]["measure"],
             "axis": axis,
             "terms": terms,
-            "warnings": [own for own in warnings if re.match(rf"models\.{re.escape(name)}[.: ]", own)],
+            "warnings": [text for text in _redacted(about_model, least) if text not in shown],
             "tables": tables,
             "splines": [figures.spline_chart(curve, nested[0]["measure"]) for curve in splines],
             "risk_charts": [] if risks is None else figures.risk_charts(risks, scale, found.is_dated, least),
@@ -144,9 +127,14 @@ def _risk_rows(risks: pl.DataFrame, times: Sequence[Any]) -> list[tuple[Any, Seq
     return [(times[k % len(times)], own) for k, own in enumerate(zip(*kinds, strict=True))]
 
 
-def _about(columns: Sequence[str], warnings: Sequence[str]) -> list[str]:
-    names = "|".join(rf"{re.escape(repr(name))}|(exposures|derived)\.{re.escape(name)}\b" for name in columns)
-    return [warning for warning in warnings if columns and re.search(names, warning)]
+def _is_about(warning: Diagnostic, columns: Sequence[str]) -> bool:
+    keys = tuple(f"{heading}.{name}." for name in columns for heading in ("exposures", "derived"))
+    return warning.names.get("column") in columns or f"{warning.key}.".startswith(keys)
+
+
+def _redacted(warnings: Sequence[Diagnostic], min_count: int) -> list[str]:
+    """Write the warnings for a page. Under `min_count` all their counts are hidden, since any might reveal another."""
+    return list(dict.fromkeys(warning.redacted(hide_counts=min_count > 1) for warning in warnings))
 
 
 def _render(template: str, context: Mapping[str, Any]) -> str:
@@ -166,7 +154,7 @@ def _environment() -> jinja2.Environment:
         "number": formatting.number_text,
         "p": formatting.p_text,
         "percent": formatting.percent,
-        "ratio": formatting.ratio_text,
+        "ratio": ratio_text,
         "significant": formatting.significant,
         "marks": figures.forest_marks,
     }

@@ -1,7 +1,6 @@
 """Results as plain text, for a terminal or a batch log."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
 from itertools import cycle
 from typing import Any
 
@@ -9,11 +8,12 @@ import polars as pl
 
 from nestedcc.cohort.attrition import Step, attrition_table
 from nestedcc.core.errors import counted
-from nestedcc.core.formatting import in_columns, number_text, p_text, percent, ratio_text
-from nestedcc.study.designs import IN_RISK_SETS
+from nestedcc.core.formatting import in_columns, percent
+from nestedcc.models.display import describe_counts, estimates_beside, note_lines
+from nestedcc.study.designs import DEFAULT_DESIGN, DESIGNS
+from nestedcc.study.estimators import COX, ESTIMATORS
 
 _MOST_IDS_SHOWN = 20
-_COHORT_FITS = {"cumulative": "logistic", "person-time": "Poisson"}
 
 
 def describe_run(
@@ -44,7 +44,7 @@ def describe_run(
                 *_side_by_side(tables, model["level"]),
             ]
         )
-        sections.append([f"  {analysis}: {_used(summary[analysis]['counts'])}" for analysis in tables])
+        sections.append([f"  {analysis}: {describe_counts(summary[analysis]['counts'])}" for analysis in tables])
         if summary["references"]:
             sections[-1].append(f"  reference: {', '.join(summary['references'])}")
         if "no_cohort_fit" in summary:
@@ -74,53 +74,13 @@ def describe_audit(audit: Mapping[str, Any]) -> str:
 
 
 def describe_attrition(steps: list[Step]) -> str:
-    recorded = [{key: value for key, value in asdict(step).items() if value is not None} for step in steps]
-    return "\n".join(_attrition(attrition_table(steps), recorded))
+    return "\n".join(_attrition(attrition_table(steps), [step.as_json() for step in steps]))
 
 
-def estimates_html(estimates: pl.DataFrame, levels: Mapping[str, float], text: str) -> str:
-    """For a notebook: each model's table, and then `text`."""
-    from nestedcc.report.pages import notebook_tables
-
-    tables = []
-    for own in estimates.partition_by("model", maintain_order=True):
-        kinds = {rows["analysis"][0]: rows for rows in own.partition_by("analysis", maintain_order=True)}
-        heading, rows = _beside(kinds, levels[own["model"][0]])
-        notes = [
-            "; ".join(dict.fromkeys(filter(None, own)))
-            for own in zip(*(kind["note"] for kind in kinds.values()), strict=True)
-        ]
-        if any(notes):
-            heading, rows = [*heading, "note"], [[*row, note] for row, note in zip(rows, notes, strict=True)]
-        tables.append((own["model"][0], heading, rows))
-    return notebook_tables(tables, text)
-
-
-def describe_dropped(dropped: Mapping[str, Mapping[str, int]]) -> str:
+def _dropped(dropped: Mapping[str, Mapping[str, int]]) -> str:
     return "; ".join(
         f"{' and '.join(counted(number, kind[:-1]) for kind, number in counts.items() if number)} {reason}"
         for reason, counts in dropped.items()
-    )
-
-
-def describe_fit(table: pl.DataFrame, summary: Mapping[str, Any], level: float) -> str:
-    rows = [
-        [row["term"], number_text(row["coef"], 6), number_text(row["se"], 6), ratio_text(row), p_text(row["p_value"])]
-        for row in table.iter_rows(named=True)
-    ]
-    tests = [
-        [test["test"], number_text(test["statistic"], 2), str(test["df"]), p_text(test["p_value"])]
-        for test in summary["tests"]
-    ]
-    return "\n".join(
-        [
-            *in_columns(["term", "coef", "se", f"{table['measure'][0]} ({percent(level)} CI)", "p"], rows),
-            *_notes(table, ""),
-            "",
-            *in_columns(["test of all terms", "chi-square", "df", "p"], tests),
-            "",
-            f"  log likelihood {number_text(summary['log_likelihood'], 4)}; {_used(summary['counts'])}",
-        ]
     )
 
 
@@ -154,12 +114,13 @@ def _sampling(
     counts: Mapping[str, int], cohort: Mapping[str, Any], stored: Mapping[str, Any] | None, design: str
 ) -> list[str]:
     source = f"Kept of the sets that seed {stored['seed']} drew, among" if stored else "Drawn from"
-    sets = counted(counts["sets"], *(("set",) if design in IN_RISK_SETS else ("stratum", "strata")))
+    sets = counted(counts["sets"], *(("set",) if DESIGNS[design].in_risk_sets else ("stratum", "strata")))
     controls = counted(counts["controls"], "control")
+    people = counted(cohort["people"], "person", "people")
     line = (
-        f"{source} {counted(cohort['people'], 'person', 'people')}{f', {design}' * (design != 'risk-set')}: {sets}, "
+        f"{source} {people}{f', {design}' * (design != DEFAULT_DESIGN)}: {sets}, "
         f"with {counted(counts['cases'], 'case')} and "
-        + (f"a subcohort of {counts['controls']:,}" if design == "case-cohort" else controls)
+        + (f"a subcohort of {counts['controls']:,}" if DESIGNS[design].has_subcohort else controls)
     )
     if "reserves" in counts:
         line += f", and {counted(counts['reserves'], 'reserve')}"
@@ -167,8 +128,8 @@ def _sampling(
         line += f"; too few were eligible to fill {counted(counts['short_sets'], 'set')}"
     if not stored:
         return [line]
-    before = describe_dropped({"": stored["dropped_before"]}).strip()
-    dropped = f"  dropped: {describe_dropped(stored['dropped']) or 'no one'}"
+    before = _dropped({"": stored["dropped_before"]}).strip()
+    dropped = f"  dropped: {_dropped(stored['dropped']) or 'no one'}"
     return [line, dropped, *([f"  dropped by earlier runs: {before}"] if before else [])]
 
 
@@ -194,18 +155,19 @@ def _pull_list(name: str, people: pl.DataFrame) -> str:
 
 def _methods(model: Mapping[str, Any], summary: Mapping[str, Any], study: Mapping[str, Any]) -> list[str]:
     """Whatever is not the plain conditional fit of risk sets."""
-    design, estimator = study["sampling"]["design"], summary.get("estimator", "conditional")
+    design, plain = study["sampling"]["design"], next(iter(ESTIMATORS))
+    name = summary.get("estimator", plain)
+    regression, ties = ESTIMATORS[name].regression or DESIGNS[design].regression, ESTIMATORS[name].ties
     parts = [f"outcome: {model['event']}"] if "event" in model else []
-    if (design, estimator) != ("risk-set", "conditional"):
-        cohort = "log-linear risk" if estimator == "risk-ratio" else _COHORT_FITS.get(design, "Cox")
-        parts += [f"estimator: {estimator}", *([f"full cohort: {cohort}"] if "cohort" in summary else [])]
-    if design == "case-cohort" and estimator != "risk-ratio" and "cohort" in summary:
-        parts.append(f"ties: Efron's rule, and {study['compare']['ties'].title()}'s in the cohort")
+    if (design, name) != (DEFAULT_DESIGN, plain):
+        parts += [f"estimator: {name}", *([f"full cohort: {regression.label}"] if "cohort" in summary else [])]
+    if ties and "cohort" in summary:
+        parts.append(f"ties: {ties}'s rule, and {study['compare']['ties'].title()}'s in the cohort")
     if added := summary.get("added_terms"):
         parts.append(f"adjusted for the calipers' {', '.join(added)}")
     options = ["Firth's penalty"] * ("penalty" in model) + ["profile intervals"] * (model.get("interval") == "profile")
     if options:
-        parts.append(" and ".join(options) + " in the nested fit" * (design == "cumulative"))
+        parts.append(" and ".join(options) + " in the nested fit" * (regression is not COX))
     return [f"  {'; '.join(parts)}"] if parts else []
 
 
@@ -228,44 +190,5 @@ def _risks(risks: pl.DataFrame, asked: Mapping[str, Any], level: float) -> list[
 
 
 def _side_by_side(tables: Mapping[str, pl.DataFrame], level: float) -> list[str]:
-    notes = [line for analysis, table in tables.items() for line in _notes(table, f" ({analysis})")]
-    return [*in_columns(*_beside(tables, level)), *notes]
-
-
-def _beside(tables: Mapping[str, pl.DataFrame], level: float) -> tuple[list[str], list[list[str]]]:
-    """A heading and rows. The first analysis may be nameless."""
-    kind, nested = next(iter(tables.items()))
-    heading = ["term", f"{kind} {nested['measure'][0]} ({percent(level)} CI)".strip(), "p"]
-    rows = [[row["term"], ratio_text(row), p_text(row["p_value"])] for row in nested.iter_rows(named=True)]
-    if "cohort" in tables:
-        heading += ["full cohort", "efficiency"]
-        for row, whole, efficiency in zip(
-            rows, tables["cohort"].iter_rows(named=True), nested["efficiency"], strict=True
-        ):
-            row += [ratio_text(whole), number_text(efficiency, 2)]
-    return heading, rows
-
-
-def _notes(table: pl.DataFrame, analysis: str) -> list[str]:
-    without_numbers = table.filter(pl.col("coef").is_null()).select("term", "note")
-    cautions = table.drop_nulls("coef")["note"].drop_nulls().unique(maintain_order=True)
-    return [
-        *(f"  ! {term}{analysis}: {note}" for term, note in without_numbers.iter_rows()),
-        *(f"  ! all terms{analysis}: {note}" for note in cautions),
-    ]
-
-
-def _used(counts: Mapping[str, int]) -> str:
-    text = f"{counted(counts['cases'], 'case')} among {counted(counts['rows'], 'row')}"
-    if "sets" in counts:
-        text += f" in {counted(counts['sets'], 'set')}"
-    left_out = []
-    if counts["rows_with_empty_value"]:
-        left_out.append(f"{counted(counts['rows_with_empty_value'], 'row')} with an empty value")
-    if counts.get("sets_left_out"):
-        left_out.append(f"{counted(counts['sets_left_out'], 'set')} without a case or a control")
-    if counts.get("rows_in_strata_left_out"):
-        left_out.append(f"{counted(counts['rows_in_strata_left_out'], 'row')} in strata without a case or anyone else")
-    if counts.get("cases_without_subcohort"):
-        left_out.append(f"{counted(counts['cases_without_subcohort'], 'case')} with none of the subcohort at risk")
-    return f"{text}; left out: {', '.join(left_out)}" if left_out else text
+    notes = [line for analysis, table in tables.items() for line in note_lines(table, f" ({analysis})")]
+    return [*in_columns(*estimates_beside(tables, level)), *notes]

@@ -1,32 +1,26 @@
 """A draw as the table that users get: sets.parquet."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import polars as pl
 
-from nestedcc.cohort.spells import Cohort
-from nestedcc.cohort.times import as_column
+from nestedcc.cohort.times import Scale, as_column
 from nestedcc.core.arrays import Flags
 from nestedcc.core.diagnostics import warn
-from nestedcc.core.threads import in_parallel
 from nestedcc.sampling.draw import Draw
 
 
-def values_of_members(cohort: Cohort, draw: Draw, names: Sequence[str]) -> pl.DataFrame:
-    """These columns for each member, from the spell in force at the set's time."""
-    rows = _rows(cohort, draw)
-    return pl.DataFrame(in_parallel(lambda name: cohort.frame[name].gather(rows), list(dict.fromkeys(names))))
-
-
 def sets_table(
-    cohort: Cohort, draw: Draw, values: pl.DataFrame, marks: Mapping[str, Flags] | None = None
+    draw: Draw, ids: pl.Series, scale: Scale, values: pl.DataFrame, marks: Mapping[str, Flags] | None = None
 ) -> pl.DataFrame:
-    """A row for each member: the columns that describe the sets, any `marks`, and then `values`."""
-    ids, scale = cohort.ids, cohort.spells.scale
+    """Make a row for each member: the columns that describe the sets, any `marks`, and then `values`.
+
+    `ids`, the zeros of `scale` and the rest all have an entry for each member.
+    """
     rank, time = draw.rank, draw.time
     columns = {
         "set_id": pl.Series(draw.set_id),
-        "person_id": ids.gather(_rows(cohort, draw)),
+        "person_id": ids,
         "is_case": pl.Series(rank == 0).cast(pl.Int32),
         "draw": pl.Series(rank),
         "set_time": pl.Series(time),
@@ -35,7 +29,7 @@ def sets_table(
         columns["set_time"] = columns["index_date"] = as_column(time, dated=True)
     elif scale.dated and scale.zero is not None:
         columns["set_time"] = columns["set_time"].cast(pl.Int64)
-        columns["index_date"] = as_column(time + scale.zero[draw.members], dated=True)
+        columns["index_date"] = as_column(time + scale.zero, dated=True)
     columns["n_at_risk"] = pl.Series(draw.n_at_risk)
     if draw.is_reserve is not None:
         columns["is_reserve"] = pl.Series(draw.is_reserve).cast(pl.Int32)
@@ -50,10 +44,6 @@ def sets_table(
         while name in columns or (name != column.name and name in values.columns):
             name += "_cohort"
         if name != column.name:
-            warn(f"The sets have a column {column.name!r} of their own, so the cohort's is called {name!r} there.")
+            warn("column_renamed", column=column.name, name=name)
         columns[name] = column.cast(pl.String) if column.dtype == pl.Enum else column
     return pl.DataFrame(columns)
-
-
-def _rows(cohort: Cohort, draw: Draw) -> pl.Series:
-    return pl.Series(cohort.spells.row[draw.members]).cast(pl.get_index_type())

@@ -1,30 +1,27 @@
 """An earlier run's sets, found again in today's cohort. Nothing is drawn; whoever is no longer eligible is dropped."""
 
-from dataclasses import replace
-
 import numpy as np
 import polars as pl
 
-from nestedcc.cohort.person_follow_up import Lives
+from nestedcc.cohort.person_follow_up import PersonFollowUp
 from nestedcc.cohort.spells import Spells
-from nestedcc.core.arrays import Flags, Floats, Integers, places_in_runs, run_starts, stable_order
+from nestedcc.core.arrays import Flags, Floats, Integers, places_in_runs, run_starts
 from nestedcc.core.errors import InputError
 from nestedcc.reading.time_columns import as_numbers
 from nestedcc.sampling.draw import Draw, shares_taken
-from nestedcc.study.schema import Sampling
+from nestedcc.study.designs import DESIGNS
+from nestedcc.study.sampling_keys import Sampling
 
 # On the age and follow-up scales, numbers are rounded by the cohort's median zero, which a new extract may move.
 _SAME_TIME = 1e-10
 
 
-def find_again(
-    sets: pl.DataFrame, person: Integers, spells: Spells, sampling: Sampling
-) -> tuple[Draw, dict[str, dict[str, int]]]:
-    """`person` has each stored member's number in the cohort, or -1. Also gives the counts of the dropped."""
+def find_in_risk_sets(sets: pl.DataFrame, person: Integers, spells: Spells, sampling: Sampling) -> Draw:
+    """Find sets that were drawn from risk sets. `person` has each stored member's number in the cohort, or -1."""
     set_id, rank, stored_time = sets["set_id"].to_numpy(), sets["draw"].to_numpy(), as_numbers(sets["set_time"])
     set_number, is_case = np.cumsum(run_starts(set_id)) - 1, rank == 0
     is_reserve = (sets["is_reserve"] == 1).to_numpy() if sampling.reserves else None
-    member, spell = _spells_of(spells, person)
+    member, spell = spells_of(spells, person)
 
     def the_spell(fits: Flags) -> Integers:
         found = np.full(len(person), -1)
@@ -43,7 +40,7 @@ def find_again(
     leader[numbers] = as_case[as_case >= 0][firsts]
     leader = leader[set_number]
     time = spells.stop[leader]
-    own = the_spell(_at_risk(spells, spell, time[member]))
+    own = the_spell(is_at_risk(spells, spell, time[member]))
 
     ends_in_outcome = spells.is_case[own] & (spells.stop[own] == time)
     faults = {
@@ -61,78 +58,50 @@ def find_again(
     wanted = (
         cases * sampling.controls if isinstance(sampling.controls, int) else eligible * (sampling.controls == "all")
     )
-    return Draw(
-        members=own[kept],
-        set_id=set_id[kept],
-        rank=rank[kept],
-        time=time[kept],
-        n_at_risk=sets["n_at_risk"].to_numpy()[kept],
-        is_reserve=None if is_reserve is None else is_reserve[kept],
-        short_sets=int(np.count_nonzero((controls > 0) & (controls < wanted))),
-        weight=sets["weight"].to_numpy()[kept] if sampling.design == "counter-matched" else None,
-        share=shares_taken(set_id, rank, np.True_ if is_reserve is None else ~is_reserve, sets["n_at_risk"].to_numpy())[
-            kept
-        ],
-    ), dropped
+    n_at_risk = sets["n_at_risk"].to_numpy()
+    short_sets = int(np.count_nonzero((controls > 0) & (controls < wanted)))
+    weight = sets["weight"].to_numpy() if DESIGNS[sampling.design].has_weights else None
+    share = shares_taken(set_id, rank, np.True_ if is_reserve is None else ~is_reserve, n_at_risk)
+    draw = Draw(own, set_id, rank, time, n_at_risk, is_reserve, short_sets, weight, share, dropped)
+    return draw.take(np.flatnonzero(kept))
 
 
-def find_strata_again(
-    sets: pl.DataFrame, person: Integers, spells: Spells, sampling: Sampling
-) -> tuple[Draw, dict[str, dict[str, int]]]:
-    """The same for a design with a set for each stratum. A set keeps the stratum that most of its members have."""
-    set_id, rank, stored_time = sets["set_id"].to_numpy(), sets["draw"].to_numpy(), as_numbers(sets["set_time"])
-    is_case, people = rank == 0, Lives(spells)
-    place = people.place_of(person)
-    first, last = people.first[place], people.last[place]
-    own, time = np.where(is_case & (sampling.design != "cumulative"), last, first), spells.stop[last]
-    if sampling.design == "case-cohort":
-        time = np.where(is_case, time, spells.start[first])
-    elif sampling.design == "person-time":
-        member, spell = _spells_of(spells, person)
-        in_force, fits = np.full(len(person), -1), _at_risk(spells, spell, stored_time[member])
-        in_force[member[fits]] = spell[fits]
-        own, time = np.where(is_case, own, in_force), np.where(is_case, time, stored_time)
-    stratum = spells.stratum[first if sampling.design == "case-cohort" else own]
-    found = pl.DataFrame({"set": set_id, "stratum": stratum}).filter((place >= 0) & (own >= 0))
-    usual = found.group_by("set").agg(pl.col("stratum").mode().min())
-    usual_stratum = np.full(int(set_id.max()) + 1, -1)
-    usual_stratum[usual["set"].to_numpy()] = usual["stratum"].to_numpy()
-    faults = {
-        "not in the cohort": place < 0,
-        "no longer a case": is_case & ~spells.is_case[last],
-        "now a case": ~is_case & spells.is_case[last] & (sampling.design == "cumulative"),
-        "not at risk at the set's time": own < 0,
-        "no longer matched": stratum != usual_stratum[set_id],
-    }
-    kept, dropped = _kept(faults, is_case, sampling)
-    is_reserve = (sets["is_reserve"] == 1).to_numpy()[kept] if sampling.reserves else None
-    weight = sets["weight"].to_numpy()[kept] if sampling.design == "case-cohort" else None
-    n_at_risk = sets["n_at_risk"].to_numpy()[kept]
-    draw = Draw(own[kept], set_id[kept], rank[kept], time[kept], n_at_risk, is_reserve, 0, weight)
-    return _with_all_cases(draw, spells, people) if sampling.design == "case-cohort" else draw, dropped
+class StoredStrata:
+    """The stored sets of a design with one set for each stratum. `first` and `last` are each member's spells."""
+
+    def __init__(self, sets: pl.DataFrame, person: Integers, spells: Spells, sampling: Sampling) -> None:
+        self._sets, self._sampling, self.people = sets, sampling, PersonFollowUp(spells)
+        place = self.people.place_of(person)
+        self.first, self.last, self._is_known = self.people.first[place], self.people.last[place], place >= 0
+        self.is_case, self._has_outcome = sets["draw"].to_numpy() == 0, spells.is_case[self.last]
+
+    def keep_eligible(self, spell: Integers, time: Floats, stratum: Integers) -> Draw:
+        """Keep the members who are still eligible, given each one's spell (or -1), time and stratum today.
+
+        A set keeps the stratum that most of its members have.
+        """
+        sets, set_id, design = self._sets, self._sets["set_id"].to_numpy(), DESIGNS[self._sampling.design]
+        present = pl.DataFrame({"set": set_id, "stratum": stratum}).filter(self._is_known & (spell >= 0))
+        usual = present.group_by("set").agg(pl.col("stratum").mode().min())
+        usual_stratum = np.full(int(set_id.max()) + 1, -1)
+        usual_stratum[usual["set"].to_numpy()] = usual["stratum"].to_numpy()
+        faults = {
+            "not in the cohort": ~self._is_known,
+            "no longer a case": self.is_case & ~self._has_outcome,
+            "now a case": ~self.is_case & self._has_outcome & (not design.controls_can_be_cases),
+            "not at risk at the set's time": spell < 0,
+            "no longer matched": stratum != usual_stratum[set_id],
+        }
+        kept, dropped = _kept(faults, self.is_case, self._sampling)
+        is_reserve = (sets["is_reserve"] == 1).to_numpy() if self._sampling.reserves else None
+        weight = sets["weight"].to_numpy() if design.has_weights else None
+        rank, n_at_risk = sets["draw"].to_numpy(), sets["n_at_risk"].to_numpy()
+        return Draw(spell, set_id, rank, time, n_at_risk, is_reserve, 0, weight, None, dropped).take(
+            np.flatnonzero(kept)
+        )
 
 
-def _with_all_cases(draw: Draw, spells: Spells, people: Lives) -> Draw:
-    """Only the subcohort was drawn. The cases are whoever has the outcome today, in any of its strata."""
-    subcohort = draw.take(np.flatnonzero(draw.rank > 0))
-    assert subcohort.weight is not None
-    a_member = np.full(int(spells.stratum.max()) + 1, -1)
-    a_member[spells.stratum[subcohort.members]] = np.arange(len(subcohort.members))
-    alike = a_member[spells.stratum[people.first[people.is_case]]]
-    cases, alike = people.last[people.is_case][alike >= 0], alike[alike >= 0]
-    together = replace(
-        subcohort,
-        members=np.append(cases, subcohort.members),
-        set_id=np.append(subcohort.set_id[alike], subcohort.set_id),
-        rank=np.append(np.zeros(len(cases), np.int64), subcohort.rank),
-        time=np.append(spells.stop[cases], subcohort.time),
-        n_at_risk=np.append(subcohort.n_at_risk[alike], subcohort.n_at_risk),
-        weight=np.append(np.ones(len(cases)), subcohort.weight),
-    )
-    return together.take(stable_order(together.set_id))
-
-
-def _spells_of(spells: Spells, person: Integers) -> tuple[Integers, Integers]:
+def spells_of(spells: Spells, person: Integers) -> tuple[Integers, Integers]:
     """Each pair of a member and a spell of theirs."""
     low, high = (np.searchsorted(spells.person, person, side) for side in ("left", "right"))
     return np.repeat(np.arange(len(person)), high - low), np.repeat(low, high - low) + places_in_runs(high - low)
@@ -144,16 +113,17 @@ def _kept(faults: dict[str, Flags], is_case: Flags, sampling: Sampling) -> tuple
         if (lost := kept & fault).any():
             dropped[reason] = {"cases": int((lost & is_case).sum()), "controls": int((lost & ~is_case).sum())}
         kept &= ~fault
-    needed, what = (~is_case, "subcohort") if sampling.design == "case-cohort" else (is_case, "case")
+    needed, what = (~is_case, "subcohort") if DESIGNS[sampling.design].has_subcohort else (is_case, "case")
     if not (kept & needed).any():
         raise InputError(
             f"sampling.sets: no set of {sampling.sets} still has its {what} ({'; '.join(dropped)}). "
-            "Check that the study has the same ids, outcome and times as the one that drew them."
+            "Check that the study has the same ids, outcome and times as the one that drew them.",
+            key="sampling.sets",
         )
     return kept, dropped
 
 
-def _at_risk(spells: Spells, spell: Integers, time: Floats) -> Flags:
+def is_at_risk(spells: Spells, spell: Integers, time: Floats) -> Flags:
     start = spells.start[spell]
     return np.asarray(((start < time) | (spells.on_entry[spell] & (start == time))) & (time <= spells.stop[spell]))
 

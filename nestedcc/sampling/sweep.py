@@ -86,18 +86,7 @@ class Sweep:
         tree = np.zeros(self._levels[-1], np.int32)
         deck, passing = np.arange(self._widest, dtype=np.int32), np.empty(self._widest + 1, np.int32)
         edges = offsets(taken)
-        _sweep(
-            *self._changes,
-            *self._sets,
-            *self._calipers,
-            tree,
-            self._levels,
-            deck,
-            passing,
-            edges,
-            eligible,
-            chosen,
-        )
+        _sweep(*self._changes, *self._sets, *self._calipers, tree, self._levels, deck, passing, edges, eligible, chosen)
         return eligible
 
 
@@ -192,14 +181,7 @@ def _find(tree: Integers, levels: Integers, skipped: int) -> int:
 
 @helper
 def _filter(
-    tree: Integers,
-    low: int,
-    high: int,
-    values: Floats,
-    lower: Floats,
-    upper: Floats,
-    s: int,
-    passing: Integers,
+    tree: Integers, low: int, high: int, values: Floats, lower: Floats, upper: Floats, s: int, passing: Integers
 ) -> int:
     """List the window's positions that are at risk and within the further calipers, and count them."""
     count = 0

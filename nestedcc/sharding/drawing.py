@@ -1,7 +1,7 @@
 """The draw in shards. A risk set spans them all, so the spells' ids and times are shuffled again, into whole strata."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -14,26 +14,19 @@ from nestedcc.cohort.spells import Spells
 from nestedcc.cohort.times import Scale
 from nestedcc.core.arrays import Integers, inverse, offsets, run_starts, stable_order
 from nestedcc.core.memory import within
-from nestedcc.sampling.draw import Draw, draw_from_risk_sets
+from nestedcc.sampling.designs.risk_set import draw_from_risk_sets
+from nestedcc.sampling.draw import Draw
 from nestedcc.sharding.engines import Engine, Kept
 from nestedcc.sharding.merging import Whole
 from nestedcc.sharding.partitioning import packed, split_by, unpacked
 from nestedcc.sharding.shard import Prepared
-from nestedcc.study.schema import Sampling
+from nestedcc.study.sampling_keys import Sampling
 
 
-@dataclass(frozen=True)
-class Drawn:
-    """For each member of the `draw`: its id, its `shard`, its `spell` there, and that spell's stratum and calipers."""
+def draw_in_shards(engine: Engine, shards: Kept, whole: Whole, sampling: Sampling, seed: int, most_spells: int) -> Draw:
+    """Each member is given as its shard's number times 2**32, plus its spell there.
 
-    draw: Draw
-    members: pl.DataFrame
-
-
-def draw_in_shards(
-    engine: Engine, shards: Kept, whole: Whole, sampling: Sampling, seed: int, most_spells: int
-) -> Drawn:
-    """A group of strata has up to `most_spells`, or else is one stratum."""
+    A group of strata has up to `most_spells`, or else is one stratum."""
     sizes = np.where(whole.cases > 0, whole.spells, 0)
     group, held, groups = np.full(len(sizes), -1, np.int32), 0, 1
     for stratum in np.flatnonzero(sizes).tolist():
@@ -67,7 +60,10 @@ def _skeleton(
             yield part - 1, packed(rows)
 
 
-def _draw(widths: list[float], dated: bool, sampling: Sampling, seed: int, _: int, packets: list[bytes]) -> Drawn:
+def _draw(
+    widths: list[float], dated: bool, sampling: Sampling, seed: int, _: int, packets: list[bytes]
+) -> tuple[Draw, pl.Series]:
+    """Draw from a group of strata. Also give the id of each set's first case."""
     columns = pl.concat([unpacked(packets.pop()) for _ in range(len(packets))]).to_dict()
     ids = columns.pop("id").rechunk()
     row, starts = order_by_id(ids)
@@ -75,35 +71,27 @@ def _draw(widths: list[float], dated: bool, sampling: Sampling, seed: int, _: in
     # One at a time, since a stratum may be most of what the memory holds.
     own = {name: columns.pop(name).to_numpy()[row] for name in list(columns)}
     calipers = [Caliper(own[f"caliper{j}"], width) for j, width in enumerate(widths)]
-    least = own["stratum"].min()
     times = (own["start"], own["stop"], own["on_entry"], own["is_case"])
-    own["stratum"] -= least
+    own["stratum"] -= own["stratum"].min()
     spells = Spells(row, np.cumsum(starts, dtype=np.int32) - 1, *times, own["stratum"], calipers, Scale(dated, None))
     with within(None):
         draw = next(draw_from_risk_sets(RiskSets(spells), ids, sampling, [seed]))
-    rows, places = row[draw.members], place.gather(row[draw.members]).to_numpy()
-    members = {
-        "id": ids.gather(rows),
-        "shard": (places >> 32).astype(np.int32),
-        "spell": (places & 0xFFFFFFFF).astype(np.int32),
-        "stratum": own["stratum"][draw.members] + least,
-        **{f"caliper{j}": caliper.values[draw.members] for j, caliper in enumerate(calipers)},
-    }
-    return Drawn(draw, pl.DataFrame(members))
+    rows = row[draw.members]
+    return replace(draw, members=place.gather(rows).to_numpy()), ids.gather(rows[run_starts(draw.set_id)])
 
 
-def _in_order(parts: list[Drawn]) -> Drawn:
+def _in_order(parts: list[tuple[Draw, pl.Series]]) -> Draw:
     """With the sets numbered by time, and then by case id."""
-    draws, members = [own.draw for own in parts], pl.concat(own.members for own in parts)
+    draws, case_ids = [draw for draw, _ in parts], pl.concat(ids for _, ids in parts)
     before = offsets(np.array([own.set_id[-1] for own in draws]))
     number = np.concatenate([own.set_id - 1 + first for own, first in zip(draws, before, strict=False)])
     time, leads = np.concatenate([own.time for own in draws]), np.flatnonzero(run_starts(number))
-    by_id = inverse(order_by_id(members["id"].gather(leads))[0])
+    by_id = inverse(order_by_id(case_ids)[0])
     set_id = inverse(np.lexsort((by_id, time[leads])))[number] + 1
     order = stable_order(set_id)
     flags = [own.is_reserve for own in draws if own.is_reserve is not None]
-    draw = Draw(
-        members=np.arange(len(order)),
+    return Draw(
+        members=np.concatenate([own.members for own in draws])[order],
         set_id=set_id[order],
         rank=np.concatenate([own.rank for own in draws])[order],
         time=time[order],
@@ -111,4 +99,3 @@ def _in_order(parts: list[Drawn]) -> Drawn:
         is_reserve=np.concatenate(flags)[order] if flags else None,
         short_sets=sum(own.short_sets for own in draws),
     )
-    return Drawn(draw, members[order])

@@ -6,7 +6,7 @@ Tasks hold all the epidemiology, and have no effect but their result. So an engi
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Protocol, TypeAlias, TypeVar
 
-from nestedcc.sharding.partitioning import Dealt
+from nestedcc.sharding.partitioning import ShardedTable
 
 Outcome = TypeVar("Outcome")
 # An engine's own handle on a value for each shard.
@@ -21,7 +21,7 @@ class Engine(Protocol):
     # Whether this machine's tasks must take turns, to leave room for the sets.
     in_turns: bool
 
-    def deal(self, tables: Sequence[Dealt], shards: int, buffer_bytes: float) -> Kept:
+    def deal(self, tables: Sequence[ShardedTable], shards: int, buffer_bytes: float) -> Kept:
         """For each shard, a list of what the tables' dealers gave it, in the order of the rows."""
         ...
 

@@ -1,36 +1,37 @@
 """A model whose cohort is in shards, and is fitted by adding up their sums."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 import polars as pl
 
-from nestedcc.analysis.analysis import Analysis, Rows
+from nestedcc.analysis.cohort_model import EventsAndTime, InMemoryCohortModel, Rows
 from nestedcc.analysis.members import Members
+from nestedcc.analysis.model_spec import ModelSpec
+from nestedcc.analysis.population import Population
 from nestedcc.cohort.matching import Caliper
 from nestedcc.cohort.risk_sets import RiskSets
 from nestedcc.cohort.spells import Spells
 from nestedcc.cohort.times import Scale
-from nestedcc.core.arrays import Floats, Integers
-from nestedcc.core.memory import Budget, within
+from nestedcc.core.arrays import Floats
+from nestedcc.core.memory import Budget, OverBudget, within
 from nestedcc.models import risk_kernels
 from nestedcc.models.at_risk import AtRisk
-from nestedcc.models.classification import Classes
 from nestedcc.models.cox import PartialLikelihood
 from nestedcc.models.estimate import estimate
 from nestedcc.models.fit import Fit
-from nestedcc.models.formula import Formula
-from nestedcc.models.level_summary import Telling, as_rows
+from nestedcc.models.level_summary import as_rows
 from nestedcc.models.likelihood import total
-from nestedcc.models.model_matrix import Design
-from nestedcc.models.risk_sums import empty_cells, lay_out
-from nestedcc.pipeline.inputs import Inputs, Population
+from nestedcc.models.model_matrix import ModelMatrix
+from nestedcc.models.risk_sums import arrange_rows, empty_cells
+from nestedcc.pipeline.inputs import Inputs
+from nestedcc.reading.values import with_types
 from nestedcc.sharding.engines import Engine, Kept, Task
 from nestedcc.sharding.members import Shards
-from nestedcc.sharding.merging import heard, together
-from nestedcc.sharding.shard import Prepared, Resumed, Said, with_types
+from nestedcc.sharding.memory_plan import TooFewShards
+from nestedcc.sharding.merging import concat_frames, values_of
+from nestedcc.sharding.shard import Prepared, TaskResult
 
 
 @dataclass(frozen=True)
@@ -47,116 +48,101 @@ class _Counts:
 
     rows: int
     rows_with_empty_value: int
-    rates: list[tuple[Integers, Floats] | None]
+    rates: list[EventsAndTime]
 
 
-class ShardedAnalysis(Analysis):
-    """`population` has only the members."""
+class ShardedCohortModel:
+    """A `CohortModel` of a cohort in shards. The driver has the cases, and each shard sums over its people at risk."""
 
-    def __init__(
-        self,
-        shards: Shards,
-        telling: Sequence[Telling],
-        budget: Budget | None,
-        name: str,
-        formula: Formula,
-        inputs: Inputs,
-        population: Population,
-        members: Members,
-    ) -> None:
-        super().__init__(name, formula, inputs, None, population, members)
-        self._shards, self._budget = shards, budget
-        self._telling = {
-            column: together([own[column].to_frame() for own in telling]).to_series().unique() for column in telling[0]
+    def __init__(self, spec: ModelSpec, shards: Shards, members: Members, budget: Budget | None) -> None:
+        self._spec, self._shards, self._budget = spec, shards, budget
+        levels = [by_model[spec.name] for by_model in shards.whole.levels]
+        self._levels = {
+            name: concat_frames([one[name].to_frame() for one in levels]).to_series().unique() for name in levels[0]
         }
+        rows = np.flatnonzero(members.spells.is_case)
+        self._cases = Rows(members.values[rows], replace(members.spells.take(rows), row=np.arange(len(rows))))
+        self._types: dict[str, pl.DataType] = {}
+        self._rates: list[list[EventsAndTime]] | None = None
 
-    @cached_property
-    def design(self) -> Design:
-        if not self.has_cohort:
-            return self._design_of_sample(self._telling.__getitem__)
-        cases = self._cases.frame.select(self.formula.columns)
-        frame = together([cases, as_rows([self._telling[name] for name in cases.columns])])
+    def model_matrix(self) -> ModelMatrix:
+        cases = self._cases.frame.select(self._spec.formula.columns)
+        frame = concat_frames([cases, as_rows([self._levels[name] for name in cases.columns])])
         self._types, rows = dict(frame.schema), np.arange(frame.height)
-        return Design(self.formula, frame, rows, rows < cases.height)
+        return ModelMatrix(self._spec.formula, frame, rows, rows < cases.height)
 
-    def fit_cohort(self) -> Fit:
-        (kept, counts), design, likelihood = self._laid_out, self.design, self._likelihood
-        found = {
-            "rows": sum(own.rows for own in counts),
-            "cases": 0 if likelihood is None else len(likelihood.cases),
-            "rows_with_empty_value": sum(own.rows_with_empty_value for own in counts),
-        }
-        if likelihood is None:
-            return estimate(lambda _: total([], design.width), design, found, "rate ratio", self._inference)
-        likelihood.at_risk = _Elsewhere(self._shards.engine, kept, len(likelihood.leading))
-        fit = estimate(likelihood, design, found, "rate ratio", self._inference)
-        self._shards.engine.forget(kept)
+    def values_of(self, column: str) -> pl.Series:
+        return self._levels[column]
+
+    def fit(self, matrix: ModelMatrix) -> Fit:
+        spec, cases, engine = self._spec, self._cases, self._shards.engine
+        if not matrix.complete(cases.frame).any():
+            counts = self._prepare_shards(matrix, None)[1]
+            return estimate(lambda _: total([], matrix.width), matrix, counts, spec.measure, spec.inference)
+        # This is the likelihood of the cases alone. All that it lacks is the others at risk.
+        frame = with_types(cases.frame, self._types)
+        likelihood = PartialLikelihood(frame, matrix, RiskSets(cases.spells), spec.study.compare.ties)
+        kept, counts = self._prepare_shards(matrix, _Queries(cases.spells.take(likelihood.leading), likelihood.centres))
+        likelihood.at_risk = _Elsewhere(engine, kept, len(likelihood.leading))
+        fit = estimate(likelihood, matrix, counts | {"cases": len(likelihood.cases)}, spec.measure, spec.inference)
+        engine.forget(kept)
         return fit
 
-    def events_and_time(self, classifications: Sequence[Classes]) -> list[tuple[Integers, Floats] | None]:
-        tables = zip(*(own.rates for own in self._laid_out[1]), strict=True)
-        known = [[own for own in table if own is not None] for table in tables]
+    def events_and_time(self, matrix: ModelMatrix) -> list[EventsAndTime]:
+        if self._rates is None:
+            self._prepare_shards(matrix, None)
+        tables = [[part for part in table if part is not None] for table in zip(*self._rates or (), strict=True)]
         return [
-            (np.sum([own[0] for own in table], 0), np.sum([own[1] for own in table], 0)) if table else None
-            for table in known
+            (np.sum([one[0] for one in table], 0), np.sum([one[1] for one in table], 0)) if table else None
+            for table in tables
         ]
 
-    @cached_property
-    def _cases(self) -> Rows:
-        rows = np.flatnonzero(self.spells.is_case)
-        return Rows(self.members.values[rows], replace(self.spells.take(rows), row=np.arange(len(rows))))
-
-    @cached_property
-    def _likelihood(self) -> PartialLikelihood | None:
-        """That of the cases alone. All that it lacks is the others at risk."""
-        if not (self.is_compared and self.design.complete(self._cases.frame).any()):
-            return None
-        frame = with_types(self._cases.frame, self._types)
-        return PartialLikelihood(frame, self.design, RiskSets(self._cases.spells), self._study.compare.ties)
-
-    @cached_property
-    def _laid_out(self) -> tuple[Kept, list[_Counts]]:
-        likelihood, design = self._likelihood, self.design
-        queries = (
-            None if likelihood is None else _Queries(self._cases.spells.take(likelihood.leading), likelihood.centres)
+    def _prepare_shards(self, matrix: ModelMatrix, queries: _Queries | None) -> tuple[Kept, dict[str, int]]:
+        """Build each shard's rows of the model and count them. The same pass gives the events and the time at risk."""
+        shards, task = (
+            self._shards,
+            partial(_prepare_shard, self._spec.name, matrix, self._types, queries, self._budget),
         )
-        task = partial(_lay_out, self.name, design, self._types if self.has_cohort else {}, queries, self._budget)
-        kept, said = self._shards.engine.keep(self._shards.kept, partial(_apart, self._shards.resumed(task)), "shard")
-        return kept, [own for own in heard(said) if own is not None]
+        try:
+            kept, results = shards.engine.keep(shards.kept, partial(_apart, shards.resumed(task)), "shard")
+        except OverBudget as error:
+            raise TooFewShards(shards.task_spec.shards, error) from None
+        counts = [one for one in values_of(results) if one is not None]
+        self._rates = [one.rates for one in counts]
+        rows, incomplete = sum(one.rows for one in counts), sum(one.rows_with_empty_value for one in counts)
+        return kept, {"rows": rows, "cases": 0, "rows_with_empty_value": incomplete}
 
 
 def _apart(
-    task: Task[Said[tuple[AtRisk | None, _Counts] | None]], k: int, kept: Prepared | None
-) -> tuple[AtRisk | None, Said[_Counts | None]]:
-    said = task(k, kept)
-    laid_out, counts = said.value or (None, None)
-    return laid_out, Said(counts, said.warnings)
+    task: Task[TaskResult[tuple[AtRisk | None, _Counts] | None]], k: int, kept: Prepared | None
+) -> tuple[AtRisk | None, TaskResult[_Counts | None]]:
+    result = task(k, kept)
+    laid_out, counts = result.value or (None, None)
+    return laid_out, TaskResult(counts, result.warnings)
 
 
-def _lay_out(
+def _prepare_shard(
     name: str,
-    design: Design,
+    design: ModelMatrix,
     types: dict[str, pl.DataType],
     queries: _Queries | None,
     budget: Budget | None,
     _: int,
-    shard: Resumed,
+    inputs: Inputs,
+    population: Population,
 ) -> tuple[AtRisk | None, _Counts]:
-    analysis = Analysis(name, shard.formulas[name], shard.inputs, shard.extract, shard.population, None)
-    analysis.design = design
-    if analysis.has_cohort:
-        analysis.cohort = replace(analysis.cohort, frame=with_types(analysis.cohort.frame, types))
-    rates = analysis.events_and_time(design.classifications())
-    if not analysis.is_compared:
+    model = InMemoryCohortModel(inputs.models[name], population, types)
+    rates = model.events_and_time(design)
+    if not model.spec.is_compared:
         return None, _Counts(0, 0, rates)
-    frame, spells = analysis.cohort.frame, analysis.cohort.spells
+    frame, spells = model.rows.frame, model.rows.spells
     usable = design.complete_at(frame, spells.row)
     counts = _Counts(int(np.count_nonzero(usable)), int(np.count_nonzero(~usable)), rates)
     if queries is None:
         return None, counts
     # The cases of all shards mark the risk sets here, without being at risk in them.
     marks = np.ones(len(queries.spells.row), np.bool_)
-    layout = lay_out(RiskSets(_marked(spells, queries.spells)), np.append(usable, ~marks), marks)
+    layout = arrange_rows(RiskSets(_marked(spells, queries.spells)), np.append(usable, ~marks), marks)
     if not len(layout.spells):
         return None, counts
     with within(budget):

@@ -15,14 +15,14 @@ from pathlib import Path
 from threading import Event, Lock
 from typing import Any
 
-from nestedcc.core.cleanup import tidied
+from nestedcc.core.cleanup import on_exit
 from nestedcc.core.errors import InputError
 from nestedcc.core.memory import release
 from nestedcc.core.progress import detail, watched_by
 from nestedcc.core.threads import limit_threads, thread_count
 from nestedcc.sharding.engines import Outcome, Task
-from nestedcc.sharding.partitioning import Dealt
-from nestedcc.store.lock import locked
+from nestedcc.sharding.partitioning import ShardedTable
+from nestedcc.store.lock import try_lock
 
 _PREFIX = "nestedcc-scratch-"
 _AT_ONCE = 2
@@ -57,7 +57,7 @@ def local_engine(scratch: Path | None) -> Iterator["LocalEngine"]:
         _remove_abandoned(parent)
         # Only its owner can read it.
         folder = Path(tempfile.mkdtemp(prefix=_PREFIX, dir=parent))
-        with tidied(partial(_remove, folder)), locked(folder):
+        with on_exit(partial(_remove, folder)), try_lock(folder):
             yield LocalEngine(folder)
     except OSError as error:
         raise InputError(
@@ -81,7 +81,7 @@ def _remove_abandoned(parent: Path) -> None:
         with suppress(OSError):
             # A new folder has no data before it has its lock.
             if not folder.is_symlink() and any(own.name.isdecimal() for own in folder.iterdir()):
-                with locked(folder) as is_free:
+                with try_lock(folder) as is_free:
                     for own in folder.iterdir() if is_free else ():
                         shutil.rmtree(own, ignore_errors=True)
                 folder.rmdir()
@@ -93,7 +93,7 @@ class LocalEngine:
     def __init__(self, folder: Path) -> None:
         self._folder, self._numbers, self._stopped = folder, count(), Event()
 
-    def deal(self, tables: Sequence[Dealt], shards: int, buffer_bytes: float) -> _Files:
+    def deal(self, tables: Sequence[ShardedTable], shards: int, buffer_bytes: float) -> _Files:
         sections = [(table.dealer, section) for table in tables for section in table.source.sections()]
 
         def dealt(k: int) -> Iterator[tuple[int, bytes]]:

@@ -1,28 +1,32 @@
 """The members' values, each looked up in its own shard; and their audit, to which each shard adds its part."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
-from nestedcc.analysis.members import LookedUp, Members, look_up, with_stand_ins
+from nestedcc.analysis.members import Members, look_up, members_of
+from nestedcc.analysis.population import Population
+from nestedcc.auditing.audit import Audit
 from nestedcc.auditing.sharded import Verdicts, judge_part, judge_whole, sets_to_count
+from nestedcc.cohort.attrition import Step
 from nestedcc.cohort.matching import Caliper
-from nestedcc.cohort.spells import Cohort, Spells
+from nestedcc.cohort.spells import Spells
 from nestedcc.cohort.times import Scale
-from nestedcc.core.arrays import Floats, Integers, inverse, offsets, run_starts, stable_order
-from nestedcc.models.formula import Formula
+from nestedcc.core.arrays import Flags, Floats, Integers, inverse, offsets, run_starts, stable_order
+from nestedcc.exposures.look_back import Affected
 from nestedcc.pipeline.audit import evidence_of, own_sample, sample_of
 from nestedcc.pipeline.inputs import Inputs
+from nestedcc.records.linking import Links
 from nestedcc.sampling.draw import Draw
-from nestedcc.sharding.drawing import Drawn
 from nestedcc.sharding.engines import Engine, Kept, Task
-from nestedcc.sharding.merging import Whole, heard, together
+from nestedcc.sharding.merging import Whole, concat_frames, values_of
 from nestedcc.sharding.partitioning import shard_of
-from nestedcc.sharding.shard import Brief, Resumed, Said, Value, resuming
+from nestedcc.sharding.shard import TaskResult, TaskSpec, Value, resuming
+from nestedcc.study.schema import Study
 
 
 @dataclass(frozen=True)
@@ -31,90 +35,109 @@ class Shards:
 
     engine: Engine
     kept: Kept
-    brief: Brief
+    task_spec: TaskSpec
     whole: Whole
 
-    def resumed(self, task: Callable[[int, Resumed], Value]) -> Task[Said[Value | None]]:
-        return partial(resuming, self.brief, self.whole.settled, task)
+    @property
+    def attrition(self) -> list[Step]:
+        return self.whole.steps
+
+    def resumed(self, task: Callable[[int, Inputs, Population], Value]) -> Task[TaskResult[Value | None]]:
+        return partial(resuming, self.task_spec, self.whole.settled, task)
 
 
-@dataclass(frozen=True)
-class _Found:
-    looked_up: LookedUp | None
+class _ShardMembers(NamedTuple):
+    """The little that the driver needs of one shard's `Members`."""
+
+    ids: pl.Series
+    values: pl.DataFrame
     person: Integers
+    stratum: Integers
+    calipers: Floats
     zero: Floats | None
-    measured: tuple[Any, int] | None
+    has_row: Flags | None
+    short_windows: Affected
+    future_dates: Affected
 
 
-def members_in_shards(
-    shards: Shards, inputs: Inputs, formulas: Mapping[str, Formula], drawn: Drawn
-) -> tuple[Cohort, Members]:
-    """Also gives a cohort of nothing but the members, each at risk at just its set's time."""
-    whole, draw, shard = shards.whole, drawn.draw, drawn.members["shard"].to_numpy()
-    order, edges = stable_order(shard), offsets(np.bincount(shard, minlength=shards.brief.shards))
-    by_shard = replace(draw, members=drawn.members["spell"].to_numpy()).take(order)
-    said = shards.engine.results(shards.kept, shards.resumed(partial(_look_up, by_shard, edges)), "shard")
-    found, back = [own for own in heard(said) if own is not None], inverse(order)
-    del said, by_shard
-    parts = [own.looked_up for own in found if own.looked_up is not None]
-    tables, has_row = {}, None
-    if measured := [own.measured for own in found if own.measured is not None]:
-        tally = reduce(lambda one, other: one.plus(other), (own[0] for own in measured))
-        counts = tally.with_strangers(whole.strays["measurements"]).report()
-        tables["measurements"] = counts | {"not_in_a_set": sum(own[1] for own in measured)}
-        has_row = np.concatenate([own.has_row for own in parts if own.has_row is not None])[back]
-    windows = {
-        key: {kind: sum(own.short_windows[key][kind] for own in parts) for kind in kinds}
-        for key, kinds in parts[0].short_windows.items()
-    }
-    values = together([own.values for own in parts])
-    looked_up = LookedUp(values[back] if values.width else values, has_row, windows, tables)
+def members_in_shards(shards: Shards, draw: Draw) -> Members:
+    """Look up each member in their own shard. Their spells come back as the moment of their set's time alone."""
+    whole, shard = shards.whole, draw.members >> 32
+    order, edges = stable_order(shard), offsets(np.bincount(shard, minlength=shards.task_spec.shards))
+    task = partial(_look_up, replace(draw, members=(draw.members & 0xFFFFFFFF).astype(np.int32)).take(order), edges)
+    results = [one for one in values_of(shards.engine.results(shards.kept, shards.resumed(task), "shard")) if one]
+    parts, back = [part for part, _ in results if part], inverse(order)
+    del task, shard, order
 
-    people = offsets(np.array([own.person.max(initial=-1) + 1 for own in found]))
-    zeros = [own.zero for own in found if own.zero is not None]
+    def joined(get: Callable[[_ShardMembers], Any]) -> Any:
+        return None if get(parts[0]) is None else np.concatenate([get(part) for part in parts])[back]
+
+    calipers = joined(lambda part: part.calipers)
+    # Each shard numbers its own people from 0.
+    before = offsets(np.array([part.person.max() + 1 for part in parts]))
     spells = Spells(
-        row=draw.members,
-        person=np.concatenate([own.person + first for own, first in zip(found, people, strict=False)])[back],
+        row=np.arange(len(back), dtype=np.int32),
+        person=np.concatenate([part.person + first for part, first in zip(parts, before, strict=False)])[back],
         start=draw.time,
         stop=draw.time,
         on_entry=np.ones(len(back), np.bool_),
         is_case=draw.rank == 0,
-        stratum=drawn.members["stratum"].to_numpy(),
-        calipers=[Caliper(drawn.members[f"caliper{j}"].to_numpy(), width) for j, width in enumerate(whole.widths)],
-        scale=Scale(whole.dated, np.concatenate(zeros)[back] if zeros else None),
+        stratum=joined(lambda part: part.stratum),
+        calipers=[Caliper(values, width) for values, width in zip(calipers.T.copy(), whole.widths, strict=True)],
+        scale=Scale(whole.dated, joined(lambda part: part.zero)),
     )
-    cohort = Cohort(looked_up.values, drawn.members["id"].alias(inputs.study.cohort.id), spells, whole.steps)
-    return cohort, with_stand_ins(inputs, formulas, draw, looked_up)
+    counts = {}
+    if measured := [tally for _, tally in results if tally]:
+        links = reduce(Links.plus, (links for links, _ in measured)).with_strangers(whole.strays["measurements"])
+        counts = links.report() | {"not_in_a_set": sum(outside for _, outside in measured)}
+    ids, values = (
+        pl.concat(part.ids.cast(whole.id_type) for part in parts),
+        concat_frames([part.values for part in parts]),
+    )
+    windows, future = _added([part.short_windows for part in parts]), _added([part.future_dates for part in parts])
+    has_row = joined(lambda part: part.has_row)
+    return Members(draw, ids[back], spells, values[back] if values.width else values, has_row, counts, windows, future)
 
 
-def _look_up(draws: Draw, edges: Integers, k: int, shard: Resumed) -> _Found:
-    inputs, draw = shard.inputs, draws.take(np.arange(edges[k], edges[k + 1]))
-    spells = shard.population.cohort.spells.take(draw.members)
-    looked_up = look_up(inputs, shard.extract, shard.population, draw) if len(draw.members) else None
-    measured = None
-    if (lab := inputs.measurements) is not None:
-        counts = (
-            looked_up.tables["measurements"] if looked_up else lab.read([], {}, inputs.table.linker, spells.person)[2]
+def _look_up(
+    draws: Draw, edges: Integers, k: int, inputs: Inputs, population: Population
+) -> tuple[_ShardMembers | None, tuple[Links, int] | None]:
+    """Give shard k's members, if it has any. With [measurements], also count its rows, and those in no set."""
+    members, part = members_of(population.cohort, draws.take(np.arange(edges[k], edges[k + 1]))), None
+    spells, counts = members.spells, {}
+    if len(members.ids):
+        members = look_up(inputs.study, population, members)
+        person, counts = np.unique(spells.person, return_inverse=True)[1], members.measurement_counts
+        calipers = np.column_stack([np.empty((len(person), 0)), *(caliper.values for caliper in spells.calipers)])
+        place = (person, spells.stratum, calipers, spells.scale.zero)
+        part = _ShardMembers(
+            members.ids, members.values, *place, members.has_row, members.short_windows, members.future_dates
         )
-        measured = lab.table.tally, counts["not_in_a_set"]
-    return _Found(looked_up, np.unique(spells.person, return_inverse=True)[1], spells.scale.zero, measured)
+    if inputs.measurements is None or population.read_measurements is None:
+        return part, None
+    counts = counts or population.read_measurements([], spells.person)[2]
+    return part, (inputs.measurements.table.tally, counts["not_in_a_set"])
 
 
-def audit_in_shards(shards: Shards, inputs: Inputs, sets: pl.DataFrame, values: pl.DataFrame) -> dict[str, Any]:
+def _added(parts: Sequence[Affected]) -> Affected:
+    return {key: {kind: sum(part[key][kind] for part in parts) for kind in kinds} for key, kinds in parts[0].items()}
+
+
+def audit_in_shards(shards: Shards, study: Study, sets: pl.DataFrame, values: pl.DataFrame) -> Audit:
     """Members go to the shards of their ids, and not of the draw's say-so. `values` has theirs by their own names."""
-    sampling, whole = inputs.study.sampling, shards.whole
-    sample = sample_of(inputs.study, sets, whole.dated, np.zeros(0, np.int32), [])
+    sampling, whole = study.sampling, shards.whole
+    sample = sample_of(study, sets, whole.dated, np.zeros(0, np.int32), [])
     leads = np.flatnonzero(run_starts(sets["set_id"].to_numpy()))
     claimed = sets.select("set_id", "set_time", "n_at_risk")[leads]
     matched = values.select(dict.fromkeys([*sampling.match, *sampling.caliper]).keys())
-    chosen = sets_to_count(claimed["n_at_risk"].to_numpy(), int(whole.spells.sum()), inputs.study)
-    shard = shard_of(sets["person_id"], shards.brief.shards)
+    chosen = sets_to_count(claimed["n_at_risk"].to_numpy(), int(whole.spells.sum()), study)
+    shard = shard_of(sets["person_id"], shards.task_spec.shards)
     task = partial(
-        _judge, sets, shard, claimed, matched[leads] if matched.width else matched, chosen, shards.brief.shards
+        _judge, sets, shard, claimed, matched[leads] if matched.width else matched, chosen, shards.task_spec.shards
     )
-    said = shards.engine.total(shards.kept, shards.resumed(task), _both)
-    assert said.value is not None
-    return judge_whole(inputs.study, sample, said.value).excusing_chance(lambda: True).as_json()
+    result = shards.engine.total(shards.kept, shards.resumed(task), _both)
+    assert result.value is not None
+    return judge_whole(study, sample, result.value)
 
 
 def _judge(
@@ -125,14 +148,13 @@ def _judge(
     chosen: Integers,
     shards: int,
     k: int,
-    shard: Resumed,
+    inputs: Inputs,
+    population: Population,
 ) -> Verdicts:
-    dated, positions = shard.population.cohort.spells.scale.dated, np.flatnonzero(numbers == k)
-    sample = own_sample(shard.inputs, sets[positions], dated)
-    return judge_part(
-        evidence_of(shard.inputs, shard.extract, dated), sample, positions, claimed, matched, chosen, shards
-    )
+    dated, positions = population.cohort.spells.scale.dated, np.flatnonzero(numbers == k)
+    sample = own_sample(inputs, sets[positions], dated)
+    return judge_part(evidence_of(inputs, population), sample, positions, claimed, matched, chosen, shards)
 
 
-def _both(one: Said[Verdicts | None], other: Said[Verdicts | None]) -> Said[Verdicts | None]:
-    return one if other.value is None else other if one.value is None else Said(one.value.plus(other.value), [])
+def _both(one: TaskResult[Verdicts | None], other: TaskResult[Verdicts | None]) -> TaskResult[Verdicts | None]:
+    return one if other.value is None else other if one.value is None else TaskResult(one.value.plus(other.value), [])

@@ -2,15 +2,14 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from nestedcc.analysis.fitting import in_cohort_fits
-from nestedcc.core.diagnostics import unheard
+from nestedcc.core.diagnostics import collect_warnings
 from nestedcc.core.memory import MB, Budget, OverBudget
-from nestedcc.models.formula import Formula
 from nestedcc.pipeline.inputs import Inputs
-from nestedcc.sharding.partitioning import Dealt
-from nestedcc.study.schema import selections
+from nestedcc.sharding.partitioning import ShardedTable
+from nestedcc.study.designs import DESIGNS
+from nestedcc.study.schema import breaks_matching, selections
 
 # The libraries, and the kernels as they compile.
 _BASE = 550 * MB
@@ -30,8 +29,16 @@ _FEWEST_ROWS = 200
 _USUAL_SHARE_OF_CASES, _IF_USUAL = 0.04, " if one in 25 is a case"
 
 
+class TooFewShards(Exception):
+    """A model has turned out wider than its formula showed. In this number of `shards`, it will fit."""
+
+    def __init__(self, shards: int, error: OverBudget) -> None:
+        # Each attempt takes long, so the number is generous.
+        self.shards = math.ceil(2 * shards * error.needed / error.limit)
+
+
 @dataclass(frozen=True)
-class Needs:
+class MemoryPlan:
     """In bytes: `data` for all that grows with the people, `member` for each of the sets, and `spell` in a draw."""
 
     rows: int
@@ -71,10 +78,6 @@ class Needs:
     def has_room_for_two(self, limit: int, members: int) -> bool:
         return members * self.member + 2 * self.shard_bytes(limit) <= limit - _BASE
 
-    def with_more_shards(self, shards: int, error: OverBudget) -> "Needs":
-        """After one of these shards has gone over its own budget. Each attempt takes long, so there are to be few."""
-        return replace(self, fewest=math.ceil(2 * shards * error.needed / error.limit))
-
     def check_draw(self, limit: int, members: int, largest_stratum: int) -> None:
         """Once the cohort is known. A stratum is drawn from as a whole."""
         held = members * self.member
@@ -87,10 +90,10 @@ class Needs:
             raise OverBudget(needed, limit, cause)
 
 
-def needs_of(inputs: Inputs, formulas: Mapping[str, Formula], tables: Mapping[str, Dealt]) -> Needs:
+def plan_memory(inputs: Inputs, tables: Mapping[str, ShardedTable]) -> MemoryPlan:
     study, variables, sampling = inputs.study, inputs.variables, inputs.study.sampling
-    rows, in_fits = tables["cohort"].rows, in_cohort_fits(inputs, formulas)
-    width = max((len(own.columns) for own in formulas.values()), default=0)
+    rows, in_fits = tables["cohort"].rows, inputs.in_cohort_fits
+    width = max((len(spec.formula.columns) for spec in inputs.models.values()), default=0)
     splitting = variables.changing([*in_fits, *sampling.match, *sampling.caliper])
     computed = len(study.columns) + len(study.dates) + len(study.exclude) + width + 4 * len(sampling.caliper)
     text = {key: _text_bytes(table) for key, table in tables.items()}
@@ -107,12 +110,16 @@ def needs_of(inputs: Inputs, formulas: Mapping[str, Formula], tables: Mapping[st
         pieces = (closed + bool(closed)) * (_PIECE + 8 * width)
         data += table.rows * (_RECORD * len(own) + _IN_A_HISTORY * min(len(exposures), 2) + pieces)
         data += min(table.rows, 2_000_000) * (_IN_A_BATCH + letters)
-    if sampling.design != "risk-set" or any(own.estimator == "weighted" or own.risk for own in study.models.values()):
+    if (
+        not DESIGNS[sampling.design].in_shards
+        or breaks_matching(study)
+        or any(own.risk for own in study.models.values())
+    ):
         data *= _UNMATCHED
     each = 1 + sampling.reserves + (sampling.controls if isinstance(sampling.controls, int) else 1)
     of_id = text["cohort"].get(tables["cohort"].dealer.id, 0)
     in_sets = sum(size for own in text.values() for name, size in own.items() if name in variables.in_sets)
-    return Needs(
+    return MemoryPlan(
         rows=rows,
         data=data,
         member=_MEMBER + _MEMBERS_CELL * len(variables.in_sets) + of_id + in_sets,
@@ -122,6 +129,6 @@ def needs_of(inputs: Inputs, formulas: Mapping[str, Formula], tables: Mapping[st
     )
 
 
-def _text_bytes(table: Dealt) -> dict[str, float]:
-    with unheard():
+def _text_bytes(table: ShardedTable) -> dict[str, float]:
+    with collect_warnings(log=False):
         return {name: _TEXT_CELL + _LETTER * letters for name, letters in table.source.letters(table.names).items()}

@@ -13,7 +13,7 @@ import polars as pl
 
 from nestedcc.cohort.ids import plain_ids
 from nestedcc.core.arrays import Integers, offsets, stable_order
-from nestedcc.core.errors import InputError
+from nestedcc.core.diagnostics import under_key
 from nestedcc.pipeline.inputs import Inputs
 from nestedcc.reading.inference.text_types import whole_labels
 from nestedcc.reading.names import folded
@@ -27,7 +27,7 @@ Packet: TypeAlias = tuple[str, str, bytes]
 
 
 @dataclass(frozen=True)
-class Dealer:
+class Partitioner:
     """How to deal one table. `names` are the stored columns that the study may need."""
 
     key: str
@@ -39,19 +39,17 @@ class Dealer:
         """Each packet has a fixed cost, so batches are dealt as many at a time as the buffer holds."""
         for origin, own in groupby(batches, lambda part: part.origin):
             for rows in _buffered((part.rows for part in own), buffer_bytes):
-                try:
+                with under_key(self.key):
                     shard = shard_of(rows[self.id], shards)
-                except InputError as error:
-                    raise InputError(f"{self.key}: {error}") from None
                 for k, part in split_by(rows, shard, shards):
                     yield k, pickle.dumps((self.key, origin, packed(part)))
 
 
 @dataclass(frozen=True)
-class Dealt:
+class ShardedTable:
     """A table that the study reads. `home` is where its keys are written."""
 
-    dealer: Dealer
+    dealer: Partitioner
     source: Source
     home: str | None
 
@@ -99,7 +97,7 @@ class Share(Source):
             )
 
 
-def tables_to_deal(inputs: Inputs) -> dict[str, Dealt]:
+def tables_to_partition(inputs: Inputs) -> dict[str, ShardedTable]:
     study = inputs.study
     used = {f"tables.{own.table}" for own in selections(study).values()}
     # Any column whose name is somewhere in the study. That spares a second account of what each key reads.
@@ -110,8 +108,8 @@ def tables_to_deal(inputs: Inputs) -> dict[str, Dealt]:
         if key in used or not key.startswith("tables."):
             code = study.tables[key.removeprefix("tables.")].code if key in used else None
             names = [name for name in table.source.names if folded(name) in text]
-            dealer = Dealer(key, names, table.stored(table.id), [table.stored(code)] if code else [])
-            found[key] = Dealt(dealer, table.source, table.home)
+            dealer = Partitioner(key, names, table.stored(table.id), [table.stored(code)] if code else [])
+            found[key] = ShardedTable(dealer, table.source, table.home)
     return found
 
 

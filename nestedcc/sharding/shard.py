@@ -10,22 +10,23 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import polars as pl
 
-from nestedcc.analysis.analysis import Analysis
-from nestedcc.analysis.fitting import in_model, parse_models
+from nestedcc.analysis.cohort_model import InMemoryCohortModel, Rows
+from nestedcc.analysis.model_spec import ModelSpec
+from nestedcc.analysis.population import Population
 from nestedcc.cohort.attrition import Step
 from nestedcc.cohort.dated import Records
 from nestedcc.cohort.extract import Extract
 from nestedcc.cohort.people import People
 from nestedcc.cohort.spells import Cohort
 from nestedcc.core.arrays import Integers
-from nestedcc.core.diagnostics import held_back, unheard
-from nestedcc.core.errors import InputError
-from nestedcc.core.memory import OverBudget
+from nestedcc.core.diagnostics import Diagnostic, collect_warnings, under_key
+from nestedcc.core.errors import amend_errors
 from nestedcc.exposures.covariates import Covariates
-from nestedcc.models.formula import Formula
-from nestedcc.models.level_summary import Telling, telling_of
-from nestedcc.pipeline.inputs import Inputs, Population, follow
-from nestedcc.reading.values import is_all_empty
+from nestedcc.models.level_summary import LevelSummary, summarize_levels
+from nestedcc.pipeline.inputs import Inputs, follow_up
+from nestedcc.reading.inference.date_rules import DateReading
+from nestedcc.reading.inference.number_rules import NumberReading
+from nestedcc.reading.values import is_all_missing, with_types
 from nestedcc.sharding.partitioning import Share, unpacked, with_packets
 from nestedcc.study.schema import in_folder, read_as
 
@@ -33,15 +34,15 @@ Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
-class Said(Generic[Value]):
+class TaskResult(Generic[Value]):
     """What a task found, and what it would have warned of."""
 
     value: Value
-    warnings: list[str]
+    warnings: list[Diagnostic]
 
 
 @dataclass(frozen=True)
-class Brief:
+class TaskSpec:
     """All that a shard needs to know of the study, wherever it runs. Its tables go by their keys."""
 
     keys: dict[str, Any]
@@ -51,22 +52,18 @@ class Brief:
     is_run: bool
     shards: int
 
-    def inputs(self, shares: Mapping[str, Share]) -> tuple[Inputs, dict[str, Formula]]:
+    def inputs(self, shares: Mapping[str, Share]) -> Inputs:
         sources = {self.homes[key]: own for key, own in (self.likenesses | dict(shares)).items()}
         study = read_as(in_folder(self.keys, Path(), None), sources=sources, **self.reading)
-        formulas = parse_models(study)
-        with unheard():
-            return Inputs(study, formulas, self.is_run), formulas
+        with collect_warnings(log=False):
+            return Inputs(study, fits_models=self.is_run, measured=self.is_run)
 
     @contextmanager
-    def at_work(self, k: int) -> Iterator[list[str]]:
-        try:
-            with held_back() as warnings:
-                yield warnings
-        except OverBudget:
-            raise
-        except InputError as error:
-            raise InputError(f"{error} (Any count or row number is within shard {k + 1} of {self.shards}.)") from None
+    def at_work(self, k: int) -> Iterator[list[Diagnostic]]:
+        """Hold back the warnings of shard k for the driver, and name the shard in any error."""
+        suffix = f" (Any count or row number is within shard {k + 1} of {self.shards}.)"
+        with amend_errors(after=suffix), collect_warnings(log=False) as warnings:
+            yield warnings
 
 
 @dataclass(frozen=True)
@@ -82,7 +79,7 @@ class Prepared:
 
 
 @dataclass
-class Survey:
+class ShardSummary:
     """What the driver learns of a shard. `strata` has each one's matching values; `sizes` its number, spells and cases.
 
     `strays` counts the rows of each table if the shard has no people.
@@ -91,44 +88,44 @@ class Survey:
     strays: dict[str, int] = field(default_factory=dict)
     steps: list[Step] = field(default_factory=list)
     tallies: dict[str, Any] = field(default_factory=dict)
-    notes: dict[str, Any] = field(default_factory=dict)
+    conversions: dict[str, dict[str, DateReading | NumberReading]] = field(default_factory=dict)
     types: dict[str, pl.DataType] = field(default_factory=dict)
     id_type: pl.DataType | None = None
     scale: tuple[bool, float] | None = None
     widths: list[float] = field(default_factory=list)
     strata: pl.DataFrame = field(default_factory=pl.DataFrame)
     sizes: Integers = field(default_factory=lambda: np.empty((0, 3), np.int64))
-    telling: dict[str, Telling] = field(default_factory=dict)
+    level_summaries: dict[str, LevelSummary] = field(default_factory=dict)
 
 
-def prepare(brief: Brief, k: int, packets: list[bytes]) -> tuple[Prepared | None, Said[Survey]]:
+def prepare(task_spec: TaskSpec, k: int, packets: list[bytes]) -> tuple[Prepared | None, TaskResult[ShardSummary]]:
     """Read the shard, and apply the rules of time. Nothing is kept of one in which no one is at risk."""
-    shares = with_packets(brief.likenesses, [pickle.loads(packets.pop()) for _ in range(len(packets))][::-1])
+    shares = with_packets(task_spec.likenesses, [pickle.loads(packets.pop()) for _ in range(len(packets))][::-1])
     if not shares["cohort"].packets:
         strays = {key: sum(unpacked(own[2]).height for own in share.packets) for key, share in shares.items()}
-        return None, Said(Survey(strays=strays), [])
-    with brief.at_work(k) as warnings:
-        inputs, formulas = brief.inputs(shares)
+        return None, TaskResult(ShardSummary(strays=strays), [])
+    with task_spec.at_work(k) as warnings:
+        inputs = task_spec.inputs(shares)
         extract = inputs.read()
-        population = follow(inputs, extract)
+        population = follow_up(inputs, extract)
         cohort, spells = population.cohort, population.cohort.spells
         inputs.read_exposures(list(inputs.study.exposures), spells.person)
         measurements = {key: own for key, own in shares.items() if key == "measurements"}
         for share in (own for key, own in shares.items() if key not in measurements):
             share.packets = ()
-        survey = Survey(
+        summary = ShardSummary(
             steps=cohort.attrition,
             tallies={key: own.tally for key, own in inputs.tables.items() if own.tally is not None},
-            notes=inputs.notes(),
-            types={own.name: own.dtype for own in extract.frame if not is_all_empty(own)},
+            conversions={key: table.conversions for key, table in inputs.tables.items()},
+            types={own.name: own.dtype for own in extract.frame if not is_all_missing(own)},
             id_type=cohort.ids.dtype,
         )
         if not len(spells.row):
-            survey.strays = {
+            summary.strays = {
                 key: sum(unpacked(own[2]).height for own in share.packets) for key, share in measurements.items()
             }
-            return None, Said(survey, warnings)
-        survey.scale, survey.widths = (
+            return None, TaskResult(summary, warnings)
+        summary.scale, summary.widths = (
             (spells.scale.dated, spells.scale.magnitude),
             [own.width for own in spells.calipers],
         )
@@ -136,24 +133,23 @@ def prepare(brief: Brief, k: int, packets: list[bytes]) -> tuple[Prepared | None
         a_spell, numbers = np.zeros(len(sizes), np.int64), np.flatnonzero(sizes)
         a_spell[spells.stratum] = np.arange(len(spells.row))
         some = spells.take(a_spell[numbers])
-        survey.strata = population.covariates.at(some, some.stop, inputs.study.sampling.match)
+        summary.strata = population.covariates.at(some, some.stop, inputs.study.sampling.match)
         cases = np.bincount(spells.stratum[spells.is_case], minlength=len(sizes))
-        survey.sizes = np.column_stack([numbers, sizes[numbers], cases[numbers]])
-        for name, formula in formulas.items() if brief.is_run else ():
-            with in_model(name):
-                survey.telling[name] = _telling(Analysis(name, formula, inputs, extract, population, None))
+        summary.sizes = np.column_stack([numbers, sizes[numbers], cases[numbers]])
+        for name, spec in inputs.models.items():
+            with under_key(spec.key):
+                summary.level_summaries[name] = _level_summary(spec, InMemoryCohortModel(spec, population).rows)
     people, records = inputs.table.linked().people, inputs.table.registry.records
     if not inputs.study.dates:
         # Only a look for dates in the future needs the columns as they were given.
         extract = replace(extract, given=extract.given.clear())
-    return Prepared(extract, people, records, cohort, population.in_pieces, measurements), Said(survey, warnings)
+    return Prepared(extract, people, records, cohort, population.in_pieces, measurements), TaskResult(summary, warnings)
 
 
-def _telling(analysis: Analysis) -> Telling:
-    rows = analysis.cohort if analysis.has_cohort else analysis.cohort_as_read
-    names = [name for name in analysis.formula.columns if analysis.has_cohort or analysis.are_columns([name])]
+def _level_summary(spec: ModelSpec, rows: Rows) -> LevelSummary:
+    names = [name for name in spec.formula.columns if spec.covers_cohort or spec.variables.are_columns([name])]
     frame = rows.frame.select(names)[rows.spells.row] if names else pl.DataFrame()
-    return telling_of(analysis.formula, frame.drop_nulls() if analysis.has_cohort else frame)
+    return summarize_levels(spec.formula, frame.drop_nulls() if spec.covers_cohort else frame)
 
 
 @dataclass(frozen=True)
@@ -164,29 +160,22 @@ class Settled:
     strata: list[Integers]
 
 
-@dataclass(frozen=True)
-class Resumed:
-    inputs: Inputs
-    formulas: dict[str, Formula]
-    extract: Extract
-    population: Population
-
-
 def resuming(
-    brief: Brief, settled: Settled, task: Callable[[int, Resumed], Value], k: int, kept: Prepared | None
-) -> Said[Value | None]:
+    task_spec: TaskSpec,
+    settled: Settled,
+    task: Callable[[int, Inputs, Population], Value],
+    k: int,
+    kept: Prepared | None,
+) -> TaskResult[Value | None]:
     """A task on a shard as it was left, with the whole cohort's types and strata."""
     if kept is None:
-        return Said(None, [])
-    with brief.at_work(k) as warnings:
-        inputs, formulas = brief.inputs(kept.measurements)
+        return TaskResult(None, [])
+    with task_spec.at_work(k) as warnings:
+        inputs = task_spec.inputs(kept.measurements)
         inputs.table.resume(kept.people, kept.records)
         frame = with_types(kept.extract.frame, settled.types)
         spells = replace(kept.cohort.spells, stratum=settled.strata[k][kept.cohort.spells.stratum])
         cohort = replace(kept.cohort, frame=frame, spells=spells)
-        population = Population(cohort, Covariates(inputs.variables, cohort, kept.records), kept.in_pieces)
-        return Said(task(k, Resumed(inputs, formulas, replace(kept.extract, frame=frame), population)), warnings)
-
-
-def with_types(frame: pl.DataFrame, types: Mapping[str, pl.DataType]) -> pl.DataFrame:
-    return frame.with_columns(own.cast(types[own.name]) for own in frame if types.get(own.name, own.dtype) != own.dtype)
+        extract, covariates = replace(kept.extract, frame=frame), Covariates(inputs.variables, cohort, kept.records)
+        population = Population(extract, cohort, covariates, kept.in_pieces, inputs.measurements_reader())
+        return TaskResult(task(k, inputs, population), warnings)

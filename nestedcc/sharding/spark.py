@@ -1,25 +1,26 @@
 """Shards on Spark, which shuffles, schedules and retries. Its tasks are the local engine's."""
 
+import json
 import os
 import pickle
 import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
-from nestedcc import __version__
-from nestedcc.core.errors import InputError
+from nestedcc.core.errors import InputError, Problem, error_from
 from nestedcc.core.progress import detail
 from nestedcc.core.threads import limit_threads
+from nestedcc.core.version import __version__
 from nestedcc.reading.sources import Part, Source
 from nestedcc.sharding.engines import Outcome, Task
-from nestedcc.sharding.partitioning import Dealer, Dealt
+from nestedcc.sharding.partitioning import Partitioner, ShardedTable
 
 # Bad input crosses the JVM as text, so it goes as a code that nothing on the way will cut or rewrap.
 _BAD_INPUT = "nestedcc-input-error:"
@@ -42,7 +43,7 @@ class SparkTable(Source):
         return {name: _GUESSED_LETTERS for name, kind in self.frame.dtypes if name in names and kind == "string"}
 
 
-def check_tables(tables: Iterable[Dealt]) -> None:
+def check_tables(tables: Iterable[ShardedTable]) -> None:
     for table in tables:
         for file in (file for file in table.source.files if not _is_parquet(file)):
             raise InputError(
@@ -115,7 +116,7 @@ class SparkEngine:
                 f"{' and '.join(theirs)}. Install those on every node, for the Python that PYSPARK_PYTHON names."
             )
 
-    def deal(self, tables: Sequence[Dealt], shards: int, buffer_bytes: float) -> _Partitions:
+    def deal(self, tables: Sequence[ShardedTable], shards: int, buffer_bytes: float) -> _Partitions:
         dealt, sections = [], []
         for table in tables:
             if isinstance(table.source, SparkTable):
@@ -180,13 +181,13 @@ def _on_partition(task: Task[Iterable[Any]], shuffled: bool, k: int, items: Iter
         yield from items
 
 
-def _deal_section(shards: int, buffer_bytes: float, item: tuple[Dealer, Source]) -> Iterator[tuple[int, bytes]]:
+def _deal_section(shards: int, buffer_bytes: float, item: tuple[Partitioner, Source]) -> Iterator[tuple[int, bytes]]:
     dealer, section = item
     with _as_task():
         yield from dealer.deal(section.batches(dealer.names, dealer.codes), shards, buffer_bytes)
 
 
-def _deal_arrow(dealer: Dealer, shards: int, buffer_bytes: float, batches: Iterator[Any]) -> Iterator[Any]:
+def _deal_arrow(dealer: Partitioner, shards: int, buffer_bytes: float, batches: Iterator[Any]) -> Iterator[Any]:
     import pyarrow
 
     with _as_task():
@@ -202,7 +203,7 @@ def _as_task() -> Iterator[None]:
         with limit_threads(1):
             yield
     except InputError as error:
-        raise RuntimeError(_BAD_INPUT + str(error).encode().hex()) from None
+        raise RuntimeError(_BAD_INPUT + json.dumps(list(map(asdict, error.problems))).encode().hex()) from None
 
 
 @contextmanager
@@ -211,7 +212,7 @@ def _translated() -> Iterator[None]:
         yield
     except Exception as error:
         if found := re.search(f"{_BAD_INPUT}([0-9a-f]+)", str(error)):
-            raise InputError(bytes.fromhex(found[1]).decode()) from None
+            raise error_from(Problem(**fields) for fields in json.loads(bytes.fromhex(found[1]))) from None
         if "No module named 'nestedcc" in str(error):
             raise InputError(
                 "Spark's executors lack nestedcc. Install it on every node, for the Python that PYSPARK_PYTHON names."

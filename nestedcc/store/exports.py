@@ -8,7 +8,7 @@ import polars as pl
 
 from nestedcc.core.errors import InputError
 from nestedcc.reading.values import guarded, widened
-from nestedcc.store.csv_files import write_csv
+from nestedcc.store.files import write_csv
 
 _LONGEST_NAME, _LONGEST_LABEL = 32, 80
 _RESERVED = re.compile(

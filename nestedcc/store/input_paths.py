@@ -16,7 +16,7 @@ _PATH_KEYS = ("path", "sets", "codes")
 SPARK_FRAME = "(a Spark DataFrame)"
 
 
-def record_places(study: Study, folder: Path) -> dict[str, Any]:
+def record_input_paths(study: Study, folder: Path) -> dict[str, Any]:
     """What the manifest keeps of where things were."""
     absolute = {}
 

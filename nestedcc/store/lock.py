@@ -1,64 +1,39 @@
-"""One writer to a folder. The lock is the operating system's, so it ends with its process, however that ends."""
+"""One writer at a time for a folder. The operating system holds the lock, so it ends when its process does."""
 
 import errno
-import os
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
-from functools import partial
 from pathlib import Path
 
-from nestedcc.core.cleanup import tidied
+import filelock
+
+from nestedcc.core.cleanup import on_exit
 from nestedcc.core.diagnostics import warn
 
 LOCK = ".nestedcc-lock"
 
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.EINVAL)
+
 
 @contextmanager
-def locked(folder: Path) -> Iterator[bool]:
-    """Gives False, and holds nothing, if another has the folder."""
-    file = folder / LOCK
-    descriptor = _acquire(file)
-    with nullcontext() if descriptor is None else tidied(partial(_release, descriptor, file)):
-        yield descriptor is not None
+def try_lock(folder: Path) -> Iterator[bool]:
+    """Lock the folder for the length of the block. Give False, and hold nothing, if another process has it."""
+    # A lock that is only a file would outlive a killed job. After Ctrl-C, another thread releases this one.
+    lock, is_ours = filelock.FileLock(folder / LOCK, thread_local=False, fallback_to_soft=False), True
+    try:
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        is_ours = False
+    except OSError as error:
+        if error.errno not in _NO_LOCKS:
+            raise
+        warn("lock_unavailable", "Make sure that no other run writes to it.", file=folder, cause=error.strerror)
 
-
-def _acquire(file: Path) -> int | None:
-    while True:
-        descriptor = os.open(file, os.O_RDWR | os.O_CREAT, 0o666)
-        try:
-            _lock(descriptor)
-        except OSError as error:
-            if error.errno in (errno.EAGAIN, errno.EACCES):
-                os.close(descriptor)
-                return None
-            warn(f"{file.parent} cannot be locked ({error.strerror}). See that no other run writes to it meanwhile.")
-        # The holder before may have removed the file since it was opened, and a lock on that would guard nothing.
-        with suppress(FileNotFoundError):
-            if os.path.samestat(os.fstat(descriptor), file.stat()):
-                return descriptor
-        os.close(descriptor)
-
-
-if sys.platform == "win32":
-    import msvcrt
-
-    def _lock(descriptor: int) -> None:
-        msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-
-    def _release(descriptor: int, file: Path) -> None:
-        os.close(descriptor)
-        # Windows removes no file that anyone has open, which leaves it to the next holder.
+    def release() -> None:
+        # Removed while it is held, so that no one locks a file that is about to go. Windows removes it on release.
         with suppress(OSError):
-            file.unlink()
+            (folder / LOCK).unlink()
+        lock.release()
 
-else:
-    import fcntl
-
-    def _lock(descriptor: int) -> None:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-
-    def _release(descriptor: int, file: Path) -> None:
-        with suppress(OSError):
-            file.unlink()
-        os.close(descriptor)
+    with on_exit(release) if is_ours else nullcontext():
+        yield is_ours

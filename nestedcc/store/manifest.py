@@ -16,29 +16,17 @@ from typing import Any
 
 import polars as pl
 
-from nestedcc import __version__
+from nestedcc.core.diagnostics import Diagnostic
 from nestedcc.core.errors import InputError
+from nestedcc.core.version import __version__
 from nestedcc.sampling.stream import DRAW_VERSION
 from nestedcc.study.schema import Study, reading_of
 
 # Raised when a stored folder would otherwise be misread. Every earlier version must still open.
 FORMAT_VERSION = 1
 
-MANIFEST, SETS, ATTRITION, ESTIMATES, AUDIT = (
-    "manifest.json",
-    "sets.parquet",
-    "attrition.csv",
-    "estimates.csv",
-    "audit.json",
-)
-FIRST_LISTS, NEXT_LIST = ("pull_list.csv", "pull_list_reserves.csv"), "pull_list_next.csv"
-ABSOLUTE_RISK, TABLES = "absolute_risk.csv", "tables.csv"
-REPORT, EXPORTS = "report.html", {"csv": "sets.csv", "dta": "sets.dta"}
-# A user's own file of such a name is in the way only of a run that would write one.
-OPTIONAL = (ABSOLUTE_RISK, TABLES, REPORT, *EXPORTS.values())
-OUTPUTS = (SETS, ATTRITION, ESTIMATES, *OPTIONAL, AUDIT, NEXT_LIST, *FIRST_LISTS)
-# Those of `replicate`, which may share a run's folder. The last is their manifest.
-REPLICATES = ("replicates.csv", "replicate_draws.csv", "replicates.html", "replicates.json")
+MANIFEST = "manifest.json"
+
 
 _LIBRARIES = ("duckdb", "numba", "numpy", "polars", "pyarrow", "scipy")
 _ROWS_HASHED_AT_ONCE = 1_000_000
@@ -78,20 +66,6 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     if not isinstance(stored, int) or not {"outputs", "draw_sha256"} <= manifest.keys():
         raise InputError(f"{file} is not the manifest of a nestedcc run. Choose another folder.")
     return dict(manifest)
-
-
-def changed_outputs(folder: Path, manifest: dict[str, Any]) -> list[str]:
-    return [
-        name
-        for name in OUTPUTS
-        if name in manifest["outputs"]
-        and (folder / name).exists()
-        and not ((folder / name).is_file() and fingerprint(folder / name) == manifest["outputs"][name])
-    ]
-
-
-def as_json(content: Any) -> bytes:
-    return json.dumps(content, indent=2, ensure_ascii=False).encode() + b"\n"
 
 
 def fingerprint(file: Path, abandoned: Event | None = None) -> dict[str, Any]:
@@ -143,3 +117,9 @@ def _version_of(library: str) -> str | None:
         return version(library)
     except PackageNotFoundError:
         return None
+
+
+def warnings_entry(warnings: Sequence[Diagnostic]) -> dict[str, Any]:
+    """Make the manifest's entries for a run's warnings: as plain text, and with their codes and keys."""
+    diagnostics = [{"code": one.code, "key": one.key, "message": one.message} for one in warnings]
+    return {"warnings": [one["message"] for one in diagnostics], "diagnostics": diagnostics}

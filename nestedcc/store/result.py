@@ -1,33 +1,15 @@
 """What a run gives back."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
-from nestedcc.models.fit import TABLE_SCHEMA
-from nestedcc.report.text import describe_run, estimates_html
-
-ESTIMATES_SCHEMA = pl.Schema({"model": pl.String(), "analysis": pl.String(), **TABLE_SCHEMA})
-TABLES_SCHEMA = pl.Schema(
-    dict.fromkeys(["model", "variable", "level", "term"], pl.String())
-    | dict.fromkeys(["cases", "controls", "informative_sets"], pl.Int64())
-    | {"measure": pl.String()}
-    | dict.fromkeys(["ratio", "lower", "upper", "p_value"], pl.Float64())
-    | {"events": pl.Int64()}
-    | dict.fromkeys(["person_time", "rate", "rate_lower", "rate_upper"], pl.Float64())
-    | {"note": pl.String()}
-)
-
-
-def risk_schema(time: pl.DataType) -> pl.Schema:
-    """`time` is the type of the sets' own times."""
-    numbers = dict.fromkeys(["risk", "lower", "upper", "cumulative_hazard", "se"], pl.Float64())
-    times = dict.fromkeys(["from", "time"], pl.Date() if time == pl.Date else pl.Float64())
-    return pl.Schema(
-        {**dict.fromkeys(["model", "analysis", "profile"], pl.String()), **times, **numbers, "note": pl.String()}
-    )
+from nestedcc.models.display import estimates_html
+from nestedcc.report.text import describe_run
+from nestedcc.store.outputs import ESTIMATES_COLUMNS, OUTPUTS
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -56,3 +38,14 @@ class Result:
     def _repr_html_(self) -> str:
         levels = {name: model["level"] for name, model in self.manifest["study"]["models"].items()}
         return estimates_html(self.estimates, levels, repr(self))
+
+
+def as_result(contents: Mapping[str, Any], manifest: dict[str, Any], folder: Path | None) -> Result:
+    """Make a Result from the contents of the output files, by their names."""
+    fields: dict[str, Any] = {"estimates": pl.DataFrame(schema=ESTIMATES_COLUMNS), "pull_lists": {}}
+    for output in OUTPUTS:
+        if output.name in contents and output.attribute == "pull_lists":
+            fields["pull_lists"][Path(output.name).stem] = contents[output.name]
+        elif output.name in contents and output.attribute:
+            fields[output.attribute] = contents[output.name]
+    return Result(manifest=manifest, folder=folder, **fields)

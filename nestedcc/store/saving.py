@@ -1,51 +1,28 @@
 """Writing a run into its folder, without harm to what is there. The caller holds the folder."""
 
-from collections.abc import Collection
-from dataclasses import replace
+from collections.abc import Mapping
 from os.path import lexists
 from pathlib import Path
 from typing import Any
 
-import polars as pl
-
 from nestedcc.core.errors import InputError
-from nestedcc.store.csv_files import write_csv
-from nestedcc.store.exports import export
-from nestedcc.store.input_paths import record_places
-from nestedcc.store.manifest import (
-    ABSOLUTE_RISK,
-    ATTRITION,
-    AUDIT,
-    ESTIMATES,
-    EXPORTS,
-    FIRST_LISTS,
-    MANIFEST,
-    OPTIONAL,
-    OUTPUTS,
-    REPORT,
-    SETS,
-    TABLES,
-    as_json,
-    changed_outputs,
-    fingerprint,
-    read_manifest,
-)
-from nestedcc.store.outputs import Extras
-from nestedcc.store.result import Result
+from nestedcc.store.files import write_json
+from nestedcc.store.input_paths import record_input_paths
+from nestedcc.store.manifest import MANIFEST, fingerprint, read_manifest
+from nestedcc.store.outputs import OUTPUTS, OutputOptions, changed_outputs
 from nestedcc.store.updates import updating
 from nestedcc.study.schema import Study, study_folder
 
 
-def check_destination(
-    folder: Path, command: str, force: bool, optional: Collection[str], draw_hash: str | None = None
-) -> None:
-    """Refuse a folder in which writing would lose something. Before the draw, its hash is not yet known.
-
-    `optional` are those of the optional files that the run will write.
-    """
+def check_destination(folder: Path, study: Study, options: OutputOptions, force: bool, draw_hash: str | None) -> None:
+    """Refuse a folder in which writing would lose something. Before the draw, its hash is None."""
     earlier = _earlier(folder)
-    at_stake = [name for name in OUTPUTS if command == "sample" or name not in FIRST_LISTS]
-    at_stake = [name for name in at_stake if name not in OPTIONAL or name in (*optional, *earlier["outputs"])]
+    at_stake = [
+        output.name
+        for output in OUTPUTS
+        if (output.is_reserved or output.is_wanted(study, options) or output.name in earlier["outputs"])
+        and not (output.is_kept_by_run and options.command == "run")
+    ]
     for name in at_stake:
         if lexists(folder / name) and name not in earlier["outputs"]:
             doubt = "" if earlier["outputs"] else f", or its {MANIFEST} is lost and it may be a drawn sample"
@@ -66,20 +43,23 @@ def check_destination(
             )
 
 
-def optional_files(command: str, study: Study, extras: Extras) -> list[str]:
-    has_risks = any(model.risk for model in study.models.values())
-    return [*extras.files, *([TABLES, *[ABSOLUTE_RISK] * has_risks] if command == "run" else [])]
-
-
-def save(result: Result, page: str | None, folder: Path, study: Study, extras: Extras, force: bool) -> Result:
-    command, draw_hash = result.manifest["command"], result.manifest["draw_sha256"]
-    check_destination(folder, command, force, optional_files(command, study, extras), draw_hash)
-    earlier = _earlier(folder)
+def save(
+    contents: Mapping[str, Any],
+    manifest: dict[str, Any],
+    folder: Path,
+    study: Study,
+    options: OutputOptions,
+    force: bool,
+) -> dict[str, Any]:
+    """Write the contents of the output files, by their names. Return the manifest as it was written."""
+    check_destination(folder, study, options, force, manifest["draw_sha256"])
+    earlier, outputs = _earlier(folder), {output.name: output for output in OUTPUTS}
+    ours = {name: hashes for name, hashes in earlier["outputs"].items() if name in outputs}
     # The laboratory may be working from the lists that `sample` wrote for this draw.
-    keeps_lists = command == "run" and earlier["draw_sha256"] == draw_hash
-    kept = {name: found for name, found in earlier["outputs"].items() if keeps_lists and name in FIRST_LISTS}
-    replaced = {name: found for name, found in earlier["outputs"].items() if name in OUTPUTS and name not in kept}
-    read = [study_folder(study) / name for name in result.manifest["inputs"]]
+    keeps_lists = options.command == "run" and earlier["draw_sha256"] == manifest["draw_sha256"]
+    kept = {name: hashes for name, hashes in ours.items() if keeps_lists and outputs[name].is_kept_by_run}
+    replaced = {name: hashes for name, hashes in ours.items() if name not in kept}
+    read = [study_folder(study) / name for name in manifest["inputs"]]
     for name in replaced:
         if (folder / name).exists() and any(file.exists() and file.samefile(folder / name) for file in read):
             raise InputError(f"{folder / name} is an input of the study, and the run would replace it. Move it away.")
@@ -87,39 +67,18 @@ def save(result: Result, page: str | None, folder: Path, study: Study, extras: E
         replaced[MANIFEST] = fingerprint(folder / MANIFEST)
 
     with updating(folder, replaced) as staging:
-        _write(result, staging)
-        if page is not None:
-            (staging / REPORT).write_bytes(page.encode())
-        for kind in extras.exports:
-            export(result.sets, staging / EXPORTS[kind])
-        outputs = {name: fingerprint(staging / name) for name in OUTPUTS if (staging / name).exists()} | kept
-        for name in FIRST_LISTS:
-            if not force and name in replaced and outputs.get(name) != replaced[name]:
+        for name, content in contents.items():
+            outputs[name].write(content, staging / name)
+        written = {name: fingerprint(staging / name) for name in contents} | kept
+        for name, hashes in ours.items():
+            if not force and outputs[name].is_kept_by_run and written.get(name) != hashes:
                 raise InputError(
                     f"{folder / name} has other batches, and may already be at the laboratory. Restore batch_size and "
                     "the seed, choose another folder with --out, or replace it with --force."
                 )
-        manifest = result.manifest | record_places(study, folder) | {"outputs": outputs}
-        (staging / MANIFEST).write_bytes(as_json(manifest))
-    return replace(result, manifest=manifest, folder=folder)
-
-
-def _write(result: Result, folder: Path) -> None:
-    with (folder / SETS).open("wb") as file:
-        try:
-            result.sets.write_parquet(file)
-        except pl.exceptions.PolarsError as error:
-            raise OSError(str(error).rpartition("IO error: ")[2]) from None
-    write_csv(result.attrition, folder / ATTRITION)
-    if result.manifest["command"] == "run":
-        write_csv(result.estimates, folder / ESTIMATES)
-    if result.tables is not None:
-        write_csv(result.tables, folder / TABLES)
-    if result.absolute_risk is not None:
-        write_csv(result.absolute_risk, folder / ABSOLUTE_RISK)
-    (folder / AUDIT).write_bytes(as_json(result.audit))
-    for name, people in result.pull_lists.items():
-        write_csv(people, folder / f"{name}.csv")
+        manifest = manifest | record_input_paths(study, folder) | {"outputs": written}
+        write_json(manifest, staging / MANIFEST)
+    return manifest
 
 
 def _earlier(folder: Path) -> dict[str, Any]:

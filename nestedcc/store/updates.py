@@ -15,18 +15,19 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from nestedcc.core.cleanup import tidied
+from nestedcc.core.cleanup import on_exit
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError
-from nestedcc.store.lock import LOCK, locked
-from nestedcc.store.manifest import MANIFEST, OUTPUTS, REPLICATES, fingerprint
+from nestedcc.store.lock import LOCK, try_lock
+from nestedcc.store.manifest import MANIFEST, fingerprint
+from nestedcc.store.outputs import OUTPUTS, REPLICATES
 
 _WRITING, _READY, _PLAN = ".nestedcc-writing", ".nestedcc-ready", "plan.json"
 _SECONDS_TO_WAIT = 30
 
 
 @contextmanager
-def holding(folder: Path) -> Iterator[None]:
+def lock_folder(folder: Path) -> Iterator[None]:
     """Have the folder to oneself, in a whole state. If it is new and nothing comes of the run, it goes again."""
     new = [path for path in (folder, *folder.parents) if not os.path.lexists(path)]
     if not (existing := next((path for path in (folder, *folder.parents) if path not in new), folder)).is_dir():
@@ -37,12 +38,12 @@ def holding(folder: Path) -> Iterator[None]:
             with suppress(OSError):
                 path.rmdir()
 
-    with tidied(remove_if_empty), ExitStack() as stack:
+    with on_exit(remove_if_empty), ExitStack() as stack:
         with _writing(folder):
             folder.mkdir(parents=True, exist_ok=True)
-            if not stack.enter_context(locked(folder)):
+            if not stack.enter_context(try_lock(folder)):
                 raise InputError(f"Another run is writing to {folder}. Wait for it to end, or choose another folder.")
-            _recover(folder)
+            _finish_or_undo(folder)
         yield
 
 
@@ -72,14 +73,14 @@ def updating(folder: Path, replaced: Mapping[str, Any]) -> Iterator[Path]:
         _move_in(folder)
 
 
-def settle(folder: Path) -> None:
+def recover(folder: Path) -> None:
     """Before reading: finish or undo an update that was interrupted, or wait for one that is under way."""
     deadline = time.monotonic() + _SECONDS_TO_WAIT
     while any((folder / name).exists() for name in (_WRITING, _READY, LOCK)):
         try:
-            with locked(folder) as is_mine:
+            with try_lock(folder) as is_mine:
                 if is_mine:
-                    return _recover(folder)
+                    return _finish_or_undo(folder)
         except OSError as error:
             # A reader may lack the right to tidy up, which matters only if the files are a mixture.
             if is_updating(folder):
@@ -99,13 +100,13 @@ def is_updating(folder: Path) -> bool:
     return (folder / _READY).exists()
 
 
-def _recover(folder: Path) -> None:
+def _finish_or_undo(folder: Path) -> None:
     if (folder / _WRITING).exists():
         shutil.rmtree(folder / _WRITING)
-        warn(f"A run into {folder} was interrupted before its results were whole. They have been discarded.")
+        warn("update_interrupted.writing", "They have been discarded.", file=folder)
     if is_updating(folder):
         _move_in(folder)
-        warn(f"A run into {folder} was interrupted as its results were moved in. They are now in place.")
+        warn("update_interrupted.moving", "They are now in place.", file=folder)
 
 
 def _move_in(folder: Path) -> None:
@@ -116,7 +117,7 @@ def _move_in(folder: Path) -> None:
             plan = json.loads((ready / _PLAN).read_bytes())
         except ValueError:
             raise InputError(f"{ready} is damaged. Move the files in it to {folder} yourself, and remove it.") from None
-        for name in (*OUTPUTS, MANIFEST, *REPLICATES):
+        for name in (*(output.name for output in OUTPUTS), MANIFEST, *REPLICATES):
             new, old = ready / name, folder / name
             if new.exists() or name in plan["gone"]:
                 if os.path.lexists(old) and not (old.is_file() and fingerprint(old) == plan["replaced"].get(name)):
@@ -133,7 +134,7 @@ def _move_in(folder: Path) -> None:
 def _set_aside(file: Path) -> None:
     names = (file.with_stem(f"{file.stem}.edited{k if k > 1 else ''}") for k in count(1))
     aside = file.rename(next(name for name in names if not os.path.lexists(name)))
-    warn(f"{file} was not as nestedcc wrote it, and has been kept as {aside.name}.")
+    warn("file_changed", f"It has been kept as {aside.name}.", file=file)
 
 
 def _flush(path: Path) -> None:

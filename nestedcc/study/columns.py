@@ -4,7 +4,8 @@ import re
 from collections.abc import Iterable
 
 from nestedcc.reading.uses import Use, merged
-from nestedcc.study.schema import FollowUp, Matching, Study
+from nestedcc.study.sampling_keys import Matching
+from nestedcc.study.schema import FollowUp, Study
 
 # In a date written as 20100131, this is a year, and anything from the second on a day.
 _YEAR, _FIRST_DAY = 10_000, 17_000_101

@@ -29,6 +29,7 @@ def in_units(duration: float | str, *, dated: bool, key: str) -> float:
     if not dated:
         raise InputError(
             f"{key} is {duration!r}, but it applies to plain numbers, whose unit is unknown. "
-            "Write a number in the column's own units, without quotes."
+            "Write a number in the column's own units, without quotes.",
+            key=key,
         )
     return float(whole_days(duration))

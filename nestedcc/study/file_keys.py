@@ -61,6 +61,17 @@ def _or_by_column(check: Callable[[Any], Any]) -> BeforeValidator:
 
 
 class FileKeys(Keys):
+    """The keys, on any table, that say how to read its files.
+
+    Attributes:
+        encoding: The file's code page, if not UTF-8, UTF-16 or Windows-1252.
+        separator: The sign between cells, if not comma, semicolon, tab or |.
+        decimal: The decimal mark, where 1,234 could be read either way.
+        sheet: A workbook's sheet, by name or number.
+        date_format: How dates are written, such as "%d/%m/%Y"; or a table of such formats by column.
+        missing: Values that mean empty; or a table of them by column.
+    """
+
     encoding: Annotated[str, BeforeValidator(_encoding)] | None = None
     separator: Annotated[str, BeforeValidator(_separator)] | None = None
     decimal: Literal[".", ","] | None = None

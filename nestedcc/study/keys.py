@@ -1,5 +1,6 @@
 """What every table of a study file has in common."""
 
+from collections.abc import Mapping
 from typing import Any, Self
 
 from pydantic import BaseModel, ConfigDict
@@ -17,6 +18,11 @@ class Keys(BaseModel):
         """From a function's arguments, where None stands for the default."""
         with explained(cls):
             return cls.model_validate({key: value for key, value in keys.items() if value is not None})
+
+    @classmethod
+    def from_arguments(cls, arguments: Mapping[str, Any], **keys: Any) -> Self:
+        """Check those of a function's `arguments` that are named like keys of this table, and any further `keys`."""
+        return cls.checked(**{name: arguments[name] for name in cls.model_fields if name in arguments} | keys)
 
 
 def given(keys: Keys, *names: str) -> list[str]:

@@ -5,16 +5,24 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, StrictBool, field_validator, model_validator
 
+from nestedcc.core.errors import InputError
 from nestedcc.study.durations import in_units
 from nestedcc.study.file_keys import FileKeys
 from nestedcc.study.keys import Keys, given
+from nestedcc.study.measures import DEFAULT_MEASURE, MEASURES
 from nestedcc.study.values import Codes, Duration, PathText, Text
 
 _TABLE = 'the name of one of [tables], such as table = "diagnoses"'
 
 
 class Source(FileKeys):
-    """A table that is linked to the cohort. Its id column is by default named like the cohort's."""
+    """A table that is linked to the cohort. Its id column is by default named like the cohort's.
+
+    Attributes:
+        path: A file, folder or glob, relative to the study file.
+        table: Which table, of a database or of those under [tables].
+        id: The column that identifies a person.
+    """
 
     path: PathText = Field(description='the file, folder or glob of the table, such as path = "deaths.csv"')
     table: Text | None = None
@@ -22,6 +30,15 @@ class Source(FileKeys):
 
 
 class RecordTable(Source):
+    """The keys of [tables.NAME].
+
+    Attributes:
+        date: The column that dates each record.
+        code: The column with each record's code.
+        exact_codes: Whether case and dots matter in codes.
+        where: An SQL condition.
+    """
+
     date: Text = Field(description='the column that dates each record, such as date = "admitted"')
     code: Text | None = None
     exact_codes: StrictBool = False
@@ -29,7 +46,13 @@ class RecordTable(Source):
 
 
 class Selection(Keys):
-    """Some of a table's records. Without codes and where, all of them."""
+    """Some of a table's records. Without codes and where, all of them.
+
+    Attributes:
+        table: Which table, of a database or of those under [tables].
+        codes: Codes, exact or as a prefix with *; or the path of a file of them.
+        where: An SQL condition.
+    """
 
     table: Text = Field(description=_TABLE)
     codes: Codes | None = None
@@ -37,6 +60,15 @@ class Selection(Keys):
 
 
 class Outcome(Keys):
+    """The keys of [outcome].
+
+    Attributes:
+        table: Which table, of a database or of those under [tables].
+        codes: Codes, exact or as a prefix with *; or the path of a file of them.
+        where: An SQL condition.
+        sources: Several choices of records, of which the earliest wins.
+    """
+
     table: Text | None = None
     codes: Codes | None = None
     where: Text | None = None
@@ -47,11 +79,25 @@ class Outcome(Keys):
         if self.sources and given(self, "table", "codes", "where"):
             raise ValueError("with sources, each source has its own table, codes and where. Move them into sources.")
         if not self.sources and self.table is None:
-            raise ValueError(f"Add {_TABLE}, or sources = [{{ table = ..., codes = ... }}, ...].")
+            raise InputError(
+                f"Add {_TABLE}, or sources = [{{ table = ..., codes = ... }}, ...].", missing=("table", "sources")
+            )
         return self
 
 
 class Exclusion(Keys):
+    """The keys of one [[exclude]].
+
+    Attributes:
+        reason: The exclusion's line in the attrition table.
+        where: An SQL condition.
+        table: Which table, of a database or of those under [tables].
+        codes: Codes, exact or as a prefix with *; or the path of a file of them.
+        window: How far back records count. By default, for ever.
+        later: What a record after entry does.
+        on_entry: Whether a record on the day of entry excludes.
+    """
+
     reason: Text = Field(description='its line in the attrition table, such as reason = "Not resident"')
     where: Text | None = None
     table: Text | None = None
@@ -65,17 +111,32 @@ class Exclusion(Keys):
         if self.table is not None:
             return self
         for name in given(self, "codes", "window", "later", "on_entry"):
-            raise ValueError(f"{name} applies to dated records. Add {_TABLE}.")
+            raise InputError(f"{name} applies to dated records. Add {_TABLE}.", missing=("table",))
         if self.where is None:
-            raise ValueError(
+            raise InputError(
                 'where is missing. Add the condition that excludes, such as where = "region IS NULL", '
-                "or a table whose records do."
+                "or a table whose records do.",
+                missing=("where", "table"),
             )
         return self
 
 
 class Exposure(Selection):
-    measure: Literal["any", "count", "sum", "last", "status"] = "any"
+    """The keys of [exposures.NAME].
+
+    Attributes:
+        measure: What is made of the records that count.
+        window: How far back records count. By default, for ever.
+        lag: How long before the index date records stop counting.
+        at: Whether the value is that at the index date, or is fixed at entry.
+        value: The column of numbers, for sum and last.
+        days: The column with how long each record lasts, for status.
+        default_days: How long a record without days lasts.
+        grace: How long use stays current after a record runs out.
+        recent: How long use is recent after it was current.
+    """
+
+    measure: Literal[tuple(MEASURES)] = DEFAULT_MEASURE  # type: ignore[valid-type]
     window: Duration | None = None
     lag: Duration = 0
     at: Literal["index", "entry"] = "index"
@@ -94,19 +155,13 @@ class Exposure(Selection):
 
     @model_validator(mode="after")
     def _keys_fit_the_measure(self) -> Self:
-        if self.measure in ("sum", "last"):
-            if self.value is None:
-                raise ValueError(f'measure = "{self.measure}" needs a column of numbers. Add one, as value = "dose".')
-        elif self.value is not None:
-            raise ValueError(f'value has no use with measure = "{self.measure}". Write measure = "sum" or "last".')
-        if self.measure != "status":
-            for name in given(self, "days", "default_days", "grace", "recent"):
-                raise ValueError(f'{name} has no use with measure = "{self.measure}". Write measure = "status".')
-        elif self.days is None and self.default_days is None:
-            raise ValueError(
-                'measure = "status" needs to know how long a record lasts. Add the column, as days = "supply", '
-                "or one length for all, as default_days = 90."
-            )
+        measure, setting = MEASURES[self.measure], f'measure = "{self.measure}"'
+        for key in given(self, *(key for other in MEASURES.values() for key in other.own_keys)):
+            if key not in measure.own_keys:
+                names = " or ".join(f'"{name}"' for name, other in MEASURES.items() if key in other.own_keys)
+                raise InputError(f"{key} has no use with {setting}. Write measure = {names}.", missing=("measure",))
+        if measure.needs and not given(self, *measure.needs):
+            raise InputError(f"{setting} needs {measure.needs_hint}", missing=measure.needs)
         return self
 
     @model_validator(mode="after")

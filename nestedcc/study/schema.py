@@ -8,46 +8,52 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, Self
 
-from pydantic import ConfigDict, Field, PrivateAttr, StrictBool, field_validator, model_validator
+from pydantic import Field, PrivateAttr, StrictBool, field_validator, model_validator
 
-from nestedcc.core.errors import InputError, suggest
+from nestedcc.core.diagnostics import under_key
+from nestedcc.core.errors import InputError, error_from, suggest
 from nestedcc.reading.options import FileOptions
-from nestedcc.study.designs import DesignName, Estimator, check_sampling, check_study
+from nestedcc.study.designs import DESIGNS
+from nestedcc.study.estimators import ESTIMATORS, Estimator
 from nestedcc.study.file_keys import FileKeys
 from nestedcc.study.keys import Keys
+from nestedcc.study.model_keys import (
+    EFRON_WITH_CALIPERS,
+    Compare,
+    Model,
+    check_model,
+    estimator_name,
+    needs_entry_error,
+)
 from nestedcc.study.problems import explained
 from nestedcc.study.records import Exclusion, Exposure, Outcome, RecordTable, Selection, Source
+from nestedcc.study.sampling_keys import Sampling
 from nestedcc.study.toml_text import read_keys
-from nestedcc.study.values import (
-    Controls,
-    Count,
-    Duration,
-    Level,
-    Moment,
-    Names,
-    PathText,
-    PerLevel,
-    Profiles,
-    Seed,
-    Subcohort,
-    Text,
-    TimeOnScale,
-    TimesOnScale,
-)
+from nestedcc.study.values import Count, Duration, Moment, Names, PathText, Seed, Text
 
 TimeScale = Literal["calendar", "age", "follow-up"]
-SamplingTies = Literal["separate", "exclude", "pool"]
-CoxTies = Literal["breslow", "efron"]
 
-EFRON_WITH_CALIPERS = (
-    "Efron's correction needs tied cases to share a risk set, and calipers give each case its own. "
-    'Use ties = "breslow", or drop the calipers.'
-)
 _ONE_OUTCOME = "the outcome needs exactly one of event (what happened at exit) and event_date (when it happened)"
 
 
 class FollowUp(Keys):
-    """Which columns say who is at risk when."""
+    """The keys that say who is at risk when.
+
+    Attributes:
+        id: The column that identifies a person.
+        entry: When follow-up starts: a column, or the latest of several.
+        observed_from: The column with the time at which a person's records begin.
+        exit: When follow-up ends: a column, or the earliest of several that is not empty.
+        start: The study's first date, or time.
+        end: The study's last date, or time. It also closes follow-up that has no exit.
+        washout: How long after observed_from a person is first at risk.
+        event: A 0/1 column or an SQL condition, true if follow-up ended in the outcome.
+        event_date: The column with the time of the outcome, empty for those without one.
+        birth: The column with the time of birth, which is the zero of the age scale.
+        time_scale: The scale on which cases and controls are at risk together.
+        origin: The column with the zero of the follow-up scale.
+        at_risk_on_entry: Whether a person is at risk at the very time of entry.
+    """
 
     id: Text | None = None
     entry: Names = ()
@@ -66,13 +72,16 @@ class FollowUp(Keys):
     @model_validator(mode="after")
     def _one_outcome(self) -> Self:
         if (self.event is None) == (self.event_date is None):
-            raise ValueError(f"{_ONE_OUTCOME}.")
+            raise InputError(f"{_ONE_OUTCOME}.")
         return self
 
     @model_validator(mode="after")
     def _follow_up_ends(self) -> Self:
         if not self.exit and (self.end is None or self.event is not None):
-            raise ValueError('exit is missing. Add the column in which follow-up ends, such as exit = "left".')
+            raise InputError(
+                'exit is missing. Add the column in which follow-up ends, such as exit = "left".',
+                missing=("exit", "end"),
+            )
         if self.event is not None and len(self.exit) > 1:
             raise ValueError(
                 "event cannot tell which of several exit columns it belongs to. "
@@ -83,7 +92,7 @@ class FollowUp(Keys):
     @model_validator(mode="after")
     def _scale_has_its_zero(self) -> Self:
         if self.time_scale == "age" and self.birth is None:
-            raise ValueError('time_scale = "age" needs birth, the column with the time of birth.')
+            raise InputError('time_scale = "age" needs birth, the column with the time of birth.', missing=("birth",))
         return self
 
     @model_validator(mode="after")
@@ -98,6 +107,15 @@ class FollowUp(Keys):
 
 
 class CohortFile(FileKeys, FollowUp):
+    """The keys of [cohort].
+
+    Attributes:
+        path: A file, folder or glob, relative to the study file.
+        id: The column that identifies a person.
+        table: Which table, of a database or of those under [tables].
+        join: Further columns, from tables that are joined by id.
+    """
+
     path: PathText = Field(description='the file, folder or glob of the cohort, such as path = "people.parquet"')
     id: Text = Field(description='the column that identifies a person, such as id = "pid"')
     table: Text | None = None
@@ -109,76 +127,37 @@ class CohortFile(FileKeys, FollowUp):
         return self
 
 
-class Matching(Keys):
-    """Who, among those at risk, is in a case's risk set."""
-
-    match: Names = ()
-    caliper: dict[Text, Duration] = Field(default_factory=dict)
-
-
-class Sampling(Matching):
-    design: DesignName = "risk-set"
-    controls: Controls | None = None
-    reserves: Count = 0
-    ties: SamplingTies = "separate"
-    batch_size: Count = 96
-    sets: PathText | None = None
-    counter_match: Text | None = None
-    per_level: PerLevel | None = None
-    subcohort: Subcohort | None = None
-
-    @model_validator(mode="after")
-    def _numbers_of_controls(self) -> Self:
-        check_sampling(self)
-        if self.controls == "all" and self.reserves:
-            raise ValueError('controls = "all" leaves no one in reserve. Give a number of controls, or drop reserves.')
-        if not self.batch_size:
-            raise ValueError("batch_size is 0. Give the number of samples that the laboratory runs at once.")
-        return self
-
-    @model_validator(mode="after")
-    def _pool_needs_a_common_risk_set(self) -> Self:
-        if self.ties == "pool" and self.caliper:
-            raise ValueError(
-                'ties = "pool" needs tied cases to share a risk set, and calipers give each case its own. '
-                'Use "separate" or "exclude", or drop the calipers.'
-            )
-        return self
-
-
-def with_surrogate(sampling: Sampling) -> Matching:
-    """The values that a person needs in order to be sampled."""
-    return Matching(match=(*sampling.match, *filter(None, [sampling.counter_match])), caliper=sampling.caliper)
-
-
-class Risk(Keys):
-    model_config = ConfigDict(serialize_by_alias=True)
-
-    start: TimeOnScale | None = Field(None, alias="from")
-    times: TimesOnScale = Field(description="the times by which the risk is wanted, such as times = [5, 10]")
-    profiles: Profiles = Field(description="whose risk is wanted, such as profiles = [{ exposed = 1 }]")
-
-
-class Model(Keys):
-    formula: Text = Field(description='the terms of the model, such as formula = "exposed + bmi"')
-    level: Level = 0.95
-    estimator: Estimator | None = None
-    penalty: Literal["firth"] | None = None
-    interval: Literal["wald", "profile"] = "wald"
-    event: Text | None = None
-    risk: Risk | None = None
-
-
-class Compare(Keys):
-    cohort: StrictBool = True
-    ties: CoxTies = "breslow"
-
-
 class Report(Keys):
+    """The keys of [report].
+
+    Attributes:
+        min_count: Counts from 1 to below this are hidden, as are those that would reveal them.
+    """
+
     min_count: Count | None = None
 
 
 class StudyKeys(Keys):
+    """The top-level keys of a study file.
+
+    Attributes:
+        name: Names the run's folder, runs/<name>. By default, the file's stem.
+        seed: Any whole number. The same seed and data give the same sets.
+        cohort: The table of people, and which of its columns say who is at risk when.
+        columns: Further columns, each by an SQL expression over the cohort's, in order.
+        exclude: Exclusions, in order. Each is a line of the attrition table.
+        tables: Tables of dated records, many to a person.
+        dates: The date of a person's first such record, as a column.
+        outcome: The outcome, as the first such record ever.
+        exposures: Values worked out from dated records, for formulas and for match.
+        derived: SQL expressions over columns, exposures and measurements, at the index date.
+        measurements: A table of values that exist only for those sampled.
+        sampling: How the controls are drawn.
+        models: The models, each under its own name.
+        compare: The full-cohort fit beside each model.
+        report: The page report.html.
+    """
+
     name: Text = "study"
     seed: Seed = Field(description="a whole number that fixes the draw, such as seed = 2024, at the top of the file")
     cohort: CohortFile = Field(description="a [cohort] table with path, id, exit and event")
@@ -205,7 +184,10 @@ class StudyKeys(Keys):
     @model_validator(mode="after")
     def _one_outcome(self) -> Self:
         if [self.cohort.event, self.cohort.event_date, self.outcome].count(None) != 2:
-            raise ValueError(f"{_ONE_OUTCOME} under [cohort], or else an [outcome] from dated records.")
+            raise InputError(
+                f"{_ONE_OUTCOME} under [cohort], or else an [outcome] from dated records.",
+                missing=("event", "event_date", "outcome"),
+            )
         return self
 
     @model_validator(mode="after")
@@ -213,22 +195,26 @@ class StudyKeys(Keys):
         for key, selection in selections(self).items():
             if selection.table not in self.tables:
                 mend = suggest(selection.table, self.tables, "tables") if self.tables else "Add that heading."
-                raise ValueError(
-                    f"{key} names the table {selection.table!r}, but there is no [tables.{selection.table}]. {mend}"
+                raise InputError(
+                    f"{key} names the table {selection.table!r}, but there is no [tables.{selection.table}]. {mend}",
+                    key=key,
+                    missing=(selection.table, "tables"),
                 )
             if selection.codes is not None and self.tables[selection.table].code is None:
-                raise ValueError(
+                raise InputError(
                     f"{key} has codes, but [tables.{selection.table}] names no column of codes. "
-                    'Add one there, such as code = "icd10".'
+                    'Add one there, such as code = "icd10".',
+                    key=key,
+                    missing=("code",),
                 )
         return self
 
     @model_validator(mode="after")
     def _efron_needs_a_common_risk_set(self) -> Self:
         # A weighted fit has no calipers.
-        is_spared = self.models and all(model.estimator == "weighted" for model in self.models.values())
+        is_spared = self.models and all(estimator.breaks_matching for estimator in estimators_of(self).values())
         if self.compare.ties == "efron" and self.sampling.caliper and not is_spared:
-            raise ValueError(f"compare.ties: {EFRON_WITH_CALIPERS}")
+            raise InputError(f"compare.ties: {EFRON_WITH_CALIPERS}", key="compare.ties")
         return self
 
     @model_validator(mode="after")
@@ -257,6 +243,26 @@ class Study(StudyKeys):
     @classmethod
     def read(cls, path: str | PathLike[str]) -> "Study":
         return _from_file(Path(path), {})
+
+
+def check_study(study: StudyKeys) -> None:
+    """Refuse exposures and models that do not fit the design."""
+    for name, exposure in study.exposures.items():
+        if exposure.at != "entry" and DESIGNS[study.sampling.design].values_at_entry:
+            raise needs_entry_error(name, f'design = "{study.sampling.design}"')
+    for name, model in study.models.items():
+        with under_key(f"models.{name}"):
+            check_model(model, study.sampling, len(study.cohort.exit))
+
+
+def estimators_of(study: StudyKeys) -> dict[str, Estimator]:
+    """Give each model's estimator, by the model's name."""
+    return {name: ESTIMATORS[estimator_name(model, study.sampling)] for name, model in study.models.items()}
+
+
+def breaks_matching(study: StudyKeys) -> bool:
+    """Whether some model weights the members by the inverse of their probability of inclusion."""
+    return any(estimator.breaks_matching for estimator in estimators_of(study).values())
 
 
 def as_study(source: str | PathLike[str] | Mapping[str, Any] | Study, seed: int | None) -> Study:
@@ -321,4 +327,4 @@ def _from_file(path: Path, changes: Mapping[str, Any]) -> Study:
     try:
         return in_folder({"name": path.stem, **keys, **changes}, path.absolute().parent, path.name)
     except InputError as error:
-        raise InputError(f"In {path}:\n{error}") from None
+        raise error_from(error.problems, f"In {path}:\n") from None

@@ -14,11 +14,12 @@ from nestedcc.cohort.risk_sets import RiskSets
 from nestedcc.core.arguments import fraction
 from nestedcc.core.arrays import Floats, Integers
 from nestedcc.core.diagnostics import warn
-from nestedcc.core.errors import InputError, counted
+from nestedcc.core.errors import InputError
 from nestedcc.reading.formats.frames import open_frame
 from nestedcc.reading.tables import open_table
 from nestedcc.reading.values import as_flags, is_dated, tidy
-from nestedcc.study.schema import FollowUp, Matching
+from nestedcc.study.sampling_keys import Matching
+from nestedcc.study.schema import FollowUp
 from nestedcc.tables.results import Estimate, noted, with_chi_square
 from nestedcc.tables.survival import log_rank_of
 
@@ -41,10 +42,10 @@ def log_rank(time: Any, event: Any, group: Any, entry: Any = None, strata: Any =
             )
     frame = pl.DataFrame(columns).drop_nulls()
     if empty := len(columns[0]) - len(frame):
-        warn(f"Left out of the log-rank test for an empty value: {counted(empty, 'row')}.")
+        warn("rows_left_out.missing", analysis="log-rank test", rows=empty)
     for column in frame.select(pl.col(pl.Datetime)):
         if (column.dt.truncate("1d") != column).any():
-            warn(f"{column.name} has times of day, which are dropped. To keep them, give numbers or durations.")
+            warn("time_of_day_dropped", "To keep them, give numbers or durations.", column=column.name)
     if not as_flags(frame["event"], "Recode it, with 1 for an event.").any():
         return noted(with_chi_square(Estimate(measure="log-rank test"), np.nan, 0), "not estimable: there is no event")
     if entry is None and (is_dated(frame["time"]) or frame["time"].dtype.is_numeric()):

@@ -15,14 +15,15 @@ from nestedcc.core.arguments import fraction, positive
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError, counted
 from nestedcc.reading.uses import Use
-from nestedcc.reading.values import check_plain, question_near_twins
+from nestedcc.reading.values import check_plain, warn_if_values_are_similar
 from nestedcc.study.durations import DAYS_IN_A_YEAR
 from nestedcc.study.keys import Keys
-from nestedcc.study.schema import FollowUp, Matching
+from nestedcc.study.sampling_keys import Matching
+from nestedcc.study.schema import FollowUp
 from nestedcc.study.values import Names
 from nestedcc.tables.bands import Bands
 from nestedcc.tables.lexis import tabulate
-from nestedcc.tables.reference_rates import ReferenceRates, question_bands
+from nestedcc.tables.reference_rates import ReferenceRates, warn_if_bands_are_missing
 from nestedcc.tables.results import rates_with_limits
 
 _MOST_CELLS = 20_000_000
@@ -67,18 +68,7 @@ def person_time(
         raise InputError(
             "Age bands need birth, the column with the time of birth. For times that are ages, it is all 0."
         )
-    follow_up = FollowUp.checked(
-        id=id,
-        entry=entry,
-        exit=exit,
-        event=event,
-        event_date=event_date,
-        birth=birth,
-        time_scale="age" if needs_age else "calendar",
-        start=start,
-        end=end,
-        at_risk_on_entry=at_risk_on_entry,
-    )
+    follow_up = FollowUp.from_arguments(locals(), time_scale="age" if needs_age else "calendar")
     table = open_frame(frame, follow_up, Matching(), [*by, *(reference.others if reference else ())])
     keys = [name for name in reference.others if name in table.names] if reference else []
     wanted = dict.fromkeys(keys, "rates") | dict.fromkeys(by, "by")
@@ -103,7 +93,7 @@ def person_time(
         zero = spells.scale.zero if name == "period" and spells.scale.zero is not None else 0
         limits = shown[name].breaks[[0, -1]] if name in shown else (-np.inf, np.inf)
         least, greatest = np.clip([(spells.start + zero).min(), (spells.stop + zero).max()], *limits)
-        question_bands(own, least, greatest, DAYS_IN_A_YEAR if spells.scale.dated else 1)
+        warn_if_bands_are_missing(own, least, greatest, DAYS_IN_A_YEAR if spells.scale.dated else 1)
 
     margins = [groups[name].unique().sort(nulls_last=True).alias(f"by {k}") for k, name in enumerate(by)]
     margins += [pl.Series(f"{name} band", np.arange(len(own.breaks) - 1)) for name, own in shown.items()]
@@ -124,7 +114,7 @@ def _cells(spells: Spells, values: list[pl.Series], bands: list[Bands]) -> tuple
     group, first = np.zeros(len(spells.row), np.int64), np.zeros(1, np.int64)
     for column in values:
         check_plain(column, "A group")
-        question_near_twins(column.unique().drop_nulls().sort(), "groups")
+        warn_if_values_are_similar(column.unique().drop_nulls().sort(), "groups")
         codes = column.rank("dense").fill_null(0).to_numpy().astype(np.int64)
         group = pl.Series(group * (codes.max() + 1) + codes).rank("dense").to_numpy().astype(np.int64) - 1
         first = np.zeros(group.max() + 1, np.int64)
@@ -154,10 +144,8 @@ def _within(cells: pl.DataFrame, shown: dict[str, Bands]) -> pl.DataFrame:
     for name, own in shown.items():
         is_inside = cells[f"{name} band"].is_between(0, len(own.breaks) - 2)
         if len(lost := cells.filter(~is_inside)):
-            warn(
-                f"Left out, as outside the breaks of {name}: {counted(int(lost['events'].sum()), 'event')} and "
-                f"{lost['person_time'].sum():,.6g} of person-time. For an open band, end the breaks with inf."
-            )
+            hint = "For an open band, end the breaks with inf."
+            warn("outside_breaks", hint, name=name, events=int(lost["events"].sum()), time=lost["person_time"].sum())
         cells = cells.filter(is_inside)
     return cells
 

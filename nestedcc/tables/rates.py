@@ -172,7 +172,7 @@ def _standard(result: Estimate, weights: Floats, has_time: Flags) -> tuple[Estim
         note = (
             f"left out for lack of person-time: {counted(lacking, 'stratum', 'strata')}, with {share:.1%} of the weight"
         )
-        warn(f"Standardized to only part of the standard; {note}.")
+        warn("partial_standard", strata=lacking, share=share)
         result = noted(result, note)
     return result, kept
 

@@ -40,7 +40,7 @@ class ReferenceRates:
         if (self._rates < 0).any() or not self._rates.count():
             raise InputError("The column rate of rates is empty, or holds a negative number. Correct it.")
         if np.nanmedian(self._rates.to_numpy()) > 0.5:
-            warn("Most reference rates are above 0.5 for each unit of time. If they are per 100,000, give per=100_000.")
+            warn("reference_rates.unit", "If they are per 100,000, give per=100_000.")
 
     def bands(self, dated: bool) -> dict[str, Bands]:
         """Each reaches to the next, and the last has no end."""
@@ -63,12 +63,10 @@ class ReferenceRates:
                 f"period, and its groups as the cohort does. Not in the cohort: {', '.join(unmatched) or 'none'}."
             )
         if unmatched:
-            warn(f"The cohort lacks these columns of rates, which are not used: {', '.join(unmatched)}.")
+            warn("reference_rates.unused", columns=", ".join(unmatched))
         for name in [name for name in names if re.search(r"(?<![a-z])age|year|period", name.lower())]:
-            warn(
-                f"rates is matched on {name!r}, which keeps its value as people age and time passes. "
-                "If it should not, give the bands' lower ends in a column called age or period."
-            )
+            hint = "If it should not, give the bands' lower ends in a column called age or period."
+            warn("reference_rates.fixed", hint, column=name)
         if not on:
             return cells["person_time"] * float(rates["rate"].item())
         found = pl.DataFrame(sought).join(rates, on, how="left", nulls_equal=True, maintain_order="left")
@@ -83,16 +81,16 @@ class ReferenceRates:
         return cells["person_time"] * found["rate"]
 
 
-def question_bands(bands: Bands, least: float, greatest: float, year: float) -> None:
+def warn_if_bands_are_missing(bands: Bands, least: float, greatest: float, year: float) -> None:
     """A band far wider than its neighbours may be a hole in the table. Follow-up runs between the two limits."""
     starts, labels = bands.breaks[:-1], bands.labels
     widths = np.diff(starts)
     for k in range(1, len(widths) - 1):
         if widths[k] > 1.5 * max(widths[k - 1], widths[k + 1]) and least < starts[k + 1] and greatest > starts[k]:
-            warn(f"rates seems to lack a band of {bands.name}. Those from {labels[k]} are used up to {labels[k + 1]}.")
+            warn("reference_rates.gap", f"Those from {labels[k]} are used up to {labels[k + 1]}.", column=bands.name)
     is_open = bands.name == "age" and (not len(widths) or labels[-1] >= _OPEN_FROM)
     if not is_open and greatest > starts[-1] + 1.01 * (widths[-1] if len(widths) else 5 * year):
-        warn(f"Follow-up goes well beyond the last {bands.name} of rates. Those from {labels[-1]} serve for all.")
+        warn("reference_rates.end", f"Those from {labels[-1]} serve for all.", column=bands.name)
 
 
 def _as_key(column: pl.Series) -> pl.Series:

@@ -6,13 +6,13 @@ from functools import cached_property
 
 import polars as pl
 
-from nestedcc.cohort.extract import NO_ROWS
+from nestedcc.cohort.extract import no_rows_error
 from nestedcc.core.errors import InputError
 from nestedcc.reading.inference.text_types import typed
 from nestedcc.reading.tables import Table
 from nestedcc.reading.time_columns import dates_or_numbers
 from nestedcc.reading.uses import Use
-from nestedcc.reading.values import as_flags, is_all_empty, is_dated
+from nestedcc.reading.values import as_flags, is_all_missing, is_dated
 
 _DATE_LIKE = r"^(\d{1,2}[./-]\w{1,3}[./-]\d{2,4}|\d{4}-\d\d-\d\d)$"
 
@@ -64,9 +64,9 @@ def read_columns(table: Table) -> list[Column]:
         if not read:
             raise
     if not read or not len(read[0]):
-        raise InputError(NO_ROWS)
+        raise no_rows_error()
     usable = [
-        own for own in read if not (is_all_empty(own) or own.dtype.is_nested() or own.dtype in (pl.Binary, pl.Time))
+        own for own in read if not (is_all_missing(own) or own.dtype.is_nested() or own.dtype in (pl.Binary, pl.Time))
     ]
     return [_described(table, column) for column in usable]
 

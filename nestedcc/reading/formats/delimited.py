@@ -124,10 +124,8 @@ class DelimitedFile:
             if len(unread) > LONGEST_LINE:
                 break
             if report[kernels.SWALLOWING_LINE] >= 0:
-                warn(
-                    f"In {self._path}, a quoted field on line {line + report[kernels.SWALLOWING_LINE]} runs over "
-                    "what look like further rows. If they are rows, remove the quote."
-                )
+                first_line = str(line + report[kernels.SWALLOWING_LINE])
+                warn("unclosed_quote", "If they are rows, remove the quote.", file=self._path, line=first_line)
             line, blank_rows = line + report[kernels.LINES], blank_rows + int(report[kernels.BLANK_ROWS])
             if self.notes["encoding"] == "windows-1252":
                 self._question_code_page(cells)
@@ -210,11 +208,9 @@ class DelimitedFile:
             values = column.unique().sort()
             for value in values.filter(values.str.contains(NOT_WESTERN)).head(1):
                 self._is_questioned = True
-                warn(
-                    f"{self._path} is not UTF-8, and is read as Windows-1252, which gives {column.name!r} values such "
-                    f"as {value!r}. If that is garbled, name the right code page: add "
-                    f"{self._options.setting('encoding', 'cp1250')}, for example."
-                )
+                setting = self._options.setting("encoding", "cp1250")
+                hint = f"If they are garbled, name the right code page: add {setting}, for example."
+                warn("unknown_encoding", hint, examples=[repr(value)], file=self._path, column=column.name)
 
 
 def _are_all_in(text: list[pl.Series], found: int, pattern: str) -> bool:

@@ -133,7 +133,7 @@ def _chosen(found: list[Path]) -> list[Path]:
             mend = (
                 "name them all with a glob" if _format(file) == _format(files[0]) else f"save it like {files[0].name}"
             )
-            warn(f"{file} looks like data, but is not read. If it belongs to the table, {mend}.")
+            warn("unread_file", f"If it belongs to the table, {mend}.", file=file)
     return files
 
 

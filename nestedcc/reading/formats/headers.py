@@ -61,7 +61,7 @@ def column_names(header: Row) -> list[str]:
 def question_title(above: Sequence[Row], header: Row, origin: object) -> None:
     for row in above:
         if _filled(row) >= max(_filled(header), 3) and any(re.fullmatch(r"[\d.,/-]+", cell.strip()) for cell in row):
-            warn(f"{origin} has a row above its header that looks like data, and is not read: {', '.join(row[:5])}.")
+            warn("data_above_header", examples=[", ".join(row[:5])], file=origin)
             return
 
 
@@ -103,13 +103,13 @@ def find_layout(head: bytes, options: FileOptions, file: object) -> Layout:
     if rows and _has_row_names(header, lines[place], rows, lines[below], separator):
         header = ["", *header]
         if not lines[below].startswith('"'):
-            warn(f"The rows of {file} have one field more than its header. The first is taken for R's row names.")
+            warn("row_names", "The first is taken for R's row names.", file=file)
     # A trailing separator makes no column.
     used = max(
         (k for row in (header, *rows) for k, cell in enumerate(row[: len(header)], 1) if cell.strip()), default=1
     )
     if not header[used - 1].strip() and separator == "," and all(row[used - 1 : used] > [""] for row in rows):
-        warn(f"The last column of {file} has values but no name. Check that no decimal comma has cut a number in two.")
+        warn("unnamed_column", "Check that no decimal comma has cut a number in two.", file=file)
     top = b"".join(raw[:below])
     return Layout(
         separator=separator,

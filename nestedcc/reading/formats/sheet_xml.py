@@ -52,19 +52,16 @@ class SheetXml:
         return f"{column.decode()}{row}" if _number(column) * row > most else None
 
     def question(self, sheet: str, header_row: int) -> None:
-        where = f"The sheet {sheet!r} of {self._path}"
         for chunk in self._chunks(sheet) if sheet in self._members else ():
             if _FORMULA.search(chunk) and (self._is_uncalculated or _lacks_a_result(chunk)):
-                warn(
-                    f"{where} has formulas that no spreadsheet has calculated, and which are read as empty or as 0. "
-                    "If the study uses them, open the workbook in Excel, and save it."
+                hint = (
+                    "They are read as missing or as 0. If the study uses them, open the workbook in Excel and save it."
                 )
+                warn("uncalculated_formulas", hint, sheet=sheet, file=self._path)
             merged = (found for found in _MERGED_ROWS.finditer(chunk) if header_row < int(found[2]) < int(found[3]))
             if found := next(merged, None):
-                warn(
-                    f"{where} has cells merged over several rows, such as {found[1].decode()}. Only the first row "
-                    "has the value. If the study uses them, unmerge them and fill each row."
-                )
+                hint = "Only the first row has the value. If the study uses them, unmerge them and fill each row."
+                warn("merged_cells", hint, examples=[found[1].decode()], sheet=sheet, file=self._path)
 
     def _chunks(self, sheet: str) -> Iterator[bytes]:
         """Whole rows."""

@@ -42,7 +42,7 @@ class Sheet:
         question_title(top[:place], top[place], path)
         self._xml.question(self.sheet, place + 1)
         if self._text.height in _FULL_SHEETS:
-            warn(f"The sheet {self.sheet!r} of {path} is full to its last row, so further rows may have been cut off.")
+            warn("full_sheet", sheet=self.sheet, file=path)
         below = self._text[place + 1 :]
         is_filled = below.select(pl.any_horizontal(pl.all().is_not_null())).to_series()
         self._rows = is_filled.arg_true() + place + 1
@@ -107,7 +107,7 @@ class Sheet:
         if len(sheets := self._book.sheet_names) == 1:
             return sheets[0]
         for sheet in (unloadable := list(filter(self._xml.far_corner, sheets))):
-            warn(f"The sheet {sheet!r} of {self._path} has a cell far from all others, and is passed over.")
+            warn("skipped_sheet", sheet=sheet, file=self._path)
         sheets = [sheet for sheet in sheets if sheet not in unloadable] or sheets[:1]
         _check_extent(self._path, self._xml, sheets[0])
         tops = {sheet: _rows(self._sheet(sheet, "string", ROWS_SEARCHED).to_polars()) for sheet in sheets}

@@ -19,8 +19,8 @@ from nestedcc.reading.inference.date_rules import (
     no_date,
 )
 from nestedcc.reading.inference.number_forms import GROUPED
-from nestedcc.reading.inference.number_rules import NUMBERS, Habits, NumberReading, number_reading
-from nestedcc.reading.inference.profiles import Survey, survey
+from nestedcc.reading.inference.number_rules import NUMBERS, LocaleHints, NumberReading, number_reading
+from nestedcc.reading.inference.profiles import ColumnProfile, survey
 from nestedcc.reading.inference.text_types import typed
 from nestedcc.reading.missing_words import MISSING_WORDS
 from nestedcc.reading.options import FileOptions
@@ -51,13 +51,11 @@ def _unpadded(text: pl.Series) -> pl.Series:
     return typed(text.str.replace(r"^(-?)0+([0-9])", "${1}${2}"))
 
 
-def _question_lists(name: str, found: Survey, options: FileOptions) -> None:
+def _question_lists(name: str, found: ColumnProfile, options: FileOptions) -> None:
     """In a file of commas, a few values such as "1,2" may be the answers that were ticked."""
     if (comma := found.kinds.get("comma")) and found.count(NUMBERS) <= _FEW_VALUES:
-        warn(
-            f"In {comma.origin}, {name!r} holds {comma}, which is read as a fraction. If it is one, add "
-            f"{options.setting('decimal', ',')}. If it is a list of codes, make it a factor."
-        )
+        hint = f"If that is right, add {options.setting('decimal', ',')}. If they are lists of codes, make it a factor."
+        warn("comma_in_number", hint, examples=[str(comma)], file=comma.origin, column=name)
 
 
 @dataclass(frozen=True)
@@ -65,17 +63,17 @@ class Rules:
     """`is_text` says that the source has no types, and `lacks_integers` that it stores them as floats."""
 
     options: FileOptions
-    habits: Habits
+    habits: LocaleHints
     is_text: bool
     lacks_integers: bool
 
-    def survey(self, column: pl.Series, origin: str, use: Use) -> Survey:
+    def survey(self, column: pl.Series, origin: str, use: Use) -> ColumnProfile:
         may_change = self.is_text if column.dtype == pl.String else self.lacks_integers
         if Use.ID in use or not (may_change or use & PERHAPS_DATES or self._is_named(column.name)):
-            return Survey({}, {})
+            return ColumnProfile({}, {})
         return survey(column, origin, use, self._form(column.name, use))
 
-    def settle(self, surveys: Mapping[str, Survey], uses: Uses) -> dict[str, Conversion]:
+    def settle(self, surveys: Mapping[str, ColumnProfile], uses: Uses) -> dict[str, Conversion]:
         dated = [name for name, found in surveys.items() if self._holds_dates(name, found, uses.get(name, Use.NONE))]
         # SQL that takes dates apart itself expects all of them as they are written.
         parsed = next((name for name in dated if self._is_parsed(name, surveys[name], uses.get(name, Use.NONE))), None)
@@ -92,31 +90,29 @@ class Rules:
                     reading = self._dates(name, found, use)
                 elif self.is_text and found.is_text:
                     reading = self._codes(name, found, use) or self._numbers(name, found, use)
-            except Unsettled as error:
+            except Unsettled:
                 if use & (Use.ORDERED | Use.TIME if name in dated else COMPUTED) or self._is_named(name):
-                    raise InputError(str(error)) from None
+                    raise
             conversions[name] = reading or self._plain(found)
         return conversions
 
-    def times(self, name: str, found: Survey, use: Use = Use.TIME) -> Conversion | None:
+    def times(self, name: str, found: ColumnProfile, use: Use = Use.TIME) -> Conversion | None:
         """For a column that must hold dates or numbers. None if they are ISO dates or plain numbers."""
-        try:
-            stays = Use.DIGITS in use and is_in_digits(found) and not self._is_formatted(name, found)
-            if self._holds_dates(name, found, use) and not stays:
-                return self._dates(name, found, use)
-            if "iso" in found.kinds and (stray := found.first(found.beyond(["iso"]))):
-                raise no_date(name, stray, None, self.options)
-            if found.is_text and "padded" in found.kinds and not found.beyond(["padded", "whole", "point"]):
-                return _unpadded
-            if stray := found.first(found.beyond([*NUMBERS, "iso"])):
-                raise InputError(
-                    f"In {stray.origin}, {name!r} holds {stray}, but a time is a date or a number. Correct it; or say "
-                    f"how dates are written there, as date_format; or, if it means that there is none, add "
-                    f"{self.options.setting('missing', stray.examples[0], column=name)}."
-                )
-            return self.numbers_among(name, found) if found.is_text else None
-        except Unsettled as error:
-            raise InputError(str(error)) from None
+        stays = Use.DIGITS in use and is_in_digits(found) and not self._is_formatted(name, found)
+        if self._holds_dates(name, found, use) and not stays:
+            return self._dates(name, found, use)
+        if "iso" in found.kinds and (stray := found.first(found.beyond(["iso"]))):
+            raise no_date(name, stray, None, self.options)
+        if found.is_text and "padded" in found.kinds and not found.beyond(["padded", "whole", "point"]):
+            return _unpadded
+        if stray := found.first(found.beyond([*NUMBERS, "iso"])):
+            raise InputError(
+                f"In {stray.origin}, {name!r} holds {stray}, but a time is a date or a number. Correct it; or say "
+                f"how dates are written there, as date_format; or, if it means that there is none, add "
+                f"{self.options.setting('missing', stray.examples[0], column=name)}.",
+                column=name,
+            )
+        return self.numbers_among(name, found) if found.is_text else None
 
     def question_digits(self, column: pl.Series, origin: str) -> None:
         """Times that are numbers may be dates in digits, in an order that only date_format can give."""
@@ -125,23 +121,18 @@ class Rules:
         for values in (column.drop_nulls().head(_FIRST_LOOK), column):
             if (form := digits_format(values)) is None:
                 return
-        message = (
-            f"In {origin}, {column.name!r} holds numbers such as {as_text(column.drop_nulls().head(1))[0]}, all of "
-            f"which are dates in digits, so their differences are not days. Add "
-            f"{self.options.setting('date_format', str(form))}, with whichever order they have, or else {NO_DATES!r}."
-        )
+        setting, example = self.options.setting("date_format", str(form)), as_text(column.drop_nulls().head(1))[0]
+        hint = f"Their differences are not days. Add {setting}, with the order used in {origin}, or else {NO_DATES!r}."
         # With the year first, they are at least in the order of time.
-        if not str(form).startswith("%y"):
-            raise InputError(message)
-        warn(message)
+        warn("dates_as_numbers", hint, examples=[example], fatal=not str(form).startswith("%y"), column=column.name)
 
-    def numbers_among(self, name: str, found: Survey) -> NumberReading | None:
+    def numbers_among(self, name: str, found: ColumnProfile) -> NumberReading | None:
         """How to read those of a column's values that are numbers."""
         if not self.is_text or self.options.version == 1:
             return None
         return number_reading(name, found, self.options, self.habits, asks=True)
 
-    def _holds_dates(self, name: str, found: Survey, use: Use) -> bool:
+    def _holds_dates(self, name: str, found: ColumnProfile, use: Use) -> bool:
         if self._has_no_dates(name):
             return False
         if self._is_named(name):
@@ -154,16 +145,16 @@ class Rules:
     def _has_no_dates(self, name: str) -> bool:
         return self.options.format_of(name) == NO_DATES
 
-    def _dates(self, name: str, found: Survey, use: Use) -> Conversion:
+    def _dates(self, name: str, found: ColumnProfile, use: Use) -> Conversion:
         return date_reading(name, found, self._form(name, use), self.options, len(self.habits.separators) == 1)
 
-    def _is_parsed(self, name: str, found: Survey, use: Use) -> bool:
+    def _is_parsed(self, name: str, found: ColumnProfile, use: Use) -> bool:
         return bool(use & (_AS_WRITTEN if is_in_digits(found) else Use.TEXT)) and not self._is_formatted(name, found)
 
     def _is_named(self, name: str) -> bool:
         return self.options.own_format(name) not in (None, NO_DATES)
 
-    def _is_formatted(self, name: str, found: Survey) -> bool:
+    def _is_formatted(self, name: str, found: ColumnProfile) -> bool:
         return "formatted" in found.kinds or self._is_named(name)
 
     def _form(self, name: str, use: Use) -> DateFormat | None:
@@ -173,47 +164,40 @@ class Rules:
         form = parse_date_format(text)
         return form if not form.fits_numbers or Use.TIME in use or self._is_named(name) else None
 
-    def _question_written(self, name: str, found: Survey, use: Use, parsed: str) -> None:
+    def _question_written(self, name: str, found: ColumnProfile, use: Use, parsed: str) -> None:
         seen = found.first([*UNSORTED, "compact"])
         is_misread = use & (Use.ADDED | Use.DIGITS) == Use.ADDED if is_in_digits(found) else Use.ORDERED in use
         if seen is None or not is_misread:
             return
-        message = (
-            f"The study's SQL takes {parsed!r} as text or digits, so it sees the dates of {seen.origin} as they are "
-            f"written. But it also computes with {name!r}, which holds {seen}. Drop the conversions, as such dates "
-            "are read without them; or convert this column too."
+        hint = (
+            f"That is because the SQL takes {parsed!r} as text or digits. Remove the conversions, since such dates are "
+            "read without them, or convert this column too."
         )
-        if not is_in_digits(found):
-            raise InputError(message)
-        warn(message)
+        warn("unconverted_dates", hint, None, [str(seen)], not is_in_digits(found), file=seen.origin, column=name)
 
-    def _codes(self, name: str, found: Survey, use: Use) -> Conversion | None:
+    def _codes(self, name: str, found: ColumnProfile, use: Use) -> Conversion | None:
         twins = found.traits.get("twins")
         if twins is None or use & COMPUTED or found.beyond(NUMBERS) or self.options.version == 1:
             return None
-        warn(
-            f"In {twins.origin}, {name!r} holds {' and '.join(map(repr, twins.examples))}, which are kept apart, as "
-            f"codes. If they are one number, convert the column under [columns], with ::DOUBLE."
-        )
+        hint = "If they are one number, convert the column under [columns], with ::DOUBLE."
+        warn("numbers_as_codes", hint, examples=map(repr, twins.examples), file=twins.origin, column=name)
         return lambda text: text.replace(MISSING_WORDS, None)
 
-    def _numbers(self, name: str, found: Survey, use: Use) -> NumberReading | None:
+    def _numbers(self, name: str, found: ColumnProfile, use: Use) -> NumberReading | None:
         if self.options.version == 1 or Use.TEXT in use or found.beyond(NUMBERS):
             return None
         is_code = Use.CODE in use and not use & COMPUTED
         reading = number_reading(name, found, self.options, self.habits, asks=bool(use & COMPUTED))
         if Use.TERM in use and (word := found.traits.get("rare word")) and found.count(NUMBERS) <= _FEW_VALUES:
-            warn(
-                f"In {word.origin}, {name!r} holds {word}, which is read as empty. If it is, add "
-                f"{self.options.setting('missing', word.examples[0], column=name)}. To keep it as a level, "
-                "make the column a factor."
-            )
+            setting = self.options.setting("missing", word.examples[0], column=name)
+            hint = f"If that is right, add {setting}. To keep it as a level, make the column a factor."
+            warn("word_as_missing", hint, examples=[str(word)], file=word.origin, column=name)
         if reading and Use.NUMBER in use and set(self.habits.separators) == {","} and self.options.decimal is None:
             _question_lists(name, found, self.options)
         has_groups = found.first(GROUPED) or (reading and reading.dtype == pl.Int64)
         return None if is_code and has_groups else reading
 
-    def _plain(self, found: Survey) -> Plain:
+    def _plain(self, found: ColumnProfile) -> Plain:
         if not found.is_text:
             is_whole = (
                 self.lacks_integers and found.kinds and not found.beyond(["whole", "compact", "no such compact day"])

@@ -10,7 +10,7 @@ from nestedcc.core.errors import InputError
 from nestedcc.reading.inference import date_forms
 from nestedcc.reading.inference.date_formats import NO_DATES, DateFormat
 from nestedcc.reading.inference.date_forms import DIVIDERS, USUAL_FIRST_YEAR
-from nestedcc.reading.inference.profiles import MOST_EXAMPLES, Seen, Survey
+from nestedcc.reading.inference.profiles import MOST_EXAMPLES, ColumnProfile, Seen
 from nestedcc.reading.missing_words import MISSING_WORDS
 from nestedcc.reading.names import folded
 from nestedcc.reading.options import FileOptions
@@ -59,7 +59,7 @@ class DateReading:
         return f"dates: {', '.join(self.forms)}"
 
 
-def looks_like_dates(found: Survey) -> bool:
+def looks_like_dates(found: ColumnProfile) -> bool:
     """Whether it is mostly dates, and some in another form than ISO's."""
     if "formatted" in found.kinds:
         return True
@@ -74,12 +74,12 @@ def looks_like_dates(found: Survey) -> bool:
     return is_few or found.count(dated) > sum(seen.count for seen in strays)
 
 
-def is_in_digits(found: Survey) -> bool:
+def is_in_digits(found: ColumnProfile) -> bool:
     return "compact" in found.kinds and found.count(_READABLE) == found.count(["compact"])
 
 
 def date_reading(
-    name: str, found: Survey, form: DateFormat | None, options: FileOptions, are_alike: bool
+    name: str, found: ColumnProfile, form: DateFormat | None, options: FileOptions, are_alike: bool
 ) -> DateReading:
     """For a column that `looks_like_dates`, or that must hold them. Files that `are_alike` share one order."""
 
@@ -106,10 +106,8 @@ def date_reading(
         setting = options.setting("date_format", f"{form.text} (1925-2024)", column=name)
         if far := found.traits.get("far year"):
             raise unsettled(far, "whose century is unknown", f"Give the hundred years: write {setting}")
-        warn(
-            f"In {found.kinds['formatted'].origin}, the years of {name!r} have two digits, and are taken to lie from "
-            f"{USUAL_FIRST_YEAR} to 2029. To confirm or change that, add the hundred years: {setting}."
-        )
+        hint, origin = f"To confirm or change that, add the hundred years: {setting}.", found.kinds["formatted"].origin
+        warn("two_digit_years", hint, file=origin, column=name, years=f"{USUAL_FIRST_YEAR} to 2029")
 
     day_first = {}
     for divider in DIVIDERS:
@@ -135,7 +133,8 @@ def no_date(name: str, stray: Seen, form: DateFormat | None, options: FileOption
         f"In {stray.origin}, {name!r} holds {stray}, which {expected}. Correct it or, if it means that there is no "
         f"date, add {options.setting('missing', stray.examples[0], column=name)}."
         + " (Is the header repeated?)"
-        * (folded(stray.examples[0]) == folded(name))
+        * (folded(stray.examples[0]) == folded(name)),
+        column=name,
     )
 
 
@@ -151,7 +150,7 @@ def _is_rival(form: DateFormat, value: str) -> bool:
     return any(divider in value and f"%m{divider}" in form.text for divider in DIVIDERS)
 
 
-def _question_spreadsheet(name: str, found: Survey, options: FileOptions) -> None:
+def _question_spreadsheet(name: str, found: ColumnProfile, options: FileOptions) -> None:
     """A spreadsheet set to the other order turns 05/01/2010 into the wrong date, and leaves 31/01/2010 as text."""
     written = found.first(kind for kind in _NUMERIC if "first" in kind)
     early = found.traits.get("early day")

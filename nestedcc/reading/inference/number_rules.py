@@ -15,7 +15,7 @@ from nestedcc.reading.inference.number_forms import (
     PROVE_POINT,
     as_plain_numbers,
 )
-from nestedcc.reading.inference.profiles import Seen, Survey
+from nestedcc.reading.inference.profiles import ColumnProfile, Seen
 from nestedcc.reading.missing_words import MISSING_WORDS
 from nestedcc.reading.options import FileOptions
 
@@ -27,7 +27,7 @@ _PROOFS = {".": PROVE_POINT, ",": PROVE_COMMA}
 
 
 @dataclass(frozen=True)
-class Habits:
+class LocaleHints:
     """What else is known of a table: its files' separators and, at the cost of a pass, the marks that it uses."""
 
     separators: Collection[str | None]
@@ -54,9 +54,12 @@ class NumberReading:
     def _plain(self, text: pl.Series) -> pl.Series:
         return as_plain_numbers(text, self.with_comma, self.with_point, self.is_simple)
 
+    @property
+    def marks(self) -> list[str]:
+        return ["comma"] * bool(self.with_comma) + ["point"] * bool(self.with_point or not self.with_comma)
+
     def __str__(self) -> str:
-        marks = ["comma"] * bool(self.with_comma) + ["point"] * bool(self.with_point or not self.with_comma)
-        return f"numbers: decimal {' or '.join(marks)}"
+        return f"numbers: decimal {' or '.join(self.marks)}"
 
 
 def marks_in(batches: Iterable[pl.DataFrame]) -> set[str]:
@@ -73,7 +76,9 @@ def marks_in(batches: Iterable[pl.DataFrame]) -> set[str]:
     return {mark for name, own in marks.items() if name not in others for mark in own}
 
 
-def number_reading(name: str, found: Survey, options: FileOptions, habits: Habits, asks: bool) -> NumberReading | None:
+def number_reading(
+    name: str, found: ColumnProfile, options: FileOptions, habits: LocaleHints, asks: bool
+) -> NumberReading | None:
     """None if the numbers are all plain ones. Unless it `asks`, a doubt about plain numbers passes in silence."""
     proved = {mark for mark, kinds in _PROOFS.items() if found.first(kinds)}
     point, comma = found.kinds.get("either point"), found.kinds.get("either comma")
@@ -81,7 +86,7 @@ def number_reading(name: str, found: Survey, options: FileOptions, habits: Habit
     mark = next(iter(proved)) if len(proved) == 1 else options.decimal
 
     def unsettled(seen: Seen) -> Unsettled:
-        return Unsettled(f"{_doubt(name, seen)} Add {options.setting('decimal', '.', ',')}.")
+        return Unsettled(f"{_doubt(name, seen)} Add {options.setting('decimal', '.', ',')}.", column=name)
 
     if doubtful and mark is None:
         if proved or (point and comma):
@@ -122,14 +127,16 @@ def _doubt(name: str, seen: Seen) -> str:
     return f"In {seen.origin}, {name!r} holds {seen}, which may be the fraction {one} or the whole number {other}."
 
 
-def _may_be_grouped(found: Survey) -> bool:
+def _may_be_grouped(found: ColumnProfile) -> bool:
     """Among values such as 0,52 and 1,3, a 1.234 is more likely a slip than a thousand times as large."""
     if found.first(GROUPED):
         return True
     return "thousands" not in found.traits and ("hundreds" in found.traits or not found.first(_UNGROUPED))
 
 
-def _beside_points(name: str, point: Seen, found: Survey, options: FileOptions, habits: Habits) -> str | None:
+def _beside_points(
+    name: str, point: Seen, found: ColumnProfile, options: FileOptions, habits: LocaleHints
+) -> str | None:
     """1.234 is a fraction, unless the rest of the column or of the table speaks for thousands."""
     separators, is_beside_hundreds = set(habits.separators), "hundreds" in found.traits
     if "thousands" in found.traits or (separators == {","} and not is_beside_hundreds):
@@ -144,7 +151,9 @@ def _beside_points(name: str, point: Seen, found: Survey, options: FileOptions, 
     return mark
 
 
-def _beside_commas(name: str, comma: Seen, found: Survey, options: FileOptions, habits: Habits) -> str | None:
+def _beside_commas(
+    name: str, comma: Seen, found: ColumnProfile, options: FileOptions, habits: LocaleHints
+) -> str | None:
     marks, separators = habits.marks(), set(habits.separators)
     if marks == {","}:
         return ","
@@ -160,7 +169,6 @@ def _beside_commas(name: str, comma: Seen, found: Survey, options: FileOptions, 
 
 
 def _say_how(name: str, seen: Seen, is_fraction: bool, options: FileOptions) -> None:
-    warn(
-        f"{_doubt(name, seen)} It is read as the {'fraction' if is_fraction else 'whole number'}. "
-        f"To settle it, add {options.setting('decimal', '.', ',')}."
-    )
+    kind = "fraction" if is_fraction else "whole number"
+    hint = f"Such a value is read as the {kind}. To confirm or change that, add {options.setting('decimal', '.', ',')}."
+    warn("ambiguous_number", hint, examples=[str(seen)], file=seen.origin, column=name)

@@ -35,7 +35,7 @@ class Seen:
 
 
 @dataclass(frozen=True)
-class Survey:
+class ColumnProfile:
     """Each value is of one of the `kinds`, and may have any of the `traits`."""
 
     kinds: dict[str, Seen]
@@ -54,9 +54,9 @@ class Survey:
         return [kind for kind in self.kinds if kind not in known]
 
 
-def combined(surveys: Iterable[Survey]) -> Survey:
+def combined(surveys: Iterable[ColumnProfile]) -> ColumnProfile:
     parts = list(surveys)
-    whole = Survey({}, {}, any(part.is_text for part in parts))
+    whole = ColumnProfile({}, {}, any(part.is_text for part in parts))
     for part in parts:
         for total, more in ((whole.kinds, part.kinds), (whole.traits, part.traits)):
             for kind, seen in more.items():
@@ -66,7 +66,7 @@ def combined(surveys: Iterable[Survey]) -> Survey:
     return whole
 
 
-def survey(column: pl.Series, origin: str, use: Use, form: DateFormat | None) -> Survey:
+def survey(column: pl.Series, origin: str, use: Use, form: DateFormat | None) -> ColumnProfile:
     """Of text, or of numbers, which may stand for dates."""
     found, is_text = _Sorter(origin), column.dtype == pl.String
     if column.dtype.is_numeric():
@@ -76,14 +76,14 @@ def survey(column: pl.Series, origin: str, use: Use, form: DateFormat | None) ->
             if column.count():
                 is_whole = column.dtype.is_integer() or ((column == column.floor()) & (column.abs() < 2**53)).all()
                 found.kinds["whole" if is_whole else "point"] = Seen(1, (str(largest),), origin)
-            return Survey(found.kinds, found.traits)
+            return ColumnProfile(found.kinds, found.traits)
         if column.dtype == pl.Float32 and could_be_compact:
             found.traits["single precision"] = Seen(1, (str(largest).removesuffix(".0"),), origin)
         column = column.unique(maintain_order=True)
         column = as_text(column.cast(pl.Float64) if column.dtype.is_float() else column)
     if column.dtype == pl.String:
         found.sort(column.drop_nulls(), use, form)
-    return Survey(found.kinds, found.traits, is_text)
+    return ColumnProfile(found.kinds, found.traits, is_text)
 
 
 def _distinct(values: pl.Series, use: Use) -> pl.Series:

@@ -4,7 +4,7 @@ import polars as pl
 
 from nestedcc.reading.inference.iso_dates import iso_days
 from nestedcc.reading.missing_words import MISSING_WORDS, USUAL_MISSING_WORDS
-from nestedcc.reading.values import is_all_empty
+from nestedcc.reading.values import is_all_missing
 
 ISO_DATE = r"(?-u)^\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d(:?\d\d)?)?)?$"
 # As a number, such a code would lose its leading zero or its last digits.
@@ -62,7 +62,7 @@ def whole_labels(text: pl.Series) -> pl.Series:
 
 def first_misfit(column: pl.Series) -> object:
     """The value that most likely kept a column from being read as numbers or dates."""
-    if column.dtype != pl.String or is_all_empty(column):
+    if column.dtype != pl.String or is_all_missing(column):
         return column.drop_nulls().first()
     text = column.replace(MISSING_WORDS, None).drop_nulls()
     numeric = text.cast(pl.Float64, strict=False).is_not_null() & ~text.str.contains(_PADDED)

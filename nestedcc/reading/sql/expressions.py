@@ -10,13 +10,13 @@ from typing import Any
 import duckdb
 import polars as pl
 
-from nestedcc.core.diagnostics import unheard, warn
-from nestedcc.core.errors import InputError, UnknownColumn, suggest
+from nestedcc.core.diagnostics import collect_warnings, warn
+from nestedcc.core.errors import InputError, suggest
 from nestedcc.reading.names import folded
 from nestedcc.reading.sql.column_uses import uses_in
 from nestedcc.reading.sql.engine import Stream, connect
 from nestedcc.reading.uses import Use, merged
-from nestedcc.reading.values import as_flags, is_all_empty, tidy, widened
+from nestedcc.reading.values import as_flags, is_all_missing, tidy, widened
 
 _MOST_GUESSES = 27
 _BEYOND_ONE_ROW = {"SUBQUERY", "WINDOW", "STAR", "POSITIONAL_REFERENCE", "PARAMETER"}
@@ -38,14 +38,13 @@ class Expression:
         # Text from a web page has no-break spaces. Within quotes they may be meant.
         text = re.sub("('[^']*'|\"[^\"]*\")|\u00a0", lambda found: found[1] or " ", unicodedata.normalize("NFC", text))
         self._text, self._key, self._more_to_come = text, key, more_to_come
-        self._place = f"{key} = {text!r}"
         self.columns: list[str] = []
         with connect() as connection:
             self._sql = self._parse(text, available)
             row = connection.execute("SELECT json_serialize_sql(?)", [f"SELECT {self._sql}"]).fetchall()[0]
         tree = json.loads(row[0])
         if tree["error"]:
-            raise InputError(f"{self._place} is not an SQL expression: {tree['error_message']}.")
+            raise self._error(f" is not an SQL expression: {tree['error_message']}.")
         self._check_ending(text)
         self._spellings: dict[str, str] = {}
         for node in _nodes(tree):
@@ -68,8 +67,8 @@ class Expression:
             values = self._project(inputs)
         except (duckdb.Error, pl.exceptions.PolarsError) as error:
             types = "; ".join(f"{name} is {frame[name].dtype}" for name in self.columns)
-            raise InputError(
-                f"{self._place} cannot be computed. {str(error).splitlines()[0].rstrip('.')}. "
+            raise self._error(
+                f" cannot be computed. {str(error).splitlines()[0].rstrip('.')}. "
                 f"Correct the expression{f' ({types})' if types else ''}; a cast is written x::INTEGER or x::DATE, "
                 'and dates that are stored as numbers need a key such as date_format = "excel" or "sas".'
             ) from None
@@ -90,8 +89,8 @@ class Expression:
         try:
             return duckdb.SQLExpression(_quote_reserved(text, available))
         except duckdb.Error:
-            raise InputError(
-                f"{self._place} is not a single SQL expression: {cause}. Text goes in 'single quotes', "
+            raise self._error(
+                f" is not a single SQL expression: {cause}. Text goes in 'single quotes', "
                 'and a column whose name is odd or an SQL word in "double quotes".'
             ) from None
 
@@ -99,8 +98,8 @@ class Expression:
         """SQL takes a last word that fits nowhere as the result's name, so that entry + 1y is entry + 1."""
         name = self._sql.get_name()
         if name != str(self._sql) and re.search(rf"(?<![\w.\"])\d[\d.]*\s*{re.escape(name)}\s*$", text):
-            raise InputError(
-                f"{self._place}: SQL would ignore the {name!r} after the number. Write a plain number or, beside a "
+            raise self._error(
+                f": SQL would ignore the {name!r} after the number. Write a plain number or, beside a "
                 "date, an interval such as INTERVAL 3 MONTH."
             )
 
@@ -115,9 +114,9 @@ class Expression:
             if _UNREPEATABLE.fullmatch(function) or (function, arguments) == ("age", 1):
                 raise self._unrepeatable(function)
             if function.endswith("strptime") and "%y" in self._text:
-                warn(f"{self._place}: %y puts every year between 1969 and 2068. For other years, use date_format.")
+                warn("two_digit_years.sql", "For other years, use date_format.", self._key)
             if (function, arguments) == ("log", 1):
-                warn(f"{self._place}: in SQL, log() has base 10. Write ln() for the natural one, or log10().")
+                warn("sql_log_base", "Write ln() for the natural logarithm, or log10().", self._key)
 
     def _need(self, parts: list[str], available: Collection[str]) -> None:
         name = ".".join(parts)
@@ -128,24 +127,26 @@ class Expression:
         if not found and self._more_to_come:
             found = [name]
         if len(found) != 1:
-            raise UnknownColumn(
-                f"{self._place} names the column {name!r}, which the data lack. "
-                f"{suggest(name, available, 'columns')} (Text goes in 'single quotes'.)"
-            ).about(name)
+            raise self._error(
+                f" names the column {name!r}, which the data lack. "
+                f"{suggest(name, available, 'columns')} (Text goes in 'single quotes'.)",
+                code="unknown_sql_column",
+                column=name,
+            )
         if len(parts) > 1:
-            raise InputError(f'{self._place}: a name with a dot needs double quotes. Write "{found[0]}".')
+            raise self._error(f': a name with a dot needs double quotes. Write "{found[0]}".')
         self._spellings[name] = found[0]
         if found[0] in self.columns:
             return
         if found[0].lower() in map(str.lower, self.columns):
-            raise InputError(f"{self._place} uses two columns called {name!r} but for case. Rename one.")
+            raise self._error(f" uses two columns called {name!r} but for case. Rename one.")
         self.columns.append(found[0])
 
     def _project(self, inputs: list[pl.Series]) -> pl.Series:
         # Wide integers come first, so that a product of two bytes does not overflow, but DuckDB adds only
         # narrow ones to dates. A column that is empty throughout may have been meant as any type, though
         # its own comes first: it may be empty only in these rows.
-        empty = [column for column in inputs if is_all_empty(column)]
+        empty = [column for column in inputs if is_all_missing(column)]
         blanks = product(*(dict.fromkeys([_own_type(column), pl.Int32(), pl.Date(), pl.String()]) for column in empty))
         first_error = None
         for types, integers in product(islice(blanks, _MOST_GUESSES), [pl.Int64(), pl.Int32()]):
@@ -154,7 +155,7 @@ class Expression:
                 return self._project_as(
                     [
                         pl.repeat(None, len(column), dtype=next(guess), eager=True).alias(column.name)
-                        if is_all_empty(column)
+                        if is_all_missing(column)
                         else _for_sql(column, integers)
                         for column in inputs
                     ]
@@ -169,17 +170,20 @@ class Expression:
         with connect() as connection:
             result = connection.from_arrow(Stream(pl.DataFrame(inputs))).project(self._sql.alias("value"))
             if str(result.types[0]) == "INTERVAL":
-                raise InputError(f"{self._place} gives an interval. For days, write date_diff('day', first, last).")
+                raise self._error(" gives an interval. For days, write date_diff('day', first, last).")
             return pl.DataFrame(result).to_series()
 
+    def _error(self, cause: str, **fields: Any) -> InputError:
+        return InputError(f"{self._key} = {self._text!r}{cause}", key=self._key, **fields)
+
     def _beyond_one_row(self) -> InputError:
-        return InputError(
-            f"{self._place} looks beyond one row. Subqueries, aggregates and window functions are not allowed; "
+        return self._error(
+            " looks beyond one row. Subqueries, aggregates and window functions are not allowed; "
             "add such a column to the file."
         )
 
     def _unrepeatable(self, function: str) -> InputError:
-        return InputError(f"{self._place} uses {function}, which differs from run to run. Write a fixed value.")
+        return self._error(f" uses {function}, which differs from run to run. Write a fixed value.")
 
 
 def _nodes(tree: Any) -> Iterator[dict[str, Any]]:
@@ -224,5 +228,5 @@ def _for_sql(column: pl.Series, integers: pl.DataType) -> pl.Series:
 
 
 def _parsed_again(text: str, columns: list[str], key: str, more_to_come: bool) -> Expression:
-    with unheard():
+    with collect_warnings(log=False):
         return Expression(text, columns, key, more_to_come)

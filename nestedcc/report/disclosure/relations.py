@@ -1,11 +1,12 @@
 """How the counts on a run's page follow from one another, for a reader who subtracts."""
 
 from collections.abc import Hashable, Iterator
-from itertools import groupby, pairwise
+from itertools import pairwise
 from typing import Any, TypeAlias
 
+from nestedcc.analysis.results import ModelDetails
 from nestedcc.report.disclosure.suppression import Disclosure
-from nestedcc.report.findings import Findings, ModelDetails
+from nestedcc.report.findings import Findings
 from nestedcc.report.summaries import MOST_LEVELS
 
 _Cell: TypeAlias = tuple[tuple[str, str], ...]
@@ -132,11 +133,8 @@ def shown_tables(found: Findings, least: int) -> Iterator[tuple[str, list[_Table
 
 def _tables_of(rows: list[dict[str, Any]], details: ModelDetails) -> list[_Table]:
     """A model's rows of tables.csv, table by table, each with its `cell`. Those too long for a page are cut out."""
-    number, numbered = 0, []
-    for row, cell in zip(rows, details.cells, strict=True):
-        number += (row["note"] or "").startswith("reference")
-        numbered.append((number, row | {"cell": cell}))
-    tables = [[row for _, row in own] for _, own in groupby(numbered, lambda pair: pair[0])]
+    remaining = iter(rows)
+    tables = [[next(remaining) | {"cell": cell} for cell in cells] for cells in details.cells]
     return [table for table in tables if len(table) <= MOST_LEVELS]
 
 

@@ -1,0 +1,156 @@
+"""The cohort's side of a model: the full-cohort fit, and the events and person-time by level."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pkgutil import resolve_name
+from typing import Any, Protocol, TypeAlias, cast
+
+import numpy as np
+import polars as pl
+
+from nestedcc.analysis.model_spec import ModelSpec
+from nestedcc.analysis.population import Population
+from nestedcc.analysis.weights import for_other_event
+from nestedcc.cohort.person_follow_up import PersonFollowUp
+from nestedcc.cohort.risk_sets import RiskSets
+from nestedcc.cohort.spells import Spells
+from nestedcc.core.arrays import Floats, Integers
+from nestedcc.core.caching import cached
+from nestedcc.core.threads import chunks, in_parallel
+from nestedcc.models.classification import Classification
+from nestedcc.models.cox import fit_cox
+from nestedcc.models.estimate import Inference
+from nestedcc.models.fit import Fit
+from nestedcc.models.model_matrix import ModelMatrix
+from nestedcc.models.unconditional import fit_unconditional
+from nestedcc.reading.time_columns import as_numbers, dates_or_numbers
+from nestedcc.reading.values import is_dated, with_types
+from nestedcc.study.durations import DAYS_IN_A_YEAR
+
+_ROWS_AT_ONCE = 1 << 17
+
+# For each level of a categorical variable, the events and the time at risk. None if the cohort lacks the variable.
+EventsAndTime: TypeAlias = tuple[Integers, Floats] | None
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Spells in which a model's values are constant. Each spell points to its row of the frame."""
+
+    frame: pl.DataFrame
+    spells: Spells
+
+
+class CohortModel(Protocol):
+    """What a model needs from the whole cohort, wherever that is held. Each backend has an implementation."""
+
+    def model_matrix(self) -> ModelMatrix:
+        """Code the formula from everyone's values. This is possible only if the model `covers_cohort`."""
+
+    def values_of(self, column: str) -> pl.Series:
+        """Give values of a column of the cohort, among which is each of its levels."""
+
+    def fit(self, matrix: ModelMatrix) -> Fit:
+        """Fit the model to the whole cohort."""
+
+    def events_and_time(self, matrix: ModelMatrix) -> list[EventsAndTime]:
+        """Count the events and the time at risk for each of the model's categorical variables."""
+
+
+class InMemoryCohortModel:
+    """A `CohortModel` of a population in memory. `types` are the columns' types, if other shards have a say in them."""
+
+    def __init__(self, spec: ModelSpec, population: Population, types: Mapping[str, pl.DataType] | None = None) -> None:
+        self.spec, self.population, self._types, spells = spec, population, types or {}, population.cohort.spells
+        if spec.keys.event is not None:
+            spells = for_other_event(population.cohort, population.extract.other_events[f"{spec.key}.event"])
+        self.spells = replace(spells, calipers=[]) if spec.estimator.breaks_matching else spells
+
+    @cached
+    def rows(self) -> Rows:
+        """Everyone's rows. Unless the model covers the cohort, they have only the cohort's own columns."""
+        spec, frame = self.spec, self.population.cohort.frame
+        rows = Rows(frame, PersonFollowUp(self.spells).at_entry() if spec.is_of_risk else self.spells)
+        if not spec.covers_cohort:
+            return rows
+        if spec.variables.are_columns(spec.formula.columns) and (spec.is_of_risk or not self.population.in_pieces):
+            return Rows(self._typed(frame), rows.spells)
+        return self.rows_over_time(rows.spells, None)
+
+    @cached
+    def risk_sets(self) -> RiskSets:
+        spells = self.rows.spells
+        if self.spec.design.has_subcohort:
+            # There, match only says how the subcohort was sampled.
+            return RiskSets(replace(spells, stratum=np.zeros_like(spells.stratum)))
+        return self.population.risk_sets if spells is self.population.cohort.spells else RiskSets(spells)
+
+    def rows_over_time(self, spells: Spells, measured: pl.DataFrame | None) -> Rows:
+        """Split these spells wherever one of the model's values changes. `measured` has a row for each spell."""
+        pieces, _, frame = self.population.covariates.over_time(spells, self.spec.formula.columns, measured)
+        return Rows(self._typed(frame), replace(pieces, row=np.arange(frame.height)))
+
+    def model_matrix(self) -> ModelMatrix:
+        spells = self.rows.spells
+        matrix = ModelMatrix(self.spec.formula, self.rows.frame, spells.row, spells.is_case)
+        matrix.check_size(len(spells.row) if self.spec.is_compared else 0)
+        return matrix
+
+    def values_of(self, column: str) -> pl.Series:
+        return self.population.cohort.frame[column].gather(self.population.cohort.spells.row)
+
+    def fit(self, matrix: ModelMatrix) -> Fit:
+        regression = self.spec.estimator.regression or self.spec.design.regression
+        return cast(Fit, resolve_name(regression.fit)(self, matrix))
+
+    def events_and_time(self, matrix: ModelMatrix) -> list[EventsAndTime]:
+        """If the model covers the cohort, only those with all of its values are counted."""
+        spec, frame, spells = self.spec, self.rows.frame, self.rows.spells
+        length = PersonFollowUp(self.spells).lengths() if spec.is_of_risk else spells.length
+        time, cases = np.bincount(spells.row, length, frame.height), np.zeros(frame.height, np.bool_)
+        cases[spells.row[spells.is_case]] = True
+        is_counted = matrix.complete(frame) if spec.covers_cohort else np.ones(frame.height, np.bool_)
+
+        def by_level(classes: Classification) -> EventsAndTime:
+            if not (spec.covers_cohort or spec.variables.are_columns(classes.columns)):
+                return None
+            size, given = len(classes.levels) + 1, frame.select(classes.columns)
+            events, total = np.zeros(size, np.int64), np.zeros(size)
+            for part in chunks(frame.height, _ROWS_AT_ONCE):
+                places = (classes.codes(given[part]) + 1) * is_counted[part]
+                events += np.bincount(places[cases[part]], minlength=size)
+                total += np.bincount(places, time[part], size)
+            return events[1:], total[1:]
+
+        return in_parallel(by_level, matrix.classifications())
+
+    def _typed(self, frame: pl.DataFrame) -> pl.DataFrame:
+        """Give the columns their types in the model. A date that is added as a term counts in years."""
+        columns = [dates_or_numbers(frame[name], "caliper") for name in self.spec.added_terms]
+        return with_types(frame, self._types).with_columns(
+            pl.Series(column.name, as_numbers(column) / (DAYS_IN_A_YEAR if is_dated(column) else 1), nan_to_null=True)
+            for column in columns
+        )
+
+
+def cox(model: InMemoryCohortModel, matrix: ModelMatrix) -> Fit:
+    """Fit Cox's model, with the same risk sets as the sample was drawn from."""
+    return fit_cox(model.rows.frame, matrix, model.risk_sets, model.spec.study.compare.ties, model.spec.inference)
+
+
+def logistic(model: InMemoryCohortModel, matrix: ModelMatrix, **poisson: Any) -> Fit:
+    """Fit a logistic model with an intercept for each stratum or, given a `time` at risk, a Poisson model."""
+    frame, spells, wald = model.rows.frame, model.rows.spells, Inference(model.spec.keys.level)
+    measure = model.spec.measure
+    return fit_unconditional(frame, matrix, spells.row, spells.stratum, spells.is_case, measure, wald, **poisson)
+
+
+def poisson(model: InMemoryCohortModel, matrix: ModelMatrix) -> Fit:
+    """Fit a Poisson model of the rate."""
+    return logistic(model, matrix, time=model.rows.spells.length)
+
+
+def risk(model: InMemoryCohortModel, matrix: ModelMatrix) -> Fit:
+    """Fit a log-linear model of the risk by Poisson's equations, which unlike the binomial's always have a solution."""
+    people = len(model.rows.spells.row)
+    return logistic(model, matrix, time=np.ones(people), cluster=np.arange(people))

@@ -1,0 +1,1 @@
+"""A `Fitter` for each estimator that `study.estimators` declares."""

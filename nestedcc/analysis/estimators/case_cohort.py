@@ -1,0 +1,31 @@
+"""The estimators of a rate ratio from all cases and a subcohort."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from nestedcc.analysis.analysis import Analysis, Fitter, followed_rows
+from nestedcc.cohort.person_follow_up import PersonFollowUp
+from nestedcc.models.case_cohort import CasesAtRisk, Method, Subcohort, fit_case_cohort
+from nestedcc.models.fit import Fit
+
+
+def _fitter(cases_at_risk: CasesAtRisk) -> Fitter:
+    def fit(analysis: Analysis) -> Fit:
+        spec, spells, is_case = analysis.spec, analysis.sample.spells, analysis.members.spells.is_case
+        at_entry, in_subcohort = PersonFollowUp(analysis.in_memory.spells).at_entry(), analysis.people_among(~is_case)
+        stratum = np.full(len(in_subcohort), -1)
+        stratum[at_entry.person] = at_entry.stratum
+        subcohort = Subcohort(stratum, in_subcohort, analysis.people_among(is_case))
+        method = Method(spec.estimator_name, cases_at_risk, bool(spec.estimator.stratified))
+        # The strata are those of the sampling, and not of the baseline hazard.
+        spells = replace(spells, stratum=np.zeros_like(spells.stratum))
+        return fit_case_cohort(analysis.sample.frame, analysis.matrix, spells, subcohort, method, spec.inference)
+
+    return Fitter(followed_rows, fit)
+
+
+PRENTICE = _fitter("at its event")
+# Borgan's estimators are these two with a subcohort that is sampled within strata.
+SELF_PRENTICE = BORGAN_I = _fitter("never")
+LIN_YING = BORGAN_II = _fitter("always")

@@ -1,0 +1,15 @@
+"""estimator = "conditional": conditional logistic regression of the sets."""
+
+from nestedcc.analysis.analysis import Analysis, Fitter, listed_rows
+from nestedcc.models.conditional import fit_conditional
+from nestedcc.models.fit import Fit
+
+
+def _fit(analysis: Analysis) -> Fit:
+    spec, sample, draw = analysis.spec, analysis.sample, analysis.members.draw
+    sets, weights = draw.set_id[analysis.analysed] - 1, draw.weight if spec.design.weights_are_offsets else None
+    is_case = sample.spells.is_case
+    return fit_conditional(sample.frame, analysis.matrix, sets, is_case, spec.measure, spec.inference, weights)
+
+
+FITTER = Fitter(listed_rows, _fit)

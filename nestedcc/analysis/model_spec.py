@@ -1,0 +1,70 @@
+"""One model of a study, with everything that its keys and the design decide about it."""
+
+from dataclasses import replace
+
+from nestedcc.core.diagnostics import under_key
+from nestedcc.core.errors import InputError, suggest
+from nestedcc.exposures.variables import Variables
+from nestedcc.models.estimate import Inference
+from nestedcc.models.formula import Formula, Variable, parse_formula
+from nestedcc.study.designs import DESIGNS
+from nestedcc.study.estimators import ESTIMATORS
+from nestedcc.study.model_keys import Risk, estimator_name, needs_entry_error
+from nestedcc.study.schema import Study
+
+
+def parse_formulas(study: Study) -> dict[str, Formula]:
+    """Parse each model's formula, and check its risk profiles against it."""
+    formulas = {}
+    for name, model in study.models.items():
+        with under_key(f"models.{name}"):
+            formulas[name] = parse_formula(model.formula)
+            if model.risk is not None:
+                _check_profiles(model.risk, list(dict.fromkeys([*formulas[name].columns, *study.sampling.match])))
+    return formulas
+
+
+class ModelSpec:
+    """What is known of a model before any row is read.
+
+    Attributes:
+        keys: Its table in the study file.
+        formula: Its formula, with the `added_terms`.
+        added_terms: The caliper columns that it must adjust for, because its estimator ignores the matching.
+        measured: Its variables that exist only for those sampled.
+        is_compared: It is also fitted to the whole cohort.
+        covers_cohort: Its values are computed for everyone, and not only for the members.
+        is_of_risk: It estimates a ratio of risks or of odds, with one row for each person, and not a ratio of rates.
+    """
+
+    def __init__(self, name: str, formula: Formula, study: Study, variables: Variables) -> None:
+        self.name, self.key, self.keys = name, f"models.{name}", study.models[name]
+        self.study, self.variables, sampling = study, variables, study.sampling
+        self.estimator_name = estimator_name(self.keys, sampling)
+        self.estimator, self.design = ESTIMATORS[self.estimator_name], DESIGNS[sampling.design]
+        self.measure = self.estimator.measure or self.design.measure
+        self.is_of_risk = self.measure != "rate ratio"
+        self.inference = Inference(self.keys.level, self.keys.penalty == "firth", self.keys.interval == "profile")
+        calipers = sampling.caliper if self.estimator.breaks_matching else {}
+        self.added_terms = [column for column in calipers if column not in formula.columns]
+        self.formula = replace(formula, terms=(*formula.terms, *((Variable(column),) for column in self.added_terms)))
+        self.measured = variables.measurements(formula.columns)
+        self.is_compared = study.compare.cohort and not self.measured
+        self.covers_cohort = self.is_compared or not (self.measured or variables.exposures_in(self.formula.columns))
+        for exposure in variables.changing(formula.columns) if self.estimator.values_at_entry else ():
+            with under_key(self.key):
+                raise needs_entry_error(exposure, f'estimator = "{self.estimator_name}"')
+
+
+def _check_profiles(risk: Risk, needed: list[str]) -> None:
+    """`needed` are the model's columns and the matching ones, whose strata have their own baseline rates."""
+    for label, profile in risk.profiles.items():
+        for name in [name for name in profile if name not in needed]:
+            raise InputError(
+                f"risk: the model has no use for {name!r}. {suggest(name, needed, 'columns that it needs')}"
+            )
+        if lacking := [name for name in needed if name not in profile]:
+            raise InputError(
+                f"risk: the profile {label!r} lacks {', '.join(lacking)}. "
+                "Give it a value for each column of the formula and of match."
+            )

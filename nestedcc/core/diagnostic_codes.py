@@ -1,0 +1,113 @@
+"""The summary of every warning, by its code. This is all the text of a warning that a report can show.
+
+Codes are stable, and docs/diagnostics.md lists them. A code with several summaries has one `code.variant` for each.
+A summary is a format string with these fields:
+
+- `{key}`: the study key;
+- `{examples}`: example values in brackets, which the report leaves out;
+- a count, written `{rows}`, `{share:.0%}` or, with its noun, `{rows:row}` and `{people:person/people}`;
+- a name, such as `{column!r}` or `{file}`.
+"""
+
+SUMMARIES = {
+    # Files.
+    "unread_file": "{file} looks like a data file, but is not read.",
+    "data_above_header": "{file} has a row above its header that looks like data and is not read{examples}.",
+    "row_names": "The rows of {file} have one field more than its header.",
+    "unnamed_column": "The last column of {file} has values but no name.",
+    "unclosed_quote": "In {file}, a quoted field on line {line} runs over what look like further rows.",
+    "unknown_encoding": "{file} is not UTF-8, and is read as Windows-1252, giving {column!r} odd letters{examples}.",
+    "uncalculated_formulas": "The sheet {sheet!r} of {file} has formulas that no spreadsheet has calculated.",
+    "merged_cells": "The sheet {sheet!r} of {file} has cells merged over several rows{examples}.",
+    "full_sheet": "The sheet {sheet!r} of {file} is full to its last row, so further rows may have been cut off.",
+    "skipped_sheet": "The sheet {sheet!r} of {file} has a cell far from all others, and is skipped.",
+    # Values.
+    "ambiguous_number": "In {file}, {column!r} holds numbers that may be fractions or whole numbers{examples}.",
+    "comma_in_number": "In {file}, {column!r} holds numbers with a comma, which are read as fractions{examples}.",
+    "numbers_as_codes": "In {file}, {column!r} holds equal numbers that are kept apart, as codes{examples}.",
+    "word_as_missing": "In {file}, {column!r} holds a word that is read as a missing value{examples}.",
+    "missing_word_as_value": "The text column {column!r} holds {word} in {rows:row}, which is read as a value.",
+    "value_labels": "{column!r} has value labels, but a formula takes it as a quantity.",
+    "similar_values": "{column!r} has values that differ only by case or spaces{examples}.",
+    "numbers_as_text": "{column!r} looks like numbers, but it is text{examples}, which a formula takes as a factor.",
+    # Times.
+    "implausible_time": "{column!r} holds a date that may be mistyped or may stand for a missing date{examples}.",
+    "two_digit_years": "In {file}, the years of {column!r} have two digits, and are taken to lie from {years}.",
+    "two_digit_years.sql": "{key}: in SQL, %y puts every year between 1969 and 2068.",
+    "dates_as_numbers": "{column!r} holds numbers that are all dates in digits{examples}.",
+    "unconverted_dates": "The study's SQL computes with {column!r} as it is written in {file}{examples}, not as dates.",
+    "utc_time": "{column!r} holds times in UTC, so a midnight east of Greenwich is dated on the day before.",
+    "time_of_day_dropped": "{column} has times of day, which are dropped.",
+    "binary_event_date": "event_date is a time, but {column!r} holds only 0 and 1.",
+    "undated_event": "An event has no exit to date it in {rows:row}{examples}.",
+    "exit_before_birth": "Exit is before birth in {rows:row}{examples}.",
+    "one_day_gap": "{spells:spell} began the day after the previous one ended{examples}.",
+    "time_in_days.caliper": "The caliper on {column!r} is {width}, which with dates means days.",
+    "time_in_days.risk": "{key}: with dates, plain numbers are days.",
+    # Linked tables and exposures.
+    "empty_table": "{key} has no rows.",
+    "unknown_person": "{key}: left out {unknown:row} of {rows}, whose ids{examples} are not in the cohort.",
+    "undated_records": "{key}: left out {records:record} without a date.",
+    "records_without_value": "{key} is missing in {records:record}, which are left out.",
+    "no_records": "{key} finds no record of anyone in the cohort.",
+    "unused_code": "{key}: no record of {table} has {codes}.",
+    "code_in_other_column": "{key}: only the file's first column is used, but another has a code of {table}{examples}.",
+    "digits_lost": "{key} is stored as numbers, which have lost any trailing zero.",
+    "sql_log_base": "{key}: in SQL, log() has base 10.",
+    "unknown_level": "{key}: {column} is never {level!r}.",
+    "short_look_back": "{key}: the {part} reaches back before the person's records begin for {cases} of "
+    "{all_cases:case} and {controls} of {all_controls:control}.",
+    "future_information": "{column!r} depends on dates.{date}, and so on what happens after the index date, for "
+    "{cases} of {all_cases:case} and {controls} of {all_controls:control}.",
+    "future_information.exclusion": "{key} depends on dates.{date}, and so on what happens after entry, for "
+    "{people:person/people}.",
+    # Sampling and measurements.
+    "cases_without_control": "No control is eligible for {alone:case} of {cases}.",
+    "uninformative_surrogate.one_level": "counter_match names {column!r}, which has only one level.",
+    "uninformative_surrogate.cases": "Every case has the same level of {column!r}.",
+    "subcohort_of_cases": "In {strata:stratum/strata}, the subcohort has no one without the outcome.",
+    "unequal_follow_up": "{setting} needs a closed cohort, but follow-up is unequal: of {people} people without the "
+    "outcome, {short} are followed for less than the longest.",
+    "column_renamed": "The sets have a column {column!r} of their own, so the cohort's is called {name!r} there.",
+    "members_dropped": "Dropped from the stored sets: {cases:case} and {controls:control} {reason}.",
+    "ignored_key": "{key} has no effect: the stored sets were drawn with {setting}.",
+    "measurements_pending": "The file of [measurements] is not there yet, so their names are not checked.",
+    "measurements_unused": "No model uses a column of [measurements].",
+    "measurements_incomplete": "The measurements lack a row for {people:person/people} whom the analysis needs, so the "
+    "estimates are provisional.",
+    "derived_without_measurement": "{key} has a value for {members:member} whose {column!r} is missing, so they count "
+    "as measured.",
+    # Models.
+    "matched_term": "{key}: {column!r} is matched on, so only its interactions can be estimated.",
+    "outcome_as_term": "{key}: {column!r} is the outcome, and cannot be a term too.",
+    "reference_level_absent": "{key}: no member's {column} is {level}, so the reference is the next level.",
+    "missing_event": "A model's event is missing in {rows:row}, which count as not having it.",
+    "small_strata": "A logistic fit has strata of {rows:.3g} rows on average.",
+    "zero_inclusion_probability": "{key}: on average, {share:.0%} of a case's risk set in this model could never have "
+    "been drawn as a control, so no weight stands for them, and the estimates are biased.",
+    "cohort_grown": "{key}: the cohort has grown by {people:person/people} since the draw.",
+    "risk_beyond_follow_up": "{key} reaches beyond the follow-up, so some risks are too low.",
+    "risk_scaled_up": "{key} is scaled up for {cases:case} without a set or without values.",
+    "model_not_replicated": "{key} cannot be replicated: only those sampled are measured for {columns}.",
+    # Runs and their folders.
+    "audit_failed": "The audit found errors in this run, so do not use its results.",
+    "memory_exceeded": "The run has taken {size} of memory, which is more than its limit.",
+    "lock_unavailable": "{file} cannot be locked ({cause}).",
+    "update_interrupted.writing": "A run into {file} was interrupted before its results were complete.",
+    "update_interrupted.moving": "A run into {file} was interrupted while its results were being moved in.",
+    "file_changed": "{file} is not as the run wrote it.",
+    "file_changed.audit": "The sets and the data are taken as they are now, which is not as the run left them.",
+    # Functions that take a data frame.
+    "rows_left_out.cohort": "The rules of time left out {rows:row} and {cases:case}.",
+    "rows_left_out.missing": "Left out of the {analysis} for a missing value: {rows:row}.",
+    "rows_left_out.weight": "Left out for a weight that is missing or zero: {rows:row}.",
+    "design_ignored": "These sets look {design}, so this fit is wrong for them.",
+    "outside_breaks": "Left out, as outside the breaks of {name}: {events:event} and {time:,.6g} of person-time.",
+    "partial_standard": "Standardized to only part of the standard: {strata:stratum/strata} without person-time, with "
+    "{share:.1%} of the weight, had to be left out.",
+    "reference_rates.unit": "Most reference rates are above 0.5 for each unit of time.",
+    "reference_rates.unused": "The cohort lacks these columns of rates, which are not used: {columns}.",
+    "reference_rates.fixed": "rates is matched on {column!r}, which keeps its value as people age and time passes.",
+    "reference_rates.gap": "rates seems to lack a band of {column}.",
+    "reference_rates.end": "Follow-up goes well beyond the last {column} of rates.",
+}

@@ -1,0 +1,1 @@
+"""A subclass of `History` for each measure that `study.measures` declares."""

@@ -1,0 +1,14 @@
+"""measure = "any": 1 if any record counts, and otherwise 0."""
+
+import numpy as np
+
+from nestedcc.core.arrays import Floats, Integers
+from nestedcc.exposures.history import Changes, History
+
+
+class AnyRecord(History):
+    def changes(self) -> list[Changes]:
+        return [self._episodes(self._off)]
+
+    def _values(self, person: Integers, time: Floats, stop: Integers) -> Integers:
+        return np.asarray((stop > self._edges[person]) & (time <= self._off[stop - 1]), np.int32)

@@ -1,0 +1,11 @@
+"""measure = "count": the number of records that count."""
+
+import numpy as np
+
+from nestedcc.core.arrays import Floats, Integers
+from nestedcc.exposures.history import History
+
+
+class RecordCount(History):
+    def _values(self, person: Integers, time: Floats, stop: Integers) -> Integers:
+        return (stop - self._start(person, time)).astype(np.int32)

@@ -1,0 +1,25 @@
+"""measure = "last": the value of the latest record that counts, or the mean of several on that date."""
+
+import numpy as np
+
+from nestedcc.cohort.times import Scale, rounded
+from nestedcc.core.arrays import Floats, Integers, run_starts
+from nestedcc.exposures.history import Changes, History
+from nestedcc.exposures.measures.total import DIGITS, running_totals
+
+
+class LastValue(History):
+    without_record = np.nan
+
+    def changes(self) -> list[Changes]:
+        return [(self._person, self._on), *([] if self._exposure.window is None else [self._episodes(self._off)])]
+
+    def _prepare(self, value: Floats, time: Floats, scale: Scale) -> None:
+        days = np.append(np.flatnonzero(run_starts(self._person, self._on)), len(time))
+        sizes = np.diff(days)
+        means = running_totals(days, value)[days[1:] - 1].sum(axis=1) / sizes
+        means[sizes > 1] = rounded(means[sizes > 1], digits=DIGITS)
+        self._means = np.repeat(means, sizes)
+
+    def _values(self, person: Integers, time: Floats, stop: Integers) -> Floats:
+        return np.where(self._start(person, time) < stop, self._means[stop - 1], np.nan)

@@ -1,0 +1,38 @@
+"""measure = "status": never, past, recent or current use."""
+
+import numpy as np
+
+from nestedcc.cohort.times import Scale
+from nestedcc.core.arrays import Floats, Integers
+from nestedcc.core.compiled import kernel
+from nestedcc.exposures.history import Changes, History
+from nestedcc.study.records import Exposure
+
+
+class Status(History):
+    @staticmethod
+    def levels(exposure: Exposure) -> list[str]:
+        return ["never", "past", *(["recent"] if exposure.recent is not None else []), "current"]
+
+    def changes(self) -> list[Changes]:
+        return [self._episodes(until) for until in self._until]
+
+    def _prepare(self, value: Floats, time: Floats, scale: Scale) -> None:
+        # For each level above "never": until when the records so far keep the person at that level or a higher one.
+        self._until = [self._off]
+        covered = np.where(np.isnan(value), self._duration("default_days"), value)
+        covered += self._duration("grace") + self._duration("lag")
+        for end in [covered] if self._exposure.recent is None else [covered + self._duration("recent"), covered]:
+            self._until.append(np.minimum(scale.place_after(time, end), self._off))
+            _running_greatest(self._edges, self._until[-1])
+
+    def _values(self, person: Integers, time: Floats, stop: Integers) -> Integers:
+        has_record = stop > self._edges[person]
+        return np.asarray(np.sum([has_record & (time <= until[stop - 1]) for until in self._until], 0, np.int32))
+
+
+@kernel
+def _running_greatest(edges: Integers, values: Floats) -> None:
+    for run in range(len(edges) - 1):
+        for i in range(edges[run] + 1, edges[run + 1]):
+            values[i] = max(values[i], values[i - 1])

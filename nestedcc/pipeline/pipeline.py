@@ -1,0 +1,182 @@
+"""The stages of a study, in order. Every command gets its data from here.
+
+    tables -> cohort -> draw -> members -> sets -> fits and audit -> results
+
+Each stage is computed when it is first asked for, and is then kept. So a command asks for the last stage that it
+needs, and the earlier ones follow.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Future
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cache
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING, Any, Generic
+
+import polars as pl
+
+from nestedcc.analysis.analysis import Analysis
+from nestedcc.analysis.fitting import fit_model
+from nestedcc.analysis.members import Members, with_reserves
+from nestedcc.analysis.model_spec import ModelSpec
+from nestedcc.analysis.results import ModelDetails, StudyResults
+from nestedcc.cohort.attrition import Step, require_cases
+from nestedcc.core.caching import cached
+from nestedcc.core.diagnostics import under_key, warn
+from nestedcc.core.memory import release
+from nestedcc.core.progress import stage
+from nestedcc.exposures.look_back import warn_about_look_back
+from nestedcc.pipeline.backend import Backend, CohortT, TablesT
+from nestedcc.pipeline.pull_lists import pull_lists
+from nestedcc.sampling.draw import Draw
+from nestedcc.sampling.pull_list import split_sets
+from nestedcc.store.manifest import begin_manifest, fingerprinting, hash_draw
+from nestedcc.store.outputs import Output, OutputOptions, wanted_outputs
+from nestedcc.study.designs import DESIGNS
+from nestedcc.study.schema import study_folder
+
+if TYPE_CHECKING:
+    from nestedcc.auditing.audit import Audit
+
+
+class Pipeline(Generic[TablesT, CohortT]):
+    """One study, on one backend. `timings` has the seconds that each stage took."""
+
+    def __init__(self, backend: Backend[TablesT, CohortT]) -> None:
+        self.backend, self.inputs, self.study = backend, backend.inputs, backend.inputs.study
+        self.timings: dict[str, float] = {}
+
+    @cached
+    def tables(self) -> TablesT:
+        """The study's tables, as read."""
+        with stage("read the cohort", self.timings):
+            return self.backend.read()
+
+    @cached
+    def cohort(self) -> CohortT:
+        """Who is at risk when."""
+        tables = self.tables
+        with stage("apply the rules of time", self.timings):
+            return self.backend.follow_up(tables)
+
+    @cached
+    def draw(self) -> Draw:
+        """Who is in which set."""
+        cohort = self.cohort
+        with stage("find the sets again" if self.inputs.stored_sets else "draw the sets", self.timings):
+            draw = self.backend.draw(cohort)
+        for reason, lost in draw.dropped.items():
+            warn("members_dropped", key="sampling.sets", reason=reason, cases=lost["cases"], controls=lost["controls"])
+        return draw
+
+    @cached
+    def counts(self) -> dict[str, int]:
+        """The numbers of sets, cases and controls."""
+        return self.draw.counts()
+
+    @cached
+    def attrition(self) -> list[Step]:
+        """The cohort's attrition, and then the cases that the sampling lost."""
+        steps, cases = self.cohort.attrition, self.counts["cases"]
+        stored = replace(steps[-1], reason="Cases without a stored set", cases=cases, censored=None)
+        matched = replace(stored, reason="Cases without a control", cases=cases - self.counts["cases_without_control"])
+        return [*steps, *([stored] if self.inputs.stored_sets else []), matched]
+
+    @cached
+    def members(self) -> Members:
+        """The members' values at their index dates."""
+        draw = self.draw
+        with stage("look up the members' values", self.timings):
+            members = self.backend.look_up(self.cohort, draw)
+            warn_about_look_back(self.study, members.short_windows, members.future_dates, self.counts)
+            return with_reserves(members, self.inputs.models.values(), self.inputs.variables)
+
+    @cached
+    def sets(self) -> pl.DataFrame:
+        """The table of sets.parquet."""
+        return self.members.as_sets()
+
+    def analysis(self, spec: ModelSpec) -> Analysis:
+        """Build a model's matrix. It is not kept, so that only one model's rows of the cohort are in memory."""
+        members = self.members
+        with stage(f"build the model matrix of {spec.name}", self.timings):
+            require_cases(self.cohort.attrition)
+            return Analysis(spec, members, self.backend.cohort_model(self.cohort, members, spec))
+
+    @contextmanager
+    def hashing_inputs(self) -> Iterator[Future[dict[str, Any]]]:
+        """Read the tables, and then hash their files in the background, while the rules of time leave a core idle."""
+        _ = self.tables
+        with fingerprinting(self.inputs.files, study_folder(self.study)) as hashes:
+            yield hashes
+
+    def results(self, options: OutputOptions, check_draw: Callable[[str], None]) -> StudyResults:
+        """Run every stage. `check_draw` is given the hash of the sets before any time is spent on the fits."""
+        backend, inputs = self.backend, self.inputs
+        with self.hashing_inputs() as hashes, backend.prepare_audit(self.cohort):
+            check_draw(draw_hash := hash_draw(self.sets, self.draw.is_reserve is not None))
+            wait_for_audit = backend.start_audit(self.cohort, self.members, self.sets)
+
+            @cache
+            def audit() -> "Audit":
+                with stage("finish the audit", self.timings):
+                    return wait_for_audit().excusing_chance(lambda: True)
+
+            def make_room() -> None:
+                if backend.is_large(self.cohort):
+                    audit()
+                    release()
+
+            tables, summaries, details = self._fit_models(wanted_outputs(self.study, options), make_room)
+            if not audit().ok:
+                warn("audit_failed", "They are a fault in nestedcc.")
+        lists = pull_lists(inputs, self.members, self.sets, backend.other_cases(self.cohort, self.members))
+        manifest = begin_manifest(self.study) | {"command": options.command, "draw_sha256": draw_hash}
+        manifest |= {"inputs": hashes.result(), **self._manifest_entries(lists), "models": summaries}
+        return StudyResults(
+            study=self.study,
+            attrition=self.attrition,
+            members=self.members,
+            sets=self.sets,
+            audit=audit(),
+            model_tables=tables,
+            details=details,
+            pull_lists=lists,
+            manifest=manifest | {"timings": self.timings},
+        )
+
+    def _fit_models(
+        self, outputs: Sequence[Output], make_room: Callable[[], None]
+    ) -> tuple[dict[str, pl.DataFrame], dict[str, Any], dict[str, ModelDetails]]:
+        """Fit each model. Return the output tables, and each model's summary and details."""
+        makers = {output.name: resolve_name(output.model_rows) for output in outputs if output.model_rows}
+        rows, summaries, details = {name: list[dict[str, Any]]() for name in makers}, {}, {}
+        stored = self.inputs.stored_sets
+        newcomers = self.cohort.attrition[-1].people - stored.people_at_draw if stored else 0
+        for name, spec in self.inputs.models.items():
+            with under_key(spec.key):
+                fitted = fit_model(self.analysis(spec), newcomers, self.timings, make_room)
+                with stage(f"tabulate {name}", self.timings):
+                    note = fitted.default_note
+                    for file, make_rows in makers.items():
+                        rows[file] += [row | {"note": row.get("note") or note} for row in make_rows(fitted)]
+            summaries[name], details[name] = fitted.summary(), fitted.details()
+            del fitted
+        columns = {output.name: output.columns(self.sets.schema) for output in outputs}
+        return {file: pl.DataFrame(rows[file], columns[file]) for file in rows}, summaries, details
+
+    def _manifest_entries(self, lists: Mapping[str, pl.DataFrame]) -> dict[str, Any]:
+        entries, members, counts = self.backend.manifest_entries(self.cohort), self.members, dict(self.counts)
+        if members.measurement_counts:
+            entries["tables"] |= {"measurements": members.measurement_counts}
+        if stored := self.inputs.stored_sets:
+            entries["stored_sets"] = stored.summary() | {"dropped": self.draw.dropped}
+            entries["people_at_draw"] = stored.people_at_draw
+        entries["attrition"] = [step.as_json() for step in self.attrition]
+        if self.inputs.table.in_digits and not members.spells.scale.dated:
+            entries["in_digits"] = True
+        if "pull_list" in lists and DESIGNS[self.study.sampling.design].in_risk_sets:
+            chosen = self.sets.filter(self.draw.is_first_choice)
+            counts["sets_in_several_batches"] = split_sets(chosen, lists["pull_list"])
+        return entries | {"sampling": counts, "windows_before_records": members.short_windows}

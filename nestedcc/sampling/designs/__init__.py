@@ -1,0 +1,1 @@
+"""A `Sampler` for each design that `study.designs` declares. docs/draw.md defines their draws."""

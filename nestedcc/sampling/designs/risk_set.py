@@ -1,0 +1,98 @@
+"""Risk-set (incidence density) sampling: each case gets controls from those at risk at its time."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from nestedcc.cohort.risk_sets import RiskSets
+from nestedcc.cohort.spells import Cohort
+from nestedcc.core.arrays import Integers, boundaries, counts_of, offsets, places_in_runs, run_starts, stable_order
+from nestedcc.core.arrays import taken as gather
+from nestedcc.core.threads import chunks, in_parallel
+from nestedcc.sampling.draw import Draw, check_size, draws_at_once
+from nestedcc.sampling.sampler import GetRiskSets, Sampler
+from nestedcc.sampling.stored import find_in_risk_sets
+from nestedcc.sampling.stream import shuffle_steps
+from nestedcc.sampling.sweep import Openings, Sweep, parts_of
+from nestedcc.study.sampling_keys import Sampling
+
+
+def draw_from_risk_sets(
+    risk_sets: RiskSets, ids: pl.Series, sampling: Sampling, seeds: Sequence[int]
+) -> Iterator[Draw]:
+    """A draw for each seed. All but the choice of controls is worked out once, and one sweep serves many draws."""
+    spells, all_cases = risk_sets.spells, risk_sets.cases
+    windows = risk_sets.windows()
+    first, last = (gather(ranks, windows.order) for ranks in (risk_sets.first, risk_sets.last))
+
+    pooled = sampling.ties == "pool"
+    case_edges = boundaries(run_starts(risk_sets.rank)) if pooled else np.arange(len(all_cases) + 1)
+    leader, cases = case_edges[:-1], np.diff(case_edges)
+    position = np.flatnonzero(gather(spells.is_case, windows.order))
+    position = position[stable_order(windows.order[position])][np.searchsorted(np.sort(all_cases), all_cases)]
+    own = position[leader]
+    if sampling.ties != "separate":
+        # No case is then a control at its own time, so it may as well leave just before.
+        last[position] -= 1
+        own = np.full(len(leader), -1)
+    openings = Openings(risk_sets.rank[leader], leader, own)
+
+    parts = parts_of(windows.low[leader], windows.high[leader], spells.stratum[all_cases[leader]])
+    sweeps = in_parallel(partial(Sweep, first, last, windows, openings), parts)
+    if spells.calipers:
+        eligible = np.concatenate(in_parallel(Sweep.count, sweeps))
+    else:
+        ranks = int(risk_sets.rank[-1]) + 2
+        eligible = np.cumsum(counts_of(first, ranks) - counts_of(last, ranks))[openings.rank] - (own >= 0)
+    n_spells = len(first)
+    del first, last
+    wanted = cases * min(sampling.controls, n_spells + 1) if isinstance(sampling.controls, int) else eligible
+    taken = np.minimum(wanted + cases * min(sampling.reserves, n_spells), eligible)
+    check_size(int(taken.sum()) + len(all_cases), sampling)
+
+    case_ids = ids.gather(spells.row[all_cases[leader]]).cast(pl.String).to_list()
+
+    def select(some: Sequence[int], k: int) -> Integers:
+        part = parts[k]
+        steps = [shuffle_steps(seed, case_ids[part], eligible[part], taken[part]) for seed in some]
+        return windows.order[sweeps[k].select(taken[part], np.array(steps))]
+
+    # Spells are in order of id, so a spell's number stands for its id.
+    by_set_id = np.lexsort((all_cases[leader], spells.stop[all_cases[leader]]))
+    start = np.empty(len(leader), np.int64)
+    start[by_set_id] = offsets((cases + taken)[by_set_id])[:-1]
+    members = np.empty(len(all_cases) + int(taken.sum()), np.int64)
+    members[np.repeat(start, cases) + places_in_runs(cases)] = all_cases
+    sizes = (cases + taken)[by_set_id]
+
+    def for_members(of_sets: NDArray[Any]) -> NDArray[Any]:
+        return np.repeat(of_sets[by_set_id], sizes)
+
+    rank = np.maximum(places_in_runs(sizes) - for_members(cases - 1), 0)
+    alike = Draw(
+        members=members,
+        set_id=np.repeat(np.arange(1, len(sizes) + 1), sizes),
+        rank=rank,
+        time=for_members(spells.stop[all_cases[leader]]),
+        n_at_risk=for_members(cases + eligible),
+        is_reserve=rank > for_members(wanted) if sampling.reserves else None,
+        short_sets=int(np.count_nonzero((taken > 0) & (taken < wanted))),
+    )
+    places = np.repeat(start + cases, taken) + places_in_runs(taken)
+    for batch in chunks(len(seeds), draws_at_once(len(members))):
+        for controls in np.hstack(in_parallel(partial(select, seeds[batch]), range(len(parts)))):
+            members = members.copy()
+            members[places] = controls
+            yield replace(alike, members=members)
+
+
+def _draws(cohort: Cohort, risk_sets: GetRiskSets, sampling: Sampling, seeds: Sequence[int]) -> Iterator[Draw]:
+    return draw_from_risk_sets(risk_sets(), cohort.ids, sampling, seeds)
+
+
+SAMPLER = Sampler(_draws, find_in_risk_sets)

@@ -1,0 +1,109 @@
+"""The command check: all of a study's problems at once."""
+
+import re
+
+import polars as pl
+import pytest
+from support import ROOT, nestedcc, random_cohort, write_study
+
+import nestedcc as ncc
+
+PEOPLE = random_cohort(1, dated=True)
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder_of_its_own(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def problems(study):
+    outcome = nestedcc("check", study)
+    assert outcome.exit_code == 2
+    return re.findall(r"^ +\d+\. (.*)", outcome.stderr, re.M), outcome.stdout
+
+
+def test_check_prints_the_attrition_of_the_run(tmp_path):
+    for study in (ROOT / "configs/statins_stroke.toml", ROOT / "configs/biobank.toml"):
+        outcome = nestedcc("check", study)
+        assert (outcome.exit_code, outcome.stderr, list(tmp_path.iterdir())) == (0, "", [])
+    assert outcome.stdout.partition("\n\n")[0] in repr(ncc.run(study))
+
+
+def test_check_lists_problems_of_every_kind_at_once(tmp_path):
+    more = """
+        [columns]
+        heavy = "bmi >"
+        [[exclude]]
+        reason = "Heavy"
+        where = "heavy"
+        [[exclude]]
+        reason = "Old"
+        where = "brith < DATE '1900-01-01'"
+        [tables.rx]
+        path = "nowhere.csv"
+        date = "date"
+        [exposures.use]
+        table = "rx"
+        [models.a]
+        formula = "smokng + xx"
+        [models.b]
+        formula = "x +"
+        [models.c]
+        formula = "use + heavy"
+        levl = 0.9
+    """
+    study = write_study(tmp_path, PEOPLE, 'time_scale = "ages"', 'controls = 0\nmatch = ["sex", "sx"]', more)
+    study.write_text(
+        study.read_text().replace("seed = 1", "").replace('= "entry"', '= "entyr"').replace('= "event"', '= "evnt"')
+    )
+    found, printed = problems(study)
+    causes = [
+        "seed",
+        "'ages'",
+        "controls",
+        "levl",
+        "'x +'",
+        "nowhere",
+        "smokng",
+        "'xx'",
+        "'sx'",
+        "bmi >",
+        "brith",
+        "entyr",
+        "evnt",
+    ]
+    assert [cause for cause in causes if not any(cause in line for line in found)] == []
+    assert (len(found), printed) == (len(causes), "")
+
+
+def test_check_goes_on_into_the_data(tmp_path):
+    more = '[models.a]\nformula = "log(x)"\n[models.b]\nformula = "factor(sex, ref=\'W\')"\n[models.c]\nformula = "zz"'
+    found, printed = problems(write_study(tmp_path, PEOPLE, more=more))
+    assert [line[:8] for line in found] == ["models.c", "models.a", "models.b"]
+    assert printed.startswith("Attrition")
+    found, _ = problems(write_study(tmp_path, PEOPLE.with_columns(id=1), more=more))
+    assert [("zz" in line, "overlap" in line) for line in found] == [(True, False), (False, True)]
+
+
+def test_check_lists_the_faults_of_the_rows_together(tmp_path):
+    row, people = pl.int_range(pl.len()), PEOPLE.filter(pl.col("exit") > pl.col("entry"))
+    faulty = pl.concat([people, people[9]]).with_columns(
+        event=pl.when(row == 1).then(9).when(row > 3).then("event").otherwise(0),
+        exit=pl.when(row == 2).then(pl.date(1900, 1, 2)).when(row != 3).then("exit"),
+    )
+    found = "\n".join(problems(write_study(tmp_path, faulty))[0])
+    assert re.fullmatch(r'.*"event = 1".*\nExit is before entry.*\nTwo spells.*\nThe exit is empty.*', found)
+    swapped = PEOPLE.rename({"entry": "exit", "exit": "entry"})
+    assert "may be swapped" in problems(write_study(tmp_path, swapped))[0][0]
+
+
+def test_check_questions_a_matching_that_leaves_few_controls(tmp_path):
+    found, _ = problems(write_study(tmp_path, PEOPLE, sampling='controls = 1\nmatch = ["id"]'))
+    assert found[0].startswith("No case has an eligible control")
+    sampling, more = (
+        'controls = 1\nmatch = ["sex", "entry"]\ncaliper = { birth = 1 }',
+        '[models.m]\nformula = "sex + event"',
+    )
+    said = " ".join(nestedcc("check", write_study(tmp_path, PEOPLE, sampling=sampling, more=more)).stderr.split())
+    for words in ('write "1y"', "No control is eligible for", "'sex' is matched on", "'event' is the outcome"):
+        assert words in said

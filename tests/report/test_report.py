@@ -1,0 +1,268 @@
+"""report.html and replicates.html: what they hold, what they never hold, and how a browser lays them out."""
+
+import html
+import json
+import os
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import polars as pl
+import pytest
+from support import DESIGNS, ROOT, nestedcc, random_cohort, run_on, stored, write_study
+
+import nestedcc as ncc
+from nestedcc.report import pages
+from nestedcc.report.disclosure.suppression import Disclosure
+
+PEOPLE = random_cohort(1, people=900, dated=True).filter(pl.col("exit") > pl.col("entry"))
+CHROMIUM = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
+ATTACK = "<script>document.title='run'</script>\"><img src=x onerror=alert(1)>{{7*7}}"
+
+
+def page_of(frame, tmp_path, *study, **keys):
+    result = run_on(frame, tmp_path, *study, out=tmp_path / "run", **keys)
+    return result, (tmp_path / "run/report.html").read_text(encoding="utf-8")
+
+
+def text_of(page, section=None):
+    page = re.search(rf'<section id="{section}">.*?</section>', page, re.S)[0] if section else page
+    return " ".join(html.unescape(re.sub(r"<style>.*?</style>|<svg.*?</svg>|<[^>]+>", " ", page, flags=re.S)).split())
+
+
+def numbers_in(text):
+    return {int(own.replace(",", "")) for own in re.findall(r"(?<![\w.\u2212])\d[\d,]*(?![\w.%:])(?<!,)", text)}
+
+
+@pytest.fixture(scope="module")
+def rich(tmp_path_factory):
+    """Every part of the page, and an attack in every text of the user's."""
+    folder, name = tmp_path_factory.mktemp("rich"), ATTACK.replace("/", "")
+    people = PEOPLE.with_columns(
+        pl.col("smoking").replace("former", ATTACK),
+        id=pl.format("P{}X", "id"),
+        x=pl.when(pl.col("id") % 9 > 0).then("x"),
+    ).rename({"z": ATTACK})
+    risk = {"times": "2000-02-10", "profiles": {ATTACK: {"bmi": 25, ATTACK: 0, "sex": "F"}}}
+    models = {
+        ATTACK: {"formula": "smoking + x + sex"},
+        "curved": {"formula": f"spline(bmi, 3)*`{ATTACK}`", "risk": risk},
+    }
+    exclude = [{"reason": ATTACK, "where": f"id = '{people['id'][0]}'"}]
+    sampling = {"controls": 2, "match": "sex"}
+    return page_of(people, folder, None, sampling, name=name, models=models, exclude=exclude)
+
+
+def test_it_has_each_part_in_order_with_the_runs_numbers(rich):
+    result, page = rich
+    assert (
+        " ".join(re.findall('<section id="(.*?)"', page))
+        == "estimates flow comparison tables audit curves methods record"
+    )
+    for row in result.estimates.to_dicts():
+        shown = row["note"] or f"{row['ratio']:.2f} ({row['lower']:.2f} to {row['upper']:.2f})"
+        assert shown in text_of(page, "estimates")
+    assert set(result.attrition.select("people", "cases").row(0)) <= numbers_in(text_of(page, "flow"))
+    cases = result.sets.filter(is_case=1)
+    assert f"mean (SD) {cases['bmi'].mean():.1f} ({cases['bmi'].std():.1f})" in text_of(page, "comparison")
+    assert f"missing {cases['x'].null_count()} (" in text_of(page, "comparison")
+    uses = result.sets.filter(is_case=0)["person_id"].value_counts()["count"]
+    assert f"controls {len(uses)} drawn more than once {(uses > 1).sum()} " in text_of(page, "audit")
+    assert page.count("<figure>") == 4
+    assert all(own in page for own in (result.manifest["draw_sha256"], "Audit passed", "2 controls were drawn"))
+
+
+def test_it_stands_alone_names_no_one_and_keeps_text_as_text(rich):
+    _, page = rich
+    assert not re.search(r"<script|<img|https?:|url\(|@import|P\d+X", page)
+    assert set(re.findall('href="(.)', page)) == {"#", "d"}
+    assert text_of(page).count(ATTACK) > 8
+
+
+def test_a_spline_curve_is_the_models_own(tmp_path, monkeypatch):
+    found = []
+    monkeypatch.setattr(pages, "report_page", lambda results: found.append(results) or "")
+    result = run_on(PEOPLE, tmp_path, None, {"controls": 2}, "spline(bmi, 1)*sex", tmp_path / "run")
+    # With one degree of freedom it is a line. The two sexes' slopes, fitted apart, are what the curves must show.
+    lines = ncc.clogit(result.sets, "sex + bmi:sex")
+    for curve, slope, se in zip(found[0].details["m"].splines, lines.coef[1:], lines.se[1:], strict=True):
+        x, ratio, upper = curve.points.filter(analysis="nested").select("x", "ratio", "upper").row(-1)
+        assert np.log([ratio, upper]) == pytest.approx((x - curve.reference) * np.array([slope, slope + 1.959964 * se]))
+
+
+def test_a_warning_stands_beside_its_term_without_the_data_it_quotes(tmp_path):
+    people = PEOPLE.with_columns(smoking=pl.when(pl.col("id") % 7 == 0).then(pl.lit("Never")).otherwise("smoking"))
+    people = people.with_columns(
+        birth=pl.when(pl.col("id") == people["id"][0]).then(pl.date(2030, 1, 1)).otherwise("birth")
+    )
+    result, page = page_of(people, tmp_path, {"time_scale": "age", "birth": "birth"}, {"controls": 1}, "x + smoking")
+    assert re.search(
+        r"smoking\[current\][^[]*differ only by case or spaces\. smoking\[former", text_of(page, "estimates")
+    )
+    assert f"id {people['id'][0]}" in str(result.manifest["warnings"])
+    assert "Exit is before birth in 1 row." in text_of(page, "audit")
+
+
+@pytest.mark.parametrize(
+    ("design", "words"),
+    [
+        ("cumulative", "Odds ratios and 95% Wald"),
+        ("person-time", "Poisson regression in the whole cohort"),
+        ("case-cohort", "subcohort of 25% from each stratum of sex"),
+        ("counter-matched", "2 members from each level of smoking"),
+    ],
+)
+def test_the_methods_follow_the_design(tmp_path, design, words):
+    _, page = page_of(PEOPLE, tmp_path, None, {"match": "sex", **DESIGNS[design]}, "x + z", report={"min_count": 9})
+    assert words in text_of(page, "methods")
+
+
+def test_the_methods_of_a_registry_study(tmp_path):
+    ncc.run(ROOT / "configs/statins_stroke.toml", tmp_path)
+    methods = text_of((tmp_path / "report.html").read_text(encoding="utf-8"), "methods")
+    for words in (
+        "a washout of 1 year",
+        "listed in stroke_codes.csv",
+        "M01A* in the year before",
+        "a grace of 30 days",
+        "in the whole cohort, stratified by",
+    ):
+        assert words in methods
+
+
+def test_sample_writes_one_and_no_report_takes_it_away(tmp_path):
+    lab = stored(PEOPLE.select("id", crp="x"), tmp_path, "lab")["path"].name
+    study = write_study(tmp_path, PEOPLE, more=f'[measurements]\npath = "{lab}"\n[models.m]\nformula = "crp + z"')
+    nestedcc("sample", study, "--out", tmp_path / "run")
+    page = tmp_path / "run/report.html"
+    assert "not yet analysed" in page.read_text(encoding="utf-8")
+    nestedcc("run", study, "--out", tmp_path / "run", "--no-report")
+    assert not page.exists()
+    page.write_text("mine")
+    assert [nestedcc("run", study, "--out", page.parent, *own).exit_code for own in ([], ["--no-report"])] == [2, 0]
+    assert page.read_text() == "mine"
+
+
+def test_min_count_hides_small_counts_and_those_that_would_reveal_them(tmp_path):
+    cases, others = (PEOPLE.filter(event=own)["id"] for own in (True, False))
+    level = pl.when(pl.col("id").is_in(cases[:3].implode()) | (~pl.col("event") & (pl.col("id") % 5 == 0)))
+    people = PEOPLE.with_columns(drug=level.then(pl.lit("rare")).otherwise(pl.format("d{}", "z")))
+    keys = {
+        "exclude": [{"reason": "Withdrew", "where": f"id IN ({others[0]}, {others[1]})"}],
+        "report": {"min_count": 5},
+    }
+    result, page = page_of(people, tmp_path, None, {"controls": 3}, "drug", **keys)
+    shown = numbers_in(" ".join(text_of(page, own) for own in ("flow", "comparison", "tables", "audit")))
+    by_level = result.tables["cases"].to_list()
+    assert by_level[2] == 3
+    assert not shown & {1, 2, 3, 4, len(people), min(by_level[:2])}
+    assert shown >= {len(people) - 2, len(cases), max(by_level[:2])}
+    # Nor by way of a percentage, or of a rate and its time.
+    assert re.search(r"rare hidden \w", text_of(page, "comparison"))
+    assert re.search(r"rare hidden \w+( hidden){5}", text_of(page, "tables"))
+
+
+def test_a_matched_variables_controls_would_reveal_its_cases(tmp_path):
+    few = PEOPLE.filter("event").sort("exit")["id"][40:42]
+    is_apart = pl.col("id").is_in(few.implode()) | (~pl.col("event") & (pl.col("id") % 2 == 0))
+    people = PEOPLE.with_columns(site=pl.when(is_apart).then(pl.lit("island")).otherwise("sex"))
+    _, page = page_of(people, tmp_path, None, {"controls": 4, "match": "site"}, "x", report={"min_count": 5})
+    assert "island hidden hidden" in text_of(page, "comparison")
+
+
+def test_no_id_of_another_table_is_quoted_and_no_singular_betrays_a_one(tmp_path):
+    people = PEOPLE.with_columns(id=pl.format("Smith J. K{}", "id"))
+    people = people.with_columns(birth=pl.col("birth").shift(1, fill_value=pl.date(2030, 1, 1)))
+    visits = stored(pl.DataFrame({"id": [people["id"][5], "Smith (B). C"], "day": people["entry"][:2]}), tmp_path, "v")
+    keys = {"tables": {"visits": {**visits, "date": "day"}}, "dates": {"seen": {"table": "visits"}}}
+    cohort = {"time_scale": "age", "birth": "birth"}
+    result, page = page_of(people, tmp_path, cohort, {"controls": 1}, "x", **keys, report={"min_count": 5})
+    assert str(result.manifest["warnings"]).count("Smith") == 2
+    assert "Smith" not in page
+    assert "left out [hidden] rows of [hidden], whose ids are not in the cohort." in page
+
+
+def test_counter_matched_controls_would_reveal_their_cases(tmp_path):
+    few = PEOPLE.filter("event").sort("exit")["id"][40:42]
+    is_apart = pl.col("id").is_in(few.implode()) | (~pl.col("event") & (pl.col("id") % 2 == 0))
+    people = PEOPLE.with_columns(site=pl.when(is_apart).then(pl.lit("island")).otherwise("sex"))
+    sampling = {"design": "counter-matched", "counter_match": "site", "controls": None}
+    result, page = page_of(people, tmp_path, {"end": "2000-02-15"}, sampling, "x", report={"min_count": 5})
+    assert result.sets.filter(site="island")["is_case"].sum() == 2
+    assert result.sets.filter(site="island").height == result.sets["set_id"].max()
+    assert "island hidden hidden" in text_of(page, "comparison")
+
+
+def test_min_count_keeps_a_rare_levels_name_and_shows_each_table_once(tmp_path):
+    first = PEOPLE.filter("event")["id"][0]
+    people = PEOPLE.with_columns(job=pl.when(pl.col("id") == first).then(pl.lit("bishop")).otherwise("smoking"))
+    people = people.with_columns(pl.when(pl.col("id") % 50 != k).then("x").alias(f"x{k}") for k in range(6))
+    models = {f"m{k}": {"formula": f"job + x{k}"} for k in range(6)}
+    _, page = page_of(people, tmp_path, None, {"controls": 2}, models=models, report={"min_count": 5})
+    assert "bishop" not in page
+    assert text_of(page, "tables").count("never") == 1
+
+
+def test_a_small_shortfall_of_controls_is_a_small_count():
+    page = Disclosure(5)
+    page.multiple(80, "cases", 2, 157, "controls")
+    page.release([80, 157], [80])
+    assert (page.shows(80), page.shows(157)) == (True, False)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_no_small_cell_of_a_table_with_margins_can_be_solved_for(seed):
+    random = np.random.default_rng(seed)
+    cells = random.choice([0, 1, 2, 4, *range(5, 60, 3)], (3, 4))
+    sums = [np.eye(12)[k] for k in range(12)] + [np.kron(own, np.ones(4)) for own in np.eye(3)]
+    sums = np.array([*sums, *(np.kron(np.ones(3), own) for own in np.eye(4)), np.ones(12)])
+    counts, page = (sums @ cells.ravel()).astype(int).tolist(), Disclosure(5)
+    for k in range(12, 20):
+        page.add_up({cell: counts[cell] for cell in np.flatnonzero(sums[k]).tolist()}, k)
+    page.release(counts)
+    shown = sums[[page.shows(count) for count in counts]]
+    for own, count in zip(sums, counts, strict=True):
+        assert not 0 < count < 5 or np.linalg.matrix_rank([*shown, own]) > np.linalg.matrix_rank(shown)
+    assert page.shows(counts[-1])
+
+
+def test_small_counts_that_add_up_to_a_small_one():
+    page = Disclosure(5)
+    page.add_up({"a": 1, "b": 1, "c": 20, "d": 30}, "all")
+    page.release([1, 20, 30, 52])
+    assert [count for count in (1, 20, 30, 52) if page.shows(count)] == [30, 52]
+
+
+MEASURE = """<script>document.title = JSON.stringify({
+  overflow: document.documentElement.scrollWidth - innerWidth,
+  cut_off: [...document.querySelectorAll(".wide")].filter(own => own.scrollWidth > own.clientWidth + 1).length,
+  fetched: performance.getEntriesByType("resource").length,
+  marks: [...document.querySelectorAll("circle")].filter(own => own.getBoundingClientRect().width > 2).length,
+  title: document.title,
+})</script>"""
+
+
+def in_chromium(page, folder, width):
+    # The page forbids scripts, and so would the one that measures it.
+    (folder / "page.html").write_text(re.sub("<meta http-equiv.*?>", "", page) + MEASURE, encoding="utf-8")
+    quiet = ["disable-gpu", "disable-quic", "no-first-run", "disable-background-networking", "disable-component-update"]
+    quiet += ["disable-sync", *["no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)]
+    options = ["headless", "dump-dom", f"window-size={width},900", f"user-data-dir={folder / 'profile'}", *quiet]
+    command = [CHROMIUM, *(f"--{option}" for option in options), (folder / "page.html").as_uri()]
+    dom = subprocess.run(command, capture_output=True, check=True, timeout=120).stdout.decode()
+    return json.loads(html.unescape(re.search("<title>(.*?)</title>", dom)[1]))
+
+
+@pytest.mark.skipif(not (CHROMIUM or os.environ.get("NESTEDCC_NEEDS_BROWSER")), reason="no Chromium is on the PATH")
+def test_in_a_browser(rich, tmp_path):
+    study = write_study(tmp_path, PEOPLE, more='[models.m]\nformula = "x + z + smoking"')
+    nestedcc("replicate", study, "--draws", 3, "--controls", "1,2,5", "--out", tmp_path)
+    replicates = (tmp_path / "replicates.html").read_text(encoding="utf-8")
+    # A4 without its margins is 680 pixels wide.
+    printed = rich[1].replace("@media print", "@media all").replace("@media screen and", "@media print and")
+    for page, width in ((rich[1], 1280), (printed, 680), (replicates, 1280)):
+        found = in_chromium(page, tmp_path, width)
+        assert (found["overflow"] <= 0, found["cut_off"], found["fetched"]) == (True, 0, 0)
+        assert found["marks"] == page.count("<circle") > 10
+        assert found["title"] != "run"
