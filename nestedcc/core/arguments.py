@@ -1,4 +1,4 @@
-"""Checks of the plain numbers that the classical methods and the planning take."""
+"""Check the plain numbers and choices that the classical methods and the planning functions take."""
 
 import math
 from collections.abc import Collection
@@ -9,17 +9,19 @@ from nestedcc.core.errors import InputError, suggest
 
 
 def number(name: str, value: Any, low: float, high: float, wanted: str) -> float:
-    """Strictly between `low` and `high`. `wanted` completes the sentence "Give ..."."""
+    """Check that a value lies strictly between `low` and `high`. `wanted` completes the sentence "Give ..."."""
     if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
         raise InputError(f"{name} is {value!r}. Give {wanted}.")
     return float(value)
 
 
 def fraction(name: str, value: Any, example: float) -> float:
+    """Check that a value lies strictly between 0 and 1."""
     return number(name, value, 0, 1, f"a fraction between 0 and 1, such as {example}")
 
 
 def positive(name: str, value: Any) -> float:
+    """Check that a value is a finite number above zero."""
     return number(name, value, 0, math.inf, "a number above zero")
 
 

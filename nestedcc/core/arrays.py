@@ -1,4 +1,4 @@
-"""Array types, and ordering by integer keys."""
+"""Array types, stable sorting by integer keys, and helpers for runs of equal values."""
 
 from typing import Any, TypeAlias, TypeVar
 
@@ -18,20 +18,20 @@ _WORTH_A_KERNEL = 20_000
 
 
 def taken(values: Array, rows: Integers) -> Array:
-    """values[rows], on all threads: in a large cohort, nearly every row is a wait for memory."""
-    found: Array = np.empty_like(values, shape=(len(rows), *values.shape[1:]))
+    """Compute values[rows] on all threads. In a large cohort, nearly every row is a cache miss."""
+    result: Array = np.empty_like(values, shape=(len(rows), *values.shape[1:]))
 
     def take(part: slice) -> None:
-        found[part] = values.take(rows[part], axis=0)
+        result[part] = values.take(rows[part], axis=0)
 
     in_parallel(take, chunks(len(rows), _TAKEN_AT_ONCE))
-    return found
+    return result
 
 
 def stable_order(*keys: Integers) -> Integers:
-    """The permutation that sorts by the first key, then by the next, and so on. Ties keep their order.
+    """Find the permutation that sorts by the first key, then by the next, and so on. Ties keep their order.
 
-    Sorting one word that packs the keys and the position is several times faster than any indirect sort.
+    Sorting one word that holds both the keys and the position is several times faster than any indirect sort.
     """
     size = len(keys[0])
     if size == 0:
@@ -49,12 +49,12 @@ def stable_order(*keys: Integers) -> Integers:
     packed = np.empty(size, np.int64)
 
     def pack(part: slice) -> None:
-        own = np.subtract(keys[0][part], least[0], dtype=np.int64)
+        word = np.subtract(keys[0][part], least[0], dtype=np.int64)
         for key, low, width in zip(keys[1:], least[1:], widths[1:], strict=True):
-            own <<= width
-            own += np.subtract(key[part], low, dtype=np.int64)
-        own <<= position_width
-        np.add(own, np.arange(part.start, part.stop), out=packed[part])
+            word <<= width
+            word += np.subtract(key[part], low, dtype=np.int64)
+        word <<= position_width
+        np.add(word, np.arange(part.start, part.stop), out=packed[part])
 
     in_parallel(pack, chunks(size, _TAKEN_AT_ONCE))
     if size < _WORTH_A_KERNEL:
@@ -68,20 +68,20 @@ def stable_order(*keys: Integers) -> Integers:
 
 
 def counts_of(numbers: Integers, size: int) -> Integers:
-    """How often each number below `size` occurs. In parts, since NumPy would first copy them all to 64 bits."""
+    """Count how often each number below `size` occurs. This works in chunks, since NumPy would copy all to 64 bits."""
     parts = chunks(len(numbers), max(_TAKEN_AT_ONCE, 8 * size))
     return sum(in_parallel(lambda part: np.bincount(numbers[part], minlength=size), parts), np.zeros(size, np.int64))
 
 
 def inverse(order: Integers) -> Integers:
-    """Where a permutation puts each element."""
+    """Invert a permutation: give the position at which it puts each element."""
     position = np.empty_like(order)
     position[order] = np.arange(len(order))
     return position
 
 
 def run_starts(*columns: NDArray[Any]) -> Flags:
-    """True at the first row, and wherever any column differs from the row before."""
+    """Mark the first row, and every row in which any column differs from the row before."""
     starts = np.zeros(len(columns[0]), np.bool_)
     starts[:1] = True
     for column in columns:
@@ -90,16 +90,16 @@ def run_starts(*columns: NDArray[Any]) -> Flags:
 
 
 def boundaries(starts: Flags) -> Integers:
-    """For runs that begin where `starts` is true: run k is rows result[k] to result[k + 1]."""
+    """Find the edges of the runs that begin where `starts` is true. Run k is rows result[k] to result[k + 1]."""
     return np.append(np.flatnonzero(starts), len(starts))
 
 
 def offsets(sizes: Integers) -> Integers:
-    """For runs of these sizes laid end to end: run k is rows result[k] to result[k + 1]."""
+    """Find the edges of consecutive runs of these sizes. Run k is rows result[k] to result[k + 1]."""
     return np.concatenate([np.zeros(1, np.int64), np.cumsum(sizes, dtype=np.int64)])
 
 
 def places_in_runs(sizes: Integers) -> Integers:
-    """0, 1, ... within each of the runs of these sizes."""
+    """Number the rows from 0 within each of the consecutive runs of these sizes."""
     edges = offsets(sizes)
     return np.arange(edges[-1]) - np.repeat(edges[:-1], sizes)

@@ -1,23 +1,24 @@
-"""What to tidy if the process has to end without unwinding."""
+"""Cleanup that must happen even if the process has to exit without unwinding its stack."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-_duties: list[Callable[[], object]] = []
+_pending: list[Callable[[], object]] = []
 
 
 @contextmanager
-def on_exit(duty: Callable[[], object]) -> Iterator[None]:
-    """The duty is done on leaving the block, or by `run_cleanup`."""
-    _duties.append(duty)
+def on_exit(cleanup: Callable[[], object]) -> Iterator[None]:
+    """Call `cleanup` at the end of the block, or from `run_cleanup` if the process is stopped before that."""
+    _pending.append(cleanup)
     try:
         yield
     finally:
-        _duties.remove(duty)
-        duty()
+        _pending.remove(cleanup)
+        cleanup()
 
 
 def run_cleanup() -> None:
-    for duty in _duties[::-1]:
+    """Call every pending cleanup function, the latest first."""
+    for cleanup in _pending[::-1]:
         with suppress(OSError):
-            duty()
+            cleanup()

@@ -27,7 +27,7 @@ def kernel(function: Function) -> Function:
 
 
 def summing_kernel(function: Function) -> Function:
-    """A kernel whose sums may be regrouped into vector instructions. Infinities keep their meaning."""
+    """Compile a kernel whose sums may be regrouped into vector instructions. Infinities keep their meaning."""
     return _cached(function, fastmath={"reassoc", "contract"})
 
 

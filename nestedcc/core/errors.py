@@ -1,4 +1,4 @@
-"""The error for bad input, and phrases that its messages share."""
+"""The error for bad input, and helpers for writing its messages."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
@@ -104,5 +104,5 @@ def suggest(name: str, known: Collection[str], kind: str) -> str:
 
 
 def counted(number: int, one: str, many: str | None = None) -> str:
-    """'1 row', '2,000 rows'."""
+    """Write a number with its noun, such as "1 row" or "2,000 rows"."""
     return f"{number:,} {one if number == 1 else many or one + 's'}"

@@ -1,4 +1,4 @@
-"""Numbers and tables as people read them."""
+"""Format numbers and tables for people to read."""
 
 import math
 from collections.abc import Sequence
@@ -6,17 +6,19 @@ from html import escape
 
 
 def number_text(value: float | None, decimals: int) -> str:
+    """Write a number with these decimals, or in scientific notation if it is very small or very large."""
     if value is None:
         return ""
     return f"{value:.{decimals}f}" if value == 0 or 10.0**-decimals <= abs(value) < 1e8 else f"{value:.2e}"
 
 
 def significant(value: float) -> str:
-    """To three digits, or as a whole number."""
+    """Write a number to three significant digits, or as a whole number if it is larger."""
     return f"{value:,.0f}" if abs(value) >= 99.95 or not value else f"{value:#.3g}"
 
 
 def p_text(value: float | None) -> str:
+    """Write a p-value to four decimals."""
     return "<0.0001" if value is not None and value < 1e-4 else number_text(value, 4)
 
 
@@ -25,6 +27,7 @@ def percent(level: float) -> str:
 
 
 def in_columns(heading: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:
+    """Align a table as lines of text: the first column to the left, and the others to the right."""
     widths = [max(map(len, column)) for column in zip(heading, *rows, strict=True)]
     return [
         "  ".join(["", row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
@@ -51,7 +54,7 @@ def html_tables(tables: Sequence[tuple[str, Sequence[str], Sequence[Sequence[str
 
 
 def round_step(span: float, steps: int) -> float:
-    """1, 2 or 5 times a power of ten, of which no more than `steps` cover the span."""
+    """Find the smallest step of 1, 2 or 5 times a power of ten that covers the span in at most so many `steps`."""
     power = 10.0 ** math.floor(math.log10(span / steps))
     return next(power * factor for factor in (1, 2, 5, 10) if power * factor * steps >= span * (1 - 1e-9))
 

@@ -1,4 +1,4 @@
-"""A limit on memory, against which a stage claims what it is about to take if that could not be foreseen."""
+"""Limits on memory. A stage claims any memory that the plan could not foresee, before it takes it."""
 
 import ctypes
 import math
@@ -17,6 +17,8 @@ _UNITS = {"k": 10**3, "m": MB, "g": GB, "t": 10**12, "ki": 2**10, "mi": 2**20, "
 
 
 class OverBudget(InputError):
+    """The error for a study that needs more memory than its limit. It says which limit would be enough."""
+
     def __init__(self, needed: float, limit: int, cause: str = "") -> None:
         super().__init__(
             f"This study needs about {as_size(needed)} of memory{cause}, which is more than the limit. "
@@ -28,7 +30,7 @@ class OverBudget(InputError):
 
 @dataclass(frozen=True)
 class Budget:
-    """`spare` is what the plan leaves of `limit`."""
+    """A limit on memory, the bytes of it that the plan leaves `spare`, and the bytes for each member of a set."""
 
     limit: int
     spare: float
@@ -48,29 +50,30 @@ def is_limited() -> bool:
 
 
 def claim(cause: str, size: float = 0, members: int = 0) -> None:
+    """Raise OverBudget if `size` more bytes, and so many `members` of sets, would not fit in the current budget."""
     if (budget := _budget.get()) is not None and (excess := size + members * budget.member_bytes - budget.spare) > 0:
         raise OverBudget(budget.limit + excess, budget.limit, f" for {cause}")
 
 
 def as_bytes(size: Any) -> int | None:
-    """From a number of bytes, or from text such as 8GB."""
+    """Parse an amount of memory: a number of bytes, or text such as 8GB."""
     if size is None or (isinstance(size, int) and not isinstance(size, bool) and size > 0):
         return size
-    found = (
+    match = (
         re.fullmatch(r"\s*(\d{1,9}(?:\.\d{1,9})?)\s*([kmgt]i?)b?\s*", size.lower()) if isinstance(size, str) else None
     )
-    if found is None or not float(found[1]):
+    if match is None or not float(match[1]):
         raise InputError(f"memory is {size!r}. Write an amount with its unit, such as 8GB or 1500MB.")
-    return round(float(found[1]) * _UNITS[found[2]])
+    return round(float(match[1]) * _UNITS[match[2]])
 
 
 def as_size(size: float) -> str:
-    """Rounded up."""
+    """Write a number of bytes as MB or GB, rounded up."""
     return f"{math.ceil(size / 10 / MB) * 10}MB" if size < GB else f"{math.ceil(size / 100 / MB) / 10:g}GB"
 
 
 def release() -> None:
-    """Hand back to the system what has been freed. Between shards, Arrow and glibc would keep it for each thread."""
+    """Return freed memory to the system. Otherwise Arrow and glibc would keep it for each thread between shards."""
     if pyarrow := sys.modules.get("pyarrow"):
         pyarrow.default_memory_pool().release_unused()
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
@@ -78,7 +81,7 @@ def release() -> None:
 
 
 def peak() -> int:
-    """The most that the process has held, or 0 where the system does not say."""
+    """Give the most memory that the process has held, or 0 if the system does not say."""
     if sys.platform == "win32":
         return 0
     import resource

@@ -1,4 +1,4 @@
-"""The stages of a run: how long each took, and word of them to whoever is watching."""
+"""Time the stages of a run, and report their progress to the terminal."""
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -10,6 +10,8 @@ from nestedcc.core.context import scoped
 
 
 class Watcher(Protocol):
+    """Something that shows progress, such as a live line in a terminal."""
+
     def began(self, stage: str) -> None: ...
 
     def advanced(self, detail: str) -> None: ...
@@ -39,6 +41,6 @@ def stage(name: str, timings: dict[str, float] | None = None) -> Iterator[None]:
 
 
 def detail(text: str) -> None:
-    """Say how far the present stage has come."""
+    """Report how far the current stage has come."""
     if watcher := _watcher.get():
         watcher.advanced(text)

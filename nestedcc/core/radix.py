@@ -13,7 +13,7 @@ _LEAST_SHARE = 1 << 17
 
 
 def sorted_by_bits(words: Words, lowest: int, width: int) -> Words:
-    """In order of `width` bits, from the `lowest` up. Ties keep their order, and `words` is spoiled."""
+    """Sort by `width` bits, from bit `lowest` upwards. Ties keep their order, and `words` is overwritten."""
     passes = -(-width // _MOST_BITS)
     bits, spare = -(-width // passes), np.empty_like(words)
     for shift in range(lowest, lowest + width, bits):

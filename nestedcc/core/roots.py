@@ -1,4 +1,4 @@
-"""Solving one equation in one unknown."""
+"""Solve one equation in one unknown."""
 
 import math
 from collections.abc import Callable
@@ -8,7 +8,7 @@ _FARTHEST = 512
 
 
 def root_of_rising(function: Callable[[float], float], start: float = 0.0, step: float = 1.0) -> float:
-    """Where a rising function is zero; infinite if it stays on one side."""
+    """Find the root of an increasing function. The result is infinite if the function never crosses zero."""
     # Slow to import, and few studies need it.
     from scipy.optimize import brentq
 

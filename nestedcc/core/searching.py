@@ -10,7 +10,7 @@ _LARGEST_TABLE = 1 << 22
 
 
 def search(ordered: Floats, bounds: Integers, group: Integers, values: Floats, before: Flags | bool) -> Integers:
-    """For each value, its place in its group's part of `ordered`: after its equals, or `before` them."""
+    """Find each value's position in its group's part of `ordered`: after the values equal to it, or `before` them."""
     places = np.empty(len(values), np.int32)
     side = np.full(len(values), before) if isinstance(before, bool) else before
 
@@ -24,7 +24,7 @@ def search(ordered: Floats, bounds: Integers, group: Integers, values: Floats, b
 
 
 def search_days(ordered: Floats, bounds: Integers, group: Integers, days: Floats, before: Flags | bool) -> Integers:
-    """The same for whole numbers. Where they span few enough, a table of the answers is several times faster."""
+    """Do what `search` does, for whole numbers. If their range is small, a look-up table is several times faster."""
     zero = ordered.min() - 1 if len(ordered) else 0
     span = ordered.max(initial=zero) - zero + 1
     if not span * len(bounds) < min(2 * len(days), _LARGEST_TABLE):
@@ -34,9 +34,9 @@ def search_days(ordered: Floats, bounds: Integers, group: Integers, days: Floats
     table = np.cumsum(np.bincount(keys, minlength=width * len(bounds)), dtype=np.int32)
 
     def look_up(part: slice) -> None:
-        own = days[part] - zero
-        own -= before if isinstance(before, bool) else before[part]
-        places[part] = table.take(own.clip(0, width - 1, out=own).astype(np.int64) + group[part] * width)
+        day = days[part] - zero
+        day -= before if isinstance(before, bool) else before[part]
+        places[part] = table.take(day.clip(0, width - 1, out=day).astype(np.int64) + group[part] * width)
 
     in_parallel(look_up, chunks(len(days)))
     return places

@@ -1,4 +1,4 @@
-"""Some rows of a frame's columns."""
+"""Take some rows of a frame's columns, on all threads."""
 
 from collections.abc import Sequence
 from functools import reduce
@@ -10,6 +10,7 @@ from nestedcc.core.threads import CHUNK_ROWS, in_parallel
 
 
 def take_rows(frame: pl.DataFrame, names: Sequence[str], rows: Integers | slice) -> dict[str, pl.Series]:
+    """Take these rows of these columns."""
     if isinstance(rows, slice):
         return {name: frame[name][rows] for name in names}
     steps = [rows]

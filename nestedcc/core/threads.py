@@ -1,4 +1,4 @@
-"""The thread pool under which kernels run."""
+"""The thread pool on which the compiled kernels run."""
 
 import os
 from collections import deque
@@ -12,17 +12,18 @@ from typing import TypeVar
 from nestedcc.core.context import scoped
 
 Item = TypeVar("Item")
-Outcome = TypeVar("Outcome")
+Result = TypeVar("Outcome")
 
 # A chunk's covariates stay in the processor's cache, and its Python overhead is negligible.
 CHUNK_ROWS = 32_768
 # One thread reads for all the others, and cannot feed more than a few.
-_MOST_FED = 8
+_MOST_STREAM_THREADS = 8
 
 _limit: ContextVar[int | None] = ContextVar("limit", default=None)
 
 
 def thread_count() -> int:
+    """Give the number of threads to use: the current limit, or else the number of available cores."""
     if limit := _limit.get():
         return limit
     # A batch job owns only the cores in its affinity mask, not the whole node.
@@ -36,15 +37,18 @@ def limit_threads(threads: int | None) -> AbstractContextManager[object]:
     return scoped(_limit, threads)
 
 
-def in_parallel(task: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
-    """Results come in the items' order, so that a sum over them is the same for any thread count."""
-    outcomes: dict[int, Outcome] = {}
+def in_parallel(task: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """Apply a task to each item on all threads.
+
+    The results are in the items' order, so that a sum over them is the same for any number of threads.
+    """
+    results: dict[int, Result] = {}
     waiting = deque(range(len(items)))
 
     def work() -> None:
         try:
             while (k := _next(waiting)) is not None:
-                outcomes[k] = task(items[k])
+                results[k] = task(items[k])
         finally:
             # After an error or Ctrl-C, the other threads stop too.
             waiting.clear()
@@ -59,16 +63,16 @@ def in_parallel(task: Callable[[Item], Outcome], items: Sequence[Item]) -> list[
         for helper in helpers:
             if not helper.cancel():
                 helper.result()
-    return [outcomes[k] for k in range(len(items))]
+    return [results[k] for k in range(len(items))]
 
 
-def in_order(task: Callable[[Item], Outcome], items: Iterator[Item]) -> Iterator[Outcome]:
-    """The results for items that are made as they are needed. Making them runs ahead by one for each thread."""
-    workers = min(thread_count(), _MOST_FED)
+def in_order(task: Callable[[Item], Result], items: Iterator[Item]) -> Iterator[Result]:
+    """Apply a task to a stream of items, and yield the results in order. It reads ahead by one item for each thread."""
+    workers = min(thread_count(), _MOST_STREAM_THREADS)
     if workers == 1:
         yield from map(task, items)
         return
-    waiting: deque[Future[Outcome]] = deque()
+    waiting: deque[Future[Result]] = deque()
     with ThreadPoolExecutor(workers) as pool:
         for item in items:
             waiting.append(pool.submit(copy_context().run, task, item))
@@ -87,10 +91,11 @@ def _next(waiting: deque[int]) -> int | None:
 
 @cache
 def _pool_of(process: int) -> ThreadPoolExecutor:
-    """A forked child has none of its parent's threads. Threads start only when needed, so the ceiling is free."""
+    """Give this process's pool, since a forked child has none of its parent's threads. Threads start on demand."""
     return ThreadPoolExecutor(1024, thread_name_prefix=f"nestedcc-{process}")
 
 
 def chunks(rows: int, size: int | None = None) -> list[slice]:
+    """Split so many rows into consecutive slices of `size` rows."""
     size = size or CHUNK_ROWS
     return [slice(start, min(start + size, rows)) for start in range(0, rows, size)]
