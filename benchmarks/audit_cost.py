@@ -1,8 +1,8 @@
-"""What does the audit add to the benchmark study, and how does that grow with the cohort?
+"""Measure the time that the audit adds to the benchmark study, and how it grows with the size of the cohort.
 
     python benchmarks/audit_cost.py [--pairs 15]
 
-docs/performance.md gives the method.
+docs/performance.md describes the method.
 """
 
 import argparse
@@ -20,7 +20,7 @@ from nestedcc.auditing.audit import audit
 from nestedcc.commands.audit import AuditedStudy
 from nestedcc.pipeline.audit import own_sample
 
-# No user can turn the audit off, so this process has it cut out.
+# There is no option that turns the audit off, so this script replaces it with a stub.
 WITHOUT = """
 from contextlib import nullcontext
 from types import SimpleNamespace
@@ -41,6 +41,7 @@ WITH = "from nestedcc.cli import main; main.program()"
 
 
 def seconds_of(script: str, study: Path) -> float:
+    """Run the study in a new process that starts with this script, and return the seconds taken."""
     command = [
         sys.executable,
         "-c",
@@ -58,17 +59,21 @@ def seconds_of(script: str, study: Path) -> float:
 
 
 def added(study: Path, pairs: int) -> None:
-    """In alternation, since a shared machine's speed drifts."""
+    """Print the study's time with and without the audit.
+
+    The two kinds of run alternate, because the speed of a shared machine drifts.
+    """
     times = [(seconds_of(WITHOUT, study), seconds_of(WITH, study)) for _ in range(1 + pairs)][1:]
     without, audited = (statistics.median(column) for column in zip(*times, strict=True))
     share = statistics.median(second / first for first, second in times) - 1
     print(
         f"The study takes {without:.2f} s without its audit and {audited:.2f} s with it. "
-        f"In the median pair, the audit adds {share:.0%}; the goal is at most 25%.\n"
+        f"The median time that the audit adds is {share:.0%}.\n"
     )
 
 
 def alone(study: Path) -> float:
+    """Return the median seconds of a full audit of the study's sets, without the rest of the run."""
     opened = AuditedStudy(ncc.Study.read(study))
     sample = own_sample(opened.inputs, ncc.run(study).sets, dated=True)
     return warm(lambda: audit(opened.evidence, sample, full=True))[0]
@@ -81,6 +86,6 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         studies = {people: simulate(Path(scratch, str(people)), people) for people in (250_000, 1_000_000, 4_000_000)}
         added(studies[1_000_000], arguments.pairs)
-        print("| people | the audit alone, seconds | for each million |\n| --- | --- | --- |")
+        print("| people | seconds for the audit alone | seconds per million people |\n| --- | --- | --- |")
         for people, study in studies.items():
             print(f"| {people:,} | {(seconds := alone(study)):.2f} | {seconds / people * 1e6:.2f} |", flush=True)

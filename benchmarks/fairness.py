@@ -1,8 +1,8 @@
-"""How often does the audit flag a fair draw, and how often each unfair one?
+"""Measure how often the audit flags a fair draw (false alarms), and each kind of biased draw (power).
 
     python benchmarks/fairness.py [--fair 2000] [--unfair 100]
 
-The draws here owe nothing to nestedcc's sampler: each risk set is listed in full. docs/performance.md gives the method.
+These draws do not use nestedcc's sampler: each risk set is listed in full. docs/performance.md describes the method.
 """
 
 import argparse
@@ -37,7 +37,7 @@ STUDIES: dict[str, tuple[int, dict[str, Any]]] = {
 
 @dataclass(frozen=True)
 class Choice:
-    """One set's eligible people, as a sampler would see them."""
+    """The traits of one set's eligible people, on which a biased sampler can base its weights."""
 
     becomes_case: Flags
     is_used: Flags
@@ -48,10 +48,11 @@ class Choice:
 
 
 def lower_half(values: Floats | Integers) -> Floats:
+    """Give the weight 2 to values up to the median, and 1 to the others."""
     return np.where(values <= np.median(values), 2.0, 1.0)
 
 
-# Each gives the weights with which the eligible are drawn.
+# Each sampler returns the sampling weights of the eligible people.
 SAMPLERS: dict[str, Callable[[Choice], Floats | Flags]] = {
     "fair": lambda choice: np.ones(len(choice.id)),
     "no future cases": lambda choice: ~choice.becomes_case,
@@ -65,7 +66,10 @@ SAMPLERS: dict[str, Callable[[Choice], Floats | Flags]] = {
 
 
 def cohort_of(people: int) -> pl.DataFrame:
-    """In quarters of a year, so that cases tie. About one in ten is a case."""
+    """Simulate a cohort in which about one person in ten is a case.
+
+    Times are in quarters of a year, so that some cases are tied.
+    """
     random = np.random.default_rng(people)
     entry = random.integers(0, 40, people) / 4
     return pl.DataFrame(
@@ -81,7 +85,7 @@ def cohort_of(people: int) -> pl.DataFrame:
 
 
 def risk_sets(cohort: pl.DataFrame, sampling: dict[str, Any]) -> list[tuple[Integers, Integers]]:
-    """The rows of each set's cases and of its eligible, in order of time."""
+    """List the rows of each set's cases and of its eligible controls, in order of time."""
     entry, exit, event, sex, age = (cohort[name].to_numpy() for name in ("entry", "exit", "event", "sex", "age"))
     sets = []
     for case in np.flatnonzero(event)[np.argsort(exit[event], kind="stable")]:
@@ -96,6 +100,7 @@ def risk_sets(cohort: pl.DataFrame, sampling: dict[str, Any]) -> list[tuple[Inte
 def draw(
     cohort: pl.DataFrame, sets: list[tuple[Integers, Integers]], sampler: str, random: np.random.Generator
 ) -> Sample:
+    """Draw the controls of every set with the named sampler."""
     ids, exit, event, age = (cohort[name].to_numpy() for name in ("id", "exit", "event", "age"))
     used, members = np.zeros(len(ids), np.bool_), []
     for cases, rows in sets:
@@ -103,7 +108,7 @@ def draw(
             event[rows], used[rows], exit[rows] - exit[cases[0]], ids[rows], rows, abs(age[rows] - age[cases[0]])
         )
         weights = SAMPLERS[sampler](choice).astype(float) if len(rows) else np.empty(0)
-        # The earliest arrivals, at rates by weight, are a weighted sample without replacement.
+        # With exponential times whose rates are the weights, the earliest are a weighted sample without replacement.
         allowed = np.flatnonzero(weights)
         first = np.argsort(random.exponential(size=len(allowed)) / weights[allowed])[: CONTROLS * len(cases)]
         used[controls := rows[allowed[first]]] = True
@@ -116,6 +121,7 @@ def draw(
 
 
 def flagged(people: int, sampling: dict[str, Any], fair: int, unfair: int, file: Path) -> dict[str, str]:
+    """Return, for each sampler, a table cell that says how often the audit flagged its draws."""
     cohort, random, found = cohort_of(people), np.random.default_rng(1), {}
     cohort.write_parquet(file)
     columns = {name: name for name in ("id", "entry", "exit", "event")}
@@ -134,8 +140,8 @@ def flagged(people: int, sampling: dict[str, Any], fair: int, unfair: int, file:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--fair", type=int, default=2_000, help="draws for each study")
-    parser.add_argument("--unfair", type=int, default=100, help="draws for each study and fault")
+    parser.add_argument("--fair", type=int, default=2_000, help="the number of fair draws for each study")
+    parser.add_argument("--unfair", type=int, default=100, help="the number of draws for each study and biased sampler")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch, ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         jobs = [

@@ -1,8 +1,8 @@
-"""Do the other designs, their weights and person-time grow linearly? And what do 100 draws cost beside one run?
+"""Time each design, weighted Cox regression and person-time at several sizes, and compare 100 draws with one run.
 
     python benchmarks/growth.py
 
-docs/performance.md gives the method.
+docs/performance.md describes the method.
 """
 
 import logging
@@ -23,7 +23,7 @@ import nestedcc as ncc
 
 SIZES = (250_000, 1_000_000, 2_000_000)
 FOLLOW_UP: dict[str, Any] = {"entry": "entry", "exit": "exit", "event": "event"}
-# What each changes in the benchmark study's [sampling] and in its model.
+# The keys that each design changes in the benchmark study's [sampling] and in its model.
 DESIGNS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "risk-set, conditional": ({}, {}),
     "risk-set, weighted": ({}, {"estimator": "weighted"}),
@@ -35,6 +35,7 @@ DESIGNS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
 
 
 def work_on(path: Path) -> dict[str, Callable[[], Any]]:
+    """Return the calls to time on this study's cohort, keyed by their labels in the table."""
     study, work = ncc.Study.read(path).model_dump(), dict[str, Callable[[], Any]]()
     ((name, model),) = study["models"].items()
     for design, (sampling, keys) in DESIGNS.items():
@@ -52,7 +53,7 @@ def work_on(path: Path) -> dict[str, Callable[[], Any]]:
 
 
 def replicating(study: Path) -> tuple[float, float]:
-    """The median seconds of one run, and of 100 draws."""
+    """Return the median seconds of one run, and of `replicate` with 100 draws."""
     command = [*COMMAND, "replicate", str(study), "--controls", "1,2,5", "--out", str(study.with_suffix("")), "--quiet"]
     pairs = []
     for _ in range(3):
@@ -67,12 +68,12 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         studies = {people: simulate(Path(scratch, str(people)), people) for people in SIZES}
         seconds = [{name: warm(own)[0] for name, own in work_on(study).items()} for study in studies.values()]
-        print(f"| seconds for each million, at | {' | '.join(f'{people:,}' for people in SIZES)} |")
+        print(f"| seconds per million people, in a cohort of | {' | '.join(f'{people:,}' for people in SIZES)} |")
         print("| --- " * (1 + len(SIZES)) + "|")
         for name in seconds[0]:
             figures = (f"{own[name] / people * 1e6:.2f}" for own, people in zip(seconds, SIZES, strict=True))
             print(f"| {name} | {' | '.join(figures)} |", flush=True)
-        print("\n| study | one run, seconds | 100 draws | ratio |\n| --- | --- | --- | --- |")
+        print("\n| study | seconds for one run | seconds for 100 draws | ratio |\n| --- | --- | --- | --- |")
         registry = simulate(Path(scratch, "registry"), 200_000, "--registry")
         for name, study in {"a million people": studies[1_000_000], "a registry of 200,000": registry}.items():
             one, hundred = replicating(study)

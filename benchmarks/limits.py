@@ -1,8 +1,9 @@
-"""Is a limit on memory kept, for awkward studies and for a nation? And what do shards and Spark cost?
+"""Check that demanding studies and national cohorts stay within a memory limit, and time shards and Spark.
 
     python benchmarks/limits.py [--data DIR] [PART ...]
 
-The parts are shapes, spark and nation. The last is run only if named: it takes 40 minutes, 16 GB and 30 GB of disk.
+The parts are shapes, spark and nation. The last runs only if you name it, because it takes 40 minutes, 16 GB of
+memory and 30 GB of disk.
 """
 
 import argparse
@@ -19,6 +20,7 @@ from nestedcc.core.memory import MB, as_bytes
 
 
 def awkward_studies(data: Path) -> dict[str, Path]:
+    """Write studies that each need memory in a different way, and return their files by label."""
     plain, registry = simulate(data / "1000000", 10**6), simulate(data / "registry1000000", 10**6, "--registry")
     people, text, pid = pl.scan_parquet(plain.with_name("people.parquet")), plain.read_text("utf-8"), pl.col("pid")
     tables = {
@@ -35,7 +37,7 @@ def awkward_studies(data: Path) -> dict[str, Path]:
         "a caliper, in one stratum": (plain, re.sub("match = .*", 'caliper = { dob = "1y" }', text)),
         "a factor of 40 levels": (plain, text.replace("x1 +", "factor(g) +") + '[columns]\ng = "pid % 40"'),
         "three splines of nine terms": (plain, re.sub(r"\b(x[678]) \+", r"spline(\1, 9) +", text)),
-        "one in seven a case": (plain, common),
+        "one person in seven is a case": (plain, common),
         "ids of 60 characters": (plain, long_ids),
         "notes of 500 characters": (plain, notes.replace("x1 +", "odd +") + '[columns]\nodd = "length(note) % 2"'),
         "a CSV of 57 columns": (plain, wide),
@@ -50,7 +52,7 @@ def awkward_studies(data: Path) -> dict[str, Path]:
 
 
 def limit_asked_for(study: Path) -> int:
-    """Where a user ends who starts far too low, and does what each refusal says."""
+    """Return the limit in bytes that is reached by starting far too low and following each refusal's advice."""
     limit = "100MB"
     while found := re.search(
         r"Raise --memory to (\S+B)",
@@ -61,8 +63,10 @@ def limit_asked_for(study: Path) -> int:
 
 
 def shapes(data: Path) -> None:
+    """Print the peak memory of each demanding study, as a percentage of three limits."""
     print(
-        "\n| a million people | MB without a limit | limit asked for | peak under it | under twice that | four times |"
+        "\n| a million people | MB without a limit | advised limit, MB | peak at that limit "
+        "| at twice the limit | at four times the limit |"
     )
     print("| --- " * 6 + "|")
     for name, study in awkward_studies(data).items():
@@ -71,15 +75,17 @@ def shapes(data: Path) -> None:
         for limit in (least, 2 * least, 4 * least):
             peak, manifest = one_process(study, "--memory", f"{limit}MB")[1], manifest_of(study)
             assert manifest["draw_sha256"] == drawn
-            cells.append(f"{peak / limit:.0%}{'' if 'engine' in manifest else ', whole'}")
+            cells.append(f"{peak / limit:.0%}{'' if 'engine' in manifest else ', in memory'}")
         print(f"| {name} | {unlimited:,.0f} | {least:,} | {' | '.join(cells)} |", flush=True)
 
 
 def spark(data: Path) -> None:
+    """Print the time of two studies in memory, in local shards and on Spark."""
     if find_spec("pyspark") is None:
-        print("\nSpark is left out, since its extra is not installed.")
+        print("\nSpark is skipped, because pyspark is not installed.")
         return
-    print("\n| seconds | whole | --memory 1GB | --engine spark | largest gap in a coefficient |\n" + "| --- " * 5 + "|")
+    print("\n| seconds | in memory | --memory 1GB | --engine spark | largest difference in a coefficient |")
+    print("| --- " * 5 + "|")
     for name, options in {"1000000": (), "registry1000000": ("--registry",)}.items():
         study, seconds, draws, coefs = simulate(data / name, 10**6, *options), [], set(), []
         for machine in ((), ("--memory", "1GB"), ("--engine", "spark")):
@@ -92,7 +98,10 @@ def spark(data: Path) -> None:
 
 
 def national_registry(data: Path) -> Path:
-    """With all diagnoses and a third of the dispensings, which makes 500 million records."""
+    """Write a registry study of fifty million people, and return its file.
+
+    It keeps all diagnoses and a third of the dispensings, which makes 500 million records.
+    """
     study = simulate(data / "registry50000000", 50 * 10**6, "--registry")
     if not (thinned := study.with_name("thinned.toml")).exists():
         records = pl.scan_parquet(study.with_name("dispensings.parquet")).with_row_index("row")
@@ -102,23 +111,24 @@ def national_registry(data: Path) -> Path:
 
 
 def nation(data: Path) -> None:
+    """Print the time and peak memory of two studies of fifty million people, with a limit of 8 GB."""
     for study in (national_registry(data), simulate(data / "50000000", 50 * 10**6)):
         seconds, peak = one_process(study, "--memory", "8GB")
         manifest = manifest_of(study)
         print(f"\n{study.parent.name}: {seconds:.0f} s, {peak:,.0f} MB, {manifest['engine']['shards']} shards")
         print({stage: round(own) for stage, own in manifest["timings"].items()}, flush=True)
-        # The draw depends on neither exposures nor models, and without those it fits in the machine.
+        # The draw depends on neither exposures nor models, and without them the study fits in memory.
         bare, out = study.with_name("bare.toml"), study.with_name("bare")
         bare.write_text(re.sub(r"\[(exposures|models)\..*\n(.+\n)*", "", study.read_text("utf-8")), encoding="utf-8")
         peak = measured(*COMMAND, "run", str(bare), "--out", str(out), "--no-report", "--quiet")[1]
         same = manifest_of(bare)["draw_sha256"] == manifest["draw_sha256"]
-        print(f"The same sets as without a limit, which takes {peak:,.0f} MB for the draw alone: {same}", flush=True)
+        print(f"Same sets as without a limit: {same}. The draw alone then takes {peak:,.0f} MB.", flush=True)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", default=["shapes", "spark"])
-    parser.add_argument("--data", type=Path, help="keep the simulated cohorts here, for the next time")
+    parser.add_argument("--data", type=Path, help="keep the simulated cohorts in this folder, to use them again")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         for part in arguments.parts:

@@ -1,4 +1,4 @@
-# Times one R peer on one file, and prints its seconds and answers as JSON. Reading the file is not timed.
+# Times one R function on one file, and prints its seconds and coefficients as JSON. Reading the file is not timed.
 #   Rscript peers.R ccwc|coxph|clogit|clogistic FILE REPEATS
 suppressPackageStartupMessages({ library(survival); library(Epi) })
 arguments <- commandArgs(trailingOnly = TRUE)

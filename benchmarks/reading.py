@@ -1,4 +1,4 @@
-"""Reading a million rows of CSV, clean and untidy, against polars' own read_csv of the clean file.
+"""Time the reading of clean and irregular CSV files of a million rows, and compare it with polars' read_csv.
 
 python benchmarks/reading.py
 """
@@ -20,7 +20,6 @@ from nestedcc.reading.tables import open_table
 from nestedcc.reading.uses import Use
 
 TURNS = 7
-CLEAN_GOAL, UNTIDY_GOAL = 1.5, 4
 USES = {"pid": Use.ID, "sex": Use.CODE, "region": Use.CODE} | dict.fromkeys(("dob", "entry", "exit"), Use.TIME)
 USES |= {"event": Use.NONE} | {f"x{k}": Use.NUMBER for k in range(1, 11)}
 
@@ -39,28 +38,35 @@ def in_utf16(frame: pl.DataFrame) -> bytes:
 
 
 def with_everything(frame: pl.DataFrame) -> bytes:
-    """A title, capitals, spaces around cells, trailing separators and blank rows, on top of Excel's habits."""
+    """Write a CSV in a local Excel style, with many irregularities added.
+
+    It has a title, a header in capitals, spaces around cells, trailing separators and blank rows.
+    """
     keys: dict[str, Any] = {"separator": ";", "decimal_comma": True, "date_format": "%d/%m/%Y", "null_value": "."}
     lines = frame.rename(str.upper).write_csv(**keys).replace(";", " ; ").splitlines()
     rows = "".join(f"{line};\r\n" + "\r\n" * (k % 1000 == 0) for k, line in enumerate(lines))
     return f"Cohort extract\r\n\r\n{rows}".encode("cp1252")
 
 
-FORMS: dict[str, tuple[Callable[[pl.DataFrame], bytes], float]] = {
-    "clean": (lambda frame: frame.write_csv().encode(), CLEAN_GOAL),
-    "quotes and NA": (as_r_writes, CLEAN_GOAL),
-    "semicolons, decimal commas, 31.01.2010, Windows-1252": (as_excel_saves, UNTIDY_GOAL),
-    "tabs, UTF-16": (in_utf16, UNTIDY_GOAL),
-    "all untidiness at once": (with_everything, UNTIDY_GOAL),
+FORMS: dict[str, Callable[[pl.DataFrame], bytes]] = {
+    "clean": lambda frame: frame.write_csv().encode(),
+    "quotes and NA": as_r_writes,
+    "semicolons, decimal commas, 31.01.2010, Windows-1252": as_excel_saves,
+    "tabs, UTF-16": in_utf16,
+    "many irregularities at once": with_everything,
 }
 
 
 def ours(file: Path) -> pl.DataFrame:
+    """Read the file into typed columns with nestedcc."""
     return open_table(file, USES).read(list(USES), USES)
 
 
 def in_turns(*works: Callable[[], Any]) -> list[float]:
-    """The median seconds of each. Taken in turns, they suffer alike from whatever else the machine does."""
+    """Return the median seconds of each call.
+
+    The calls alternate, so that other load on the machine affects them equally.
+    """
     seconds: list[list[float]] = [[] for _ in works]
     for _ in range(TURNS):
         for work, own in zip(works, seconds, strict=True):
@@ -83,14 +89,14 @@ def main() -> None:
         )
         clean, file = folder / "clean.csv", folder / "form.csv"
         cohort.write_csv(clean)
-        print("| file | nestedcc | polars | ratio | goal |\n| --- | --- | --- | --- | --- |")
-        for form, (write, goal) in FORMS.items():
+        print("| file | nestedcc | polars | ratio |\n| --- | --- | --- | --- |")
+        for form, write in FORMS.items():
             file.write_bytes(write(cohort))
             assert_frame_equal(ours(file), cohort.select(list(USES)), check_exact=True)
             is_own_peer = write is as_r_writes
             peer_reading = partial(pl.read_csv, file, null_values="NA") if is_own_peer else partial(pl.read_csv, clean)
             own, peer = in_turns(partial(ours, file), peer_reading)
-            print(f"| {form} | {own:.2f} s | {peer:.2f} s | {own / peer:.2f} | at most {goal} |")
+            print(f"| {form} | {own:.2f} s | {peer:.2f} s | {own / peer:.2f} |")
 
 
 if __name__ == "__main__":

@@ -1,8 +1,8 @@
-"""Time a registry study beside DuckDB's reading of its records, and its cohort fit beside R's tmerge and coxph.
+"""Compare the time of a registry study with DuckDB's reading of its records, and with R's tmerge and coxph.
 
     python benchmarks/registry.py [--people 1000000] [--people-in-r 200000]
 
-Needs Linux or macOS, and R with survival, data.table and jsonlite. docs/performance.md gives the method.
+It needs Linux or macOS, and R with survival, data.table and jsonlite. docs/performance.md describes the method.
 """
 
 import argparse
@@ -27,7 +27,7 @@ NESTED_ONLY = "\n[compare]\ncohort = false\n"
 
 
 def read_with_duckdb(folder: Path) -> float:
-    """The faster of its two ways into memory."""
+    """Return the seconds that DuckDB takes to read the records: into Arrow or its own tables, whichever is faster."""
 
     def as_arrow() -> None:
         with duckdb.connect() as connection:
@@ -43,7 +43,7 @@ def read_with_duckdb(folder: Path) -> float:
 
 
 def variant(study: Path, name: str, ending: str, copies: int = 1) -> Path:
-    """The study with more keys, and with each record that many times over."""
+    """Write a copy of the study with `ending` appended, and with each record repeated `copies` times."""
     text = study.read_text("utf-8") + ending
     for table in RECORDS if copies > 1 else ():
         for copy in range(copies):
@@ -54,29 +54,33 @@ def variant(study: Path, name: str, ending: str, copies: int = 1) -> Path:
 
 
 def against_duckdb(people: int, folder: Path) -> None:
+    """Print the time and memory of the registry study, compared with DuckDB's reading of its records."""
     study = simulate(folder / "registry", people, "--registry")
     records = sum(
         pl.scan_parquet(study.parent / f"{name}.parquet").select(pl.len()).collect().item() for name in RECORDS
     )
     nested, plain_study = variant(study, "nested", NESTED_ONLY), simulate(folder / "plain", people)
-    # In turns, since a shared machine's speed drifts and the goal rests on a difference.
+    # The runs alternate, because a shared machine's speed drifts and the comparison uses a difference of times.
     rounds = [
         (read_with_duckdb(study.parent), one_process(plain_study)[0], *one_process(nested)) for _ in range(1 + ROUNDS)
     ]
     reading, plain, seconds, base = map(statistics.median, zip(*rounds[1:], strict=True))
     print(f"{people:,} people, {records:,} records, {os.cpu_count()} cores.")
-    print(f"DuckDB {duckdb.__version__} reads the records in {reading:.2f} s; the plain study takes {plain:.2f} s.\n")
-    print("| whole process | seconds | MB | beside the goal |\n| --- | --- | --- | --- |")
-    goal = f"the plain study and {(seconds - plain) / reading:.1f} readings; the goal is at most 4"
-    print(f"| to nested estimates | {seconds:.2f} | {base:.0f} | {goal} |", flush=True)
+    print(
+        f"DuckDB {duckdb.__version__} reads the records in {reading:.2f} s; the benchmark study takes {plain:.2f} s.\n"
+    )
+    print("| whole process | seconds | MB | comparison |\n| --- | --- | --- | --- |")
+    comparison = f"the benchmark study's time, plus {(seconds - plain) / reading:.1f} times DuckDB's reading time"
+    print(f"| without the cohort fit | {seconds:.2f} | {base:.0f} | {comparison} |", flush=True)
     seconds, megabytes = whole_process(variant(study, "tenfold", NESTED_ONLY, copies=10), repeats=1)
-    goal = f"{megabytes / base:.1f} times the memory; the goal is under 10"
-    print(f"| the same, with every record ten times | {seconds:.2f} | {megabytes:.0f} | {goal} |", flush=True)
+    comparison = f"{megabytes / base:.1f} times the memory"
+    print(f"| the same, with every record ten times | {seconds:.2f} | {megabytes:.0f} | {comparison} |", flush=True)
     seconds, megabytes = whole_process(study, repeats=3)
-    print(f"| with the time-varying cohort fit | {seconds:.2f} | {megabytes:.0f} | |\n", flush=True)
+    print(f"| with the time-dependent cohort fit | {seconds:.2f} | {megabytes:.0f} | |\n", flush=True)
 
 
 def against_tmerge(people: int, folder: Path) -> None:
+    """Print the time of the registry study, compared with the same cohort analysis in R."""
     study = simulate(folder, people, "--registry")
     for name in ("people", *RECORDS):
         frame = pl.read_parquet(folder / f"{name}.parquet")
@@ -87,8 +91,8 @@ def against_tmerge(people: int, folder: Path) -> None:
     gap = np.abs(result.estimates.filter(analysis="cohort")["coef"].to_numpy() - theirs["coef"]).max()
     print(
         f"For {people:,} people, the study with both fits takes {seconds:.2f} s, and tmerge and coxph take "
-        f"{theirs['seconds']:.1f} s: {theirs['seconds'] / seconds:.0f} times as long, where the goal is 20. "
-        f"The largest gap in a coefficient is {gap:.0e}."
+        f"{theirs['seconds']:.1f} s: {theirs['seconds'] / seconds:.0f} times as long. "
+        f"The largest difference in a coefficient is {gap:.0e}."
     )
 
 

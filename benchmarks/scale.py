@@ -1,8 +1,8 @@
-"""How quick is the whole process: at its start, with other matching, on more threads, and as the cohort grows?
+"""Time the whole process: its start-up, other kinds of matching, more threads, and larger cohorts.
 
     python benchmarks/scale.py [--largest 50000000] [--data DIR] [PART ...]
 
-The parts are start, variants, threads and growth. docs/scale.md gives the method.
+The parts are start, variants, threads and growth. docs/scale.md describes the method.
 """
 
 import argparse
@@ -21,12 +21,11 @@ from variants import write_variants
 import nestedcc as ncc
 
 SIZES = (100_000, 1_000_000, 10_000_000, 50_000_000)
-GOALS = {"a caliper on birth date": 2, "text ids": 1.5, "one stratum": 1.5, "100,000 strata": 1.5}
-# The beginning or the end of each stage's name in the manifest.
+# For each row of the table, how the names of its stages begin or end in the manifest.
 STAGES = {
-    "reading, and ordering by id": ("read the cohort",),
+    "reading, and sorting by id": ("read the cohort",),
     "the rules of time": ("apply the rules",),
-    "the draw, with the audit beside it": ("draw the sets",),
+    "the draw, with the audit running in parallel": ("draw the sets",),
     "the members' values and the nested fit": ("look up", "build the model matrix", "to the sets"),
     "waiting for the audit": ("finish the audit",),
     "the cohort fit": ("to the cohort",),
@@ -45,6 +44,7 @@ with limit_threads(int(sys.argv[2])):
 
 
 def start(data: Path) -> None:
+    """Print the start-up times of a small study, compared with importing its libraries."""
     study = simulate(data / "10000", 10_000)
     bare = [sys.executable, "-c", "import polars, duckdb, numba"]
     later = in_turns({"bare": bare, "run": run_command(study), "help": [*COMMAND, "--help"]}, 9)
@@ -53,38 +53,41 @@ def start(data: Path) -> None:
         with tempfile.TemporaryDirectory() as empty, patch.dict(os.environ, NUMBA_CACHE_DIR=empty):
             firsts.append(one_process(study)[0])
     rows = {
-        "the bare import": (later["bare"][0], ""),
-        "the first run": (statistics.median(firsts), "at most 15"),
-        "later runs": (later["run"][0], "at most 2"),
-        "`--help`": (later["help"][0], "imports none of them"),
+        "the bare import": later["bare"][0],
+        "the first run": statistics.median(firsts),
+        "later runs": later["run"][0],
+        "`--help`": later["help"][0],
     }
-    print("\n| 10,000 people | seconds | ratio | goal |\n| --- | --- | --- | --- |")
-    for name, (seconds, goal) in rows.items():
-        print(f"| {name} | {seconds:.2f} | {seconds / later['bare'][0]:.1f} | {goal} |", flush=True)
+    print("\n| 10,000 people | seconds | ratio to the import |\n| --- | --- | --- |")
+    for name, seconds in rows.items():
+        print(f"| {name} | {seconds:.2f} | {seconds / later['bare'][0]:.1f} |", flush=True)
 
 
 def variants(data: Path) -> None:
+    """Print the time and memory of the benchmark study with other matching, and with text ids."""
     columns = []
     for people, rounds in ((1_000_000, 7), (10_000_000, 3)):
         study = simulate(data / str(people), people)
         studies = {"plain": study, **write_variants(study)}
         read = [sys.executable, "-c", f"import polars; polars.read_parquet({str(study.with_name('people.parquet'))!r})"]
         columns.append(in_turns({"polars": read} | {name: run_command(own) for name, own in studies.items()}, rounds))
-    print("\n| study | a million: seconds | MB | ratio | ten million: seconds | MB | ratio | goal |")
-    print("| --- " * 8 + "|")
+    print("\n| study | a million people: seconds | MB | ratio | ten million: seconds | MB | ratio |")
+    print("| --- " * 7 + "|")
     for name in columns[0]:
         peer = "polars" if name in ("polars", "plain") else "plain"
         cells = (f"{own[name][0]:.2f} | {own[name][1]:,.0f} | {own[name][0] / own[peer][0]:.2f}" for own in columns)
-        print(f"| {name} | {' | '.join(cells)} | {GOALS.get(name, '')} |", flush=True)
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
 def threads(data: Path) -> None:
+    """Print how much faster sampling and fitting are with two threads than with one."""
+
     def seconds(file: Path, count: int) -> list[float]:
         command, variables = [sys.executable, "-c", SAMPLING_AND_FITTING, str(file), str(count)], os.environ.copy()
         variables |= {"POLARS_MAX_THREADS": str(count), "OPENBLAS_NUM_THREADS": "1"}
         return list(map(float, subprocess.check_output(command, env=variables, cwd=Path(__file__).parent).split()))
 
-    print("\n| two threads against one | sampling | fitting | both |\n| --- | --- | --- | --- |")
+    print("\n| speed-up with two threads instead of one | sampling | fitting | both |\n| --- | --- | --- | --- |")
     for people, rounds in ((1_000_000, 5), (10_000_000, 1)):
         file = simulate(data / str(people), people).with_name("people.parquet")
         pairs = [(seconds(file, 1), seconds(file, 2)) for _ in range(rounds)]
@@ -94,6 +97,7 @@ def threads(data: Path) -> None:
 
 
 def growth(data: Path, largest: int) -> None:
+    """Print the time, the memory and each stage's share of the time, for cohorts of up to `largest` people."""
     sizes, columns = [size for size in SIZES if size <= largest], []
     for people in sizes:
         study, runs = simulate(data / str(people), people), []
@@ -104,7 +108,7 @@ def growth(data: Path, largest: int) -> None:
             name: sum(own for stage, own in timings.items() if stage.startswith(ends) or stage.endswith(ends)) / seconds
             for name, ends in STAGES.items()
         }
-        shares["starting, imports and writing"] = 1 - sum(shares.values())
+        shares["start-up, imports and writing"] = 1 - sum(shares.values())
         columns.append(
             {"seconds": f"{seconds:.1f}", "MB": f"{megabytes:,.0f}"} | {key: f"{shares[key]:.0%}" for key in shares}
         )
@@ -116,10 +120,10 @@ def growth(data: Path, largest: int) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", default=["start", "variants", "threads", "growth"])
-    parser.add_argument("--largest", type=int, default=SIZES[-1], help="fifty million people take 12 GB")
-    parser.add_argument("--data", type=Path, help="keep the simulated cohorts here, for the next time")
+    parser.add_argument("--largest", type=int, default=SIZES[-1], help="the most people; fifty million need 12 GB")
+    parser.add_argument("--data", type=Path, help="keep the simulated cohorts in this folder, to use them again")
     arguments = parser.parse_args()
-    # As pip does when it installs.
+    # Compile to bytecode first, as pip does when it installs a package.
     compileall.compile_dir(Path(ncc.__file__).parent, quiet=1)
     with tempfile.TemporaryDirectory() as scratch:
         folder = (arguments.data or Path(scratch)).absolute()

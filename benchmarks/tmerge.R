@@ -1,5 +1,5 @@
-# The simulated registry's cohort analysis by tmerge and coxph. Prints its seconds and coefficients as JSON.
-# Reading the files is not timed. To spare tmerge, statin dispensings are first joined into episodes.
+# Analyses the simulated registry's cohort with tmerge and coxph, and prints the seconds and coefficients as JSON.
+# Reading the files is not timed. To give tmerge less work, statin dispensings are first joined into episodes.
 #   Rscript tmerge.R FOLDER REPEATS
 suppressPackageStartupMessages({ library(survival); library(data.table) })
 arguments <- commandArgs(trailingOnly = TRUE)
@@ -13,7 +13,7 @@ analyse <- function() {
   cohort <- cohort[entry < exit][, case := as.integer(!is.na(stroke) & stroke == exit)]
   drugs <- function(prefix) dispensings[startsWith(atc, prefix) & pid %in% cohort$pid][order(pid, dispensed)]
   statins <- drugs("C10AA")
-  # Each change of one level of the status: up as an episode begins, and down as it ends.
+  # Lists the days on which the status changes by one level: up when an episode begins, and down when it ends.
   episodes <- function(beyond) {
     statins[, until := cummax(dispensed + supply + beyond), pid]
     statins[, episode := cumsum(pid != shift(pid, fill = -1L) | dispensed > shift(until, fill = 0L))]

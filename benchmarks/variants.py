@@ -1,4 +1,4 @@
-"""The benchmark study with one thing changed at a time."""
+"""Variants of the benchmark study, each with one thing changed."""
 
 from pathlib import Path
 
@@ -8,7 +8,7 @@ MATCH = 'match = ["sex", "region"]'
 
 
 def write_variants(study: Path) -> dict[str, Path]:
-    """Study files beside this one, by what they change."""
+    """Write the variants in the study's folder, and return their files, keyed by what each changes."""
     text, people = study.read_text(encoding="utf-8"), pl.scan_parquet(study.with_name("people.parquet"))
     ids = pl.format("P{}", pl.col("pid").cast(pl.String).str.zfill(10)).alias("pid")
     people.with_columns(ids).sink_parquet(study.with_name("text_ids.parquet"))

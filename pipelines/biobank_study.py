@@ -1,8 +1,9 @@
-"""configs/biobank.toml from the pull list to full sets, with the cohort's own values standing in for a laboratory.
+"""Run the two-phase study configs/biobank.toml, from the pull list to complete sets.
 
     python pipelines/biobank_study.py [--out runs/biobank_study]
 
-Creatinine was never measured for a sixth of this cohort. Here those are the assays that fail.
+The cohort's own values take the place of a laboratory's results. Creatinine was never measured for a sixth of this
+cohort, and those people play the part of failed assays.
 """
 
 import argparse
@@ -19,6 +20,7 @@ CONFIGS = Path(__file__).parent.parent / "configs"
 
 
 def assay(pull_list: pl.DataFrame) -> pl.DataFrame:
+    """Return the laboratory results of the people on the pull list."""
     freezer = pl.read_csv(CONFIGS / "data" / "flchain.csv", infer_schema_length=None)
     results = freezer.select(
         person_id="id", kappa_chains="kappa", lambda_chains="lambda", serum_creatinine="creatinine"
@@ -27,6 +29,7 @@ def assay(pull_list: pl.DataFrame) -> pl.DataFrame:
 
 
 def in_two_phases(folder: Path) -> ncc.Result:
+    """Draw the sets, then measure each pull list and run the study, until no more samples are requested."""
     (folder / "data").mkdir(parents=True, exist_ok=True)
     for name in ("biobank.toml", "data/flchain.csv"):
         shutil.copyfile(CONFIGS / name, folder / name)
@@ -44,5 +47,5 @@ def in_two_phases(folder: Path) -> ncc.Result:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--out", type=Path, default=Path("runs/biobank_study"), help="an earlier one is replaced")
+    parser.add_argument("--out", type=Path, default=Path("runs/biobank_study"), help="replaces an earlier output")
     print(in_two_phases(parser.parse_args().out))

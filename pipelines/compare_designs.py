@@ -1,9 +1,9 @@
-"""What does each design estimate? Bias and coverage of every estimator, over simulated closed cohorts.
+"""Show what each design estimates, with the bias and coverage of every estimator in simulated closed cohorts.
 
     python pipelines/compare_designs.py [COHORTS]
 
 Everyone is followed for one unit of time, and the outcome is common. So the risk ratio, the rate ratio and the
-odds ratio are far apart, and which of them a study recovers depends on how its controls were sampled.
+odds ratio are far apart, and which of them a study estimates depends on how its controls were sampled.
 """
 
 import logging
@@ -37,7 +37,7 @@ def estimators(*names: str) -> dict[str, dict[str, Any]]:
     return {name: {"estimator": name} for name in names}
 
 
-# Each study: what to call it, its [sampling], its models, and any change to [cohort].
+# Each study has a label, its [sampling] keys, its models, and any changes to [cohort].
 STUDIES: list[tuple[str, dict[str, Any], dict[str, dict[str, Any]], dict[str, str]]] = [
     (
         "case-cohort",
@@ -74,6 +74,7 @@ STUDIES: list[tuple[str, dict[str, Any], dict[str, dict[str, Any]], dict[str, st
 
 
 def closed_cohort(seed: int) -> pl.DataFrame:
+    """Simulate a closed cohort with an exposure, a surrogate of it, and two outcomes."""
     random = np.random.default_rng(seed)
     x = random.random(PEOPLE) < EXPOSED
     onset, other = (
@@ -95,7 +96,7 @@ def closed_cohort(seed: int) -> pl.DataFrame:
 
 
 def analyse(seed: int) -> pl.DataFrame:
-    """Every estimate from one cohort, beside the value that it should recover."""
+    """Run every study on one simulated cohort, and compare each estimate with its true value."""
     with tempfile.TemporaryDirectory() as folder:
         closed_cohort(seed).write_parquet(path := Path(folder, "cohort.parquet"))
         return pl.DataFrame([row for study in STUDIES for row in rows_of(path, seed, *study)])
@@ -109,6 +110,7 @@ def rows_of(
     models: dict[str, dict[str, Any]],
     cohort: dict[str, str],
 ) -> Iterator[dict[str, Any]]:
+    """Run one study, and yield a row for each of its ratios and absolute risks."""
     study = {
         "seed": seed,
         "cohort": {"path": path, "id": "id", "exit": "exit", "event": "event", **cohort},
@@ -127,12 +129,16 @@ def rows_of(
 def judged(
     design: str, estimator: str, measure: str, truth: float, estimate: float, row: dict[str, Any]
 ) -> dict[str, Any]:
+    """Return a row with the error of the log estimate, and whether the confidence interval covers the true value."""
     names = {"design": design, "estimator": estimator, "estimates": measure, "truth": truth}
     return names | {"error": math.log(estimate / truth), "covers": row["lower"] <= truth <= row["upper"]}
 
 
 def summarise(rows: pl.DataFrame) -> pl.DataFrame:
-    """Bias is the mean error of the log. Each figure has its Monte Carlo error, which for coverage is that at 95%."""
+    """Compute each estimator's bias and coverage, with their Monte Carlo errors.
+
+    The bias is the mean error of the log estimate. The Monte Carlo error of the coverage assumes a coverage of 95%.
+    """
     error = pl.col("error")
     return rows.group_by("design", "estimator", "estimates", "truth", maintain_order=True).agg(
         mean=pl.first("truth") * error.mean().exp(),
@@ -144,7 +150,10 @@ def summarise(rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def failures(table: pl.DataFrame) -> pl.DataFrame:
-    """Beyond 3.3 Monte Carlo errors, which chance gives once in a thousand."""
+    """Return the rows whose bias or coverage is more than 3.3 Monte Carlo errors from its expected value.
+
+    Random error alone gives such a result once in a thousand times.
+    """
     is_biased = pl.col("bias").abs() > 3.3 * pl.col("bias_error")
     return table.filter(is_biased | ((pl.col("coverage") - 0.95).abs() > 3.3 * pl.col("coverage_error")))
 
@@ -165,5 +174,7 @@ if __name__ == "__main__":
         float_precision=3,
     ):
         print(table.drop("coverage_error"))
-    print(f"Beyond chance: {', '.join(failures(table)['estimator']) or 'none'}")
+    print(
+        f"More than 3.3 Monte Carlo errors from the expected value: {', '.join(failures(table)['estimator']) or 'none'}"
+    )
     sys.exit(len(failures(table)) > 0)

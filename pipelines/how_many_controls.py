@@ -1,4 +1,4 @@
-"""How much does each further control buy? One study, drawn with 1 to 16 controls for each case.
+"""Show how much precision more controls give, by running one study with 1 to 16 controls for each case.
 
     python pipelines/how_many_controls.py [STUDY]
 
@@ -17,11 +17,12 @@ FLCHAIN = Path(__file__).parent.parent / "configs" / "flchain.toml"
 
 
 def by_number_of_controls(path: Path, numbers: tuple[int, ...] = (1, 2, 4, 8, 16)) -> pl.DataFrame:
+    """Return the nested estimates, and the number of people to measure, for each number of controls."""
     study = ncc.Study.read(path).model_dump()
     tables = []
     for controls in numbers:
         study["sampling"]["controls"] = controls
-        # Paths in a dict start from the current folder, not from the study file's.
+        # Paths in a dict are relative to the current folder, not to the study file's folder.
         with chdir(path.parent):
             result = ncc.run(study)
         nested = result.estimates.filter(analysis="nested").select("model", "term", "ratio", "se", "efficiency")

@@ -1,8 +1,8 @@
-"""Worked examples from the literature, each beside what nestedcc makes of the same counts.
+"""Compare worked examples from the literature with nestedcc's results for the same counts.
 
     python pipelines/published_tables.py
 
-Where a book rounds along the way or misprints, the value shown is the one that its counts give.
+Where a book rounds intermediate results or has a misprint, the value shown is the one that its counts give.
 """
 
 import math
@@ -15,7 +15,7 @@ import polars as pl
 
 from nestedcc import planning, tables
 
-# What it is, the published values as they are printed, and ours.
+# An example has a label, the published values as they are printed, and nestedcc's values.
 Example: TypeAlias = tuple[str, str, list[float | None]]
 
 
@@ -28,10 +28,10 @@ def per_thousand(*rates: float | None) -> list[float | None]:
 
 
 def clayton_and_hills() -> Iterator[Example]:
-    """Statistical Models in Epidemiology (1993), chapters 14 to 16."""
+    """Yield examples from Statistical Models in Epidemiology (1993), chapters 14 to 16."""
     exposed, unexposed = ([2, 12, 14], [311.9, 878.1, 667.5]), ([4, 5, 8], [607.9, 1272.1, 888.9])
     likely = tables.rate_ratio(*exposed, *unexposed, "likelihood")
-    yield "most likely rate ratio: log, SE", "0.8697 0.3080", [math.log(likely.estimate or math.nan), likely.se]
+    yield "maximum likelihood rate ratio: log, SE", "0.8697 0.3080", [math.log(likely.estimate or math.nan), likely.se]
     ratio = tables.rate_ratio(*exposed, *unexposed, level=0.9)
     yield "Mantel-Haenszel rate ratio, 90% interval", "2.404 1.44 4.01", interval(ratio)
     yield "its SE and score test", "0.311 8.48", [ratio.se, ratio.statistic]
@@ -54,7 +54,7 @@ def clayton_and_hills() -> Iterator[Example]:
 
 
 def dos_santos_silva() -> Iterator[Example]:
-    """Cancer Epidemiology: Principles and Methods (IARC, 1999), chapter 9."""
+    """Yield examples from Cancer Epidemiology: Principles and Methods (IARC, 1999), chapter 9."""
     schooling = tables.odds_ratio(119, 317, 68, 319)
     yield "schooling: odds ratio, interval", "1.761 1.258 2.464", interval(schooling)
     yield "Pearson's and the Mantel-Haenszel test", "11.04 11.02", [schooling.pearson, schooling.statistic]
@@ -68,12 +68,12 @@ def dos_santos_silva() -> Iterator[Example]:
 
 
 def willett() -> Iterator[Example]:
-    """Lancet (1983), on selenium and cancer."""
+    """Yield an example on selenium and cancer, from the Lancet (1983)."""
     yield "selenium: odds ratio", "1.583", [tables.odds_ratio(57, 54, 84, 126).estimate]
 
 
 def breslow() -> Iterator[Example]:
-    """Design and analysis of case-control studies, Annual Review of Public Health (1982)."""
+    """Yield examples from Design and analysis of case-control studies, Annual Review of Public Health (1982)."""
     yield "cases needed", "194", [planning.cases_needed(exposed=0.3, ratio=2, power=0.95, sides=1)]
     for ratios, published in {
         (1, 10, 1): "80 100 0 0",
@@ -85,7 +85,7 @@ def breslow() -> Iterator[Example]:
 
 
 def side_by_side() -> pl.DataFrame:
-    """Ours are rounded to the published digits."""
+    """Return a table of the published values and nestedcc's, which are rounded to the same number of digits."""
     rows = []
     for source in (clayton_and_hills, dos_santos_silva, willett, breslow):
         for example, published, values in source():

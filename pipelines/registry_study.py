@@ -1,8 +1,8 @@
-"""From a simulated registry to results: configs/statins_stroke.toml, at any size, beside the true effects.
+"""Simulate a registry of any size, run configs/statins_stroke.toml on it, and print the results and true effects.
 
     python pipelines/registry_study.py [--people 200000] [--out runs/registry_study]
 
-The folder that it fills is a whole project: the data, the study file and its code list, and the run.
+The output folder is a complete project: the data, the study file and its code list, and the run.
 """
 
 import argparse
@@ -18,7 +18,7 @@ CONFIGS = Path(__file__).parent.parent / "configs"
 
 
 def simulate_and_study(folder: Path, people: int, seed: int = 1) -> tuple[ncc.Result, str]:
-    """The results, and what the simulation says of its truth."""
+    """Simulate the registry and run the study. Return the results, and the text that lists the true effects."""
     registry = folder / "data" / "registry"
     options = ["--registry", "--people", str(people), "--seed", str(seed), "--out", str(registry), "--force"]
     subprocess.run([sys.executable, "-m", "nestedcc", "simulate", *options], check=True, stdout=subprocess.DEVNULL)
@@ -31,6 +31,6 @@ def simulate_and_study(folder: Path, people: int, seed: int = 1) -> tuple[ncc.Re
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--people", type=int, default=200_000)
-    parser.add_argument("--out", type=Path, default=Path("runs/registry_study"), help="an earlier one is replaced")
+    parser.add_argument("--out", type=Path, default=Path("runs/registry_study"), help="replaces an earlier output")
     arguments = parser.parse_args()
     print(*simulate_and_study(arguments.out, arguments.people), sep="\n\n")

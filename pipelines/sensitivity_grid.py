@@ -1,8 +1,8 @@
-"""Does an estimate hang on the window and the lag? One study, run with each pair of them for one exposure.
+"""Run a sensitivity analysis: repeat one study with each combination of window and lag for one exposure.
 
     python pipelines/sensitivity_grid.py [STUDY] [--exposure nsaids] [--windows 3m 6m 1y] [--lags 0 30d 3m] [--out FILE]
 
-Unless the exposure is matched on, every cell has the same sets, so the rows differ only by its definition.
+Unless the exposure is matched on, every run has the same sets, so the rows differ only by the exposure's definition.
 """
 
 import argparse
@@ -19,14 +19,17 @@ STATINS = Path(__file__).parent.parent / "configs" / "statins_stroke.toml"
 
 
 def over_the_grid(path: Path, exposure: str, windows: Sequence[str], lags: Sequence[str]) -> pl.DataFrame:
-    """Every estimate in every cell. A cell that cannot be run has one row, with the reason as its note."""
+    """Return the estimates for every combination of window and lag.
+
+    A combination that cannot be run has one row, with the reason in its note.
+    """
     study = ncc.Study.read(path).model_dump()
     if exposure not in study["exposures"]:
         raise ncc.InputError(f"{path} has no [exposures.{exposure}]. Choose one of: {', '.join(study['exposures'])}.")
     cells = []
     for window, lag in product(windows, lags):
         study["exposures"][exposure] |= {"window": _duration(window), "lag": _duration(lag)}
-        # Paths in a dict start from the current folder, not from the study file's.
+        # Paths in a dict are relative to the current folder, not to the study file's folder.
         with chdir(path.parent):
             try:
                 checked = ncc.Study(**study)
@@ -48,7 +51,7 @@ if __name__ == "__main__":
     parser.add_argument("--exposure", default="nsaids")
     parser.add_argument("--windows", nargs="+", default=["3m", "6m", "1y"], help="durations, or ever")
     parser.add_argument("--lags", nargs="+", default=["0", "30d", "3m"])
-    parser.add_argument("--out", type=Path, help="write every term of every cell to this new Parquet file")
+    parser.add_argument("--out", type=Path, help="write all estimates to this new Parquet file")
     arguments = parser.parse_args()
     grid = over_the_grid(arguments.study, arguments.exposure, arguments.windows, arguments.lags)
     if arguments.out:
