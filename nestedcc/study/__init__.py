@@ -1,1 +1,1 @@
-"""The study file: its keys, their checks, and durations."""
+"""Define and validate the keys of a study file, and declare the designs, estimators and exposure measures."""

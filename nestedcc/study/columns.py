@@ -1,4 +1,4 @@
-"""The columns that a study's keys name, and what they say about how to read them."""
+"""List the columns that a study's keys name, and derive from the keys how those columns must be read."""
 
 import re
 from collections.abc import Iterable
@@ -7,24 +7,24 @@ from nestedcc.reading.uses import Use, merged
 from nestedcc.study.sampling_keys import Matching
 from nestedcc.study.schema import FollowUp, Study
 
-# In a date written as 20100131, this is a year, and anything from the second on a day.
+# For dates written as numbers such as 20100131: the length of one year, and the smallest number that counts as a date.
 _YEAR, _FIRST_DAY = 10_000, 17_000_101
-_IN_DIGITS = r"\b(\d+0000|\d{8}|1e4)\b"
-_LENGTHS = ("window", "lag", "default_days", "grace", "recent")
+_NUMERIC_DATE = re.compile(r"\b(\d+0000|\d{8}|1e4)\b")
+_DURATION_KEYS = ("window", "lag", "default_days", "grace", "recent")
 
 
 def time_columns(follow_up: FollowUp) -> dict[str, str]:
-    """Each with its key."""
+    """Map each column of times that `follow_up` names to the key that names it."""
     single = {key: getattr(follow_up, key) for key in ("observed_from", "event_date", "birth", "origin")}
-    return {
-        **{name: key for key, name in single.items() if name is not None},
-        **dict.fromkeys(follow_up.entry, "entry"),
-        **dict.fromkeys(follow_up.exit, "exit"),
-    }
+    columns = {name: key for key, name in single.items() if name is not None}
+    return columns | dict.fromkeys(follow_up.entry, "entry") | dict.fromkeys(follow_up.exit, "exit")
 
 
 def times_in_use(follow_up: FollowUp, looks_back: bool) -> dict[str, str]:
-    """Those of them that the rules of time will need."""
+    """Map each column of times that is needed to build follow-up to the key that names it.
+
+    `looks_back` says whether the study looks back at earlier records, which needs the `observed_from` column.
+    """
     keys = dict.fromkeys(follow_up.exit, "exit") | dict.fromkeys(follow_up.entry, "entry")
     in_use = {
         "event_date": follow_up.event_date,
@@ -36,57 +36,58 @@ def times_in_use(follow_up: FollowUp, looks_back: bool) -> dict[str, str]:
 
 
 def named_columns(follow_up: FollowUp, matching: Matching) -> dict[str, str]:
-    """Each with its key."""
-    return {
-        **({} if follow_up.id is None else {follow_up.id: "id"}),
-        **time_columns(follow_up),
-        **dict.fromkeys(matching.match, "match"),
-        **dict.fromkeys(matching.caliper, "caliper"),
-    }
+    """Map the id, time and matching columns to the keys that name them."""
+    columns = ({} if follow_up.id is None else {follow_up.id: "id"}) | time_columns(follow_up)
+    return columns | dict.fromkeys(matching.match, "match") | dict.fromkeys(matching.caliper, "caliper")
 
 
 def expected_columns(follow_up: FollowUp, matching: Matching, others: Iterable[str]) -> list[str]:
+    """List the names to look for in the cohort's table: the id, time, matching and event columns, and `others`."""
     return [*named_columns(follow_up, matching), *filter(None, [follow_up.event]), *others]
 
 
 def matching_uses(matching: Matching) -> dict[str, Use]:
-    def use_of(width: float | str) -> Use:
-        return Use.TIME if isinstance(width, str) else Use.DIGITS if _is_years(width) else Use.ORDERED
+    """Say how each matching column is used, which decides how its values are read."""
 
-    return merged(
-        dict.fromkeys(matching.match, Use.CODE), {name: use_of(own) for name, own in matching.caliper.items()}
-    )
+    def use_of(width: float | str) -> Use:
+        return Use.TIME if isinstance(width, str) else Use.DIGITS if _is_whole_years(width) else Use.ORDERED
+
+    caliper_uses = {name: use_of(width) for name, width in matching.caliper.items()}
+    return merged(dict.fromkeys(matching.match, Use.CODE), caliper_uses)
 
 
 def counts_in_digits(follow_up: FollowUp, matching: Matching, terms: Iterable[str]) -> bool:
-    """Whether the study needs times such as 20100131 to be numbers, as for start = 20050101 or a year of 10000.
+    """Return whether times such as 20100131 must be read as plain numbers instead of dates.
 
-    `terms` are the columns that its formulas name.
+    They must if the study calculates with them as numbers, for example with start = 20050101 or with 10000 as the
+    length of a year. `terms` are the columns that the study's formulas name.
     """
     times = time_columns(follow_up)
     widths = [width for name, width in matching.caliper.items() if name in times]
-    moments = [moment for moment in (follow_up.start, follow_up.end) if isinstance(moment, int | float)]
+    bounds = [bound for bound in (follow_up.start, follow_up.end) if isinstance(bound, int | float)]
     return (
-        any(moment >= _FIRST_DAY for moment in moments)
-        or any(map(_is_years, (follow_up.washout, *widths)))
-        # Follow-up then starts at 0, which is no date.
+        any(bound >= _FIRST_DAY for bound in bounds)
+        or any(map(_is_whole_years, (follow_up.washout, *widths)))
+        # Follow-up then starts at 0, which is not a date.
         or (not follow_up.entry and follow_up.start is None)
         or any(name in times for name in terms)
     )
 
 
 def study_counts_in_digits(study: Study, terms: Iterable[str]) -> bool:
-    lengths = [getattr(own, key) for own in study.exposures.values() for key in _LENGTHS]
+    """Apply `counts_in_digits` to a whole study, including its exposure windows and SQL expressions."""
+    lengths = [getattr(exposure, key) for exposure in study.exposures.values() for key in _DURATION_KEYS]
     conditions = [*study.columns.values(), *(rule.where or "" for rule in study.exclude if rule.table is None)]
-    # These columns reach SQL only after they have been read as times.
-    late = [(text, [*time_columns(study.cohort), *study.dates]) for text in study.derived.values()]
-    late += [(text, list(study.dates)) for text in conditions]
+    # Each expression is paired with the columns that have already been converted to times when it is evaluated.
+    expressions = [(text, [*time_columns(study.cohort), *study.dates]) for text in study.derived.values()]
+    expressions += [(text, list(study.dates)) for text in conditions]
     return (
         counts_in_digits(study.cohort, study.sampling, terms)
-        or any(map(_is_years, [*lengths, *(rule.window for rule in study.exclude)]))
-        or any(re.search(_IN_DIGITS, text) and set(re.findall(r"\w+", text)) & set(names) for text, names in late)
+        or any(map(_is_whole_years, [*lengths, *(rule.window for rule in study.exclude)]))
+        or any(_NUMERIC_DATE.search(sql) and set(re.findall(r"\w+", sql)) & set(names) for sql, names in expressions)
     )
 
 
-def _is_years(length: float | str | None) -> bool:
+def _is_whole_years(length: float | str | None) -> bool:
+    """Return whether a duration is a multiple of 10000, which is whole years for dates written as 20100131."""
     return isinstance(length, int | float) and length > 0 and length % _YEAR == 0

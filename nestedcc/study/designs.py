@@ -1,4 +1,4 @@
-"""The declaration of each sampling design. docs/designs.md describes them, and gives the reasons for their rules."""
+"""Declare each sampling design. docs/designs.md describes the designs, and gives the reasons for their rules."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -8,26 +8,26 @@ from nestedcc.study.estimators import COX, LOGISTIC, POISSON, CohortRegression, 
 
 @dataclass(frozen=True, kw_only=True)
 class Design:
-    """One value of the `design` key.
+    """A sampling design, which is one value of the `design` key.
 
     Attributes:
-        title: The kind of study, at the top of the report.
-        sampler: Its `Sampler`, as `module:name`.
-        offers: What its samples offer to an estimator. This decides which estimators can be used.
+        title: The kind of study, as printed at the top of the report.
+        sampler: The `Sampler` that draws the sample, as `module:name`.
+        offers: The structures that its samples have. They decide which estimators can be used.
         methods: Its sentence in the report's Methods paragraph. `report.methods` fills in the fields.
         measure: The ratio that it estimates.
         regression: The regression of the whole cohort that estimates the same ratio.
-        in_risk_sets: Each case has a set from its own risk set. Otherwise each stratum is one set.
+        in_risk_sets: Whether each case has a set drawn from its own risk set. Otherwise each stratum is one set.
         size_key: The key of [sampling] that sets the size of the sample.
-        own_keys: The keys that only this design takes. A required key has an example value, and any other None.
-        refusals: For each key and value that it cannot take, the reason.
-        weights_are_offsets: Each member stands for a part of the risk set, and the fit must allow for that.
-        values_at_entry: It accepts only exposures that are fixed at entry.
-        controls_have_own_times: Each control is sampled at a time of its own.
-        reuses_controls: A person can be drawn more than once.
-        controls_can_be_cases: A person who becomes a case can be drawn as a control.
-        table_note: A sentence for the report, below the table of cases against controls.
-        in_shards: It can be drawn in shards.
+        own_keys: The keys that only this design takes. A required key maps to an example value, any other to None.
+        refusals: The error message for each pair of a key and a value that this design does not accept.
+        weights_are_offsets: Whether each member represents a part of the risk set, so that the fit needs an offset.
+        values_at_entry: Whether it accepts only exposures that are fixed at entry.
+        controls_have_own_times: Whether each control is sampled at a separate time.
+        reuses_controls: Whether a person can be drawn more than once.
+        controls_can_be_cases: Whether a person who becomes a case can be drawn as a control.
+        table_note: A sentence for the report, below the table that compares cases with controls.
+        in_shards: Whether the sample can be drawn from a cohort that is split into shards.
     """
 
     title: str
@@ -83,9 +83,7 @@ DESIGNS = {
         in_risk_sets=True,
         size_key="per_level",
         own_keys={"counter_match": '"surrogate", the column whose levels are sampled', "per_level": None},
-        refusals={
-            ("ties", "pool"): 'ties = "pool" has no weights under counter-matching. Use "separate" or "exclude".'
-        },
+        refusals={("ties", "pool"): 'Counter-matching has no weights for ties = "pool". Use "separate" or "exclude".'},
         weights_are_offsets=True,
         table_note="Counter-matched controls are unlike the cohort by design.",
     ),
@@ -117,15 +115,14 @@ DESIGNS = {
         title="Case-control study of person-time",
         sampler="nestedcc.sampling.designs.person_time:SAMPLER",
         offers=("strata",),
-        methods="For each case, {controls} from the moments of the cohort's person-time, with replacement{frequency_matched}.",
+        methods="For each case, {controls} from the moments of the cohort's person-time, "
+        "with replacement{frequency_matched}.",
         measure="rate ratio",
         regression=POISSON,
         in_risk_sets=False,
         refusals={
-            (
-                "controls",
-                "all",
-            ): "All person-time cannot be listed. Give a number of controls; the cohort fit uses it all."
+            ("controls", "all"): "All person-time cannot be listed. Give a number of controls. "
+            "The cohort fit already uses all person-time."
         },
         controls_have_own_times=True,
     ),

@@ -1,4 +1,4 @@
-"""Durations: a number in the column's units or, with dates, text such as "30d" or "5y"."""
+"""Parse durations. A duration is a number in its column's units or, for dates, text such as "30d" or "5y"."""
 
 import math
 import re
@@ -13,23 +13,22 @@ _PART = re.compile(r"\s*([0-9]{1,9}(?:\.[0-9]{1,12})?)\s*([dwmy])\s*")
 
 
 def whole_days(text: str) -> int:
-    """The total of parts such as "1y6m", rounded half up. Fractions keep 2 * 365.25 exactly on the half."""
+    """Convert text such as "1y6m" to a whole number of days, rounding halves up.
+
+    The parts are added as exact fractions, so that a total such as 2 * 365.25 is exactly half way between two days.
+    """
     parts = _PART.findall(text.lower())
     if not parts or _PART.sub("", text.lower()):
-        raise InputError(
-            f'{text!r} is not a duration. Write a number without quotes or, with dates, "30d", "2w", "6m" or "5y".'
-        )
+        hint = 'Write a number without quotes or, for dates, text such as "30d", "2w", "6m" or "5y".'
+        raise InputError(f"{text!r} is not a duration. {hint}")
     return math.floor(sum(Fraction(number) * _DAYS[unit] for number, unit in parts) + Fraction(1, 2))
 
 
 def in_units(duration: float | str, *, dated: bool, key: str) -> float:
-    """A duration in the units of its column, which are days if that holds dates."""
+    """Convert a duration to the units of its column, which are days if the column holds dates (`dated`)."""
     if not isinstance(duration, str):
         return float(duration)
     if not dated:
-        raise InputError(
-            f"{key} is {duration!r}, but it applies to plain numbers, whose unit is unknown. "
-            "Write a number in the column's own units, without quotes.",
-            key=key,
-        )
+        cause = f"{key} is {duration!r}, but it applies to plain numbers, whose unit is unknown."
+        raise InputError(f"{cause} Write a number in the column's own units, without quotes.", key=key)
     return float(whole_days(duration))

@@ -1,9 +1,9 @@
-"""The declaration of each estimator, and of the full-cohort regressions that they are compared with."""
+"""Declare each estimator, and the full-cohort regressions that the estimators are compared with."""
 
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
-# What a sample can offer to an estimator. A design lists those that its samples have.
+# The structures of a sample that an estimator can need. Each design lists the ones that its samples have.
 Structure: TypeAlias = Literal["matched sets", "inclusion probabilities", "strata", "subcohort"]
 
 
@@ -31,21 +31,21 @@ LOG_LINEAR = CohortRegression("log-linear risk", "a log-linear model of risk wit
 
 @dataclass(frozen=True, kw_only=True)
 class Estimator:
-    """One value of a model's `estimator` key.
+    """An estimator, which is one value of a model's `estimator` key.
 
     Attributes:
-        fitter: Its `Fitter`, as `module:name`.
-        needs: What it needs of the sample. This decides which designs it can be used with.
+        fitter: The `Fitter` that fits it, as `module:name`.
+        needs: The structure that the sample must have. This decides which designs it can be used with.
         methods: Its name in the report's Methods paragraph.
         stratified: Whether it is for a subcohort sampled within strata. None if it works either way.
-        fits_sets: It fits the members as they are listed in the sets, so reserves can replace failed measurements.
-        is_conditional: It maximizes a conditional likelihood, which allows `penalty`, `interval` and `risk`.
-        breaks_matching: It weights people by the inverse of their probability of inclusion, and ignores the sets.
-        values_at_entry: It accepts only values that are fixed at entry.
-        measure: What it estimates, if not what its design does.
-        regression: What it is compared with, if not its design's regression.
+        fits_sets: Whether it fits the members as the sets list them, so that reserves can replace failed measurements.
+        is_conditional: Whether it maximizes a conditional likelihood, which allows `penalty`, `interval` and `risk`.
+        breaks_matching: Whether it ignores the sets, and uses inverse probability weighting instead.
+        values_at_entry: Whether it accepts only values that are fixed at entry.
+        measure: The ratio that it estimates, if that differs from the design's.
+        regression: The full-cohort regression that it is compared with, if that differs from the design's.
         ties: Its own method for tied event times, if it has one.
-        in_shards: It needs nothing of the cohort but the members, so it also works in shards.
+        in_shards: Whether it needs only the members and not the rest of the cohort, so that it also works in shards.
     """
 
     fitter: str
@@ -63,6 +63,7 @@ class Estimator:
 
 
 def _case_cohort(name: str, methods: str, stratified: bool) -> Estimator:
+    """Declare a case-cohort estimator of the rate ratio, whose fitter has the given `name`."""
     fitter = f"nestedcc.analysis.estimators.case_cohort:{name}"
     return Estimator(fitter=fitter, needs="subcohort", methods=methods, stratified=stratified, ties="Efron")
 

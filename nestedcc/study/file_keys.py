@@ -1,4 +1,4 @@
-"""The keys, on any table, that settle what its files leave open."""
+"""Define the keys that say how to read a table's files, where the files themselves are ambiguous."""
 
 import codecs
 from collections.abc import Callable, Mapping
@@ -16,60 +16,66 @@ from nestedcc.study.values import is_whole
 
 
 def _encoding(value: Any) -> str:
+    """Validate the name of a text encoding."""
     try:
-        # Only a text encoding can encode text.
+        # This rejects codecs that are not text encodings, which codecs.lookup would accept.
         "a".encode(value)
         name = codecs.lookup(value).name
     except (LookupError, TypeError, ValueError):
         raise ValueError(f'{value!r} is not an encoding. Write one such as "utf-8", "cp1250" or "cp850".') from None
-    # As browsers do: files that are said to be in Latin-1 are as a rule in its Windows form.
+    # Files that are said to be Latin-1 are usually Windows-1252. Web browsers make the same substitution.
     return "cp1252" if name == "iso8859-1" else str(value)
 
 
 def _separator(value: Any) -> str:
+    """Validate a field separator, which is a tab, a space or one punctuation character."""
     value = "\t" if value in ("tab", "\\t") else value
     if not (isinstance(value, str) and len(value) == 1 and value in "\t !#$%&*,/:;=?@\\^_`|~"):
-        raise ValueError(f'{value!r} is not a separator. Write one plain sign, such as ",", ";", "~" or "\\t".')
+        raise ValueError(f'{value!r} is not a separator. Write one character, such as ",", ";", "~" or "\\t".')
     return value
 
 
 def _sheet(value: Any) -> str | int:
+    """Validate the name or number of a workbook's sheet."""
     if not ((isinstance(value, str) and value) or (is_whole(value) and value >= 1)):
         raise ValueError(f"{value!r} is not a sheet. Write its name in quotes, or its number from 1 up.")
     return value if isinstance(value, str) else int(value)
 
 
 def _date_format(value: Any) -> str:
+    """Validate a date format such as "%d/%m/%Y"."""
     if not isinstance(value, str):
         raise ValueError(f'{value!r} is not a date format. Write one such as "%d/%m/%Y".')
     parse_date_format(value)
     return value
 
 
-def _words(value: Any) -> tuple[str, ...]:
-    words = value if isinstance(value, list | tuple) else [value]
-    for word in words:
-        if isinstance(word, bool) or not isinstance(word, str | Real | date):
-            raise ValueError(f'{word!r} cannot stand for an empty value. Write a list such as ["unknown", -99].')
-    return tuple(str(word).strip() for word in words)
+def _missing_markers(value: Any) -> tuple[str, ...]:
+    """Validate the values that mean "missing", and return them as text."""
+    markers = value if isinstance(value, list | tuple) else [value]
+    for marker in markers:
+        if isinstance(marker, bool) or not isinstance(marker, str | Real | date):
+            raise ValueError(f'{marker!r} cannot stand for a missing value. Write a list such as ["unknown", -99].')
+    return tuple(str(marker).strip() for marker in markers)
 
 
 def _or_by_column(check: Callable[[Any], Any]) -> BeforeValidator:
+    """Make a validator that applies `check` to a single value, or to each value in a mapping from column names."""
     return BeforeValidator(
-        lambda value: {name: check(own) for name, own in value.items()} if isinstance(value, Mapping) else check(value)
+        lambda value: {key: check(item) for key, item in value.items()} if isinstance(value, Mapping) else check(value)
     )
 
 
 class FileKeys(Keys):
-    """The keys, on any table, that say how to read its files.
+    """The keys that say how to read a table's files. Every table that has a `path` accepts them.
 
     Attributes:
-        encoding: The file's code page, if not UTF-8, UTF-16 or Windows-1252.
-        separator: The sign between cells, if not comma, semicolon, tab or |.
-        decimal: The decimal mark, where 1,234 could be read either way.
-        sheet: A workbook's sheet, by name or number.
-        date_format: How dates are written, such as "%d/%m/%Y"; or a table of such formats by column.
-        missing: Values that mean empty; or a table of them by column.
+        encoding: The file's text encoding (code page), if it is not UTF-8, UTF-16 or Windows-1252.
+        separator: The character between fields, if it is not a comma, a semicolon, a tab or |.
+        decimal: The decimal mark, for files in which a number such as 1,234 could be read either way.
+        sheet: The sheet to read from a workbook, by name or by number.
+        date_format: The format of dates, such as "%d/%m/%Y", or a table that gives a format for each column.
+        missing: The values that mean "missing", or a table that lists such values for each column.
     """
 
     encoding: Annotated[str, BeforeValidator(_encoding)] | None = None
@@ -77,9 +83,10 @@ class FileKeys(Keys):
     decimal: Literal[".", ","] | None = None
     sheet: Annotated[str | int, BeforeValidator(_sheet)] | None = None
     date_format: Annotated[str | dict[str, str], _or_by_column(_date_format)] | None = None
-    missing: Annotated[tuple[str, ...] | dict[str, tuple[str, ...]], _or_by_column(_words)] | None = None
+    missing: Annotated[tuple[str, ...] | dict[str, tuple[str, ...]], _or_by_column(_missing_markers)] | None = None
 
 
 def with_file_keys(options: FileOptions, keys: FileKeys, home: str) -> FileOptions:
-    given = {name: value for name in FileKeys.model_fields if (value := getattr(keys, name)) is not None}
-    return replace(options, home=home, **given)
+    """Return `options` with the values set in `keys`. `home` is the heading under which the keys are written."""
+    values = {name: value for name in FileKeys.model_fields if (value := getattr(keys, name)) is not None}
+    return replace(options, home=home, **values)

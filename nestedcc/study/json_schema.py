@@ -1,4 +1,4 @@
-"""The study file's JSON Schema, from which editors complete and check its keys."""
+"""Build the JSON Schema of a study file, which editors use to complete and check its keys."""
 
 import re
 from typing import Any
@@ -10,7 +10,7 @@ from nestedcc.study.schema import StudyKeys
 
 _TEXT = {"type": "string", "minLength": 1}
 _NAMES = {"anyOf": [_TEXT, {"type": "array", "items": _TEXT}]}
-# JSON has no dates, and validators differ on what TOML's become.
+# JSON has no date type, and validators convert TOML dates in different ways.
 _MOMENT = {"not": {"type": ["boolean", "array", "object"]}}
 _DURATION = {
     "anyOf": [{"type": "number", "minimum": 0}, {"type": "string", "pattern": r"^(\s*[0-9.]+\s*[dwmyDWMY]\s*)+$"}]
@@ -18,7 +18,7 @@ _DURATION = {
 _COUNT = {"type": "integer", "minimum": 0}
 _CODE = {"type": ["string", "integer"]}
 
-# Where a key takes more forms than its stored type has, or fewer.
+# The schemas of keys that accept more forms, or fewer, than their stored type shows.
 _FORMS: dict[str, dict[str, Any]] = {
     **dict.fromkeys(["entry", "exit", "match"], _NAMES),
     **dict.fromkeys(["start", "end", "from"], _MOMENT),
@@ -40,19 +40,19 @@ def study_schema() -> dict[str, Any]:
     schema, classes = StudyKeys.model_json_schema(), {table.__name__: table for table in _subclasses(Keys)}
     for table in (schema, *schema["$defs"].values()):
         table.pop("description", None)
-        docstrings = "\n".join(
-            base.__doc__ or "" for base in reversed(classes[table["title"]].__mro__) if issubclass(base, Keys)
-        )
-        meanings = dict(re.findall(r"^ +(\w+): (.*)", docstrings, re.M))
-        for name, given in table["properties"].items():
+        bases = reversed(classes[table["title"]].__mro__)
+        docstrings = "\n".join(base.__doc__ or "" for base in bases if issubclass(base, Keys))
+        descriptions = dict(re.findall(r"^ +(\w+): (.*)", docstrings, re.M))
+        for name, generated in table["properties"].items():
             # TOML has no null.
-            forms = [form for form in given.get("anyOf", [given]) if form != {"type": "null"}]
+            forms = [form for form in generated.get("anyOf", [generated]) if form != {"type": "null"}]
             form = _FORMS.get(name, forms[0] if len(forms) == 1 else {"anyOf": forms})
             form = {key: value for key, value in form.items() if key not in ("title", "default")}
-            default = {} if given.get("default") in (None, []) else {"default": given["default"]}
-            table["properties"][name] = form | default | {"description": meanings[name]}
+            default = {} if generated.get("default") in (None, []) else {"default": generated["default"]}
+            table["properties"][name] = form | default | {"description": descriptions[name]}
     return {"$schema": GenerateJsonSchema.schema_dialect, **schema, "title": "A nestedcc study"}
 
 
-def _subclasses(base: type) -> list[type]:
+def _subclasses(base: type[Keys]) -> list[type[Keys]]:
+    """List the direct and indirect subclasses of `base`."""
     return [table for subclass in base.__subclasses__() for table in (subclass, *_subclasses(subclass))]

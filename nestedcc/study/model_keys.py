@@ -1,4 +1,4 @@
-"""The keys of [models.NAME] and [compare], and the rules between a model and the design."""
+"""Define the keys of [models.NAME] and [compare], and check that a model suits the sampling design."""
 
 from typing import Literal
 
@@ -15,37 +15,37 @@ CoxTies = Literal["breslow", "efron"]
 
 EFRON_WITH_CALIPERS = (
     "Efron's correction needs tied cases to share a risk set, and calipers give each case its own. "
-    'Use ties = "breslow", or drop the calipers.'
+    'Use ties = "breslow", or remove the calipers.'
 )
 
 
 class Risk(Keys):
-    """The keys of [models.NAME.risk].
+    """The keys of [models.NAME.risk], which asks for absolute risks.
 
     Attributes:
-        from: The point on the time scale from which risk is counted.
-        times: The points on the time scale by which the risk is wanted.
-        profiles: Whose risk is wanted: a value for each column of the formula and of match.
+        from: The time, on the study's time scale, from which the risk is accumulated.
+        times: The times, on the study's time scale, at which to estimate the absolute risk.
+        profiles: The covariate profiles to estimate it for. Each has a value for every column of formula and match.
     """
 
     model_config = ConfigDict(serialize_by_alias=True)
 
     start: TimeOnScale | None = Field(None, alias="from")
-    times: TimesOnScale = Field(description="the times by which the risk is wanted, such as times = [5, 10]")
-    profiles: Profiles = Field(description="whose risk is wanted, such as profiles = [{ exposed = 1 }]")
+    times: TimesOnScale = Field(description="the times at which to estimate the risk, such as times = [5, 10]")
+    profiles: Profiles = Field(description="the covariate values, such as profiles = [{ exposed = 1 }]")
 
 
 class Model(Keys):
-    """The keys of [models.NAME].
+    """The keys of [models.NAME], which defines one regression model.
 
     Attributes:
-        formula: The terms, such as "exposed + factor(smoking) + spline(bmi, 4)".
-        level: The confidence level.
-        estimator: How the sample is fitted. By default, as suits the design.
-        penalty: Firth's penalty, for sparse data.
-        interval: The kind of confidence interval.
-        event: A 0/1 column or an SQL condition, true if follow-up ended in the outcome.
-        risk: Absolute risks to work out.
+        formula: The terms of the model, such as "exposed + factor(smoking) + spline(bmi, 4)".
+        level: The level of the confidence intervals.
+        estimator: The method used to fit the model to the sample. The default depends on the design.
+        penalty: Set this to "firth" to use Firth's penalized likelihood, for sparse data.
+        interval: The kind of confidence interval: Wald or profile likelihood.
+        event: A second outcome for this model: a 0/1 column or an SQL condition, true if follow-up ended in it.
+        risk: The absolute risks to estimate from this model.
     """
 
     formula: Text = Field(description='the terms of the model, such as formula = "exposed + bmi"')
@@ -58,11 +58,11 @@ class Model(Keys):
 
 
 class Compare(Keys):
-    """The keys of [compare].
+    """The keys of [compare], which controls the full-cohort fit that each model is compared with.
 
     Attributes:
-        cohort: Whether to fit each model to the whole cohort too.
-        ties: The rule for cases at one time.
+        cohort: Whether to fit each model to the whole cohort as well as to the sample.
+        ties: The method for tied event times in Cox regression: Breslow's or Efron's.
     """
 
     cohort: StrictBool = True
@@ -70,12 +70,15 @@ class Compare(Keys):
 
 
 def estimator_name(model: Model, sampling: Sampling) -> str:
-    """Give the model's estimator: the one that it names, or else its design's default."""
+    """Return the name of the model's estimator, which is the design's default if the model names none."""
     return model.estimator or _usable_estimators(sampling)[0]
 
 
 def check_model(model: Model, sampling: Sampling, exit_columns: int) -> None:
-    """Refuse a model whose keys do not fit its estimator or the design."""
+    """Raise an InputError if the model's keys do not suit its estimator or the design.
+
+    `exit_columns` is the number of columns that `cohort.exit` names.
+    """
     name, usable, design = estimator_name(model, sampling), _usable_estimators(sampling), DESIGNS[sampling.design]
     estimator, setting = ESTIMATORS[name], f'estimator = "{name}"'
     if name not in usable:
@@ -85,14 +88,12 @@ def check_model(model: Model, sampling: Sampling, exit_columns: int) -> None:
             reason = f"is for a subcohort that is {strata} match"
         raise InputError(f"{setting} {reason}. Use {' or '.join(map(repr, usable))}.")
     for key in () if estimator.is_conditional else given(model, "penalty", "interval"):
-        raise InputError(f"{key} needs a conditional likelihood, which {setting} is not. Remove it.")
+        raise InputError(f"{key} needs a conditional likelihood, which {setting} does not use. Remove it.")
     if model.event is not None and not estimator.breaks_matching:
-        message = 'event needs risk-set sampling and estimator = "weighted", which frees controls from their sets.'
+        message = 'event needs risk-set sampling and estimator = "weighted", which breaks the matching.'
         raise InputError(message, missing=("estimator",))
     if model.event is not None and exit_columns != 1:
-        raise InputError(
-            "event is what happened at exit, so it needs exit to be one column. Compute one under [columns]."
-        )
+        raise InputError("event is the status at exit, so exit must be one column. Compute one under [columns].")
     if model.risk is None:
         return
     if not (estimator.is_conditional and design.in_risk_sets):
@@ -100,19 +101,15 @@ def check_model(model: Model, sampling: Sampling, exit_columns: int) -> None:
             "risk needs the conditional fit of sets drawn from risk sets, whose sizes give the baseline rate."
         )
     if sampling.caliper:
-        raise InputError(
-            "risk needs a baseline rate for each stratum, and calipers give each case its own. Match on bands."
-        )
+        raise InputError("risk needs a baseline rate per stratum, but calipers give each case its own. Match on bands.")
     if sampling.ties != "separate":
-        raise InputError(
-            'risk needs each set to stand for its whole risk set, tied cases included. Use ties = "separate".'
-        )
+        raise InputError('risk needs sets that represent whole risk sets, tied cases included. Use ties = "separate".')
 
 
 def needs_entry_error(exposure: str, setting: str) -> InputError:
-    """Make the error for a time-dependent exposure under a `setting` that estimates a risk or its odds."""
+    """Make the error for a time-dependent exposure under a `setting` that estimates a risk ratio or an odds ratio."""
     return InputError(
-        f'{setting} accepts only exposures with at = "entry", since those who stay free of the outcome would '
+        f'{setting} accepts only exposures with at = "entry", since people who stay free of the outcome would '
         f"otherwise have longer to become exposed. Add that to [exposures.{exposure}], or use a design for rates.",
         key=f"exposures.{exposure}",
         missing=("at",),
@@ -120,8 +117,6 @@ def needs_entry_error(exposure: str, setting: str) -> InputError:
 
 
 def _usable_estimators(sampling: Sampling) -> list[str]:
-    return [
-        name
-        for name, estimator in ESTIMATORS.items()
-        if estimator.needs in DESIGNS[sampling.design].offers and estimator.stratified in (None, bool(sampling.match))
-    ]
+    """List the estimators that can be used with this sampling, with the default first."""
+    offered, stratified = DESIGNS[sampling.design].offers, (None, bool(sampling.match))
+    return [name for name, spec in ESTIMATORS.items() if spec.needs in offered and spec.stratified in stratified]

@@ -1,4 +1,4 @@
-"""The keys that concern further tables: joins, dated records, and what is taken from them."""
+"""Define the keys for tables other than the cohort's: joined tables, dated records, and the values taken from them."""
 
 import re
 from typing import Any, Literal, Self
@@ -12,16 +12,16 @@ from nestedcc.study.keys import Keys, given
 from nestedcc.study.measures import DEFAULT_MEASURE, MEASURES
 from nestedcc.study.values import Codes, Duration, PathText, Text
 
-_TABLE = 'the name of one of [tables], such as table = "diagnoses"'
+_TABLE = 'the name of a table under [tables], such as table = "diagnoses"'
 
 
 class Source(FileKeys):
-    """A table that is linked to the cohort. Its id column is by default named like the cohort's.
+    """The keys of a table that is linked to the cohort by id: a joined table, or [measurements].
 
     Attributes:
-        path: A file, folder or glob, relative to the study file.
-        table: Which table, of a database or of those under [tables].
-        id: The column that identifies a person.
+        path: The file, folder or glob pattern of the table, relative to the study file.
+        table: The table or view to read, if path is a database.
+        id: The column that identifies a person. By default, it has the same name as the cohort's id column.
     """
 
     path: PathText = Field(description='the file, folder or glob of the table, such as path = "deaths.csv"')
@@ -30,13 +30,13 @@ class Source(FileKeys):
 
 
 class RecordTable(Source):
-    """The keys of [tables.NAME].
+    """The keys of [tables.NAME], which defines a table of dated records.
 
     Attributes:
-        date: The column that dates each record.
-        code: The column with each record's code.
-        exact_codes: Whether case and dots matter in codes.
-        where: An SQL condition.
+        date: The column with the date of each record.
+        code: The column with the code of each record, such as a diagnosis or a drug.
+        exact_codes: Whether letter case and dots matter when codes are compared.
+        where: An SQL condition. Only the records that meet it are used, anywhere in the study.
     """
 
     date: Text = Field(description='the column that dates each record, such as date = "admitted"')
@@ -46,12 +46,12 @@ class RecordTable(Source):
 
 
 class Selection(Keys):
-    """Some of a table's records. Without codes and where, all of them.
+    """A selection of records from one table. Without `codes` and `where`, it selects all of them.
 
     Attributes:
-        table: Which table, of a database or of those under [tables].
-        codes: Codes, exact or as a prefix with *; or the path of a file of them.
-        where: An SQL condition.
+        table: The name of the table under [tables] from which to select records.
+        codes: The codes to select, each exact or a prefix followed by *, or the path of a file that lists them.
+        where: An SQL condition that the selected records must meet.
     """
 
     table: Text = Field(description=_TABLE)
@@ -60,13 +60,13 @@ class Selection(Keys):
 
 
 class Outcome(Keys):
-    """The keys of [outcome].
+    """The keys of [outcome], which defines the outcome by dated records.
 
     Attributes:
-        table: Which table, of a database or of those under [tables].
-        codes: Codes, exact or as a prefix with *; or the path of a file of them.
-        where: An SQL condition.
-        sources: Several choices of records, of which the earliest wins.
+        table: The name of the table under [tables] that records the outcome.
+        codes: The outcome's codes, each exact or a prefix followed by *, or the path of a file that lists them.
+        where: An SQL condition that a record of the outcome must meet.
+        sources: Several selections of records, each with its own table. The earliest record is the outcome.
     """
 
     table: Text | None = None
@@ -75,30 +75,29 @@ class Outcome(Keys):
     sources: tuple[Selection, ...] = ()
 
     @model_validator(mode="after")
-    def _one_form(self) -> Self:
+    def _check_table_or_sources(self) -> Self:
         if self.sources and given(self, "table", "codes", "where"):
             raise ValueError("with sources, each source has its own table, codes and where. Move them into sources.")
         if not self.sources and self.table is None:
-            raise InputError(
-                f"Add {_TABLE}, or sources = [{{ table = ..., codes = ... }}, ...].", missing=("table", "sources")
-            )
+            message = f"Add {_TABLE}, or sources = [{{ table = ..., codes = ... }}, ...]."
+            raise InputError(message, missing=("table", "sources"))
         return self
 
 
 class Exclusion(Keys):
-    """The keys of one [[exclude]].
+    """The keys of one [[exclude]], which is an exclusion criterion.
 
     Attributes:
-        reason: The exclusion's line in the attrition table.
-        where: An SQL condition.
-        table: Which table, of a database or of those under [tables].
-        codes: Codes, exact or as a prefix with *; or the path of a file of them.
-        window: How far back records count. By default, for ever.
-        later: What a record after entry does.
-        on_entry: Whether a record on the day of entry excludes.
+        reason: The label of this exclusion in the attrition table.
+        where: An SQL condition on the cohort's rows to exclude or, with table, on the records that exclude a person.
+        table: The name of the table under [tables] whose records exclude a person.
+        codes: The codes that exclude, each exact or a prefix followed by *, or the path of a file that lists them.
+        window: How long before entry a record still excludes a person. By default, there is no limit.
+        later: Whether a record after entry censors follow-up or is ignored.
+        on_entry: Whether a record on the day of entry excludes the person.
     """
 
-    reason: Text = Field(description='its line in the attrition table, such as reason = "Not resident"')
+    reason: Text = Field(description='its label in the attrition table, such as reason = "Not resident"')
     where: Text | None = None
     table: Text | None = None
     codes: Codes | None = None
@@ -107,33 +106,33 @@ class Exclusion(Keys):
     on_entry: StrictBool = True
 
     @model_validator(mode="after")
-    def _by_condition_or_by_table(self) -> Self:
+    def _check_condition_or_table(self) -> Self:
         if self.table is not None:
             return self
         for name in given(self, "codes", "window", "later", "on_entry"):
             raise InputError(f"{name} applies to dated records. Add {_TABLE}.", missing=("table",))
         if self.where is None:
-            raise InputError(
-                'where is missing. Add the condition that excludes, such as where = "region IS NULL", '
-                "or a table whose records do.",
-                missing=("where", "table"),
-            )
+            message = 'where is missing. Add a condition to exclude by, such as where = "region IS NULL", or a table.'
+            raise InputError(message, missing=("where", "table"))
         return self
 
 
 class Exposure(Selection):
-    """The keys of [exposures.NAME].
+    """The keys of [exposures.NAME], which defines a value computed from dated records.
 
     Attributes:
-        measure: What is made of the records that count.
-        window: How far back records count. By default, for ever.
-        lag: How long before the index date records stop counting.
-        at: Whether the value is that at the index date, or is fixed at entry.
-        value: The column of numbers, for sum and last.
-        days: The column with how long each record lasts, for status.
-        default_days: How long a record without days lasts.
-        grace: How long use stays current after a record runs out.
-        recent: How long use is recent after it was current.
+        table: The name of the table under [tables] that records the exposure.
+        codes: The exposure's codes, each exact or a prefix followed by *, or the path of a file that lists them.
+        where: An SQL condition that a record of the exposure must meet.
+        measure: How the records in the window are summarized into one value.
+        window: How long before the index date the exposure window starts. By default, there is no limit.
+        lag: How long before the index date the exposure window ends. Later records do not count.
+        at: Whether the value is computed at the index date (time-dependent) or is fixed at entry.
+        value: The numeric column that the measures "sum" and "last" use.
+        days: For the measure "status", the column that says how long each record lasts, such as the days of supply.
+        default_days: For the measure "status", how long a record lasts if it has no value in days.
+        grace: For the measure "status", how long use still counts as current after a record runs out.
+        recent: For the measure "status", how long use counts as recent after it stops being current.
     """
 
     measure: Literal[tuple(MEASURES)] = DEFAULT_MEASURE  # type: ignore[valid-type]
@@ -148,13 +147,13 @@ class Exposure(Selection):
 
     @field_validator("days", mode="before")
     @classmethod
-    def _is_no_duration(cls, days: Any) -> Any:
+    def _check_days_names_a_column(cls, days: Any) -> Any:
         if isinstance(days, int | float) or (isinstance(days, str) and re.fullmatch(r"([\d.]+\s*[dwmy]\s*)+", days)):
-            raise ValueError(f"this names a column. For one length for all records, write default_days = {days!r}.")
+            raise ValueError(f"this key names a column. To give all records one length, write default_days = {days!r}.")
         return days
 
     @model_validator(mode="after")
-    def _keys_fit_the_measure(self) -> Self:
+    def _check_keys_suit_measure(self) -> Self:
         measure, setting = MEASURES[self.measure], f'measure = "{self.measure}"'
         for key in given(self, *(key for other in MEASURES.values() for key in other.own_keys)):
             if key not in measure.own_keys:
@@ -165,11 +164,11 @@ class Exposure(Selection):
         return self
 
     @model_validator(mode="after")
-    def _window_holds_some_time(self) -> Self:
+    def _check_lag_is_within_window(self) -> Self:
         lag, window = (in_units(length or 0, dated=True, key="") for length in (self.lag, self.window))
         if self.window is not None and lag >= window:
             raise ValueError(
                 f"lag ({self.lag}) must be less than window ({self.window}), or no record could count. "
-                'Both reach back from the index date: the year before a lag of a year is window = "2y".'
+                'Both are measured back from the index date, so one year of records with lag = "1y" is window = "2y".'
             )
         return self

@@ -1,4 +1,4 @@
-"""The keys of [sampling], and the rules between them."""
+"""Define the keys of [sampling], and check that they are consistent."""
 
 from typing import Literal, Self, TypeAlias
 
@@ -14,11 +14,11 @@ SamplingTies = Literal["separate", "exclude", "pool"]
 
 
 class Matching(Keys):
-    """The keys that say who, among those at risk, is in a case's risk set.
+    """The matching keys, which say who among the people at risk belongs to a case's risk set.
 
     Attributes:
-        match: Columns or exposures in which a control equals the case.
-        caliper: Columns, each with the distance from the case within which a control lies.
+        match: The columns or exposures on which a control must have the same value as the case.
+        caliper: The columns for caliper matching, each with the largest allowed difference between control and case.
     """
 
     match: Names = ()
@@ -26,18 +26,18 @@ class Matching(Keys):
 
 
 class Sampling(Matching):
-    """The keys of [sampling].
+    """The keys of [sampling], which says how the controls are drawn.
 
     Attributes:
-        design: How controls are sampled, which decides what is estimated.
-        controls: The number for each case, or "all".
-        reserves: Further controls for each case, to stand in for failed measurements.
-        ties: The rule for cases at one time.
-        batch_size: The most people in a batch of the pull list.
-        sets: A run's folder, whose sets are analysed in place of a draw.
-        counter_match: The surrogate from whose every level members are drawn.
-        per_level: The members from each level of the surrogate.
-        subcohort: A fraction, a count, or the 0/1 column of one already drawn.
+        design: The sampling design, which decides what is estimated. "risk-set" is incidence density sampling.
+        controls: The number of controls for each case, or "all".
+        reserves: The number of extra controls for each case, to replace controls whose measurements fail.
+        ties: How to form the sets of cases that have the same event time in the same stratum.
+        batch_size: The largest number of people in one batch of the pull list.
+        sets: The folder of an earlier run. Its sets are analysed, and no new sets are drawn.
+        counter_match: For counter-matching, the surrogate of exposure. Members are drawn from each of its levels.
+        per_level: For counter-matching, the number of members from each level of the surrogate.
+        subcohort: For a case-cohort study, a sampling fraction, a count, or a 0/1 column that marks the subcohort.
     """
 
     design: DesignName = DEFAULT_DESIGN
@@ -51,14 +51,14 @@ class Sampling(Matching):
     subcohort: Subcohort | None = None
 
     @model_validator(mode="after")
-    def _keys_fit_the_design(self) -> Self:
+    def _check_keys_suit_design(self) -> Self:
         design, setting = DESIGNS[self.design], f'design = "{self.design}"'
         for name, other in DESIGNS.items():
             for key in given(self, *(key for key in other.own_keys if key not in design.own_keys)):
-                raise InputError(f'{key} belongs to design = "{name}". Write that, or remove it.', missing=("design",))
+                raise InputError(f'{key} belongs to design = "{name}". Use that, or remove it.', missing=("design",))
         for key, example in design.own_keys.items():
             if example and getattr(self, key) is None and self.sets is None:
-                raise InputError(f"{setting} needs {key}. Add it, as {key} = {example}.", missing=(key,))
+                raise InputError(f"{setting} needs {key}. Add it, such as {key} = {example}.", missing=(key,))
         if design.size_key != "controls":
             for key in given(self, "controls", "reserves"):
                 raise InputError(f"{key} has no use with {setting}, whose size is set by {design.size_key}. Remove it.")
@@ -66,31 +66,30 @@ class Sampling(Matching):
             message = 'controls is missing. Add the number for each case, such as controls = 4, or "all".'
             raise InputError(message, missing=("controls",))
         for key in () if design.in_risk_sets else given(self, "caliper", "ties"):
-            raise InputError(
-                f"{key} concerns the risk set of a case, and {setting} does not sample from risk sets. "
-                "Remove it. In place of a caliper, match on bands of the column."
-            )
+            cause = f"{key} concerns the risk set of a case, but {setting} does not sample from risk sets."
+            raise InputError(f"{cause} Remove it. Instead of a caliper, match on bands of the column.")
         for (key, value), reason in design.refusals.items():
             if getattr(self, key) == value:
                 raise InputError(reason)
         return self
 
     @model_validator(mode="after")
-    def _keys_fit_each_other(self) -> Self:
+    def _check_keys_are_consistent(self) -> Self:
         if self.counter_match in self.match:
-            raise InputError("counter_match is also in match, which leaves each risk set one level. Remove it there.")
+            raise InputError("counter_match is also in match, so each risk set has one level. Remove it from match.")
         if self.controls == "all" and self.reserves:
-            raise InputError('controls = "all" leaves no one in reserve. Give a number of controls, or drop reserves.')
+            raise InputError('controls = "all" leaves no one in reserve. Give a number instead, or remove reserves.')
         if not self.batch_size:
             raise InputError("batch_size is 0. Give the number of samples that the laboratory runs at once.")
         if self.ties == "pool" and self.caliper:
-            raise InputError(
-                'ties = "pool" needs tied cases to share a risk set, and calipers give each case its own. '
-                'Use "separate" or "exclude", or drop the calipers.'
-            )
+            cause = 'ties = "pool" needs tied cases to share a risk set, and calipers give each case its own.'
+            raise InputError(f'{cause} Use "separate" or "exclude", or remove the calipers.')
         return self
 
 
 def with_surrogate(sampling: Sampling) -> Matching:
-    """The values that a person needs in order to be sampled."""
+    """Return the matching keys, with any counter-matching surrogate added to `match`.
+
+    These are the values that a person must have in order to be sampled.
+    """
     return Matching(match=(*sampling.match, *filter(None, [sampling.counter_match])), caliper=sampling.caliper)

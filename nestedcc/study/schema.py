@@ -1,4 +1,4 @@
-"""The keys of a study file, and the rules between them. docs/study-file.md explains each."""
+"""Define a whole study, and check the rules between its tables. docs/study-file.md explains each key."""
 
 import re
 from collections.abc import Mapping
@@ -37,22 +37,22 @@ _ONE_OUTCOME = "the outcome needs exactly one of event (what happened at exit) a
 
 
 class FollowUp(Keys):
-    """The keys that say who is at risk when.
+    """The keys that define follow-up: who is at risk, and when.
 
     Attributes:
         id: The column that identifies a person.
-        entry: When follow-up starts: a column, or the latest of several.
+        entry: The column with the start of follow-up (delayed entry), or a list of columns of which the latest counts.
         observed_from: The column with the time at which a person's records begin.
-        exit: When follow-up ends: a column, or the earliest of several that is not empty.
-        start: The study's first date, or time.
-        end: The study's last date, or time. It also closes follow-up that has no exit.
-        washout: How long after observed_from a person is first at risk.
-        event: A 0/1 column or an SQL condition, true if follow-up ended in the outcome.
-        event_date: The column with the time of the outcome, empty for those without one.
-        birth: The column with the time of birth, which is the zero of the age scale.
-        time_scale: The scale on which cases and controls are at risk together.
-        origin: The column with the zero of the follow-up scale.
-        at_risk_on_entry: Whether a person is at risk at the very time of entry.
+        exit: The column with the end of follow-up, or a list of columns of which the earliest non-missing one counts.
+        start: The first date, or time, of the study period.
+        end: The last date, or time, of the study period. Follow-up that has no exit is censored here.
+        washout: The washout period: how long after observed_from a person is first at risk.
+        event: A 0/1 column or an SQL condition that is true if follow-up ended in the outcome.
+        event_date: The column with the time of the outcome. It is missing for people without the outcome.
+        birth: The column with the time of birth, which is time zero on the age scale.
+        time_scale: The time scale on which risk sets are formed: calendar time, age or time in follow-up.
+        origin: The column with time zero on the follow-up scale.
+        at_risk_on_entry: Whether a person is already at risk at the exact time of entry.
     """
 
     id: Text | None = None
@@ -70,50 +70,46 @@ class FollowUp(Keys):
     at_risk_on_entry: StrictBool = False
 
     @model_validator(mode="after")
-    def _one_outcome(self) -> Self:
+    def _check_one_outcome(self) -> Self:
         if (self.event is None) == (self.event_date is None):
             raise InputError(f"{_ONE_OUTCOME}.")
         return self
 
     @model_validator(mode="after")
-    def _follow_up_ends(self) -> Self:
+    def _check_exit(self) -> Self:
         if not self.exit and (self.end is None or self.event is not None):
-            raise InputError(
-                'exit is missing. Add the column in which follow-up ends, such as exit = "left".',
-                missing=("exit", "end"),
-            )
+            message = 'exit is missing. Add the column in which follow-up ends, such as exit = "left".'
+            raise InputError(message, missing=("exit", "end"))
         if self.event is not None and len(self.exit) > 1:
-            raise ValueError(
-                "event cannot tell which of several exit columns it belongs to. "
-                "Remove it, and give the time of the outcome as event_date or by [outcome]."
-            )
+            hint = "Remove it, and give the time of the outcome as event_date or by [outcome]."
+            raise ValueError(f"event is ambiguous, because exit names several columns. {hint}")
         return self
 
     @model_validator(mode="after")
-    def _scale_has_its_zero(self) -> Self:
+    def _check_age_scale_has_birth(self) -> Self:
         if self.time_scale == "age" and self.birth is None:
             raise InputError('time_scale = "age" needs birth, the column with the time of birth.', missing=("birth",))
         return self
 
     @model_validator(mode="after")
-    def _period_in_order(self) -> Self:
+    def _check_study_period(self) -> Self:
         if self.start is None or self.end is None:
             return self
         if isinstance(self.start, date) != isinstance(self.end, date):
-            raise ValueError("one of start and end is a date and the other a number. Give both as the same.")
+            raise ValueError("one of start and end is a date and the other a number. Give two dates or two numbers.")
         if self.end < self.start:  # type: ignore[operator]
             raise ValueError(f"end ({self.end}) is before start ({self.start}). Swap or correct them.")
         return self
 
 
 class CohortFile(FileKeys, FollowUp):
-    """The keys of [cohort].
+    """The keys of [cohort], which names the table of people and defines their follow-up.
 
     Attributes:
-        path: A file, folder or glob, relative to the study file.
-        id: The column that identifies a person.
-        table: Which table, of a database or of those under [tables].
-        join: Further columns, from tables that are joined by id.
+        path: The file, folder or glob pattern of the cohort's table, relative to the study file.
+        id: The column that identifies a person. Several rows with the same id are spells of follow-up.
+        table: The table or view to read, if path is a database.
+        join: Other tables whose columns are added to the cohort, joined by id.
     """
 
     path: PathText = Field(description='the file, folder or glob of the cohort, such as path = "people.parquet"')
@@ -122,16 +118,16 @@ class CohortFile(FileKeys, FollowUp):
     join: tuple[Source, ...] = ()
 
     @model_validator(mode="after")
-    def _one_outcome(self) -> Self:
-        """The study judges that, since it may have an [outcome]."""
+    def _check_one_outcome(self) -> Self:
+        """Disable the inherited check. `StudyKeys` makes it instead, because the study may have an [outcome]."""
         return self
 
 
 class Report(Keys):
-    """The keys of [report].
+    """The keys of [report], which controls report.html.
 
     Attributes:
-        min_count: Counts from 1 to below this are hidden, as are those that would reveal them.
+        min_count: The report hides counts from 1 to min_count - 1, and other counts that would reveal them.
     """
 
     min_count: Count | None = None
@@ -141,21 +137,21 @@ class StudyKeys(Keys):
     """The top-level keys of a study file.
 
     Attributes:
-        name: Names the run's folder, runs/<name>. By default, the file's stem.
-        seed: Any whole number. The same seed and data give the same sets.
-        cohort: The table of people, and which of its columns say who is at risk when.
-        columns: Further columns, each by an SQL expression over the cohort's, in order.
-        exclude: Exclusions, in order. Each is a line of the attrition table.
-        tables: Tables of dated records, many to a person.
-        dates: The date of a person's first such record, as a column.
-        outcome: The outcome, as the first such record ever.
-        exposures: Values worked out from dated records, for formulas and for match.
-        derived: SQL expressions over columns, exposures and measurements, at the index date.
-        measurements: A table of values that exist only for those sampled.
-        sampling: How the controls are drawn.
-        models: The models, each under its own name.
-        compare: The full-cohort fit beside each model.
-        report: The page report.html.
+        name: The name of the study. The default run folder is runs/<name>. By default, the file name without .toml.
+        seed: The random seed, which is any whole number. The same seed and data give the same sets.
+        cohort: The table of people, and the columns that define their follow-up and outcome.
+        columns: New columns, each defined by an SQL expression over the cohort's columns. They are computed in order.
+        exclude: The exclusion criteria, applied in order. Each has a line in the attrition table.
+        tables: The tables of dated records, such as diagnoses or prescriptions. A person can have many records.
+        dates: New columns, each holding the date of a person's first record in a selection of records.
+        outcome: The outcome, defined as a person's first record ever in a selection of records.
+        exposures: Values computed from dated records, for use in formulas and in match.
+        derived: Values defined by SQL expressions over columns, exposures and measurements, at the index date.
+        measurements: A table of values that exist only for the people sampled, such as laboratory results.
+        sampling: The sampling design and the matching, which say how the controls are drawn.
+        models: The regression models to fit, each under its own name.
+        compare: The settings of the full-cohort fit that each model is compared with.
+        report: The settings of the report, report.html.
     """
 
     name: Text = "study"
@@ -176,49 +172,40 @@ class StudyKeys(Keys):
 
     @field_validator("name")
     @classmethod
-    def _names_a_folder(cls, name: str) -> str:
+    def _check_folder_name(cls, name: str) -> str:
         if re.search(r"[/\\\x00-\x1f]", name) or not name.strip(". "):
             raise ValueError(f"{name!r} cannot name the run's folder. Use a plain name, without slashes.")
         return name
 
     @model_validator(mode="after")
-    def _one_outcome(self) -> Self:
+    def _check_one_outcome(self) -> Self:
         if [self.cohort.event, self.cohort.event_date, self.outcome].count(None) != 2:
-            raise InputError(
-                f"{_ONE_OUTCOME} under [cohort], or else an [outcome] from dated records.",
-                missing=("event", "event_date", "outcome"),
-            )
+            message = f"{_ONE_OUTCOME} under [cohort], or else an [outcome] from dated records."
+            raise InputError(message, missing=("event", "event_date", "outcome"))
         return self
 
     @model_validator(mode="after")
-    def _tables_are_defined(self) -> Self:
+    def _check_tables_are_defined(self) -> Self:
         for key, selection in selections(self).items():
             if selection.table not in self.tables:
-                mend = suggest(selection.table, self.tables, "tables") if self.tables else "Add that heading."
-                raise InputError(
-                    f"{key} names the table {selection.table!r}, but there is no [tables.{selection.table}]. {mend}",
-                    key=key,
-                    missing=(selection.table, "tables"),
-                )
+                hint = suggest(selection.table, self.tables, "tables") if self.tables else "Add that heading."
+                message = f"{key} names the table {selection.table!r}, but there is no [tables.{selection.table}]."
+                raise InputError(f"{message} {hint}", key=key, missing=(selection.table, "tables"))
             if selection.codes is not None and self.tables[selection.table].code is None:
-                raise InputError(
-                    f"{key} has codes, but [tables.{selection.table}] names no column of codes. "
-                    'Add one there, such as code = "icd10".',
-                    key=key,
-                    missing=("code",),
-                )
+                message = f"{key} has codes, but [tables.{selection.table}] names no column of codes."
+                raise InputError(f'{message} Add one there, such as code = "icd10".', key=key, missing=("code",))
         return self
 
     @model_validator(mode="after")
-    def _efron_needs_a_common_risk_set(self) -> Self:
-        # A weighted fit has no calipers.
-        is_spared = self.models and all(estimator.breaks_matching for estimator in estimators_of(self).values())
-        if self.compare.ties == "efron" and self.sampling.caliper and not is_spared:
+    def _check_efron_has_no_calipers(self) -> Self:
+        # A weighted fit breaks the matching, so the calipers do not apply to it.
+        all_weighted = self.models and all(estimator.breaks_matching for estimator in estimators_of(self).values())
+        if self.compare.ties == "efron" and self.sampling.caliper and not all_weighted:
             raise InputError(f"compare.ties: {EFRON_WITH_CALIPERS}", key="compare.ties")
         return self
 
     @model_validator(mode="after")
-    def _models_fit_the_design(self) -> Self:
+    def _check_models_suit_design(self) -> Self:
         # The design of stored sets is known only once they are opened.
         if self.sampling.sets is None:
             check_study(self)
@@ -226,10 +213,47 @@ class StudyKeys(Keys):
 
 
 class Study(StudyKeys):
-    """A checked study: ``Study.read("study.toml")``, or ``Study(seed=1, cohort={...}, sampling={...})``.
+    """A validated study, with the keys of a study file as its attributes and the defaults filled in.
 
-    Its attributes are the study file's keys, with defaults filled in. Paths are relative to the study
-    file or, without one, to the folder that was current when the study was made.
+    Read one from a TOML file with `Study.read`, or pass the file's top-level keys as keyword arguments, with a dict for
+    each table. Only `seed`, `cohort` and `sampling` are required. Creating a study reads no data, and a study cannot be
+    changed afterwards.
+
+    Paths are relative to the study file. Without a file, they are relative to the folder that was current when the
+    study was created. docs/study-file.md explains every key.
+
+    Attributes:
+        name: The name of the study. On the command line, the default run folder is runs/<name>.
+        seed: The random seed. The same seed and data give the same sets.
+        cohort: The table of people, and the columns that define their follow-up and outcome.
+        columns: The SQL expression of each new column, by name.
+        exclude: The exclusion criteria, in the order in which they are applied.
+        tables: The tables of dated records, by name.
+        dates: For each new column of dates, the selection of records whose first date it holds.
+        outcome: The records that define the outcome, or None if a column of the cohort does.
+        exposures: The values computed from dated records, by name.
+        derived: The SQL expression of each value that is computed at the index date, by name.
+        measurements: The table of values that exist only for the people sampled, or None.
+        sampling: The sampling design and the matching.
+        models: The regression models, by name.
+        compare: The settings of the full-cohort fit that each model is compared with.
+        report: The settings of the report.
+
+    Raises:
+        InputError: If a key is unknown, missing or invalid, or if keys contradict each other.
+
+    Example:
+        >>> import nestedcc as ncc
+        >>> study = ncc.Study(
+        ...     seed=1,
+        ...     cohort={"path": "people.csv", "id": "id", "exit": "exit", "event": "died"},
+        ...     sampling={"controls": 4, "match": "sex"},
+        ...     models={"crude": {"formula": "exposed"}},
+        ... )
+        >>> study.sampling.design, study.sampling.match
+        ('risk-set', ('sex',))
+        >>> study.models["crude"].level
+        0.95
     """
 
     _folder: Path = PrivateAttr(default_factory=Path.cwd)
@@ -242,11 +266,28 @@ class Study(StudyKeys):
 
     @classmethod
     def read(cls, path: str | PathLike[str]) -> "Study":
+        """Read and validate a study file. The data files that it names are not opened.
+
+        Args:
+            path: The path of the TOML file, which may be in UTF-8, UTF-16 or Windows-1252.
+
+        Returns:
+            The study. Unless the file sets `name`, its name is the file name without the extension.
+
+        Raises:
+            InputError: If the file cannot be read, is not valid TOML, or is not a valid study.
+
+        Example:
+            >>> import nestedcc as ncc
+            >>> study = ncc.Study.read("configs/biobank.toml")
+            >>> study.name, study.sampling.controls, list(study.models)
+            ('biobank', 2, ['light_chains', 'questionnaire'])
+        """
         return _from_file(Path(path), {})
 
 
 def check_study(study: StudyKeys) -> None:
-    """Refuse exposures and models that do not fit the design."""
+    """Raise an InputError if an exposure or a model does not suit the design."""
     for name, exposure in study.exposures.items():
         if exposure.at != "entry" and DESIGNS[study.sampling.design].values_at_entry:
             raise needs_entry_error(name, f'design = "{study.sampling.design}"')
@@ -256,17 +297,17 @@ def check_study(study: StudyKeys) -> None:
 
 
 def estimators_of(study: StudyKeys) -> dict[str, Estimator]:
-    """Give each model's estimator, by the model's name."""
+    """Return each model's estimator, by the model's name."""
     return {name: ESTIMATORS[estimator_name(model, study.sampling)] for name, model in study.models.items()}
 
 
 def breaks_matching(study: StudyKeys) -> bool:
-    """Whether some model weights the members by the inverse of their probability of inclusion."""
+    """Return whether any model ignores the sets and uses inverse probability weighting."""
     return any(estimator.breaks_matching for estimator in estimators_of(study).values())
 
 
 def as_study(source: str | PathLike[str] | Mapping[str, Any] | Study, seed: int | None) -> Study:
-    """A study from any of its forms. A seed given here replaces the study's own."""
+    """Convert a path, a dict or a Study to a Study. If `seed` is not None, it replaces the study's seed."""
     changes = {} if seed is None else {"seed": seed}
     if isinstance(source, Study):
         return with_changes(source, **changes)
@@ -278,51 +319,56 @@ def as_study(source: str | PathLike[str] | Mapping[str, Any] | Study, seed: int 
 
 
 def selections(study: StudyKeys) -> dict[str, Selection]:
-    """Every choice of records that the study makes, by its key."""
-    found: dict[str, Selection] = {f"dates.{name}": selection for name, selection in study.dates.items()}
+    """Return every selection of records in the study, by its key, such as `exposures.statin`."""
+    by_key: dict[str, Selection] = {f"dates.{name}": selection for name, selection in study.dates.items()}
     rules: dict[str, Outcome | Exclusion] = {f"exclude[{k}]": rule for k, rule in enumerate(study.exclude, 1)}
     if study.outcome is not None:
-        found |= {f"outcome.sources[{k}]": source for k, source in enumerate(study.outcome.sources, 1)}
+        by_key |= {f"outcome.sources[{k}]": source for k, source in enumerate(study.outcome.sources, 1)}
         rules = {"outcome": study.outcome} | rules
     for key, rule in rules.items():
         if rule.table is not None:
-            found[key] = Selection(table=rule.table, codes=rule.codes, where=rule.where)
-    return found | {f"exposures.{name}": exposure for name, exposure in study.exposures.items()}
+            by_key[key] = Selection(table=rule.table, codes=rule.codes, where=rule.where)
+    return by_key | {f"exposures.{name}": exposure for name, exposure in study.exposures.items()}
 
 
 def with_changes(study: Study, **keys: Any) -> Study:
+    """Return a copy of the study with the given top-level keys replaced, and validate it again."""
     changed = in_folder(study.model_dump() | keys, study._folder, study._file_name)
     changed._reading = study._reading
     return changed
 
 
 def reading_of(study: Study) -> FileOptions:
-    """What holds for all of its tables."""
+    """Return the options for reading files that apply to all of the study's tables."""
     return study._reading
 
 
 def read_as(study: Study, **options: Any) -> Study:
-    """The study, to be read as a stored run was."""
+    """Return a copy of the study with other options for reading files, such as those of a stored run."""
     changed = with_changes(study)
     changed._reading = replace(study._reading, **options)
     return changed
 
 
 def study_folder(study: Study) -> Path:
+    """Return the folder that the study's paths are relative to."""
     return study._folder
 
 
 def study_file_name(study: Study) -> str | None:
+    """Return the name of the study file, or None if the study did not come from a file."""
     return study._file_name
 
 
 def in_folder(keys: dict[str, Any], folder: Path, file_name: str | None) -> Study:
+    """Create a study from `keys`, with paths that are relative to `folder`."""
     study = Study(**keys)
     study._folder, study._file_name = folder, file_name
     return study
 
 
 def _from_file(path: Path, changes: Mapping[str, Any]) -> Study:
+    """Read a study file and replace the keys in `changes`. Name the file in any error."""
     keys = read_keys(path)
     try:
         return in_folder({"name": path.stem, **keys, **changes}, path.absolute().parent, path.name)

@@ -1,4 +1,4 @@
-"""A study file's keys, however an editor on Windows has saved it."""
+"""Parse a study file's TOML, accepting the encodings, line endings and paths that are usual on Windows."""
 
 import re
 import tomllib
@@ -10,14 +10,13 @@ from nestedcc.reading.formats.text_bytes import NOT_WESTERN, decoded, evident_en
 
 _QUOTED_PATH = re.compile(r'\b((?:path|sets|codes)[ \t]*=[ \t]*)"([^"\n]*\\[^"\n]*)"(?=[ \t]*(?:[,}#]|$))', re.M)
 _DATA_FILE = r"(?i)\.(csv|tsv|parquet|feather|arrow|dta|sav|sas7bdat|xlsx?|duckdb|gz|zst)$"
-_MEANT_ESCAPES = re.compile(r"\\\\|\\u[0-9a-fA-F]{4}|\\U000[0-9a-fA-F]{5}")
+_INTENDED_ESCAPES = re.compile(r"\\\\|\\u[0-9a-fA-F]{4}|\\U000[0-9a-fA-F]{5}")
 
 
 def read_keys(path: Path) -> dict[str, Any]:
+    """Read a study file into a dict, without validating its keys."""
     if re.search(_DATA_FILE, path.name):
-        raise InputError(
-            f"{path} is a data file, but a study file is needed here. Write one with: nestedcc init {path}"
-        )
+        raise InputError(f"{path} is a data file, but a study file is needed. Write one with: nestedcc init {path}")
     try:
         raw = path.read_bytes()
     except OSError as error:
@@ -26,26 +25,30 @@ def read_keys(path: Path) -> dict[str, Any]:
     if not _is_unicode(raw) and re.search(NOT_WESTERN, text):
         raise InputError(f"The study file {path} is neither UTF-8 nor Windows-1252. Save it as UTF-8.")
     try:
-        return tomllib.loads(_QUOTED_PATH.sub(_as_typed, re.sub(r"\r\n?", "\n", text)))
+        return tomllib.loads(_QUOTED_PATH.sub(_escape_backslashes, re.sub(r"\r\n?", "\n", text)))
     except tomllib.TOMLDecodeError as error:
-        mend = "Text needs straight quotes, and text with backslashes single ones: 'a\\b'."
+        hint = "Text needs straight quotes, and text with backslashes needs single quotes: 'a\\b'."
         if re.search("twice|overwrite", str(error)):
-            mend = "A heading or a key may stand only once: merge the two."
+            hint = "A heading or a key may appear only once. Merge the two."
         elif "\u00a0" in text:
-            mend = "It has no-break spaces, as text from a web page does. Replace them with plain ones."
+            hint = "It has no-break spaces, as text copied from a web page often does. Replace them with plain spaces."
         if (line := re.search(r"at line (\d+)", str(error))) and int(line[1]) <= len(lines := text.splitlines()):
-            mend += f" The line is: {lines[int(line[1]) - 1].strip()[:100]}"
-        raise InputError(f"The study file {path} is not valid TOML: {error}. {mend}") from None
+            hint += f" The line is: {lines[int(line[1]) - 1].strip()[:100]}"
+        raise InputError(f"The study file {path} is not valid TOML: {error}. {hint}") from None
     except (RecursionError, ValueError):
-        raise InputError(f"The study file {path} has a number or a nesting beyond all limits. Correct it.") from None
+        raise InputError(f"The study file {path} has too long a number or too deep a nesting. Correct it.") from None
 
 
 def _is_unicode(raw: bytes) -> bool:
+    """Return whether the bytes are valid UTF-8, or show by themselves which Unicode encoding they have."""
     return evident_encoding(raw) is not None or raw.decode(errors="ignore").encode() == raw
 
 
-def _as_typed(key: re.Match[str]) -> str:
-    """To TOML, "data\\new.csv" holds a line break, and "C:\\Users" is an error. No path is meant so."""
-    if "\\" not in _MEANT_ESCAPES.sub("", key[2]):
-        return key[0]
-    return key[1] + '"' + key[2].replace("\\", "\\\\") + '"'
+def _escape_backslashes(match: re.Match[str]) -> str:
+    """Double the backslashes of a quoted Windows path, unless they are all intended as escapes.
+
+    In TOML, "data\\new.csv" contains a line break and "C:\\Users" is an error. No one means that in a path.
+    """
+    if "\\" not in _INTENDED_ESCAPES.sub("", match[2]):
+        return match[0]
+    return match[1] + '"' + match[2].replace("\\", "\\\\") + '"'

@@ -1,8 +1,8 @@
-"""The kinds of value that the keys of a study take."""
+"""Define and validate the types of value that the keys of a study take."""
 
 import re
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from datetime import date, datetime
 from numbers import Integral, Real
 from os import PathLike, fspath
@@ -14,34 +14,42 @@ from nestedcc.study.durations import whole_days
 
 
 def is_whole(value: Any) -> bool:
+    """Return whether a value is an integer. Booleans do not count."""
     return isinstance(value, Integral) and not isinstance(value, bool)
 
 
 def _number(value: Any) -> int | float | None:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Real)
-        or not (value <= sys.float_info.max and not value < -sys.float_info.max)
-    ):
+    """Convert a finite real number to a plain int or float. Return None for anything else, including booleans."""
+    largest = sys.float_info.max
+    if isinstance(value, bool) or not isinstance(value, Real) or value < -largest or not value <= largest:
         return None
     return int(float(value)) if is_whole(value) else float(value)
 
 
-def _seed(value: Any) -> int:
-    if not is_whole(value):
-        raise ValueError(f"{value!r} is not a whole number. Write one without quotes, such as 2024.")
-    return int(value)
+def _integer(minimum: int | None, complaint: str) -> Callable[[Any], int]:
+    """Make a validator of whole numbers from `minimum` up. Its error is the value followed by `complaint`."""
+
+    def validate(value: Any) -> int:
+        if not is_whole(value) or (minimum is not None and value < minimum):
+            raise ValueError(f"{value!r} {complaint}")
+        return int(value)
+
+    return validate
+
+
+_seed = _integer(None, "is not a whole number. Write one without quotes, such as 2024.")
+_count = _integer(0, "is not a count. Write a whole number from 0 up, without quotes.")
+_per_level = _integer(1, "is not a number of members. Write a whole number from 1 up.")
+_control_count = _integer(1, 'is not a number of controls. Write a whole number from 1 up, or "all".')
 
 
 def _controls(value: Any) -> int | str:
-    if value == "all":
-        return "all"
-    if not is_whole(value) or value < 1:
-        raise ValueError(f'{value!r} is not a number of controls. Write a whole number from 1 up, or "all".')
-    return int(value)
+    """Validate a number of controls, or "all"."""
+    return "all" if value == "all" else _control_count(value)
 
 
 def _duration(value: Any) -> float | str:
+    """Validate a duration: a number from 0 up, or text such as "1y"."""
     if isinstance(value, str):
         whole_days(value)
         return value
@@ -52,6 +60,7 @@ def _duration(value: Any) -> float | str:
 
 
 def _moment(value: Any) -> float | date:
+    """Validate a point in time: a date, a date as ISO text, or a number."""
     if isinstance(value, datetime):
         return value.date()
     if isinstance(value, date):
@@ -65,6 +74,7 @@ def _moment(value: Any) -> float | date:
 
 
 def _level(value: Any) -> float:
+    """Validate a confidence level."""
     number = _number(value)
     if number is None or not 0 < number < 1:
         raise ValueError(f"{value!r} is not a confidence level. Write a fraction such as 0.95.")
@@ -72,20 +82,15 @@ def _level(value: Any) -> float:
 
 
 def _names(value: Any) -> tuple[str, ...]:
+    """Validate one column name or a list of them, and remove duplicates."""
     names = (value,) if isinstance(value, str) else value
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) and name for name in names):
         raise ValueError(f'{value!r} does not name columns. Write "a" or ["a", "b"].')
     return tuple(dict.fromkeys(names))
 
 
-def _count(value: Any) -> int:
-    if not is_whole(value) or value < 0:
-        raise ValueError(f"{value!r} is not a count. Write a whole number from 0 up, without quotes.")
-    return int(value)
-
-
 def _codes(value: Any) -> tuple[str, ...] | str:
-    """A list of codes or, as one text, the path of a file of them."""
+    """Validate a list of codes. A single text value that looks like a path is returned as the path of a code list."""
     value = _path(value)
     if isinstance(value, str) and re.search(r"[/\\]|\.([A-Za-z]{2,7}|(?i:sas7bdat))$", value):
         return value
@@ -94,51 +99,51 @@ def _codes(value: Any) -> tuple[str, ...] | str:
         raise ValueError("the list is empty. Name some codes, or leave the key out to take every record.")
     for code in codes:
         if not (is_whole(code) or (isinstance(code, str) and code.strip())):
-            # As a number, 250.10 would be 250.1.
+            # Decimal numbers are rejected, because the code 250.10 would become 250.1.
             raise ValueError(f'{code!r} is not a code. Write codes in quotes, such as ["I63*", "250.1"].')
     return tuple(dict.fromkeys(str(code).strip() for code in codes))
 
 
 def _subcohort(value: Any) -> int | float | str:
+    """Validate a subcohort: a sampling fraction, a count, or the name of a column."""
     number = _number(value)
     if (isinstance(value, str) and value) or (number is not None and number > 0 and (is_whole(value) or number <= 1)):
         return value if number is None else number
-    raise ValueError(
-        f"{value!r} is not a subcohort. Write a fraction such as 0.05, a count such as 500 (not 500.0), "
-        "or a 0/1 column's name."
-    )
-
-
-def _per_level(value: Any) -> int:
-    if not is_whole(value) or value < 1:
-        raise ValueError(f"{value!r} is not a number of members. Write a whole number from 1 up.")
-    return int(value)
+    hint = "Write a fraction such as 0.05, a count such as 500 (not 500.0), or the name of a 0/1 column."
+    raise ValueError(f"{value!r} is not a subcohort. {hint}")
 
 
 def _time_on_scale(value: Any) -> float | date | str:
+    """Validate a time on the study's time scale: a number, a date, or a duration such as "5y"."""
     return _duration(value) if isinstance(value, str) and "-" not in value else _moment(value)
 
 
 def _times_on_scale(value: Any) -> tuple[float | date | str, ...]:
+    """Validate one time on the study's time scale, or a list of them."""
     if not (times := value if isinstance(value, list | tuple) else [value]):
-        raise ValueError("the list is empty. Give the times by which the risk is wanted, such as [5, 10].")
+        raise ValueError("the list is empty. Give the times at which to estimate the risk, such as [5, 10].")
     return tuple(map(_time_on_scale, times))
 
 
 def _profiles(value: Any) -> dict[str, dict[str, Any]]:
-    """By name. Those of a list are named by their values."""
-    is_one = isinstance(value, Mapping) and not any(isinstance(own, Mapping) for own in value.values())
-    listed = [value] if is_one else list(value.values()) if isinstance(value, Mapping) else value
-    if not (isinstance(listed, list | tuple) and listed and all(isinstance(own, Mapping) and own for own in listed)):
-        raise ValueError(f"{value!r} is no list of profiles. Write one such as [{{ exposed = 0 }}, {{ exposed = 1 }}].")
-    for own in (own for profile in listed for own in profile.values()):
-        if not (isinstance(own, str | bool | date) or _number(own) is not None):
-            raise ValueError(f"{own!r} is no value of a column. Write a number, or text in quotes.")
-    names = [", ".join(f"{key} = {own}" for key, own in profile.items()) for profile in listed]
-    return dict(zip(value if isinstance(value, Mapping) and not is_one else names, map(dict, listed), strict=True))
+    """Validate covariate profiles, and return them by name.
+
+    `value` is one profile, a list of profiles, or a mapping from names to profiles. A profile without a name is named
+    after its values, such as "exposed = 1".
+    """
+    is_named = isinstance(value, Mapping) and any(isinstance(item, Mapping) for item in value.values())
+    rows = list(value.values()) if is_named else [value] if isinstance(value, Mapping) else value
+    if not (isinstance(rows, list | tuple) and rows and all(isinstance(row, Mapping) and row for row in rows)):
+        raise ValueError(f"{value!r} is not a list of profiles. Example: [{{ exposed = 0 }}, {{ exposed = 1 }}].")
+    for cell in (cell for row in rows for cell in row.values()):
+        if not (isinstance(cell, str | bool | date) or _number(cell) is not None):
+            raise ValueError(f"{cell!r} cannot be the value of a column. Write a number, or text in quotes.")
+    names = value if is_named else [", ".join(f"{key} = {cell}" for key, cell in row.items()) for row in rows]
+    return dict(zip(names, map(dict, rows), strict=True))
 
 
 def _path(value: Any) -> Any:
+    """Convert a path object to text, and leave any other value unchanged."""
     return fspath(value) if isinstance(value, PathLike) else value
 
 

@@ -33,7 +33,7 @@ def read(tmp_path, text, encoding="utf-8"):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-def test_defaults(tmp_path, encoding):
+def test_defaults_are_filled_in_under_any_encoding(tmp_path, encoding):
     study = read(tmp_path, SMALLEST.replace("\n", "\r\n"), encoding)
     assert (study.name, study.cohort.time_scale, study.cohort.at_risk_on_entry) == ("small", "calendar", False)
     assert (study.sampling.ties, study.models["crude"].level) == ("separate", 0.95)
@@ -70,7 +70,7 @@ def test_defaults(tmp_path, encoding):
         ('"people.parquet"', "people.parquet", "not valid TOML.*line 4.*straight quotes"),
     ],
 )
-def test_errors_name_the_key_and_the_mend(tmp_path, old, new, message):
+def test_errors_name_the_key_and_the_fix(tmp_path, old, new, message):
     with pytest.raises(ncc.InputError, match=message):
         read(tmp_path, SMALLEST.replace(old, new))
 
