@@ -1,4 +1,4 @@
-"""Choose where a study runs: whole in memory, in shards within a limit on memory, or on Spark."""
+"""Choose how to run a study: entirely in memory, in shards within a memory limit, or on Spark."""
 
 import gc
 import sys
@@ -21,13 +21,21 @@ from nestedcc.store.input_paths import SPARK_FRAME
 from nestedcc.store.outputs import OutputOptions
 from nestedcc.study.schema import Study, as_study, read_as
 
-# Given any stored sets and the hash of the draw, it may refuse to go on.
+# A callback that receives any stored sets and the hash of the draw. It raises an InputError to stop the run.
 CheckDraw: TypeAlias = Callable[[StoredSets | None, str], None]
 
 
 @dataclass(frozen=True)
 class ExecutionOptions:
-    """The options that change how a study is run, and not its results."""
+    """The options that change how a study is run, but not its results.
+
+    Attributes:
+        threads: The number of threads, or None for all cores.
+        memory: The memory limit in bytes, or None for no limit. On Spark, it applies to one task.
+        engine: "local" or "spark".
+        master: The Spark master to connect to.
+        scratch: The folder for temporary files.
+    """
 
     threads: int | None = None
     memory: int | None = None
@@ -39,13 +47,17 @@ class ExecutionOptions:
         if self.engine not in ("local", "spark"):
             raise InputError(f'engine is {self.engine!r}. Give "local" or "spark".')
         if self.master is not None and self.engine != "spark":
-            raise InputError("master names a Spark cluster, and so needs the engine spark. Add that, or leave it out.")
+            raise InputError("master names a Spark cluster, so it needs the engine spark. Add that, or remove master.")
 
 
 def run_pipeline(
     study: Study, options: OutputOptions, execution: ExecutionOptions, check_draw: CheckDraw
 ) -> StudyResults:
-    """Run every stage of a study, on the backend that the options and the study's size call for."""
+    """Run every stage of a study, on the backend that suits the options and the size of the study.
+
+    With a memory limit, the study is first tried without shards if it may fit. If it does not, it is run in shards, and
+    again in more shards if a model matrix turns out to be too large.
+    """
     open_inputs = partial(Inputs, study, fits_models=options.command == "run", measured=options.command == "run")
     inputs, limit = open_inputs(), execution.memory
 
@@ -57,10 +69,10 @@ def run_pipeline(
 
     from nestedcc.sharding import driver, local, memory_plan, partitioning, spark
 
-    lacking, tables = driver.unsupported(inputs.study), partitioning.tables_to_partition(inputs)
+    feature, tables = driver.unsupported(inputs.study), partitioning.tables_to_partition(inputs)
     if execution.engine == "spark":
-        if lacking:
-            raise InputError(f"The engine spark does not support {lacking}. Use the local engine, or do without it.")
+        if feature:
+            raise InputError(f"The engine spark does not support {feature}. Use the local engine, or do without it.")
         spark.check_tables(list(tables.values()))
     plan, peak_before = memory_plan.plan_memory(inputs, tables), peak()
     if limit is None or execution.engine == "spark":
@@ -68,35 +80,36 @@ def run_pipeline(
         with spark.spark_engine(execution.master, execution.scratch) as cluster:
             return run_on(driver.ShardedBackend(cluster, inputs, tables, plan, limit))
 
-    results, needed_whole = None, plan.for_whole
-    if budget := plan.whole(limit):
+    results, needed_unsharded = None, plan.unsharded_bytes
+    if budget := plan.unsharded_budget(limit):
         try:
             with within(budget):
                 results = run_on(InMemoryBackend(inputs))
         except OverBudget as error:
-            needed_whole, inputs = error.needed, open_inputs()
+            needed_unsharded, inputs = error.needed, open_inputs()
     while results is None:
-        # The traceback of an attempt that was given up holds its arrays in a cycle.
+        # The traceback of a failed attempt keeps its arrays alive in a reference cycle.
         gc.collect()
         release()
-        if lacking:
-            raise OverBudget(needed_whole, limit, f", since shards do not support {lacking}")
-        plan.check_enough(limit, needed_whole)
+        if feature:
+            raise OverBudget(needed_unsharded, limit, f", since shards do not support {feature}")
+        plan.check_enough(limit, needed_unsharded)
         try:
             with local.local_engine(execution.scratch) as engine:
                 results = run_on(driver.ShardedBackend(engine, inputs, tables, plan, limit))
         except memory_plan.TooFewShards as error:
-            plan = replace(plan, fewest=error.shards)
+            plan = replace(plan, min_shards=error.shards)
     if peak() > max(peak_before, limit):
         warn("memory_exceeded", "Its results are correct.", size=as_size(peak()))
     return results
 
 
-def with_frames(given: Any, seed: int | None, execution: ExecutionOptions) -> Study:
-    """A study from any of its forms, of which a dict may hold Spark DataFrames."""
-    keys, frames = _spark_frames(given) if isinstance(given, Mapping) and "pyspark" in sys.modules else (given, {})
+def with_frames(source: Any, seed: int | None, execution: ExecutionOptions) -> Study:
+    """Convert a path, a dict or a Study to a Study. A dict may have Spark DataFrames in place of paths."""
+    frames: dict[str, Any] = {}
+    keys = _take_frames(source, frames) if isinstance(source, Mapping) and "pyspark" in sys.modules else source
     if not frames:
-        return as_study(given, seed)
+        return as_study(source, seed)
     if execution.engine != "spark":
         raise InputError(f'{next(iter(frames))} is a Spark DataFrame. Add engine="spark", or give a path.')
     from nestedcc.sharding.spark import SparkTable
@@ -104,17 +117,17 @@ def with_frames(given: Any, seed: int | None, execution: ExecutionOptions) -> St
     return read_as(as_study(keys, seed), sources={home: SparkTable(frame) for home, frame in frames.items()})
 
 
-def _spark_frames(keys: Any, place: str = "") -> tuple[Any, dict[str, Any]]:
-    """A study's keys without the Spark DataFrames that stand for paths; and those, by where they stood."""
+def _take_frames(keys: Any, frames: dict[str, Any], location: str = "") -> Any:
+    """Return a study's nested keys with a placeholder for each Spark DataFrame that is given as a path.
+
+    The DataFrames are added to `frames`, by the heading of their table, such as "[cohort]" or "cohort.join[1]".
+    """
     if isinstance(keys, list | tuple):
-        parts = [_spark_frames(own, f"{place}[{k}]") for k, own in enumerate(keys, 1)]
-        return [own for own, _ in parts], {home: frame for _, frames in parts for home, frame in frames.items()}
+        return [_take_frames(item, frames, f"{location}[{k}]") for k, item in enumerate(keys, 1)]
     if not isinstance(keys, Mapping):
-        return keys, {}
+        return keys
+    copy = {name: _take_frames(item, frames, f"{location}.{name}".lstrip(".")) for name, item in keys.items()}
     if type(keys.get("path")).__module__.startswith("pyspark"):
-        rest, frames = _spark_frames({**keys, "path": SPARK_FRAME}, place)
-        return rest, frames | {place if place.endswith("]") else f"[{place}]": keys["path"]}
-    named = {name: _spark_frames(own, f"{place}.{name}".lstrip(".")) for name, own in keys.items()}
-    return {name: own for name, (own, _) in named.items()}, {
-        home: frame for _, frames in named.values() for home, frame in frames.items()
-    }
+        frames[location if location.endswith("]") else f"[{location}]"] = keys["path"]
+        copy["path"] = SPARK_FRAME
+    return copy

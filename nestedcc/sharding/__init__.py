@@ -1,1 +1,4 @@
-"""A study in shards of people: within a limit on memory, or on Spark. docs/scale.md describes the rounds."""
+"""Run a study on a cohort that is split into shards of people, within a memory limit or on Spark.
+
+docs/large-studies.md describes how it works.
+"""

@@ -1,6 +1,9 @@
-"""The draw in shards. A risk set spans them all, so the spells' ids and times are shuffled again, into whole strata."""
+"""Draw the sets from a cohort in shards.
 
-from collections.abc import Iterator
+A risk set spans all of the shards. The ids and times of the spells are therefore shuffled again, so that each partition
+holds whole strata.
+"""
+
 from dataclasses import replace
 from functools import partial
 
@@ -16,86 +19,92 @@ from nestedcc.core.arrays import Integers, inverse, offsets, run_starts, stable_
 from nestedcc.core.memory import within
 from nestedcc.sampling.designs.risk_set import draw_from_risk_sets
 from nestedcc.sampling.draw import Draw
-from nestedcc.sharding.engines import Engine, Kept
-from nestedcc.sharding.merging import Whole
-from nestedcc.sharding.partitioning import packed, split_by, unpacked
-from nestedcc.sharding.shard import Prepared
+from nestedcc.sharding.engines import Dataset, Engine
+from nestedcc.sharding.merging import CohortSummary
+from nestedcc.sharding.partitioning import ShuffleOutput, compress, decompress, split_by
+from nestedcc.sharding.shard import ShardState
 from nestedcc.study.sampling_keys import Sampling
 
 
-def draw_in_shards(engine: Engine, shards: Kept, whole: Whole, sampling: Sampling, seed: int, most_spells: int) -> Draw:
-    """Each member is given as its shard's number times 2**32, plus its spell there.
+def draw_in_shards(
+    engine: Engine, shards: Dataset, summary: CohortSummary, sampling: Sampling, seed: int, max_spells: int
+) -> Draw:
+    """Group the strata, draw the sets within each group, and merge the draws.
 
-    A group of strata has up to `most_spells`, or else is one stratum."""
-    sizes = np.where(whole.cases > 0, whole.spells, 0)
-    group, held, groups = np.full(len(sizes), -1, np.int32), 0, 1
+    A group has at most `max_spells` spells, unless it is a single stratum. In the result, each member is identified by
+    shard * 2**32 + spell, where spell is the index of the spell within its shard.
+    """
+    sizes = np.where(summary.cases > 0, summary.spells, 0)
+    group, group_size, groups = np.full(len(sizes), -1, np.int32), 0, 1
     for stratum in np.flatnonzero(sizes).tolist():
-        if held and held + sizes[stratum] > most_spells:
-            held, groups = 0, groups + 1
-        group[stratum], held = groups - 1, held + sizes[stratum]
-    grouped = engine.shuffle(shards, partial(_skeleton, whole.settled.strata, group, whole.id_type), groups)
-    task = partial(_draw, whole.widths, whole.dated, sampling, seed)
-    parts = engine.results(grouped, task, "group of strata", alone=sizes.max() > most_spells)
-    engine.forget(grouped)
-    return _in_order(parts)
+        if group_size and group_size + sizes[stratum] > max_spells:
+            group_size, groups = 0, groups + 1
+        group[stratum], group_size = groups - 1, group_size + sizes[stratum]
+    strata = summary.global_state.strata
+    grouped = engine.shuffle(shards, partial(_shuffle_spells, strata, group, summary.id_type), groups)
+    task = partial(_draw_group, summary.widths, summary.dated, sampling, seed)
+    parts = engine.collect(grouped, task, "group of strata", exclusive=sizes.max() > max_spells)
+    engine.unpersist(grouped)
+    return _merge_draws(parts)
 
 
-def _skeleton(
-    strata: list[Integers], group: Integers, id_type: pl.DataType, k: int, kept: Prepared | None
-) -> Iterator[tuple[int, bytes]]:
-    if kept is None:
+def _shuffle_spells(
+    strata: list[Integers], group: Integers, id_type: pl.DataType, k: int, state: ShardState | None
+) -> ShuffleOutput:
+    """Yield the ids, times and matching values of shard k's spells, as one block for each group of strata."""
+    if state is None:
         return
-    spells = kept.cohort.spells
+    spells = state.cohort.spells
     stratum = strata[k][spells.stratum]
     columns = {
-        "id": kept.cohort.ids.gather(spells.row).cast(id_type),
-        "place": (k << 32) + np.arange(len(stratum)),
+        "id": state.cohort.ids.gather(spells.row).cast(id_type),
+        "location": (k << 32) + np.arange(len(stratum)),
         **{name: getattr(spells, name) for name in ("start", "stop", "on_entry", "is_case")},
         "stratum": stratum,
-        **{f"caliper{j}": own.values for j, own in enumerate(spells.calipers)},
+        **{f"caliper{j}": caliper.values for j, caliper in enumerate(spells.calipers)},
     }
     for part, rows in split_by(pl.DataFrame(columns), group[stratum] + 1, int(group.max()) + 2):
         # A stratum without a case is in no group.
         if part:
-            yield part - 1, packed(rows)
+            yield part - 1, compress(rows)
 
 
-def _draw(
-    widths: list[float], dated: bool, sampling: Sampling, seed: int, _: int, packets: list[bytes]
+def _draw_group(
+    widths: list[float], dated: bool, sampling: Sampling, seed: int, _: int, blocks: list[bytes]
 ) -> tuple[Draw, pl.Series]:
-    """Draw from a group of strata. Also give the id of each set's first case."""
-    columns = pl.concat([unpacked(packets.pop()) for _ in range(len(packets))]).to_dict()
+    """Draw the sets of one group of strata. Return the draw, and the id of each set's first case."""
+    columns = pl.concat([decompress(blocks.pop()) for _ in range(len(blocks))]).to_dict()
     ids = columns.pop("id").rechunk()
     row, starts = order_by_id(ids)
-    place = columns.pop("place")
-    # One at a time, since a stratum may be most of what the memory holds.
-    own = {name: columns.pop(name).to_numpy()[row] for name in list(columns)}
-    calipers = [Caliper(own[f"caliper{j}"], width) for j, width in enumerate(widths)]
-    times = (own["start"], own["stop"], own["on_entry"], own["is_case"])
-    own["stratum"] -= own["stratum"].min()
-    spells = Spells(row, np.cumsum(starts, dtype=np.int32) - 1, *times, own["stratum"], calipers, Scale(dated, None))
+    location = columns.pop("location")
+    # Convert one column at a time, because a single stratum may take most of the memory.
+    arrays = {name: columns.pop(name).to_numpy()[row] for name in list(columns)}
+    calipers = [Caliper(arrays[f"caliper{j}"], width) for j, width in enumerate(widths)]
+    times, stratum = (arrays["start"], arrays["stop"], arrays["on_entry"], arrays["is_case"]), arrays["stratum"]
+    stratum -= stratum.min()
+    spells = Spells(row, np.cumsum(starts, dtype=np.int32) - 1, *times, stratum, calipers, Scale(dated, None))
     with within(None):
         draw = next(draw_from_risk_sets(RiskSets(spells), ids, sampling, [seed]))
     rows = row[draw.members]
-    return replace(draw, members=place.gather(rows).to_numpy()), ids.gather(rows[run_starts(draw.set_id)])
+    return replace(draw, members=location.gather(rows).to_numpy()), ids.gather(rows[run_starts(draw.set_id)])
 
 
-def _in_order(parts: list[tuple[Draw, pl.Series]]) -> Draw:
-    """With the sets numbered by time, and then by case id."""
+def _merge_draws(parts: list[tuple[Draw, pl.Series]]) -> Draw:
+    """Merge the draws of all groups of strata, and number the sets by time and then by case id."""
     draws, case_ids = [draw for draw, _ in parts], pl.concat(ids for _, ids in parts)
-    before = offsets(np.array([own.set_id[-1] for own in draws]))
-    number = np.concatenate([own.set_id - 1 + first for own, first in zip(draws, before, strict=False)])
-    time, leads = np.concatenate([own.time for own in draws]), np.flatnonzero(run_starts(number))
+    set_offsets = offsets(np.array([draw.set_id[-1] for draw in draws]))
+    number = np.concatenate([draw.set_id - 1 + first for draw, first in zip(draws, set_offsets, strict=False)])
+    time, first_rows = np.concatenate([draw.time for draw in draws]), np.flatnonzero(run_starts(number))
     by_id = inverse(order_by_id(case_ids)[0])
-    set_id = inverse(np.lexsort((by_id, time[leads])))[number] + 1
+    set_id = inverse(np.lexsort((by_id, time[first_rows])))[number] + 1
     order = stable_order(set_id)
-    flags = [own.is_reserve for own in draws if own.is_reserve is not None]
+    flags = [draw.is_reserve for draw in draws if draw.is_reserve is not None]
     return Draw(
-        members=np.concatenate([own.members for own in draws])[order],
+        members=np.concatenate([draw.members for draw in draws])[order],
         set_id=set_id[order],
-        rank=np.concatenate([own.rank for own in draws])[order],
+        rank=np.concatenate([draw.rank for draw in draws])[order],
         time=time[order],
-        n_at_risk=np.concatenate([own.n_at_risk for own in draws])[order],
+        n_at_risk=np.concatenate([draw.n_at_risk for draw in draws])[order],
         is_reserve=np.concatenate(flags)[order] if flags else None,
-        short_sets=sum(own.short_sets for own in draws),
+        short_sets=sum(draw.short_sets for draw in draws),
     )

@@ -1,42 +1,54 @@
-"""What an engine does for a study in shards: it keeps them, runs a task on each, and shuffles between them.
+"""Define the interface of an engine, which stores partitioned data, runs a task on each partition, and shuffles.
 
-Tasks hold all the epidemiology, and have no effect but their result. So an engine may run them anywhere, and again.
+The tasks contain all of the epidemiology, and have no side effects. An engine may therefore run them on any machine,
+and may retry them.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeAlias, TypeVar
 
-from nestedcc.sharding.partitioning import ShardedTable
+from nestedcc.sharding.partitioning import ShardedTable, ShuffleOutput
 
-Outcome = TypeVar("Outcome")
-# An engine's own handle on a value for each shard.
-Kept: TypeAlias = Any
-# From a shard's number and its value.
-Task: TypeAlias = Callable[[int, Any], Outcome]
+ResultT = TypeVar("ResultT")
+# An engine's opaque handle on a distributed dataset, which has one value for each partition.
+Dataset: TypeAlias = Any
+# A function of a partition's number and its value.
+Task: TypeAlias = Callable[[int, Any], ResultT]
+Reducer: TypeAlias = Callable[[ResultT, ResultT], ResultT]
 
 
 class Engine(Protocol):
+    """The operations of distributed computing that a study in shards needs.
+
+    A `label` names one unit of work, such as "shard", in the progress messages.
+
+    Attributes:
+        name: The engine's name, as recorded in the manifest.
+        min_shards: The smallest number of shards to use.
+        is_serial: Whether tasks on this machine must run one at a time, to leave memory for the sets.
+    """
+
     name: str
-    fewest_shards: int
-    # Whether this machine's tasks must take turns, to leave room for the sets.
-    in_turns: bool
+    min_shards: int
+    is_serial: bool
 
-    def deal(self, tables: Sequence[ShardedTable], shards: int, buffer_bytes: float) -> Kept:
-        """For each shard, a list of what the tables' dealers gave it, in the order of the rows."""
-        ...
+    def partition(self, tables: Sequence[ShardedTable], shards: int, buffer_bytes: float) -> Dataset:
+        """Partition the tables by person. Each shard's value is a list of its blocks, in the order of the rows."""
 
-    def shuffle(self, kept: Kept, task: Task[Iterator[tuple[int, bytes]]], parts: int) -> Kept:
-        """For each part, a list of what the tasks gave it."""
-        ...
+    def shuffle(self, dataset: Dataset, task: Task[ShuffleOutput], parts: int) -> Dataset:
+        """Repartition a dataset. Tasks yield (partition, block) pairs, and each new value is a list of blocks."""
 
-    def keep(self, kept: Kept, task: Task[tuple[Any, Outcome]], doing: str) -> tuple[Kept, list[Outcome]]:
-        """Each task gives a value to keep, and one to hand back."""
-        ...
+    def persist(self, dataset: Dataset, task: Task[tuple[Any, ResultT]], label: str) -> tuple[Dataset, list[ResultT]]:
+        """Run a task that returns a pair. Store the first items as a new dataset, and collect the second items."""
 
-    def results(self, kept: Kept, task: Task[Outcome], doing: str, alone: bool = False) -> list[Outcome]:
-        """With `alone`, a task needs all of a machine's allowance."""
-        ...
+    def collect(self, dataset: Dataset, task: Task[ResultT], label: str, exclusive: bool = False) -> list[ResultT]:
+        """Run a task on each partition, and return the results in order.
 
-    def total(self, kept: Kept, task: Task[Outcome], add: Callable[[Outcome, Outcome], Outcome]) -> Outcome: ...
+        With `exclusive`, each task needs all of the memory that is allowed on its machine.
+        """
 
-    def forget(self, kept: Kept) -> None: ...
+    def map_reduce(self, dataset: Dataset, task: Task[ResultT], add: Reducer[ResultT]) -> ResultT:
+        """Run a task on each partition, and combine the results with `add`."""
+
+    def unpersist(self, dataset: Dataset) -> None:
+        """Free the storage of a dataset that is no longer needed."""

@@ -1,4 +1,4 @@
-"""A model whose cohort is in shards, and is fitted by adding up their sums."""
+"""Fit a Cox model to a cohort in shards, by adding up each shard's sums over the risk sets."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -27,16 +27,21 @@ from nestedcc.models.model_matrix import ModelMatrix
 from nestedcc.models.risk_sums import arrange_rows, empty_cells
 from nestedcc.pipeline.inputs import Inputs
 from nestedcc.reading.values import with_types
-from nestedcc.sharding.engines import Engine, Kept, Task
-from nestedcc.sharding.members import Shards
+from nestedcc.sharding.engines import Dataset, Engine, Task
+from nestedcc.sharding.members import ShardedCohort
 from nestedcc.sharding.memory_plan import TooFewShards
 from nestedcc.sharding.merging import concat_frames, values_of
-from nestedcc.sharding.shard import Prepared, TaskResult
+from nestedcc.sharding.shard import ShardState, TaskResult
 
 
 @dataclass(frozen=True)
 class _Queries:
-    """A case from each risk set, in their order, and each stratum's centre."""
+    """The risk sets that each shard must sum over.
+
+    Attributes:
+        spells: The spell of one case from each risk set, in the order of the risk sets.
+        centres: The values at which each stratum's columns are centred.
+    """
 
     spells: Spells
     centres: Floats
@@ -44,7 +49,13 @@ class _Queries:
 
 @dataclass(frozen=True)
 class _Counts:
-    """`rates` has the events and the time of each of the model's tables, where the cohort gives them."""
+    """The counts of one model in one shard.
+
+    Attributes:
+        rows: The number of rows that have all of the model's values.
+        rows_with_empty_value: The number of rows with a missing value.
+        rates: The events and the person-time for each of the model's tables, where the cohort provides them.
+    """
 
     rows: int
     rows_with_empty_value: int
@@ -52,13 +63,13 @@ class _Counts:
 
 
 class ShardedCohortModel:
-    """A `CohortModel` of a cohort in shards. The driver has the cases, and each shard sums over its people at risk."""
+    """A `CohortModel` for a cohort in shards. The driver holds the cases, and each shard sums over those at risk."""
 
-    def __init__(self, spec: ModelSpec, shards: Shards, members: Members, budget: Budget | None) -> None:
+    def __init__(self, spec: ModelSpec, shards: ShardedCohort, members: Members, budget: Budget | None) -> None:
         self._spec, self._shards, self._budget = spec, shards, budget
-        levels = [by_model[spec.name] for by_model in shards.whole.levels]
+        levels = [by_model[spec.name] for by_model in shards.summary.levels]
         self._levels = {
-            name: concat_frames([one[name].to_frame() for one in levels]).to_series().unique() for name in levels[0]
+            name: concat_frames([shard[name].to_frame() for shard in levels]).to_series().unique() for name in levels[0]
         }
         rows = np.flatnonzero(members.spells.is_case)
         self._cases = Rows(members.values[rows], replace(members.spells.take(rows), row=np.arange(len(rows))))
@@ -79,13 +90,14 @@ class ShardedCohortModel:
         if not matrix.complete(cases.frame).any():
             counts = self._prepare_shards(matrix, None)[1]
             return estimate(lambda _: total([], matrix.width), matrix, counts, spec.measure, spec.inference)
-        # This is the likelihood of the cases alone. All that it lacks is the others at risk.
+        # Build the likelihood from the cases alone, and then replace its sums over the risk sets with the shards' sums.
         frame = with_types(cases.frame, self._types)
         likelihood = PartialLikelihood(frame, matrix, RiskSets(cases.spells), spec.study.compare.ties)
-        kept, counts = self._prepare_shards(matrix, _Queries(cases.spells.take(likelihood.leading), likelihood.centres))
-        likelihood.at_risk = _Elsewhere(engine, kept, len(likelihood.leading))
+        queries = _Queries(cases.spells.take(likelihood.leading), likelihood.centres)
+        at_risk, counts = self._prepare_shards(matrix, queries)
+        likelihood.at_risk = _DistributedSums(engine, at_risk, len(likelihood.leading))
         fit = estimate(likelihood, matrix, counts | {"cases": len(likelihood.cases)}, spec.measure, spec.inference)
-        engine.forget(kept)
+        engine.unpersist(at_risk)
         return fit
 
     def events_and_time(self, matrix: ModelMatrix) -> list[EventsAndTime]:
@@ -93,37 +105,39 @@ class ShardedCohortModel:
             self._prepare_shards(matrix, None)
         tables = [[part for part in table if part is not None] for table in zip(*self._rates or (), strict=True)]
         return [
-            (np.sum([one[0] for one in table], 0), np.sum([one[1] for one in table], 0)) if table else None
+            (np.sum([events for events, _ in table], 0), np.sum([time for _, time in table], 0)) if table else None
             for table in tables
         ]
 
-    def _prepare_shards(self, matrix: ModelMatrix, queries: _Queries | None) -> tuple[Kept, dict[str, int]]:
-        """Build each shard's rows of the model and count them. The same pass gives the events and the time at risk."""
-        shards, task = (
-            self._shards,
-            partial(_prepare_shard, self._spec.name, matrix, self._types, queries, self._budget),
-        )
+    def _prepare_shards(self, matrix: ModelMatrix, queries: _Queries | None) -> tuple[Dataset, dict[str, int]]:
+        """Build and persist each shard's model matrix, and count its rows.
+
+        The same pass computes the events and the person-time. Without `queries`, no matrices are built.
+        """
+        shards = self._shards
+        task = shards.as_task(partial(_prepare_shard, self._spec.name, matrix, self._types, queries, self._budget))
         try:
-            kept, results = shards.engine.keep(shards.kept, partial(_apart, shards.resumed(task)), "shard")
+            at_risk, results = shards.engine.persist(shards.states, partial(_split_result, task), "shard")
         except OverBudget as error:
             raise TooFewShards(shards.task_spec.shards, error) from None
-        counts = [one for one in values_of(results) if one is not None]
-        self._rates = [one.rates for one in counts]
-        rows, incomplete = sum(one.rows for one in counts), sum(one.rows_with_empty_value for one in counts)
-        return kept, {"rows": rows, "cases": 0, "rows_with_empty_value": incomplete}
+        counts = [part for part in values_of(results) if part is not None]
+        self._rates = [part.rates for part in counts]
+        rows, incomplete = sum(part.rows for part in counts), sum(part.rows_with_empty_value for part in counts)
+        return at_risk, {"rows": rows, "cases": 0, "rows_with_empty_value": incomplete}
 
 
-def _apart(
-    task: Task[TaskResult[tuple[AtRisk | None, _Counts] | None]], k: int, kept: Prepared | None
+def _split_result(
+    task: Task[TaskResult[tuple[AtRisk | None, _Counts] | None]], k: int, state: ShardState | None
 ) -> tuple[AtRisk | None, TaskResult[_Counts | None]]:
-    result = task(k, kept)
-    laid_out, counts = result.value or (None, None)
-    return laid_out, TaskResult(counts, result.warnings)
+    """Run `task`, and split its result into the rows to persist and the counts to send to the driver."""
+    result = task(k, state)
+    at_risk, counts = result.value or (None, None)
+    return at_risk, TaskResult(counts, result.warnings)
 
 
 def _prepare_shard(
     name: str,
-    design: ModelMatrix,
+    matrix: ModelMatrix,
     types: dict[str, pl.DataType],
     queries: _Queries | None,
     budget: Budget | None,
@@ -131,58 +145,68 @@ def _prepare_shard(
     inputs: Inputs,
     population: Population,
 ) -> tuple[AtRisk | None, _Counts]:
+    """Count one shard's rows of a model and, with `queries`, prepare them for summing over the risk sets."""
     model = InMemoryCohortModel(inputs.models[name], population, types)
-    rates = model.events_and_time(design)
+    rates = model.events_and_time(matrix)
     if not model.spec.is_compared:
         return None, _Counts(0, 0, rates)
     frame, spells = model.rows.frame, model.rows.spells
-    usable = design.complete_at(frame, spells.row)
+    usable = matrix.complete_at(frame, spells.row)
     counts = _Counts(int(np.count_nonzero(usable)), int(np.count_nonzero(~usable)), rates)
     if queries is None:
         return None, counts
-    # The cases of all shards mark the risk sets here, without being at risk in them.
-    marks = np.ones(len(queries.spells.row), np.bool_)
-    layout = arrange_rows(RiskSets(_marked(spells, queries.spells)), np.append(usable, ~marks), marks)
+    # The cases of all shards are appended only to define the risk sets. They do not count as being at risk here.
+    is_query = np.ones(len(queries.spells.row), np.bool_)
+    layout = arrange_rows(RiskSets(_append_cases(spells, queries.spells)), np.append(usable, ~is_query), is_query)
     if not len(layout.spells):
         return None, counts
     with within(budget):
-        matrix = design.compact_matrix(frame, spells.row[layout.spells], layout.stratum, queries.centres)
-    return AtRisk(matrix, layout.shards, len(marks)), counts
+        compact = matrix.compact_matrix(frame, spells.row[layout.spells], layout.stratum, queries.centres)
+    return AtRisk(compact, layout.shards, len(is_query)), counts
 
 
-def _marked(spells: Spells, cases: Spells) -> Spells:
-    """The spells as no cases, and then the cases."""
+def _append_cases(spells: Spells, cases: Spells) -> Spells:
+    """Return the spells, all marked as non-cases, followed by the cases."""
     names = ("row", "person", "start", "stop", "on_entry", "stratum")
-    both = {name: np.append(getattr(spells, name), getattr(cases, name)) for name in names}
-    calipers = [
-        Caliper(np.append(own.values, other.values), own.width)
-        for own, other in zip(spells.calipers, cases.calipers, strict=True)
-    ]
-    is_case = np.arange(len(both["row"])) >= len(spells.row)
-    return Spells(**both, is_case=is_case, calipers=calipers, scale=Scale(spells.scale.dated, None))
+    arrays = {name: np.append(getattr(spells, name), getattr(cases, name)) for name in names}
+    pairs = zip(spells.calipers, cases.calipers, strict=True)
+    calipers = [Caliper(np.append(first.values, second.values), first.width) for first, second in pairs]
+    is_case = np.arange(len(arrays["row"])) >= len(spells.row)
+    return Spells(**arrays, is_case=is_case, calipers=calipers, scale=Scale(spells.scale.dated, None))
 
 
-class _Elsewhere:
-    """Those at risk, in their shards."""
+@dataclass(frozen=True)
+class _DistributedSums:
+    """The sums over the people at risk, computed in each shard and then added up. It implements `Sums`.
 
-    def __init__(self, engine: Engine, kept: Kept, queries: int) -> None:
-        self._engine, self._kept, self._queries = engine, kept, queries
+    Attributes:
+        engine: The engine that holds the shards.
+        at_risk: Each shard's `AtRisk`, or None for a shard with no one at risk.
+        risk_sets: The number of risk sets.
+    """
+
+    engine: Engine
+    at_risk: Dataset
+    risk_sets: int
 
     def sums(self, coef: Floats) -> Floats:
-        return self._engine.total(self._kept, partial(_sums, self._queries, coef), _with_cells)
+        return self.engine.map_reduce(self.at_risk, partial(_sums, self.risk_sets, coef), _merge_sums)
 
     def squares(self, coef: Floats, hazard: Floats) -> Floats:
-        return self._engine.total(self._kept, partial(_squares, coef, hazard), np.add)
+        return self.engine.map_reduce(self.at_risk, partial(_squares, coef, hazard), np.add)
 
 
-def _sums(queries: int, coef: Floats, _: int, rows: AtRisk | None) -> Floats:
-    return empty_cells(queries, len(coef)) if rows is None else rows.sums(coef)
+def _sums(risk_sets: int, coef: Floats, _: int, rows: AtRisk | None) -> Floats:
+    """Compute one shard's sums for each risk set."""
+    return empty_cells(risk_sets, len(coef)) if rows is None else rows.sums(coef)
 
 
 def _squares(coef: Floats, hazard: Floats, _: int, rows: AtRisk | None) -> Floats:
+    """Compute one shard's part of X' diag(u) X, for the information matrix."""
     return np.zeros((len(coef), len(coef))) if rows is None else rows.squares(coef, hazard)
 
 
-def _with_cells(sums: Floats, cells: Floats) -> Floats:
+def _merge_sums(sums: Floats, cells: Floats) -> Floats:
+    """Add one shard's sums (`cells`) to the running `sums`, in place."""
     risk_kernels.merge(cells, np.arange(len(cells)), sums)
     return sums

@@ -1,4 +1,4 @@
-"""Shards on this machine: two at a time in memory, and the rest in a scratch folder."""
+"""Implement the local engine, which keeps two shards at a time in memory and the rest in a scratch folder."""
 
 import pickle
 import shutil
@@ -20,42 +20,47 @@ from nestedcc.core.errors import InputError
 from nestedcc.core.memory import release
 from nestedcc.core.progress import detail, watched_by
 from nestedcc.core.threads import limit_threads, thread_count
-from nestedcc.sharding.engines import Outcome, Task
-from nestedcc.sharding.partitioning import ShardedTable
+from nestedcc.sharding.engines import Reducer, ResultT, Task
+from nestedcc.sharding.partitioning import ShardedTable, ShuffleOutput
 from nestedcc.store.lock import try_lock
 
 _PREFIX = "nestedcc-scratch-"
-_AT_ONCE = 2
+_MAX_WORKERS = 2
 
 
 @dataclass(frozen=True)
 class _Files:
-    """A file for each shard, of one pickle or, if `shuffled`, of any number with their places."""
+    """A dataset on disk, with one file for each partition.
+
+    A file holds one pickled value or, if `shuffled`, any number of blocks, each with a key that gives its order.
+    """
 
     folder: Path
     count: int
     shuffled: bool = False
 
     def load(self, k: int) -> Any:
+        """Read the value of partition k. After a shuffle, that is the list of its blocks in order."""
         file = self.folder / str(k)
         if not file.exists():
             return []
         with file.open("rb") as opened:
             if not self.shuffled:
                 return pickle.load(opened)
-            placed = []
+            keyed = []
             while opened.peek(1):
-                placed.append(pickle.load(opened))
-        return [packet for _, packet in sorted(placed, key=lambda own: own[0])]
+                keyed.append(pickle.load(opened))
+        return [block for _, block in sorted(keyed, key=lambda item: item[0])]
 
 
 @contextmanager
 def local_engine(scratch: Path | None) -> Iterator["LocalEngine"]:
+    """Yield an engine that works in a new private folder under `scratch`, and delete the folder afterwards."""
     parent = scratch or Path(tempfile.gettempdir())
     try:
         parent.mkdir(parents=True, exist_ok=True)
         _remove_abandoned(parent)
-        # Only its owner can read it.
+        # mkdtemp makes a folder that only its owner can read.
         folder = Path(tempfile.mkdtemp(prefix=_PREFIX, dir=parent))
         with on_exit(partial(_remove, folder)), try_lock(folder):
             yield LocalEngine(folder)
@@ -67,106 +72,116 @@ def local_engine(scratch: Path | None) -> Iterator["LocalEngine"]:
 
 
 def _remove(folder: Path) -> None:
-    """Renamed first, so that a task which is still at work can add nothing to it."""
-    doomed = folder.with_name(f"{folder.name}-over")
+    """Delete a scratch folder. It is renamed first, so that a task that is still running cannot add files to it."""
+    renamed = folder.with_name(f"{folder.name}-over")
     with suppress(OSError):
-        folder.rename(doomed)
-    for own in (doomed, folder):
-        shutil.rmtree(own, ignore_errors=True)
+        folder.rename(renamed)
+    for path in (renamed, folder):
+        shutil.rmtree(path, ignore_errors=True)
 
 
 def _remove_abandoned(parent: Path) -> None:
-    """A run that was killed has left person-level data behind. Its lock ended with it."""
+    """Delete the scratch folders of runs that were killed, because they contain person-level data.
+
+    A folder is abandoned if its lock is free, since a lock ends with the process that holds it.
+    """
     for folder in parent.glob(f"{_PREFIX}*"):
         with suppress(OSError):
-            # A new folder has no data before it has its lock.
-            if not folder.is_symlink() and any(own.name.isdecimal() for own in folder.iterdir()):
+            # Skip a folder without data, which may belong to a new run that has not locked it yet.
+            if not folder.is_symlink() and any(path.name.isdecimal() for path in folder.iterdir()):
                 with try_lock(folder) as is_free:
-                    for own in folder.iterdir() if is_free else ():
-                        shutil.rmtree(own, ignore_errors=True)
+                    for path in folder.iterdir() if is_free else ():
+                        shutil.rmtree(path, ignore_errors=True)
                 folder.rmdir()
 
 
 class LocalEngine:
-    name, fewest_shards, in_turns = "local", 1, False
+    """An `Engine` that runs tasks on threads of this process. See `Engine` for what each method does."""
+
+    name, min_shards, is_serial = "local", 1, False
 
     def __init__(self, folder: Path) -> None:
         self._folder, self._numbers, self._stopped = folder, count(), Event()
 
-    def deal(self, tables: Sequence[ShardedTable], shards: int, buffer_bytes: float) -> _Files:
-        sections = [(table.dealer, section) for table in tables for section in table.source.sections()]
+    def partition(self, tables: Sequence[ShardedTable], shards: int, buffer_bytes: float) -> _Files:
+        sections = [(table.partitioner, section) for table in tables for section in table.source.sections()]
 
-        def dealt(k: int) -> Iterator[tuple[int, bytes]]:
-            dealer, section = sections[k]
-            return dealer.deal(section.batches(dealer.names, dealer.codes), shards, buffer_bytes)
+        def blocks_of(k: int) -> ShuffleOutput:
+            partitioner, section = sections[k]
+            return partitioner.partition(section.batches(partitioner.names, partitioner.codes), shards, buffer_bytes)
 
-        return self._scattered(dealt, len(sections), shards, "part of the tables")
+        return self._write_blocks(blocks_of, len(sections), shards, "part of the tables")
 
-    def shuffle(self, kept: _Files, task: Task[Iterator[tuple[int, bytes]]], parts: int) -> _Files:
-        return self._scattered(lambda k: task(k, kept.load(k)), kept.count, parts, "shard")
+    def shuffle(self, dataset: _Files, task: Task[ShuffleOutput], parts: int) -> _Files:
+        return self._write_blocks(lambda k: task(k, dataset.load(k)), dataset.count, parts, "shard")
 
-    def keep(self, kept: _Files, task: Task[tuple[Any, Outcome]], doing: str) -> tuple[_Files, list[Outcome]]:
-        new = self._new(kept.count)
+    def persist(self, dataset: _Files, task: Task[tuple[Any, ResultT]], label: str) -> tuple[_Files, list[ResultT]]:
+        output = self._new_dataset(dataset.count)
 
-        def stored(k: int) -> Outcome:
-            value, outcome = task(k, kept.load(k))
-            with (new.folder / str(k)).open("wb") as file:
+        def run_and_store(k: int) -> ResultT:
+            value, result = task(k, dataset.load(k))
+            with (output.folder / str(k)).open("wb") as file:
                 pickle.dump(value, file, pickle.HIGHEST_PROTOCOL)
-            return outcome
+            return result
 
-        return new, list(self._each(stored, kept.count, doing))
+        return output, list(self._run_tasks(run_and_store, dataset.count, label))
 
-    def results(self, kept: _Files, task: Task[Outcome], doing: str, alone: bool = False) -> list[Outcome]:
-        return list(self._each(lambda k: task(k, kept.load(k)), kept.count, doing, 1 if alone else _AT_ONCE))
+    def collect(self, dataset: _Files, task: Task[ResultT], label: str, exclusive: bool = False) -> list[ResultT]:
+        return list(self._run_tasks(lambda k: task(k, dataset.load(k)), dataset.count, label, exclusive))
 
-    def total(self, kept: _Files, task: Task[Outcome], add: Callable[[Outcome, Outcome], Outcome]) -> Outcome:
-        return reduce(add, self._each(lambda k: task(k, kept.load(k)), kept.count, ""))
+    def map_reduce(self, dataset: _Files, task: Task[ResultT], add: Reducer[ResultT]) -> ResultT:
+        return reduce(add, self._run_tasks(lambda k: task(k, dataset.load(k)), dataset.count, ""))
 
-    def forget(self, kept: _Files) -> None:
-        for k in range(kept.count):
-            (kept.folder / str(k)).unlink(missing_ok=True)
+    def unpersist(self, dataset: _Files) -> None:
+        for k in range(dataset.count):
+            (dataset.folder / str(k)).unlink(missing_ok=True)
 
-    def _new(self, files: int, shuffled: bool = False) -> _Files:
+    def _new_dataset(self, files: int, shuffled: bool = False) -> _Files:
+        """Create an empty dataset in a new numbered subfolder."""
         (folder := self._folder / str(next(self._numbers))).mkdir()
         return _Files(folder, files, shuffled)
 
-    def _scattered(
-        self, dealt: Callable[[int], Iterator[tuple[int, bytes]]], tasks: int, parts: int, doing: str
-    ) -> _Files:
-        new, writing = self._new(parts, shuffled=True), Lock()
+    def _write_blocks(self, blocks_of: Callable[[int], ShuffleOutput], tasks: int, parts: int, label: str) -> _Files:
+        """Run the tasks, and append each block that they yield to the file of its partition."""
+        output, lock = self._new_dataset(parts, shuffled=True), Lock()
 
         def write(k: int) -> None:
-            for place, (part, packet) in enumerate(dealt(k)):
+            for position, (part, block) in enumerate(blocks_of(k)):
                 if self._stopped.is_set():
                     return
-                with writing, (new.folder / str(part)).open("ab") as file:
-                    pickle.dump(((k, place), packet), file)
+                with lock, (output.folder / str(part)).open("ab") as file:
+                    pickle.dump(((k, position), block), file)
 
-        deque(self._each(write, tasks, doing), 0)
-        return new
+        deque(self._run_tasks(write, tasks, label), 0)
+        return output
 
-    def _each(self, task: Callable[[int], Outcome], tasks: int, doing: str, most: int = _AT_ONCE) -> Iterator[Outcome]:
-        """In order, so that sums do not depend on which is first to finish."""
-        workers = 1 if self.in_turns else min(most, thread_count())
+    def _run_tasks(
+        self, task: Callable[[int], ResultT], tasks: int, label: str, serial: bool = False
+    ) -> Iterator[ResultT]:
+        """Run the tasks on a thread pool, and yield their results in the order of the tasks.
+
+        The fixed order keeps floating-point sums independent of which task finishes first.
+        """
+        workers = 1 if self.is_serial or serial else min(_MAX_WORKERS, thread_count())
         threads = thread_count() // workers
 
-        def run(k: int) -> Outcome:
+        def run(k: int) -> ResultT:
             try:
                 with limit_threads(threads), watched_by(None):
                     return task(k)
             finally:
                 release()
 
-        waiting: deque[Future[Outcome]] = deque()
+        pending: deque[Future[ResultT]] = deque()
         with ThreadPoolExecutor(workers) as pool:
             try:
                 for k in range(tasks + workers):
                     if k < tasks:
-                        waiting.append(pool.submit(copy_context().run, run, k))
+                        pending.append(pool.submit(copy_context().run, run, k))
                     if k >= workers:
-                        yield waiting.popleft().result()
-                        if doing:
-                            detail(f"{doing} {k - workers + 1} of {tasks}")
+                        yield pending.popleft().result()
+                        if label:
+                            detail(f"{label} {k - workers + 1} of {tasks}")
             except BaseException:
                 self._stopped.set()
                 pool.shutdown(cancel_futures=True)

@@ -1,4 +1,4 @@
-"""How much memory a study takes, whole or in shards. Every figure errs on the large side."""
+"""Estimate how much memory a study needs, with or without shards. Every figure errs on the high side."""
 
 import math
 from collections.abc import Mapping
@@ -11,86 +11,109 @@ from nestedcc.sharding.partitioning import ShardedTable
 from nestedcc.study.designs import DESIGNS
 from nestedcc.study.schema import breaks_matching, selections
 
-# The libraries, and the kernels as they compile.
+# The memory that the libraries take, and the numba kernels while they compile.
 _BASE = 550 * MB
-# Shards smaller than this are mostly overhead.
-_LEAST_ROOM = 350 * MB
-# Of the room beyond the base: for each shard at work, and at most for the members of the sets.
-_SHARE_OF_A_SHARD = 0.3
-_SHARE_OF_MEMBERS = 1 - _SHARE_OF_A_SHARD
-# Bytes, from the peaks of benchmarks/limits.py.
-_ROW, _CELL, _TEXT_CELL, _LETTER, _IN_A_BATCH = 200, 9, 24, 2.5, 100
-_RECORD, _IN_A_HISTORY, _PIECE = 10, 35, 40
-_MEMBER, _MEMBERS_CELL = 170, 26
-# Weights, and the fits that break the matching, hold the cohort once more.
-_UNMATCHED = 1.6
-_FEWEST_ROWS = 200
-# Until the cohort has been read.
-_USUAL_SHARE_OF_CASES, _IF_USUAL = 0.04, " if one in 25 is a case"
+# The least memory beyond the base. With less, shards would be so small that most of the work would be overhead.
+_MIN_WORKING_MEMORY = 350 * MB
+# Fractions of the memory beyond the base: that of each shard in memory, and the most for the members of the sets.
+_SHARD_FRACTION = 0.3
+_MEMBERS_FRACTION = 1 - _SHARD_FRACTION
+# Bytes for each item, taken from the peak memory that benchmarks/limits.py measures.
+_ROW, _CELL, _TEXT_CELL, _CHARACTER, _BATCH_ROW = 200, 9, 24, 2.5, 100
+_RECORD, _HISTORY_RECORD, _PIECE = 10, 35, 40
+_MEMBER, _MEMBER_CELL = 170, 26
+# Weights, and fits that break the matching, hold another copy of the cohort.
+_WEIGHTED_FACTOR = 1.6
+_MIN_SHARD_ROWS = 200
+# The proportion of cases that is assumed until the cohort has been read.
+_ASSUMED_CASE_FRACTION, _ASSUMPTION = 0.04, " if one in 25 is a case"
 
 
 class TooFewShards(Exception):
-    """A model has turned out wider than its formula showed. In this number of `shards`, it will fit."""
+    """A model matrix has more columns than its formula suggested, and does not fit in a shard's memory.
+
+    The attribute `shards` is a number of shards with which it will fit.
+    """
 
     def __init__(self, shards: int, error: OverBudget) -> None:
-        # Each attempt takes long, so the number is generous.
+        # Each attempt is slow, so ask for twice as many shards as seem necessary.
         self.shards = math.ceil(2 * shards * error.needed / error.limit)
 
 
 @dataclass(frozen=True)
 class MemoryPlan:
-    """In bytes: `data` for all that grows with the people, `member` for each of the sets, and `spell` in a draw."""
+    """The estimated memory use of a study, in bytes.
+
+    Attributes:
+        rows: The number of rows in the cohort's table.
+        data_bytes: The memory for everything that grows with the number of people.
+        member_bytes: The memory for each member of the sets.
+        spell_bytes: The memory for each spell during the draw.
+        guessed_members: The expected number of members, before the cohort has been read.
+        guessed_stratum: The expected number of spells in the largest stratum, before the cohort has been read.
+        min_shards: The smallest number of shards to use. It is increased after a `TooFewShards`.
+    """
 
     rows: int
-    data: float
-    member: float
-    spell: float
+    data_bytes: float
+    member_bytes: float
+    spell_bytes: float
     guessed_members: float
     guessed_stratum: float
-    fewest: int = 1
+    min_shards: int = 1
 
-    def whole(self, limit: int) -> Budget | None:
-        """The budget for a run without shards, if that may fit."""
-        spare = limit - _BASE - self.data
-        return Budget(limit, spare, self.member) if spare > 0 else None
+    def unsharded_budget(self, limit: int) -> Budget | None:
+        """Return the budget for a run without shards, or None if such a run cannot fit within the limit."""
+        spare = limit - _BASE - self.data_bytes
+        return Budget(limit, spare, self.member_bytes) if spare > 0 else None
 
     @property
-    def for_whole(self) -> float:
-        return _BASE + self.data + self.guessed_members * self.member
+    def unsharded_bytes(self) -> float:
+        """The memory that a run without shards is expected to need."""
+        return _BASE + self.data_bytes + self.guessed_members * self.member_bytes
 
-    def check_enough(self, limit: int, for_whole: float = math.inf) -> None:
-        if limit < _BASE + _LEAST_ROOM:
-            members, stratum = self.guessed_members * self.member, self.guessed_stratum * self.spell
-            in_shards = _BASE + max(_LEAST_ROOM, members / _SHARE_OF_MEMBERS, stratum + members)
-            raise OverBudget(min(for_whole, in_shards), limit, _IF_USUAL)
+    def check_enough(self, limit: int, unsharded_bytes: float = math.inf) -> None:
+        """Raise OverBudget if the limit is too low even for shards. The error suggests a limit that should do."""
+        if limit < _BASE + _MIN_WORKING_MEMORY:
+            members, stratum = self.guessed_members * self.member_bytes, self.guessed_stratum * self.spell_bytes
+            in_shards = _BASE + max(_MIN_WORKING_MEMORY, members / _MEMBERS_FRACTION, stratum + members)
+            raise OverBudget(min(unsharded_bytes, in_shards), limit, _ASSUMPTION)
 
     def shard_bytes(self, limit: int) -> float:
-        return (limit - _BASE) * _SHARE_OF_A_SHARD
+        """Return the memory that one shard may use."""
+        return (limit - _BASE) * _SHARD_FRACTION
 
-    def shards(self, shard_bytes: float, fewest: int) -> int:
-        return max(min(max(math.ceil(self.data / shard_bytes), fewest, self.fewest), self.rows // _FEWEST_ROWS), 1)
+    def shard_count(self, shard_bytes: float, min_shards: int) -> int:
+        """Choose enough shards for each to fit in `shard_bytes`, but not so many that they have very few rows."""
+        needed = max(math.ceil(self.data_bytes / shard_bytes), min_shards, self.min_shards)
+        return max(min(needed, self.rows // _MIN_SHARD_ROWS), 1)
 
-    def in_a_shard(self, limit: int) -> Budget:
-        """For a model with more columns than it has variables."""
+    def shard_budget(self, limit: int) -> Budget:
+        """Return the budget for a shard's model matrix, which can have more columns than the model has variables."""
         spare = self.shard_bytes(limit) / 2
         return Budget(int(spare), spare, 0)
 
     def has_room_for_two(self, limit: int, members: int) -> bool:
-        return members * self.member + 2 * self.shard_bytes(limit) <= limit - _BASE
+        """Return whether two shards fit in memory together with the members of the sets."""
+        return members * self.member_bytes + 2 * self.shard_bytes(limit) <= limit - _BASE
 
     def check_draw(self, limit: int, members: int, largest_stratum: int) -> None:
-        """Once the cohort is known. A stratum is drawn from as a whole."""
-        held = members * self.member
+        """Raise OverBudget if the members, or the largest stratum, will not fit within the limit.
+
+        This is called once the cohort has been read. The draw needs a whole stratum in memory at once.
+        """
+        sets = members * self.member_bytes
         causes = {
-            f" for the {members:,} members of its sets": _BASE + held / _SHARE_OF_MEMBERS,
-            f" for its largest stratum, of {largest_stratum:,}": _BASE + largest_stratum * self.spell + held / 2,
+            f" for the {members:,} members of its sets": _BASE + sets / _MEMBERS_FRACTION,
+            f" for its largest stratum, of {largest_stratum:,}": _BASE + largest_stratum * self.spell_bytes + sets / 2,
         }
-        cause, needed = max(causes.items(), key=lambda own: own[1])
+        cause, needed = max(causes.items(), key=lambda item: item[1])
         if needed > limit:
             raise OverBudget(needed, limit, cause)
 
 
 def plan_memory(inputs: Inputs, tables: Mapping[str, ShardedTable]) -> MemoryPlan:
+    """Estimate a study's memory use from its keys and the sizes of its tables."""
     study, variables, sampling = inputs.study, inputs.variables, inputs.study.sampling
     rows, in_fits = tables["cohort"].rows, inputs.in_cohort_fits
     width = max((len(spec.formula.columns) for spec in inputs.models.values()), default=0)
@@ -99,36 +122,34 @@ def plan_memory(inputs: Inputs, tables: Mapping[str, ShardedTable]) -> MemoryPla
     text = {key: _text_bytes(table) for key, table in tables.items()}
     data: float = rows * (_ROW + _CELL * computed)
     for key, table in tables.items():
-        letters = sum(text[key].values())
+        text_bytes = sum(text[key].values())
         if not key.startswith("tables."):
-            data += table.rows * (_CELL * len(table.names) + letters)
+            data += table.rows * (_CELL * len(table.names) + text_bytes)
             continue
-        own = {name: found for name, found in selections(study).items() if f"tables.{found.table}" == key}
-        exposures = [name.removeprefix("exposures.") for name in own if name.startswith("exposures.")]
-        # Any record might be chosen. It then opens a piece of follow-up, and closes one for each exposure.
+        selected = [name for name, selection in selections(study).items() if f"tables.{selection.table}" == key]
+        exposures = [name.removeprefix("exposures.") for name in selected if name.startswith("exposures.")]
+        # Assume that every record is selected. It then starts a piece of follow-up, and ends one for each exposure.
         closed = sum(name in splitting for name in exposures)
         pieces = (closed + bool(closed)) * (_PIECE + 8 * width)
-        data += table.rows * (_RECORD * len(own) + _IN_A_HISTORY * min(len(exposures), 2) + pieces)
-        data += min(table.rows, 2_000_000) * (_IN_A_BATCH + letters)
-    if (
-        not DESIGNS[sampling.design].in_shards
-        or breaks_matching(study)
-        or any(own.risk for own in study.models.values())
-    ):
-        data *= _UNMATCHED
-    each = 1 + sampling.reserves + (sampling.controls if isinstance(sampling.controls, int) else 1)
-    of_id = text["cohort"].get(tables["cohort"].dealer.id, 0)
-    in_sets = sum(size for own in text.values() for name, size in own.items() if name in variables.in_sets)
+        data += table.rows * (_RECORD * len(selected) + _HISTORY_RECORD * min(len(exposures), 2) + pieces)
+        data += min(table.rows, 2_000_000) * (_BATCH_ROW + text_bytes)
+    has_absolute_risk = any(model.risk for model in study.models.values())
+    if not DESIGNS[sampling.design].in_shards or breaks_matching(study) or has_absolute_risk:
+        data *= _WEIGHTED_FACTOR
+    set_size = 1 + sampling.reserves + (sampling.controls if isinstance(sampling.controls, int) else 1)
+    id_bytes = text["cohort"].get(tables["cohort"].partitioner.id, 0)
+    in_sets = sum(size for sizes in text.values() for name, size in sizes.items() if name in variables.in_sets)
     return MemoryPlan(
         rows=rows,
-        data=data,
-        member=_MEMBER + _MEMBERS_CELL * len(variables.in_sets) + of_id + in_sets,
-        spell=110 + 50 * len(sampling.caliper) + 1.5 * of_id,
-        guessed_members=_USUAL_SHARE_OF_CASES * rows * each,
+        data_bytes=data,
+        member_bytes=_MEMBER + _MEMBER_CELL * len(variables.in_sets) + id_bytes + in_sets,
+        spell_bytes=110 + 50 * len(sampling.caliper) + 1.5 * id_bytes,
+        guessed_members=_ASSUMED_CASE_FRACTION * rows * set_size,
         guessed_stratum=rows * (0.6 if sampling.match else 1),
     )
 
 
 def _text_bytes(table: ShardedTable) -> dict[str, float]:
+    """Estimate the memory for one value of each text column of a table."""
     with collect_warnings(log=False):
-        return {name: _TEXT_CELL + _LETTER * letters for name, letters in table.source.letters(table.names).items()}
+        return {name: _TEXT_CELL + _CHARACTER * length for name, length in table.source.letters(table.names).items()}

@@ -1,9 +1,9 @@
-"""Dealing each table's rows out to the shards, so that all of a person's rows meet in one."""
+"""Partition the rows of each table by person id, so that all of a person's rows are in the same shard."""
 
 import io
 import pickle
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby
 from typing import Any, TypeAlias
@@ -22,108 +22,115 @@ from nestedcc.reading.uses import Uses
 from nestedcc.reading.values import BATCH_ROWS, gathered, tidy, unguarded
 from nestedcc.study.schema import selections
 
-# Some rows of one table, for one shard: the table's key, the rows' file, and the rows as compressed Arrow.
-Packet: TypeAlias = tuple[str, str, bytes]
+# A shuffle block: some rows of a table for one shard, as (the table's key, the rows' file, compressed Arrow data).
+Block: TypeAlias = tuple[str, str, bytes]
+# What a task yields for a shuffle: pairs of a destination partition and a serialized block.
+ShuffleOutput: TypeAlias = Iterator[tuple[int, bytes]]
 
 
 @dataclass(frozen=True)
 class Partitioner:
-    """How to deal one table. `names` are the stored columns that the study may need."""
+    """A hash partitioner for one table. It is small, so that it can be sent to executors.
+
+    Attributes:
+        key: The table's key in the study, such as "cohort" or "tables.diagnoses".
+        names: The stored columns that the study may need.
+        id: The stored name of the id column.
+        codes: The stored name of the column of codes, if the table has one.
+    """
 
     key: str
     names: list[str]
     id: str
     codes: list[str]
 
-    def deal(self, batches: Iterable[Part], shards: int, buffer_bytes: float) -> Iterator[tuple[int, bytes]]:
-        """Each packet has a fixed cost, so batches are dealt as many at a time as the buffer holds."""
-        for origin, own in groupby(batches, lambda part: part.origin):
-            for rows in _buffered((part.rows for part in own), buffer_bytes):
+    def partition(self, batches: Iterable[Part], shards: int, buffer_bytes: float) -> ShuffleOutput:
+        """Yield (shard, block) pairs for the rows of `batches`.
+
+        Each block has a fixed overhead, so as many batches as the buffer holds are partitioned together.
+        """
+        for origin, parts in groupby(batches, lambda part: part.origin):
+            for rows in _buffered((part.rows for part in parts), buffer_bytes):
                 with under_key(self.key):
                     shard = shard_of(rows[self.id], shards)
                 for k, part in split_by(rows, shard, shards):
-                    yield k, pickle.dumps((self.key, origin, packed(part)))
+                    yield k, pickle.dumps((self.key, origin, compress(part)))
 
 
 @dataclass(frozen=True)
 class ShardedTable:
-    """A table that the study reads. `home` is where its keys are written."""
+    """A table that the study reads, with its partitioner. `home` is the heading under which its keys are written."""
 
-    dealer: Partitioner
+    partitioner: Partitioner
     source: Source
     home: str | None
 
     @property
     def names(self) -> list[str]:
-        return self.dealer.names
+        return self.partitioner.names
 
     @cached_property
     def rows(self) -> int:
         return self.source.count_rows()
 
-    def likeness(self) -> "Share":
-        """A source of the same kind, without rows."""
-        own = self.source
-        return Share(own.names, own.is_text, own.lacks_integers, own.keys, own.separators)
+    def empty_partition(self) -> "TablePartition":
+        """Make a source that has the same columns and properties as this table, but no rows."""
+        source = self.source
+        return TablePartition(source.names, source.is_text, source.lacks_integers, source.keys, source.separators)
 
 
 @dataclass
-class Share(Source):
-    """A shard's rows of a table, as they were stored."""
+class TablePartition(Source):
+    """One shard's rows of a table, as a `Source`. The values are as they were stored, and have not been parsed yet."""
 
     names: list[str]
     is_text: bool
     lacks_integers: bool
     keys: Collection[str]
     separators: Collection[str | None]
-    packets: Sequence[Packet] = ()
+    blocks: Sequence[Block] = ()
     is_part = True
 
     def parts(self, names: Sequence[str], uses: Uses) -> list[Part]:
-        whole = [Part(origin, pl.concat(frames)) for origin, frames in self._by_origin(names)]
-        return whole or [
-            Part("the table", pl.DataFrame(schema=dict.fromkeys(names, pl.String if self.is_text else pl.Int64)))
-        ]
+        if self.blocks:
+            return [Part(origin, pl.concat(frames)) for origin, frames in self._by_origin(names)]
+        return [Part("the table", pl.DataFrame(schema=dict.fromkeys(names, pl.String if self.is_text else pl.Int64)))]
 
     def batches(self, names: Sequence[str], codes: Collection[str] = ()) -> Iterator[Part]:
         for origin, frames in self._by_origin(names):
             yield from (Part(origin, rows) for rows in gathered(frames, BATCH_ROWS))
 
     def _by_origin(self, names: Sequence[str]) -> Iterator[tuple[str, Iterator[pl.DataFrame]]]:
-        for origin, packets in groupby(self.packets, lambda packet: packet[1]):
-            yield (
-                origin,
-                (unpacked(packet[2]).select(pl.selectors.by_name(names, require_all=False)) for packet in packets),
-            )
+        """Yield the name of each file, with an iterator that decompresses the given columns of its blocks."""
+        columns = pl.selectors.by_name(names, require_all=False)
+        for origin, blocks in groupby(self.blocks, lambda block: block[1]):
+            yield origin, (decompress(block[2]).select(columns) for block in blocks)
 
 
 def tables_to_partition(inputs: Inputs) -> dict[str, ShardedTable]:
+    """Return the tables that the study uses, by key, each with the columns that it may need."""
     study = inputs.study
-    used = {f"tables.{own.table}" for own in selections(study).values()}
-    # Any column whose name is somewhere in the study. That spares a second account of what each key reads.
+    used = {f"tables.{selection.table}" for selection in selections(study).values()}
+    # Keep any column whose name appears anywhere in the study. This avoids a second list of what each key reads.
     text = folded("\n".join(_texts(study.model_dump()))) + " person_id"
     text += text.replace('""', '"')
-    found = {}
+    tables = {}
     for key, table in inputs.tables.items():
         if key in used or not key.startswith("tables."):
             code = study.tables[key.removeprefix("tables.")].code if key in used else None
             names = [name for name in table.source.names if folded(name) in text]
-            dealer = Partitioner(key, names, table.stored(table.id), [table.stored(code)] if code else [])
-            found[key] = ShardedTable(dealer, table.source, table.home)
-    return found
-
-
-def with_packets(likenesses: Mapping[str, Share], packets: Sequence[Packet]) -> dict[str, Share]:
-    return {key: replace(own, packets=[one for one in packets if one[0] == key]) for key, own in likenesses.items()}
+            partitioner = Partitioner(key, names, table.stored(table.id), [table.stored(code)] if code else [])
+            tables[key] = ShardedTable(partitioner, table.source, table.home)
+    return tables
 
 
 def shard_of(ids: pl.Series, shards: int) -> Integers:
-    """Ids that could link go to one shard, whatever their types."""
+    """Hash each id to a shard number. Ids that could be linked get the same shard, whatever their types."""
     ids = plain_ids(tidy(ids))
     if ids.dtype == pl.String:
         bare = unguarded(ids.str.strip_chars())
         if bare.str.starts_with("0").any():
-            # 017 is not 17, but a warning says so if they meet.
+            # The ids 017 and 17 are different, but the warning about them needs both in the same shard.
             bare = bare.str.replace(r"^0+(.)", "${1}")
         ids = whole_labels(bare).fill_null(bare.hash().reinterpret(signed=True) * bare.is_not_null())
     mixed = ids.fill_null(0).to_numpy().view(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
@@ -131,35 +138,39 @@ def shard_of(ids: pl.Series, shards: int) -> Integers:
 
 
 def split_by(rows: pl.DataFrame, number: Integers, count: int) -> Iterator[tuple[int, pl.DataFrame]]:
-    """The rows of each number that has any, in their order."""
+    """Group rows by `number`, from 0 to count - 1. Yield each non-empty group with its number, in row order."""
     ordered, edges = rows[stable_order(number)], offsets(np.bincount(number, minlength=count)).tolist()
     return ((k, ordered[edges[k] : edges[k + 1]]) for k in range(count) if edges[k] < edges[k + 1])
 
 
-def packed(rows: pl.DataFrame) -> bytes:
+def compress(rows: pl.DataFrame) -> bytes:
+    """Serialize rows as an Arrow stream with LZ4 compression."""
     rows.write_ipc_stream(buffer := io.BytesIO(), compression="lz4")
     return buffer.getvalue()
 
 
-def unpacked(packet: bytes) -> pl.DataFrame:
-    return pl.read_ipc_stream(packet)
+def decompress(block: bytes) -> pl.DataFrame:
+    """Read rows that `compress` serialized."""
+    return pl.read_ipc_stream(block)
 
 
 def _buffered(batches: Iterator[pl.DataFrame], size: float) -> Iterator[pl.DataFrame]:
-    waiting, held = [], 0.0
+    """Concatenate consecutive batches into frames of about `size` bytes."""
+    buffer, used = [], 0.0
     for rows in batches:
-        waiting.append(rows)
-        # Text takes 16 bytes a value beside its letters.
-        if (held := held + rows.estimated_size() + 16 * rows.height * rows.dtypes.count(pl.String())) >= size:
-            yield pl.concat(waiting, rechunk=True)
-            waiting, held = [], 0
-    if waiting:
-        yield pl.concat(waiting, rechunk=True)
+        buffer.append(rows)
+        # Each text value takes 16 bytes in addition to its characters.
+        if (used := used + rows.estimated_size() + 16 * rows.height * rows.dtypes.count(pl.String())) >= size:
+            yield pl.concat(buffer, rechunk=True)
+            buffer, used = [], 0
+    if buffer:
+        yield pl.concat(buffer, rechunk=True)
 
 
 def _texts(keys: Any) -> Iterator[str]:
+    """Yield every string in a study's nested keys, including the names of the keys."""
     if isinstance(keys, str):
         yield keys
     elif isinstance(keys, dict | list | tuple):
-        for own in keys.items() if isinstance(keys, dict) else keys:
-            yield from _texts(own)
+        for item in keys.items() if isinstance(keys, dict) else keys:
+            yield from _texts(item)

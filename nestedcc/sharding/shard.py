@@ -1,4 +1,4 @@
-"""One shard of people, through the same stages as a whole cohort."""
+"""Run the stages of a study on one shard of people, with the same code as for a whole cohort."""
 
 import pickle
 from collections.abc import Callable, Iterator, Mapping
@@ -27,7 +27,7 @@ from nestedcc.pipeline.inputs import Inputs, follow_up
 from nestedcc.reading.inference.date_rules import DateReading
 from nestedcc.reading.inference.number_rules import NumberReading
 from nestedcc.reading.values import is_all_missing, with_types
-from nestedcc.sharding.partitioning import Share, unpacked, with_packets
+from nestedcc.sharding.partitioning import TablePartition, decompress
 from nestedcc.study.schema import in_folder, read_as
 
 Value = TypeVar("Value")
@@ -35,7 +35,7 @@ Value = TypeVar("Value")
 
 @dataclass(frozen=True)
 class TaskResult(Generic[Value]):
-    """What a task found, and what it would have warned of."""
+    """The value that a task computed, and its warnings, which the driver emits."""
 
     value: Value
     warnings: list[Diagnostic]
@@ -43,49 +43,70 @@ class TaskResult(Generic[Value]):
 
 @dataclass(frozen=True)
 class TaskSpec:
-    """All that a shard needs to know of the study, wherever it runs. Its tables go by their keys."""
+    """Everything that a task needs to know about the study, on whichever machine it runs.
+
+    Attributes:
+        keys: The study's keys.
+        reading: The options for reading files that apply to all tables.
+        homes: For each table's key, the heading under which its keys are written.
+        empty_tables: For each table's key, a source with its columns but no rows.
+        fits_models: Whether the command fits the models.
+        shards: The number of shards.
+    """
 
     keys: dict[str, Any]
     reading: dict[str, Any]
     homes: dict[str, str | None]
-    likenesses: dict[str, Share]
-    is_run: bool
+    empty_tables: dict[str, TablePartition]
+    fits_models: bool
     shards: int
 
-    def inputs(self, shares: Mapping[str, Share]) -> Inputs:
-        sources = {self.homes[key]: own for key, own in (self.likenesses | dict(shares)).items()}
+    def inputs(self, partitions: Mapping[str, TablePartition]) -> Inputs:
+        """Open the study with these partitions as its tables. Any other table is empty."""
+        sources = {self.homes[key]: source for key, source in (self.empty_tables | dict(partitions)).items()}
         study = read_as(in_folder(self.keys, Path(), None), sources=sources, **self.reading)
         with collect_warnings(log=False):
-            return Inputs(study, fits_models=self.is_run, measured=self.is_run)
+            return Inputs(study, fits_models=self.fits_models, measured=self.fits_models)
 
     @contextmanager
-    def at_work(self, k: int) -> Iterator[list[Diagnostic]]:
-        """Hold back the warnings of shard k for the driver, and name the shard in any error."""
+    def shard_context(self, k: int) -> Iterator[list[Diagnostic]]:
+        """Collect the warnings of shard k for the driver, and name the shard in any error."""
         suffix = f" (Any count or row number is within shard {k + 1} of {self.shards}.)"
         with amend_errors(after=suffix), collect_warnings(log=False) as warnings:
             yield warnings
 
 
 @dataclass(frozen=True)
-class Prepared:
-    """What is kept of a shard between rounds."""
+class ShardState:
+    """The state of a shard that is persisted between tasks."""
 
     extract: Extract
     people: People
     records: dict[str, Records]
     cohort: Cohort
     in_pieces: bool
-    measurements: dict[str, Share]
+    measurements: dict[str, TablePartition]
 
 
 @dataclass
 class ShardSummary:
-    """What the driver learns of a shard. `strata` has each one's matching values; `sizes` its number, spells and cases.
+    """What a shard reports to the driver after its follow-up has been built.
 
-    `strays` counts the rows of each table if the shard has no people.
+    Attributes:
+        unlinked_rows: For each table, the number of rows that the shard could not link because it has no people.
+        steps: The shard's attrition steps.
+        tallies: For each table, the counts of how its rows were linked.
+        conversions: For each table, how its columns of text were parsed as dates or numbers.
+        types: The type of each column of the cohort that is not entirely missing.
+        id_type: The type of the ids.
+        scale: Whether the times are dates, and the magnitude that decides their rounding. None if no one is at risk.
+        widths: The width of each caliper.
+        strata: The matching values of each stratum.
+        sizes: A row for each stratum: its number within the shard, its number of spells and its number of cases.
+        level_summaries: The factor levels of each model.
     """
 
-    strays: dict[str, int] = field(default_factory=dict)
+    unlinked_rows: dict[str, int] = field(default_factory=dict)
     steps: list[Step] = field(default_factory=list)
     tallies: dict[str, Any] = field(default_factory=dict)
     conversions: dict[str, dict[str, DateReading | NumberReading]] = field(default_factory=dict)
@@ -98,42 +119,40 @@ class ShardSummary:
     level_summaries: dict[str, LevelSummary] = field(default_factory=dict)
 
 
-def prepare(task_spec: TaskSpec, k: int, packets: list[bytes]) -> tuple[Prepared | None, TaskResult[ShardSummary]]:
-    """Read the shard, and apply the rules of time. Nothing is kept of one in which no one is at risk."""
-    shares = with_packets(task_spec.likenesses, [pickle.loads(packets.pop()) for _ in range(len(packets))][::-1])
-    if not shares["cohort"].packets:
-        strays = {key: sum(unpacked(own[2]).height for own in share.packets) for key, share in shares.items()}
-        return None, TaskResult(ShardSummary(strays=strays), [])
-    with task_spec.at_work(k) as warnings:
-        inputs = task_spec.inputs(shares)
+def prepare(task_spec: TaskSpec, k: int, blocks: list[bytes]) -> tuple[ShardState | None, TaskResult[ShardSummary]]:
+    """Read shard k from its blocks, build its follow-up, and return its state and its summary.
+
+    The state is None if no one in the shard is at risk. `blocks` is emptied, to free its memory.
+    """
+    partitions = _load_partitions(task_spec, blocks)
+    if not partitions["cohort"].blocks:
+        return None, TaskResult(ShardSummary(unlinked_rows=_count_rows(partitions)), [])
+    with task_spec.shard_context(k) as warnings:
+        inputs = task_spec.inputs(partitions)
         extract = inputs.read()
         population = follow_up(inputs, extract)
         cohort, spells = population.cohort, population.cohort.spells
         inputs.read_exposures(list(inputs.study.exposures), spells.person)
-        measurements = {key: own for key, own in shares.items() if key == "measurements"}
-        for share in (own for key, own in shares.items() if key not in measurements):
-            share.packets = ()
+        measurements = {key: rows for key, rows in partitions.items() if key == "measurements"}
+        for key in partitions.keys() - measurements.keys():
+            partitions[key].blocks = ()
         summary = ShardSummary(
             steps=cohort.attrition,
-            tallies={key: own.tally for key, own in inputs.tables.items() if own.tally is not None},
+            tallies={key: table.tally for key, table in inputs.tables.items() if table.tally is not None},
             conversions={key: table.conversions for key, table in inputs.tables.items()},
-            types={own.name: own.dtype for own in extract.frame if not is_all_missing(own)},
+            types=known_types(extract.frame),
             id_type=cohort.ids.dtype,
         )
         if not len(spells.row):
-            summary.strays = {
-                key: sum(unpacked(own[2]).height for own in share.packets) for key, share in measurements.items()
-            }
+            summary.unlinked_rows = _count_rows(measurements)
             return None, TaskResult(summary, warnings)
-        summary.scale, summary.widths = (
-            (spells.scale.dated, spells.scale.magnitude),
-            [own.width for own in spells.calipers],
-        )
+        summary.scale = (spells.scale.dated, spells.scale.magnitude)
+        summary.widths = [caliper.width for caliper in spells.calipers]
         sizes = np.bincount(spells.stratum)
-        a_spell, numbers = np.zeros(len(sizes), np.int64), np.flatnonzero(sizes)
-        a_spell[spells.stratum] = np.arange(len(spells.row))
-        some = spells.take(a_spell[numbers])
-        summary.strata = population.covariates.at(some, some.stop, inputs.study.sampling.match)
+        last_spell, numbers = np.zeros(len(sizes), np.int64), np.flatnonzero(sizes)
+        last_spell[spells.stratum] = np.arange(len(spells.row))
+        examples = spells.take(last_spell[numbers])
+        summary.strata = population.covariates.at(examples, examples.stop, inputs.study.sampling.match)
         cases = np.bincount(spells.stratum[spells.is_case], minlength=len(sizes))
         summary.sizes = np.column_stack([numbers, sizes[numbers], cases[numbers]])
         for name, spec in inputs.models.items():
@@ -141,41 +160,66 @@ def prepare(task_spec: TaskSpec, k: int, packets: list[bytes]) -> tuple[Prepared
                 summary.level_summaries[name] = _level_summary(spec, InMemoryCohortModel(spec, population).rows)
     people, records = inputs.table.linked().people, inputs.table.registry.records
     if not inputs.study.dates:
-        # Only a look for dates in the future needs the columns as they were given.
+        # The original columns are needed only to check for dates in the future.
         extract = replace(extract, given=extract.given.clear())
-    return Prepared(extract, people, records, cohort, population.in_pieces, measurements), TaskResult(summary, warnings)
+    state = ShardState(extract, people, records, cohort, population.in_pieces, measurements)
+    return state, TaskResult(summary, warnings)
+
+
+def known_types(frame: pl.DataFrame) -> dict[str, pl.DataType]:
+    """Return the type of each column, except for columns that are entirely missing, whose type is unknown."""
+    return {column.name: column.dtype for column in frame if not is_all_missing(column)}
+
+
+def _load_partitions(task_spec: TaskSpec, pickles: list[bytes]) -> dict[str, TablePartition]:
+    """Unpickle a shard's blocks and group them by table. `pickles` is emptied on the way, to free its memory."""
+    blocks = [pickle.loads(pickles.pop()) for _ in range(len(pickles))][::-1]
+    return {
+        key: replace(table, blocks=[block for block in blocks if block[0] == key])
+        for key, table in task_spec.empty_tables.items()
+    }
+
+
+def _count_rows(partitions: Mapping[str, TablePartition]) -> dict[str, int]:
+    return {key: sum(decompress(block[2]).height for block in table.blocks) for key, table in partitions.items()}
 
 
 def _level_summary(spec: ModelSpec, rows: Rows) -> LevelSummary:
+    """Collect a shard's factor levels, so that all shards build the same model matrix."""
     names = [name for name in spec.formula.columns if spec.covers_cohort or spec.variables.are_columns([name])]
     frame = rows.frame.select(names)[rows.spells.row] if names else pl.DataFrame()
     return summarize_levels(spec.formula, frame.drop_nulls() if spec.covers_cohort else frame)
 
 
 @dataclass(frozen=True)
-class Settled:
-    """What holds for the whole cohort: the columns' types, and for each shard the true number of each of its strata."""
+class GlobalState:
+    """What the driver broadcasts to the shards, so that they all treat the cohort in the same way.
+
+    Attributes:
+        types: The type of each column in the whole cohort.
+        strata: For each shard, an array that maps its own stratum numbers to those of the whole cohort.
+    """
 
     types: dict[str, pl.DataType]
     strata: list[Integers]
 
 
-def resuming(
+def run_on_shard(
     task_spec: TaskSpec,
-    settled: Settled,
+    global_state: GlobalState,
     task: Callable[[int, Inputs, Population], Value],
     k: int,
-    kept: Prepared | None,
+    state: ShardState | None,
 ) -> TaskResult[Value | None]:
-    """A task on a shard as it was left, with the whole cohort's types and strata."""
-    if kept is None:
+    """Restore shard k from its state, with the whole cohort's types and strata, and run `task` on it."""
+    if state is None:
         return TaskResult(None, [])
-    with task_spec.at_work(k) as warnings:
-        inputs = task_spec.inputs(kept.measurements)
-        inputs.table.resume(kept.people, kept.records)
-        frame = with_types(kept.extract.frame, settled.types)
-        spells = replace(kept.cohort.spells, stratum=settled.strata[k][kept.cohort.spells.stratum])
-        cohort = replace(kept.cohort, frame=frame, spells=spells)
-        extract, covariates = replace(kept.extract, frame=frame), Covariates(inputs.variables, cohort, kept.records)
-        population = Population(extract, cohort, covariates, kept.in_pieces, inputs.measurements_reader())
+    with task_spec.shard_context(k) as warnings:
+        inputs = task_spec.inputs(state.measurements)
+        inputs.table.resume(state.people, state.records)
+        frame = with_types(state.extract.frame, global_state.types)
+        spells = replace(state.cohort.spells, stratum=global_state.strata[k][state.cohort.spells.stratum])
+        cohort = replace(state.cohort, frame=frame, spells=spells)
+        extract, covariates = replace(state.extract, frame=frame), Covariates(inputs.variables, cohort, state.records)
+        population = Population(extract, cohort, covariates, state.in_pieces, inputs.measurements_reader())
         return TaskResult(task(k, inputs, population), warnings)

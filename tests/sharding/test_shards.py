@@ -1,4 +1,4 @@
-"""Within a limit on memory, a study is worked in shards, and comes out as it does whole."""
+"""Test that a study run in shards, within a memory limit, gives the same results as without shards."""
 
 import re
 import signal
@@ -34,8 +34,8 @@ def one_row(column, value):
 
 @pytest.fixture
 def in_shards(monkeypatch, tmp_path):
-    monkeypatch.setattr(memory_plan.MemoryPlan, "whole", lambda *_: None)
-    monkeypatch.setattr(memory_plan.MemoryPlan, "shards", lambda *_: 3)
+    monkeypatch.setattr(memory_plan.MemoryPlan, "unsharded_budget", lambda *_: None)
+    monkeypatch.setattr(memory_plan.MemoryPlan, "shard_count", lambda *_: 3)
     return lambda study, **options: ncc.run(study, memory="1000GB", scratch=tmp_path / "scratch", **options)
 
 
@@ -58,19 +58,19 @@ def in_shards(monkeypatch, tmp_path):
     ],
     ids=["plain", "pooled", "caliper", "calipers", "spells", "numbers", "one text id", "rare values", "few cases"],
 )
-def test_a_cohort(tmp_path, in_shards, keys):
+def test_shards_match_the_unsharded_run_of_a_cohort(tmp_path, in_shards, keys):
     study = plain_study(tmp_path, **keys)
     assert_same_run(in_shards(study), ncc.run(study))
     assert not list((tmp_path / "scratch").iterdir())
 
 
 @pytest.mark.parametrize("sampling", [{}, {"match": ["use", "z"], "caliper": {"dose": 2}}])
-def test_a_registry(tmp_path, in_shards, sampling):
+def test_shards_match_the_unsharded_run_of_a_registry(tmp_path, in_shards, sampling):
     strangers = RECORDS.head(7).with_columns(pl.col("id") + 10**6)
     study = registry_study(tmp_path, pl.concat([RECORDS, strangers]), sampling=sampling)
-    found = in_shards(study)
-    assert_same_run(found, ncc.run(study))
-    assert any("left out 7 rows of 3,607" in warning for warning in found.manifest["warnings"])
+    sharded = in_shards(study)
+    assert_same_run(sharded, ncc.run(study))
+    assert any("left out 7 rows of 3,607" in warning for warning in sharded.manifest["warnings"])
 
 
 def test_text_files_joins_and_folders_of_parquet(tmp_path, in_shards, monkeypatch):
@@ -89,19 +89,19 @@ def test_measurements_and_reserves(tmp_path, in_shards):
     study = plain_study(
         tmp_path, formula="crp + smoking", sampling={"reserves": 2}, measurements=stored(lab, tmp_path, "lab")
     )
-    found, whole = in_shards(study), ncc.run(study)
-    assert_same_run(found, whole)
-    assert found.pull_lists["pull_list_next"].equals(whole.pull_lists["pull_list_next"])
+    sharded, whole = in_shards(study), ncc.run(study)
+    assert_same_run(sharded, whole)
+    assert sharded.pull_lists["pull_list_next"].equals(whole.pull_lists["pull_list_next"])
 
 
 def test_more_shards_than_people(tmp_path, in_shards, monkeypatch):
-    monkeypatch.setattr(memory_plan.MemoryPlan, "shards", lambda *_: 12)
+    monkeypatch.setattr(memory_plan.MemoryPlan, "shard_count", lambda *_: 12)
     people = PEOPLE.filter(pl.col("entry") < pl.date(2000, 1, 9), pl.col("exit") > pl.date(2000, 1, 20)).head(16)
     study = plain_study(tmp_path, people, "x", sampling={"match": []})
     assert_same_run(in_shards(study), ncc.run(study))
 
 
-def test_the_threads_change_no_digit(tmp_path, in_shards):
+def test_the_number_of_threads_does_not_change_the_estimates(tmp_path, in_shards):
     study = plain_study(tmp_path)
     assert in_shards(study, threads=1).estimates.equals(in_shards(study, threads=3).estimates)
 
@@ -119,11 +119,11 @@ def test_a_sharded_run_is_verified_with_and_without_a_limit(tmp_path, in_shards)
     [
         (
             drawing,
-            "_in_order",
-            lambda own: replace(own, n_at_risk=own.n_at_risk + 1),
+            "_merge_draws",
+            lambda draw: replace(draw, n_at_risk=draw.n_at_risk + 1),
             "wrong_n_at_risk",
         ),
-        (drawing, "_in_order", lambda own: replace(own, members=own.members[::-1]), "not_a_case"),
+        (drawing, "_merge_draws", lambda draw: replace(draw, members=draw.members[::-1]), "not_a_case"),
         (History, "at", lambda values: values.reverse(), "wrong_exposure"),
     ],
 )
@@ -131,7 +131,7 @@ def test_the_audit_in_shards_finds_a_fault(tmp_path, in_shards, monkeypatch, own
     right = getattr(owner, name)
     monkeypatch.setattr(owner, name, lambda *arguments: spoil(right(*arguments)))
     audit = in_shards(registry_study(tmp_path) | {"models": {}}).audit
-    assert check in [found["check"] for found in audit["findings"] if found["severity"] == "error"]
+    assert check in [finding["check"] for finding in audit["findings"] if finding["severity"] == "error"]
 
 
 @pytest.mark.parametrize(
@@ -163,12 +163,12 @@ def test_a_limit_that_the_whole_study_fits_in_needs_no_shards(tmp_path):
     assert "engine" not in ncc.run(study, memory="1000GB").manifest
 
 
-def test_what_shards_cannot_do_is_named(tmp_path, in_shards):
+def test_an_unsupported_feature_is_named(tmp_path, in_shards):
     with pytest.raises(ncc.InputError, match='since shards do not support design = "cumulative"'):
         in_shards(plain_study(tmp_path, sampling={"design": "cumulative"}))
 
 
-def test_too_low_a_limit_is_refused_with_one_that_will_do(tmp_path):
+def test_too_low_a_limit_is_refused_and_a_sufficient_one_suggested(tmp_path):
     study = write_study(tmp_path, PEOPLE)
     refusal = nestedcc("run", study, "--out", tmp_path / "run", "--memory", "100MB")
     assert (refusal.exit_code, "deal" in refusal.stderr, (tmp_path / "run").exists()) == (2, False, False)
@@ -182,10 +182,10 @@ def test_sets_too_large_for_the_limit_are_refused_before_they_are_drawn(tmp_path
         ncc.run(study, memory="1GB")
 
 
-def test_a_model_too_wide_for_its_shards_is_worked_again_in_more(tmp_path, monkeypatch):
+def test_a_model_too_wide_for_its_shards_is_run_again_in_more_shards(tmp_path, monkeypatch):
     study = plain_study(tmp_path, formula="spline(x, 6) + z")
-    monkeypatch.setattr(memory_plan.MemoryPlan, "whole", lambda *_: None)
-    monkeypatch.setattr(memory_plan.MemoryPlan, "in_a_shard", lambda *_: Budget(12_000, 12_000, 0))
+    monkeypatch.setattr(memory_plan.MemoryPlan, "unsharded_budget", lambda *_: None)
+    monkeypatch.setattr(memory_plan.MemoryPlan, "shard_budget", lambda *_: Budget(12_000, 12_000, 0))
     assert_same_run(ncc.run(study, memory="1000GB", scratch=tmp_path / "scratch"), ncc.run(study))
     assert not list((tmp_path / "scratch").iterdir())
 
@@ -201,7 +201,7 @@ def test_long_text_counts_towards_the_limit(tmp_path, column):
     assert asked[1] - asked[0] > 10_000 * len(PEOPLE)
 
 
-def test_shards_take_turns_where_the_sets_leave_no_room_for_two(tmp_path, in_shards, monkeypatch):
+def test_tasks_run_serially_if_the_sets_leave_no_room_for_two_shards(tmp_path, in_shards, monkeypatch):
     monkeypatch.setattr(memory_plan.MemoryPlan, "has_room_for_two", lambda *_: False)
     look_up, threads = members._look_up, set()
     monkeypatch.setattr(members, "_look_up", lambda *given: threads.add(threading.get_ident()) or look_up(*given))
@@ -209,7 +209,7 @@ def test_shards_take_turns_where_the_sets_leave_no_room_for_two(tmp_path, in_sha
     assert len(threads) == 1
 
 
-def test_amounts_of_memory():
+def test_memory_sizes_are_parsed():
     given = ["8GB", "1.5 gb", "8G", "500MB", "2GiB", 123]
     assert list(map(as_bytes, given)) == [8e9, 1.5e9, 8e9, 5e8, 2**31, 123]
     for wrong in ("8", "much", "0GB", -1, True, 2.5):
@@ -217,7 +217,7 @@ def test_amounts_of_memory():
             as_bytes(wrong)
 
 
-def test_a_scratch_folder_that_cannot_be_made(tmp_path, in_shards):
+def test_an_unusable_scratch_folder_is_reported(tmp_path, in_shards):
     (tmp_path / "scratch").write_text("a file")
     with pytest.raises(ncc.InputError, match="name another with --scratch"):
         in_shards(plain_study(tmp_path))
@@ -227,7 +227,7 @@ STALLED = """
 import time
 from nestedcc.cli.main import program
 from nestedcc.sharding import driver, memory_plan
-memory_plan.MemoryPlan.whole = lambda *_: None
+memory_plan.MemoryPlan.unsharded_budget = lambda *_: None
 driver.prepare = lambda *_: time.sleep(60)
 program()
 """
@@ -235,7 +235,7 @@ program()
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such signals")
 @pytest.mark.parametrize("ending", ["SIGTERM", "SIGKILL"])
-def test_the_scratch_of_a_job_that_is_ended_goes_at_once_or_with_the_next(tmp_path, in_shards, ending):
+def test_a_killed_jobs_scratch_is_removed_at_once_or_by_the_next_run(tmp_path, in_shards, ending):
     study, scratch = write_study(tmp_path, PEOPLE), tmp_path / "scratch"
     options = ["--out", tmp_path / "run", "--memory", "9GB", "--scratch", scratch, "--quiet"]
     with subprocess.Popen([sys.executable, "-c", STALLED, "run", study, *options]) as job:

@@ -1,4 +1,4 @@
-"""The engine spark, against real Spark on this machine: bound to loopback, with executors in processes of their own."""
+"""Test the Spark engine on a real local Spark cluster, bound to loopback, with executors in separate processes."""
 
 import os
 import re
@@ -26,8 +26,8 @@ pytestmark = [
 def spark(tmp_path_factory):
     folder = tmp_path_factory.mktemp("spark")
     # Workers write into Spark's home, which must not be the installed one.
-    for own in Path(pyspark.__file__).parent.iterdir():
-        (folder / own.name).symlink_to(own)
+    for path in Path(pyspark.__file__).parent.iterdir():
+        (folder / path.name).symlink_to(path)
     variables = {"SPARK_LOCAL_IP": "127.0.0.1", "SPARK_LOCAL_HOSTNAME": "127.0.0.1", "SPARK_HOME": str(folder)}
     settings = {
         "spark.driver.bindAddress": "127.0.0.1",
@@ -47,22 +47,22 @@ def spark(tmp_path_factory):
 
 def test_the_plain_study_with_a_caliper(spark, tmp_path):
     study = plain_study(tmp_path, sampling={"caliper": {"birth": "10d"}}, formula="spline(x, 3) + z*smoking")
-    found = ncc.run(study, tmp_path / "run", engine="spark")
-    assert found.manifest["engine"]["name"] == "spark"
-    assert_same_run(found, ncc.run(study))
+    result = ncc.run(study, tmp_path / "run", engine="spark")
+    assert result.manifest["engine"]["name"] == "spark"
+    assert_same_run(result, ncc.run(study))
     assert not spark.sparkContext._jsc.getPersistentRDDs()
 
 
-def test_the_registry_study_with_a_task_that_fails(spark, tmp_path, monkeypatch):
+def test_a_failed_task_is_retried_with_the_same_results(spark, tmp_path, monkeypatch):
     prepare, marks = driver.prepare, tmp_path / "marks"
     marks.mkdir()
 
-    def failing_once(brief, k, packets):
+    def failing_once(task_spec, k, blocks):
         attempt = pyspark.TaskContext.get().attemptNumber()
         (marks / f"{k} {attempt} {os.getpid()}").touch()
         if (k, attempt) == (1, 0):
             os._exit(1)
-        return prepare(brief, k, packets)
+        return prepare(task_spec, k, blocks)
 
     # An executor cannot import this file.
     failing_once.__module__ = "__main__"
@@ -70,11 +70,11 @@ def test_the_registry_study_with_a_task_that_fails(spark, tmp_path, monkeypatch)
     study = registry_study(tmp_path)
     assert_same_run(ncc.run(study, engine="spark"), ncc.run(study))
     attempts = sorted(tuple(map(int, mark.name.split())) for mark in marks.iterdir())
-    assert [own[:2] for own in attempts] == [(0, 0), (1, 0), (1, 1)]
-    assert os.getpid() not in [own[2] for own in attempts]
+    assert [entry[:2] for entry in attempts] == [(0, 0), (1, 0), (1, 1)]
+    assert os.getpid() not in [entry[2] for entry in attempts]
 
 
-def test_dataframes_in_the_place_of_paths(spark, tmp_path):
+def test_dataframes_can_replace_paths(spark, tmp_path):
     study = registry_study(tmp_path)
     whole = ncc.run(study)
     study["cohort"]["path"] = spark.read.parquet(str(study["cohort"]["path"])).repartition(3)
@@ -110,7 +110,7 @@ def test_bad_input_in_a_task_comes_back_as_an_input_error(spark, tmp_path):
         ({"models": {"w": {"formula": "x", "estimator": "weighted"}}}, r'estimator = "weighted" \(models.w\)'),
     ],
 )
-def test_what_it_does_not_support_is_refused_by_name(tmp_path, keys, name):
+def test_an_unsupported_feature_is_refused_by_name(tmp_path, keys, name):
     with pytest.raises(ncc.InputError, match=f"The engine spark does not support {name}"):
         ncc.run(plain_study(tmp_path) | keys, engine="spark")
 
@@ -123,10 +123,10 @@ def test_a_text_file_is_refused_by_name(tmp_path):
         ncc.run(study, engine="spark")
 
 
-def test_the_command_starts_a_spark_of_its_own(tmp_path):
+def test_the_command_starts_its_own_spark_session(tmp_path):
     study = write_study(tmp_path, PEOPLE, more='[models.m]\nformula = "x + smoking"')
     plain = {name: value for name, value in os.environ.items() if "SPARK" not in name}
     command = [sys.executable, "-m", "nestedcc", "run", study, "--engine", "spark", "--out", "run"]
     subprocess.run(command, check=True, cwd=tmp_path, env=plain)
     assert_same_run(ncc.load(tmp_path / "run"), ncc.run(study))
-    assert sorted(own.name for own in tmp_path.iterdir()) == ["cohort.parquet", "run", "study.toml"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["cohort.parquet", "run", "study.toml"]
