@@ -1,4 +1,4 @@
-"""Handing a study's tables and sets to the audit, as they were read."""
+"""Pass a study's tables, as they were read, and its sets to the audit."""
 
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -23,16 +23,15 @@ if TYPE_CHECKING:
 
 
 def evidence_of(inputs: Inputs, population: Population) -> "Evidence":
+    """Collect the input data against which the audit checks the sets."""
     from nestedcc.auditing.evidence import Evidence
 
     table, people, extract = inputs.table, inputs.table.linked().people, population.extract
 
     def records(key: str) -> pl.DataFrame:
-        found = table.registry.records[key]
-        frame = pl.DataFrame({"person": found.person, "time": found.time})
-        return frame.with_columns(
-            value=pl.lit(None, pl.Float64) if found.value is None else pl.Series(found.value, nan_to_null=True)
-        )
+        stored = table.registry.records[key]
+        value = pl.lit(None, pl.Float64) if stored.value is None else pl.Series(stored.value, nan_to_null=True)
+        return pl.DataFrame({"person": stored.person, "time": stored.time}).with_columns(value=value)
 
     return Evidence(
         study=inputs.study,
@@ -51,28 +50,28 @@ def evidence_of(inputs: Inputs, population: Population) -> "Evidence":
 
 
 def own_sample(inputs: Inputs, sets: pl.DataFrame, dated: bool, person: Integers | None = None) -> "Sample":
-    """Sets in the layout of sets.parquet, all of whose claims can be checked.
+    """Prepare sets in the layout of sets.parquet for the audit, which can then check every value in them.
 
-    A run knows each member's `person`. Confirming those is quicker than linking the ids.
+    A run already knows each member's `person` number. Confirming those numbers is faster than linking the ids again.
     """
-    variables, own = inputs.variables, own_columns(inputs.study, dated)
-    # A column that is named like one of the sets' own stands under another name.
-    names = [name for name in variables.in_sets if name in sets.columns and name not in own]
+    variables, standard = inputs.variables, own_columns(inputs.study, dated)
+    # A cohort column that has the name of a standard column is stored under another name, so it is skipped here.
+    names = [name for name in variables.in_sets if name in sets.columns and name not in standard]
     names = [name for name in names if not (variables.measurements([name]) or name.startswith("stands_in_"))]
     people = inputs.table.linked().people
     if person is None or not people.ids_of(person).equals(sets["person_id"]):
         person = inputs.table.linker.link(sets["person_id"])
     elif not people.have_spells:
-        # With one row to a person, copying its columns again would test nothing.
+        # With one row for each person, copying the cohort's columns a second time would test nothing.
         names = [name for name in names if not variables.are_columns([name])]
     return sample_of(inputs.study, sets, dated, person, names)
 
 
 def sample_of(study: Study, sets: pl.DataFrame, dated: bool, person: Integers, names: list[str]) -> "Sample":
-    """The values of the columns with these `names` are to be checked."""
+    """Convert sets to the audit's `Sample`. The audit will check the values in the columns with these `names`."""
     from nestedcc.auditing.evidence import Sample
 
-    sampling, own = study.sampling, own_columns(study, dated)
+    sampling, standard = study.sampling, own_columns(study, dated)
     return Sample(
         set_id=sets["set_id"],
         person_id=sets["person_id"],
@@ -82,20 +81,25 @@ def sample_of(study: Study, sets: pl.DataFrame, dated: bool, person: Integers, n
         # Stored sets keep the sizes that their risk sets had when they were drawn.
         n_at_risk=sets["n_at_risk"] if sampling.sets is None else None,
         weight=sets["weight"] if DESIGNS[sampling.design].has_weights and sampling.sets is None else None,
-        index_date=sets["index_date"] if "index_date" in own else None,
-        is_reserve=(sets["is_reserve"] == 1).fill_null(False) if "is_reserve" in own else None,
+        index_date=sets["index_date"] if "index_date" in standard else None,
+        is_reserve=(sets["is_reserve"] == 1).fill_null(False) if "is_reserve" in standard else None,
         values=[sets[name] for name in names],
     )
 
 
 def own_columns(study: Study, dated: bool) -> list[str]:
+    """List the standard columns of sets.parquet for this study, as opposed to those that hold its variables."""
     has_weights = DESIGNS[study.sampling.design].has_weights or breaks_matching(study)
     optional = ["index_date"] * dated + ["is_reserve"] * bool(study.sampling.reserves) + ["weight"] * has_weights
     return ["set_id", "person_id", "is_case", "draw", "set_time", "n_at_risk", *optional]
 
 
 class BackgroundAudit(AbstractContextManager[object]):
-    """A run's own audit, on another thread: of the cohort while the sets are drawn, and of the sets during the fits."""
+    """A run's own audit, on a background thread.
+
+    It prepares its copy of the cohort while the sets are drawn, and checks the sets while the models are fitted.
+    Leaving the block because of an error interrupts it.
+    """
 
     def __init__(self, inputs: Inputs, population: Population) -> None:
         self._pool, self._inputs, self._dated = ThreadPoolExecutor(1), inputs, population.cohort.spells.scale.dated
@@ -109,6 +113,7 @@ class BackgroundAudit(AbstractContextManager[object]):
         self._pool.shutdown()
 
     def judge(self, sets: pl.DataFrame, person: Integers) -> Future["Audit"]:
+        """Start checking the sets, and return a future of the result. `person` has each member's person number."""
         return self._submit(self._judge, sets, person)
 
     def _prepare(self, population: Population) -> "Auditor":
@@ -119,7 +124,7 @@ class BackgroundAudit(AbstractContextManager[object]):
         return Auditor(evidence_of(self._inputs, population), self._database)
 
     def _judge(self, sets: pl.DataFrame, person: Integers) -> "Audit":
-        # Nothing is to keep the audit's own copy of the cohort once it has judged.
+        # Remove the future, so that nothing keeps the audit's copy of the cohort in memory after the check.
         auditor: Auditor = self._auditor.pop().result()
         audit = auditor.judge(own_sample(self._inputs, sets, self._dated, person))
         database, self._database = self._database, None
@@ -128,6 +133,7 @@ class BackgroundAudit(AbstractContextManager[object]):
         return audit
 
     def _submit(self, task: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        """Run a task on the background thread. If only one thread is allowed, wait for it to finish."""
         future = self._pool.submit(copy_context().run, task, *arguments)
         if thread_count() == 1:
             future.result()

@@ -1,4 +1,4 @@
-"""The interface between the pipeline and the place where a cohort is held."""
+"""Define the interface between the pipeline and a backend, which holds the cohort."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -17,21 +17,21 @@ if TYPE_CHECKING:
     from nestedcc.auditing.audit import Audit
 
 
-class Followed(Protocol):
-    """A cohort after the rules of time. The pipeline looks only at its attrition, and passes it back to the backend."""
+class HasAttrition(Protocol):
+    """A backend's cohort, with its follow-up built. The pipeline reads only its attrition, and passes it back."""
 
     @property
     def attrition(self) -> list[Step]: ...
 
 
 TablesT = TypeVar("TablesT")
-CohortT = TypeVar("CohortT", bound=Followed)
+CohortT = TypeVar("CohortT", bound=HasAttrition)
 
 
 class Backend(Protocol[TablesT, CohortT]):
-    """The work that has to see everyone in the cohort. `Pipeline` decides its order, and keeps what it gives.
+    """The steps that need the data of everyone in the cohort. `Pipeline` orders the calls, and caches their results.
 
-    `InMemoryBackend` holds the cohort whole, and `ShardedBackend` in shards of people.
+    `InMemoryBackend` holds the whole cohort in memory, and `ShardedBackend` holds it in shards of people.
     """
 
     inputs: Inputs
@@ -40,28 +40,28 @@ class Backend(Protocol[TablesT, CohortT]):
         """Read the study's tables."""
 
     def follow_up(self, tables: TablesT) -> CohortT:
-        """Apply the rules of time."""
+        """Build follow-up: apply the rules of time, which decide who is at risk when."""
 
     def draw(self, cohort: CohortT) -> Draw:
-        """Draw the sets, or find the stored ones again. The draw's `members` mean something only to this backend."""
+        """Draw the sets, or locate the stored sets in the cohort. Only this backend can interpret their `members`."""
 
     def look_up(self, cohort: CohortT, draw: Draw) -> Members:
-        """Find the members' ids, and their values at their index dates."""
+        """Look up the members' ids, and their values at their index dates."""
 
     def prepare_audit(self, cohort: CohortT) -> AbstractContextManager[object]:
-        """Start any work of the audit that needs no sets. Leaving the block stops whatever is still running."""
+        """Start the part of the audit that does not need the sets. Leaving the block stops anything still running."""
 
     def start_audit(self, cohort: CohortT, members: Members, sets: pl.DataFrame) -> Callable[[], "Audit"]:
-        """Hand the sets to the audit, and return a function that waits for its result."""
+        """Pass the sets to the audit, and return a function that waits for its result."""
 
     def is_large(self, cohort: CohortT) -> bool:
-        """Whether the audit must finish, and free its memory, before a fit of the whole cohort starts."""
+        """Return whether the audit must finish, and free its memory, before a fit of the whole cohort starts."""
 
     def cohort_model(self, cohort: CohortT, members: Members, spec: ModelSpec) -> CohortModel:
-        """Give the cohort's side of one model."""
+        """Return the object that does one model's computations on the whole cohort."""
 
     def other_cases(self, cohort: CohortT, members: Members) -> pl.Series:
         """List the ids of a second outcome's cases, who must be measured although they may be in no set."""
 
     def manifest_entries(self, cohort: CohortT) -> dict[str, Any]:
-        """Describe how the `tables` were linked and their `reading`, for the manifest."""
+        """Return the manifest's entries on how the tables were linked (`tables`) and read (`reading`)."""

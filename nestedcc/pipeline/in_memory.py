@@ -1,4 +1,4 @@
-"""The backend that holds the whole cohort in memory."""
+"""Implement the backend that holds the whole cohort in memory."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
@@ -23,12 +23,12 @@ from nestedcc.study.schema import breaks_matching
 if TYPE_CHECKING:
     from nestedcc.auditing.audit import Audit
 
-# Above so many spells, the audit's copy of them must be gone before a cohort fit makes its own.
-_LARGE = 2_000_000
+# With more spells than this, the audit must free its copy of them before a cohort fit makes another.
+_LARGE_COHORT_SPELLS = 2_000_000
 
 
 class InMemoryBackend:
-    """See `Backend` for what each method does."""
+    """A `Backend` that holds the whole cohort in memory. See `Backend` for what each method does."""
 
     def __init__(self, inputs: Inputs) -> None:
         self.inputs, self._study = inputs, inputs.study
@@ -51,15 +51,13 @@ class InMemoryBackend:
         else:
             person = self.inputs.table.linker.link(stored.sets["person_id"])
             draw = sampler_of(study.sampling).find_stored(stored.sets, person, cohort.cohort.spells, study.sampling)
-        return (
-            with_inclusion_weights(cohort, draw, inclusion_probabilities(cohort, draw))
-            if breaks_matching(study)
-            else draw
-        )
+        if breaks_matching(study):
+            return with_inclusion_weights(cohort, draw, inclusion_probabilities(cohort, draw))
+        return draw
 
     def look_up(self, cohort: Population, draw: Draw) -> Members:
         members = members_of(cohort.cohort, draw)
-        # A table of records is scanned once, so those who need most of it go first.
+        # A table of records is scanned only once, so read the exposures that are needed for the whole cohort first.
         self.inputs.read_exposures(self.inputs.in_cohort_fits, cohort.cohort.spells.person)
         self.inputs.read_exposures(self.inputs.variables.in_sets, members.spells.person)
         return look_up(self._study, cohort, members)
@@ -72,7 +70,7 @@ class InMemoryBackend:
         return self._audit.judge(sets, members.spells.person).result
 
     def is_large(self, cohort: Population) -> bool:
-        return len(cohort.cohort.spells.row) > _LARGE
+        return len(cohort.cohort.spells.row) > _LARGE_COHORT_SPELLS
 
     def cohort_model(self, cohort: Population, members: Members, spec: ModelSpec) -> InMemoryCohortModel:
         return InMemoryCohortModel(spec, cohort)

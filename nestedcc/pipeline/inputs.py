@@ -1,4 +1,4 @@
-"""From a study's tables to its cohort, with a way to any value at any time."""
+"""Open a study's tables and build its cohort, so that any variable can be looked up at any time."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -32,68 +32,53 @@ from nestedcc.study.schema import Study, reading_of
 
 
 class Inputs:
-    """A study with its tables open. Making one checks every name, and reads no rows.
+    """A study with its tables opened. Creating one checks every name, but reads no rows.
 
     Args:
         study: The study. If it names stored sets, `self.study` has the keys that they were drawn with.
-        fits_models: Whether the command fits the models. `models` then has those whose values can be had.
+        fits_models: Whether the command fits the models. `self.models` then has those whose variables are available.
         measured: Whether to open the table of [measurements].
-        frame: A table that takes the place of the cohort's file. All of its columns are read.
+        frame: A table to use instead of the cohort's file. All of its columns are read.
     """
 
     def __init__(self, study: Study, fits_models: bool, measured: bool, frame: Table | None = None) -> None:
         study, self.stored_sets = open_stored_sets(study)
         self.fits_models, self._frame, formulas = fits_models, frame, parse_formulas(study)
         in_models = {column: f"models.{name}" for name, formula in formulas.items() for column in formula.columns}
-        options = _options_of(study, list(in_models))
+        options = _file_options(study, list(in_models))
         self.study, self.table = study, LinkedCohort(study, options, frame)
-        self.measurements = (
-            Measurements(study.measurements, study, options) if study.measurements and measured else None
-        )
-        defined = {*study.columns, *study.exposures, *study.derived, *self.table.names}
-        defined |= set(self.measurements.names if self.measurements else ())
-        # Only a name that nothing has as it is spelt is sought in another case of letters.
+        lab = Measurements(study.measurements, study, options) if study.measurements and measured else None
+        self.measurements = lab
+        defined = {*study.columns, *study.exposures, *study.derived, *self.table.names, *(lab.names if lab else ())}
+        # A name is matched in another letter case only if nothing has exactly that spelling.
         self.table.respell([name for name in options.expected if name not in defined or name in self.table.names])
-        if (lab := self.measurements) is not None:
+        if lab is not None:
             lab.respell([name for name in options.expected if name not in defined or name in lab.names])
-        names = self.measurements.names if self.measurements else None if study.measurements else []
-        self.variables = Variables(study, [*self.table.names, *study.columns], names, in_models)
+        lab_names = lab.names if lab else None if study.measurements else []
+        self.variables = Variables(study, [*self.table.names, *study.columns], lab_names, in_models)
         self.all_models = {name: ModelSpec(name, formula, study, self.variables) for name, formula in formulas.items()}
-        self.models = {
-            n: spec for n, spec in self.all_models.items() if fits_models and (measured or not spec.measured)
-        }
+        available = {name: spec for name, spec in self.all_models.items() if measured or not spec.measured}
+        self.models = available if fits_models else {}
         for exposure in self.variables.changing(study.sampling.match):
             if DESIGNS[study.sampling.design].has_subcohort:
-                message = (
-                    f"match names {exposure!r}, which changes over time, but a subcohort is sampled once, at entry."
-                )
-                raise InputError(f'{message} Add at = "entry" to [exposures.{exposure}].', key="match", column=exposure)
-        self.uses = self.variables.uses(
-            merged(matching_uses(with_surrogate(study.sampling)), *(own.uses for own in formulas.values()))
-        )
-        self.tables = self.table.tables | ({"measurements": self.measurements.table} if self.measurements else {})
-        self.files: list[Path] = list(
-            dict.fromkeys([*self.table.files, *(self.measurements.files if self.measurements else [])])
-        )
+                cause = f"match names {exposure!r}, which changes over time, but a subcohort is sampled once, at entry."
+                raise InputError(f'{cause} Add at = "entry" to [exposures.{exposure}].', key="match", column=exposure)
+        formula_uses = [formula.uses for formula in formulas.values()]
+        self.uses = self.variables.uses(merged(matching_uses(with_surrogate(study.sampling)), *formula_uses))
+        self.tables = self.table.tables | ({"measurements": lab.table} if lab else {})
+        self.files: list[Path] = list(dict.fromkeys([*self.table.files, *(lab.files if lab else [])]))
 
     @default_key("cohort")
     def read(self) -> Extract:
         """Read the cohort's columns, and the records that decide who is in it."""
-        study, variables = self.study, self.variables
+        study, table, variables = self.study, self.table, self.variables
         wanted = dict.fromkeys(self._frame.names if self._frame else variables.columns(variables.in_sets), "The study")
-        wanted |= dict.fromkeys(_marks(study), "subcohort")
+        wanted |= dict.fromkeys(_subcohort_column(study), "subcohort")
         matching = variables.on_columns(with_surrogate(study.sampling))
+        events = {f"models.{name}.event": model.event for name, model in study.models.items() if model.event}
         try:
             return read_extract(
-                self.table,
-                study.cohort,
-                matching,
-                wanted,
-                self.uses,
-                study.columns,
-                study.exclude,
-                self.table.looks_back,
-                {f"models.{name}.event": model.event for name, model in study.models.items() if model.event},
+                table, study.cohort, matching, wanted, self.uses, study.columns, study.exclude, table.looks_back, events
             )
         except InputError as error:
             problem = error.problems[0]
@@ -101,52 +86,50 @@ class Inputs:
                 raise
             raise InputError(
                 f"[columns], event and the conditions of [[exclude]] come before {problem.column!r}, and cannot use "
-                "it. Compute from an exposure under [derived]; to exclude by records, give the [[exclude]] a table.",
+                "it. To compute from an exposure, use [derived]. To exclude by records, give the [[exclude]] a table.",
                 key=problem.key,
             ) from None
 
     def notes(self) -> dict[str, Any]:
-        """How each table was read, for the manifest."""
+        """Describe how each table was read, for the manifest."""
         return {key: notes for key, table in self.tables.items() if (notes := table.notes())}
 
     def measurements_reader(self) -> ReadMeasurements | None:
+        """Return a function that reads the measurements of given people, or None if that table is not open."""
         table = self.measurements
         return None if table is None else lambda names, people: table.read(names, self.uses, self.table.linker, people)
 
     @property
     def in_cohort_fits(self) -> list[str]:
-        """The variables that the fits need beyond the sets: for everyone, or for the cases of a second outcome."""
+        """The variables that the fits need outside the sets: for everyone, or for a second outcome's cases."""
         specs = [spec for spec in self.models.values() if spec.keys.event or spec.is_compared]
         return [column for spec in specs for column in spec.formula.columns]
 
     def read_exposures(self, names: Sequence[str], people: Integers | slice) -> None:
-        """Have the records behind these values at hand for these people."""
+        """Read the records that the variables `names` are computed from, for these people, unless already read."""
         keys = [f"exposures.{name}" for name in self.variables.exposures_in(names)]
         if not set(keys) <= set(self.table.registry.records):
-            among: Flags = np.zeros(len(self.table.linker.ids), np.bool_)
-            among[people] = True
-            self.table.registry.read(keys, self.table.linker, among)
+            is_wanted: Flags = np.zeros(len(self.table.linker.ids), np.bool_)
+            is_wanted[people] = True
+            self.table.registry.read(keys, self.table.linker, is_wanted)
 
 
-def _marks(study: Study) -> list[str]:
-    """The column of a subcohort that is already drawn."""
+def _subcohort_column(study: Study) -> list[str]:
+    """List the column that marks a subcohort that has already been drawn, if the study names one."""
     return [study.sampling.subcohort] if isinstance(study.sampling.subcohort, str) and not study.sampling.sets else []
 
 
-def _options_of(study: Study, in_models: Sequence[str]) -> FileOptions:
+def _file_options(study: Study, in_models: Sequence[str]) -> FileOptions:
+    """Add to the study's options for reading files the columns to expect, and how to read times such as 20100131."""
     options, events = reading_of(study), [model.event for model in study.models.values() if model.event]
-    return replace(
-        options,
-        expected=tuple(
-            expected_columns(study.cohort, with_surrogate(study.sampling), [*in_models, *_marks(study), *events])
-        ),
-        in_digits=options.in_digits or study_counts_in_digits(study, in_models),
-    )
+    others = [*in_models, *_subcohort_column(study), *events]
+    expected = tuple(expected_columns(study.cohort, with_surrogate(study.sampling), others))
+    return replace(options, expected=expected, in_digits=options.in_digits or study_counts_in_digits(study, in_models))
 
 
 @default_key("cohort")
 def follow_up(inputs: Inputs, extract: Extract) -> Population:
-    """Apply the rules of time, and then the matching on any values that change over time."""
+    """Build follow-up by applying the rules of time, and then split it by any time-dependent matching variables."""
     sampling, table, variables = with_surrogate(inputs.study.sampling), inputs.table, inputs.variables
     # A subcohort can be drawn before anyone is a case.
     needs_cases = not DESIGNS[inputs.study.sampling.design].has_subcohort

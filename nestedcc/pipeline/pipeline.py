@@ -1,9 +1,9 @@
-"""The stages of a study, in order. Every command gets its data from here.
+"""Define the stages of a study, in order. Every command gets its data from here.
 
     tables -> cohort -> draw -> members -> sets -> fits and audit -> results
 
-Each stage is computed when it is first asked for, and is then kept. So a command asks for the last stage that it
-needs, and the earlier ones follow.
+Each stage is computed when it is first used, and is then cached. A command therefore asks only for the last stage that
+it needs, and the earlier stages run automatically.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -41,7 +41,7 @@ if TYPE_CHECKING:
 
 
 class Pipeline(Generic[TablesT, CohortT]):
-    """One study, on one backend. `timings` has the seconds that each stage took."""
+    """The stages of one study on one backend. `timings` has the seconds that each stage took."""
 
     def __init__(self, backend: Backend[TablesT, CohortT]) -> None:
         self.backend, self.inputs, self.study = backend, backend.inputs, backend.inputs.study
@@ -55,14 +55,14 @@ class Pipeline(Generic[TablesT, CohortT]):
 
     @cached
     def cohort(self) -> CohortT:
-        """Who is at risk when."""
+        """The cohort with its follow-up built, which says who is at risk when."""
         tables = self.tables
         with stage("apply the rules of time", self.timings):
             return self.backend.follow_up(tables)
 
     @cached
     def draw(self) -> Draw:
-        """Who is in which set."""
+        """The draw, which says who is in which set."""
         cohort = self.cohort
         with stage("find the sets again" if self.inputs.stored_sets else "draw the sets", self.timings):
             draw = self.backend.draw(cohort)
@@ -77,7 +77,7 @@ class Pipeline(Generic[TablesT, CohortT]):
 
     @cached
     def attrition(self) -> list[Step]:
-        """The cohort's attrition, and then the cases that the sampling lost."""
+        """The cohort's attrition steps, followed by the steps for cases that were lost in the sampling."""
         steps, cases = self.cohort.attrition, self.counts["cases"]
         stored = replace(steps[-1], reason="Cases without a stored set", cases=cases, censored=None)
         matched = replace(stored, reason="Cases without a control", cases=cases - self.counts["cases_without_control"])
@@ -94,11 +94,11 @@ class Pipeline(Generic[TablesT, CohortT]):
 
     @cached
     def sets(self) -> pl.DataFrame:
-        """The table of sets.parquet."""
+        """The sets as a table, in the layout of sets.parquet."""
         return self.members.as_sets()
 
     def analysis(self, spec: ModelSpec) -> Analysis:
-        """Build a model's matrix. It is not kept, so that only one model's rows of the cohort are in memory."""
+        """Build a model's matrix. It is not cached, so that the cohort's rows are in memory for one model at a time."""
         members = self.members
         with stage(f"build the model matrix of {spec.name}", self.timings):
             require_cases(self.cohort.attrition)
@@ -106,7 +106,10 @@ class Pipeline(Generic[TablesT, CohortT]):
 
     @contextmanager
     def hashing_inputs(self) -> Iterator[Future[dict[str, Any]]]:
-        """Read the tables, and then hash their files in the background, while the rules of time leave a core idle."""
+        """Read the tables, and then hash their files in the background. Yield a future of the hashes.
+
+        The hashing starts at this point because building follow-up leaves a core idle.
+        """
         _ = self.tables
         with fingerprinting(self.inputs.files, study_folder(self.study)) as hashes:
             yield hashes
@@ -123,14 +126,14 @@ class Pipeline(Generic[TablesT, CohortT]):
                 with stage("finish the audit", self.timings):
                     return wait_for_audit().excusing_chance(lambda: True)
 
-            def make_room() -> None:
+            def free_memory() -> None:
                 if backend.is_large(self.cohort):
                     audit()
                     release()
 
-            tables, summaries, details = self._fit_models(wanted_outputs(self.study, options), make_room)
+            tables, summaries, details = self._fit_models(wanted_outputs(self.study, options), free_memory)
             if not audit().ok:
-                warn("audit_failed", "They are a fault in nestedcc.")
+                warn("audit_failed", "The errors are caused by a bug in nestedcc.")
         lists = pull_lists(inputs, self.members, self.sets, backend.other_cases(self.cohort, self.members))
         manifest = begin_manifest(self.study) | {"command": options.command, "draw_sha256": draw_hash}
         manifest |= {"inputs": hashes.result(), **self._manifest_entries(lists), "models": summaries}
@@ -147,19 +150,22 @@ class Pipeline(Generic[TablesT, CohortT]):
         )
 
     def _fit_models(
-        self, outputs: Sequence[Output], make_room: Callable[[], None]
+        self, outputs: Sequence[Output], free_memory: Callable[[], None]
     ) -> tuple[dict[str, pl.DataFrame], dict[str, Any], dict[str, ModelDetails]]:
-        """Fit each model. Return the output tables, and each model's summary and details."""
-        makers = {output.name: resolve_name(output.model_rows) for output in outputs if output.model_rows}
-        rows, summaries, details = {name: list[dict[str, Any]]() for name in makers}, {}, {}
+        """Fit each model. Return the output tables, and each model's summary and details.
+
+        `free_memory` is called before a fit of the whole cohort.
+        """
+        row_builders = {output.name: resolve_name(output.model_rows) for output in outputs if output.model_rows}
+        rows, summaries, details = {name: list[dict[str, Any]]() for name in row_builders}, {}, {}
         stored = self.inputs.stored_sets
-        newcomers = self.cohort.attrition[-1].people - stored.people_at_draw if stored else 0
+        people_added = self.cohort.attrition[-1].people - stored.people_at_draw if stored else 0
         for name, spec in self.inputs.models.items():
             with under_key(spec.key):
-                fitted = fit_model(self.analysis(spec), newcomers, self.timings, make_room)
+                fitted = fit_model(self.analysis(spec), people_added, self.timings, free_memory)
                 with stage(f"tabulate {name}", self.timings):
                     note = fitted.default_note
-                    for file, make_rows in makers.items():
+                    for file, make_rows in row_builders.items():
                         rows[file] += [row | {"note": row.get("note") or note} for row in make_rows(fitted)]
             summaries[name], details[name] = fitted.summary(), fitted.details()
             del fitted
@@ -167,6 +173,7 @@ class Pipeline(Generic[TablesT, CohortT]):
         return {file: pl.DataFrame(rows[file], columns[file]) for file in rows}, summaries, details
 
     def _manifest_entries(self, lists: Mapping[str, pl.DataFrame]) -> dict[str, Any]:
+        """Make the manifest's entries on the tables, the attrition and the sampling. `lists` are the pull lists."""
         entries, members, counts = self.backend.manifest_entries(self.cohort), self.members, dict(self.counts)
         if members.measurement_counts:
             entries["tables"] |= {"measurements": members.measurement_counts}

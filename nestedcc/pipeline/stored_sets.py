@@ -1,4 +1,4 @@
-"""[sampling] sets: the earlier run whose sets a study analyses."""
+"""Open the sets of an earlier run, which a study analyses when it has the key `sampling.sets`."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,40 +21,48 @@ from nestedcc.study.schema import Study, check_study, read_as, study_folder, wit
 
 @dataclass(frozen=True)
 class StoredSets:
+    """The sets of an earlier run, with that run's folder and manifest."""
+
     folder: Path
     sets: pl.DataFrame
     manifest: dict[str, Any]
 
     def summary(self) -> dict[str, Any]:
-        """The seed is the one that drew the sets, however many runs they have passed through since."""
-        own = self.manifest.get("stored_sets", {"seed": self.manifest["seed"], "dropped": {}, "dropped_before": {}})
-        losses = [*own["dropped"].values(), own["dropped_before"]]
+        """Describe the stored sets for the new run's manifest.
+
+        The seed is the one that originally drew the sets, even if they have passed through several runs since.
+        `dropped_before` counts the members that those runs dropped.
+        """
+        prior = self.manifest.get("stored_sets", {"seed": self.manifest["seed"], "dropped": {}, "dropped_before": {}})
+        losses = [*prior["dropped"].values(), prior["dropped_before"]]
         before = {kind: sum(counts.get(kind, 0) for counts in losses) for kind in ("cases", "controls")}
-        return {"seed": own["seed"], "draw_sha256": self.manifest["draw_sha256"], "dropped_before": before}
+        return {"seed": prior["seed"], "draw_sha256": self.manifest["draw_sha256"], "dropped_before": before}
 
     @property
     def people_at_draw(self) -> int:
+        """The number of people who were in the cohort when the sets were drawn."""
         return int(self.manifest.get("people_at_draw", self.manifest["attrition"][-1]["people"]))
 
     def check_not_replaced(self, out: Path, draw_hash: str) -> None:
+        """Raise an InputError if writing to `out` would replace these sets with sets that have other members."""
         if out.exists() and out.samefile(self.folder) and draw_hash != self.manifest["draw_sha256"]:
-            raise InputError(
-                f"{out} holds the sets that this study analyses, and their members have changed. "
-                "Choose another folder with --out, so that the sample as drawn is kept."
-            )
+            cause = f"{out} holds the sets that this study analyses, and their members have changed."
+            raise InputError(f"{cause} Choose another folder with --out, so that the sample as drawn is kept.")
 
 
 def open_stored_sets(study: Study) -> tuple[Study, StoredSets | None]:
-    """The study with the keys under which the sets were drawn, and their run."""
+    """Load and check the stored sets that a study names, if any.
+
+    Return them with a copy of the study that has the sampling keys with which they were drawn.
+    """
     if study.sampling.sets is None:
         return study, None
     folder = locate(study.sampling.sets, study_folder(study))
     folder = folder.parent if folder.name == SETS else folder
     with under_key("sampling.sets"), amend_errors(after=" In a study file, a path starts from that file's folder."):
         sets, manifest = load_sets(folder)
-    drawn = Sampling(
-        **{key: value for key, value in manifest["study"]["sampling"].items() if key in Sampling.model_fields}
-    )
+    stored_keys = manifest["study"]["sampling"]
+    drawn = Sampling(**{key: value for key, value in stored_keys.items() if key in Sampling.model_fields})
     needed = {"set_id", "person_id", "draw", "set_time", "n_at_risk", *(["is_reserve"] if drawn.reserves else [])}
     needed |= {"weight"} if DESIGNS[drawn.design].has_weights else set()
     if not needed <= set(sets.columns) or hash_draw(sets, bool(drawn.reserves)) != manifest["draw_sha256"]:
@@ -64,44 +72,41 @@ def open_stored_sets(study: Study) -> tuple[Study, StoredSets | None]:
             key="sampling.sets",
         )
     if fingerprint(folder / SETS) != manifest["outputs"][SETS]:
-        warn(
-            "file_changed", "It still has the members that were drawn. Restore it.", "sampling.sets", file=folder / SETS
-        )
+        hint = "It still has the members that were drawn. Restore it."
+        warn("file_changed", hint, "sampling.sets", file=folder / SETS)
     _check_agreement(study, drawn, manifest["study"]["cohort"]["time_scale"])
     sampling = drawn.model_dump() | {"sets": study.sampling.sets, "batch_size": study.sampling.batch_size}
-    # Sets whose times are numbers such as 20100131 can be found again only among such numbers.
-    were_digits = manifest.get(
-        "in_digits", manifest.get("reading_version", 1) == 1 and "index_date" not in sets.columns
-    )
-    study = read_as(with_changes(study, sampling=sampling), in_digits=were_digits)
+    # If the sets store times such as 20100131 as numbers, the cohort's times must be read as numbers to match them.
+    default = manifest.get("reading_version", 1) == 1 and "index_date" not in sets.columns
+    study = read_as(with_changes(study, sampling=sampling), in_digits=manifest.get("in_digits", default))
     with amend_errors(f"With the sets of {folder}, "):
         check_study(study)
     return study, StoredSets(folder, sets, manifest)
 
 
 def _check_agreement(study: Study, drawn: Sampling, time_scale: str) -> None:
-    """The cohort fit must estimate what the sets do, so it takes its risk sets as they were defined then."""
+    """Raise an InputError if the study defines its risk sets differently from the run that drew the sets.
+
+    The cohort fit must estimate the same quantity as the sets, so it needs the same risk sets. Keys that only set the
+    size of the sample are ignored, with a warning.
+    """
     sampling = study.sampling
     for key in given(sampling, "controls", "reserves", "per_level", "subcohort"):
         if getattr(sampling, key) != getattr(drawn, key):
             warn("ignored_key", key=f"sampling.{key}", setting=f"{key} = {getattr(drawn, key)}")
-    then, now = (
-        {
-            "match": set(keys.match),
-            "caliper": _widths(keys),
-            **keys.model_dump(include={"ties", "design", "counter_match"}),
-        }
-        for keys in (drawn, sampling)
-    )
+    then, now = _risk_set_keys(drawn), _risk_set_keys(sampling)
     differences = {key: getattr(drawn, key) for key in given(sampling, *now) if now[key] != then[key]}
     if study.cohort.time_scale != time_scale:
         differences["time_scale"] = time_scale
     for key, value in differences.items():
         raise InputError(
             f"The sets of {sampling.sets} were drawn with {key} = {list(value) if key == 'match' else value!r}, and "
-            "can only be analysed so. Write the same here, or draw afresh without sampling.sets."
+            "must be analysed with the same value. Write it here, or remove sampling.sets to draw new sets."
         )
 
 
-def _widths(sampling: Sampling) -> dict[str, float]:
-    return {name: in_units(width, dated=True, key="") for name, width in sampling.caliper.items()}
+def _risk_set_keys(sampling: Sampling) -> dict[str, Any]:
+    """Return the keys that define the risk sets, in a form in which equivalent values compare equal."""
+    widths = {name: in_units(width, dated=True, key="") for name, width in sampling.caliper.items()}
+    others = sampling.model_dump(include={"ties", "design", "counter_match"})
+    return {"match": set(sampling.match), "caliper": widths, **others}

@@ -1,1 +1,1 @@
-"""The run folder: its output files, manifest, lock and atomic updates."""
+"""Write and read a run folder: its output files, its manifest, its lock and its atomic updates."""

@@ -1,4 +1,4 @@
-"""The sets in formats that R, SAS and Stata open as they are."""
+"""Export the sets in formats that R, SAS and Stata can open directly."""
 
 import re
 import unicodedata
@@ -14,19 +14,17 @@ _LONGEST_NAME, _LONGEST_LABEL = 32, 80
 _RESERVED = re.compile(
     r"_all|_b|_coef|_cons|_n|_N|_pi|_pred|_rc|_se|_skip|byte|double|float|if|in|int|long|str\d+|strL|using|with"
 )
-# Stata keeps the larger 32-bit integers for its kinds of missing value.
+# Stata reserves the 32-bit integers above this for its missing values.
 _LARGEST_LONG = 2_147_483_620
 _LARGEST_EXACT = 2**53
 
 
 def export(sets: pl.DataFrame, file: Path) -> None:
-    """In the format of the file's ending. True and false become 1 and 0."""
+    """Write the sets as CSV or as a Stata file, according to the file's extension. Booleans become 1 and 0."""
     sets = sets.with_columns(pl.col(pl.Boolean).cast(pl.Int8))
     for column in sets:
         if column.dtype.is_nested() or column.dtype == pl.Binary:
-            raise InputError(
-                f"--export cannot write {column.name!r}, which holds {column.dtype}. Make it plain under [columns]."
-            )
+            raise InputError(f"--export cannot write {column.name!r}, of type {column.dtype}. Convert it in [columns].")
     if file.suffix == ".csv":
         write_csv(sets.rename(dict(zip(sets.columns, guarded(pl.Series(sets.columns)), strict=True))), file)
         return
@@ -42,31 +40,35 @@ def export(sets: pl.DataFrame, file: Path) -> None:
 
 
 def _stata_names(names: list[str]) -> list[str]:
-    """Names that Stata accepts keep their spelling. Each variable's label is its real name."""
+    """Convert column names to unique, valid Stata names.
 
-    def plain(name: str) -> str:
-        letters = "".join(sign for sign in unicodedata.normalize("NFKD", name) if not unicodedata.combining(sign))
+    Names that are already valid keep their spelling. `export` stores each original name as the variable's label.
+    """
+
+    def sanitize(name: str) -> str:
+        letters = "".join(char for char in unicodedata.normalize("NFKD", name) if not unicodedata.combining(char))
         name = re.sub(r"\W", "_", letters, flags=re.ASCII)
         return (name if name[0].isalpha() and not _RESERVED.fullmatch(name) else f"v_{name}")[:_LONGEST_NAME]
 
-    taken, found = {name for name in names if plain(name) == name}, []
+    taken, renamed = {name for name in names if sanitize(name) == name}, []
     for name in names:
-        own, k = plain(name), 1
-        while own != name and own in taken:
+        candidate, k = sanitize(name), 1
+        while candidate != name and candidate in taken:
             k += 1
-            own = f"{plain(name)[: _LONGEST_NAME - 1 - len(str(k))]}_{k}"
-        taken.add(own)
-        found.append(own)
-    return found
+            candidate = f"{sanitize(name)[: _LONGEST_NAME - 1 - len(str(k))]}_{k}"
+        taken.add(candidate)
+        renamed.append(candidate)
+    return renamed
 
 
 def _for_stata(column: pl.Series) -> pl.Series:
+    """Convert a column to a type that Stata can store."""
     if column.dtype.is_integer():
         largest = max(map(abs, (column.fill_null(0).to_frame().select(low=pl.all().min(), high=pl.all().max()).row(0))))
-        # An id that a double would round goes as text.
-        return column.cast(
-            pl.Int32 if largest <= _LARGEST_LONG else pl.Float64 if largest <= _LARGEST_EXACT else pl.String
-        )
+        if largest > _LARGEST_EXACT:
+            # A double would round such an id.
+            return column.cast(pl.String)
+        return column.cast(pl.Int32 if largest <= _LARGEST_LONG else pl.Float64)
     if column.dtype == pl.Duration:
         return column.dt.total_days(fractional=True)
     return column.dt.replace_time_zone(None) if column.dtype == pl.Datetime else widened(column)

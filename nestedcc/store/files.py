@@ -1,4 +1,4 @@
-"""Write and read the file formats of a run folder. Text in a CSV file stays text in a spreadsheet."""
+"""Write and read the file formats of a run folder."""
 
 import json
 from pathlib import Path
@@ -11,18 +11,20 @@ from nestedcc.reading.values import guarded, unguarded
 
 
 def write_csv(frame: pl.DataFrame, file: Path) -> None:
+    """Write a CSV file, escaping any text that a spreadsheet would run as a formula."""
     safe = frame.with_columns(map(guarded, frame.select(pl.col(pl.String))))
-    # Through Python's own file, so that a full disk is an OSError.
+    # Python writes the file, and not polars, so that a full disk raises an OSError.
     file.write_bytes(safe.write_csv().encode())
 
 
 def read_csv(file: Path, schema: pl.Schema) -> pl.DataFrame:
+    """Read a file that `write_csv` wrote, and undo its escaping."""
     frame = pl.read_csv(file.read_bytes(), schema=schema)
     return frame.with_columns(map(unguarded, frame.select(pl.col(pl.String))))
 
 
 def save_table(frame: pl.DataFrame, file: Path) -> None:
-    """Write a table where the user asked. It may replace an earlier table of its kind, and nothing else."""
+    """Write a table to a file that the user named. Overwrite only an empty file, or one with the same header."""
     try:
         if file.is_file():
             with file.open("rb") as opened:
@@ -40,6 +42,7 @@ def write_json(content: Any, file: Path) -> None:
 
 
 def write_parquet(frame: pl.DataFrame, file: Path) -> None:
+    """Write a Parquet file, and raise an OSError if that fails."""
     with file.open("wb") as opened:
         try:
             frame.write_parquet(opened)
@@ -48,4 +51,5 @@ def write_parquet(frame: pl.DataFrame, file: Path) -> None:
 
 
 def read_parquet(file: Path) -> pl.DataFrame:
+    """Read one Parquet file, without treating its path as a glob pattern or as Hive partitions."""
     return pl.read_parquet(file, glob=False, hive_partitioning=False)

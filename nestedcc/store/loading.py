@@ -1,4 +1,4 @@
-"""Opening a run's folder again."""
+"""Read a stored run from its folder."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -17,7 +17,7 @@ Content = TypeVar("Content")
 
 
 def load_outputs(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Read the content of each output file, by its name, and the manifest. Warn of any file that has been changed."""
+    """Return the content of each output file, by file name, and the manifest. Warn of files that have changed."""
 
     def read(manifest: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any], list[str]]:
         contents, changed = {SETS: read_parquet(folder / SETS)}, changed_outputs(folder, manifest)
@@ -35,26 +35,29 @@ def load_outputs(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def load_sets(folder: Path) -> tuple[pl.DataFrame, dict[str, Any]]:
-    """The sets and the manifest alone."""
+    """Read only the sets and the manifest."""
     return read_whole(folder, lambda manifest: (read_parquet(folder / SETS), manifest))
 
 
 def read_whole(folder: Path, read: Callable[[dict[str, Any]], Content]) -> Content:
-    """What `read` makes of the manifest and the files, all from one run even if another replaces them meanwhile."""
+    """Call `read` with the manifest, and return its result once it has seen a consistent snapshot of the folder.
+
+    If another run replaces the files during the call, `read` is called again.
+    """
     while True:
         recover(folder)
         manifest = read_manifest(folder)
         try:
             content = read(manifest)
         except (OSError, pl.exceptions.PolarsError) as error:
-            if _is_still(folder, manifest):
-                raise InputError(
-                    f"The run in {folder} is damaged: {str(error).splitlines()[0]}. Restore it, or run its study again."
-                ) from None
+            if _is_unchanged(folder, manifest):
+                cause = str(error).splitlines()[0]
+                raise InputError(f"The run in {folder} is damaged: {cause}. Restore it, or run it again.") from None
         else:
-            if _is_still(folder, manifest):
+            if _is_unchanged(folder, manifest):
                 return content
 
 
-def _is_still(folder: Path, manifest: dict[str, Any]) -> bool:
+def _is_unchanged(folder: Path, manifest: dict[str, Any]) -> bool:
+    """Return whether the folder still has this manifest, and no update is being moved in."""
     return not is_updating(folder) and read_manifest(folder) == manifest

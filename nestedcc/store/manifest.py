@@ -1,4 +1,4 @@
-"""manifest.json: what is needed to defend a run, and to repeat it."""
+"""Build and read manifest.json, which records what is needed to check a run and to reproduce it."""
 
 import hashlib
 import json
@@ -22,11 +22,9 @@ from nestedcc.core.version import __version__
 from nestedcc.sampling.stream import DRAW_VERSION
 from nestedcc.study.schema import Study, reading_of
 
-# Raised when a stored folder would otherwise be misread. Every earlier version must still open.
+# Increase this when a stored folder would otherwise be misread. Folders of every earlier version must still open.
 FORMAT_VERSION = 1
-
 MANIFEST = "manifest.json"
-
 
 _LIBRARIES = ("duckdb", "numba", "numpy", "polars", "pyarrow", "scipy")
 _ROWS_HASHED_AT_ONCE = 1_000_000
@@ -34,6 +32,8 @@ _BYTES_HASHED_AT_ONCE = 1 << 22
 
 
 def begin_manifest(study: Study) -> dict[str, Any]:
+    """Make the manifest entries that do not depend on the data: the study, the time, and the versions."""
+    libraries = {name: _version_of(name) for name in _LIBRARIES}
     return {
         "format_version": FORMAT_VERSION,
         "draw_version": DRAW_VERSION,
@@ -41,15 +41,12 @@ def begin_manifest(study: Study) -> dict[str, Any]:
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
         "seed": study.seed,
         "study": study.model_dump(mode="json", exclude_none=True),
-        "versions": {
-            "nestedcc": __version__,
-            "python": platform.python_version(),
-            **{name: _version_of(name) for name in _LIBRARIES},
-        },
+        "versions": {"nestedcc": __version__, "python": platform.python_version(), **libraries},
     }
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
+    """Read a folder's manifest. Raise an InputError if it is missing, invalid or from a later format version."""
     file = folder / MANIFEST
     try:
         manifest = json.loads(file.read_bytes())
@@ -59,51 +56,55 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         manifest = None
     stored = manifest.get("format_version") if isinstance(manifest, dict) else None
     if isinstance(stored, int) and stored > FORMAT_VERSION:
-        raise InputError(
-            f"The run in {folder} has format {stored}, and this release knows only up to {FORMAT_VERSION}. "
-            "Upgrade nestedcc."
-        )
+        cause = f"The run in {folder} has format {stored}, but this release reads only formats up to {FORMAT_VERSION}."
+        raise InputError(f"{cause} Upgrade nestedcc.")
     if not isinstance(stored, int) or not {"outputs", "draw_sha256"} <= manifest.keys():
         raise InputError(f"{file} is not the manifest of a nestedcc run. Choose another folder.")
     return dict(manifest)
 
 
-def fingerprint(file: Path, abandoned: Event | None = None) -> dict[str, Any]:
+def fingerprint(file: Path, cancelled: Event | None = None) -> dict[str, Any]:
+    """Return a file's SHA-256 hash and size. Stop early, with an incomplete hash, if `cancelled` is set."""
     digest = hashlib.sha256()
     with file.open("rb") as opened:
-        while not (abandoned and abandoned.is_set()) and (block := opened.read(_BYTES_HASHED_AT_ONCE)):
+        while not (cancelled and cancelled.is_set()) and (block := opened.read(_BYTES_HASHED_AT_ONCE)):
             digest.update(block)
         return {"sha256": digest.hexdigest(), "bytes": opened.tell()}
 
 
 @contextmanager
 def fingerprinting(files: Sequence[Path], study_folder: Path) -> Iterator[Future[dict[str, Any]]]:
-    """Hash the inputs in the background. An error meanwhile does not wait for the gigabytes that remain."""
-    abandoned = Event()
+    """Hash the input files on a background thread, and yield a future of their fingerprints by relative path.
+
+    An error in the block cancels the hashing, so that it is reported without waiting for large files.
+    """
+    cancelled = Event()
     with ThreadPoolExecutor(1) as background:
         try:
             yield background.submit(
-                lambda: {relative_path(file, study_folder): fingerprint(file, abandoned) for file in files}
+                lambda: {relative_path(file, study_folder): fingerprint(file, cancelled) for file in files}
             )
         except BaseException:
-            abandoned.set()
+            cancelled.set()
             raise
 
 
 def hash_draw(sets: pl.DataFrame, has_reserves: bool) -> str:
-    """Who is in which set, at which rank. Unlike a Parquet file's bytes, it is the same under any library."""
+    """Hash who is in which set, and at which rank.
+
+    Unlike a hash of the Parquet file, this does not depend on the library that wrote the file.
+    """
     digest = hashlib.sha256()
     line = pl.format("{},{},{}\n", "set_id", "draw", "person_id")
     if has_reserves:
         line = pl.when(is_reserve=1).then(pl.format("reserve,{}", line)).otherwise(line)
     for part in sets.iter_slices(_ROWS_HASHED_AT_ONCE):
-        lines = part.select(line.str.join()).item()
-        digest.update(lines.encode())
+        digest.update(part.select(line.str.join()).item().encode())
     return digest.hexdigest()
 
 
 def relative_path(path: Path, start: Path) -> str:
-    """Relative, so that it holds after the project has been moved as a whole."""
+    """Return `path` relative to `start`, so that it stays valid when the whole project is moved."""
     try:
         return Path(os.path.relpath(path, start)).as_posix()
     except ValueError:
@@ -121,5 +122,5 @@ def _version_of(library: str) -> str | None:
 
 def warnings_entry(warnings: Sequence[Diagnostic]) -> dict[str, Any]:
     """Make the manifest's entries for a run's warnings: as plain text, and with their codes and keys."""
-    diagnostics = [{"code": one.code, "key": one.key, "message": one.message} for one in warnings]
-    return {"warnings": [one["message"] for one in diagnostics], "diagnostics": diagnostics}
+    diagnostics = [{"code": item.code, "key": item.key, "message": item.message} for item in warnings]
+    return {"warnings": [item["message"] for item in diagnostics], "diagnostics": diagnostics}

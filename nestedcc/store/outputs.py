@@ -1,4 +1,4 @@
-"""The declaration of each output file. Writing, loading, verifying and protecting a folder all follow from these."""
+"""Declare each output file. The code that writes, loads, verifies and protects a run folder uses these declarations."""
 
 import json
 from collections.abc import Callable, Mapping
@@ -20,17 +20,17 @@ if TYPE_CHECKING:
     from nestedcc.analysis.results import StudyResults
 
 SETS, AUDIT = "sets.parquet", "audit.json"
-# Those of `replicate`, which may share a run's folder. The last is their manifest.
+# The output files of `replicate`, which may be in the same folder as a run. The last one is their manifest.
 REPLICATES = ("replicates.csv", "replicate_draws.csv", "replicates.html", "replicates.json")
 
 Command: TypeAlias = Literal["run", "sample"]
-# A table's columns, given those of the sets, because some have the type of the ids or of the times.
+# Gives a table's schema from the schema of the sets, because some columns have the type of the ids or of the times.
 Columns: TypeAlias = Callable[[pl.Schema], Mapping[str, Any]]
 
 
 @dataclass(frozen=True)
 class OutputOptions:
-    """What the user has asked for: the command, whether to write the report, and the formats to export the sets in."""
+    """The outputs that the user asked for: the command, whether to write the report, and the sets' export formats."""
 
     command: Command
     report: bool = False
@@ -39,21 +39,22 @@ class OutputOptions:
 
 @dataclass(frozen=True, kw_only=True)
 class Output:
-    """One file of a run folder. docs/outputs.md describes each.
+    """One file of a run folder. docs/outputs.md describes each file.
 
     Attributes:
-        content: Makes its content from a study's results. It gives None if there is nothing to write.
-        write: Writes that content to a path.
-        read: Reads it again, given the columns of the sets. None for the sets, and for files that `load` ignores.
-        is_wanted: Whether this study and these options ask for it.
-        columns: The columns of a CSV file.
-        model_rows: For a table with rows for each model, the function that makes one model's, as `module:name`.
-        attribute: The attribute of `Result` that holds it, if any.
-        is_verified: `verify` compares it with the result of running the study again.
-        is_reserved: A user's own file of this name is in the way even of a command that does not write it.
-        is_kept_by_run: `run` leaves the file that `sample` wrote for the same draw, which may be in use.
-        may_be_edited: `load` leaves it out if it has been changed.
-        may_be_removed: `load` leaves it out if it is gone.
+        name: The name of the file.
+        content: Computes the content from a study's results, or returns None if there is nothing to write.
+        write: Writes the content to a path.
+        read: Reads the file back, given the schema of the sets. None for the sets, and for files that `load` ignores.
+        is_wanted: Says whether a study and the output options ask for this file.
+        columns: Gives the schema of a CSV file.
+        model_rows: For a table with rows for each model, the function that makes one model's rows, as `module:name`.
+        attribute: The attribute of `Result` that holds the content, if any.
+        is_verified: Whether `verify` compares the file with the result of running the study again.
+        is_reserved: Whether a user's own file of this name stops even a command that does not write it.
+        is_kept_by_run: Whether `run` keeps the file that `sample` wrote for the same draw, since it may be in use.
+        may_be_edited: Whether `load` skips the file if it has been changed.
+        may_be_removed: Whether `load` skips the file if it has been deleted.
     """
 
     name: str
@@ -72,6 +73,8 @@ class Output:
 
 
 def _csv(name: str, columns: Columns, **fields: Any) -> Output:
+    """Declare a CSV file with the given columns. `fields` are further fields of `Output`."""
+
     def read(file: Path, sets: pl.Schema) -> pl.DataFrame:
         return read_csv(file, pl.Schema(columns(sets)))
 
@@ -79,7 +82,15 @@ def _csv(name: str, columns: Columns, **fields: Any) -> Output:
 
 
 def model_table(name: str, rows: str, columns: Columns, when: Callable[[Study], bool] = bool, **fields: Any) -> Output:
-    """Declare a CSV file with `rows` for each model, which `run` writes `when` the study asks for it."""
+    """Declare a CSV file that has rows for each model, and that only `run` writes.
+
+    Args:
+        name: The name of the file.
+        rows: The function that makes one model's rows, as `module:name`.
+        columns: Gives the file's schema from the schema of the sets.
+        when: Says whether a study asks for the file. By default, every study does.
+        **fields: Further fields of `Output`.
+    """
     return _csv(
         name,
         columns,
@@ -92,6 +103,7 @@ def model_table(name: str, rows: str, columns: Columns, when: Callable[[Study], 
 
 
 def _pull_list(stem: str, is_kept_by_run: bool) -> Output:
+    """Declare the CSV file of one pull list."""
     return _csv(
         f"{stem}.csv",
         lambda sets: {"order": pl.Int64, "batch": pl.Int64, "person_id": sets["person_id"]},
@@ -105,6 +117,8 @@ def _pull_list(stem: str, is_kept_by_run: bool) -> Output:
 
 
 def _export(kind: str) -> Output:
+    """Declare an export of the sets. `kind` is the file's extension."""
+
     def is_wanted(study: Study, options: OutputOptions) -> bool:
         return kind in options.exports
 
@@ -112,6 +126,7 @@ def _export(kind: str) -> Output:
 
 
 def _risk_columns(sets: pl.Schema) -> dict[str, Any]:
+    """Return the schema of absolute_risk.csv. Its times are dates if the times of the sets are."""
     time = pl.Date if sets.get("set_time") == pl.Date else pl.Float64
     numbers = dict.fromkeys(["risk", "lower", "upper", "cumulative_hazard", "se"], pl.Float64)
     names = dict.fromkeys(["model", "analysis", "profile"], pl.String)
@@ -181,14 +196,12 @@ OUTPUTS = [
 
 
 def wanted_outputs(study: Study, options: OutputOptions) -> list[Output]:
+    """List the output files that the study and the options ask for."""
     return [output for output in OUTPUTS if output.is_wanted(study, options)]
 
 
 def changed_outputs(folder: Path, manifest: dict[str, Any]) -> list[str]:
-    return [
-        name
-        for name in (output.name for output in OUTPUTS)
-        if name in manifest["outputs"]
-        and (folder / name).exists()
-        and not ((folder / name).is_file() and fingerprint(folder / name) == manifest["outputs"][name])
-    ]
+    """List the run's output files that still exist but no longer match their fingerprints in the manifest."""
+    recorded = manifest["outputs"]
+    files = [folder / output.name for output in OUTPUTS if output.name in recorded and (folder / output.name).exists()]
+    return [file.name for file in files if not (file.is_file() and fingerprint(file) == recorded[file.name])]

@@ -1,4 +1,4 @@
-"""What a run gives back."""
+"""Define `Result`, which `run` and `load` return."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -14,10 +14,31 @@ from nestedcc.store.outputs import ESTIMATES_COLUMNS, OUTPUTS
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
-    """The contents of a run's folder, as docs/outputs.md describes them.
+    """The results of a run, which are the contents of its folder.
 
-    `folder` is None if none was written, `audit` and `tables` if the run is from a release that made none, and
-    `absolute_risk` if no model asks for it.
+    `nestedcc.run` and `nestedcc.load` return one. Printing it shows a summary of the run. The tables are polars data
+    frames, whose columns docs/outputs.md describes.
+
+    Attributes:
+        sets: The sampled sets, with one row for each member (a case or a control). These are person-level data.
+        estimates: The coefficients, ratios and confidence intervals, with one row for each model, analysis and term.
+            The analysis is "nested" for the sample, and "cohort" for the whole cohort.
+        attrition: The numbers of people and cases that each step removed, and the numbers that remained.
+        manifest: The record of the run, including the study, the seed, the hashes of the inputs and the warnings.
+        pull_lists: The lists of people whose samples the laboratory should pull, by file name without ".csv".
+        audit: The findings of the audit. None if the run is from a release that made no audit.
+        folder: The run's folder, or None if no folder was written.
+        absolute_risk: The estimates of absolute risk, or None if no model asks for them.
+        tables: The counts, crude ratios and rates for each level of the models' categorical variables. None after
+            `nestedcc sample`, or if the run is from a release that made none.
+
+    Example:
+        >>> import nestedcc as ncc
+        >>> result = ncc.load("tests/stored_runs/format_1_draw_1/run")
+        >>> result.sets.columns[:3]
+        ['set_id', 'person_id', 'is_case']
+        >>> result.estimates["analysis"].unique(maintain_order=True).to_list()
+        ['nested', 'cohort']
     """
 
     sets: pl.DataFrame
@@ -31,9 +52,8 @@ class Result:
     tables: pl.DataFrame | None = None
 
     def __repr__(self) -> str:
-        return describe_run(
-            self.estimates, self.attrition, self.manifest, self.pull_lists, self.audit, self.absolute_risk
-        )
+        parts = (self.estimates, self.attrition, self.manifest, self.pull_lists, self.audit, self.absolute_risk)
+        return describe_run(*parts)
 
     def _repr_html_(self) -> str:
         levels = {name: model["level"] for name, model in self.manifest["study"]["models"].items()}
@@ -41,7 +61,7 @@ class Result:
 
 
 def as_result(contents: Mapping[str, Any], manifest: dict[str, Any], folder: Path | None) -> Result:
-    """Make a Result from the contents of the output files, by their names."""
+    """Make a Result from the contents of the output files, which are given by file name."""
     fields: dict[str, Any] = {"estimates": pl.DataFrame(schema=ESTIMATES_COLUMNS), "pull_lists": {}}
     for output in OUTPUTS:
         if output.name in contents and output.attribute == "pull_lists":

@@ -1,4 +1,4 @@
-"""Writing a run into its folder, without harm to what is there. The caller holds the folder."""
+"""Write a run into its folder without losing anything that is already there. The caller must hold the folder's lock."""
 
 from collections.abc import Mapping
 from os.path import lexists
@@ -15,32 +15,33 @@ from nestedcc.study.schema import Study, study_folder
 
 
 def check_destination(folder: Path, study: Study, options: OutputOptions, force: bool, draw_hash: str | None) -> None:
-    """Refuse a folder in which writing would lose something. Before the draw, its hash is None."""
-    earlier = _earlier(folder)
-    at_stake = [
+    """Raise an InputError if writing to the folder would lose a user's file, an edited output or a different draw.
+
+    `force` allows the last two. `draw_hash` is None if the sets have not been drawn yet.
+    """
+    previous = _previous_manifest(folder)
+    affected = [
         output.name
         for output in OUTPUTS
-        if (output.is_reserved or output.is_wanted(study, options) or output.name in earlier["outputs"])
+        if (output.is_reserved or output.is_wanted(study, options) or output.name in previous["outputs"])
         and not (output.is_kept_by_run and options.command == "run")
     ]
-    for name in at_stake:
-        if lexists(folder / name) and name not in earlier["outputs"]:
-            doubt = "" if earlier["outputs"] else f", or its {MANIFEST} is lost and it may be a drawn sample"
-            raise InputError(f"{folder / name} was not written by nestedcc{doubt}. Move it, or choose another folder.")
-    if force or not earlier["outputs"]:
+    for name in affected:
+        if lexists(folder / name) and name not in previous["outputs"]:
+            caveat = "" if previous["outputs"] else f", or its {MANIFEST} is lost and it may be a drawn sample"
+            raise InputError(f"{folder / name} was not written by nestedcc{caveat}. Move it, or choose another folder.")
+    if force or not previous["outputs"]:
         return
-    if draw_hash not in (None, earlier["draw_sha256"]):
+    if draw_hash not in (None, previous["draw_sha256"]):
         raise InputError(
             f"{folder} holds a different draw, which may already be in use. "
             "Choose another folder with --out, or replace it with --force (in Python, force=True). "
-            "Either way the sets are new. To keep those, name their folder as sets under [sampling]."
+            "Either way, new sets are drawn. To keep the old ones, name their folder as sets under [sampling]."
         )
-    for name in changed_outputs(folder, earlier):
-        if name in at_stake:
-            raise InputError(
-                f"{folder / name} has been changed since nestedcc wrote it. "
-                "Move it away, or have it renamed with --force (in Python, force=True)."
-            )
+    for name in changed_outputs(folder, previous):
+        if name in affected:
+            hint = "Move it away, or use --force (in Python, force=True) to keep it under another name."
+            raise InputError(f"{folder / name} has been changed since nestedcc wrote it. {hint}")
 
 
 def save(
@@ -51,17 +52,17 @@ def save(
     options: OutputOptions,
     force: bool,
 ) -> dict[str, Any]:
-    """Write the contents of the output files, by their names. Return the manifest as it was written."""
+    """Write the output files, whose `contents` are given by file name. Return the manifest as it was written."""
     check_destination(folder, study, options, force, manifest["draw_sha256"])
-    earlier, outputs = _earlier(folder), {output.name: output for output in OUTPUTS}
-    ours = {name: hashes for name, hashes in earlier["outputs"].items() if name in outputs}
+    previous, outputs = _previous_manifest(folder), {output.name: output for output in OUTPUTS}
+    existing = {name: hashes for name, hashes in previous["outputs"].items() if name in outputs}
     # The laboratory may be working from the lists that `sample` wrote for this draw.
-    keeps_lists = options.command == "run" and earlier["draw_sha256"] == manifest["draw_sha256"]
-    kept = {name: hashes for name, hashes in ours.items() if keeps_lists and outputs[name].is_kept_by_run}
-    replaced = {name: hashes for name, hashes in ours.items() if name not in kept}
-    read = [study_folder(study) / name for name in manifest["inputs"]]
+    keeps_lists = options.command == "run" and previous["draw_sha256"] == manifest["draw_sha256"]
+    kept = {name: hashes for name, hashes in existing.items() if keeps_lists and outputs[name].is_kept_by_run}
+    replaced = {name: hashes for name, hashes in existing.items() if name not in kept}
+    inputs = [study_folder(study) / name for name in manifest["inputs"]]
     for name in replaced:
-        if (folder / name).exists() and any(file.exists() and file.samefile(folder / name) for file in read):
+        if (folder / name).exists() and any(file.exists() and file.samefile(folder / name) for file in inputs):
             raise InputError(f"{folder / name} is an input of the study, and the run would replace it. Move it away.")
     if (folder / MANIFEST).exists():
         replaced[MANIFEST] = fingerprint(folder / MANIFEST)
@@ -70,16 +71,17 @@ def save(
         for name, content in contents.items():
             outputs[name].write(content, staging / name)
         written = {name: fingerprint(staging / name) for name in contents} | kept
-        for name, hashes in ours.items():
+        for name, hashes in existing.items():
             if not force and outputs[name].is_kept_by_run and written.get(name) != hashes:
                 raise InputError(
-                    f"{folder / name} has other batches, and may already be at the laboratory. Restore batch_size and "
-                    "the seed, choose another folder with --out, or replace it with --force."
+                    f"{folder / name} has different batches, and may already be at the laboratory. Restore batch_size "
+                    "and the seed, choose another folder with --out, or replace it with --force."
                 )
         manifest = manifest | record_input_paths(study, folder) | {"outputs": written}
         write_json(manifest, staging / MANIFEST)
     return manifest
 
 
-def _earlier(folder: Path) -> dict[str, Any]:
+def _previous_manifest(folder: Path) -> dict[str, Any]:
+    """Read the folder's manifest, or return an empty one if the folder holds no run."""
     return read_manifest(folder) if lexists(folder / MANIFEST) else {"outputs": {}, "draw_sha256": None}

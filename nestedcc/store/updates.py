@@ -1,8 +1,8 @@
-"""Replacing a run's files all at once, whatever interrupts it.
+"""Replace a run's files atomically, so that no interruption leaves a mixture of old and new files.
 
-The new files are written to a subfolder, with a plan. Renaming that subfolder is the one step that decides: before
-it, recovery throws the subfolder away; after it, recovery moves its files in. Moving needs no space, and can be
-begun again any number of times.
+The new files are written to a staging subfolder, together with a plan of what they replace. Renaming that subfolder
+commits the update. After an interruption, recovery discards a subfolder that was not committed, and moves in the files
+of one that was. Moving needs no disk space, and can safely be restarted any number of times.
 """
 
 import json
@@ -28,18 +28,22 @@ _SECONDS_TO_WAIT = 30
 
 @contextmanager
 def lock_folder(folder: Path) -> Iterator[None]:
-    """Have the folder to oneself, in a whole state. If it is new and nothing comes of the run, it goes again."""
-    new = [path for path in (folder, *folder.parents) if not os.path.lexists(path)]
-    if not (existing := next((path for path in (folder, *folder.parents) if path not in new), folder)).is_dir():
+    """Create and lock the folder, and recover any interrupted update in it.
+
+    Folders that were created here are removed at the end if they are still empty.
+    """
+    created = [path for path in (folder, *folder.parents) if not os.path.lexists(path)]
+    existing = next((path for path in (folder, *folder.parents) if path not in created), folder)
+    if not existing.is_dir():
         raise InputError(f"{existing} is not a folder, so the run cannot go to {folder}. Choose another folder.")
 
     def remove_if_empty() -> None:
-        for path in new:
+        for path in created:
             with suppress(OSError):
                 path.rmdir()
 
     with on_exit(remove_if_empty), ExitStack() as stack:
-        with _writing(folder):
+        with _explain_write_errors(folder):
             folder.mkdir(parents=True, exist_ok=True)
             if not stack.enter_context(try_lock(folder)):
                 raise InputError(f"Another run is writing to {folder}. Wait for it to end, or choose another folder.")
@@ -49,44 +53,45 @@ def lock_folder(folder: Path) -> Iterator[None]:
 
 @contextmanager
 def updating(folder: Path, replaced: Mapping[str, Any]) -> Iterator[Path]:
-    """Gives the place for the new files. `replaced` has the fingerprint of each file that is to go.
+    """Yield a staging folder for the new files, and move them into `folder` atomically when the block ends.
 
-    A file that differs from its fingerprint holds someone's work, and is renamed instead.
+    `replaced` has the fingerprint of each file that is to be replaced or deleted. A file that differs from its
+    fingerprint holds someone's work, so it is renamed instead.
     """
     staging = folder / _WRITING
-    with _writing(folder):
+    with _explain_write_errors(folder):
         try:
             staging.mkdir()
             yield staging
-            gone = [name for name in replaced if not (staging / name).exists()]
-            (staging / _PLAN).write_bytes(json.dumps({"replaced": replaced, "gone": gone}).encode())
+            deleted = [name for name in replaced if not (staging / name).exists()]
+            (staging / _PLAN).write_bytes(json.dumps({"replaced": replaced, "gone": deleted}).encode())
             for path in (*staging.iterdir(), staging):
-                _flush(path)
+                _fsync(path)
             for name in replaced:
-                # On Windows, a file that a spreadsheet has open could not be replaced. Better to know it now.
+                # Windows cannot replace a file that a spreadsheet has open. Fail now, before the update is committed.
                 if os.name == "nt" and (folder / name).exists():
                     (folder / name).open("r+b").close()
             staging.rename(folder / _READY)
         finally:
             shutil.rmtree(staging, ignore_errors=True)
-        _flush(folder)
+        _fsync(folder)
         _move_in(folder)
 
 
 def recover(folder: Path) -> None:
-    """Before reading: finish or undo an update that was interrupted, or wait for one that is under way."""
+    """Make the folder safe to read: finish or undo an interrupted update, or wait for one that is in progress."""
     deadline = time.monotonic() + _SECONDS_TO_WAIT
     while any((folder / name).exists() for name in (_WRITING, _READY, LOCK)):
         try:
-            with try_lock(folder) as is_mine:
-                if is_mine:
+            with try_lock(folder) as acquired:
+                if acquired:
                     return _finish_or_undo(folder)
         except OSError as error:
-            # A reader may lack the right to tidy up, which matters only if the files are a mixture.
+            # A reader may lack permission to clean up. That matters only if old and new files are mixed.
             if is_updating(folder):
                 raise InputError(
                     f"An update of {folder} was interrupted, and cannot be finished: {error.strerror}. Open it again "
-                    "with the right to write to it, and with its files closed in other programs."
+                    "with permission to write to it, and with its files closed in other programs."
                 ) from None
         if not is_updating(folder):
             return None
@@ -97,10 +102,12 @@ def recover(folder: Path) -> None:
 
 
 def is_updating(folder: Path) -> bool:
+    """Return whether an update has been committed, but its files have not all been moved in yet."""
     return (folder / _READY).exists()
 
 
 def _finish_or_undo(folder: Path) -> None:
+    """Discard an update that was not committed, and complete one that was. The caller must hold the lock."""
     if (folder / _WRITING).exists():
         shutil.rmtree(folder / _WRITING)
         warn("update_interrupted.writing", "They have been discarded.", file=folder)
@@ -110,8 +117,9 @@ def _finish_or_undo(folder: Path) -> None:
 
 
 def _move_in(folder: Path) -> None:
+    """Move the files of a committed update into the folder, and delete the files that the update removes."""
     ready = folder / _READY
-    # The plan goes last, so without it nothing is left to do.
+    # The plan is deleted last, so if it is missing then every file has been moved.
     if (ready / _PLAN).exists():
         try:
             plan = json.loads((ready / _PLAN).read_bytes())
@@ -121,29 +129,30 @@ def _move_in(folder: Path) -> None:
             new, old = ready / name, folder / name
             if new.exists() or name in plan["gone"]:
                 if os.path.lexists(old) and not (old.is_file() and fingerprint(old) == plan["replaced"].get(name)):
-                    _set_aside(old)
+                    _keep_edited_copy(old)
                 if new.exists():
                     new.replace(old)
                 else:
                     old.unlink(missing_ok=True)
-        _flush(folder)
+        _fsync(folder)
         (ready / _PLAN).unlink()
     shutil.rmtree(ready)
 
 
-def _set_aside(file: Path) -> None:
+def _keep_edited_copy(file: Path) -> None:
+    """Rename a file to the first free name of NAME.edited, NAME.edited2 and so on, keeping its extension."""
     names = (file.with_stem(f"{file.stem}.edited{k if k > 1 else ''}") for k in count(1))
-    aside = file.rename(next(name for name in names if not os.path.lexists(name)))
-    warn("file_changed", f"It has been kept as {aside.name}.", file=file)
+    renamed = file.rename(next(name for name in names if not os.path.lexists(name)))
+    warn("file_changed", f"It has been kept as {renamed.name}.", file=file)
 
 
-def _flush(path: Path) -> None:
-    """Have it on the disk, so that the order of the steps outlasts a power cut too."""
+def _fsync(path: Path) -> None:
+    """Flush a file or folder to disk, so that the order of the steps also survives a power failure."""
     if path.is_file():
         with path.open("r+b") as file:
             os.fsync(file.fileno())
         return
-    # Windows and some network drives cannot do so for a folder.
+    # Windows and some network drives cannot flush a folder.
     with suppress(OSError):
         descriptor = os.open(path, os.O_RDONLY)
         try:
@@ -153,7 +162,8 @@ def _flush(path: Path) -> None:
 
 
 @contextmanager
-def _writing(folder: Path) -> Iterator[None]:
+def _explain_write_errors(folder: Path) -> Iterator[None]:
+    """Convert an OSError in the block to an InputError that says what to do."""
     try:
         yield
     except OSError as error:

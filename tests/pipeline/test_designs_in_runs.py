@@ -1,4 +1,4 @@
-"""Every design through the run folder: the audit, explain, verify, both phases, and stored sets."""
+"""Test every design in a stored run: the audit, explain, verify, two-phase studies, and stored sets."""
 
 import json
 
@@ -38,7 +38,7 @@ def test_a_run_is_stored_verified_and_explained(tmp_path, design):
 
 
 @pytest.mark.parametrize("design", DESIGNS)
-def test_the_audit_finds_what_is_planted(tmp_path, design):
+def test_the_audit_finds_planted_errors(tmp_path, design):
     sets = run(tmp_path, design, out=tmp_path / "run").sets
     is_last, last = pl.int_range(pl.len()) == pl.len() - 1, sets.row(-1, named=True)
 
@@ -78,27 +78,27 @@ def test_the_audit_finds_an_unfair_draw(tmp_path, design):
         + "".join(f"{key} = {value!r}\n" for key, value in DESIGNS[design].items() if value)
     )
 
-    def found(frame):
+    def audit_draw(frame):
         draw(frame, match="sex", seed=7, **DESIGNS[design]).select(
             "set_id", "person_id", "is_case", "set_time"
         ).write_csv(tmp_path / "sets.csv")
         return nestedcc("audit", tmp_path / "study.toml", "--sets", tmp_path / "sets.csv")
 
-    assert found(COHORT).exit_code == 0
-    unfair = found(COHORT.filter(pl.col("event").any().over("id") | (pl.col("id") < pl.median("id"))))
+    assert audit_draw(COHORT).exit_code == 0
+    unfair = audit_draw(COHORT.filter(pl.col("event").any().over("id") | (pl.col("id") < pl.median("id"))))
     assert (unfair.exit_code, "id order" in unfair.stdout) == (1, True)
 
 
-def test_a_given_subcohort_without_its_cases_is_questioned(tmp_path):
+def test_the_audit_reports_a_given_subcohort_without_its_cases(tmp_path):
     frame = COHORT.with_columns(marked=(pl.col("id") % 4 == 0) & ~pl.col("event").any().over("id"))
     result = run_on(frame, tmp_path, sampling={**DESIGNS["case-cohort"], "subcohort": "marked"})
     assert "later cases included" in next(
-        own["message"] for own in result.audit["findings"] if own["check"] == "future_cases_missing"
+        item["message"] for item in result.audit["findings"] if item["check"] == "future_cases_missing"
     )
 
 
 @pytest.mark.parametrize("design", DESIGNS)
-def test_both_phases(tmp_path, design):
+def test_a_two_phase_study_gives_the_same_estimates(tmp_path, design):
     expected = run(tmp_path, design).estimates.filter(analysis="nested")
     cohort, lab = COHORT.drop("x"), COHORT.select("id", "x").unique()
     keys = {"measurements": stored(lab[:1], tmp_path, "lab")}
@@ -135,9 +135,9 @@ def test_a_subcohort_drawn_before_any_case_serves_later_outcomes(tmp_path, caplo
     run(tmp_path, "case-cohort", COHORT.with_columns(event=False), tmp_path / "run", None)
     assert nestedcc("explain", tmp_path / "run", "--set", 1).exit_code == 0
     again = {"controls": None, "sets": tmp_path / "run"}
-    later, afresh = run_on(COHORT, tmp_path, None, again, "x + z"), run(tmp_path, "case-cohort")
-    assert_frame_equal(later.sets, afresh.sets)
-    assert_frame_equal(later.estimates, afresh.estimates)
+    later, redrawn = run_on(COHORT, tmp_path, None, again, "x + z"), run(tmp_path, "case-cohort")
+    assert_frame_equal(later.sets, redrawn.sets)
+    assert_frame_equal(later.estimates, redrawn.estimates)
     grown = run_on(pl.concat([COHORT, COHORT.with_columns(pl.col("id") + 10**6)]), tmp_path, None, again, "x + z")
     assert "joined after the draw" in grown.estimates["note"][0]
     assert "the cohort has grown by" in caplog.text
@@ -150,8 +150,8 @@ def test_weights_that_cannot_reach_everyone_are_noted(tmp_path):
     models = {"own": {"formula": "x", "estimator": "weighted"}}
     models["other"] = models["own"] | {"event": "z = 1 AND NOT event"}
     result = run_on(frame, tmp_path, None, {"controls": 2, "match": "sex"}, models=models)
-    own, other = result.estimates.filter(analysis="nested")["note"]
-    assert own is None
+    first, other = result.estimates.filter(analysis="nested")["note"]
+    assert first is None
     assert "had no chance of being sampled" in other
     assert other in repr(result)
 
@@ -162,7 +162,7 @@ def test_a_logistic_fit_in_small_strata_is_noted(tmp_path):
     assert result.estimates["note"].str.head(18).to_list() == ["biased away from 1", None]
 
 
-def test_another_tools_moments_may_be_dates_on_the_age_scale(tmp_path):
+def test_another_tools_sampled_times_may_be_dates_on_the_age_scale(tmp_path):
     people, scale = random_cohort(2, dated=True), 'time_scale = "age"\nbirth = "birth"'
     study = write_study(tmp_path, people, scale, 'design = "person-time"\ncontrols = 2')
     sets = ncc.run(study, seed=5).sets.select("set_id", "person_id", "is_case", "index_date")
@@ -171,6 +171,6 @@ def test_another_tools_moments_may_be_dates_on_the_age_scale(tmp_path):
         assert nestedcc("audit", study, "--sets", tmp_path / "sets.csv").exit_code == status
 
 
-def test_a_conditional_fit_of_a_subcohort_is_questioned(caplog):
+def test_a_conditional_fit_of_a_subcohort_gives_a_warning(caplog):
     ncc.clogit(draw(COHORT, **DESIGNS["case-cohort"]), "x")
     assert "cases and a subcohort" in caplog.text

@@ -1,4 +1,4 @@
-"""A study file and its data stay data, and a request beyond a limit is refused."""
+"""Test that a study file and its data are never run as code, and that a request beyond a limit is refused."""
 
 import csv
 import tomllib
@@ -41,7 +41,7 @@ ODD_NAMES = [
         "current_setting('home_directory')",
     ],
 )
-def test_sql_reaches_no_file(tmp_path, text):
+def test_sql_cannot_access_files(tmp_path, text):
     (tmp_path / "secret.csv").write_text("a\n1\n")
     text = text.format(secret=tmp_path / "secret.csv", target=tmp_path / "written.csv")
     with pytest.raises(ncc.InputError):
@@ -101,7 +101,7 @@ def test_too_many_members_are_refused_before_they_are_listed():
         draw(frame, controls="all")
 
 
-def test_too_large_a_model_is_refused_before_it_is_laid_out(tmp_path, monkeypatch):
+def test_too_large_a_model_is_refused_before_its_matrix_is_built(tmp_path, monkeypatch):
     with pytest.raises(ncc.InputError, match="levels, and a model may have 2,000 columns"):
         run_on(random_cohort(1, people=2_500), tmp_path, sampling={"controls": 1}, formula="factor(id)")
     monkeypatch.setattr(model_matrix, "MOST_VALUES", 500)

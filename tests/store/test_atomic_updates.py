@@ -1,4 +1,4 @@
-"""Kills, full disks, rival runs, and other people's files."""
+"""Test that a run folder survives killed runs, full disks and concurrent runs, and that users' files are kept."""
 
 import errno
 import os
@@ -16,7 +16,7 @@ from nestedcc.store.manifest import fingerprint
 
 STEPS = ("mkdir", "fsync", "rename", "replace", "unlink", "rmdir")
 # Runs the command line, and dies without a word just before the given call of one of those functions.
-DOOMED = """
+KILLED_RUN = """
 import os, signal, sys
 from itertools import count
 from nestedcc.cli.main import main
@@ -41,11 +41,11 @@ def project(tmp_path, monkeypatch):
     return tmp_path
 
 
-def seed_of_whole(folder):
+def seed_of_intact_run(folder):
     """Opens the folder, and fails unless it then holds exactly one run's files and the user's."""
     manifest = ncc.load(folder).manifest
     assert {path.name for path in folder.iterdir()} == {*manifest["outputs"], "manifest.json", "notes.txt"}
-    assert all(fingerprint(folder / name) == found for name, found in manifest["outputs"].items())
+    assert all(fingerprint(folder / name) == recorded for name, recorded in manifest["outputs"].items())
     return manifest["seed"]
 
 
@@ -72,11 +72,11 @@ def before_each_step(monkeypatch, action):
     ("step", "number", "seed"),
     [("mkdir", 1, 1), ("fsync", 2, 1), ("rename", 1, 1), ("replace", 1, 2), ("replace", 3, 2), ("unlink", 1, 2)],
 )
-def test_a_real_run_killed(project, step, number, seed):
+def test_a_killed_run_leaves_the_old_or_the_new_run(project, step, number, seed):
     command = [
         sys.executable,
         "-c",
-        DOOMED,
+        KILLED_RUN,
         step,
         str(number),
         "run",
@@ -88,10 +88,10 @@ def test_a_real_run_killed(project, step, number, seed):
         "--force",
     ]
     assert subprocess.run(command, capture_output=True, check=False).returncode not in (0, 1, 2)
-    assert seed_of_whole(project / "run") == seed
+    assert seed_of_intact_run(project / "run") == seed
 
 
-def test_the_folder_as_it_is_before_every_step_of_a_run_and_of_a_recovery(project, monkeypatch):
+def test_the_folder_is_recoverable_before_every_step_of_a_run_and_of_a_recovery(project, monkeypatch):
     def states_during(work, folder):
         states = []
         with monkeypatch.context() as patch:
@@ -104,13 +104,13 @@ def test_the_folder_as_it_is_before_every_step_of_a_run_and_of_a_recovery(projec
     states = states_during(lambda: ncc.run("study.toml", "run", seed=2, force=True), project / "run")
     halfway = next(state for state in states if (state / ".nestedcc-ready").exists())
     recovering = states_during(lambda: ncc.load(halfway), halfway)
-    seeds = [seed_of_whole(state) for state in states]
+    seeds = [seed_of_intact_run(state) for state in states]
     assert seeds == sorted(seeds)
     assert min(seeds.count(1), seeds.count(2), len(recovering)) > 5
-    assert {seed_of_whole(state) for state in recovering} == {2}
+    assert {seed_of_intact_run(state) for state in recovering} == {2}
 
 
-def test_a_disk_that_fills_at_any_step(project, monkeypatch):
+def test_a_full_disk_at_any_step_leaves_an_intact_run(project, monkeypatch):
     seeds = set()
     for failing in range(1, 24):
         folder, calls = shutil.copytree(project / "run", project / f"run{failing}"), count(1)
@@ -122,7 +122,7 @@ def test_a_disk_that_fills_at_any_step(project, monkeypatch):
         with monkeypatch.context() as patch:
             before_each_step(patch, fill)
             outcome = nestedcc("run", "study.toml", "--out", folder, "--seed", 2, "--force")
-        seeds.add((outcome.exit_code, seed_of_whole(folder)))
+        seeds.add((outcome.exit_code, seed_of_intact_run(folder)))
         assert outcome.exit_code == 0 or "No space left" in outcome.stderr
     assert seeds == {(2, 1), (2, 2), (0, 2)}
 
@@ -146,10 +146,10 @@ def test_whichever_command_comes_next_finishes_the_update(project, monkeypatch, 
     assert (project / "run/estimates.edited.csv").read_text() == "typed by me"
     (project / "run/estimates.edited.csv").unlink()
     assert not list((project / "run").glob(".*"))
-    assert seed_of_whole(project / "run") == 2
+    assert seed_of_intact_run(project / "run") == 2
 
 
-def test_force_keeps_what_was_written_into_an_output(project):
+def test_force_keeps_an_edited_output_under_another_name(project):
     for seed, name in ((2, "pull_list.edited.csv"), (3, "pull_list.edited2.csv")):
         (project / "run/pull_list.csv").write_text(f"ticked off before {seed}")
         assert nestedcc("sample", "study.toml", "--out", "run", "--seed", seed, "--force").exit_code == 0
@@ -168,11 +168,11 @@ def test_of_two_runs_at_once_one_is_refused_and_a_reader_is_not(project, monkeyp
     monkeypatch.setattr(pipeline, "fit_model", with_a_rival)
     ncc.run("study.toml", "run", seed=2, force=True)
     assert (rivals[0].returncode, "Another run is writing" in rivals[0].stderr) == (2, True)
-    assert seed_of_whole(project / "run") == 2
+    assert seed_of_intact_run(project / "run") == 2
 
 
 @pytest.mark.parametrize("name", ["estimates.csv", "manifest.json"])
-def test_a_link_that_leads_nowhere_is_someones_file_too(project, name):
+def test_a_broken_symlink_is_not_overwritten(project, name):
     (project / "other").mkdir()
     try:
         (project / "other" / name).symlink_to(project / "unmounted" / name)
@@ -188,7 +188,7 @@ def test_ctrl_c_is_not_mistaken_for_a_failed_audit(project, monkeypatch):
 
     monkeypatch.setattr(pipeline, "fit_model", interrupt)
     assert nestedcc("run", "study.toml", "--out", "run", "--seed", 2, "--force").exit_code == 130
-    assert seed_of_whole(project / "run") == 1
+    assert seed_of_intact_run(project / "run") == 1
 
 
 def test_a_run_that_fails_leaves_no_new_folder(project):

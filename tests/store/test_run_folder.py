@@ -1,4 +1,4 @@
-"""What a run writes, what it refuses to overwrite, and that stored runs still open and repeat."""
+"""Test what a run writes, what it refuses to overwrite, and that stored runs can still be opened and reproduced."""
 
 import csv
 import hashlib
@@ -27,7 +27,7 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
-def test_the_files_and_their_columns(tmp_path):
+def test_a_run_writes_the_expected_files_and_columns(tmp_path):
     result = run(tmp_path)
     assert set(contents(result.folder)) == {
         "sets.parquet",
@@ -51,7 +51,7 @@ def test_the_files_and_their_columns(tmp_path):
     ]
 
 
-def test_load_gives_back_every_digit_and_every_letter(tmp_path):
+def test_load_returns_numbers_and_text_exactly(tmp_path):
     reasons = ["=1+1", "'=quoted", "'plain", 'a, "b"\nc', "NA", "-2", "Malmö"]
     result = run(tmp_path, exclude=[{"reason": reason, "where": "false"} for reason in reasons])
     loaded = ncc.load(tmp_path / "run")
@@ -63,13 +63,15 @@ def test_load_gives_back_every_digit_and_every_letter(tmp_path):
         assert not [row for row in csv.DictReader(file) if row["reason"][0] in "=+-@"]
 
 
-def test_the_manifest(tmp_path):
+def test_the_manifest_records_hashes_versions_and_the_study(tmp_path):
     manifest = run(tmp_path).manifest
-    files = {tmp_path / "run" / name: found for name, found in manifest["outputs"].items()}
-    files |= {tmp_path / "run" / manifest["study_folder"] / name: found for name, found in manifest["inputs"].items()}
+    files = {tmp_path / "run" / name: recorded for name, recorded in manifest["outputs"].items()}
+    files |= {
+        tmp_path / "run" / manifest["study_folder"] / name: recorded for name, recorded in manifest["inputs"].items()
+    }
     assert len(files) == 7
-    for file, found in files.items():
-        assert found["sha256"] == hashlib.sha256(file.read_bytes()).hexdigest()
+    for file, recorded in files.items():
+        assert recorded["sha256"] == hashlib.sha256(file.read_bytes()).hexdigest()
     lines = pl.read_parquet(tmp_path / "run/sets.parquet").select("set_id", "draw", "person_id").rows()
     text = "".join(f"{set_id},{rank},{person}\n" for set_id, rank, person in lines)
     assert manifest["draw_sha256"] == hashlib.sha256(text.encode()).hexdigest()
@@ -107,7 +109,7 @@ def test_an_edited_output_is_noticed(tmp_path, caplog):
         run(tmp_path)
 
 
-def test_a_failed_write_leaves_the_earlier_run_whole(tmp_path, monkeypatch):
+def test_a_failed_write_leaves_the_earlier_run_intact(tmp_path, monkeypatch):
     before = contents(run(tmp_path).folder)
 
     def full_disk(*_):
@@ -120,7 +122,7 @@ def test_a_failed_write_leaves_the_earlier_run_whole(tmp_path, monkeypatch):
     assert contents(tmp_path / "run") == before
 
 
-def test_without_the_comparison_or_without_models(tmp_path):
+def test_estimates_without_the_cohort_fit_or_without_models(tmp_path):
     alone = run(tmp_path, formula="x", compare={"cohort": False}).estimates
     assert alone.select("analysis", "efficiency").rows() == [("nested", None)]
     run(tmp_path, formula=None)
@@ -128,11 +130,11 @@ def test_without_the_comparison_or_without_models(tmp_path):
 
 
 def test_efron_reaches_the_cohort_fit(tmp_path):
-    found = run(tmp_path, formula="x", sampling={"controls": 1}, compare={"ties": "efron"}).estimates["coef"][1]
-    assert [found] == pytest.approx(ncc.cox(COHORT, "x", entry="entry", exit="exit", event="event", ties="efron").coef)
+    coef = run(tmp_path, formula="x", sampling={"controls": 1}, compare={"ties": "efron"}).estimates["coef"][1]
+    assert [coef] == pytest.approx(ncc.cox(COHORT, "x", entry="entry", exit="exit", event="event", ties="efron").coef)
 
 
-def test_a_folder_that_is_no_run_or_from_a_later_release(tmp_path):
+def test_load_refuses_a_folder_without_a_run_or_from_a_later_release(tmp_path):
     with pytest.raises(ncc.InputError, match="Name the folder that a run wrote"):
         ncc.load(tmp_path)
     (tmp_path / "manifest.json").write_text(json.dumps({"format_version": FORMAT_VERSION + 1}))
@@ -142,7 +144,7 @@ def test_a_folder_that_is_no_run_or_from_a_later_release(tmp_path):
 
 def test_the_present_versions_have_a_stored_run():
     stored = [ncc.load(folder).manifest for folder in STORED]
-    assert (FORMAT_VERSION, DRAW_VERSION) in [(found["format_version"], found["draw_version"]) for found in stored]
+    assert (FORMAT_VERSION, DRAW_VERSION) in [(entry["format_version"], entry["draw_version"]) for entry in stored]
 
 
 @pytest.mark.parametrize("folder", STORED, ids=lambda folder: folder.parent.name)
