@@ -1,1 +1,1 @@
-"""From rows as read to spells at risk, and the risk sets that they form."""
+"""This package turns the rows of the cohort's table into spells at risk, and forms their risk sets."""

@@ -1,4 +1,4 @@
-"""What further tables give the cohort: dated records, by person."""
+"""These classes hold what linked tables add to the cohort: dated records of each person."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
@@ -12,9 +12,14 @@ from nestedcc.core.errors import InputError
 
 @dataclass(frozen=True)
 class Records:
-    """The records of one selection, in no order. `dated` is None if their table has no time at all.
+    """This class holds the records of one selection from a table, in no particular order.
 
-    Dates are kept as narrow integers, since records far outnumber people.
+    Attributes:
+        table: The name of the table.
+        dated: Whether the times are dates rather than numbers, or None if the table has no time at all.
+        person: The number of each record's person.
+        time: Each record's time. Dates are stored as narrow integers, because records far outnumber people.
+        value: Each record's value, if the selection has one.
     """
 
     table: str
@@ -23,32 +28,38 @@ class Records:
     time: Floats | Integers
     value: Floats | None = None
 
-    def take(self, which: Integers) -> "Records":
-        value = None if self.value is None else self.value.take(which)
-        return Records(self.table, self.dated, self.person.take(which), self.time.take(which), value)
+    def take(self, rows: Integers) -> "Records":
+        """Return the records at these positions."""
+        value = None if self.value is None else self.value.take(rows)
+        return Records(self.table, self.dated, self.person.take(rows), self.time.take(rows), value)
 
     def earliest(self, people: int) -> Floats:
-        """Each person's first time; infinity without one."""
+        """Return the time of each person's first record, or infinity for a person without a record."""
         first = np.full(people, np.inf)
         np.minimum.at(first, self.person, self.time.astype(np.float64, copy=False))
         return first
 
     def check_units(self, dated: bool) -> None:
+        """Raise an InputError unless the records and the cohort both use dates, or both use numbers."""
         if self.dated not in (None, dated):
-            own, others = ("dates", "numbers") if self.dated else ("numbers", "dates")
+            unit, cohort_unit = ("dates", "numbers") if self.dated else ("numbers", "dates")
             raise InputError(
-                f"Times must be all dates or all numbers, but tables.{self.table}.date is in {own} and the cohort's "
-                f"times are in {others}. If the numbers are dates, say how they are written: add "
+                f"Times must be all dates or all numbers, but tables.{self.table}.date is in {unit} and the cohort's "
+                f"times are in {cohort_unit}. If the numbers are dates, say how they are written: add "
                 'date_format = "excel", "sas" or a format such as "%Y%m%d%H%M" to their table.'
             )
 
 
 @dataclass(frozen=True)
 class Linked:
-    """`excluding` has the records of each [[exclude]] that names a table, by its number from 1.
+    """This class holds what `build_cohort` needs from the linked tables.
 
-    `first_dates` names the columns from [dates]. A study `looks_back` if it has records, and exposures or exclusions.
-    If the cohort `is_part` of a larger one, it may have no case.
+    Attributes:
+        people: The cohort's rows, grouped by person.
+        excluding: The records of each [[exclude]] rule that names a table, by the rule's number, counted from 1.
+        first_dates: The names of the columns that come from [dates].
+        looks_back: Whether the study has dated records, and also has exposures or exclusions.
+        is_part: Whether the cohort is part of a larger one, in which case it is allowed to have no cases.
     """
 
     people: People

@@ -1,4 +1,4 @@
-"""The columns that a study needs: read, computed by [columns], and tested by its conditions."""
+"""This module reads the columns that a study needs, computes its [columns] and evaluates its conditions."""
 
 import json
 from collections.abc import Collection, Mapping, Sequence
@@ -24,10 +24,17 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Extract:
-    """The frames and arrays have a row for each row of the table, in its order.
+    """An extract holds the cohort's columns and conditions, with a row for each row of the table, in the same order.
 
-    `given` is `frame` before the `computed` columns. An exclusion by dated records has no rows here, and
-    no entry in `conditions`, which go by their rules' numbers from 1. `other_events` go by their keys.
+    Attributes:
+        frame: The columns that the study needs, including the computed ones.
+        event: Whether each row ends in the outcome, or None if the study has no `event` key.
+        excluded: Each [[exclude]] rule and the rows that it excludes, or None for a rule that uses dated records.
+        given: The columns as they were read, before any were computed.
+        computed: The definitions of [columns], by name.
+        conditions: The conditions of [[exclude]], by the rule's number, counted from 1. A rule that uses dated records
+            has no entry.
+        other_events: The flags of any further events, by their study keys.
     """
 
     frame: pl.DataFrame
@@ -50,7 +57,10 @@ def read_extract(
     looks_back: bool = False,
     other_events: Mapping[str, str] | None = None,
 ) -> Extract:
-    """`others` maps each further column that is wanted to the key that names it, and `uses` says what for."""
+    """Read the columns that the study needs, compute its [columns], and evaluate its events and exclusions.
+
+    `others` maps each additional column to the study key that names it, and `uses` says how each column is used.
+    """
     computed = parse_columns(definitions or {}, table.names)
     available = [*table.names, *computed]
     conditions = {
@@ -67,47 +77,46 @@ def read_extract(
 
     tests = [*conditions.values(), *tested.values()]
     needed = {*wanted, *(name for expression in (*computed.values(), *tests) for name in expression.columns)}
-    in_use = times_in_use(follow_up, looks_back)
-    direct = merged(
-        dict.fromkeys(in_use, Use.TIME | Use.NUMBER if table.in_digits else Use.TIME), matching_uses(matching)
-    )
-    uses = _uses_of_given(merged(uses, direct, *(test.uses(times=in_use) for test in tests)), computed, in_use)
+    time_keys = times_in_use(follow_up, looks_back)
+    time_use = Use.TIME | Use.NUMBER if table.in_digits else Use.TIME
+    direct = merged(dict.fromkeys(time_keys, time_use), matching_uses(matching))
+    uses = _uses_of_stored(merged(uses, direct, *(test.uses(times=time_keys) for test in tests)), computed, time_keys)
     uses = merged(uses, {follow_up.id: Use.ID} if follow_up.id else {})
-    given = table.read([name for name in table.names if name in needed] or table.names[:1], uses)
-    if given.is_empty():
+    stored = table.read([name for name in table.names if name in needed] or table.names[:1], uses)
+    if stored.is_empty():
         raise no_rows_error()
-    frame = with_computed(given, computed)
+    frame = with_computed(stored, computed)
 
     flags = {
         key: tested[key].holds(frame) if key in tested else _event_column(frame[text], key)
         for key, text in events.items()
     }
-    excluded = [
-        (rule, conditions[k].holds(frame).to_numpy() if k in conditions else None)
-        for k, rule in enumerate(exclusions, 1)
-    ]
-    # Only now, since SQL may have wanted a column as it is written.
-    direct = merged(direct, dict.fromkeys(in_use if table.in_digits else (), Use.DIGITS))
-    times = dict.fromkeys([*in_use, *matching.caliper])
+    matches = {k: condition.holds(frame).to_numpy() for k, condition in conditions.items()}
+    excluded = [(rule, matches.get(k)) for k, rule in enumerate(exclusions, 1)]
+    # Times are converted last, because an SQL expression may need a column as it is written in the file.
+    direct = merged(direct, dict.fromkeys(time_keys if table.in_digits else (), Use.DIGITS))
+    times = dict.fromkeys([*time_keys, *matching.caliper])
     frame = frame.with_columns(table.as_times(frame[name], direct[name]) for name in times)
-    return Extract(frame, flags.pop("event", None), excluded, given, computed, conditions, flags)
+    return Extract(frame, flags.pop("event", None), excluded, stored, computed, conditions, flags)
 
 
-def parse_columns(definitions: Mapping[str, str], given: Sequence[str]) -> dict[str, "Expression"]:
+def parse_columns(definitions: Mapping[str, str], stored: Sequence[str]) -> dict[str, "Expression"]:
+    """Parse the definitions of [columns]. Each may use the stored columns and the definitions above it."""
     computed: dict[str, Expression] = {}
     for name, text in definitions.items():
-        computed[name] = _expression(text, [*given, *computed], f"columns.{name}")
+        computed[name] = _expression(text, [*stored, *computed], f"columns.{name}")
     return computed
 
 
 def with_computed(frame: pl.DataFrame, computed: Mapping[str, "Expression"]) -> pl.DataFrame:
+    """Add the computed columns to the frame, in order."""
     for name, expression in computed.items():
         frame = frame.with_columns(expression.evaluate(frame).alias(name))
     return frame
 
 
 def trace(names: Collection[str], computed: Mapping[str, "Expression"]) -> tuple[list[str], dict[str, "Expression"]]:
-    """The given columns from which these come, and the definitions on the way, in order."""
+    """Find the stored columns that these columns are computed from, and the definitions involved, in order."""
     needed, steps = dict.fromkeys(names), {}
     for name, expression in reversed(list(computed.items())):
         if name in needed:
@@ -117,8 +126,11 @@ def trace(names: Collection[str], computed: Mapping[str, "Expression"]) -> tuple
     return list(needed), dict(reversed(steps.items()))
 
 
-def _uses_of_given(uses: Uses, computed: Mapping[str, "Expression"], times: Collection[str]) -> dict[str, Use]:
-    """From the uses of the columns as they are in the end. A definition may take the name of a given column."""
+def _uses_of_stored(uses: Uses, computed: Mapping[str, "Expression"], times: Collection[str]) -> dict[str, Use]:
+    """Derive how the stored columns are used from how the final columns are used.
+
+    A definition may have the same name as a stored column, and then replaces it.
+    """
     uses = dict(uses)
     for name, expression in reversed(list(computed.items())):
         uses = merged(uses | {name: Use.NONE}, expression.uses(uses.get(name, Use.NONE), times))
@@ -126,15 +138,17 @@ def _uses_of_given(uses: Uses, computed: Mapping[str, "Expression"], times: Coll
 
 
 def _expression(text: str, available: Sequence[str], key: str) -> "Expression":
-    # A study without SQL need not wait for DuckDB to load.
+    """Parse an SQL expression over the available columns."""
+    # Imported here, so that a study without SQL does not wait for DuckDB to load.
     from nestedcc.reading.sql.expressions import Expression
 
     return Expression(text, available, key)
 
 
 def _event_column(column: pl.Series, key: str) -> pl.Series:
+    """Convert an event column to flags. If that fails, the error suggests what to write instead."""
     example = column.max() if column.dtype.is_numeric() or column.dtype == pl.String else 1
-    # Beside 0 and 1, a 9 is more likely to be "unknown" than the outcome.
+    # In a column that also has 0 and 1, a 9 is more likely to mean "unknown" than the outcome.
     example = 1 if column.dtype.is_numeric() and (column == 0).any() and (column == 1).any() else example
     value = "'" + example.replace("'", "''") + "'" if isinstance(example, str) else repr(example)
     condition = f"{in_sql(column.name)} = {value}"

@@ -1,4 +1,4 @@
-"""The rules of time, in the order of the attrition table. docs/time.md states them."""
+"""This module decides who is at risk and when. docs/time.md states the rules that it applies."""
 
 from functools import partial
 
@@ -22,6 +22,15 @@ from nestedcc.study.schema import FollowUp
 def build_cohort(
     extract: Extract, follow_up: FollowUp, matching: Matching, linked: Linked | None = None, needs_cases: bool = True
 ) -> Cohort:
+    """Build the spells at risk, by applying the eligibility rules in the order of the attrition table.
+
+    Args:
+        extract: The cohort's columns and conditions.
+        follow_up: The study keys that define follow-up.
+        matching: The matching on the cohort's columns.
+        linked: What the linked tables add, if the study has any.
+        needs_cases: Whether a cohort that has rows but no cases is an error.
+    """
     frame, linked = extract.frame, linked or Linked(People(extract.frame, follow_up.id))
     people = linked.people
     periods = Periods(TimeColumns(frame, follow_up, linked.looks_back), people, follow_up, linked.first_dates)
@@ -37,13 +46,13 @@ def build_cohort(
     attrition = Attrition(people, has_outcome)
     baseline, censorings = apply_exclusions(attrition, extract, linked, periods)
 
-    scale = _remove_rows_out_of_time(attrition, periods, follow_up)
-    entry, exit = periods.as_given(scale)
+    scale = _remove_undated_rows(attrition, periods, follow_up)
+    entry, exit = periods.on_scale(scale)
     with collect_errors() as check:
         check(partial(periods.check_direction, entry, exit, attrition.kept))
         check(partial(periods.check_spells, entry, exit, attrition.kept))
         start, stop = periods.within_study(scale, entry, exit, attrition.kept)
-        own_exit = people.restore(exit) if extract.other_events else None
+        row_exit = people.restore(exit) if extract.other_events else None
         del entry, exit
         outcome = scale.place(periods.first_outcome(recorded, has_outcome, attrition.kept))
 
@@ -57,8 +66,8 @@ def build_cohort(
         _check_open_ends(periods, people, follow_up, attrition.kept & np.isinf(outcome), has_outcome)
 
     on_entry = _at_risk_on_entry(people, start, stop, attrition.kept, follow_up)
-    attrition.remove(Rule.NO_TIME_AT_RISK, ~_reaches(stop, start, on_entry))
-    reached = _reaches(outcome, start, on_entry)
+    attrition.remove(Rule.NO_TIME_AT_RISK, ~_has_begun(stop, start, on_entry))
+    reached = _has_begun(outcome, start, on_entry)
     if follow_up.event_date is not None or people.have_spells:
         attrition.remove(Rule.PREVALENT, ~people.with_any(attrition.kept & reached)[people.person])
     is_case = attrition.kept & reached & (outcome <= stop) & np.isfinite(outcome)
@@ -71,7 +80,7 @@ def build_cohort(
         ends = scale.place(times[people.person])
         censored = int(np.count_nonzero(people.with_any(attrition.kept & (ends < stop))))
         stop, is_case = np.minimum(stop, ends), is_case & (stop <= ends)
-        rows = ~_reaches(stop, start, on_entry)
+        rows = ~_has_begun(stop, start, on_entry)
         attrition.remove(Rule.CENSORED, rows, is_case, reason=f"{Rule.CENSORED}: {reason}", censored=censored)
     if not linked.is_part and (needs_cases or not attrition.kept.any()):
         require_cases(attrition.steps)
@@ -89,48 +98,44 @@ def build_cohort(
         calipers=[Caliper(taken(caliper.values, row), caliper.width) for caliper in calipers],
         scale=scale.of(kept),
     )
-    return Cohort(frame, people.ids, spells, attrition.steps, baseline, exit=own_exit)
+    return Cohort(frame, people.ids, spells, attrition.steps, baseline, exit=row_exit)
 
 
-def _remove_rows_out_of_time(attrition: Attrition, periods: Periods, follow_up: FollowUp) -> Scale:
-    """Remove the rows that lack a time without which they cannot be placed on the scale."""
-    if (empty := attrition.kept & periods.lacks_entry()).any():
-        attrition.remove(Rule.NO_ENTRY, empty)
+def _remove_undated_rows(attrition: Attrition, periods: Periods, follow_up: FollowUp) -> Scale:
+    """Remove the rows that lack the entry, birth or origin that the time scale needs, and return that scale."""
+    if (missing := attrition.kept & periods.lacks_entry()).any():
+        attrition.remove(Rule.NO_ENTRY, missing)
     scale = periods.scale(attrition.kept)
-    if scale.zero is not None and (empty := attrition.kept & np.isnan(scale.zero)).any():
-        attrition.remove(Rule.NO_BIRTH if follow_up.time_scale == "age" else Rule.NO_ORIGIN, empty)
+    if scale.zero is not None and (missing := attrition.kept & np.isnan(scale.zero)).any():
+        attrition.remove(Rule.NO_BIRTH if follow_up.time_scale == "age" else Rule.NO_ORIGIN, missing)
     return scale
 
 
 def _check_open_ends(periods: Periods, people: People, follow_up: FollowUp, rows: Flags, has_outcome: Flags) -> None:
-    """`rows` are those whose follow-up no outcome closes."""
+    """Check for missing and open-ended exits among `rows`, which are those whose follow-up no outcome ends."""
     undated = rows & has_outcome & ~np.isfinite(periods.exit)
-    if follow_up.end is not None:
-        if undated.any():
-            people.warn_about(
-                "undated_event", undated, "These people are followed to the end of the study as non-cases."
-            )
-    elif (empty := rows & np.isnan(periods.exit)).any():
+    if follow_up.end is None and (missing := rows & np.isnan(periods.exit)).any():
         raise InputError(
-            f"The exit is empty in {people.some(empty)}, and nothing else closes that follow-up. "
+            f"The exit is missing in {people.describe_rows(missing)}, and nothing else ends that follow-up. "
             "Give the last day of the study as end, or fill in the exits."
         )
-    elif undated.any():
-        raise InputError(
-            f"An event has an open-ended exit, and so no time, in {people.some(undated)}. "
-            "Correct the exit or the event."
-        )
+    if undated.any():
+        if follow_up.end is None:
+            cause = f"An event has an open-ended exit, and therefore no time, in {people.describe_rows(undated)}."
+            raise InputError(f"{cause} Correct the exit or the event.")
+        people.warn_about("undated_event", undated, "These people are followed to the end of the study as non-cases.")
 
 
 def _at_risk_on_entry(people: People, start: Floats, stop: Floats, kept: Flags, follow_up: FollowUp) -> Flags:
+    """Flag the spells that are at risk at their start time itself."""
     on_entry = np.full(len(start), follow_up.at_risk_on_entry)
     if follow_up.at_risk_on_entry:
-        # Where two spells abut, the earlier is in force.
-        earlier, later = people.successions(start, stop, kept & (start <= stop))
+        # When one spell starts exactly where another stops, that time belongs to the earlier spell.
+        earlier, later = people.consecutive_pairs(start, stop, kept & (start <= stop))
         on_entry[later[start[later] == stop[earlier]]] = False
     return on_entry
 
 
-def _reaches(time: Floats, start: Floats, on_entry: Flags) -> Flags:
-    """Whether a spell that begins at `start` has begun by `time`."""
+def _has_begun(time: Floats, start: Floats, on_entry: Flags) -> Flags:
+    """Return whether a spell that begins at `start` has begun by `time`."""
     return np.where(on_entry, start <= time, start < time)

@@ -1,4 +1,4 @@
-"""People's ids: one form for each, and the canonical order, by length of text and then by bytes."""
+"""This module normalizes person ids and sorts them in canonical order: by length of text, and then by bytes."""
 
 import numpy as np
 import polars as pl
@@ -7,16 +7,16 @@ from nestedcc.core.arrays import Flags, Integers, run_starts, stable_order, take
 from nestedcc.core.errors import InputError, counted
 from nestedcc.core.threads import chunks, in_parallel
 
-_FEW, _LETTERS, _LONGEST = 100_000, 16, 128
-_TOTAL = r"(?i)^((grand )?totals?|totalt|totaal|sum|summa|summe|gesamt|i alt):?$"
-_ROUNDED = r"^[1-9][.,][0-9]+[eE]\+?(1[1-9]|[2-9][0-9])$"
+_MANY_IDS, _KEY_LETTERS, _MAX_ID_LENGTH = 100_000, 16, 128
+_TOTAL_LABEL = r"(?i)^((grand )?totals?|totalt|totaal|sum|summa|summe|gesamt|i alt):?$"
+_ROUNDED_ID = r"^[1-9][.,][0-9]+[eE]\+?(1[1-9]|[2-9][0-9])$"
 
 
 def person_ids(column: pl.Series) -> pl.Series:
-    """The cohort's ids, none of which may be empty."""
+    """Check and normalize the cohort's ids. None of them may be missing."""
     if column.has_nulls():
         raise InputError(
-            f"The id {column.name!r} is empty in {counted(column.null_count(), 'row')}, first in data row "
+            f"The id {column.name!r} is missing in {counted(column.null_count(), 'row')}, first in data row "
             f"{column.is_null().arg_true()[0] + 1:,}. Fill in those ids, or remove the rows from the file."
         )
     if column.dtype == pl.String:
@@ -25,9 +25,10 @@ def person_ids(column: pl.Series) -> pl.Series:
 
 
 def _check_text(ids: pl.Series) -> None:
-    if ids.tail(1).str.contains(_TOTAL).any():
-        raise InputError(f"The last row has the id {ids[-1]!r}, and so is no person. Remove that row from the file.")
-    for rounded in ids.filter(ids.str.contains(_ROUNDED)).head(1):
+    """Reject text ids that end in a row of totals, or that were rounded to scientific notation."""
+    if ids.tail(1).str.contains(_TOTAL_LABEL).any():
+        raise InputError(f"The last row has the id {ids[-1]!r}, so it is not a person. Remove it from the file.")
+    for rounded in ids.filter(ids.str.contains(_ROUNDED_ID)).head(1):
         raise InputError(
             f"The id {ids.name!r} holds {rounded!r}: a long id was stored as a number, and has lost its last digits, "
             "so two people may have merged. Export the ids again, as text."
@@ -35,7 +36,7 @@ def _check_text(ids: pl.Series) -> None:
 
 
 def plain_ids(column: pl.Series) -> pl.Series:
-    """The ids as 64-bit integers or as text. 17.0 is 17."""
+    """Convert ids to 64-bit integers or to text. The id 17.0 becomes 17."""
     if column.dtype.is_float():
         return _from_floats(column)
     if column.dtype.is_integer():
@@ -47,26 +48,27 @@ def plain_ids(column: pl.Series) -> pl.Series:
 
 
 def order_by_id(ids: pl.Series) -> tuple[Integers, Flags]:
-    """The rows in canonical order of their ids, and which of those start a new person."""
+    """Return the rows in the canonical order of their ids, and a flag for each that starts a new person."""
     if ids.dtype == pl.Int64 and not (ids < 0).any():
         # Without a minus sign, numeric order is the canonical order.
         numbers = ids.to_numpy()
         order = stable_order(numbers)
         return order, run_starts(taken(numbers, order))
     text = ids.cast(pl.String)
-    if len(text) < _FEW or (found := _sort_keys(text)) is None:
+    if len(text) < _MANY_IDS or (sort_keys := _sort_keys(text)) is None:
         return _order_of_text(text)
-    keys, are_exact = found
+    keys, are_exact = sort_keys
     order = stable_order(keys)
     starts = run_starts(taken(keys, order))
     if not are_exact and len(tied := np.flatnonzero(~(starts & np.append(starts[1:], True)))):
         rows = np.sort(order[tied])
-        among, starts[tied] = _order_of_text(text.gather(rows))
-        order[tied] = rows[among]
+        tied_order, starts[tied] = _order_of_text(text.gather(rows))
+        order[tied] = rows[tied_order]
     return order, starts
 
 
 def _order_of_text(text: pl.Series) -> tuple[Integers, Flags]:
+    """Do the same as `order_by_id` by sorting the text itself, which is slower but works for any text."""
     by_bytes = text.arg_sort().to_numpy().astype(np.int64)
     order = by_bytes[stable_order(text.str.len_chars().to_numpy().astype(np.int64)[by_bytes])]
     ordered = text.gather(order)
@@ -74,41 +76,46 @@ def _order_of_text(text: pl.Series) -> tuple[Integers, Flags]:
 
 
 def _sort_keys(text: pl.Series) -> tuple[Integers, bool] | None:
-    """Numbers that never fall in the canonical order, and whether they differ wherever the ids do.
+    """Compute integer sort keys for text ids. They sort many times faster than the text.
 
-    They come from the first letters in which the ids differ, and sort many times faster. None for other than ASCII.
+    The keys are built from the first characters in which the ids differ, and never decrease in the canonical order.
+
+    Returns:
+        The keys, and whether different ids always have different keys. None if the ids are too long or are not plain
+            ASCII.
     """
     lengths = text.str.len_bytes()
     width = int(lengths.to_numpy().max())
-    if width > _LONGEST or text.str.len_chars().sum() != lengths.sum() or text.str.starts_with("\0").any():
+    if width > _MAX_ID_LENGTH or text.str.len_chars().sum() != lengths.sum() or text.str.starts_with("\0").any():
         return None
-    # A shorter id then comes first by its bytes alone.
+    # After padding, comparing bytes is enough to put a shorter id first.
     padded = text if lengths.min() == width else text.str.pad_start(width, "\0")
-    least, most = str(padded.min()), str(padded.max())
-    shared = next((k for k in range(width) if least[k] != most[k]), width - 1)
-    used, parts = min(width - shared, _LETTERS), chunks(len(text), _FEW)
+    lowest, highest = str(padded.min()), str(padded.max())
+    prefix = next((k for k in range(width) if lowest[k] != highest[k]), width - 1)
+    used, parts = min(width - prefix, _KEY_LETTERS), chunks(len(text), _MANY_IDS)
 
     def letters_of(part: slice) -> Integers:
-        heads = padded[part].cast(pl.Binary).bin.slice(shared, used)
+        heads = padded[part].cast(pl.Binary).bin.slice(prefix, used)
         return np.ascontiguousarray(heads.bin.reinterpret(dtype=pl.Array(pl.Int8, used)).to_numpy().T)
 
     letters = in_parallel(letters_of, parts)
-    counts = in_parallel(lambda own: [np.bincount(place, minlength=128) for place in own], letters)
+    counts = in_parallel(lambda block: [np.bincount(column, minlength=128) for column in block], letters)
     ranks = np.cumsum(np.sum(counts, axis=0) > 0, axis=1)
-    # Together with its row's number, a key must fit in a word.
-    places = int((np.cumsum(np.log2(ranks[:, -1])) < 62 - len(text).bit_length()).sum())
+    # A key and its row number must fit in one 64-bit word together.
+    key_length = int((np.cumsum(np.log2(ranks[:, -1])) < 62 - len(text).bit_length()).sum())
 
-    def keys_of(own: Integers) -> Integers:
-        keys = np.zeros(own.shape[1], np.int64)
-        for k in range(places):
+    def keys_of(block: Integers) -> Integers:
+        keys = np.zeros(block.shape[1], np.int64)
+        for k in range(key_length):
             keys *= ranks[k, -1]
-            keys += (ranks[k] - 1).take(own[k])
+            keys += (ranks[k] - 1).take(block[k])
         return keys
 
-    return np.concatenate(in_parallel(keys_of, letters)), shared + places == width
+    return np.concatenate(in_parallel(keys_of, letters)), prefix + key_length == width
 
 
 def _from_floats(column: pl.Series) -> pl.Series:
+    """Convert floating-point ids to integers or text, and reject those that may have lost digits."""
     too_long = column.abs() >= (2.0**53 if column.dtype == pl.Float64 else 2.0**24)
     if too_long.any():
         raise InputError(

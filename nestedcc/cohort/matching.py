@@ -1,4 +1,4 @@
-"""Matching values as numbers: a stratum for exact matching, and a value and width for each caliper."""
+"""This module encodes matching variables as numbers: strata for exact matching, and values and widths for calipers."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,35 +16,38 @@ from nestedcc.reading.values import check_plain, is_all_missing, is_dated, warn_
 from nestedcc.study.durations import in_units
 from nestedcc.study.sampling_keys import Matching
 
-# As doubles, 25.1 - 24.1 exceeds 1. This slack keeps the ends of a caliper inside it.
-_SLACK = 1e-12
+# In floating point, 25.1 - 24.1 exceeds 1. This tolerance keeps the limits of a caliper inside it.
+_TOLERANCE = 1e-12
 _USUAL_YEARS = 5
 _SMALL_RANGE, _ROWS_FOR_LEVELS = 1 << 22, 50_000
 
 
 @dataclass(frozen=True)
 class Caliper:
+    """A caliper matches people whose `values` differ by at most `width`."""
+
     values: Floats
     width: float
 
     def around(self, spells: Integers) -> tuple[Floats, Floats]:
-        """The least and the greatest value that match each of these spells."""
+        """Return the lowest and the highest value that match each of these spells."""
         centre = self.values[spells]
-        reach = self.width + _SLACK * (np.abs(centre) + self.width)
-        return centre - reach, centre + reach
+        radius = self.width + _TOLERANCE * (np.abs(centre) + self.width)
+        return centre - radius, centre + radius
 
 
 def read_calipers(frame: pl.DataFrame, matching: Matching) -> list[Caliper]:
-    """A value for each row of the frame. The alphabetically first caliper, which orders the draw, is first."""
+    """Read the calipers, each with a value for every row of the frame.
+
+    They are returned in alphabetical order of their names, because the first of them orders the draw.
+    """
     calipers = []
     for name in sorted(matching.caliper, key=lambda name: (name.encode().lower(), name.encode())):
         column, width = dates_or_numbers(frame[name], "caliper"), matching.caliper[name]
         values = as_numbers(column)
         if np.isinf(values).any():
-            raise InputError(
-                f"The caliper column {name!r} holds an infinite value. Make it empty, or correct it.",
-                key=f"caliper.{name}",
-            )
+            message = f"The caliper column {name!r} holds an infinite value. Correct it, or make it a missing value."
+            raise InputError(message, key=f"caliper.{name}")
         dated = is_dated(column) or is_all_missing(column)
         if is_dated(column) and not isinstance(width, str) and 0 < width <= _USUAL_YEARS:
             hint = f'For years, write "{width:g}y". To confirm days, write "{width:g}d".'
@@ -54,12 +57,13 @@ def read_calipers(frame: pl.DataFrame, matching: Matching) -> list[Caliper]:
 
 
 def strata_of(frame: pl.DataFrame, names: Sequence[str]) -> Integers:
-    """A small number for each row, equal where all these columns are, and -1 where any is empty.
+    """Number the strata formed by these columns, and return each row's stratum, or -1 if any value is missing.
 
-    The numbers follow the values' order, not the rows', so that sums over strata do not depend on the latter.
+    The numbers are small. They follow the order of the values, so that sums over strata do not depend on the order of
+    the rows.
     """
     stratum: Integers = np.zeros(frame.height, np.int32)
-    empty = np.zeros(frame.height, np.bool_)
+    missing = np.zeros(frame.height, np.bool_)
     for name, codes in zip(names, in_parallel(lambda name: _codes(frame[name]), names), strict=True):
         count = int(codes.max()) + 1
         stratum = stratum.astype(np.int32 if (int(stratum.max()) + 1) * count < 2**31 else np.int64, copy=False)
@@ -68,12 +72,13 @@ def strata_of(frame: pl.DataFrame, names: Sequence[str]) -> Integers:
         if stratum.max() >= _SMALL_RANGE:
             stratum = ranks_of(stratum)
         if frame[name].has_nulls():
-            empty |= frame[name].is_null().to_numpy()
-    stratum[empty] = -1
+            missing |= frame[name].is_null().to_numpy()
+    stratum[missing] = -1
     return stratum.astype(np.int32, copy=False)
 
 
 def matching_strata(frame: pl.DataFrame, names: Sequence[str]) -> Integers:
+    """Return the strata as `strata_of` does, and warn about text values that differ only by case or spaces."""
     for name in names:
         if frame[name].dtype == pl.String:
             frame = frame.with_columns(coded := _as_levels(frame[name]))
@@ -82,7 +87,7 @@ def matching_strata(frame: pl.DataFrame, names: Sequence[str]) -> Integers:
 
 
 def ranks_of(values: Floats | Integers) -> Integers:
-    """Small integers from 0 up, in the order of the values and equal where they are."""
+    """Map values to small non-negative integers that keep their order and their ties."""
     if float(values.max()) - float(values.min()) < _SMALL_RANGE and (
         values.dtype.kind != "f" or (np.rint(values) == values).all()
     ):
@@ -91,7 +96,7 @@ def ranks_of(values: Floats | Integers) -> Integers:
 
 
 def _as_levels(text: pl.Series) -> pl.Series:
-    """As a rule, a few of the rows have all the values."""
+    """Convert text to an Enum with sorted levels. A sample of rows is tried first, as it usually has every level."""
     for rows in (text.gather_every(len(text) // _ROWS_FOR_LEVELS + 1), text):
         kind = pl.Enum(rows.unique().drop_nulls().sort())
         parts = chunks(len(text), _SMALL_RANGE // 8) or [slice(0)]
@@ -106,6 +111,7 @@ def _cast(text: pl.Series, kind: pl.Enum, part: slice) -> pl.Series:
 
 
 def _codes(column: pl.Series) -> Integers:
+    """Encode one matching column as small integers in the order of its values. A time of day is ignored."""
     check_plain(column, "Matching")
     if is_dated(column):
         column = column.dt.date()

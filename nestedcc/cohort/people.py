@@ -1,4 +1,4 @@
-"""The rows of a table, grouped by person in canonical order."""
+"""This module groups the rows of a table by person, in the canonical order of ids."""
 
 import numpy as np
 import polars as pl
@@ -10,10 +10,15 @@ from nestedcc.core.errors import counted
 
 
 class People:
-    """`row` lists the table's rows in this order, and `person` numbers their people from 0.
+    """This class sorts a table's rows by person. Without an id column, each row is a separate person.
 
-    Without an id column, each row is a person of its own. `repeated_by` is the joined table, if any, that
-    gave people several rows.
+    Attributes:
+        ids: Each row's id, in the table's order.
+        row: The table's row numbers, sorted by person.
+        person: The person of each entry of `row`, numbered from 0.
+        count: The number of people.
+        have_spells: Whether anyone has more than one row.
+        repeated_by: The joined table, if any, that gave people several rows.
     """
 
     def __init__(self, frame: pl.DataFrame, id_column: str | None, repeated_by: str | None = None) -> None:
@@ -33,52 +38,53 @@ class People:
         self.have_spells = self.count < frame.height
 
     def arrange(self, values: Array) -> Array:
-        """From the table's order to this one."""
+        """Reorder values from the table's order to the order by person."""
         return values if self._numbered else taken(values, self.row)
 
     def restore(self, values: Array) -> Array:
-        """From this order to the table's."""
+        """Reorder values from the order by person to the table's order."""
         restored: Array = np.empty_like(values)
         restored[self.row] = values
         return restored
 
     def ids_of(self, people: Integers) -> pl.Series:
+        """Return the ids of the people with these numbers."""
         return self.ids.gather(self.row[np.searchsorted(self.person, people) if self.have_spells else people])
 
     def distinct_ids(self) -> pl.Series:
-        """An id for each person."""
+        """Return one id for each person."""
         return self.ids.gather(self.row[run_starts(self.person)])
 
     def earliest(self, times: Floats, among: Flags) -> Floats:
-        """For each row, its person's least time among these rows; infinity if there is none."""
+        """For each row, return its person's earliest time in the rows flagged by `among`, or infinity if none."""
         times = np.where(among & ~np.isnan(times), times, np.inf)
         if not self.have_spells:
             return times
-        least = np.full(self.count, np.inf)
-        np.minimum.at(least, self.person, times)
-        return least[self.person]
+        first = np.full(self.count, np.inf)
+        np.minimum.at(first, self.person, times)
+        return first[self.person]
 
     def with_any(self, flags: Flags) -> Flags:
-        """For each person, whether any of their rows is flagged."""
+        """Return, for each person, whether any of their rows is flagged."""
         if not self.have_spells:
             return flags
-        found = np.zeros(self.count, np.bool_)
-        found[self.person[flags]] = True
-        return found
+        flagged = np.zeros(self.count, np.bool_)
+        flagged[self.person[flags]] = True
+        return flagged
 
-    def successions(self, start: Floats, stop: Floats, among: Flags) -> tuple[Integers, Integers]:
-        """Each pair of these rows that follow one another in one person's time, in order."""
+    def consecutive_pairs(self, start: Floats, stop: Floats, among: Flags) -> tuple[Integers, Integers]:
+        """Return each pair of flagged rows that are consecutive in one person's time, as (earlier, later), in order."""
         rows = np.flatnonzero(among) if self.have_spells else np.empty(0, np.int64)
         rows = rows[np.lexsort((stop[rows], start[rows], self.person[rows]))]
         same = self.person[rows[:-1]] == self.person[rows[1:]]
         return rows[:-1][same], rows[1:][same]
 
     def name(self, index: int) -> str:
-        """The row's owner, for a message."""
+        """Name a row's person for a message, by id or by row number."""
         return f"{'data row' if self._numbered else 'id'} {self.ids[int(self.row[index])]!r}"
 
-    def some(self, rows: Flags) -> str:
-        """How many rows are flagged, and the first of them, for a message."""
+    def describe_rows(self, rows: Flags) -> str:
+        """Describe the flagged rows for a message: their number, and the first of them."""
         return f"{counted(int(np.count_nonzero(rows)), 'row')} (the first: {self.name(int(rows.argmax()))})"
 
     def warn_about(self, code: str, rows: Flags, hint: str) -> None:

@@ -1,4 +1,4 @@
-"""The cohort person by person, for the designs and estimators that do not look at risk sets."""
+"""This module summarizes follow-up by person, for the designs and estimators that do not use risk sets."""
 
 from dataclasses import replace
 
@@ -9,7 +9,14 @@ from nestedcc.core.arrays import Floats, Integers, boundaries, run_starts
 
 
 class PersonFollowUp:
-    """`order` lists the spells by person and then by time. `first` and `last` have each person's, in order of id."""
+    """This class finds each person's first and last spell.
+
+    Attributes:
+        order: The spells, sorted by person and then by time.
+        first: Each person's first spell, in order of id.
+        last: Each person's last spell, in order of id.
+        is_case: Whether each person's last spell ends in the outcome.
+    """
 
     def __init__(self, spells: Spells) -> None:
         self._spells, starts = spells, run_starts(spells.person)
@@ -19,14 +26,15 @@ class PersonFollowUp:
         self.is_case = spells.is_case[self.last]
 
     def place_of(self, people: Integers) -> Integers:
-        """Where in `first` and `last` these people are, or -1."""
+        """Return the positions of these people in `first` and `last`, or -1 for a person who has no spell."""
         present = self._spells.person[self.first]
-        places = np.searchsorted(present, people).clip(max=len(present) - 1)
-        return np.where(present[places] == people, places, -1)
+        positions = np.searchsorted(present, people).clip(max=len(present) - 1)
+        return np.where(present[positions] == people, positions, -1)
 
     def at_entry(self) -> Spells:
-        """Each person's first spell, marked as a case if they ever become one."""
+        """Return each person's first spell, marked as a case if the person ever becomes one."""
         return replace(self._spells.take(self.first), is_case=self.is_case)
 
     def lengths(self) -> Floats:
+        """Return each person's total time at risk."""
         return np.add.reduceat(self._spells.length[self.order], np.flatnonzero(run_starts(self._spells.person)))

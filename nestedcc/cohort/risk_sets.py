@@ -1,4 +1,4 @@
-"""Who is in each case's risk set, as ranges of integers. The sampler and the cohort fit both start here."""
+"""This module represents each case's risk set as ranges of integers, for both the sampler and the cohort fit."""
 
 from dataclasses import dataclass
 
@@ -12,10 +12,11 @@ from nestedcc.core.searching import search, search_days
 
 @dataclass(frozen=True)
 class Windows:
-    """The spells in order of stratum, one caliper's value and id, and each case's window on that order.
+    """This class holds, for each case, the range (window) of sorted spells that can match it.
 
-    Case k matches order[low[k]:high[k]] on stratum and on that caliper. It matches position i on the
-    other calipers if lower[c, k] <= values[c, i] <= upper[c, k] for every c.
+    `order` sorts the spells by stratum, then by the value of one caliper, and then by id. Case k matches
+    order[low[k]:high[k]] on stratum and on that caliper. It matches position i on the other calipers if lower[c, k] <=
+    values[c, i] <= upper[c, k] for every c.
     """
 
     order: Integers
@@ -26,7 +27,7 @@ class Windows:
     upper: Floats
 
     def among(self, spells: Flags, cases: Flags) -> "Windows":
-        """The same, with only these spells and these cases."""
+        """Restrict the windows to the flagged spells and the flagged cases."""
         kept = taken(spells, self.order)
         before = offsets(kept.view(np.int8))
         low, high = before[self.low[cases]], before[self.high[cases]]
@@ -34,10 +35,10 @@ class Windows:
 
 
 class RiskSets:
-    """Event times are ranked by stratum and then by time, so a rank belongs to one stratum.
+    """This class records the event times at which each spell is at risk.
 
-    Spell i is at risk at the ranks first[i] <= rank < last[i]. `cases` lists the spells that end in the
-    outcome, by `rank` and then by id.
+    Event times are ranked by stratum and then by time, so each rank belongs to one stratum. Spell i is at risk at the
+    ranks first[i] <= rank < last[i]. `cases` lists the spells that end in the outcome, sorted by `rank` and then by id.
     """
 
     def __init__(self, spells: Spells) -> None:
@@ -55,24 +56,24 @@ class RiskSets:
         self.last = find(time[new_rank], bounds, spells.stratum, spells.stop, False)
 
     def sizes(self, among: Flags) -> Integers:
-        """For each of `cases`, how many of these spells are at risk in its stratum, calipers aside."""
+        """For each of `cases`, count the flagged spells that are at risk in its stratum, ignoring any calipers."""
         size = int(self.rank[-1]) + 2
         changes = np.bincount(self.first[among], None, size) - np.bincount(self.last[among], None, size)
         return np.asarray(np.cumsum(changes)[self.rank])
 
     def windows(self, leading: int = 0) -> Windows:
-        """`leading` is the caliper that orders the spells; 0 gives the canonical order."""
+        """Compute each case's window. `leading` is the caliper that sorts the spells; 0 gives the canonical order."""
         if leading == 0 and self._windows is not None:
             return self._windows
-        found = windows_of(self.spells, self.strata, self.cases, self.spells.stratum[self.cases], leading)
-        # The cohort fit will want what the draw has had.
+        windows = windows_of(self.spells, self.strata, self.cases, self.spells.stratum[self.cases], leading)
+        # Cached, because the cohort fit needs the same windows as the draw.
         if leading == 0 and len(self.spells.calipers) == 1:
-            self._windows = found
-        return found
+            self._windows = windows
+        return windows
 
 
 def windows_of(spells: Spells, strata: int, cases: Integers, stratum: Integers, leading: int = 0) -> Windows:
-    """A window for each of `cases`, within the `stratum` that goes with it."""
+    """Compute a window for each of `cases`, within the corresponding entry of `stratum`."""
     bounds = offsets(counts_of(spells.stratum, strata))
     if spells.calipers:
         caliper = spells.calipers[leading]
@@ -85,12 +86,7 @@ def windows_of(spells: Spells, strata: int, cases: Integers, stratum: Integers, 
         order = stable_order(spells.stratum)
         low, high = bounds[stratum], bounds[stratum + 1]
     others = [caliper for k, caliper in enumerate(spells.calipers) if k != leading]
-    ends = np.array([caliper.around(cases) for caliper in others]).reshape(len(others), 2, len(cases))
-    return Windows(
-        order=order.astype(np.int32),
-        low=low.astype(np.int64),
-        high=high.astype(np.int64),
-        values=np.array([caliper.values[order] for caliper in others]).reshape(len(others), len(order)),
-        lower=ends[:, 0].copy(),
-        upper=ends[:, 1].copy(),
-    )
+    limits = np.array([caliper.around(cases) for caliper in others]).reshape(len(others), 2, len(cases))
+    values = np.array([caliper.values[order] for caliper in others]).reshape(len(others), len(order))
+    low, high = low.astype(np.int64), high.astype(np.int64)
+    return Windows(order.astype(np.int32), low, high, values, lower=limits[:, 0].copy(), upper=limits[:, 1].copy())

@@ -1,4 +1,4 @@
-"""The cohort as every later stage sees it: a table of spells."""
+"""These classes hold the cohort in the form that all later stages use: a table of spells."""
 
 from dataclasses import dataclass
 
@@ -13,10 +13,10 @@ from nestedcc.core.arrays import Flags, Floats, Integers
 
 @dataclass(frozen=True)
 class Spells:
-    """An entry for each spell, in canonical order of ids, with times on the study's scale.
+    """This class holds an entry for each spell, in the canonical order of ids, with times on the study's time scale.
 
-    A spell is at risk at t when start < t <= stop and, if `on_entry`, at `start` too. No two spells of
-    one person are at risk at once. A case's outcome is at its `stop`.
+    A spell is at risk at time t if start < t <= stop. If `on_entry` is true, it is also at risk at `start`. No two
+    spells of one person are at risk at the same time. A case's outcome occurs at its `stop`.
     """
 
     row: Integers
@@ -31,20 +31,24 @@ class Spells:
 
     @property
     def length(self) -> Floats:
-        """With dates, the number of days at risk."""
+        """Return each spell's time at risk. With dates, this is the number of days at risk."""
         return self.stop - self.start + (self.on_entry & self.scale.dated)
 
-    def take(self, which: Integers | slice) -> "Spells":
-        arrays = {name: values[which] for name, values in vars(self).items() if isinstance(values, np.ndarray)}
-        calipers = [Caliper(caliper.values[which], caliper.width) for caliper in self.calipers]
-        return Spells(**arrays, calipers=calipers, scale=self.scale.of(which))
+    def take(self, rows: Integers | slice) -> "Spells":
+        """Return the spells at these positions."""
+        arrays = {name: values[rows] for name, values in vars(self).items() if isinstance(values, np.ndarray)}
+        calipers = [Caliper(caliper.values[rows], caliper.width) for caliper in self.calipers]
+        return Spells(**arrays, calipers=calipers, scale=self.scale.of(rows))
 
 
 @dataclass(frozen=True)
 class Baseline:
-    """Calendar times, for looking back: when follow-up starts, and since when records run without a gap.
+    """The baseline holds the calendar times that look-back windows need.
 
-    The first two have an entry for each person, and the last for each row of the cohort's frame.
+    Attributes:
+        entry: When each person's follow-up starts.
+        observed_at_entry: For each person, the time since which they had been observed without a gap at entry.
+        observed: For each row of the cohort's frame, the time since which its person has been observed without a gap.
     """
 
     entry: Floats
@@ -54,10 +58,16 @@ class Baseline:
 
 @dataclass(frozen=True)
 class Cohort:
-    """`spells.row` points into `frame` and `ids`, which hold all the rows that were read.
+    """A cohort holds the spells at risk, together with the rows that they came from.
 
-    Without an id column, the ids are the rows' numbers. Only a study that looks back has a `baseline`. Under
-    counter-matching, `surrogate` has each spell's level. `exit` has each row's own, if a second outcome needs it.
+    Attributes:
+        frame: All the rows that were read. `spells.row` indexes it.
+        ids: The id of each row of `frame`. Without an id column, the ids are the row numbers.
+        spells: The spells that remain after all the rules.
+        attrition: The steps of the attrition table.
+        baseline: The times that look-back windows need, if the study has any.
+        surrogate: With counter-matching, each spell's level of the surrogate.
+        exit: The original exit of each row of `frame`, if a second outcome needs it.
     """
 
     frame: pl.DataFrame

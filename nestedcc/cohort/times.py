@@ -1,4 +1,7 @@
-"""Times as doubles: days since 1970 for dates, NaN where empty, infinity where open-ended."""
+"""This module represents times as floating-point numbers, and places them on the study's time scale.
+
+A date is the number of days since 1970. A missing time is NaN, and an open-ended time is infinity.
+"""
 
 from dataclasses import dataclass, replace
 from datetime import date
@@ -22,29 +25,33 @@ _POWERS_OF_TEN = np.array([float(f"1e{exponent}") for exponent in range(300)])
 
 
 def with_open_ends(days: Floats) -> Floats:
+    """Replace dates in the year 9999 or later, which mean "no end", with infinity."""
     open_ended = days >= _OPEN_ENDED
     return np.where(open_ended, np.inf, days) if open_ended.any() else days
 
 
 def as_column(times: Floats, dated: bool) -> pl.Series:
-    """Times as dates or numbers again, empty where they are not finite."""
+    """Convert times back to a column of dates or numbers. A time that is not finite becomes missing."""
     column = pl.Series(np.where(np.isfinite(times), times, np.nan), nan_to_null=True)
     return column.cast(pl.Int32).cast(pl.Date) if dated else column
 
 
 def _shifted(times: Floats, by: Floats | float) -> Floats:
-    """The sum, in which -0.4 + 0.1 + 0.3 is 0. No rounding to significant digits would make it so."""
+    """Add `by` to the times, and set any sum that is within rounding error of zero to exactly zero.
+
+    This makes -0.4 + 0.1 + 0.3 equal to 0, which rounding to significant digits cannot do.
+    """
     total = times + by
     return np.where(np.abs(total) < 10.0**-_SIGNIFICANT_DIGITS * np.abs(times), 0.0, total)
 
 
 def rounded(times: Floats, magnitude: float = 0.0, digits: int = _SIGNIFICANT_DIGITS) -> Floats:
-    """Round to so many significant digits of each time or, if that is coarser, of `magnitude`."""
+    """Round each time to `digits` significant digits of itself or, if that is coarser, of `magnitude`."""
     finite = np.isfinite(times)
     size = np.maximum(np.abs(times, where=finite, out=np.zeros_like(times)), max(magnitude, 1e-280))
     if size.max(initial=0) < _POWERS_OF_TEN[digits] and np.all(np.rint(times) == times, where=finite):
         return times + 0.0
-    # A logarithm that is off by its last bit matters only at a power of ten, which both grids contain.
+    # An error in the logarithm's last bit matters only at a power of ten, which rounds to itself either way.
     decimals = digits - 1 - np.floor(np.log10(size)).astype(np.int64)
     up, down = _POWERS_OF_TEN[np.maximum(decimals, 0)], _POWERS_OF_TEN[np.maximum(-decimals, 0)]
     # Adding zero turns -0.0 into 0.0.
@@ -52,7 +59,7 @@ def rounded(times: Floats, magnitude: float = 0.0, digits: int = _SIGNIFICANT_DI
 
 
 class TimeColumns:
-    """A study's columns of time, checked to be all dates or all numbers."""
+    """This class holds a study's time columns, and checks that they are all dates or all numbers."""
 
     def __init__(self, frame: pl.DataFrame, follow_up: FollowUp, looks_back: bool = False) -> None:
         keys = times_in_use(follow_up, looks_back)
@@ -69,12 +76,12 @@ class TimeColumns:
         if len(kinds) > 1:
             raise InputError(
                 f"Times must be all dates or all numbers, but {kinds[True]} is in dates and {kinds[False]} "
-                'in numbers. If those count days, as Excel\'s do, add date_format = "excel" or "sas" to their table. '
-                "Or convert one kind under [columns]."
+                'in numbers. If the numbers count days, as in Excel, add date_format = "excel" or "sas" to their '
+                "table. Otherwise, convert one kind to the other under [columns]."
             )
         self.dated = True in kinds
         if not self.dated:
-            _question_numbers(self._columns, follow_up)
+            _warn_if_numbers_are_not_times(self._columns, follow_up)
 
     def __contains__(self, name: str) -> bool:
         return name in self._columns
@@ -83,17 +90,18 @@ class TimeColumns:
         column = self._columns[name]
         times = as_numbers(column)
         if column.dtype.is_float() and (times == -np.inf).any():
-            raise InputError(f"{name!r} holds minus infinity, which is no time. Replace it with a real one.")
+            raise InputError(f"{name!r} holds minus infinity, which is not a time. Replace it with a valid time.")
         return with_open_ends(times) if is_dated(column) else times
 
     def show(self, time: float) -> str:
-        """A time as its owner wrote it, for a message."""
+        """Format a time for a message, as a date or a number like those in the user's data."""
         if not np.isfinite(time):
             return "no end"
         return str(np.datetime64(int(time), "D")) if self.dated else f"{time:.12g}"
 
 
-def _question_numbers(columns: dict[str, pl.Series], follow_up: FollowUp) -> None:
+def _warn_if_numbers_are_not_times(columns: dict[str, pl.Series], follow_up: FollowUp) -> None:
+    """Warn if a numeric event_date looks like a 0/1 flag, or if numeric exits look like YYYYMMDD dates."""
     if follow_up.event_date is not None:
         outcome = columns[follow_up.event_date]
         if (outcome.min(), outcome.max(), outcome.null_count()) == (0, 1, 0) and outcome.n_unique() == 2:
@@ -101,17 +109,18 @@ def _question_numbers(columns: dict[str, pl.Series], follow_up: FollowUp) -> Non
     if not follow_up.exit:
         return
     exit = columns[follow_up.exit[0]]
-    could_be = exit.count() and exit.is_between(18_000_101, 99_991_231).all()
-    if could_be and exit.cast(pl.Int64).cast(pl.String).str.to_date("%Y%m%d", strict=False).count() == exit.count():
+    in_range = exit.count() and exit.is_between(18_000_101, 99_991_231).all()
+    if in_range and exit.cast(pl.Int64).cast(pl.String).str.to_date("%Y%m%d", strict=False).count() == exit.count():
         hint = (
-            "They are read as numbers, whose differences are not days, because the study has no entry, or it or its "
-            "stored sets compute with such numbers. "
+            "They are read as numbers, because the study has no entry, or because it or its stored sets compute "
+            "with such numbers. Differences between them are therefore not days. "
             'Give an entry, and write times and durations as 2005-01-01 and "1y"; or add date_format = "%Y%m%d".'
         )
         warn("dates_as_numbers", hint, "cohort.exit", [f"{exit.drop_nulls()[0]:.0f}"], column=exit.name)
 
 
 def as_time(moment: float | date) -> float:
+    """Convert a date or a number from the study file to a floating-point time."""
     if isinstance(moment, date):
         days = (moment - _EPOCH).days
         return np.inf if days >= _OPEN_ENDED else float(days)
@@ -120,10 +129,14 @@ def as_time(moment: float | date) -> float:
 
 @dataclass(frozen=True)
 class Scale:
-    """The study's time scale. `zero` has each row's birth or origin, and is None for calendar time.
+    """This class converts calendar times to the study's time scale: calendar time, age or time since an origin.
 
-    `magnitude` is the size of a typical zero. 2005.31 - 2005.30 is known no better than 2005.30 is, however
-    small it comes out; and only on a grid that all people share do equal differences stay equal.
+    Attributes:
+        dated: Whether the times are dates rather than numbers.
+        zero: Each row's birth or origin, or None for calendar time.
+        magnitude: The size of a typical zero, which sets the precision of rounding. The difference 2005.31 - 2005.30 is
+            no more precise than 2005.30, however small it is. Equal differences stay equal only if everyone's times are
+            rounded to the same precision.
     """
 
     dated: bool
@@ -131,14 +144,15 @@ class Scale:
     magnitude: float = 0.0
 
     def of(self, rows: Integers | slice) -> "Scale":
+        """Return the scale for a subset of the rows."""
         return self if self.zero is None else replace(self, zero=self.zero[rows])
 
     def place_after(self, times: Floats, by: Floats | float) -> Floats:
-        """Where the calendar times `by` later than these fall."""
+        """Add `by` to calendar times, and convert the results to this scale."""
         return self.place(times + by if self.dated else _shifted(times, by))
 
     def place(self, times: Floats) -> Floats:
-        """Calendar times, one for each row, on this scale. Times that are one time come out equal."""
+        """Convert each row's calendar time to this scale. Times that differ only by rounding error become equal."""
         if self.zero is None:
             return times if self.dated else rounded(times)
         return times - self.zero if self.dated else rounded(times - self.zero, self.magnitude)

@@ -1,1 +1,1 @@
-"""Values that change over time: exposures from dated records, and what is derived from them."""
+"""This package computes time-dependent variables: exposures from dated records, and values derived from them."""

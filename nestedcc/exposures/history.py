@@ -1,8 +1,8 @@
-"""An exposure as a step function of each person's time.
+"""This module represents an exposure as a step function of each person's time.
 
-A record dated d counts at t when d + lag < t <= d + window. Both ends rise with d, so the records that count
-are a run of the person's, and any value is found from the two ends of that run. Nothing at or after the run's
-end is ever looked at, which is why the future cannot leak in.
+A record dated d counts at time t if d + lag < t <= d + window. Both limits increase with d, so the records that count
+are a consecutive run of the person's records, and any value can be computed from the two ends of that run. No record
+after the run is ever read, so future information cannot affect a value.
 """
 
 from abc import ABC, abstractmethod
@@ -22,20 +22,20 @@ from nestedcc.study.durations import in_units
 from nestedcc.study.measures import MEASURES
 from nestedcc.study.records import Exposure
 
-# Changes of value: the person and the time of each, in order of both.
+# The person and the time of each change of value, sorted by person and then by time.
 Changes = tuple[Integers, Floats]
 
 _ROWS_AT_ONCE = 250_000
 
 
 class History(ABC):
-    """One exposure's records, in order of person and date. Each measure is a subclass.
+    """A history holds one exposure's records, sorted by person and date. Each measure is a subclass.
 
     Args:
         name: The exposure's name.
-        exposure: Its keys.
-        records: The records that it selects.
-        scale: The time scale, with a zero for each person if it has any.
+        exposure: The exposure's keys in the study file.
+        records: The records that the exposure selects.
+        scale: The time scale. If it has zeros, it has one for each person.
         people: The number of people in the cohort.
     """
 
@@ -61,7 +61,7 @@ class History(ABC):
         return []
 
     def at(self, person: Integers, time: Floats) -> pl.Series:
-        """Give the value for each of these people, at their own time on the scale."""
+        """Return the value for each of these people, at the corresponding time on the time scale."""
 
         def values_of(part: slice) -> Floats | Integers:
             if not len(self._on):
@@ -74,7 +74,7 @@ class History(ABC):
         return pl.Series(self._name, levels, pl.Enum(levels)).gather(values) if levels else values
 
     def changes(self) -> list[Changes]:
-        """List the times at which the value may change. Between two of them, the value is that at the later."""
+        """List the times at which the value may change. Between two of them, it equals the value at the later one."""
         return [(self._person, self._on), *[(self._person, self._off)] * (self._exposure.window is not None)]
 
     def _prepare(self, value: Floats, time: Floats, scale: Scale) -> None:  # noqa: B027 (optional for a measure)
@@ -91,13 +91,17 @@ class History(ABC):
         return search(self._off, self._edges, person, time, before=True)
 
     def _episodes(self, until: Floats) -> Changes:
-        """List the start and the end of each unbroken period that the records cover, each `until` its time."""
-        opens = run_starts(self._person)
-        opens[1:] |= self._on[1:] > until[:-1]
-        ends = np.column_stack([self._on[opens], until[np.roll(opens, -1)]])
-        return np.repeat(self._person[opens], 2), ends.ravel()
+        """List the start and the end of each continuous period that the records cover.
+
+        Each record covers the time from when it starts to count up to its entry in `until`.
+        """
+        starts = run_starts(self._person)
+        starts[1:] |= self._on[1:] > until[:-1]
+        limits = np.column_stack([self._on[starts], until[np.roll(starts, -1)]])
+        return np.repeat(self._person[starts], 2), limits.ravel()
 
     def _duration(self, key: str) -> float:
+        """Return one of the exposure's durations in the study's unit of time, or 0 if it is not set."""
         return in_units(getattr(self._exposure, key) or 0, dated=self._dated, key=f"exposures.{self._name}.{key}")
 
 

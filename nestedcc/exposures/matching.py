@@ -1,4 +1,4 @@
-"""Matching on exposures and derived values, as they stand at each set's time."""
+"""This module matches on time-dependent exposures and derived variables, using their values at each set's time."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,13 +14,17 @@ from nestedcc.study.sampling_keys import Matching
 
 
 def match_over_time(cohort: Cohort, covariates: Covariates, matching: Matching) -> Cohort:
-    """The cohort in pieces, each in one stratum. Whoever changes stratum leaves one and enters another."""
+    """Split the cohort's spells into pieces that each belong to one stratum.
+
+    A person whose matching values change leaves one stratum and enters another. A piece with a missing matching value
+    is removed, and is counted in the attrition table.
+    """
     pieces, parent, values = covariates.over_time(cohort.spells, [*matching.match, *matching.caliper])
     pieces = replace(pieces, stratum=matching_strata(values, matching.match), calipers=read_calipers(values, matching))
-    empty = np.logical_or.reduce([pieces.stratum < 0, *(np.isnan(caliper.values) for caliper in pieces.calipers)])
-    if not empty.any():
+    missing = np.logical_or.reduce([pieces.stratum < 0, *(np.isnan(caliper.values) for caliper in pieces.calipers)])
+    if not missing.any():
         return replace(cohort, spells=pieces)
-    kept = np.flatnonzero(~empty)
+    kept = np.flatnonzero(~missing)
     pieces = pieces.take(kept)
     rows, people = (int(np.count_nonzero(np.bincount(numbers))) for numbers in (parent[kept], pieces.person))
     rule = Rule.NO_MATCHING_VALUE_THEN
@@ -29,5 +33,8 @@ def match_over_time(cohort: Cohort, covariates: Covariates, matching: Matching) 
 
 
 def counter_matched(cohort: Cohort, values: pl.DataFrame, match: Sequence[str], surrogate: str) -> Cohort:
-    """From a cohort whose strata include the surrogate. `values` has a row for each spell."""
+    """Prepare a cohort for counter-matching, by taking the surrogate out of its strata and storing it separately.
+
+    The strata of `cohort` include the surrogate. `values` has a row for each spell.
+    """
     return replace(cohort, spells=replace(cohort.spells, stratum=strata_of(values, match)), surrogate=values[surrogate])

@@ -1,1 +1,1 @@
-"""Further tables, linked to the cohort by id: joins, dated records and measurements."""
+"""This package links further tables to the cohort by id: joined tables, dated records and measurements."""

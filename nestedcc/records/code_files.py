@@ -1,4 +1,4 @@
-"""Files of codes, with or without a heading and descriptions."""
+"""This module reads code lists from files, with or without a heading and descriptions."""
 
 import csv
 import io
@@ -18,9 +18,14 @@ _MOST_TITLE_ROWS = 5
 
 
 def read_codes(file: Path, column: str) -> tuple[list[str], list[str]]:
-    """The codes and, if no heading says which those are, the cells that were passed over.
+    """Read the codes in a file.
 
-    `column` is the name of the column of codes in the table of records.
+    Args:
+        file: The file of codes.
+        column: The name of the code column in the table of records. It is also accepted as the file's heading.
+
+    Returns:
+        The codes, and the cells that were skipped without a heading to show that they are not codes.
     """
     if format_of(file) == "workbook":
         from nestedcc.reading.formats.workbooks import only_sheet
@@ -30,36 +35,38 @@ def read_codes(file: Path, column: str) -> tuple[list[str], list[str]]:
         rows = _cells(file)
     else:
         table = open_stored(str(file.absolute()), None, Path(), FileOptions())
-        frame = table.read([table.names[_marked(table.names, column) or 0]], {})
+        frame = table.read([table.names[_code_column(table.names, column) or 0]], {})
         return [code for code in as_text(frame.to_series()) if code], []
     if not rows:
         return [], []
     for k, heading in enumerate(rows[:_MOST_TITLE_ROWS]):
-        if (marked := _marked(heading, column)) is not None:
-            codes = [row[marked] for row in rows[k + 1 :] if marked < len(row) and row[marked]]
+        if (position := _code_column(heading, column)) is not None:
+            codes = [row[position] for row in rows[k + 1 :] if position < len(row) and row[position]]
             return codes, [cell for row in rows[:k] for cell in row if cell]
-        # Only a title, which has words, may stand above the heading.
+        # Only a title, which is a single cell of several words, is allowed above the heading.
         if " " not in heading[0] or any(heading[1:]):
             break
     if len(rows) == 1:
         return [cell for cell in rows[0] if cell], []
     if not rows[0][0]:
-        # R and pandas put the rows' numbers first, under no heading.
+        # R and pandas write row numbers in the first column, without a heading.
         rows = [row[1:] for row in rows[1:] if row[1:]]
-    # An unknown heading may be the first code of a list without one. Taken as a code, at worst it matches nothing.
+    # The first row may be an unknown heading or the first code. If a heading is read as a code, it matches nothing.
     return [row[0] for row in rows if row[0]], [cell for row in rows for cell in row[1:] if cell]
 
 
-def _marked(headings: Sequence[str], column: str) -> int | None:
+def _code_column(headings: Sequence[str], column: str) -> int | None:
+    """Return the position of the heading that names the code column, or None if there is none."""
     folded = [heading.casefold() for heading in headings]
     return next((folded.index(name) for name in (column.casefold(), *_HEADINGS) if name in folded), None)
 
 
 def _cells(file: Path) -> list[list[str]]:
+    """Read a delimited text file as rows of trimmed cells, without its blank rows."""
     with unpacked(file) as opened:
-        # Codes are plain letters and digits in any code page; only their descriptions can come out wrong.
+        # Codes are ASCII letters and digits in any encoding, so only their descriptions can be decoded wrongly.
         text = decoded(opened.read())
-    # The first that occurs, since a description may hold any of the others.
+    # Use the first separator that occurs, because a description may contain any of the others.
     separator = (re.findall(r"[,;\t|]", re.sub(r'"[^"]*"', "", text)) or [","])[0]
     try:
         rows = csv.reader(io.StringIO(text, newline=None), delimiter=separator, strict=True, skipinitialspace=True)

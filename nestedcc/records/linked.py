@@ -1,4 +1,4 @@
-"""The cohort's table as the study sees it: with the joined columns, [dates] and the outcome's time."""
+"""This module presents the cohort's table together with its joined columns, its [dates] and the outcome's time."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -24,14 +24,15 @@ from nestedcc.study.file_keys import with_file_keys
 from nestedcc.study.schema import FollowUp, Study, study_folder
 
 _OUTCOME = "[outcome]"
-# As the id, for a table that has none.
+# The id to give for a table that has no id column. Its rows are then numbered.
 ROW_NUMBER = "(row)"
 
 
 class LinkedCohort:
-    """`Columns`. Reading it scans the records that decide who is in the cohort, and when.
+    """This class implements the `Columns` interface for the cohort's table and the tables linked to it.
 
-    With an [outcome], the frame has one more column than is asked for, which `follow_up` names as its event_date.
+    Reading it scans the records that decide who is in the cohort, and when. With an [outcome], the frame has one more
+    column than was requested, which `follow_up` names as its event_date.
     """
 
     def __init__(self, study: Study, options: FileOptions, frame: Table | None = None) -> None:
@@ -45,12 +46,8 @@ class LinkedCohort:
         }
         self.registry = Registry(study, options)
         self.summary: dict[str, Any] = {}
-        self.files = [
-            *self._table.files,
-            *(file for table, _ in self._joins.values() for file in table.files),
-            *self.registry.files,
-        ]
         self.tables = {"cohort": self._table, **{key: table for key, (table, _) in self._joins.items()}}
+        self.files = [*(file for table in self.tables.values() for file in table.files), *self.registry.files]
         self.tables |= self.registry.tables
         self.looks_back = bool(self.registry.keys) and bool(study.exclude or study.exposures)
         self.in_digits = self._table.in_digits
@@ -62,16 +59,18 @@ class LinkedCohort:
             self.follow_up = cohort.model_copy(update={"event_date": _OUTCOME})
 
     def respell(self, wanted: Sequence[str]) -> None:
+        """Rename columns that differ from a wanted name only by case, in the cohort's table and the joined tables."""
         self._table.respell([name for name in wanted if name not in self.names or name in self._table.names])
         for table, id_column in self._joins.values():
             table.respell([id_column, *(name for name in wanted if name not in self.names or name in table.names)])
         self._list_names()
 
     def read(self, names: Sequence[str], uses: Uses) -> pl.DataFrame:
+        """Read these columns from the cohort's table and the joined tables, and add [dates] and the outcome's time."""
         for name in names:
             if len(owners := self._owners.get(name, [])) > 1:
                 raise InputError(f"The column {name!r} is in {' and in '.join(owners)}. Rename it in one of them.")
-        frame = self._table.read(self._owned("the cohort's table", names) or self._table.names[:1], uses)
+        frame = self._table.read(self._columns_of("the cohort's table", names) or self._table.names[:1], uses)
         if frame.is_empty():
             raise no_rows_error()
         if self._is_numbered:
@@ -80,20 +79,20 @@ class LinkedCohort:
         self._people = People(ids, self._study.cohort.id)
         if self._joins:
             frame = self._joined(frame, ids, names, uses)
-        if early := [key for key in self.registry.keys if not key.startswith("exposures.")]:
-            self.registry.read(early, self.linker)
-        firsts = {name: [f"dates.{name}"] for name in self._study.dates}
+        if cohort_keys := [key for key in self.registry.keys if not key.startswith("exposures.")]:
+            self.registry.read(cohort_keys, self.linker)
+        date_keys = {name: [f"dates.{name}"] for name in self._study.dates}
         if self._study.outcome is not None:
-            firsts[_OUTCOME] = [key for key in early if key.startswith("outcome")]
-        return frame.hstack([self._first_date(keys).alias(name) for name, keys in firsts.items()])
+            date_keys[_OUTCOME] = [key for key in cohort_keys if key.startswith("outcome")]
+        return frame.hstack([self._first_date(keys).alias(name) for name, keys in date_keys.items()])
 
     def resume(self, people: People, records: dict[str, Records]) -> None:
-        """In the place of reading it, with what an earlier reading found."""
+        """Restore the people and the records from an earlier call of `read`, instead of reading them again."""
         self._people = people
         self.registry.records |= records
 
     def as_times(self, column: pl.Series, use: Use = Use.TIME) -> pl.Series:
-        """By the keys of the table that it comes from. A computed column goes by the cohort's."""
+        """Convert a column to times, with the settings of its table. A computed column uses those of the cohort."""
         if column.name in self._study.dates:
             return column
         owner = self._owners.get(column.name, [""])[0]
@@ -101,21 +100,22 @@ class LinkedCohort:
 
     @cached_property
     def linker(self) -> Linker:
+        """Return the linker from ids to the cohort's people."""
         return Linker(self._people.distinct_ids())
 
     def linked(self) -> Linked:
-        """What the rules of time need besides the columns, once those are read."""
+        """Return what `build_cohort` needs in addition to the columns. Call it after `read`."""
         study, records = self._study, self.registry.records
         excluding = {k: records[f"exclude[{k}]"] for k, rule in enumerate(study.exclude, 1) if rule.table is not None}
-        return Linked(
-            self._people, excluding, list(study.dates), looks_back=self.looks_back, is_part=self._table.is_part
-        )
+        return Linked(self._people, excluding, list(study.dates), self.looks_back, self._table.is_part)
 
     def check_units(self, dated: bool) -> None:
+        """Raise an InputError unless all records use the same kind of time as the cohort: dates or numbers."""
         for records in self.registry.records.values():
             records.check_units(dated)
 
     def _list_names(self) -> None:
+        """List the available column names, and record which tables have each."""
         self._owners = {name: ["the cohort's table"] for name in self._table.names}
         for key, (table, id_column) in self._joins.items():
             for name in table.names:
@@ -123,17 +123,17 @@ class LinkedCohort:
                     self._owners.setdefault(name, []).append(key)
         for name in self._study.dates:
             if name in self._owners:
-                raise InputError(
-                    f"dates.{name} is named like a column of {self._owners[name][0]}. Rename it.", key=f"dates.{name}"
-                )
+                message = f"dates.{name} has the same name as a column of {self._owners[name][0]}. Rename it."
+                raise InputError(message, key=f"dates.{name}")
         self._is_numbered = self._study.cohort.id == ROW_NUMBER and ROW_NUMBER not in self._owners
         self.names = [*self._owners, *self._study.dates, *[ROW_NUMBER] * self._is_numbered]
 
-    def _owned(self, owner: str, names: Sequence[str]) -> list[str]:
+    def _columns_of(self, owner: str, names: Sequence[str]) -> list[str]:
+        """Return those of `names` that are columns of this table and of no other."""
         return [name for name in names if self._owners.get(name) == [owner]]
 
     def _ids(self, frame: pl.DataFrame) -> pl.DataFrame:
-        """Other tables are linked before [columns] are computed, but the id may be one of those."""
+        """Return the id column. If [columns] defines it, compute it now, because linking comes before [columns]."""
         name = self._study.cohort.id
         if name in self._study.columns:
             inputs, steps = trace([name], parse_columns(self._study.columns, self.names))
@@ -141,11 +141,12 @@ class LinkedCohort:
                 return with_computed(frame, steps).select(name)
         elif name in frame.columns:
             return frame.select(name)
-        raise InputError(f"The id {name!r} must come from the cohort's own table, since it links the others. Name one.")
+        raise InputError(f"The id {name!r} links the tables, so it must be in the cohort's table. Use a column of it.")
 
     def _joined(self, frame: pl.DataFrame, ids: pl.DataFrame, names: Sequence[str], uses: Uses) -> pl.DataFrame:
+        """Left-join the requested columns of each joined table. Only one table may have several rows per person."""
         for key, (table, id_column) in self._joins.items():
-            people, wanted = self._people, self._owned(key, names)
+            people, wanted = self._people, self._columns_of(key, names)
             other, person, self.summary[key] = read_linked(key, table, id_column, wanted, uses, self.linker)
             if not wanted:
                 continue
@@ -154,10 +155,10 @@ class LinkedCohort:
                 repeated = self.linker.ids[int(sizes.argmax())]
                 repeating = people.repeated_by or "the cohort's table"
                 raise InputError(
-                    f"Both {repeating} and {key} have several rows to a person (in the latter, id {repeated!r}), and "
-                    "nothing says which go together. Reduce one to a row a person, or put dated records under [tables]."
+                    f"Both {repeating} and {key} have several rows per person (in the latter, id {repeated!r}), so the "
+                    "rows cannot be paired. Reduce one to a single row per person, or put dated records under [tables]."
                 )
-            left, right = _pairs(owner, person, sizes)
+            left, right = _left_join(owner, person, sizes)
             if len(left) > frame.height:
                 frame, ids = frame[left], ids[left]
                 self._people = People(ids, self._study.cohort.id, repeated_by=key)
@@ -165,20 +166,29 @@ class LinkedCohort:
         return frame
 
     def _first_date(self, keys: Sequence[str]) -> pl.Series:
+        """For each row of the frame, return the time of its person's first record in any of these selections."""
         people, sources = self._people, [self.registry.records[key] for key in keys]
         dated = any(records.dated for records in sources)
         if len({records.dated for records in sources} - {None}) > 1:
-            raise InputError(
-                "outcome.sources: some tables have dates and others numbers. Convert one kind in its date.",
-                key="outcome.sources",
-            )
+            message = "outcome.sources: some tables have dates and others numbers. Convert one kind in its date key."
+            raise InputError(message, key="outcome.sources")
         first = np.minimum.reduce([records.earliest(people.count) for records in sources])
         return as_column(people.restore(first[people.person]), dated)
 
 
-def _pairs(owner: Integers, person: Integers, sizes: Integers) -> tuple[Integers, Integers]:
-    """A left join of rows whose people are `owner` with rows whose people are `person`; -1 where there is none."""
-    repeats = np.maximum(sizes[owner], 1)
-    left = np.repeat(np.arange(len(owner)), repeats)
-    place = np.where(sizes[owner[left]] > 0, offsets(sizes)[owner[left]] + places_in_runs(repeats), -1)
-    return left, np.append(stable_order(person), -1)[place]
+def _left_join(left_person: Integers, right_person: Integers, sizes: Integers) -> tuple[Integers, Integers]:
+    """Compute the row numbers of a left join on person.
+
+    Args:
+        left_person: The person of each row of the left table.
+        right_person: The person of each row of the right table.
+        sizes: Each person's number of rows in the right table.
+
+    Returns:
+        The left and the right row of each joined row. The right row is -1 where the person has none.
+    """
+    repeats = np.maximum(sizes[left_person], 1)
+    left = np.repeat(np.arange(len(left_person)), repeats)
+    joined = left_person[left]
+    position = np.where(sizes[joined] > 0, offsets(sizes)[joined] + places_in_runs(repeats), -1)
+    return left, np.append(stable_order(right_person), -1)[position]

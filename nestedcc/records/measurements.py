@@ -1,4 +1,4 @@
-"""[measurements]: values that exist only for those sampled, a row for each person who was requested."""
+"""This module reads [measurements]: values that exist only for sampled people, with a row for each one requested."""
 
 from collections.abc import Sequence
 
@@ -19,6 +19,8 @@ _KEY = "measurements"
 
 
 class Measurements:
+    """This class opens the table of measurements, and links it to the members of the sets."""
+
     def __init__(self, source: Source, study: Study, options: FileOptions) -> None:
         is_pending = not locate(source.path, study_folder(study)).exists()
         with amend_errors(after=" Until it exists, use nestedcc sample." * is_pending):
@@ -27,22 +29,29 @@ class Measurements:
 
     @property
     def names(self) -> list[str]:
+        """List the measured columns, which are all the columns except the id."""
         return [name for name in self.table.names if name not in self._ids]
 
     def respell(self, wanted: Sequence[str]) -> None:
+        """Rename columns that differ from the id or from a wanted name only by case."""
         self.table.respell([self._id, *wanted])
 
     def read(
         self, names: Sequence[str], uses: Uses, linker: Linker, members: Integers
     ) -> tuple[pl.DataFrame, Flags, dict[str, int]]:
-        """For each of these people: the id and these columns, and whether they have a row. Then the counts."""
+        """Read the measurements of the people in `members`.
+
+        Returns:
+            A frame with the id and these columns for each member, whether each member has a row in the table, and the
+                counts for the manifest.
+        """
         frame, person, counts = read_linked(_KEY, self.table, self._id, names, uses, linker)
         rows = np.bincount(person, minlength=len(linker.ids))
         if (repeated := rows > 1).any():
             raise InputError(
                 f"{_KEY} has several rows for {counted(int(repeated.sum()), 'person', 'people')} (the first: id "
-                f"{linker.ids[int(repeated.argmax())]!r}). Keep one for each: of repeated assays, the one that "
-                "succeeded, or their mean.",
+                f"{linker.ids[int(repeated.argmax())]!r}). Keep one row per person. For repeated assays, keep the "
+                "one that succeeded, or their mean.",
                 key=_KEY,
             )
         row = np.full(len(linker.ids), -1)
@@ -50,7 +59,7 @@ class Measurements:
         counts["not_in_a_set"] = len(person) - int(np.count_nonzero(rows[np.unique(members)]))
         frame = rows_of(frame, row[members])
         if self.table.is_text:
-            # A laboratory's blanks and standards may hold words where every member has a number.
+            # A laboratory's blanks and standards may hold text in a column where every member has a number.
             text = [frame[name] for name in names if frame[name].dtype == pl.String]
-            frame = frame.with_columns(self.table.retyped(own, uses.get(own.name, Use.NONE)) for own in text)
+            frame = frame.with_columns(self.table.retyped(column, uses.get(column.name, Use.NONE)) for column in text)
         return frame, row[members] >= 0, counts

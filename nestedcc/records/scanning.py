@@ -1,4 +1,4 @@
-"""One pass over a table of dated records, which serves every selection from it."""
+"""This module scans a table of dated records in a single pass, which serves every selection from that table."""
 
 from collections import Counter
 from contextlib import nullcontext
@@ -23,7 +23,7 @@ from nestedcc.reading.time_columns import as_numbers, dates_or_numbers
 from nestedcc.reading.uses import Use, merged
 from nestedcc.reading.values import check_plain, distinct, is_all_missing, is_dated, tidy
 from nestedcc.records.codes import as_codes
-from nestedcc.records.linking import Linkage, Linker, Links
+from nestedcc.records.linking import LinkCounter, Linker, Links
 from nestedcc.records.selecting import Operand, Picked, Selector
 from nestedcc.records.sources import open_source
 from nestedcc.study.records import RecordTable
@@ -33,6 +33,8 @@ _TEXT = (pl.String, pl.Categorical, pl.Enum)
 
 @dataclass(frozen=True)
 class _Batch:
+    """This class holds the result of examining one batch of records, with an entry in `picked` for each selector."""
+
     ids: pl.Series
     person: Integers
     undated: int
@@ -43,7 +45,15 @@ class _Batch:
 
 @dataclass(frozen=True)
 class Scanned:
-    """What became of a table's rows. `kinds` says whether its times are dates, and `counts` go by selection."""
+    """This class holds the counts from scanning a table.
+
+    Attributes:
+        links: The numbers of rows, and of rows with an unknown id.
+        undated: The number of rows without a date.
+        kinds: The kinds of time that occur: True for dates, and False for numbers.
+        codes: The number of rows with each code.
+        counts: The counts of each selection, by its study key.
+    """
 
     links: Links
     undated: int
@@ -52,21 +62,23 @@ class Scanned:
     counts: dict[str, Counter[str]]
 
     def plus(self, other: "Scanned") -> "Scanned":
-        counts = {
-            key: Counter({name: own[name] + other.counts[key][name] for name in own})
-            for key, own in self.counts.items()
-        }
-        codes = pl.concat([self.codes, other.codes]).group_by("code").sum()
-        return Scanned(
-            self.links.plus(other.links), self.undated + other.undated, self.kinds | other.kinds, codes, counts
-        )
+        """Add the counts of another part of the same table."""
+        counts = {key: counter.copy() for key, counter in self.counts.items()}
+        for key, counter in counts.items():
+            counter.update(other.counts[key])
+        links, codes = self.links.plus(other.links), pl.concat([self.codes, other.codes]).group_by("code").sum()
+        return Scanned(links, self.undated + other.undated, self.kinds | other.kinds, codes, counts)
 
     def with_strangers(self, rows: int) -> "Scanned":
+        """Add this many rows whose ids are not in the cohort."""
         return replace(self, links=self.links.with_strangers(rows))
 
 
 class Scanner:
-    """Making one opens the table and checks its columns. Add the `selectors`, and then scan."""
+    """A scanner reads one table of records, and passes each batch to its selectors.
+
+    Creating it opens the table and checks its columns. Add the `selectors`, and then call `scan`.
+    """
 
     def __init__(self, name: str, keys: RecordTable, cohort_id: str, folder: Path, options: FileOptions) -> None:
         self._name, self._key, self._keys = name, f"tables.{name}", keys
@@ -79,96 +91,88 @@ class Scanner:
         self.selectors: list[Selector] = []
 
     def scan(self, linker: Linker, among: Flags | None) -> tuple[dict[str, Records], dict[str, Any]]:
-        """Each selector's records of the people `among`, and the counts for the manifest."""
+        """Return each selector's records for the people flagged in `among`, and the counts for the manifest."""
         operands = [self._date, *(operand for selector in self.selectors for operand in selector.operands)]
-        in_sql = merged(
-            *(operand.expression.uses(operand.use, [self._keys.date]) for operand in operands if operand.expression)
-        )
+        sql_uses = (part.expression.uses(part.use, [self._keys.date]) for part in operands if part.expression)
+        in_sql = merged(*sql_uses)
         if self._keys.date in in_sql:
             in_sql[self._keys.date] |= self._time_use
-        types = ColumnTypes(
-            self.table, {name: use for name, use in in_sql.items() if name != self._keys.code}, self._key
-        )
-        code = self._code()
-        names = list(dict.fromkeys([self._id, *code, *(name for operand in operands for name in operand.columns)]))
+        in_sql = {name: use for name, use in in_sql.items() if name != self._keys.code}
+        types = ColumnTypes(self.table, in_sql, self._key)
+        columns = [name for operand in operands for name in operand.columns]
+        names = list(dict.fromkeys([self._id, *self._code(), *columns]))
 
-        linkage, undated, kinds, codes = Linkage(self._key, linker), 0, set(), _no_codes()
+        counter, undated, kinds, codes = LinkCounter(self._key, linker), 0, set(), _no_codes()
         uses = {**dict.fromkeys(filter(None, [self._keys.code]), Use.CODE), self._id: Use.ID}
         batches = (rows for _, rows in self.table.batches(names, uses) if rows.height)
         for batch in in_order(lambda part: self._examine(part, linker, types, among), batches):
-            linkage.add(batch.ids, batch.person)
+            counter.add(batch.ids, batch.person)
             undated += batch.undated
             kinds |= {batch.dated} - {None}
             codes = pl.concat([codes, batch.codes]).group_by("code").sum()
             for selector, picked in zip(self.selectors, batch.picked, strict=True):
                 selector.keep(picked, len(linker.ids))
-            detail(f"{linkage.rows:,} records of {self._name}")
+            detail(f"{counter.rows:,} records of {self._name}")
         counts = {selector.key: selector.counts for selector in self.selectors}
-        self.table.tally = scanned = Scanned(linkage.links(), undated, kinds, codes, counts)
-        # A part may well link to no one. Its other errors cannot wait for the whole table's report.
+        self.table.tally = scanned = Scanned(counter.links(), undated, kinds, codes, counts)
+        # It is normal for one part of a table to link to no one, but its other errors must be raised now.
         with collect_warnings(log=False) if self.table.is_part else nullcontext():
             summary = self._report_records(scanned) if self.table.is_part else self.report(scanned)
         return {selector.key: selector.finish(next(iter(kinds), None)) for selector in self.selectors}, summary
 
     def report(self, scanned: Scanned) -> dict[str, Any]:
+        """Give the warnings about the table's ids and records, and return its summary for the manifest."""
         return scanned.links.report() | self._report_records(scanned)
 
     def _report_records(self, scanned: Scanned) -> dict[str, Any]:
+        """Check and summarize the dates and the selections. The ids are not checked here."""
         if len(scanned.kinds) > 1:
-            raise InputError(
-                f"{self._key}.date holds both dates and numbers. Write all as one or the other.",
-                key=f"{self._key}.date",
-            )
-        summary: dict[str, Any] = {"without_date": scanned.undated, "selections": {}}
+            key = f"{self._key}.date"
+            raise InputError(f"{key} holds both dates and numbers. Write all as one or the other.", key=key)
+        selections = {}
         for selector in self.selectors:
-            found = {"codes": selector.codes.report(self._name, *scanned.codes)} if selector.codes else {}
-            summary["selections"][selector.key] = selector.report(scanned.counts[selector.key]) | found
-        self._question_undated(summary)
-        return summary
+            by_code = {"codes": selector.codes.report(self._name, *scanned.codes)} if selector.codes else {}
+            selections[selector.key] = selector.report(scanned.counts[selector.key]) | by_code
+        if scanned.undated:
+            missed = {key: counts["without_date"] for key, counts in selections.items()}
+            uses = ", ".join(f"{number:,} for {key}" for key, number in missed.items() if number) or "none"
+            warn("undated_records", f"Of those, the study would have used {uses}.", self._key, records=scanned.undated)
+        return {"without_date": scanned.undated, "selections": selections}
 
     def _examine(self, batch: pl.DataFrame, linker: Linker, types: ColumnTypes, among: Flags | None) -> _Batch:
+        """Link one batch to the cohort, count its codes, and apply each selector to it."""
         with under_key(self._key):
             person = linker.link(batch[self._id])
         time, dated = self._times(batch, types)
-        whole, known, codes = Records(self._name, dated, person, time), person >= 0, _no_codes()
+        records, known, codes = Records(self._name, dated, person, time), person >= 0, _no_codes()
         for name in self._code():
-            values, place = distinct(batch[name])
+            values, index = distinct(batch[name])
             check_plain(values, f"{self._key}.code")
             if values.dtype.is_float() and (values != values.floor()).any():
                 warn("digits_lost", "Export it as text.", f"{self._key}.code")
-            rows = np.bincount(place, minlength=len(values))
+            rows = np.bincount(index, minlength=len(values))
             codes = pl.DataFrame({"code": as_codes(values, self._keys.exact_codes), "rows": rows}, codes.schema)
         picked = []
         for selector in self.selectors:
-            candidates = known & selector.codes.matches(codes["code"]).take(place) if selector.codes else known
-            picked.append(selector.pick(batch, types, whole, candidates, among))
-        return _Batch(
-            batch[self._id], person, len(time) - int(np.count_nonzero(np.isfinite(time))), dated, codes, picked
-        )
+            candidates = known & selector.codes.matches(codes["code"]).take(index) if selector.codes else known
+            picked.append(selector.pick(batch, types, records, candidates, among))
+        undated = len(time) - int(np.count_nonzero(np.isfinite(time)))
+        return _Batch(batch[self._id], person, undated, dated, codes, picked)
 
     def _code(self) -> list[str]:
-        """The column of codes, if any selection needs it."""
+        """Return the name of the code column in a list, or an empty list if no selection needs it."""
         return [self._keys.code] if self._keys.code and any(selector.codes for selector in self.selectors) else []
 
     def _times(self, batch: pl.DataFrame, types: ColumnTypes) -> tuple[Floats, bool | None]:
+        """Return the time of each record in the batch, and whether the times are dates (None if all are missing)."""
         column = self._date.evaluate(batch, types, slice(None))
-        column, place = distinct(column) if column.dtype in _TEXT else (tidy(column), slice(None))
+        column, index = distinct(column) if column.dtype in _TEXT else (tidy(column), slice(None))
         column = (self.table.as_times if self._date.expression else types.times)(column, self._time_use)
         column = dates_or_numbers(column, f"{self._key}.date", "in that key, which may be an SQL expression")
         times = with_open_ends(as_numbers(column)) if is_dated(column) else as_numbers(column)
-        return times[place], None if is_all_missing(column) else is_dated(column)
-
-    def _question_undated(self, summary: dict[str, Any]) -> None:
-        if summary["without_date"]:
-            missed = {key: found["without_date"] for key, found in summary["selections"].items()}
-            uses = ", ".join(f"{number:,} for {key}" for key, number in missed.items() if number) or "none"
-            warn(
-                "undated_records",
-                f"Of those, the study would have used {uses}.",
-                self._key,
-                records=summary["without_date"],
-            )
+        return times[index], None if is_all_missing(column) else is_dated(column)
 
 
 def _no_codes() -> pl.DataFrame:
+    """Return an empty table of codes and their numbers of rows."""
     return pl.DataFrame(schema={"code": pl.String, "rows": pl.Int64})

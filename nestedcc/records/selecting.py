@@ -1,4 +1,4 @@
-"""What one key of the study takes from a table of records, batch by batch."""
+"""This module selects the records that one study key needs from a table, batch by batch."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -30,7 +30,10 @@ if TYPE_CHECKING:
 
 
 class Operand:
-    """A column of a table of records, or an SQL expression over its columns. Without a `use`, a condition."""
+    """An operand is a column of a table of records, or an SQL expression over its columns.
+
+    Without a `use`, it is a condition.
+    """
 
     def __init__(self, text: str, names: Sequence[str], key: str, use: Use = Use.NONE) -> None:
         self._text, self.use, self._is_condition = text, use, not use
@@ -38,13 +41,14 @@ class Operand:
         if is_column(text, names) and not self._is_condition:
             require_column(text, names, key)
         else:
-            # A study without SQL leaves DuckDB to load on the audit's thread, beside the draw.
+            # Imported here, so that a study without SQL loads DuckDB on the audit's thread, in parallel with the draw.
             from nestedcc.reading.sql import expressions
 
             self.expression = expressions.Expression(text, names, key)
         self.columns = self.expression.columns if self.expression else [text]
 
     def evaluate(self, batch: pl.DataFrame, types: ColumnTypes, rows: Integers | slice) -> pl.Series:
+        """Compute the operand for these rows of the batch."""
         if self.expression is None:
             return batch[self._text][rows]
         # An expression without columns still needs the number of rows.
@@ -56,14 +60,20 @@ class Operand:
 
 @dataclass(frozen=True)
 class Picked:
-    """A batch's records of the people who are wanted, and the counts of everyone's in the cohort."""
+    """This class holds the records that a selector takes from one batch.
+
+    `records` covers only the requested people, but `counts` covers everyone in the cohort.
+    """
 
     records: Records
     counts: Counter[str]
 
 
 class Selector:
-    """With `first_only`, it keeps no more than a time for each person."""
+    """A selector collects the records that match one study key's codes and conditions.
+
+    With `first_only`, it keeps only the time of each person's first record.
+    """
 
     def __init__(
         self, key: str, selection: Selection, table: RecordTable, names: Sequence[str], folder: Path, first_only: bool
@@ -73,9 +83,9 @@ class Selector:
         if selection.codes is not None:
             self.codes = CodeList(key, selection.codes, table.code or "", table.exact_codes, folder)
         conditions = {f"tables.{selection.table}.where": table.where, f"{key}.where": selection.where}
-        self._conditions = [Operand(text, names, own) for own, text in conditions.items() if text]
+        self._conditions = [Operand(text, names, where_key) for where_key, text in conditions.items() if text]
         self._exposure = selection if isinstance(selection, Exposure) else None
-        # A record without a number of days can fall back on default_days. One without a value is of no use.
+        # A record without a number of days can use default_days instead. A record without a value cannot be used.
         self._is_supply = self._exposure is not None and "days" in MEASURES[self._exposure.measure].own_keys
         self._value_key = f"{key}.days" if self._exposure and self._exposure.days else f"{key}.value"
         text = self._exposure and (self._exposure.days or self._exposure.value)
@@ -88,31 +98,40 @@ class Selector:
         self.counts = Counter(records=0, without_date=0, without_value=0)
 
     def pick(
-        self, batch: pl.DataFrame, types: ColumnTypes, whole: Records, candidates: Flags, among: Flags | None
+        self, batch: pl.DataFrame, types: ColumnTypes, records: Records, candidates: Flags, among: Flags | None
     ) -> Picked:
-        """`whole` has every row of the batch. This changes nothing, so that any thread may call it."""
+        """Select records from one batch. This changes no state, so any thread may call it.
+
+        Args:
+            batch: The batch's columns.
+            types: The types of the table's columns.
+            records: The person and the time of every row of the batch.
+            candidates: The rows that belong to someone in the cohort and that match the code list, if there is one.
+            among: The people whose records are needed, or None for everyone.
+        """
         rows = np.flatnonzero(candidates)
         for condition in self._conditions:
             if len(rows):
                 rows = rows[condition.evaluate(batch, types, rows).to_numpy()]
-        found = whole.take(rows)
-        usable = np.isfinite(found.time)
+        selected = records.take(rows)
+        usable = np.isfinite(selected.time)
         counts = Counter(without_date=len(rows) - int(np.count_nonzero(usable)))
         if self._value is not None and len(rows):
             column = tidy(self._value.evaluate(batch, types, rows))
             is_stored_text = column.dtype == pl.String and self._value.expression is None
             value = self._numbers(types.numbers(column) if is_stored_text else column)
-            found, empty = replace(found, value=value), usable & np.isnan(value)
-            counts["without_value"] = int(np.count_nonzero(empty))
+            selected, missing = replace(selected, value=value), usable & np.isnan(value)
+            counts["without_value"] = int(np.count_nonzero(missing))
             if not self._is_supply:
-                usable &= ~empty
+                usable &= ~missing
         counts["records"] = int(np.count_nonzero(usable))
         if among is not None:
-            usable &= among.take(found.person)
-        found = found if usable.all() else found.take(np.flatnonzero(usable))
-        return Picked(replace(found, time=found.time.astype(np.int32)) if found.dated else found, counts)
+            usable &= among.take(selected.person)
+        selected = selected if usable.all() else selected.take(np.flatnonzero(usable))
+        return Picked(replace(selected, time=selected.time.astype(np.int32)) if selected.dated else selected, counts)
 
     def keep(self, picked: Picked, people: int) -> None:
+        """Add one batch's records and counts to those collected so far."""
         self.counts.update(picked.counts)
         if self._first_only:
             self._first = np.full(people, np.inf) if self._first is None else self._first
@@ -121,6 +140,7 @@ class Selector:
             self._parts.append(picked.records)
 
     def finish(self, dated: bool | None) -> Records:
+        """Combine the collected batches into one `Records`."""
         parts, self._parts = self._parts, []
         if self._first is not None:
             person = np.flatnonzero(np.isfinite(self._first))
@@ -131,22 +151,25 @@ class Selector:
         return Records(self.table, dated, person, time, np.concatenate([np.empty(0), *values]) if self._value else None)
 
     def report(self, counts: Counter[str]) -> dict[str, Any]:
+        """Return the selection's summary for the manifest, after checking for missing values and for no records."""
         exposure = self._exposure
         if exposure is not None and counts["without_value"]:
-            empty = f"{self._value_key} is empty in {counted(counts['without_value'], 'record')}"
             if not self._is_supply:
                 hint = f"To give them a value, write coalesce({exposure.value}, ...)."
                 warn("records_without_value", hint, self._value_key, records=counts["without_value"])
             elif exposure.default_days is None:
-                raise InputError(
-                    f"{empty}. Say how long such a record lasts, as default_days = 30.", key=self._value_key
-                )
+                cause = f"{self._value_key} is missing in {counted(counts['without_value'], 'record')}."
+                hint = "Say how long such a record lasts, for example with default_days = 30."
+                raise InputError(f"{cause} {hint}", key=self._value_key)
         if not counts["records"]:
             warn("no_records", key=self.key)
         return {"table": self.table, **counts}
 
     def _numbers(self, column: pl.Series) -> Floats:
-        """Only the chosen records need hold numbers: other tests in a table of results may hold words."""
+        """Convert the selected records' values to numbers, and reject invalid ones.
+
+        Only the selected records must hold numbers, because other tests in a table of results may hold text.
+        """
         if column.dtype == pl.String:
             text = column.replace(MISSING_WORDS, None)
             numbers = text.cast(pl.Float64, strict=False)
@@ -161,10 +184,10 @@ class Selector:
                 key=self._value_key,
             )
         values = as_numbers(column)
-        if (wrong := np.isinf(values) | (self._is_supply & (values < 0))).any():
-            fault = "no number of days" if self._is_supply else "not finite"
+        if (invalid := np.isinf(values) | (self._is_supply & (values < 0))).any():
+            problem = "not a valid number of days" if self._is_supply else "not finite"
             raise InputError(
-                f"{self._value_key}: {column.name!r} holds {values[wrong][0]:g}, which is {fault}. "
+                f"{self._value_key}: {column.name!r} holds {values[invalid][0]:g}, which is {problem}. "
                 "Correct such records, or leave them out with where.",
                 key=self._value_key,
             )

@@ -1,4 +1,4 @@
-"""Opening a table that is to be linked to the cohort, and reading one that is small enough to hold."""
+"""This module opens tables that link to the cohort, and reads those that are small enough to hold in memory."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,7 +12,7 @@ from nestedcc.reading.names import folded, require_column
 from nestedcc.reading.options import FileOptions
 from nestedcc.reading.tables import Table, open_stored
 from nestedcc.reading.uses import Use, Uses
-from nestedcc.records.linking import Linkage, Linker
+from nestedcc.records.linking import LinkCounter, Linker
 from nestedcc.study.file_keys import with_file_keys
 from nestedcc.study.records import Source
 
@@ -20,16 +20,15 @@ from nestedcc.study.records import Source
 def open_source(
     key: str, source: Source, cohort_id: str, folder: Path, options: FileOptions, likely: str | None = None
 ) -> tuple[Table, str]:
-    """The table, and the name of its id column."""
-    # The sets and the pull list call it person_id, and a laboratory will hand that back.
+    """Open a table that links to the cohort, and return it with the name of its id column."""
+    # The sets and the pull list call the id person_id, so a laboratory's results will use that name.
     ids = [source.id] if source.id else [cohort_id, "person_id"]
     options = with_file_keys(options, source, key if key.endswith("]") else f"[{key}]")
+    options = replace(options, expected=(*ids, *options.expected))
     with under_key(key):
-        table = open_stored(
-            source.path, source.table, folder, replace(options, expected=(*ids, *options.expected)), likely
-        )
-    alike = [name for name in ids if folded(name) in map(folded, table.names)]
-    id_column = next((name for name in ids if name in table.names), (alike or ids)[0])
+        table = open_stored(source.path, source.table, folder, options, likely)
+    similar = [name for name in ids if folded(name) in map(folded, table.names)]
+    id_column = next((name for name in ids if name in table.names), (similar or ids)[0])
     table.respell([id_column])
     require_column(id_column, table.names, f"{key}.id")
     table.id = id_column
@@ -39,20 +38,21 @@ def open_source(
 def read_linked(
     key: str, table: Table, id_column: str, names: Sequence[str], uses: Uses, linker: Linker
 ) -> tuple[pl.DataFrame, Integers, dict[str, int]]:
-    """The id and these columns in the rows of the cohort's people, each row's person, and the counts."""
+    """Read the rows of a table that belong to people in the cohort.
+
+    Returns:
+        A frame with the id and these columns, the person of each of its rows, and the counts for the manifest.
+    """
     with under_key(key):
         frame = table.read([id_column, *names], {**uses, id_column: Use.ID})
         person = linker.link(frame[id_column])
-    linkage = Linkage(key, linker)
-    linkage.add(frame[id_column], person)
-    table.tally = links = linkage.links()
-    return (
-        frame.filter(pl.Series(person >= 0)),
-        person[person >= 0],
-        links.counts() if table.is_part else links.report(),
-    )
+    counter = LinkCounter(key, linker)
+    counter.add(frame[id_column], person)
+    table.tally = links = counter.links()
+    known = person >= 0
+    return frame.filter(pl.Series(known)), person[known], links.counts() if table.is_part else links.report()
 
 
 def rows_of(frame: pl.DataFrame, rows: Integers) -> pl.DataFrame:
-    """These rows, with an empty one for each -1."""
+    """Return these rows of the frame. Each -1 gives a row of missing values."""
     return frame.select(pl.all().gather(pl.Series(rows).replace(-1, None)))

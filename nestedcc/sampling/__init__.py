@@ -1,1 +1,1 @@
-"""Drawing controls from risk sets. docs/draw.md is the definition."""
+"""This package draws the controls for each design. docs/draw.md defines the draw."""

@@ -1,4 +1,4 @@
-"""A draw of any design: who is in which set. Also the limit on its size."""
+"""This module defines a draw, which says who is in which set for any design, and limits its size."""
 
 from dataclasses import dataclass, field, replace
 
@@ -17,11 +17,19 @@ _MEMBERS_AT_ONCE = 1_500_000
 
 @dataclass(frozen=True)
 class Draw:
-    """An entry for each member, in order of set_id: each set's cases at rank 0, and then its controls by rank.
+    """A draw has an entry for each member, sorted by set. In each set the cases come first, then the controls by rank.
 
-    `short_sets` counts the sets that have some controls, but fewer than were asked for. `weight` is how many of the
-    cohort a member stands for. In stored sets, `share` is the part of the eligible that the member's set took,
-    and `dropped` counts the cases and controls who are no longer eligible, by the reason.
+    Attributes:
+        members: Each member's spell.
+        set_id: Each member's set.
+        rank: 0 for a case, and from 1 upward for the controls.
+        time: Each member's time, on the study's time scale.
+        n_at_risk: The number at risk from which each member's set was drawn.
+        is_reserve: Whether each member is a reserve, or None if the design has no reserves.
+        short_sets: The number of sets that have some controls, but fewer than were requested.
+        weight: How many people of the cohort each member represents, if the design has weights.
+        share: For stored sets, the sampling fraction: the share of the eligible controls that the member's set took.
+        dropped: For stored sets, the numbers of cases and controls who are no longer eligible, by reason.
     """
 
     members: Integers
@@ -37,20 +45,22 @@ class Draw:
 
     @property
     def is_first_choice(self) -> Flags:
-        """The cases, and the controls who are not reserves."""
+        """Flag the cases, and the controls who are not reserves."""
         return np.ones(len(self.rank), np.bool_) if self.is_reserve is None else ~self.is_reserve
 
     def shares(self) -> Floats:
-        """For each member of a set from a risk set: the part of the eligible that it took, reserves aside."""
+        """Return the sampling fraction of each member's set, without its reserves. This is for risk-set designs."""
         if self.share is not None:
             return self.share
         return shares_taken(self.set_id, self.rank, self.is_first_choice, self.n_at_risk)
 
     def take(self, rows: Integers) -> "Draw":
-        parts = {name: own[rows] for name, own in vars(self).items() if isinstance(own, np.ndarray)}
-        return replace(self, **parts)  # type: ignore[arg-type]
+        """Return the members at these positions."""
+        arrays = {name: array[rows] for name, array in vars(self).items() if isinstance(array, np.ndarray)}
+        return replace(self, **arrays)  # type: ignore[arg-type]
 
     def counts(self) -> dict[str, int]:
+        """Count the sets, cases, controls, short sets, cases without a control and any reserves."""
         is_case = self.rank == 0
         controls = np.bincount(self.set_id[~is_case & self.is_first_choice], minlength=self.set_id[-1] + 1)
         return {
@@ -64,21 +74,23 @@ class Draw:
 
 
 def shares_taken(set_id: Integers, rank: Integers, is_first_choice: Flags | np.bool_, n_at_risk: Integers) -> Floats:
+    """Compute the sampling fraction of each member's set: its first-choice controls over its eligible controls."""
     cases, controls = (np.bincount(set_id, flags)[set_id] for flags in (rank == 0, (rank > 0) & is_first_choice))
     return np.asarray(controls / np.maximum(n_at_risk - cases, 1))
 
 
 def draws_at_once(members: int) -> int:
+    """Return how many draws with this many members can be held in memory at the same time."""
     return max(_MEMBERS_AT_ONCE // members, 1)
 
 
 def check_size(members: int, sampling: Sampling) -> None:
+    """Raise an InputError if the draw would have too many members, and otherwise claim the memory for them."""
     if members > MOST_MEMBERS:
-        keys = " with ".join(
-            f"{key} = {getattr(sampling, key)!r}" for key in given(sampling, "controls", "reserves", "per_level")
-        )
+        keys = given(sampling, "controls", "reserves", "per_level")
+        cause = " with ".join(f"{key} = {getattr(sampling, key)!r}" for key in keys) or "The design"
         raise InputError(
-            f"{keys or 'The design'} would list {members:,} members, and the limit is "
-            f"{MOST_MEMBERS:,}. Draw fewer: the cohort fit gives the estimate of all controls without listing them."
+            f"{cause} would list {members:,} members, and the limit is {MOST_MEMBERS:,}. Draw fewer controls. "
+            "The cohort fit gives the same estimate as taking all controls, without listing them."
         )
     claim(f"the {members:,} members of its sets", members=members)

@@ -1,4 +1,7 @@
-"""Lists for the laboratory: each person once, in batches that keep sets together, in an order that tells nothing."""
+"""This module makes pull lists for the laboratory.
+
+A pull list names each person once. Its batches keep sets together, and its order reveals nothing about the people.
+"""
 
 import heapq
 from hashlib import sha256
@@ -13,10 +16,14 @@ _GROUPS_IN_A_BATCH = 8
 
 
 def in_small_groups(sets: pl.DataFrame, is_first_choice: Flags, batch_size: int) -> pl.DataFrame:
-    """Sets of whole strata, dealt into groups that fit a batch and share out the cases. Gives each row its group."""
+    """Partition sets that are whole strata into groups that fit in a batch, with the cases spread evenly.
+
+    Returns:
+        Each row's group, as `set_id`, and its `person_id`.
+    """
     members = sets.select("set_id", "person_id", "is_case").with_columns(chosen=is_first_choice)
-    fewest = (pl.sum("chosen") / max(batch_size // _GROUPS_IN_A_BATCH, 1)).ceil()
-    groups = pl.max_horizontal(pl.sum("is_case"), fewest, 1).cast(pl.Int64)
+    min_groups = (pl.sum("chosen") / max(batch_size // _GROUPS_IN_A_BATCH, 1)).ceil()
+    groups = pl.max_horizontal(pl.sum("is_case"), min_groups, 1).cast(pl.Int64)
     group = pl.struct("set_id", (pl.int_range(pl.len()) % groups).over("set_id").alias("group")).rank("dense")
     return members.select(group.cast(pl.Int64).alias("set_id"), "person_id")
 
@@ -24,49 +31,39 @@ def in_small_groups(sets: pl.DataFrame, is_first_choice: Flags, batch_size: int)
 def first_pull_lists(
     sets: pl.DataFrame, is_reserve: Flags | None, seed: int, batch_size: int
 ) -> dict[str, pl.DataFrame]:
-    """The list of cases and controls and, if there are reserves, the list of those who are nothing else."""
+    """Make the pull list of cases and controls and, if there are reserves, the list of those who are only reserves."""
     sets = sets.select("set_id", "person_id")
     if is_reserve is None:
         return {"pull_list": pull_list(sets, seed, batch_size)}
     chosen = sets.filter(~is_reserve)
     main = pull_list(chosen, seed, batch_size)
-    # A reserve goes with the case of the first set that they wait for.
+    # A reserve gets the batch of the case in the first set for which they are a reserve.
     batches = chosen.unique("set_id", keep="first").join(main, "person_id").select("set_id", "batch")
     reserves = sets.join(main, "person_id", how="anti").join(batches, "set_id").sort("set_id")
     return {"pull_list": main, "pull_list_reserves": _shuffled(reserves.unique("person_id", keep="first"), seed)}
 
 
 def pull_list(members: pl.DataFrame, seed: int, batch_size: int) -> pl.DataFrame:
-    """`members` has set_id and person_id."""
+    """Assign each person to a batch, and shuffle each batch. `members` has the columns set_id and person_id."""
     members = members.unique(["set_id", "person_id"], maintain_order=True).sort("set_id", maintain_order=True)
     ids = members["person_id"].unique(maintain_order=True)
     person = members["person_id"].replace_strict(ids, np.arange(len(ids))).to_numpy(writable=True)
     starts = run_starts(members["set_id"].to_numpy())
     sets_of = (np.cumsum(starts) - 1)[stable_order(person)]
     # Sets are numbered by time, which their batches must not reveal.
-    order = np.argsort(_lots(seed, "set", members["set_id"].filter(starts)), kind="stable")
+    order = np.argsort(_random_keys(seed, "set", members["set_id"].filter(starts)), kind="stable")
     group, scratch = np.full(len(ids), -1), np.full((3, len(order)), -1)
-    _group(
-        person,
-        boundaries(starts),
-        sets_of,
-        offsets(np.bincount(person)),
-        order,
-        min(batch_size, len(ids)),
-        scratch,
-        group,
-    )
+    edges, person_edges = boundaries(starts), offsets(np.bincount(person))
+    _group(person, edges, sets_of, person_edges, order, min(batch_size, len(ids)), scratch, group)
     group = np.unique(group, return_inverse=True)[1]
-    batch = np.array(_deal(np.bincount(group).tolist(), batch_size))[group] + 1
+    batch = np.array(_assign_batches(np.bincount(group).tolist(), batch_size))[group] + 1
     return _shuffled(pl.DataFrame({"batch": batch, "person_id": ids}), seed)
 
 
 def split_sets(members: pl.DataFrame, people: pl.DataFrame) -> int:
-    """How many of these sets a pull list spreads over several batches."""
-    batches = (
-        members.select("set_id", "person_id").join(people, "person_id").group_by("set_id").agg(pl.n_unique("batch"))
-    )
-    return int((batches["batch"] > 1).sum())
+    """Count the sets whose members are spread over more than one batch of the pull list `people`."""
+    batches = members.select("set_id", "person_id").join(people, "person_id")
+    return int((batches.group_by("set_id").agg(pl.n_unique("batch"))["batch"] > 1).sum())
 
 
 @kernel
@@ -80,10 +77,14 @@ def _group(
     scratch: Integers,
     group: Integers,
 ) -> None:
-    """Put people in groups that will share a batch. Set s is person[edges[s]:edges[s + 1]], and likewise `sets_of`.
+    """Assign people to groups that will share a batch, and write each person's group to `group`.
 
-    A group begins with a set of which no one is placed. While there is room, it takes in the set with the most
-    members in it, of those with none elsewhere. What then remains of each other set is a group of its own.
+    The members of set s are person[edges[s]:edges[s + 1]]. In the same way, `sets_of` and `person_edges` give each
+    person's sets.
+
+    A group begins with a set that has no assigned member yet. While the group has room, it adds the set that has the
+    most members in the group, among the sets that have no member in another group. Finally, the unassigned members of
+    each remaining set form a separate group.
     """
     first_group, inside, linked = scratch[0], scratch[1], scratch[2]
     for number in range(len(order)):
@@ -110,8 +111,12 @@ def _group(
                 group[member] = len(order) + number
 
 
-def _deal(sizes: list[int], limit: int) -> list[int]:
-    """Each group's batch. The largest go first, each to the emptiest, so that no batch is one telltale set."""
+def _assign_batches(sizes: list[int], limit: int) -> list[int]:
+    """Assign each group to a batch of at most `limit` people. A larger group gets a batch to itself.
+
+    The largest groups go first, each to the emptiest batch, so that a batch does not reveal a set by holding only that
+    set.
+    """
     by_size = sorted(range(len(sizes)), key=lambda group: -sizes[group])
     count = -(-sum(min(size, limit) for size in sizes) // limit)
     while True:
@@ -127,11 +132,12 @@ def _deal(sizes: list[int], limit: int) -> list[int]:
 
 
 def _shuffled(people: pl.DataFrame, seed: int) -> pl.DataFrame:
-    lots = pl.Series(_lots(seed, "person", people["person_id"]))
-    return people.sort("batch", lots).select(pl.int_range(1, pl.len() + 1).alias("order"), "batch", "person_id")
+    """Sort people by batch and randomly within each batch, and number them in that order."""
+    keys = pl.Series(_random_keys(seed, "person", people["person_id"]))
+    return people.sort("batch", keys).select(pl.int_range(1, pl.len() + 1).alias("order"), "batch", "person_id")
 
 
-def _lots(seed: int, kind: str, names: pl.Series) -> Integers:
-    """A random number for each, which like the draw is the same under any library."""
+def _random_keys(seed: int, kind: str, names: pl.Series) -> Integers:
+    """Return a random sort key for each name. Like the draw, it comes from SHA-256, so no library can change it."""
     digests = b"".join(sha256(f"{seed}:{kind}:{name}".encode()).digest()[:8] for name in names)
     return np.frombuffer(digests, ">i8").astype(np.int64)

@@ -1,4 +1,4 @@
-"""Which reserves stand in for controls whose measurement failed, and whom to ask for next."""
+"""This module decides which reserves replace controls whose measurement failed, and whom to request next."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,13 @@ from nestedcc.sampling.draw import Draw
 
 @dataclass(frozen=True)
 class StandIns:
-    """The flags have an entry for each member. `called` are the first choices and the reserves who stand in."""
+    """This class records which members the analysis uses after reserves have replaced failed controls.
+
+    Attributes:
+        called: For each member, whether they are a first choice or a reserve who replaces a control.
+        to_pull: For each member, whether their sample is needed but has not been measured yet.
+        counts: The numbers of members who failed, who replace a control, or who are still to be measured.
+    """
 
     called: Flags
     to_pull: Flags
@@ -18,42 +24,52 @@ class StandIns:
 
 
 def call_reserves(draw: Draw, has_row: Flags, has_values: Flags) -> StandIns:
-    """Walk down each set by rank, passing over those who failed, and stop at the first who was never requested.
+    """Replace failed controls with reserves, strictly in order of rank.
 
-    A reserve further down may well have been measured, as a case of another set. To take them would favour
-    future cases.
+    In each set, skip the members whose measurement failed, and stop at the first who was never requested. A later
+    reserve may already have been measured, as a case of another set. Using that reserve would favour future cases.
+
+    Args:
+        draw: The draw, with its reserves.
+        has_row: Whether each member has a row in the measurements.
+        has_values: Whether each member has the measured values that the model needs.
     """
     starts = run_starts(draw.set_id)
     set_number, first = np.cumsum(starts) - 1, np.flatnonzero(starts)
 
-    def so_far(flags: Flags) -> Integers:
+    def running_count(flags: Flags) -> Integers:
+        """Count the flagged members of each set, up to and including each member."""
         totals = np.cumsum(flags)
         return np.asarray(totals - (totals - flags)[first][set_number])
 
-    def in_all(flags: Flags) -> Integers:
+    def set_total(flags: Flags) -> Integers:
+        """Count the flagged members of each member's set."""
         return np.asarray(np.add.reduceat(flags.astype(np.int64), first)[set_number])
 
     is_case, first_choice, failed = draw.rank == 0, draw.is_first_choice, has_row & ~has_values
-    # A set whose every case has failed adds nothing, and is not worth a sample.
-    alive = in_all(is_case & ~failed) > 0
-    wanted = alive & ~failed & (so_far(~is_case & ~failed) <= in_all(~is_case & first_choice))
-    stands_in = wanted & ~first_choice & (so_far(~is_case & ~has_row) == 0)
-    to_pull = wanted & ~has_row
-    passed_over = alive & failed & ~first_choice & (so_far(~is_case & ~failed) < in_all(~is_case & first_choice))
-    counted = {
+    # A set whose cases have all failed adds no information, so no more samples are requested for it.
+    has_case = set_total(is_case & ~failed) > 0
+    usable, needed = running_count(~is_case & ~failed), set_total(~is_case & first_choice)
+    none_pending = running_count(~is_case & ~has_row) == 0
+    wanted = has_case & ~failed & (usable <= needed)
+    replaces, to_pull = wanted & ~first_choice & none_pending, wanted & ~has_row
+    categories = {
         "cases_failed": is_case & failed,
         "controls_failed": ~is_case & first_choice & failed,
-        "reserves_failed": passed_over & (so_far(~is_case & ~has_row) == 0),
-        "reserves_standing_in": stands_in,
+        "reserves_failed": has_case & failed & ~first_choice & (usable < needed) & none_pending,
+        "reserves_standing_in": replaces,
         "cases_not_yet_measured": is_case & ~has_row,
         "controls_not_yet_measured": ~is_case & first_choice & ~has_row,
         "reserves_to_pull": to_pull & ~first_choice,
     }
-    return StandIns(first_choice | stands_in, to_pull, {key: int(flags.sum()) for key, flags in counted.items()})
+    return StandIns(first_choice | replaces, to_pull, {key: int(flags.sum()) for key, flags in categories.items()})
 
 
 def call_no_reserves(draw: Draw, has_row: Flags, has_values: Flags) -> StandIns:
-    """For a fit by weights, which belong to the sample as it was drawn, and which needs every member of that."""
+    """Use only the first choices, for a weighted fit.
+
+    The weights belong to the sample as it was drawn, so the fit needs every member of that sample and no reserve.
+    """
     is_case, chosen = draw.rank == 0, draw.is_first_choice
     counts = dict.fromkeys(call_reserves(draw, has_row, has_values).counts, 0)
     for kind, members in (("cases", is_case), ("controls", chosen & ~is_case)):

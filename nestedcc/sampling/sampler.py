@@ -1,4 +1,4 @@
-"""The interface of a design's sampler."""
+"""This module defines the interface that each design's sampler implements."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -14,17 +14,18 @@ from nestedcc.sampling.draw import Draw
 from nestedcc.study.designs import DESIGNS
 from nestedcc.study.sampling_keys import Sampling
 
-# The cohort's risk sets, on request, because only some designs need them.
+# A function that returns the cohort's risk sets. They are built on request, because only some designs need them.
 GetRiskSets: TypeAlias = Callable[[], RiskSets]
 
 
 @dataclass(frozen=True)
 class Sampler:
-    """How one design draws its sets, and finds them again.
+    """A sampler holds the functions that draw one design's sets, and that find its stored sets again.
 
     Attributes:
-        draws: Gives a draw for each seed.
-        find_stored: Finds an earlier run's sets in today's spells, given each member's person, or -1.
+        draws: Makes a draw for each seed.
+        find_stored: Finds an earlier run's sets in the current spells, given the number of each member's person, or -1
+            for a member who is not in the cohort.
     """
 
     draws: Callable[[Cohort, GetRiskSets, Sampling, Sequence[int]], Iterator[Draw]]

@@ -1,4 +1,4 @@
-"""A draw as the table that users get: sets.parquet."""
+"""This module converts a draw to the table of sets that users get as sets.parquet."""
 
 from collections.abc import Mapping
 
@@ -15,7 +15,7 @@ def sets_table(
 ) -> pl.DataFrame:
     """Make a row for each member: the columns that describe the sets, any `marks`, and then `values`.
 
-    `ids`, the zeros of `scale` and the rest all have an entry for each member.
+    `ids`, `values`, each of `marks` and the zeros of `scale` all have an entry for each member.
     """
     rank, time = draw.rank, draw.time
     columns = {

@@ -1,4 +1,4 @@
-"""What the designs with one set for each stratum have in common."""
+"""This module holds the code shared by the designs that have one set for each stratum."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from nestedcc.core.arrays import Floats, Integers, offsets, places_in_runs, stab
 from nestedcc.core.diagnostics import warn
 from nestedcc.sampling.draw import Draw
 from nestedcc.sampling.stream import shuffle_steps
-from nestedcc.sampling.sweep import deal
+from nestedcc.sampling.sweep import resolve_steps
 from nestedcc.study.sampling_keys import Sampling
 
 # Five years from any day are 1,826 days or 1,827.
@@ -20,8 +20,14 @@ _ABOUT_EQUAL = 0.99
 
 
 @dataclass(frozen=True)
-class Listed:
-    """Of one kind, cases or controls: the set of each, from 0, its spell and its time. Within a set, in order."""
+class Members:
+    """This class lists either the cases or the controls of a draw. Within each set, they are in their final order.
+
+    Attributes:
+        set_number: Each member's set, numbered from 0.
+        spell: Each member's spell.
+        time: Each member's time.
+    """
 
     set_number: Integers
     spell: Integers
@@ -29,7 +35,11 @@ class Listed:
 
 
 class Strata:
-    """The strata of the `leading` spells, as sets in order of their first ids. Spells are in order of id."""
+    """This class makes one set for each stratum that occurs among the `leading` spells.
+
+    The sets are numbered in order of their first id among those spells, which are sorted by id. `keys` holds those
+    first ids, which identify the sets in the random stream.
+    """
 
     def __init__(self, cohort: Cohort, leading: Integers) -> None:
         self._stratum = cohort.spells.stratum
@@ -40,56 +50,56 @@ class Strata:
         self.keys = cohort.ids.gather(cohort.spells.row[leading[firsts[order]]]).cast(pl.String).to_list()
 
     def of(self, spells: Integers) -> Integers:
-        """Each one's set, or -1."""
+        """Return the set of each spell, or -1 if its stratum has no set."""
         return self._number[self._stratum[spells]]
 
-    def listed(self, spells: Integers) -> tuple[Integers, Integers]:
-        """The places in `spells` of those that have a set, set after set; and how many each set has."""
+    def group_by_set(self, spells: Integers) -> tuple[Integers, Integers]:
+        """Group spells by set. Return the positions in `spells` of those that have a set, and the size of each set."""
         number = self.of(spells)
         sizes = np.bincount(number[number >= 0], minlength=self.count)
         return stable_order(number)[len(number) - sizes.sum() :], sizes
 
-    def drawn(self, seed: int, sizes: Integers, taken: Integers) -> Integers:
-        """Places in such a list, without replacement."""
+    def sample(self, seed: int, sizes: Integers, taken: Integers) -> Integers:
+        """Draw `taken` spells from each set without replacement, as positions in the result of `group_by_set`."""
         steps = shuffle_steps(seed, self.keys, sizes, taken)
-        deal(np.arange(sizes.max()), steps, offsets(taken))
+        resolve_steps(np.arange(sizes.max()), steps, offsets(taken))
         return np.repeat(offsets(sizes)[:-1], taken) + steps
 
 
-def warn_if_follow_up_is_unequal(lives: PersonFollowUp, user: str) -> None:
-    """A risk, or its odds, is over a period that everyone is followed for, unless the outcome comes first."""
-    lengths = lives.lengths()
-    if short := int(np.count_nonzero(lengths[~lives.is_case] < _ABOUT_EQUAL * lengths.max())):
+def warn_if_follow_up_is_unequal(people: PersonFollowUp, user: str) -> None:
+    """Warn if some people without the outcome are followed for less time than the longest follow-up.
+
+    A risk, or its odds, refers to a period for which everyone is followed, unless the outcome comes first. `user` names
+    the setting that makes this assumption.
+    """
+    lengths = people.lengths()
+    if short := int(np.count_nonzero(lengths[~people.is_case] < _ABOUT_EQUAL * lengths.max())):
         hint = (
-            "They count as free of it, which biases the ratio if follow-up differs by exposure. Use a design for "
-            "rates, or one period for everyone."
+            "They count as free of the outcome, which biases the ratio if follow-up differs by exposure. Use a design "
+            "that estimates rates, or follow everyone for the same period."
         )
-        warn("unequal_follow_up", hint, setting=user, people=int(np.count_nonzero(~lives.is_case)), short=short)
+        warn("unequal_follow_up", hint, setting=user, people=int(np.count_nonzero(~people.is_case)), short=short)
 
 
 def controls_wanted(cases: Integers, eligible: Integers, sampling: Sampling) -> tuple[Integers, Integers]:
-    """The controls that each set wants, without the reserves and with them."""
+    """Return the number of controls requested for each set, first without the reserves and then with them."""
     if not isinstance(sampling.controls, int):
         return eligible, eligible
     controls, reserves = (min(number, 2**30) for number in (sampling.controls, sampling.reserves))
     return cases * controls, cases * (controls + reserves)
 
 
-def for_each_seed(draw: Callable[[Cohort, Sampling, int], Draw]) -> Callable[..., Iterator[Draw]]:
+def per_seed(draw: Callable[[Cohort, Sampling, int], Draw]) -> Callable[..., Iterator[Draw]]:
     """Turn a function that makes one draw into the `draws` of a `Sampler`."""
     return lambda cohort, _, sampling, seeds: (draw(cohort, sampling, seed) for seed in seeds)
 
 
-def as_draw(
-    cases: Listed,
-    controls: Listed,
-    *,
-    n_at_risk: Integers,
-    wanted: Integers,
-    has_reserves: bool = False,
-    weight: Floats | None = None,
-) -> Draw:
-    """The keywords have an entry for each set. `weight` is that of its controls."""
+def as_draw(cases: Members, controls: Members, n_at_risk: Integers, wanted: Integers, reserves: int = 0) -> Draw:
+    """Combine the cases and the controls into a draw.
+
+    `n_at_risk` and `wanted` have an entry for each set. If the design has `reserves`, they are the controls beyond the
+    number wanted.
+    """
     number = np.concatenate([cases.set_number, controls.set_number])
     order, count = stable_order(number), len(n_at_risk)
     number, case_counts = number[order], np.bincount(cases.set_number, minlength=count)
@@ -101,7 +111,6 @@ def as_draw(
         rank=rank,
         time=np.concatenate([cases.time, controls.time])[order],
         n_at_risk=n_at_risk[number],
-        is_reserve=rank > wanted[number] if has_reserves else None,
+        is_reserve=rank > wanted[number] if reserves else None,
         short_sets=int(np.count_nonzero((taken > 0) & (taken < wanted))),
-        weight=None if weight is None else np.where(rank == 0, 1.0, weight[number]),
     )

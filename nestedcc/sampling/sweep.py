@@ -1,7 +1,8 @@
-"""The sweep over event times, which counts risk sets and finds their k-th members.
+"""This module sweeps over the event times, to count each risk set and to find its k-th member.
 
-`tree` holds a flag for each position in canonical order, true while that spell is at risk, and above the
-flags levels of counts, each entry the sum of 16 below it. Level l is tree[levels[l]:levels[l + 1]].
+`tree` is a tree of counts. Its lowest level has a flag for each position in canonical order, which is 1 while that
+spell is at risk. In each higher level, an entry is the sum of 16 entries below it. Level l is tree[levels[l]:levels[l +
+1]].
 """
 
 from dataclasses import dataclass
@@ -20,21 +21,24 @@ _SPELLS_AT_ONCE = 1 << 17
 
 
 @dataclass(frozen=True)
-class Openings:
-    """The sets to be filled, in order of `rank`.
+class Requests:
+    """This class lists the sets that need controls, in order of `rank`.
 
-    `case` says whose window a set has. `own` is the position that it must pass over, or -1.
+    Attributes:
+        rank: The rank of each set's event time.
+        case: The case whose window each set uses.
+        skipped: The position that each set must not draw, which is that of its own case, or -1.
     """
 
     rank: Integers
     case: Integers
-    own: Integers
+    skipped: Integers
 
 
 def parts_of(low: Integers, high: Integers, stratum: Integers) -> list[slice]:
-    """Runs of these sets, for a sweep each. The result is exact, so the work may be cut in any way.
+    """Partition the sets into consecutive runs, each for one sweep. The result does not depend on the partition.
 
-    A part is a few whole strata, which the processor's cache can hold; or, of a large one, a thread's share.
+    A part is either a few whole strata, which fit in the processor's cache, or one thread's share of a large stratum.
     """
     edges = boundaries(run_starts(stratum))
     sizes = np.maximum.reduceat(high, edges[:-1]) - np.minimum.reduceat(low, edges[:-1]) + 1
@@ -48,23 +52,24 @@ def parts_of(low: Integers, high: Integers, stratum: Integers) -> list[slice]:
 
 
 class Sweep:
-    """A sweep over some consecutive sets. `first` and `last` are the spells' ranks in canonical order."""
+    """A sweep counts and selects the controls of some consecutive sets.
 
-    def __init__(self, first: Integers, last: Integers, windows: Windows, openings: Openings, part: slice) -> None:
-        rank, case = openings.rank[part], openings.case[part]
+    `first` and `last` give the ranks at which each spell enters and leaves the risk set, with the spells in canonical
+    order.
+    """
+
+    def __init__(self, first: Integers, last: Integers, windows: Windows, requests: Requests, part: slice) -> None:
+        rank, case = requests.rank[part], requests.case[part]
         low, high = windows.low[case], windows.high[case]
         self._base, end = int(low.min()), int(high.max())
         first = np.maximum(first[self._base : end], np.int32(rank[0]))
         last = np.minimum(last[self._base : end], np.int32(rank[-1] + 1))
-        met = np.flatnonzero(first < last).astype(np.int32)
-        # The spells as they enter, and how many have by each set; and the same as they leave.
-        self._changes = (*_in_turn(met, first, rank), *_in_turn(met, last, rank))
-        self._sets = (low - self._base, high - self._base, openings.own[part] - self._base)
-        self._calipers = (
-            np.ascontiguousarray(windows.values[:, self._base : end]),
-            np.ascontiguousarray(windows.lower[:, case]),
-            np.ascontiguousarray(windows.upper[:, case]),
-        )
+        active = np.flatnonzero(first < last).astype(np.int32)
+        # The spells in order of entering, and how many have entered by each set's time; then the same for leaving.
+        self._changes = (*_sort_by_rank(active, first, rank), *_sort_by_rank(active, last, rank))
+        self._sets = (low - self._base, high - self._base, requests.skipped[part] - self._base)
+        values, lower, upper = windows.values[:, self._base : end], windows.lower[:, case], windows.upper[:, case]
+        self._calipers = (np.ascontiguousarray(values), np.ascontiguousarray(lower), np.ascontiguousarray(upper))
         sizes = [end - self._base + 1]
         while sizes[-1] > _FAN:
             sizes.append((sizes[-1] >> _BITS) + 1)
@@ -72,16 +77,17 @@ class Sweep:
         self._widest = int((high - low).max())
 
     def count(self) -> Integers:
-        """The number of eligible controls for each set."""
+        """Count the eligible controls of each set."""
         return self._run(np.zeros(len(self._sets[0]), np.int64), np.empty((0, 0), np.int64))
 
     def select(self, taken: Integers, steps: Integers) -> Integers:
-        """The positions of the controls, set after set and rank after rank. `steps` may have a row a draw."""
+        """Return the positions of the controls, by set and then by rank. `steps` may have a row for each draw."""
         chosen = np.array(steps, ndmin=2)
         self._run(taken, chosen)
         return (chosen + self._base).reshape(steps.shape)
 
     def _run(self, taken: Integers, chosen: Integers) -> Integers:
+        """Run the sweep. Replace the steps in `chosen` with positions, and return the numbers of eligible controls."""
         eligible = np.empty(len(taken), np.int64)
         tree = np.zeros(self._levels[-1], np.int32)
         deck, passing = np.arange(self._widest, dtype=np.int32), np.empty(self._widest + 1, np.int32)
@@ -90,10 +96,12 @@ class Sweep:
         return eligible
 
 
-def _in_turn(spells: Integers, ranks: Integers, of_sets: Integers) -> tuple[Integers, Integers]:
-    least = int(of_sets[0])
-    own = ranks.take(spells) - least
-    return spells.take(stable_order(own)), np.cumsum(counts_of(own, int(of_sets[-1]) - least + 2))[of_sets - least]
+def _sort_by_rank(spells: Integers, ranks: Integers, set_ranks: Integers) -> tuple[Integers, Integers]:
+    """Sort the spells by `ranks`, and count for each set the spells whose rank is at most the set's rank."""
+    lowest = int(set_ranks[0])
+    shifted = ranks.take(spells) - lowest
+    totals = np.cumsum(counts_of(shifted, int(set_ranks[-1]) - lowest + 2))
+    return spells.take(stable_order(shifted)), totals[set_ranks - lowest]
 
 
 @kernel
@@ -104,7 +112,7 @@ def _sweep(
     have_left: Integers,
     low: Integers,
     high: Integers,
-    own: Integers,
+    skipped: Integers,
     values: Floats,
     lower: Floats,
     upper: Floats,
@@ -125,8 +133,8 @@ def _sweep(
         while left < have_left[s]:
             _add(tree, levels, leaving[left], -1)
             left += 1
-        if own[s] >= 0:
-            _add(tree, levels, own[s], -1)
+        if skipped[s] >= 0:
+            _add(tree, levels, skipped[s], -1)
 
         before = _count_before(tree, levels, low[s])
         if len(values) == 0:
@@ -139,19 +147,23 @@ def _sweep(
             _shuffle(deck, steps, edges[s], edges[s + 1])
             for k in range(edges[s], edges[s + 1]):
                 steps[k] = _find(tree, levels, before + steps[k]) if len(values) == 0 else passing[steps[k]]
-        if own[s] >= 0:
-            _add(tree, levels, own[s], 1)
+        if skipped[s] >= 0:
+            _add(tree, levels, skipped[s], 1)
 
 
 @kernel
-def deal(deck: Integers, steps: Integers, edges: Integers) -> None:
-    """Replace the shuffle steps of each list, steps[edges[s]:edges[s + 1]], by places in it. `deck` is 0, 1, ..."""
+def resolve_steps(deck: Integers, steps: Integers, edges: Integers) -> None:
+    """Replace the shuffle steps of each list, steps[edges[s]:edges[s + 1]], with positions in that list.
+
+    `deck` must hold 0, 1, 2 and so on.
+    """
     for s in range(len(edges) - 1):
         _shuffle(deck, steps, edges[s], edges[s + 1])
 
 
 @helper
 def _add(tree: Integers, levels: Integers, position: int, change: int) -> None:
+    """Add `change` to a position's flag, and to every count above it in the tree."""
     for level in range(len(levels) - 1):
         tree[np.uint64(levels[level] + position)] += change
         position >>= _BITS
@@ -159,6 +171,7 @@ def _add(tree: Integers, levels: Integers, position: int, change: int) -> None:
 
 @helper
 def _count_before(tree: Integers, levels: Integers, position: int) -> int:
+    """Count the spells at risk before this position."""
     count = 0
     for level in range(len(levels) - 1):
         for node in range(position & -_FAN, position):
@@ -169,7 +182,7 @@ def _count_before(tree: Integers, levels: Integers, position: int) -> int:
 
 @helper
 def _find(tree: Integers, levels: Integers, skipped: int) -> int:
-    """The position of the spell at risk that has `skipped` others before it."""
+    """Return the position of the spell at risk that has exactly `skipped` spells at risk before it."""
     node = 0
     for level in range(len(levels) - 2, -1, -1):
         node <<= _BITS
@@ -183,7 +196,7 @@ def _find(tree: Integers, levels: Integers, skipped: int) -> int:
 def _filter(
     tree: Integers, low: int, high: int, values: Floats, lower: Floats, upper: Floats, s: int, passing: Integers
 ) -> int:
-    """List the window's positions that are at risk and within the further calipers, and count them."""
+    """List in `passing` the window's positions that are at risk and within the other calipers, and count them."""
     count = 0
     for position in range(low, high):
         passing[count] = position
@@ -199,12 +212,15 @@ def _filter(
 
 @helper
 def _shuffle(deck: Integers, steps: Integers, start: int, stop: int) -> None:
-    """Replace the steps of a partial Fisher-Yates shuffle by its first cards. `deck` is 0, 1, ... before and after."""
+    """Replace the steps of a partial Fisher-Yates shuffle with the elements that it selects.
+
+    `deck` holds 0, 1, 2 and so on, both before and after the call.
+    """
     for j in range(stop - start):
         other = j + steps[start + j]
         steps[start + j] = deck[other]
         deck[other] = deck[j]
-    # A place beyond the first cards changes only when its own card is dealt.
+    # This restores the deck, because a later position changes only if its original element was selected.
     for j in range(stop - start):
         deck[j] = j
         deck[steps[start + j]] = steps[start + j]

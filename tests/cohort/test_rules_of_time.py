@@ -40,7 +40,7 @@ def days_at_risk(text, **keys):
         ({"entry": None}, [1, 2, 3, 4, 5, 6]),
     ],
 )
-def test_one_spell(keys, expected):
+def test_the_days_at_risk_of_one_spell(keys, expected):
     assert days_at_risk("id seen entry exit event \n 1 1 2 6 0", **keys) == expected
 
 
@@ -64,7 +64,7 @@ SPELLS = """
         ({"washout": 2, "entry": ["adult", "entry"], "observed_from": "seen"}, [5, 6, 7, 12, 13, 14]),
     ],
 )
-def test_washout_starts_afresh_after_a_gap_but_not_between_abutting_spells(keys, expected):
+def test_washout_restarts_after_a_gap_but_not_between_adjacent_spells(keys, expected):
     assert days_at_risk(SPELLS, **keys) == expected
 
 
@@ -76,7 +76,7 @@ def test_washout_starts_afresh_after_a_gap_but_not_between_abutting_spells(keys,
     outcome=st.none() | st.integers(0, 20),
     on_entry=st.booleans(),
 )
-def test_follow_up_equals_a_walk_through_the_days(lengths, washout, start, end, outcome, on_entry):
+def test_follow_up_equals_a_day_by_day_calculation(lengths, washout, start, end, outcome, on_entry):
     spells, expected, exit = [], set(), -1
     for gap, length in lengths:
         entry = max(exit, 0) + gap
@@ -91,12 +91,12 @@ def test_follow_up_equals_a_walk_through_the_days(lengths, washout, start, end, 
     frame = pl.DataFrame(rows, {"id": int, "entry": int, "exit": int, "outcome": int}, orient="row")
     keys = {"washout": washout, "start": start, "end": end, "at_risk_on_entry": on_entry}
     sets = draw(frame, controls="all", event=None, event_date="outcome", **keys)
-    own = sets.with_columns(case=pl.col("person_id").first().over("set_id")).filter(person_id=1)
-    assert own.filter(is_case=0)["set_time"].to_list() == sorted(expected)
-    assert own.filter(is_case=1)["set_time"].to_list() == ([outcome] if outcome in expected else [])
+    person_rows = sets.with_columns(case=pl.col("person_id").first().over("set_id")).filter(person_id=1)
+    assert person_rows.filter(is_case=0)["set_time"].to_list() == sorted(expected)
+    assert person_rows.filter(is_case=1)["set_time"].to_list() == ([outcome] if outcome in expected else [])
 
 
-def test_where_two_spells_abut_the_earlier_is_in_force():
+def test_the_boundary_of_two_adjacent_spells_belongs_to_the_earlier():
     frame = table("""
         id  entry  exit  event  dose
         1   5      9     0      20
@@ -203,7 +203,7 @@ def test_exit_is_the_earliest_of_its_columns_and_end_closes_the_rest(tmp_path):
     assert removed(result) == {"No time at risk": (1, 0), "Outcome outside follow-up": (0, 2)}
 
 
-def test_empty_values_are_left_out_and_counted(tmp_path):
+def test_missing_values_are_left_out_and_counted(tmp_path):
     frame = table("""
         id  born  entry  exit  event  sex  bmi
         1   0     0      5     yes    F    20
@@ -283,7 +283,7 @@ def test_an_outcome_on_the_open_ended_date_is_no_outcome():
 
 
 @pytest.mark.parametrize("scale", [{}, {"time_scale": "follow-up", "origin": "zero"}])
-def test_a_tiny_spell_counts_and_nearly_equal_exits_are_one_time(scale):
+def test_a_tiny_spell_counts_and_nearly_equal_exits_are_tied(scale):
     rows = [
         (1, 1e-10, 2e-10, 1),
         (2, 0.0, 0.1 + 0.2, 1),
@@ -304,7 +304,7 @@ def test_decimal_years_give_the_sets_that_whole_days_do(scale, days_in_unit):
     assert members(draw(years, controls=3, washout=3 / days_in_unit, **scale)) == expected
 
 
-def test_one_persons_placeholder_does_not_coarsen_the_others_times():
+def test_one_persons_placeholder_does_not_reduce_the_precision_of_other_times():
     frame = table("id birth entry exit event \n 1 -1 0 5.0004 1 \n 2 -1 0 5.0001 0 \n 3 -999999999 0 1 0")
     assert members(draw(frame, controls=5, time_scale="age", birth="birth")) == {1: []}
 
@@ -323,7 +323,7 @@ def test_one_persons_placeholder_does_not_coarsen_the_others_times():
         ("1 0 5 1", {"time_scale": "age", "birth": "born"}, "Exit is before birth"),
     ],
 )
-def test_likely_mistakes_are_warned_of(rows, keys, message, caplog):
+def test_likely_mistakes_give_a_warning(rows, keys, message, caplog):
     draw(table(f"id entry exit event \n {rows}").with_columns(born=50), controls=1, **keys)
     assert message in caplog.text
 
@@ -336,7 +336,7 @@ def test_the_ends_of_a_caliper_are_inside_it():
     assert members(draw(frame.with_columns(dob=pl.Series(births)), controls=9, caliper={"dob": "2y"})) == {0: [1, 2]}
 
 
-def test_an_event_without_an_exit_is_not_lost_in_silence(tmp_path):
+def test_an_event_without_an_exit_is_not_lost_silently(tmp_path):
     result = run_on(table("id entry exit event \n 1 0 5 1 \n 2 0 - 1"), tmp_path, {"end": 9})
     assert "An event has no exit to date it in 1 row (for example, id 2)" in result.manifest["warnings"][0]
     assert removed(result) == {"Outcome outside follow-up": (0, 1)}
@@ -349,8 +349,8 @@ def test_an_event_without_an_exit_is_not_lost_in_silence(tmp_path):
         ("7 0 5 0 \n 7 0 5 0", {}, "Two spells of id 7 overlap"),
         ("7 0 - 0 \n 7 4 9 1", {"end": 9}, "Two spells of id 7 overlap: from 0 to no end"),
         ("7 5 4 0", {}, r"Exit is before entry in 1 row \(the first: id 7\).*exit < entry"),
-        ("- 0 4 0", {}, "The id 'id' is empty in 1 row, first in data row 2"),
-        ("7 0 - 0", {}, r"The exit is empty in 1 row \(the first: id 7\).*end"),
+        ("- 0 4 0", {}, "The id 'id' is missing in 1 row, first in data row 2"),
+        ("7 0 - 0", {}, r"The exit is missing in 1 row \(the first: id 7\).*end"),
         ("7 0 inf 1", {}, "An event has an open-ended exit"),
         ("7 0 4 2", {}, 'holds 1, 2, not just 0/1.*event = "event = 2"'),
         ("7 0 soon 0", {}, "'exit' holds 'soon', but a time is a date or a number"),

@@ -24,20 +24,20 @@ PAIR = table("""
 
 def every_measure(window=None, lag=0, grace=0, recent=None, at="index"):
     shared = {**RX, "window": window, "lag": lag, "at": at}
-    exposures = {name: {**shared, "measure": name, **own} for name, own in OWN_KEYS.items()}
+    exposures = {name: {**shared, "measure": name, **specific} for name, specific in OWN_KEYS.items()}
     exposures["status"] |= {"grace": grace, "recent": recent}
     return {f"{name}_at_{at}": keys for name, keys in exposures.items()}
 
 
 def by_person(records):
-    found = defaultdict(list)
+    grouped = defaultdict(list)
     for person, *record in records.select("id", pl.col("date").to_physical(), "dose", "supply").rows():
-        found[person].append(tuple(record))
-    return found
+        grouped[person].append(tuple(record))
+    return grouped
 
 
 def index_dates(sets, people, time_scale):
-    """From the set's time alone, and not from the index_date column."""
+    """Use the set's time alone, and not the index_date column."""
     zero = {"calendar": pl.lit(0), "age": pl.col("birth"), "follow-up": pl.col("entry")}[time_scale]
     joined = sets.join(people, left_on="person_id", right_on="id", maintain_order="left")
     return joined.select(pl.col("set_time").to_physical() + zero.to_physical()).to_series()
@@ -74,11 +74,11 @@ def test_every_measure_against_a_plain_loop(
     if units == "tenths":
         sets = sets.with_columns(((pl.col("set_time") - 2000 * (time_scale == "calendar")) * 10).round())
 
-    own, entries = by_person(records), dict(people.select("id", pl.col("entry").to_physical() + 1).rows())
+    records_of, entries = by_person(records), dict(people.select("id", pl.col("entry").to_physical() + 1).rows())
     times = {"index": index_dates(sets, people, time_scale), "entry": [entries[person] for person in sets["person_id"]]}
     for name, keys in exposures.items():
         expected = [
-            plain.exposure(own[person], time, keys["measure"], **lengths)
+            plain.exposure(records_of[person], time, keys["measure"], **lengths)
             for person, time in zip(sets["person_id"], times[keys["at"]], strict=True)
         ]
         assert sets[name].to_list() == expected, name
@@ -134,7 +134,7 @@ def test_records_on_or_after_an_index_date_change_nothing(tmp_path, time_scale, 
     assert not after.filter(~unaffected).equals(before.filter(~unaffected))
 
 
-def test_a_sum_owes_nothing_to_records_outside_its_window(tmp_path):
+def test_a_sum_does_not_depend_on_records_outside_its_window(tmp_path):
     records = pl.DataFrame({"id": [1, 1, 1, 2, 2], "date": [1, 95, 96, 96, 95], "dose": [1e12, 0.1, 0.7, 0.4, 0.4]})
     exposures = {"total": {**RX, "measure": "sum", "value": "dose", "window": 10}}
     assert run_with(PAIR, records, tmp_path, exposures=exposures).sets["total"].to_list() == [0.8, 0.8]
@@ -147,14 +147,14 @@ def test_a_boundary_that_falls_on_time_zero(tmp_path):
 
 
 @pytest.mark.parametrize("flag", [None, "cancelled"])
-def test_a_column_that_is_empty_in_the_chosen_records_keeps_its_type(tmp_path, flag):
+def test_a_column_that_is_missing_in_the_selected_records_keeps_its_type(tmp_path, flag):
     records = pl.DataFrame({"id": 1, "date": 5, "code": ["A", "B"], "flag": [None, flag], "dose": [None, 1.5]})
     chosen = {**RX, "codes": "A", "where": "flag IS NULL OR flag <> 'cancelled'"}
     exposures = {"total": {**chosen, "measure": "sum", "value": "coalesce(dose, '0.5')"}}
     assert run_with(PAIR, records, tmp_path, exposures=exposures).sets["total"][0] == 0.5
 
 
-def test_without_a_cohort_fit_no_reference_moves_unannounced(tmp_path, caplog):
+def test_without_a_cohort_fit_a_changed_reference_level_gives_a_warning(tmp_path, caplog):
     people = random_cohort(1).with_columns(pl.col("smoking").first().alias("group"))
     rare = people[0].with_columns(id=-1, entry=900, exit=901, event=False, group=pl.lit("a rare one"))
     records = people.select("id", date=pl.col("entry"), supply=pl.col("score"))
@@ -182,17 +182,21 @@ def test_with_spells_the_baseline_is_the_first_time_at_risk(tmp_path):
 
 @pytest.mark.parametrize("at_risk_on_entry", [False, True])
 @pytest.mark.parametrize("ties", ["separate", "exclude", "pool"])
-def test_matching_on_an_exposure_as_it_stands(tmp_path, ties, at_risk_on_entry, any_chunks):
+def test_matching_on_a_time_dependent_exposure(tmp_path, ties, at_risk_on_entry, any_chunks):
     people = random_cohort(2, 200, span=15)
     records = random_records(2, people, each=2, span=30)
     keys = {**RX, "measure": "status", "days": "supply", "window": 12}
     cohort, sampling = {"at_risk_on_entry": at_risk_on_entry}, {"controls": 2, "match": ["use", "sex"], "ties": ties}
     sets = run_with(people, records, tmp_path, cohort, sampling, exposures={"use": keys}).sets
 
-    own, expected = by_person(records), []
+    records_of, expected = by_person(records), []
     for time in sets["set_time"].unique().sort():
         then = [
-            row | {"use": plain.exposure(own[row["id"]], time, **keys), "event": row["event"] and row["exit"] == time}
+            row
+            | {
+                "use": plain.exposure(records_of[row["id"]], time, **keys),
+                "event": row["event"] and row["exit"] == time,
+            }
             for row in people.to_dicts()
         ]
         drawn = plain.draw(then, 2, 1, ties, match=["use", "sex"], at_risk_on_entry=at_risk_on_entry)
@@ -230,15 +234,15 @@ def test_status_levels_keep_their_order_and_the_first_is_the_reference(tmp_path)
         assert result.sets["use"].dtype == pl.String
 
 
-def test_a_level_that_does_not_exist_draws_a_warning(tmp_path, caplog):
+def test_a_level_that_does_not_exist_gives_a_warning(tmp_path, caplog):
     exposures = {"use": {**RX, "measure": "status", "default_days": 5}}
     run_with(PAIR, table("id date \n 1 5"), tmp_path, exposures=exposures, derived={"now": "use = 'Current'"})
     assert "use is never 'Current'. Did you mean 'current'?" in caplog.text
 
 
-def test_empty_supplies_and_doses(tmp_path, caplog):
+def test_missing_supplies_and_doses(tmp_path, caplog):
     records = table("id date dose supply \n 1 80 4 5 \n 1 90 - -")
-    with pytest.raises(ncc.InputError, match=r"days is empty in 1 record.*default_days"):
+    with pytest.raises(ncc.InputError, match=r"days is missing in 1 record.*default_days"):
         run_with(PAIR, records, tmp_path, exposures=every_measure())
     for default, status in ((10, "current"), (9, "past")):
         exposures = every_measure()
@@ -263,7 +267,7 @@ def test_values_and_days_may_be_expressions(tmp_path):
     assert sets.select("dose", "use").rows() == [(25, "current"), (1, "past")]
 
 
-def test_windows_that_open_before_the_records_begin(tmp_path, caplog):
+def test_windows_that_start_before_the_records_begin(tmp_path, caplog):
     people = table("""
         id seen entry exit event
         1  0    50    100  1
@@ -289,7 +293,7 @@ def test_windows_that_open_before_the_records_begin(tmp_path, caplog):
 @pytest.mark.parametrize(
     ("definition", "leaks"), [("first IS NOT NULL", True), ("coalesce(first < entry, false)", False)]
 )
-def test_a_column_that_knows_the_future_draws_a_warning(tmp_path, definition, leaks):
+def test_a_column_that_uses_future_information_gives_a_warning(tmp_path, definition, leaks):
     people = random_cohort(1)
     keys = {"dates": {"first": RX}, "columns": {"user": definition}}
     excluding = run_with(
@@ -313,13 +317,13 @@ def test_a_column_that_knows_the_future_draws_a_warning(tmp_path, definition, le
         ({"exposures": {"a": {**RX, "measure": "status"}}}, "default_days"),
         ({"exposures": {"a": {**RX, "measure": "last", "value": "code"}}}, "needs numbers.*'A1'"),
         ({"exposures": {"a": {**RX, "measure": "last", "value": "dos"}}}, "Did you mean 'dose'"),
-        ({"exposures": {"a": {**RX, "measure": "status", "days": "-dose"}}}, "no number of days"),
+        ({"exposures": {"a": {**RX, "measure": "status", "days": "-dose"}}}, "not a valid number of days"),
         ({"exposures": {"a": {**RX, "measure": "status", "days": "3m"}}}, "default_days = '3m'"),
         ({"exposures": {"a": {**RX, "where": "date > 0 + 1y"}}}, "would ignore the 'y'"),
         ({"exposures": RX}, r"heading with its name: \[exposures.NAME\]"),
         ({"exposures": {"a": {"table": "rxx"}}}, "Did you mean 'rx'"),
         ({"exposures": {"a": {**RX, "code": "A1"}}}, "Did you mean 'codes'"),
-        ({"exposures": {"exit": RX}}, "named like a column of the cohort"),
+        ({"exposures": {"exit": RX}}, "has the same name as a column of the cohort"),
         ({"exposures": {"statin": RX}, "formula": "statn"}, "Did you mean 'statin'"),
         ({"exposures": {"a": RX}, "derived": {"a": "1"}}, "named like an exposure"),
         ({"exposures": {"a": RX}, "exclude": [{"reason": "b", "where": "a = 1"}]}, "come before 'a'"),
@@ -330,6 +334,6 @@ def test_a_column_that_knows_the_future_draws_a_warning(tmp_path, definition, le
         ({"derived": {"age": "index_date - entry"}}, "use the age scale"),
     ],
 )
-def test_errors(tmp_path, keys, message):
+def test_invalid_exposure_settings_are_refused(tmp_path, keys, message):
     with pytest.raises(ncc.InputError, match=message):
         run_with(PAIR, table("id date code dose \n 1 5 A1 2"), tmp_path, **keys)

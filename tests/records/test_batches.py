@@ -73,13 +73,13 @@ def assert_same(result, reference):
         ),
     ],
 )
-def test_files(tmp_path, reference, small_batches, name, write):
+def test_every_file_format_gives_the_same_study(tmp_path, reference, small_batches, name, write):
     write(RECORDS.sample(fraction=1, shuffle=True, seed=1), tmp_path / name)
     assert_same(run(tmp_path, {"path": tmp_path / name}), reference)
 
 
 @pytest.mark.parametrize("write", [to_duckdb, to_sqlite])
-def test_databases(tmp_path, reference, small_batches, write):
+def test_every_database_gives_the_same_study(tmp_path, reference, small_batches, write):
     file = tmp_path / "a registry #1.db"
     write(file, {"people": PEOPLE, ODD_NAME: RECORDS, "RX": RECORDS})
     before = file.read_bytes()
@@ -118,7 +118,7 @@ def test_a_type_comes_from_the_whole_column_and_not_from_one_batch(tmp_path, sma
         ("1,5/1/2000,A1,1,1", "'5/1/2000'"),
     ],
 )
-def test_a_fault_in_a_late_batch_is_an_error(tmp_path, small_batches, line, message):
+def test_a_bad_row_in_a_late_batch_is_an_error(tmp_path, small_batches, line, message):
     (tmp_path / "rx.csv").write_text(f"{RECORDS.drop('note').head(700).write_csv()}{line}\n")
     with pytest.raises(ncc.InputError, match=message):
         run(tmp_path, {"path": tmp_path / "rx.csv"})
@@ -138,7 +138,7 @@ def test_keeping_only_the_members_records_changes_no_value(tmp_path, small_batch
     assert narrow.manifest["tables"] == wide.manifest["tables"]
 
 
-def test_a_table_without_rows_draws_a_warning(tmp_path, caplog):
+def test_a_table_without_rows_gives_a_warning(tmp_path, caplog):
     (tmp_path / "rx.csv").write_text("id,date,code,dose,supply\n")
     result = run(tmp_path, {"path": tmp_path / "rx.csv"}, {"event_date": "exit"}, outcome=None)
     assert result.sets.select("use", "dose").unique().rows() == [("never", 0)]
@@ -178,11 +178,11 @@ def test_a_folder_follows_links_and_names_the_data_that_it_cannot_read(tmp_path,
     ]
 
 
-def test_moments_in_utc_draw_a_warning_whose_mend_works(tmp_path, reference):
+def test_utc_times_give_a_warning_whose_suggested_fix_works(tmp_path, reference):
     local = pl.col("date").cast(pl.Datetime).dt.replace_time_zone("Europe/Oslo")
     to_duckdb(tmp_path / "rx.db", {"rx": RECORDS.with_columns(local, supply=pl.duration(days="supply"))})
     warning = run(tmp_path, {"path": tmp_path / "rx.db"}).manifest["warnings"][0]
-    mend = warning.rpartition(": ")[2].rstrip(".").replace(" x)", " date)")
-    mended = run(tmp_path, {"path": tmp_path / "rx.db", "date": mend})
-    assert_same(mended, reference)
-    assert mended.manifest["warnings"] == reference.manifest["warnings"]
+    fix = warning.rpartition(": ")[2].rstrip(".").replace(" x)", " date)")
+    fixed = run(tmp_path, {"path": tmp_path / "rx.db", "date": fix})
+    assert_same(fixed, reference)
+    assert fixed.manifest["warnings"] == reference.manifest["warnings"]

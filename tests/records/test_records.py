@@ -16,7 +16,7 @@ def cases(result):
 
 
 def matched_by(codes, column, tmp_path, **table_keys):
-    """Which of these codes, one to a person, the list matches."""
+    """Give each person one of these codes, and return those that the list matches."""
     people = pl.DataFrame({"id": range(len(column) + 1), "exit": 9, "event": [*[0] * len(column), 1]})
     records = pl.DataFrame({"id": range(len(column)), "date": 1, "code": column})
     tables = {"rx": stored(records, tmp_path, "rx", date="date", code="code", **table_keys)}
@@ -204,12 +204,12 @@ def test_codes_from_a_file(tmp_path, content):
     assert matched_by(tmp_path / "stroke.csv", ["I639", "I64", "I65"], tmp_path) == ["I639", "I64"]
 
 
-def test_codes_stored_as_fractions_draw_a_warning(tmp_path, caplog):
+def test_codes_stored_as_fractions_give_a_warning(tmp_path, caplog):
     assert matched_by(["250.0*"], [250.0, 250.01], tmp_path) == [250.01]
     assert "stored as numbers" in caplog.text
 
 
-def test_codes_outside_the_first_column_draw_a_warning(tmp_path, caplog):
+def test_codes_outside_the_first_column_give_a_warning(tmp_path, caplog):
     (tmp_path / "stroke.csv").write_text("I61,I62\nI63,I64")
     assert matched_by(tmp_path / "stroke.csv", ["I61", "I63", "I64"], tmp_path) == ["I61", "I63"]
     assert "another has a code of rx (for example, 'I64')" in caplog.text
@@ -232,8 +232,8 @@ def test_a_code_that_matches_nothing_is_named(tmp_path):
 def test_unknown_people_and_undated_records_are_counted(tmp_path, caplog):
     records = table("id date code \n 1 20 I64 \n 99 20 I64 \n - 20 I64 \n 2 - I64 \n 3 - J10")
     result = run_with(PEOPLE, records, tmp_path, outcome=STROKE)
-    found = result.manifest["tables"]["tables.rx"]
-    assert (found["rows"], found["unknown_person"], found["without_date"], cases(result)) == (5, 2, 2, {1: 20})
+    summary = result.manifest["tables"]["tables.rx"]
+    assert (summary["rows"], summary["unknown_person"], summary["without_date"], cases(result)) == (5, 2, 2, {1: 20})
     assert "left out 2 rows of 5, whose ids (for example, '99')" in caplog.text
     assert "left out 2 records without a date. Of those, the study would have used 1 for outcome" in caplog.text
     assert "unknown person" in repr(result)
@@ -295,7 +295,7 @@ def test_joins_add_columns_and_one_may_add_spells(tmp_path, caplog):
         ("id entry exit \n 1 0 5", "pid died \n 1 3", r"join\[1\].id names the column 'id'"),
     ],
 )
-def test_errors_of_joins(tmp_path, people, deaths, message):
+def test_invalid_joins_are_refused(tmp_path, people, deaths, message):
     with pytest.raises(ncc.InputError, match=message):
         run_on(table(people), tmp_path, {"event_date": "died", "join": [stored(table(deaths), tmp_path, "deaths")]})
 
@@ -312,10 +312,10 @@ def test_errors_of_joins(tmp_path, people, deaths, message):
         ({"outcome": STROKE | {"where": "cod = 1"}}, "Did you mean 'code'"),
         ({"outcome": STROKE, "exclude": [{"reason": "a", "where": "true", "window": 3}]}, "applies to dated records"),
         ({"outcome": STROKE, "exclude": [{"reason": "a"}]}, "where is missing"),
-        ({"outcome": STROKE, "dates": {"entry": STROKE}}, "named like a column"),
+        ({"outcome": STROKE, "dates": {"entry": STROKE}}, "has the same name as a column"),
     ],
 )
-def test_errors(tmp_path, keys, message):
+def test_invalid_record_settings_are_refused(tmp_path, keys, message):
     with pytest.raises(ncc.InputError, match=message):
         run_with(PEOPLE, AROUND_ENTRY, tmp_path, **keys)
 

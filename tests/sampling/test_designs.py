@@ -31,11 +31,11 @@ def test_cumulative_and_case_cohort_follow_their_definitions(match):
 @pytest.mark.parametrize("dated", [False, True])
 def test_person_time_follows_its_definition(dated):
     frame = as_dates(COHORT, "entry", "exit") if dated else COHORT
-    found = draw(frame, match="sex", **DESIGNS["person-time"]).select(COLUMNS)
+    actual = draw(frame, match="sex", **DESIGNS["person-time"]).select(COLUMNS)
     expected = pl.DataFrame(
         plain.person_time(ROWS, 2, 1, ["sex"], dated), COLUMNS, orient="row", infer_schema_length=None
     )
-    assert found.rows() == (as_dates(expected, "set_time") if dated else expected).rows()
+    assert actual.rows() == (as_dates(expected, "set_time") if dated else expected).rows()
 
 
 @pytest.mark.parametrize("ties", ["separate", "exclude"])
@@ -49,7 +49,7 @@ def test_counter_matching_follows_its_definition(ties, matching):
 
 
 @pytest.mark.parametrize("design", DESIGNS)
-def test_the_promises_of_the_draw(tmp_path, design):
+def test_each_design_keeps_the_guarantees_of_the_draw(tmp_path, design):
     def sets(frame, **keys):
         return draw(as_dates(frame, "entry", "exit"), match="sex", **DESIGNS[design] | keys)
 
@@ -87,7 +87,7 @@ def test_a_subcohort_ignores_the_outcome_and_may_be_a_count():
     assert sets.filter(is_case=0).group_by("sex").len()["len"].to_list() == [7, 7]
 
 
-def test_unequal_follow_up_is_warned_of(caplog):
+def test_unequal_follow_up_gives_a_warning(caplog):
     closed = COHORT.with_columns(entry=0, exit=pl.when("event").then(5).otherwise(9))
     draw(closed, **DESIGNS["cumulative"])
     assert not caplog.text
@@ -99,12 +99,12 @@ def test_counter_matching_on_an_exposure_that_changes(tmp_path):
     exposures = {"used": {"table": "rx", "window": 10}}
     sampling = {**DESIGNS["counter-matched"], "counter_match": "used", "per_level": 1_000}
     result = run_with(COHORT, random_records(1, COHORT), tmp_path, None, sampling, "used + x", exposures=exposures)
-    nested, cohort = (result.estimates.filter(analysis=own) for own in ("nested", "cohort"))
+    nested, cohort = (result.estimates.filter(analysis=name) for name in ("nested", "cohort"))
     assert nested["coef"].to_list() == pytest.approx(cohort["coef"].to_list(), abs=1e-8)
 
 
 def test_counter_matching_on_the_exposure_itself_gives_the_cohorts_estimate(tmp_path, caplog):
-    """With their weights, two members then stand for the whole risk set exactly."""
+    """With their weights, two members then represent the whole risk set exactly."""
     sampling = {**DESIGNS["counter-matched"], "counter_match": "z", "per_level": None}
     result = run_on(COHORT, tmp_path, sampling=sampling, formula="z")
     nested, cohort = result.estimates.select("coef", "se").rows()
@@ -121,7 +121,7 @@ def test_a_subcohort_of_everyone_gives_the_cohorts_fit_with_exposures_over_time(
     keys["models"] = {"m": {"formula": "used + x", "estimator": estimator}}
     sampling = {**DESIGNS["case-cohort"], "subcohort": 1.0}
     result = run_with(in_spells(COHORT), random_records(1, COHORT), tmp_path, None, sampling, **keys)
-    nested, cohort = (result.estimates.filter(analysis=own)["coef"].to_list() for own in ("nested", "cohort"))
+    nested, cohort = (result.estimates.filter(analysis=name)["coef"].to_list() for name in ("nested", "cohort"))
     assert nested == pytest.approx(cohort, abs=1e-9)
 
 
@@ -184,7 +184,7 @@ RISK = {"times": [9], "profiles": [{"x": 0}]}
         (None, {"ties": "pool"}, {"risk": RISK}, "tied cases included"),
     ],
 )
-def test_what_does_not_fit_is_refused_with_the_reason(tmp_path, design, sampling, model, message):
+def test_incompatible_settings_are_refused_with_the_reason(tmp_path, design, sampling, model, message):
     with pytest.raises(ncc.InputError, match=message):
         run_on(COHORT, tmp_path, sampling=DESIGNS.get(design, {}) | sampling, models={"m": {"formula": "x", **model}})
 
@@ -197,7 +197,7 @@ def test_what_does_not_fit_is_refused_with_the_reason(tmp_path, design, sampling
         ({**DESIGNS["case-cohort"], "match": "used"}, None),
     ],
 )
-def test_what_is_fixed_at_entry_takes_only_exposures_at_entry(tmp_path, sampling, estimator):
+def test_an_analysis_fixed_at_entry_takes_only_exposures_at_entry(tmp_path, sampling, estimator):
     def run(at):
         keys = {
             "exposures": {"used": {"table": "rx", "at": at}},

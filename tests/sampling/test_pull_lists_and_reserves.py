@@ -45,8 +45,8 @@ def sampled(tmp_path, monkeypatch):
 
 def assay(people):
     """The laboratory's answer, in which every fifth sample or so fails."""
-    found = COHORT.filter(pl.col("id").is_in(people.implode()))
-    return found.select(person_id="id", plate=pl.lit("A"), crp=pl.when(pl.col("id") % 5 > 0).then("x"))
+    measured = COHORT.filter(pl.col("id").is_in(people.implode()))
+    return measured.select(person_id="id", plate=pl.lit("A"), crp=pl.when(pl.col("id") % 5 > 0).then("x"))
 
 
 def test_the_pull_lists_hold_each_person_once_and_nothing_else(sampled):
@@ -81,7 +81,7 @@ def test_where_reuse_chains_many_sets_the_batches_keep_their_size(sampled):
     assert once.group_by("set_id").agg(pl.col("batch").n_unique())["batch"].max() == 1
 
 
-def test_the_order_tells_nothing_of_case_set_or_id(sampled):
+def test_the_order_reveals_nothing_about_case_set_or_id(sampled):
     placed = sampled.sets.filter(is_reserve=0).join(sampled.pull_lists["pull_list"], "person_id").sort("order")
     within = placed["order"] - placed.select(pl.min("order").over("batch"))["order"]
     for position in (placed["order"], within):
@@ -129,8 +129,8 @@ def test_from_the_sample_through_the_laboratory_to_full_sets(sampled):
         ("assay", result.sets, "high + z"),
         ("registry", sampled.sets.filter(is_reserve=0), "z"),
     ):
-        found = result.estimates.filter(model=model, analysis="nested")["coef"]
-        assert found.to_list() == pytest.approx(ncc.clogit(sets, formula).coef, abs=1e-10)
+        coef = result.estimates.filter(model=model, analysis="nested")["coef"]
+        assert coef.to_list() == pytest.approx(ncc.clogit(sets, formula).coef, abs=1e-10)
 
 
 @pytest.mark.parametrize(
@@ -150,7 +150,7 @@ def test_from_the_sample_through_the_laboratory_to_full_sets(sampled):
         ("F FM M--", [], []),
     ],
 )
-def test_reserves_stand_in_strictly_by_rank(tmp_path, states, stand_in, pull):
+def test_reserves_replace_controls_strictly_by_rank(tmp_path, states, stand_in, pull):
     """The case, two controls and three reserves: measured, failed, or without a row."""
     people = pl.DataFrame({"id": range(20), "exit": [1, *[2] * 19], "event": [1, *[0] * 19]})
     sampling, states = {"controls": 2, "reserves": 3}, states.replace(" ", "")
@@ -186,11 +186,11 @@ def test_each_model_has_its_own_failures(tmp_path):
     lab = people.select("id", a=pl.when(pl.col("id") % 3 > 0).then("x"), b=random.normal(size=len(people)))
     keys = {"sampling": {"controls": 1, "reserves": 2}, "measurements": stored(lab, tmp_path, "lab")}
     models = {"a": {"formula": "a"}, "b": {"formula": "b"}, "either": {"formula": "either"}}
-    found = run_on(people, tmp_path, models=models, derived={"either": "coalesce(a, b)"}, **keys).manifest["models"]
-    assert [found[name]["measurements"]["reserves_standing_in"] > 0 for name in models] == [True, False, False]
+    summary = run_on(people, tmp_path, models=models, derived={"either": "coalesce(a, b)"}, **keys).manifest["models"]
+    assert [summary[name]["measurements"]["reserves_standing_in"] > 0 for name in models] == [True, False, False]
 
 
-def test_a_list_that_was_written_in_survives_the_analysis(sampled):
+def test_an_edited_list_survives_the_analysis(sampled):
     file = sampled.folder / "pull_list.csv"
     file.write_text(file.read_text() + "sent on Monday\n")
     assay(COHORT["id"]).write_csv("lab.csv")
@@ -216,7 +216,7 @@ def test_results_written_into_the_list_are_never_deleted(sampled, tmp_path):
     assert "crp" in pl.read_csv("runs/study/pull_list.csv").columns
 
 
-def test_ids_that_the_list_guards_from_spreadsheets_come_back(sampled):
+def test_ids_that_the_list_escapes_for_spreadsheets_still_link(sampled):
     COHORT.with_columns(id=pl.format("-x{}", "id")).write_parquet("cohort.parquet")
     nestedcc("sample", "study.toml", "--force")
     listed = pl.read_csv("runs/study/pull_list.csv")
@@ -234,7 +234,7 @@ def test_the_laboratorys_own_rows_do_not_make_numbers_text(sampled, tmp_path):
     assert_frame_equal(*estimates)
 
 
-def test_a_derived_value_that_hides_a_failure_draws_a_warning(tmp_path, caplog):
+def test_a_derived_value_that_hides_a_failure_gives_a_warning(tmp_path, caplog):
     lab = stored(assay(COHORT["id"]), tmp_path, "lab")
     derived = {"high": "CASE WHEN crp > 0 AND plate = 'A' THEN 1 ELSE 0 END"}
     run_on(COHORT, tmp_path, sampling={"controls": 1}, formula="high", measurements=lab, derived=derived)
@@ -252,7 +252,7 @@ def test_a_derived_value_that_hides_a_failure_draws_a_warning(tmp_path, caplog):
         (COHORT.select("id", crp="x"), {"sampling": {"reserves": 1}}, "no one in reserve"),
     ],
 )
-def test_errors(tmp_path, lab, keys, message):
+def test_invalid_measurements_are_refused(tmp_path, lab, keys, message):
     keys = {"sampling": {"controls": 1}, "formula": "crp", **keys}
     with pytest.raises(ncc.InputError, match=message):
         run_on(COHORT, tmp_path, measurements=stored(lab, tmp_path, "lab"), **keys)

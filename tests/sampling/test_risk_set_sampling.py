@@ -137,9 +137,9 @@ def copies(count):
 
 def test_every_ordered_sample_is_equally_likely():
     sets = draw(copies(6000), controls=3, match="g", ties="exclude").filter(is_case=0)
-    found = Counter(map(tuple, (sets["person_id"] % 10).to_numpy().reshape(-1, 3).tolist()))
-    assert set(found) == set(permutations(range(5), 3))
-    assert stats.chisquare(list(found.values())).pvalue > 0.001
+    counts = Counter(map(tuple, (sets["person_id"] % 10).to_numpy().reshape(-1, 3).tolist()))
+    assert set(counts) == set(permutations(range(5), 3))
+    assert stats.chisquare(list(counts.values())).pvalue > 0.001
 
 
 def test_sets_from_one_risk_set_are_independent():
@@ -202,7 +202,7 @@ def test_sample_gives_the_sets_columns_and_then_the_frames():
     )
 
 
-def test_a_column_named_like_one_of_the_sets_gives_way(tmp_path):
+def test_a_column_named_like_one_of_the_sets_is_renamed(tmp_path):
     assert draw(TIED.rename({"id": "person_id"}), id="person_id", controls=1).columns[6:] == ["entry", "exit", "event"]
     frame = random_cohort(1)
     plainly, clashing = (run_on(frame.rename({"x": name}), tmp_path, formula=name) for name in ("x", "draw"))
@@ -220,7 +220,7 @@ def test_a_column_named_like_one_of_the_sets_gives_way(tmp_path):
     ],
 )
 def test_many_text_ids_are_ordered_by_length_and_then_by_bytes(monkeypatch, form):
-    monkeypatch.setattr(ids, "_FEW", 500)
+    monkeypatch.setattr(ids, "_MANY_IDS", 500)
     text = [form(number) for number in np.random.default_rng(1).integers(0, 3000, 2000).tolist()]
     order, starts = ids.order_by_id(pl.Series(text))
     assert order.tolist() == sorted(range(len(text)), key=lambda row: (len(text[row]), text[row].encode()))

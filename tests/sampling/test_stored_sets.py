@@ -30,7 +30,7 @@ def changed(person, **values):
 @pytest.mark.parametrize("time_scale", ["calendar", "age", "follow-up"])
 @pytest.mark.parametrize("dated", [False, True])
 @pytest.mark.parametrize("sampling", [{"ties": "pool", "match": "use"}, {"reserves": 1, "caliper": {"bmi": 2}}])
-def test_on_the_same_data_they_are_the_same_study(tmp_path, time_scale, dated, sampling):
+def test_stored_sets_on_the_same_data_give_the_same_study(tmp_path, time_scale, dated, sampling):
     people = random_cohort(1, dated=dated)
     cohort = {"time_scale": time_scale, "birth": "birth", "at_risk_on_entry": dated}
     study = (people, random_records(1, people), tmp_path, cohort)
@@ -69,8 +69,8 @@ def test_whoever_is_no_longer_eligible_is_dropped_and_counted(tmp_path, people, 
     first = run_on(PEOPLE, tmp_path, sampling=MATCHING, out=tmp_path / "first")
     result = again(people, tmp_path)
     assert members(result.sets) == expected
-    found = result.manifest["stored_sets"]["dropped"]
-    assert {reason: (counts["cases"], counts["controls"]) for reason, counts in found.items()} == dropped
+    recorded = result.manifest["stored_sets"]["dropped"]
+    assert {reason: (counts["cases"], counts["controls"]) for reason, counts in recorded.items()} == dropped
     assert all(reason in repr(result) for reason in dropped)
     identity = ["set_id", "person_id", "draw", "n_at_risk"]
     assert set(result.sets.select(identity).rows()) < set(first.sets.select(identity).rows())
@@ -121,7 +121,7 @@ def test_the_sample_as_drawn_cannot_be_overwritten(tmp_path):
         ({"columns": {"exit": "exit + 1"}}, "no set of .* still has its case"),
     ],
 )
-def test_errors(tmp_path, keys, message):
+def test_invalid_stored_sets_are_refused(tmp_path, keys, message):
     run_on(PEOPLE, tmp_path, sampling=MATCHING, out=tmp_path / "first")
     with pytest.raises(ncc.InputError, match=message):
         again(PEOPLE, tmp_path, **keys)

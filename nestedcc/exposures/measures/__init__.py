@@ -1,1 +1,1 @@
-"""A subclass of `History` for each measure that `study.measures` declares."""
+"""This package has a subclass of `History` for each measure that `study.measures` declares."""

@@ -1,4 +1,4 @@
-"""measure = "any": 1 if any record counts, and otherwise 0."""
+"""This module implements measure = "any"."""
 
 import numpy as np
 
@@ -7,6 +7,8 @@ from nestedcc.exposures.history import Changes, History
 
 
 class AnyRecord(History):
+    """The value is 1 if any record counts at that time, and otherwise 0."""
+
     def changes(self) -> list[Changes]:
         return [self._episodes(self._off)]
 

@@ -1,4 +1,4 @@
-"""measure = "count": the number of records that count."""
+"""This module implements measure = "count"."""
 
 import numpy as np
 
@@ -7,5 +7,7 @@ from nestedcc.exposures.history import History
 
 
 class RecordCount(History):
+    """The value is the number of records that count at that time."""
+
     def _values(self, person: Integers, time: Floats, stop: Integers) -> Integers:
         return (stop - self._start(person, time)).astype(np.int32)

@@ -1,4 +1,4 @@
-"""measure = "last": the value of the latest record that counts, or the mean of several on that date."""
+"""This module implements measure = "last"."""
 
 import numpy as np
 
@@ -9,15 +9,18 @@ from nestedcc.exposures.measures.total import DIGITS, running_totals
 
 
 class LastValue(History):
+    """The value is that of the latest record that counts, or the mean if there are several on that date."""
+
     without_record = np.nan
 
     def changes(self) -> list[Changes]:
         return [(self._person, self._on), *([] if self._exposure.window is None else [self._episodes(self._off)])]
 
     def _prepare(self, value: Floats, time: Floats, scale: Scale) -> None:
-        days = np.append(np.flatnonzero(run_starts(self._person, self._on)), len(time))
-        sizes = np.diff(days)
-        means = running_totals(days, value)[days[1:] - 1].sum(axis=1) / sizes
+        """Compute the mean of each person's values on each date."""
+        day_edges = np.append(np.flatnonzero(run_starts(self._person, self._on)), len(time))
+        sizes = np.diff(day_edges)
+        means = running_totals(day_edges, value)[day_edges[1:] - 1].sum(axis=1) / sizes
         means[sizes > 1] = rounded(means[sizes > 1], digits=DIGITS)
         self._means = np.repeat(means, sizes)
 

@@ -1,4 +1,4 @@
-"""measure = "status": never, past, recent or current use."""
+"""This module implements measure = "status"."""
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from nestedcc.study.records import Exposure
 
 
 class Status(History):
+    """The value is the person's category of use at that time: never, past, recent or current."""
+
     @staticmethod
     def levels(exposure: Exposure) -> list[str]:
         return ["never", "past", *(["recent"] if exposure.recent is not None else []), "current"]
@@ -18,13 +20,17 @@ class Status(History):
         return [self._episodes(until) for until in self._until]
 
     def _prepare(self, value: Floats, time: Floats, scale: Scale) -> None:
-        # For each level above "never": until when the records so far keep the person at that level or a higher one.
+        """Compute when each level above "never" expires.
+
+        For each such level, `_until` holds the time until which the records so far keep the person at that level or a
+        higher one.
+        """
         self._until = [self._off]
         covered = np.where(np.isnan(value), self._duration("default_days"), value)
         covered += self._duration("grace") + self._duration("lag")
         for end in [covered] if self._exposure.recent is None else [covered + self._duration("recent"), covered]:
             self._until.append(np.minimum(scale.place_after(time, end), self._off))
-            _running_greatest(self._edges, self._until[-1])
+            _running_maximum(self._edges, self._until[-1])
 
     def _values(self, person: Integers, time: Floats, stop: Integers) -> Integers:
         has_record = stop > self._edges[person]
@@ -32,7 +38,8 @@ class Status(History):
 
 
 @kernel
-def _running_greatest(edges: Integers, values: Floats) -> None:
+def _running_maximum(edges: Integers, values: Floats) -> None:
+    """Replace the values with their running maximum within each run, in place."""
     for run in range(len(edges) - 1):
         for i in range(edges[run] + 1, edges[run + 1]):
             values[i] = max(values[i], values[i - 1])

@@ -1,4 +1,4 @@
-"""measure = "sum": the sum of the values of the records that count."""
+"""This module implements measure = "sum"."""
 
 import numpy as np
 
@@ -7,11 +7,13 @@ from nestedcc.core.arrays import Floats, Integers
 from nestedcc.core.compiled import kernel
 from nestedcc.exposures.history import History
 
-# As doubles, 0.1 + 0.7 falls short of 0.8, and would neither match it nor reach a cut there.
+# In floating point, 0.1 + 0.7 is less than 0.8. Unrounded, it would neither match 0.8 nor reach a cut point there.
 DIGITS = 14
 
 
 class Total(History):
+    """The value is the sum of the values of the records that count at that time."""
+
     without_record = 0.0
 
     def _prepare(self, value: Floats, time: Floats, scale: Scale) -> None:
@@ -24,9 +26,10 @@ class Total(History):
 
 
 def running_totals(edges: Integers, values: Floats) -> Floats:
-    """Running totals within each run, as a double and what its rounding lost.
+    """Compute running totals within each run, as two columns: the floating-point sum and its rounding error.
 
-    With twice the digits, a window's sum does not depend on the records before it, nor on their order.
+    This compensated summation doubles the precision. The sum over a window then depends neither on the records before
+    the window nor on their order.
     """
     totals = np.empty((len(values), 2))
     _running_totals(edges, values, totals)
@@ -36,16 +39,17 @@ def running_totals(edges: Integers, values: Floats) -> Floats:
 @kernel
 def _running_totals(edges: Integers, values: Floats, totals: Floats) -> None:
     for run in range(len(edges) - 1):
-        total = lost = 0.0
+        total = error = 0.0
         for i in range(edges[run], edges[run + 1]):
-            near = total + values[i]
-            taken = near - total
-            lost += (total - (near - taken)) + (values[i] - taken)
-            totals[i, 0], totals[i, 1], total = near, lost, near
+            new_total = total + values[i]
+            added = new_total - total
+            error += (total - (new_total - added)) + (values[i] - added)
+            totals[i, 0], totals[i, 1], total = new_total, error, new_total
 
 
 def _difference(later: Floats, earlier: Floats) -> Floats:
-    near = later[:, 0] - earlier[:, 0]
-    taken = near - later[:, 0]
-    lost = (later[:, 0] - (near - taken)) - (earlier[:, 0] + taken)
-    return np.asarray(near + (lost + (later[:, 1] - earlier[:, 1])))
+    """Subtract one compensated total from another, and return the result as a single number."""
+    difference = later[:, 0] - earlier[:, 0]
+    added = difference - later[:, 0]
+    error = (later[:, 0] - (difference - added)) - (earlier[:, 0] + added)
+    return np.asarray(difference + (error + (later[:, 1] - earlier[:, 1])))

@@ -1,1 +1,1 @@
-"""A `Sampler` for each design that `study.designs` declares. docs/draw.md defines their draws."""
+"""This package has a `Sampler` for each design that `study.designs` declares. docs/draw.md defines their draws."""

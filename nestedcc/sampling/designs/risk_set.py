@@ -1,4 +1,4 @@
-"""Risk-set (incidence density) sampling: each case gets controls from those at risk at its time."""
+"""Risk-set (incidence density) sampling draws each case's controls from those at risk at the case's time."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -18,80 +18,86 @@ from nestedcc.sampling.draw import Draw, check_size, draws_at_once
 from nestedcc.sampling.sampler import GetRiskSets, Sampler
 from nestedcc.sampling.stored import find_in_risk_sets
 from nestedcc.sampling.stream import shuffle_steps
-from nestedcc.sampling.sweep import Openings, Sweep, parts_of
+from nestedcc.sampling.sweep import Requests, Sweep, parts_of
 from nestedcc.study.sampling_keys import Sampling
 
 
 def draw_from_risk_sets(
     risk_sets: RiskSets, ids: pl.Series, sampling: Sampling, seeds: Sequence[int]
 ) -> Iterator[Draw]:
-    """A draw for each seed. All but the choice of controls is worked out once, and one sweep serves many draws."""
+    """Make a draw for each seed.
+
+    Everything except the choice of controls is computed once, and one sweep serves many draws.
+    """
     spells, all_cases = risk_sets.spells, risk_sets.cases
     windows = risk_sets.windows()
     first, last = (gather(ranks, windows.order) for ranks in (risk_sets.first, risk_sets.last))
 
     pooled = sampling.ties == "pool"
     case_edges = boundaries(run_starts(risk_sets.rank)) if pooled else np.arange(len(all_cases) + 1)
-    leader, cases = case_edges[:-1], np.diff(case_edges)
+    first_case, cases = case_edges[:-1], np.diff(case_edges)
     position = np.flatnonzero(gather(spells.is_case, windows.order))
     position = position[stable_order(windows.order[position])][np.searchsorted(np.sort(all_cases), all_cases)]
-    own = position[leader]
+    skipped = position[first_case]
     if sampling.ties != "separate":
-        # No case is then a control at its own time, so it may as well leave just before.
+        # No case can then be a control at its own event time, so it can leave the risk set just before it.
         last[position] -= 1
-        own = np.full(len(leader), -1)
-    openings = Openings(risk_sets.rank[leader], leader, own)
+        skipped = np.full(len(first_case), -1)
+    requests = Requests(risk_sets.rank[first_case], first_case, skipped)
 
-    parts = parts_of(windows.low[leader], windows.high[leader], spells.stratum[all_cases[leader]])
-    sweeps = in_parallel(partial(Sweep, first, last, windows, openings), parts)
+    parts = parts_of(windows.low[first_case], windows.high[first_case], spells.stratum[all_cases[first_case]])
+    sweeps = in_parallel(partial(Sweep, first, last, windows, requests), parts)
     if spells.calipers:
         eligible = np.concatenate(in_parallel(Sweep.count, sweeps))
     else:
         ranks = int(risk_sets.rank[-1]) + 2
-        eligible = np.cumsum(counts_of(first, ranks) - counts_of(last, ranks))[openings.rank] - (own >= 0)
+        eligible = np.cumsum(counts_of(first, ranks) - counts_of(last, ranks))[requests.rank] - (skipped >= 0)
     n_spells = len(first)
     del first, last
     wanted = cases * min(sampling.controls, n_spells + 1) if isinstance(sampling.controls, int) else eligible
     taken = np.minimum(wanted + cases * min(sampling.reserves, n_spells), eligible)
     check_size(int(taken.sum()) + len(all_cases), sampling)
 
-    case_ids = ids.gather(spells.row[all_cases[leader]]).cast(pl.String).to_list()
+    case_ids = ids.gather(spells.row[all_cases[first_case]]).cast(pl.String).to_list()
 
-    def select(some: Sequence[int], k: int) -> Integers:
+    def select(batch_seeds: Sequence[int], k: int) -> Integers:
+        """Select the controls of part k, with a row for each seed."""
         part = parts[k]
-        steps = [shuffle_steps(seed, case_ids[part], eligible[part], taken[part]) for seed in some]
+        steps = [shuffle_steps(seed, case_ids[part], eligible[part], taken[part]) for seed in batch_seeds]
         return windows.order[sweeps[k].select(taken[part], np.array(steps))]
 
-    # Spells are in order of id, so a spell's number stands for its id.
-    by_set_id = np.lexsort((all_cases[leader], spells.stop[all_cases[leader]]))
-    start = np.empty(len(leader), np.int64)
+    # Spells are sorted by id, so sorting by spell number also sorts by id.
+    by_set_id = np.lexsort((all_cases[first_case], spells.stop[all_cases[first_case]]))
+    start = np.empty(len(first_case), np.int64)
     start[by_set_id] = offsets((cases + taken)[by_set_id])[:-1]
     members = np.empty(len(all_cases) + int(taken.sum()), np.int64)
     members[np.repeat(start, cases) + places_in_runs(cases)] = all_cases
     sizes = (cases + taken)[by_set_id]
 
-    def for_members(of_sets: NDArray[Any]) -> NDArray[Any]:
-        return np.repeat(of_sets[by_set_id], sizes)
+    def for_members(by_set: NDArray[Any]) -> NDArray[Any]:
+        """Repeat each set's value for each of its members."""
+        return np.repeat(by_set[by_set_id], sizes)
 
     rank = np.maximum(places_in_runs(sizes) - for_members(cases - 1), 0)
-    alike = Draw(
+    template = Draw(
         members=members,
         set_id=np.repeat(np.arange(1, len(sizes) + 1), sizes),
         rank=rank,
-        time=for_members(spells.stop[all_cases[leader]]),
+        time=for_members(spells.stop[all_cases[first_case]]),
         n_at_risk=for_members(cases + eligible),
         is_reserve=rank > for_members(wanted) if sampling.reserves else None,
         short_sets=int(np.count_nonzero((taken > 0) & (taken < wanted))),
     )
-    places = np.repeat(start + cases, taken) + places_in_runs(taken)
+    control_rows = np.repeat(start + cases, taken) + places_in_runs(taken)
     for batch in chunks(len(seeds), draws_at_once(len(members))):
         for controls in np.hstack(in_parallel(partial(select, seeds[batch]), range(len(parts)))):
             members = members.copy()
-            members[places] = controls
-            yield replace(alike, members=members)
+            members[control_rows] = controls
+            yield replace(template, members=members)
 
 
 def _draws(cohort: Cohort, risk_sets: GetRiskSets, sampling: Sampling, seeds: Sequence[int]) -> Iterator[Draw]:
+    """Make a draw for each seed, from the cohort's risk sets."""
     return draw_from_risk_sets(risk_sets(), cohort.ids, sampling, seeds)
 
 
