@@ -1,1 +1,1 @@
-"""The models of a study: their rows, their fits and their tables."""
+"""The analysis of a study: selecting each model's rows, fitting it, and making its tables."""

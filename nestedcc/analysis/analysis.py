@@ -1,4 +1,4 @@
-"""One model of a study, fitted to the sample by its estimator."""
+"""Fit one model of a study to the sample, with the model's estimator."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -22,16 +22,16 @@ from nestedcc.models.model_matrix import ModelMatrix
 
 @dataclass(frozen=True)
 class Fitter:
-    """How one estimator fits the sample: the `rows` that it uses, and the `fit` of those rows."""
+    """The two functions that define an estimator: `rows` selects the rows that it uses, and `fit` fits them."""
 
     rows: Callable[["Analysis"], Rows]
     fit: Callable[["Analysis"], Fit]
 
 
 class Analysis:
-    """A model, the members of one draw, and the cohort that they come from.
+    """One model, together with the members of one draw and the cohort that they come from.
 
-    A `matrix` that was coded from the cohort may be passed in, since it is the same for every draw.
+    A model `matrix` that was built from the cohort may be passed in, because it is the same for every draw.
     """
 
     def __init__(
@@ -40,51 +40,55 @@ class Analysis:
         self.spec, self.members, self.cohort = spec, members, cohort
         self.analysed = members.analysed(spec.name)
         self._fitter = cast(Fitter, resolve_name(spec.estimator.fitter))
-        # Coded from the cohort where possible, so that both fits estimate the same thing under any draw.
+        # Levels and knots come from the cohort if possible, so that both fits estimate the same thing for any draw.
         self.matrix = matrix or (cohort.model_matrix() if spec.covers_cohort else self._matrix_of_sample())
 
     @property
     def in_memory(self) -> InMemoryCohortModel:
-        """The cohort itself, for the estimators and the keys that shards refuse."""
+        """The cohort in memory, for the estimators and the study keys that cannot be used with shards."""
         assert isinstance(self.cohort, InMemoryCohortModel)
         return self.cohort
 
     @cached
     def sample(self) -> Rows:
+        """The rows that the estimator fits."""
         return self._fitter.rows(self)
 
     def fit_sample(self) -> Fit:
         return self._fitter.fit(self)
 
     def people_among(self, members: Flags) -> Flags:
-        """For each person of the cohort, say whether they are one of these members."""
+        """Mark each person of the cohort who is one of these members."""
         is_among = np.zeros(int(self.in_memory.population.cohort.spells.person[-1]) + 1, np.bool_)
         is_among[self.members.spells.person[members]] = True
         return is_among
 
     def _matrix_of_sample(self) -> ModelMatrix:
-        """Code the formula from the members' values. The levels of an exposure can then depend on the draw."""
+        """Build the model matrix from the members' values. The levels of an exposure can then depend on the draw."""
         spec, values, spells = self.spec, self.sample.frame, self.sample.spells
         terms = {variable for term in spec.formula.terms for variable in term}
         factors = {term.column for term in terms if term.function == "factor" or values[term.column].dtype == pl.String}
-        everyone = {name: self.cohort.values_of(name) for name in factors if spec.variables.are_columns([name])}
-        matrix = ModelMatrix(spec.formula, values, spells.row, spells.is_case, everyone)
+        cohort_values = {name: self.cohort.values_of(name) for name in factors if spec.variables.are_columns([name])}
+        matrix = ModelMatrix(spec.formula, values, spells.row, spells.is_case, cohort_values)
         for name in sorted(term.column for term in terms if not term.reference):
             if (levels := spec.variables.levels(name)) and f"{name}[{levels[0]}]" not in matrix.references:
-                hint = f"If that is meant, write factor({name}, ref={levels[1]!r})."
+                hint = f"If that is intended, write factor({name}, ref={levels[1]!r})."
                 warn("reference_level_absent", hint, column=name, level=levels[0])
         return matrix
 
 
 def listed_rows(analysis: Analysis) -> Rows:
-    """Give a row for each member who is analysed, as the sets list them."""
+    """Return a row for each member who is analysed, in the order of the sets."""
     rows = slice(None) if analysis.analysed.all() else np.flatnonzero(analysis.analysed)
     spells = analysis.members.spells.take(rows)
     return Rows(analysis.members.values[rows], replace(spells, row=np.arange(len(spells.row))))
 
 
 def followed_rows(analysis: Analysis, spells: Spells | None = None) -> Rows:
-    """Give rows for these spells: by default, all the follow-up of the members and of a second outcome's cases."""
+    """Return rows for these spells, split wherever one of the model's values changes.
+
+    By default the spells are all the follow-up of the members and, if the model has a second outcome, of its cases.
+    """
     cohort, spec, measured = analysis.in_memory, analysis.spec, None
     is_member = analysis.people_among(analysis.members.draw.is_first_choice)
     if spells is None:

@@ -1,4 +1,4 @@
-"""The cohort's side of a model: the full-cohort fit, and the events and person-time by level."""
+"""Compute a model's results for the whole cohort: the full-cohort fit, and the events and person-time by level."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -35,20 +35,20 @@ EventsAndTime: TypeAlias = tuple[Integers, Floats] | None
 
 @dataclass(frozen=True)
 class Rows:
-    """Spells in which a model's values are constant. Each spell points to its row of the frame."""
+    """Spells within which a model's values are constant, and the frame of those values. `spells.row` indexes it."""
 
     frame: pl.DataFrame
     spells: Spells
 
 
 class CohortModel(Protocol):
-    """What a model needs from the whole cohort, wherever that is held. Each backend has an implementation."""
+    """The operations that a model needs on the whole cohort, wherever it is held. Each backend implements them."""
 
     def model_matrix(self) -> ModelMatrix:
-        """Code the formula from everyone's values. This is possible only if the model `covers_cohort`."""
+        """Build the model matrix from everyone's values. This is possible only if the model `covers_cohort`."""
 
     def values_of(self, column: str) -> pl.Series:
-        """Give values of a column of the cohort, among which is each of its levels."""
+        """Return values from a column of the cohort, including each of its levels at least once."""
 
     def fit(self, matrix: ModelMatrix) -> Fit:
         """Fit the model to the whole cohort."""
@@ -58,7 +58,10 @@ class CohortModel(Protocol):
 
 
 class InMemoryCohortModel:
-    """A `CohortModel` of a population in memory. `types` are the columns' types, if other shards have a say in them."""
+    """A `CohortModel` for a population that is in memory.
+
+    If the population is one shard, `types` has the column types that all the shards must use.
+    """
 
     def __init__(self, spec: ModelSpec, population: Population, types: Mapping[str, pl.DataType] | None = None) -> None:
         self.spec, self.population, self._types, spells = spec, population, types or {}, population.cohort.spells
@@ -68,20 +71,21 @@ class InMemoryCohortModel:
 
     @cached
     def rows(self) -> Rows:
-        """Everyone's rows. Unless the model covers the cohort, they have only the cohort's own columns."""
+        """The rows of the whole cohort. Unless the model `covers_cohort`, they have only the cohort's own columns."""
         spec, frame = self.spec, self.population.cohort.frame
-        rows = Rows(frame, PersonFollowUp(self.spells).at_entry() if spec.is_of_risk else self.spells)
+        rows = Rows(frame, PersonFollowUp(self.spells).at_entry() if spec.estimates_risk else self.spells)
         if not spec.covers_cohort:
             return rows
-        if spec.variables.are_columns(spec.formula.columns) and (spec.is_of_risk or not self.population.in_pieces):
+        if spec.variables.are_columns(spec.formula.columns) and (spec.estimates_risk or not self.population.in_pieces):
             return Rows(self._typed(frame), rows.spells)
         return self.rows_over_time(rows.spells, None)
 
     @cached
     def risk_sets(self) -> RiskSets:
+        """The risk sets of `rows`, for the full-cohort Cox fit."""
         spells = self.rows.spells
         if self.spec.design.has_subcohort:
-            # There, match only says how the subcohort was sampled.
+            # In a case-cohort study, match defines the sampling strata, and does not stratify the baseline hazard.
             return RiskSets(replace(spells, stratum=np.zeros_like(spells.stratum)))
         return self.population.risk_sets if spells is self.population.cohort.spells else RiskSets(spells)
 
@@ -104,9 +108,12 @@ class InMemoryCohortModel:
         return cast(Fit, resolve_name(regression.fit)(self, matrix))
 
     def events_and_time(self, matrix: ModelMatrix) -> list[EventsAndTime]:
-        """If the model covers the cohort, only those with all of its values are counted."""
+        """Count the events and the time at risk for each of the model's categorical variables.
+
+        If the model `covers_cohort`, only rows with no missing value in the model are counted.
+        """
         spec, frame, spells = self.spec, self.rows.frame, self.rows.spells
-        length = PersonFollowUp(self.spells).lengths() if spec.is_of_risk else spells.length
+        length = PersonFollowUp(self.spells).lengths() if spec.estimates_risk else spells.length
         time, cases = np.bincount(spells.row, length, frame.height), np.zeros(frame.height, np.bool_)
         cases[spells.row[spells.is_case]] = True
         is_counted = matrix.complete(frame) if spec.covers_cohort else np.ones(frame.height, np.bool_)
@@ -114,18 +121,18 @@ class InMemoryCohortModel:
         def by_level(classes: Classification) -> EventsAndTime:
             if not (spec.covers_cohort or spec.variables.are_columns(classes.columns)):
                 return None
-            size, given = len(classes.levels) + 1, frame.select(classes.columns)
+            size, values = len(classes.levels) + 1, frame.select(classes.columns)
             events, total = np.zeros(size, np.int64), np.zeros(size)
             for part in chunks(frame.height, _ROWS_AT_ONCE):
-                places = (classes.codes(given[part]) + 1) * is_counted[part]
-                events += np.bincount(places[cases[part]], minlength=size)
-                total += np.bincount(places, time[part], size)
+                bins = (classes.codes(values[part]) + 1) * is_counted[part]
+                events += np.bincount(bins[cases[part]], minlength=size)
+                total += np.bincount(bins, time[part], size)
             return events[1:], total[1:]
 
         return in_parallel(by_level, matrix.classifications())
 
     def _typed(self, frame: pl.DataFrame) -> pl.DataFrame:
-        """Give the columns their types in the model. A date that is added as a term counts in years."""
+        """Convert the columns to their types in the model. A date that is added as a term is converted to years."""
         columns = [dates_or_numbers(frame[name], "caliper") for name in self.spec.added_terms]
         return with_types(frame, self._types).with_columns(
             pl.Series(column.name, as_numbers(column) / (DAYS_IN_A_YEAR if is_dated(column) else 1), nan_to_null=True)
@@ -134,7 +141,7 @@ class InMemoryCohortModel:
 
 
 def cox(model: InMemoryCohortModel, matrix: ModelMatrix) -> Fit:
-    """Fit Cox's model, with the same risk sets as the sample was drawn from."""
+    """Fit a Cox model, with the same risk sets from which the sample was drawn."""
     return fit_cox(model.rows.frame, matrix, model.risk_sets, model.spec.study.compare.ties, model.spec.inference)
 
 
@@ -151,6 +158,9 @@ def poisson(model: InMemoryCohortModel, matrix: ModelMatrix) -> Fit:
 
 
 def risk(model: InMemoryCohortModel, matrix: ModelMatrix) -> Fit:
-    """Fit a log-linear model of the risk by Poisson's equations, which unlike the binomial's always have a solution."""
+    """Fit a log-linear model of the risk, with a robust variance.
+
+    It uses the Poisson estimating equations. Unlike the binomial equations, they always have a solution.
+    """
     people = len(model.rows.spells.row)
     return logistic(model, matrix, time=np.ones(people), cluster=np.arange(people))

@@ -1,4 +1,4 @@
-"""Fit one model to the sample and to the whole cohort, and set the two side by side."""
+"""Fit one model to the sample and to the whole cohort, and collect both sets of results for comparison."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -20,7 +20,13 @@ _PROVISIONAL = "provisional: some members are still to be measured"
 
 @dataclass(frozen=True)
 class FittedModel:
-    """A model's `fits`, called nested and cohort, and its curves of absolute risk if it asks for them."""
+    """The results of one model.
+
+    Attributes:
+        analysis: The model and its data.
+        fits: The fit to the sample, under "nested", and any fit to the whole cohort, under "cohort".
+        risks: The curves of absolute risk, if the model asks for them.
+    """
 
     analysis: Analysis
     fits: dict[str, Fit]
@@ -35,11 +41,8 @@ class FittedModel:
     def summary(self) -> dict[str, Any]:
         """Make the model's entry in the manifest."""
         spec, matrix = self.analysis.spec, self.analysis.matrix
-        summary: dict[str, Any] = {
-            "estimator": spec.estimator_name,
-            "references": matrix.references,
-            "knots": matrix.knots,
-        }
+        summary: dict[str, Any] = {"estimator": spec.estimator_name}
+        summary |= {"references": matrix.references, "knots": matrix.knots}
         summary |= {"added_terms": spec.added_terms} if spec.added_terms else {}
         summary |= {kind: summarise(fit) for kind, fit in self.fits.items()}
         if spec.measured:
@@ -48,6 +51,7 @@ class FittedModel:
         return summary
 
     def details(self) -> ModelDetails:
+        """Collect what the report needs about the model, beyond the output tables."""
         matrix, note = self.analysis.matrix, pl.coalesce("note", pl.lit(self.default_note))
         return ModelDetails(
             sources=[sorted(column.sources) for column in matrix.columns],
@@ -60,7 +64,11 @@ class FittedModel:
 def fit_model(
     analysis: Analysis, newcomers: int, timings: dict[str, float], make_room: Callable[[], None]
 ) -> FittedModel:
-    """Fit a model. `make_room` is called before the fit of the cohort, and `newcomers` is for `bias_notes`."""
+    """Fit a model to the sample and, if the study asks for them, fit it to the cohort and estimate absolute risks.
+
+    `newcomers` is passed to `bias_notes`. The duration of each stage is recorded in `timings`. `make_room` is called to
+    free memory before the fit to the cohort.
+    """
     spec, risks = analysis.spec, None
     with stage(f"fit {spec.name} to the sets", timings):
         fits = {"nested": analysis.fit_sample()}

@@ -1,4 +1,4 @@
-"""The members' values at their index dates, and who among them each model analyses."""
+"""Look up the members' values at their index dates, and decide which members each model analyses."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -24,14 +24,15 @@ class Members:
     """The members of a draw. The arrays and frames have an entry for each member.
 
     Attributes:
+        draw: The draw that selected them.
         ids: Their ids.
-        spells: The spell that each is drawn from, marked as a case where the member is listed as one.
+        spells: The spell from which each was drawn. It is marked as a case if the member is listed as a case.
         values: The study's variables at their index dates.
-        has_row: With [measurements], who has a row in that table.
-        measurement_counts: What became of the rows of that table, for the manifest.
-        short_windows: How many have a look-back window that opens before their records begin.
-        future_dates: How many have a value that depends on a date after the index date.
-        stand_ins: For each model that uses measurements, the reserves who replace failed controls.
+        has_row: If the study has [measurements], whether the member has a row in that table.
+        measurement_counts: Counts of what happened to the rows of that table, for the manifest.
+        short_windows: How many members have a look-back window that starts before their records begin.
+        future_dates: How many members have a value that depends on a date after the index date.
+        stand_ins: For each model that uses measurements, the reserves who replace controls whose measurement failed.
     """
 
     draw: Draw
@@ -49,7 +50,7 @@ class Members:
         return self.stand_ins[model].called if model in self.stand_ins else self.draw.is_first_choice
 
     def as_sets(self) -> pl.DataFrame:
-        """Make the table of sets.parquet. With reserves, it shows which of them each model took."""
+        """Make the table for sets.parquet. If there are reserves, it shows which of them each model used."""
         reserves, models = self.draw.is_reserve, self.stand_ins.items()
         marks = {} if reserves is None else {f"stands_in_{name}": model.called & reserves for name, model in models}
         return sets_table(self.draw, self.ids, self.spells.scale, self.values, marks)
@@ -62,7 +63,7 @@ def members_of(cohort: Cohort, draw: Draw, values: pl.DataFrame | None = None) -
 
 
 def look_up(study: Study, population: Population, members: Members) -> Members:
-    """Add the members' values at their index dates. This works on any subset of the members, and needs no whole set."""
+    """Add the members' values at their index dates. This works on any subset of the members, even parts of sets."""
     variables, spells, draw = population.covariates.variables, members.spells, members.draw
     names, assays, measured = variables.in_sets, variables.measurements(variables.in_sets), None
     if population.read_measurements is None:
@@ -72,11 +73,11 @@ def look_up(study: Study, population: Population, members: Members) -> Members:
         members = replace(members, has_row=has_row, measurement_counts=counts)
     values = population.covariates.at(spells, draw.time, [*names, *assays], measured)
 
-    chosen = slice(None) if draw.is_reserve is None else np.flatnonzero(~draw.is_reserve)
-    moments, baseline = (spells.take(chosen), draw.time[chosen]), population.cohort.baseline
+    rows = slice(None) if draw.is_reserve is None else np.flatnonzero(~draw.is_reserve)
+    moments, baseline = (spells.take(rows), draw.time[rows]), population.cohort.baseline
     windows = {} if baseline is None else count_short_windows(study, baseline, *moments)
-    known = values[chosen] if values.width else values
-    future = count_future_dates(population.extract, study.dates, variables, known, *moments)
+    row_values = values[rows] if values.width else values
+    future = count_future_dates(population.extract, study.dates, variables, row_values, *moments)
     return replace(members, values=values, short_windows=windows, future_dates=future)
 
 
@@ -92,7 +93,7 @@ def with_reserves(members: Members, models: Iterable[ModelSpec], variables: Vari
             stand_ins[spec.name] = call(draw, members.has_row, has_values)
     if not stand_ins:
         warn("measurements_unused", "Name one in a formula.", "measurements")
-    # Whoever fits the sets in another tool must not be handed the reserves who just happen to be measured.
+    # Hide the measurements of unused reserves, so that someone who fits the sets in another tool does not include them.
     called = pl.Series(np.logical_or.reduce([draw.is_first_choice, *(model.called for model in stand_ins.values())]))
     withheld = [pl.when(called).then(name).alias(name) for name in values.columns if variables.measurements([name])]
     return replace(members, values=values.with_columns(withheld), stand_ins=stand_ins)

@@ -1,4 +1,4 @@
-"""One model of a study, with everything that its keys and the design decide about it."""
+"""Resolve the settings of one model of a study, from its keys and the sampling design."""
 
 from dataclasses import replace
 
@@ -25,16 +25,17 @@ def parse_formulas(study: Study) -> dict[str, Formula]:
 
 
 class ModelSpec:
-    """What is known of a model before any row is read.
+    """Everything that is known about a model before any data are read.
 
     Attributes:
         keys: Its table in the study file.
-        formula: Its formula, with the `added_terms`.
+        formula: Its formula, including the `added_terms`.
         added_terms: The caliper columns that it must adjust for, because its estimator ignores the matching.
-        measured: Its variables that exist only for those sampled.
-        is_compared: It is also fitted to the whole cohort.
-        covers_cohort: Its values are computed for everyone, and not only for the members.
-        is_of_risk: It estimates a ratio of risks or of odds, with one row for each person, and not a ratio of rates.
+        measured: Its variables that are measured only for the people who were sampled.
+        is_compared: Whether it is also fitted to the whole cohort.
+        covers_cohort: Whether its values are computed for everyone, and not only for the members.
+        estimates_risk: Whether it estimates a risk ratio or an odds ratio, with one row for each person, instead of a
+            rate ratio.
     """
 
     def __init__(self, name: str, formula: Formula, study: Study, variables: Variables) -> None:
@@ -43,7 +44,7 @@ class ModelSpec:
         self.estimator_name = estimator_name(self.keys, sampling)
         self.estimator, self.design = ESTIMATORS[self.estimator_name], DESIGNS[sampling.design]
         self.measure = self.estimator.measure or self.design.measure
-        self.is_of_risk = self.measure != "rate ratio"
+        self.estimates_risk = self.measure != "rate ratio"
         self.inference = Inference(self.keys.level, self.keys.penalty == "firth", self.keys.interval == "profile")
         calipers = sampling.caliper if self.estimator.breaks_matching else {}
         self.added_terms = [column for column in calipers if column not in formula.columns]
@@ -57,14 +58,16 @@ class ModelSpec:
 
 
 def _check_profiles(risk: Risk, needed: list[str]) -> None:
-    """`needed` are the model's columns and the matching ones, whose strata have their own baseline rates."""
+    """Check that each risk profile has a value for every `needed` column, and for no other.
+
+    `needed` has the model's columns, and also the matching columns, because each stratum has its own baseline rate.
+    """
     for label, profile in risk.profiles.items():
         for name in [name for name in profile if name not in needed]:
+            hint = suggest(name, needed, "columns that it needs")
+            raise InputError(f"risk: the model does not use {name!r}. {hint}")
+        if missing := [name for name in needed if name not in profile]:
             raise InputError(
-                f"risk: the model has no use for {name!r}. {suggest(name, needed, 'columns that it needs')}"
-            )
-        if lacking := [name for name in needed if name not in profile]:
-            raise InputError(
-                f"risk: the profile {label!r} lacks {', '.join(lacking)}. "
+                f"risk: the profile {label!r} lacks {', '.join(missing)}. "
                 "Give it a value for each column of the formula and of match."
             )

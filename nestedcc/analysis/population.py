@@ -1,4 +1,4 @@
-"""A cohort in memory, with a way to get any variable's value for any person at any time."""
+"""Hold a cohort in memory, with the means to compute any variable for any person at any time."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,20 +14,21 @@ from nestedcc.core.arrays import Flags, Integers
 from nestedcc.core.caching import cached
 from nestedcc.exposures.covariates import Covariates
 
-# For some columns of [measurements] and some people: their values after a column of ids, who has a row, and the counts.
+# Reads columns of [measurements] for some people. Returns their ids and values, who has a row, and the row counts.
 ReadMeasurements: TypeAlias = Callable[[Sequence[str], Integers], tuple[pl.DataFrame, Flags, dict[str, int]]]
 
 
 @dataclass(frozen=True)
 class Population:
-    """The whole cohort, or one shard of it, after the rules of time.
+    """The whole cohort, or one shard of it, after the rules that define follow-up have been applied.
 
     Attributes:
         extract: The columns as they were read.
         cohort: The spells at risk, and the attrition.
         covariates: The values of the study's variables over time.
-        in_pieces: The matching values change over time, so spells have been split, and may share a row of the frame.
-        read_measurements: None unless the table of [measurements] is open.
+        in_pieces: Whether spells were split because matching values change over time. Several spells may then share a
+            row of the frame.
+        read_measurements: The function that reads the table of [measurements], or None if that table is not open.
     """
 
     extract: Extract

@@ -1,7 +1,8 @@
-"""What repeated draws from one cohort say. docs/planning.md defines each column.
+"""Summarize repeated draws from one cohort (a Monte Carlo study). docs/planning.md defines each column.
 
-The draws share their cases, so they scatter about the cohort's estimate by the sampling of controls alone. A nested
-variance also holds the cohort's own, which no redrawing shows.
+All the draws have the same cases, so their estimates vary around the cohort's estimate only through the sampling of
+controls. The variance of a nested estimate also includes the variance of the cohort's estimate, which repeated draws
+cannot show.
 """
 
 from collections.abc import Mapping
@@ -13,7 +14,11 @@ from nestedcc.models.fit import Fit
 
 
 def summarise_draws(draws: pl.DataFrame, cohort: Mapping[str, Fit], levels: Mapping[str, float]) -> pl.DataFrame:
-    whole = pl.concat(
+    """Compare the draws' estimates with the cohort's, in a row for each number of controls, model and term.
+
+    `cohort` has each model's full-cohort fit, and `levels` has its confidence level.
+    """
+    cohort_estimates = pl.concat(
         fit.table().select(
             "term",
             model=pl.lit(name),
@@ -24,13 +29,13 @@ def summarise_draws(draws: pl.DataFrame, cohort: Mapping[str, Fit], levels: Mapp
         )
         for name, fit in cohort.items()
     )
-    coef, variance, truth = pl.col("coef"), pl.col("se") ** 2, pl.col("cohort_coef")
-    floor, count = pl.col("cohort_se") ** 2, pl.col("draws")
+    coef, variance, cohort_coef = pl.col("coef"), pl.col("se") ** 2, pl.col("cohort_coef")
+    cohort_var, count = pl.col("cohort_se") ** 2, pl.col("draws")
     covers = pl.when(coef.is_not_null()).then(pl.col("cohort_ratio").is_between("lower", "upper"))
-    # Where a draw took everyone, both sides are zero but for rounding.
-    within = (coef - truth) ** 2 <= pl.col("z") ** 2 * (variance - floor).clip(0) + 1e-12 * floor
+    # If a draw took everyone, both sides are zero apart from rounding error.
+    within = (coef - cohort_coef) ** 2 <= pl.col("z") ** 2 * (variance - cohort_var).clip(0) + 1e-12 * cohort_var
     table = (
-        draws.join(whole, ["model", "term"], maintain_order="left")
+        draws.join(cohort_estimates, ["model", "term"], maintain_order="left")
         .group_by("controls", "model", "term", maintain_order=True)
         .agg(
             pl.first("cohort_coef", "cohort_se"),
@@ -45,9 +50,9 @@ def summarise_draws(draws: pl.DataFrame, cohort: Mapping[str, Fit], levels: Mapp
             failed=coef.null_count(),
         )
     )
-    efficiency, coverage = floor / pl.col("mean_variance"), pl.col("coverage")
-    alone = pl.when(truth.is_null()).then(pl.lit("the cohort has no estimate to compare with"))
-    note = alone.when(pl.col("failed") > 0).then(pl.format("draws without an estimate, left out: {}", "failed"))
+    efficiency, coverage = cohort_var / pl.col("mean_variance"), pl.col("coverage")
+    no_cohort = pl.when(cohort_coef.is_null()).then(pl.lit("the cohort has no estimate to compare with"))
+    note = no_cohort.when(pl.col("failed") > 0).then(pl.format("draws without an estimate, left out: {}", "failed"))
     return table.select(
         *("controls", "model", "term", "cohort_coef", "mean_coef", "sd_coef", "mean_se"),
         efficiency.alias("efficiency"),
@@ -55,9 +60,9 @@ def summarise_draws(draws: pl.DataFrame, cohort: Mapping[str, Fit], levels: Mapp
         (pl.col("sd_coef") / count.sqrt()).alias("mc_error"),
         (efficiency * pl.col("sd_variance") / pl.col("mean_variance") / count.sqrt()).alias("efficiency_mc_error"),
         (coverage * (1 - coverage) / count).sqrt().alias("coverage_mc_error"),
-        (pl.col("mean_coef") - truth).alias("bias"),
+        (pl.col("mean_coef") - cohort_coef).alias("bias"),
         "cohort_se",
-        (floor / (floor + pl.col("sd_coef") ** 2)).alias("empirical_efficiency"),
+        (cohort_var / (cohort_var + pl.col("sd_coef") ** 2)).alias("empirical_efficiency"),
         "sampling_coverage",
         "draws",
         note.alias("note"),

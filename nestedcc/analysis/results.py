@@ -1,4 +1,4 @@
-"""What a study has found: all that its output files are made from."""
+"""The results of a study, from which all of its output files are made."""
 
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -16,7 +16,14 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class SplineCurve:
-    """`points` has, for each analysis and x, the ratio against `reference` with its limits."""
+    """The fitted curve of one spline term.
+
+    Attributes:
+        column: The spline's variable.
+        group: The values of any variables that interact with the spline, as a label.
+        reference: The value of the variable at which the ratio is 1.
+        points: For each analysis and each value x, the ratio relative to `reference`, with its confidence limits.
+    """
 
     column: str
     group: str | None
@@ -26,9 +33,14 @@ class SplineCurve:
 
 @dataclass(frozen=True)
 class ModelDetails:
-    """`sources` has the columns of each term, and `cells` the columns and levels of each row, table by table.
+    """What the report needs about one model, beyond the output tables.
 
-    `risks` has the times that were `asked` for and others between, each with its number of `cases` so far.
+    Attributes:
+        sources: For each term, the data columns from which it is computed.
+        cells: For each of the model's tables and each of its rows, the (column, level) pairs that define the row.
+        splines: The curves of its spline terms.
+        risks: Its absolute risks at the requested times, which `asked` marks, and at times in between. `cases` is the
+            number of cases up to each time.
     """
 
     sources: list[list[str]]

@@ -1,4 +1,4 @@
-"""A model's splines, as curves."""
+"""Compute the fitted curves of a model's spline terms, for the report."""
 
 from collections.abc import Iterator, Mapping
 from statistics import NormalDist
@@ -16,62 +16,63 @@ from nestedcc.models.formula import Variable
 from nestedcc.models.model_matrix import ModelMatrix
 
 _POINTS = 60
-# So many cases at either end, or this share, lie beyond the curve. Its ends are then no one's values.
-_FEWEST_BEYOND, _SHARE_BEYOND = 3, 0.02
-_MOST_GROUPS = 6
+# At each end, at least this number and this fraction of cases lie beyond the curve, so its ends reveal no one's value.
+_MIN_BEYOND, _SHARE_BEYOND = 3, 0.02
+_MAX_GROUPS = 6
 
 
 def spline_curves(analysis: Analysis, fits: Mapping[str, Fit]) -> Iterator[SplineCurve]:
-    design = analysis.matrix
-    for variable in (own for own in design.codings if own.function == "spline"):
+    """Yield the curves of each spline term, relative to the cases' rounded median. A term with few cases has none."""
+    matrix = analysis.matrix
+    for variable in (variable for variable in matrix.codings if variable.function == "spline"):
         sample = analysis.sample
         values = np.sort(numbers_of(sample.frame[variable.column].filter(sample.spells.is_case).drop_nulls()))
-        beyond = max(_FEWEST_BEYOND, int(_SHARE_BEYOND * len(values)))
+        beyond = max(_MIN_BEYOND, int(_SHARE_BEYOND * len(values)))
         if len(values) < 4 * beyond or not (span := values[-beyond - 1] - values[beyond]):
             continue
         step = round_step(span, 40)
-        low, reference, high = (
-            step * round(own / step) for own in (values[beyond], np.median(values), values[-beyond - 1])
-        )
+        exact = (values[beyond], np.median(values), values[-beyond - 1])
+        low, reference, high = (step * round(value / step) for value in exact)
         grid = np.union1d(np.linspace(low, high, _POINTS), [reference])
-        basis = np.array(design.codings[variable].values(pl.Series([*grid, reference])))
-        for label, levels in _groups(design, variable):
-            contrast = _contrast(design, variable, basis[:, :-1] - basis[:, -1:], levels)
+        basis = np.array(matrix.codings[variable].values(pl.Series([*grid, reference])))
+        for label, levels in _groups(matrix, variable):
+            contrast = _contrast(matrix, variable, basis[:, :-1] - basis[:, -1:], levels)
             parts = [_points(kind, fit, grid, contrast, analysis.spec.keys.level) for kind, fit in fits.items()]
             if len(points := pl.concat(parts)):
                 yield SplineCurve(variable.column, label, reference, points)
 
 
-def _groups(design: ModelMatrix, spline: Variable) -> Iterator[tuple[str | None, dict[Variable, int]]]:
-    """A curve for each level of the first variable that the spline is crossed with. Others are at their reference."""
-    crossed = [other for column in design.columns if spline in dict(column.parts) for other, _ in column.parts]
+def _groups(matrix: ModelMatrix, spline: Variable) -> Iterator[tuple[str | None, dict[Variable, int]]]:
+    """Yield a label and the levels for each curve of a spline.
+
+    There is a curve for each level of the first variable with few enough levels that interacts with the spline. Any
+    other such variables are held at their reference values.
+    """
+    crossed = [other for column in matrix.columns if spline in dict(column.parts) for other, _ in column.parts]
     others = [other for other in dict.fromkeys(crossed) if other != spline]
-    first = next((other for other in others if 0 < len(design.codings[other].levels) <= _MOST_GROUPS), None)
-    fixed = [f"{own.column} = {[*design.codings[own].levels, '0'][0]}" for own in others if own != first]
+    first = next((other for other in others if 0 < len(matrix.codings[other].levels) <= _MAX_GROUPS), None)
+    fixed = [f"{other.column} = {[*matrix.codings[other].levels, '0'][0]}" for other in others if other != first]
     if first is None:
         yield ", ".join(fixed) or None, {}
         return
-    for k, level in enumerate(design.codings[first].levels):
+    for k, level in enumerate(matrix.codings[first].levels):
         yield ", ".join([f"{first.column} = {level}", *fixed]), {first: k}
 
 
-def _contrast(design: ModelMatrix, spline: Variable, basis: Floats, levels: Mapping[Variable, int]) -> Floats:
-    """For each column of the model, how it differs at each point from the reference."""
-    contrast = np.zeros((len(design.columns), basis.shape[1]))
-    for k, column in enumerate(design.columns):
+def _contrast(matrix: ModelMatrix, spline: Variable, basis: Floats, levels: Mapping[Variable, int]) -> Floats:
+    """Compute the difference between each point of the curve and the reference, in each column of the model."""
+    contrast = np.zeros((len(matrix.columns), basis.shape[1]))
+    for k, column in enumerate(matrix.columns):
         parts = dict(column.parts)
-        # A 0/1 column is in force at 1, and a factor's indicator at its own level.
-        if spline in parts and all(
-            levels.get(other, 0) == (part if design.codings[other].is_factor else 1)
-            for other, part in parts.items()
-            if other != spline
-        ):
+        # A 0/1 variable switches the column on at 1, and a factor does so at the level of its indicator.
+        needed = {other: part if matrix.codings[other].is_factor else 1 for other, part in parts.items()}
+        if spline in parts and all(levels.get(other, 0) == needed[other] for other in parts if other != spline):
             contrast[k] = basis[parts[spline]]
     return contrast
 
 
 def _points(kind: str, fit: Fit, grid: Floats, contrast: Floats, level: float) -> pl.DataFrame:
-    """None, if a term that the curve needs has no estimate."""
+    """Compute the ratio and its confidence limits at each point. There are no rows if a needed term has no estimate."""
     used = np.flatnonzero(contrast.any(axis=1))
     log_ratio = fit.coef[used] @ contrast[used]
     variance = ((fit.covariance[np.ix_(used, used)] @ contrast[used]) * contrast[used]).sum(axis=0)

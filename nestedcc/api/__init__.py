@@ -1,1 +1,1 @@
-"""The functions that work on a frame, without a study file."""
+"""The public functions of the Python API: `run`, `load`, `sample`, `clogit`, `logistic` and `cox`."""

@@ -1,4 +1,4 @@
-"""Fitting a model to a frame."""
+"""Fit a regression model to a data frame or a file, without a study file."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
@@ -37,10 +37,35 @@ def clogit(
     interval: Literal["wald", "profile"] = "wald",
     level: float = 0.95,
 ) -> Fit:
-    """Conditional logistic regression, by the exact likelihood for any numbers of cases and controls.
+    """Fit conditional logistic regression to matched sets.
 
-    A row with an empty value is left out, as is a set that then lacks a case or a control; see `Fit.counts`.
-    For counter-matched sets, `weights` names their column of weights, whose log is then an offset.
+    The exact conditional likelihood is used, for any numbers of cases and controls in a set. A row with a missing value
+    is left out, and so is a set that then has no case or no control. `Fit.counts` gives their numbers.
+
+    Args:
+        frame: A polars, pandas or Arrow data frame, or the path of a file, with a row for each member of a set.
+        formula: The terms of the model, such as "exposed + factor(smoking) + spline(bmi, 4)".
+        case: The column that is 1 for a case and 0 for a control.
+        set: The column that identifies each row's matched set.
+        weights: For counter-matched sets, the column of sampling weights. Their log is used as an offset.
+        penalty: "firth" to apply Firth's penalty, for sparse data.
+        interval: "wald" for Wald confidence intervals, or "profile" for profile likelihood intervals.
+        level: The confidence level.
+
+    Returns:
+        The fitted model. Its ratios are odds ratios. They estimate rate ratios (hazard ratios) if the sets were drawn
+            by risk-set (incidence density) sampling.
+
+    Raises:
+        InputError: If an argument or the data cannot be used.
+
+    Example:
+        The `infert` data, with the same results as `clogit` in R:
+
+        >>> import nestedcc as ncc
+        >>> fit = ncc.clogit("tests/data/infert.csv", "spontaneous + induced", case="case", set="stratum")
+        >>> fit.table()["ratio"].round(2).to_list()
+        [7.29, 4.09]
     """
     return fit_matched(frame, formula, case, set, weights, penalty=penalty, interval=interval, level=level)
 
@@ -54,24 +79,45 @@ def logistic(
     cluster: str | None = None,
     level: float = 0.95,
 ) -> Fit:
-    """Logistic regression, with an intercept for each of the `strata`. The intercepts are fitted, but not reported.
+    """Fit unconditional logistic regression, with an intercept for each stratum.
 
-    With `cluster`, a column that says which rows belong together, the variance is robust.
+    The intercepts are fitted, but not reported. A row with a missing value is left out, and so is a stratum that has
+    only cases or only controls. `Fit.counts` gives the numbers of rows.
+
+    Args:
+        frame: A polars, pandas or Arrow data frame, or the path of a file.
+        formula: The terms of the model, such as "exposed + factor(smoking) + spline(bmi, 4)".
+        case: The column that is 1 for a case and 0 for a control.
+        strata: The column or columns that define the strata. By default there is a single intercept.
+        cluster: A column that identifies groups of rows that are not independent. If it is given, the variance is
+            robust (a sandwich estimate).
+        level: The confidence level.
+
+    Returns:
+        The fitted model. Its ratios are odds ratios.
+
+    Raises:
+        InputError: If an argument or the data cannot be used.
+
+    Example:
+        Of 40 cases 30 are exposed, and of 60 controls 20 are. So the odds ratio is (30 / 10) / (20 / 40):
+
+        >>> import nestedcc as ncc
+        >>> import polars as pl
+        >>> exposed = [1] * 30 + [0] * 10 + [1] * 20 + [0] * 40
+        >>> people = pl.DataFrame({"is_case": [1] * 40 + [0] * 60, "exposed": exposed})
+        >>> ncc.logistic(people, "exposed").table()["ratio"].round(2).to_list()
+        [6.0]
     """
     level = Model.checked(formula=formula, level=level).level
     keys, parsed = FitKeys.checked(case=case, strata=strata, cluster=cluster), parse_formula(formula)
-    _, members, stratum, is_case = read_matched(
-        frame, parsed, case, dict.fromkeys(keys.strata, "strata"), None, cluster
-    )
-    rows = np.flatnonzero(stratum >= 0)
-    design, clusters = (
-        ModelMatrix(parsed, members, rows, is_case[rows]),
-        None if cluster is None else _clusters(members, cluster),
-    )
-    everyone = np.arange(members.height)
-    return warn_if_rows_left_out(
-        fit_unconditional(members, design, everyone, stratum, is_case, "odds ratio", Inference(level), cluster=clusters)
-    )
+    groups = dict.fromkeys(keys.strata, "strata")
+    _, data, stratum, is_case = read_matched(frame, parsed, case, groups, None, cluster)
+    rows, all_rows = np.flatnonzero(stratum >= 0), np.arange(data.height)
+    matrix = ModelMatrix(parsed, data, rows, is_case[rows])
+    clusters = None if cluster is None else _clusters(data, cluster)
+    fit = fit_unconditional(data, matrix, all_rows, stratum, is_case, "odds ratio", Inference(level), cluster=clusters)
+    return warn_if_rows_left_out(fit)
 
 
 def cox(
@@ -94,13 +140,48 @@ def cox(
     cluster: str | None = None,
     level: float = 0.95,
 ) -> Fit:
-    """Cox regression on a whole cohort: the estimate that `controls="all"` would give.
+    """Fit a Cox proportional hazards model to a whole cohort.
 
-    `strata` and `caliper` narrow each risk set as `match` and `caliper` do in `sample`. With `id`, rows
-    of one person are spells, followed to the first outcome; without it, each row stands alone, as in R.
+    With Breslow's method for ties, this gives the estimate that sampling with `controls="all"` would give. As in R, the
+    variance is robust if `cluster` is given, or if any weight is not a whole number.
 
-    `weights` and `cluster` name columns. As in R, the variance is robust if there is a cluster, or if a weight is
-    not a whole number; by default each person is a cluster.
+    Args:
+        frame: A polars, pandas or Arrow data frame, or the path of a file, with a row for each person or spell.
+        formula: The terms of the model, such as "exposed + factor(smoking) + spline(bmi, 4)".
+        exit: The column with the end of follow-up, or several columns, of which the earliest value is used.
+        entry: The column with the start of follow-up, for delayed entry (left truncation), or several columns, of which
+            the latest value is used. If times are numbers, the default is 0.
+        event: The column that says whether follow-up ended in the outcome. Give either this or `event_date`.
+        event_date: The column with the time of the outcome, which is missing for those without one.
+        strata: The column or columns in which everyone in a risk set must equal the case, like `match` in `sample`.
+        caliper: For each of some columns, the greatest distance from the case that is allowed in its risk set, as in
+            `sample`.
+        ties: The method for tied event times, "breslow" or "efron". Efron's method cannot be used with calipers.
+        id: The column that identifies a person. With it, a person's rows are spells, and follow-up ends at the first
+            outcome. Without it, each row is treated separately, as in R.
+        time_scale: The time scale of the risk sets: "calendar", "age" or "follow-up".
+        birth: The column with the time of birth, which is the zero of the age scale.
+        origin: The column with the zero of the follow-up scale. The default is each person's first entry.
+        at_risk_on_entry: Whether a person is at risk at the exact time of entry.
+        weights: The column with each row's weight. A row whose weight is zero or missing is left out.
+        cluster: The column that identifies the clusters for a robust variance. By default each person is a cluster.
+        level: The confidence level.
+
+    Returns:
+        The fitted model. Its ratios are rate ratios (hazard ratios).
+
+    Raises:
+        InputError: If an argument or the data cannot be used.
+
+    Example:
+        The Stanford heart transplant data, in which transplant is time-dependent. R's `coxph` gives the same
+            coefficients with Breslow's method:
+
+        >>> import nestedcc as ncc
+        >>> formula = "age + year + surgery + transplant"
+        >>> fit = ncc.cox("tests/data/heart.csv", formula, id="id", entry="start", exit="stop", event="event")
+        >>> fit.coef.round(3).tolist()
+        [0.027, -0.146, -0.636, -0.012]
     """
     level = Model.checked(formula=formula, level=level).level
     ties = Compare.checked(ties=ties).ties
@@ -110,12 +191,12 @@ def cox(
         raise InputError(EFRON_WITH_CALIPERS)
     follow_up = FollowUp.from_arguments(locals())
     parsed = parse_formula(formula)
-    further = {name: key for key, name in (("weights", weights), ("cluster", cluster)) if name is not None}
-    table = open_frame(frame, follow_up, matching, [*parsed.columns, *further])
+    extra = {name: key for key, name in (("weights", weights), ("cluster", cluster)) if name is not None}
+    table = open_frame(frame, follow_up, matching, [*parsed.columns, *extra])
     for name in matching.match:
         require_column(name, table.names, "strata")
-    uses = merged(parsed.uses, {name: Use.NUMBER if name == weights else Use.ID for name in further})
-    cohort = cohort_of(table, follow_up, matching, dict.fromkeys(parsed.columns, "The formula") | further, uses)
+    uses = merged(parsed.uses, {name: Use.NUMBER if name == weights else Use.ID for name in extra})
+    cohort = cohort_of(table, follow_up, matching, dict.fromkeys(parsed.columns, "The formula") | extra, uses)
     spells, weighting, variance = cohort.spells, None, None
     if weights is not None:
         weight = read_weights(cohort.frame[weights].gather(spells.row), may_be_zero=True)
@@ -127,15 +208,13 @@ def cox(
         variance = clustered(spells.person) if (weight[kept] % 1).any() else None
     if cluster is not None:
         variance = clustered(_clusters(cohort.frame.select(cluster)[spells.row], cluster))
-    design = ModelMatrix(parsed, cohort.frame, spells.row, spells.is_case)
-    return warn_if_rows_left_out(
-        fit_cox(cohort.frame, design, RiskSets(spells), ties, Inference(level), weighting, variance)
-    )
+    matrix = ModelMatrix(parsed, cohort.frame, spells.row, spells.is_case)
+    fit = fit_cox(cohort.frame, matrix, RiskSets(spells), ties, Inference(level), weighting, variance)
+    return warn_if_rows_left_out(fit)
 
 
 def _clusters(frame: pl.DataFrame, name: str) -> Integers:
-    if frame[name].has_nulls():
-        raise InputError(
-            f"cluster names {name!r}, which is empty in {counted(frame[name].null_count(), 'row')}. Fill it in."
-        )
+    """Number the clusters that this column defines, or raise an InputError if it has missing values."""
+    if missing := frame[name].null_count():
+        raise InputError(f"cluster names {name!r}, which is missing in {counted(missing, 'row')}. Fill it in.")
     return strata_of(frame, [name])

@@ -1,1 +1,1 @@
-"""Formulas, likelihoods, and the one solver that maximises them."""
+"""Regression models: formulas, model matrices, likelihoods, and the solver that maximises them."""

@@ -1,7 +1,8 @@
-"""Absolute risk, from the steps of a cumulative hazard (Langholz and Borgan, 1997).
+"""Estimate absolute risk from the steps of a cumulative hazard (Langholz and Borgan, 1997).
 
-Each case adds the profile's r = exp(x'b) over its risk set's sum of r. In a sampled set, each member stands for
-as many as its weight says. With whole risk sets that is Breslow's estimator.
+Let r = exp(x'b). Each case adds a step to the cumulative hazard: the profile's r, divided by the sum of r over the
+case's risk set. In a sampled set, each member's r is multiplied by the number of people that the member represents (its
+weight). With whole risk sets, this is Breslow's estimator.
 """
 
 import math
@@ -16,7 +17,14 @@ from nestedcc.models.fit import Fit
 
 @dataclass(frozen=True)
 class Steps:
-    """For each case: its time and stratum, the log of its risk set's sum of r, and the mean of x there."""
+    """The steps of a cumulative hazard, with one entry for each case.
+
+    Attributes:
+        time: The case's event time.
+        stratum: The case's stratum.
+        log_sum: The log of the sum of r over the case's risk set.
+        means: The mean of x in that risk set, weighted by r.
+    """
 
     time: Floats
     stratum: Integers
@@ -25,29 +33,36 @@ class Steps:
 
 
 def coefficients(fit: Fit, width: int) -> Floats:
-    """One for each column of the model's matrix: 0 where there is none, and 1 for the offset."""
+    """Return a coefficient for each column of the model matrix: 0 where none was estimated, and 1 for the offset."""
     return np.append(np.nan_to_num(fit.coef), np.ones(width - len(fit.coef)))
 
 
 def sampled_sums(values: Floats, weight: Floats, set_id: Integers, coef: Floats) -> tuple[Floats, Floats]:
-    """The last two parts of `Steps`. The members are in order of set, with a row of `values` each."""
+    """Compute `Steps.log_sum` and `Steps.means` from sampled sets.
+
+    The members must be sorted by set, and `values` has a row for each member.
+    """
     starts = run_starts(set_id)
-    firsts, number = np.flatnonzero(starts), np.cumsum(starts) - 1
+    firsts, set_index = np.flatnonzero(starts), np.cumsum(starts) - 1
     centres = values[firsts]
-    centred = values - centres[number]
+    centred = values - centres[set_index]
     predictor = np.einsum("ij,j->i", centred, coef)
-    greatest = np.maximum.reduceat(predictor, firsts)
-    shares = weight * np.exp(predictor - greatest[number])
-    sums = np.add.reduceat(shares, firsts)
-    means = np.add.reduceat(shares[:, None] * centred, firsts) / sums[:, None]
-    return np.log(sums) + greatest + np.einsum("ij,j->i", centres, coef), means + centres
+    largest = np.maximum.reduceat(predictor, firsts)
+    rates = weight * np.exp(predictor - largest[set_index])
+    sums = np.add.reduceat(rates, firsts)
+    means = np.add.reduceat(rates[:, None] * centred, firsts) / sums[:, None]
+    return np.log(sums) + largest + np.einsum("ij,j->i", centres, coef), means + centres
 
 
 @np.errstate(all="ignore")
 def absolute_risk(
     steps: Steps, within: Flags, profile: Floats, fit: Fit, level: float, factor: float
 ) -> dict[str, float | None]:
-    """Over the steps `within`, each taken `factor` times. The interval is symmetric in the log of their sum."""
+    """Estimate a profile's absolute risk and cumulative hazard, with a confidence interval for the risk.
+
+    Only the steps marked by `within` are summed, and each is multiplied by `factor`. The interval is symmetric in the
+    log of the cumulative hazard.
+    """
     fitted = np.flatnonzero(~np.isnan(fit.coef))
     increments = factor * np.exp(profile @ coefficients(fit, len(profile)) - steps.log_sum[within])
     hazard = float(increments.sum())

@@ -1,4 +1,4 @@
-"""Which columns the data cannot tell apart, judged from the information."""
+"""Find the columns whose effects the data cannot separate (aliasing, or collinearity), from the information matrix."""
 
 from dataclasses import dataclass
 
@@ -8,50 +8,56 @@ from nestedcc.core.arrays import Flags
 from nestedcc.models.likelihood import Derivatives
 from nestedcc.models.model_matrix import Column
 
-# Information below this share of its magnitude may be no more than the rounding of a million additions.
-_INDISTINCT = 1e-11
+# Information below this fraction of its magnitude may be only the rounding error of a million additions.
+_ROUNDING_TOLERANCE = 1e-11
 _NEGLIGIBLE_SHARE = 1e-5
-_MOST_NAMED = 5
+_MAX_NAMES_LISTED = 5
 
 
 @dataclass(frozen=True)
 class Aliasing:
-    """`fitted` marks the columns that get a coefficient. `notes` says why a column shows none."""
+    """The result of the search for aliased columns.
+
+    Attributes:
+        fitted: Marks the columns that get a coefficient in the fit.
+        notes: For each column whose coefficient is not reported, by its index, the reason.
+    """
 
     fitted: Flags
     notes: dict[int, str]
 
 
-def find_aliasing(at: Derivatives, columns: list[Column]) -> Aliasing:
-    """Take the columns in order, and set aside each that the earlier ones explain."""
+def find_aliasing(derivatives: Derivatives, columns: list[Column]) -> Aliasing:
+    """Go through the columns in order, and exclude each one that is constant or is explained by earlier columns."""
     size = len(columns)
-    scale = np.sqrt(np.where(at.magnitude > 0, at.magnitude, 1))[:size]
-    information = at.information[:size, :size] / np.outer(scale, scale)
+    scale = np.sqrt(np.where(derivatives.magnitude > 0, derivatives.magnitude, 1))[:size]
+    information = derivatives.information[:size, :size] / np.outer(scale, scale)
     fitted = np.zeros(size, np.bool_)
     notes: dict[int, str] = {}
-    # Gram-Schmidt: row k is column k less what the fitted columns before it explain, at unit information.
+    # Gram-Schmidt: row k is column k minus what the earlier fitted columns explain, scaled to unit information.
     basis = np.zeros((size, size))
     for k, column in enumerate(columns):
-        if information[k, k] <= _INDISTINCT:
+        if information[k, k] <= _ROUNDING_TOLERANCE:
             notes[k] = "not estimable: it does not vary within any set"
             continue
         residual = -(basis[:k] @ information[k]) @ basis[:k]
         residual[k] = 1
-        left = residual @ information @ residual
-        if left > _INDISTINCT * (residual @ residual):
+        unexplained = residual @ information @ residual
+        if unexplained > _ROUNDING_TOLERANCE * (residual @ residual):
             fitted[k] = True
-            basis[k] = residual / np.sqrt(left)
+            basis[k] = residual / np.sqrt(unexplained)
             continue
         partners = [j for j in range(k) if abs(residual[j]) > _NEGLIGIBLE_SHARE]
-        notes[k] = f"not estimable: collinear with {_names(partners, columns)}"
+        notes[k] = f"not estimable: collinear with {_list_names(partners, columns)}"
         for j in partners:
-            # Without its last level, the rest of a factor would be compared with that level, not with the
-            # reference in their names. Without an interaction, a main effect would be another group's.
+            # If a factor's last level were dropped, its other levels would be compared with that level instead of
+            # the reference. If an interaction were dropped, a main effect would describe a different group.
             if columns[j].sources <= column.sources:
                 notes.setdefault(j, f"not estimable: cannot be told apart from {column.name}")
     return Aliasing(fitted, notes)
 
 
-def _names(indexes: list[int], columns: list[Column]) -> str:
-    more = f" and {len(indexes) - _MOST_NAMED} more" if len(indexes) > _MOST_NAMED else ""
-    return ", ".join(columns[k].name for k in indexes[:_MOST_NAMED]) + more or "the matching"
+def _list_names(indexes: list[int], columns: list[Column]) -> str:
+    """List the names of the first few of these columns for a note, or name the matching if there are none."""
+    more = f" and {len(indexes) - _MAX_NAMES_LISTED} more" if len(indexes) > _MAX_NAMES_LISTED else ""
+    return ", ".join(columns[k].name for k in indexes[:_MAX_NAMES_LISTED]) + more or "the matching"

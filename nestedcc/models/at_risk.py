@@ -1,4 +1,7 @@
-"""The side of Cox's likelihood that looks at everyone at risk. Its sums add up over any split of the people."""
+"""Compute the sums over everyone at risk that the Cox likelihood needs.
+
+The sums are additive, so they can be computed separately for any partition of the people.
+"""
 
 from typing import Protocol
 
@@ -11,54 +14,56 @@ from nestedcc.models.compact_matrix import CompactMatrix
 from nestedcc.models.likelihood import cross_products
 from nestedcc.models.risk_sums import Shard, empty_cells
 
-_AT_ONCE = 16
+_SHARDS_PER_THREAD = 16
 
 
 class Sums(Protocol):
+    """A source of the sums over everyone at risk, whether their rows are in this process or in other processes."""
+
     def sums(self, coef: Floats) -> Floats:
-        """A cell for each risk set."""
-        ...
+        """Return a cell of sums for each risk set. `risk_kernels` defines a cell."""
 
     def squares(self, coef: Floats, hazard: Floats) -> Floats:
-        """X' diag(u) X, where u is each row's weight times its cumulative `hazard`."""
-        ...
+        """Return X' diag(u) X, where u is each row's weight multiplied by its cumulative `hazard`."""
 
 
 class AtRisk:
-    """`counts_for` is how many each row of the matrix counts for, if not one."""
+    """The rows of everyone at risk, held in memory. This implements `Sums`.
 
-    def __init__(
-        self, matrix: CompactMatrix, shards: list[Shard], queries: int, counts_for: Floats | None = None
-    ) -> None:
-        self.matrix, self._shards, self._queries, self._counts_for = matrix, shards, queries, counts_for
+    `queries` is the number of risk sets. `weights` has the number of people that each row of the matrix represents,
+    which is 1 by default.
+    """
+
+    def __init__(self, matrix: CompactMatrix, shards: list[Shard], queries: int, weights: Floats | None = None) -> None:
+        self.matrix, self._shards, self._queries, self._weights = matrix, shards, queries, weights
 
     def sums(self, coef: Floats) -> Floats:
         sums = empty_cells(self._queries, len(coef))
-        # A few at a time, since each has a cell for every risk set of its strata.
-        for some in chunks(len(self._shards), _AT_ONCE * thread_count()):
-            parts = in_parallel(lambda shard: shard.forward(*self._weighed(shard, coef)), self._shards[some])
-            for shard, cells in zip(self._shards[some], parts, strict=True):
+        # Only a few shards are processed at a time, because each has a cell for every risk set of its strata.
+        for batch in chunks(len(self._shards), _SHARDS_PER_THREAD * thread_count()):
+            parts = in_parallel(lambda shard: shard.forward(*self._weighted_rows(shard, coef)), self._shards[batch])
+            for shard, cells in zip(self._shards[batch], parts, strict=True):
                 risk_kernels.merge(cells, shard.queries, sums)
         return sums
 
     def squares(self, coef: Floats, hazard: Floats) -> Floats:
-        def part_of(shard: Shard) -> Floats:
-            rows, weights = self._weighed(shard, coef)
-            return cross_products(rows, shard.backward(weights, hazard[shard.queries]))
+        def shard_squares(shard: Shard) -> Floats:
+            rows, row_cells = self._weighted_rows(shard, coef)
+            return cross_products(rows, shard.backward(row_cells, hazard[shard.queries]))
 
-        return np.asarray(np.sum(in_parallel(part_of, self._shards), axis=0))
+        return np.asarray(np.sum(in_parallel(shard_squares, self._shards), axis=0))
 
     def expected(self, coef: Floats, hazard: Floats) -> Floats:
-        """Each row's weight times its cumulative `hazard`."""
+        """Return each row's expected number of events: its weight multiplied by its cumulative `hazard`."""
+        parts = in_parallel(
+            lambda shard: shard.backward(self._weighted_rows(shard, coef)[1], hazard[shard.queries]), self._shards
+        )
+        return np.concatenate(parts)
 
-        def part_of(shard: Shard) -> Floats:
-            return shard.backward(self._weighed(shard, coef)[1], hazard[shard.queries])
-
-        return np.concatenate(in_parallel(part_of, self._shards))
-
-    def _weighed(self, shard: Shard, coef: Floats) -> tuple[Floats, Floats]:
+    def _weighted_rows(self, shard: Shard, coef: Floats) -> tuple[Floats, Floats]:
+        """Return the shard's centred rows, and a cell (shift, w) with the weight of each row."""
         rows, predictors = self.matrix.rows(shard.rows, coef)
-        risk_kernels.weigh(predictors, np.ones(1), weights := np.empty((len(rows), 2)))
-        if self._counts_for is not None:
-            weights[:, 1] *= self._counts_for[shard.rows]
-        return rows, weights
+        risk_kernels.weigh(predictors, np.ones(1), row_cells := np.empty((len(rows), 2)))
+        if self._weights is not None:
+            row_cells[:, 1] *= self._weights[shard.rows]
+        return rows, row_cells

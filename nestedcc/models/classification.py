@@ -1,4 +1,4 @@
-"""A model's categorical and 0/1 variables, singly or crossed, as classes into which rows fall."""
+"""Classify rows by a model's categorical and 0/1 variables, either one at a time or cross-classified."""
 
 import math
 from collections.abc import Collection, Mapping
@@ -15,7 +15,15 @@ from nestedcc.models.formula import MOST_COLUMNS, Term, Variable
 
 @dataclass(frozen=True)
 class Classification:
-    """The first level is the reference. `terms` has the model's term for each level, where it has one."""
+    """The levels of one categorical variable, or the combinations of the levels of several.
+
+    The first level is the reference.
+
+    Attributes:
+        columns: The names of the variables' columns.
+        codings: The coding of each of those columns.
+        terms: For each level, the name of the model's term for it, or None if there is no such term.
+    """
 
     columns: list[str]
     codings: list[Coding]
@@ -31,36 +39,39 @@ class Classification:
 
     @property
     def cells(self) -> list[tuple[tuple[str, str], ...]]:
-        """For each level, each column with its own."""
+        """For each level of the classification, the (column, level) pairs that define it."""
         crossed = product(*(coding.levels for coding in self.codings))
         return [tuple(zip(self.columns, cell, strict=True)) for cell in crossed]
 
     def codes(self, frame: pl.DataFrame) -> Integers:
-        """Each row's place in `levels`, or -1."""
+        """Return each row's index in `levels`, or -1 if it has none."""
         codes = self._codes_of(frame, 0).astype(np.int64)
         for k in range(1, len(self.columns)):
-            own = self._codes_of(frame, k)
-            codes = np.where((codes < 0) | (own < 0), -1, codes * len(self.codings[k].levels) + own)
+            next_codes = self._codes_of(frame, k)
+            codes = np.where((codes < 0) | (next_codes < 0), -1, codes * len(self.codings[k].levels) + next_codes)
         return codes
 
     def _codes_of(self, frame: pl.DataFrame, k: int) -> Integers:
-        column, place = frame[self.columns[k]], self.codings[k].codes
-        assert place is not None
-        return np.where(column.is_null().to_numpy(), -1, place(column)) if column.has_nulls() else place(column)
+        """Return each row's index among the levels of column k, or -1 if it has none."""
+        column, encode = frame[self.columns[k]], self.codings[k].codes
+        assert encode is not None
+        return np.where(column.is_null().to_numpy(), -1, encode(column)) if column.has_nulls() else encode(column)
 
 
 def classifications(
     terms: Collection[Term], codings: Mapping[Variable, Coding], names: Collection[str]
 ) -> list[Classification]:
-    """Each such variable, and then each interaction of them alone. `names` are those of the model's columns."""
-    found: dict[tuple[str, ...], Classification] = {}
+    """List a classification for each categorical or 0/1 variable, then for each interaction of only such variables.
+
+    `names` are the names of the model's columns.
+    """
+    distinct: dict[tuple[str, ...], Classification] = {}
     for term in (*((variable,) for variable in codings), *(term for term in terms if len(term) > 1)):
-        own = [codings[variable] for variable in term]
-        if not 0 < (size := math.prod(len(coding.levels) for coding in own)) <= MOST_COLUMNS:
+        parts = [codings[variable] for variable in term]
+        if not 0 < (size := math.prod(len(coding.levels) for coding in parts)) <= MOST_COLUMNS:
             continue
-        named = [None] * size if len(term) > 1 else own[0].names if own[0].is_factor else [None, *own[0].names]
-        classes = Classification(
-            [variable.column for variable in term], own, [x if x in names else None for x in named]
-        )
-        found.setdefault((classes.label, *classes.levels), classes)
-    return list(found.values())
+        by_level = [None] * size if len(term) > 1 else parts[0].names if parts[0].is_factor else [None, *parts[0].names]
+        columns = [variable.column for variable in term]
+        classes = Classification(columns, parts, [name if name in names else None for name in by_level])
+        distinct.setdefault((classes.label, *classes.levels), classes)
+    return list(distinct.values())

@@ -1,4 +1,4 @@
-"""Conditional logistic regression, for any numbers of cases and controls in a set."""
+"""Fit conditional logistic regression, with any numbers of cases and controls in a set."""
 
 import math
 from collections.abc import Callable
@@ -17,31 +17,30 @@ from nestedcc.models.likelihood import Derivatives, cross_products, total
 from nestedcc.models.model_matrix import ModelMatrix
 from nestedcc.models.recursion import recursive_sets
 
-# A step of the recursion, for one member and one count, takes about this share of a plain member's time.
+# The time for one step of the recursion (one member, one count), relative to a member of a set with one case.
 _RECURSION_COST = 1 / 8
-# No formula can name this.
+# No formula can refer to this column, because its name contains backticks.
 _LOG_WEIGHT = "`log weight`"
 
 
 def fit_conditional(
     frame: pl.DataFrame,
-    design: ModelMatrix,
+    model_matrix: ModelMatrix,
     sets: Integers,
     is_case: Flags,
     measure: str,
     inference: Inference,
     weight: Floats | None = None,
 ) -> Fit:
-    """`sets` numbers each row's set from 0, or is -1 for a row in none.
+    """Fit conditional logistic regression to matched sets.
 
-    A member's `weight`, the number of those at risk whom it stands for, multiplies its rate.
+    `sets` has each row's set, numbered from 0, or -1 for a row that is in no set. A member's `weight` is the number of
+    people at risk that the member represents. It multiplies the member's rate, so its log is an offset.
     """
     if weight is not None:
-        frame, design = (
-            frame.with_columns(pl.Series(_LOG_WEIGHT, np.log(weight), nan_to_null=True)),
-            design.with_offset(_LOG_WEIGHT),
-        )
-    rows = np.flatnonzero(design.complete(frame) & (sets >= 0))
+        frame = frame.with_columns(pl.Series(_LOG_WEIGHT, np.log(weight), nan_to_null=True))
+        model_matrix = model_matrix.with_offset(_LOG_WEIGHT)
+    rows = np.flatnonzero(model_matrix.complete(frame) & (sets >= 0))
     size = np.bincount(sets[rows], minlength=int(sets.max()) + 1)
     cases = np.bincount(sets[rows[is_case[rows]]], minlength=len(size))
     informative = (cases > 0) & (cases < size)
@@ -54,75 +53,81 @@ def fit_conditional(
         "rows_in_sets_left_out": int(size[~informative].sum()),
     }
 
-    # Choosing the cases is choosing the controls, with every sign turned. The smaller group is less work.
-    turned = 2 * cases > size
-    chosen = np.where(turned, size - cases, cases)
+    # Swapping cases with controls and negating every value gives the same likelihood. The smaller group is less work.
+    swapped = 2 * cases > size
+    chosen = np.where(swapped, size - cases, cases)
     rows = rows[informative[sets[rows]]]
     member_of = sets[rows]
-    order = stable_order(
-        (chosen > 1).view(np.int8)[member_of], member_of, (is_case[rows] == turned[member_of]).view(np.int8)
-    )
+    is_unchosen = is_case[rows] == swapped[member_of]
+    order = stable_order((chosen > 1).view(np.int8)[member_of], member_of, is_unchosen.view(np.int8))
     rows, member_of = rows[order], member_of[order]
     starts = run_starts(member_of)
     edges = boundaries(starts)
 
-    matrix = design.matrix(frame, rows, np.cumsum(starts) - 1, design.values(frame, rows[edges[:-1]]).T)
-    if turned.any():
-        matrix[turned[member_of]] *= -1
-    parts = _parts(matrix, edges, chosen[member_of[edges[:-1]]])
+    matrix = model_matrix.matrix(frame, rows, np.cumsum(starts) - 1, model_matrix.values(frame, rows[edges[:-1]]).T)
+    if swapped.any():
+        matrix[swapped[member_of]] *= -1
+    parts = _likelihood_parts(matrix, edges, chosen[member_of[edges[:-1]]])
 
     def likelihood(coef: Floats) -> Derivatives:
-        return total(in_parallel(lambda part: part(coef), parts), design.width)
+        return total(in_parallel(lambda part: part(coef), parts), model_matrix.width)
 
-    return estimate(likelihood, design, counts, measure, inference)
+    return estimate(likelihood, model_matrix, counts, measure, inference)
 
 
-def _parts(matrix: Floats, edges: Integers, chosen: Integers) -> list[Callable[[Floats], Derivatives]]:
-    """The likelihood in parts of similar cost, cut the same way for any thread count."""
+def _likelihood_parts(matrix: Floats, edges: Integers, chosen: Integers) -> list[Callable[[Floats], Derivatives]]:
+    """Split the likelihood into parts of similar cost, in the same way for any number of threads.
+
+    `chosen` has, for each set, the size of the smaller of its two groups: the cases or the controls.
+    """
     cost = (np.diff(edges) * np.where(chosen > 1, 1 + _RECURSION_COST * chosen, 1)).astype(np.int64)
-    before = offsets(cost)
-    # An even number of equal parts leaves neither of two cores waiting.
-    count = 2 * -(-before[-1] // (2 * CHUNK_ROWS)) if before[-1] > CHUNK_ROWS // 2 else 1
-    cuts = boundaries(run_starts(before[:-1] * count // max(before[-1], 1), chosen > 1))
+    cost_before = offsets(cost)
+    # An even number of equal parts keeps both cores of a two-core machine busy.
+    count = 2 * -(-cost_before[-1] // (2 * CHUNK_ROWS)) if cost_before[-1] > CHUNK_ROWS // 2 else 1
+    cuts = boundaries(run_starts(cost_before[:-1] * count // max(cost_before[-1], 1), chosen > 1))
     parts: list[Callable[[Floats], Derivatives]] = []
     for first, stop in pairwise(cuts):
-        rows, own_edges = matrix[edges[first] : edges[stop]], edges[first : stop + 1] - edges[first]
+        rows, part_edges = matrix[edges[first] : edges[stop]], edges[first : stop + 1] - edges[first]
         if chosen[first] > 1:
-            parts.append(partial(recursive_sets, rows, own_edges, chosen[first:stop]))
+            parts.append(partial(recursive_sets, rows, part_edges, chosen[first:stop]))
         else:
-            parts.append(partial(_single_case_sets, rows, own_edges))
+            parts.append(partial(_single_case_sets, rows, part_edges))
     return parts
 
 
 def _single_case_sets(matrix: Floats, edges: Integers, coef: Floats) -> Derivatives:
-    chances, means = np.empty(len(matrix)), np.zeros((len(edges) - 1, len(coef)))
-    value = _chances_and_means(matrix, edges, coef, chances, means)
-    squares = cross_products(matrix, chances)
+    """Compute the log likelihood and its derivatives for sets that have one case each."""
+    probabilities, means = np.empty(len(matrix)), np.zeros((len(edges) - 1, len(coef)))
+    value = _probabilities_and_means(matrix, edges, coef, probabilities, means)
+    squares = cross_products(matrix, probabilities)
     information = squares - cross_products(means, np.ones(len(means)))
     return Derivatives(value, -means.sum(axis=0), information, np.diag(squares))
 
 
 @summing_kernel
-def _chances_and_means(matrix: Floats, edges: Integers, coef: Floats, chances: Floats, means: Floats) -> float:
-    """Set s is matrix[edges[s]:edges[s + 1]], centred on its case."""
+def _probabilities_and_means(matrix: Floats, edges: Integers, coef: Floats, probs: Floats, means: Floats) -> float:
+    """Fill in each member's probability of being the case and each set's mean, and return the log likelihood.
+
+    Set s is matrix[edges[s]:edges[s + 1]], and must be centred on its case.
+    """
     value = 0.0
     for s in range(len(means)):
         start, stop = np.uint64(edges[s]), np.uint64(edges[s + 1])
-        greatest = 0.0
+        largest = 0.0
         for i in range(start, stop):
             predictor = 0.0
             for j in range(len(coef)):
                 predictor += matrix[i, j] * coef[j]
-            chances[i] = predictor
-            greatest = max(greatest, predictor)
+            probs[i] = predictor
+            largest = max(largest, predictor)
         denominator = 0.0
         for i in range(start, stop):
-            chances[i] = math.exp(chances[i] - greatest)
-            denominator += chances[i]
-        value -= greatest + math.log(denominator)
+            probs[i] = math.exp(probs[i] - largest)
+            denominator += probs[i]
+        value -= largest + math.log(denominator)
         for i in range(start, stop):
-            chance = chances[i] / denominator
-            chances[i] = chance
+            probability = probs[i] / denominator
+            probs[i] = probability
             for j in range(len(coef)):
-                means[s, j] += chance * matrix[i, j]
+                means[s, j] += probability * matrix[i, j]
     return value

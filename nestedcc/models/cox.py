@@ -1,8 +1,8 @@
-"""Cox's partial likelihood, with delayed entry, strata, calipers and weights.
+"""Fit the Cox proportional hazards model, with delayed entry (left truncation), strata, calipers and weights.
 
-With w = exp(x'b), each case contributes log w less the log of its risk set's sum of w. The information is
-X' diag(u) X, where u is each spell's weight times its cumulative hazard, less the outer product of each
-case's risk-set mean.
+Let w = exp(x'b). Each case contributes log w, minus the log of the sum of w over its risk set. The information is X'
+diag(u) X minus the outer product of each case's risk-set mean, where u is each spell's weight multiplied by its
+cumulative hazard.
 """
 
 from collections.abc import Callable
@@ -27,7 +27,7 @@ from nestedcc.study.model_keys import CoxTies
 
 @dataclass(frozen=True)
 class Weights:
-    """How many each spell counts for in the risk sets that it is in, and as a case."""
+    """The number of people that each spell represents: in the risk sets that it is in, and as a case."""
 
     at_risk: Floats
     as_case: Floats
@@ -35,7 +35,14 @@ class Weights:
 
 @dataclass(frozen=True)
 class Residuals:
-    """The score, as a sum over rows: those of `spells` for being at risk, and those of `cases` for their outcome."""
+    """The score residuals: the contributions of single rows, which add up to the score.
+
+    Attributes:
+        spells: The indexes of the spells that are in some risk set.
+        at_risk: The contribution that each of those spells makes by being at risk.
+        cases: The indexes of the spells that end in the outcome.
+        as_case: The contribution that each of those spells makes through its outcome.
+    """
 
     spells: Integers
     at_risk: Floats
@@ -43,12 +50,12 @@ class Residuals:
     as_case: Floats
 
 
-# From the residuals and the inverse information, both of the fitted columns, to the covariance.
+# Computes the covariance from the score residuals and the inverse information, both for the fitted columns only.
 CoxVariance: TypeAlias = Callable[[Residuals, Floats], Floats]
 
 
 def clustered(cluster: Integers) -> CoxVariance:
-    """Lin and Wei's robust variance. `cluster` numbers each spell's from 0."""
+    """Return a function that computes Lin and Wei's robust variance. `cluster` has each spell's cluster, from 0."""
 
     def variance(residuals: Residuals, inverse: Floats) -> Floats:
         size = int(cluster.max()) + 1
@@ -60,148 +67,163 @@ def clustered(cluster: Integers) -> CoxVariance:
 
 def fit_cox(
     frame: pl.DataFrame,
-    design: ModelMatrix,
+    matrix: ModelMatrix,
     risk_sets: RiskSets,
     ties: CoxTies,
     inference: Inference,
     weights: Weights | None = None,
     variance: CoxVariance | None = None,
 ) -> Fit:
-    """A case needs someone of some weight in its risk set."""
-    usable = design.complete_at(frame, risk_sets.spells.row)
+    """Fit a Cox model by maximising the partial likelihood.
+
+    Each case's risk set must contain someone with a weight above zero. Without `variance`, the covariance is the
+    inverse information.
+    """
+    usable = matrix.complete_at(frame, risk_sets.spells.row)
     counts = {
         "rows": int(np.count_nonzero(usable)),
         "cases": int(np.count_nonzero(usable[risk_sets.cases])),
         "rows_with_empty_value": int(np.count_nonzero(~usable)),
     }
     if not counts["cases"]:
-        return estimate(lambda _: total([], design.width), design, counts, "rate ratio", inference)
-    likelihood = PartialLikelihood(frame, design, risk_sets, ties, weights)
+        return estimate(lambda _: total([], matrix.width), matrix, counts, "rate ratio", inference)
+    likelihood = PartialLikelihood(frame, matrix, risk_sets, ties, weights)
     if variance is None:
-        return estimate(likelihood, design, counts, "rate ratio", inference)
+        return estimate(likelihood, matrix, counts, "rate ratio", inference)
 
     def robust(coef: Floats, fitted: Integers, inverse: Floats) -> Floats:
         return variance(likelihood.residuals(coef, fitted), inverse)
 
-    return estimate(likelihood, design, counts, "rate ratio", inference, robust)
+    return estimate(likelihood, matrix, counts, "rate ratio", inference, robust)
 
 
 def _medians(values: Floats, stratum: Integers, strata: int) -> Floats:
-    """Each stratum's median case, column by column. Unlike a mean, one wild value does not move it."""
-    edges = boundaries(run_starts(stratum))
+    """Compute each column's median over the cases of each stratum. Unlike a mean, it is not moved by an outlier."""
     frame = pl.DataFrame({str(k): column for k, column in enumerate(values)})
     medians = frame.group_by(pl.Series("stratum", stratum), maintain_order=True).median().drop("stratum")
     centres = np.zeros((strata, len(values)))
-    centres[stratum[edges[:-1]]] = medians.to_numpy()
+    centres[stratum[run_starts(stratum)]] = medians.to_numpy()
     return centres
 
 
 @dataclass(frozen=True)
-class _Terms:
-    """For each case, at some coefficients. Sums are relative to exp(`shift`), and `own` is its own w likewise."""
+class _CaseTerms:
+    """The parts of each case's term in the likelihood, at given coefficients.
+
+    Attributes:
+        shift: The log of a scale factor. The weights and the denominator are relative to exp(shift).
+        log_weight: The log of the case's own w.
+        weight: The case's own contribution to its risk set's sum. It is computed only for Efron's method.
+        denominator: The sum of w over the case's risk set.
+        means: The mean of x in that risk set, weighted by w.
+    """
 
     shift: Floats
-    log_own: Floats
-    own: Floats
+    log_weight: Floats
+    weight: Floats
     denominator: Floats
     means: Floats
 
 
 class PartialLikelihood:
-    """`cases` lists the spells that end in the outcome and have values. There must be one.
+    """The Cox partial likelihood, which is called with coefficients and returns its value and derivatives.
 
-    `leading` has one of them for each risk set, and `centres` a row for each stratum. With those, the sums of
-    `at_risk` can be made elsewhere.
+    Given `leading` and `centres`, the sums of `at_risk` can be computed in other processes.
+
+    Attributes:
+        cases: The spells that end in the outcome and have no missing value. There must be at least one.
+        leading: One of those cases for each risk set.
+        centres: For each stratum, the row of values on which it is centred.
+        at_risk: The source of the sums over everyone at risk.
     """
 
     def __init__(
         self,
         frame: pl.DataFrame,
-        design: ModelMatrix,
+        matrix: ModelMatrix,
         risk_sets: RiskSets,
         ties: CoxTies,
         weights: Weights | None = None,
     ) -> None:
         spells = risk_sets.spells
-        layout = arrange_rows(risk_sets, design.complete_at(frame, spells.row))
-        case_values, case_strata = design.values(frame, spells.row[layout.cases]), spells.stratum[layout.cases]
+        layout = arrange_rows(risk_sets, matrix.complete_at(frame, spells.row))
+        case_values, case_strata = matrix.values(frame, spells.row[layout.cases]), spells.stratum[layout.cases]
         self.centres = _medians(case_values, case_strata, risk_sets.strata)
-        matrix = design.compact_matrix(frame, taken(spells.row, layout.spells), layout.stratum, self.centres)
+        compact = matrix.compact_matrix(frame, taken(spells.row, layout.spells), layout.stratum, self.centres)
         self._spells, self.cases, self._query = layout.spells, layout.cases, layout.query
         self._centres = self.centres[case_strata]
         self._cases = np.ascontiguousarray(case_values.T - self._centres)
         edges = boundaries(run_starts(layout.query))
         self._first_cases, tied = edges[:-1], np.diff(edges)
-        # Efron: the k-th of d tied cases finds the share k / d of each of them already gone.
-        self._gone = places_in_runs(tied) / tied[layout.query] if ties == "efron" and tied.max() > 1 else None
+        # In Efron's method, the k-th of d tied cases has the fraction k / d of each of them removed from its risk set.
+        self._removed = places_in_runs(tied) / tied[layout.query] if ties == "efron" and tied.max() > 1 else None
 
         self.leading = layout.cases[self._first_cases]
-        self._rows = AtRisk(
-            matrix, layout.shards, len(tied), None if weights is None else weights.at_risk[layout.spells]
-        )
+        row_weights = None if weights is None else weights.at_risk[layout.spells]
+        self._rows = AtRisk(compact, layout.shards, len(tied), row_weights)
         self.at_risk: Sums = self._rows
         ones = np.ones(len(layout.cases))
-        self._own_at_risk = ones if weights is None else weights.at_risk[layout.cases]
+        self._case_at_risk = ones if weights is None else weights.at_risk[layout.cases]
         self._as_case = ones if weights is None else weights.as_case[layout.cases]
-        # As in R, tied cases share their weights evenly among their denominators.
-        self._shared = (self._by_query(self._as_case) / tied)[layout.query]
+        # As in R, the denominator of each tied case is weighted by the mean weight of those cases.
+        self._mean_weight = (self._by_query(self._as_case) / tied)[layout.query]
 
     def __call__(self, coef: Floats) -> Derivatives:
-        terms, cases, shared = self._terms(coef), self._cases, self._shared
-        steps = shared / terms.denominator
+        terms, cases, mean_weight = self._terms(coef), self._cases, self._mean_weight
+        steps = mean_weight / terms.denominator
         hazard = np.column_stack([-terms.shift[self._first_cases], self._by_query(steps)])
         squares = self.at_risk.squares(coef, hazard)
-        surplus = 0.0 if self._gone is None else cross_products(cases, terms.own * self._while_gone(steps))
+        efron = 0.0 if self._removed is None else cross_products(cases, terms.weight * self._removed_hazard(steps))
         return Derivatives(
-            value=float((self._as_case * terms.log_own - shared * np.log(terms.denominator)).sum()),
-            score=(self._as_case[:, None] * cases - shared[:, None] * terms.means).sum(axis=0),
-            information=squares - surplus - cross_products(terms.means, shared),
+            value=float((self._as_case * terms.log_weight - mean_weight * np.log(terms.denominator)).sum()),
+            score=(self._as_case[:, None] * cases - mean_weight[:, None] * terms.means).sum(axis=0),
+            information=squares - efron - cross_products(terms.means, mean_weight),
             magnitude=np.diag(squares),
         )
 
     def residuals(self, coef: Floats, columns: Integers) -> Residuals:
-        """Those of these columns, in a pass over the rows for each."""
+        """Compute the score residuals of these columns. Each column takes one pass over the rows."""
         terms, query = self._terms(coef), self._query
-        steps, cases = self._shared / terms.denominator, self._cases[:, columns]
+        steps, cases = self._mean_weight / terms.denominator, self._cases[:, columns]
         means = terms.means[:, columns]
 
-        def summed(of_cases: Floats) -> Floats:
-            hazard = np.column_stack([-terms.shift[self._first_cases], self._by_query(of_cases)])
+        def expected_for(case_values: Floats) -> Floats:
+            hazard = np.column_stack([-terms.shift[self._first_cases], self._by_query(case_values)])
             return self._rows.expected(coef, hazard)
 
-        expected, matrix = summed(steps), self._rows.matrix.values(slice(None))
-        at_risk = np.column_stack(
-            [summed(steps * means[:, k]) - expected * matrix[:, column] for k, column in enumerate(columns)]
-        )
+        expected, matrix = expected_for(steps), self._rows.matrix.values(slice(None))
+        at_risk = [expected_for(steps * means[:, k]) - expected * matrix[:, column] for k, column in enumerate(columns)]
         average = (self._by_query(means) / self._by_query(np.ones((len(query), 1))))[query]
         as_case = self._as_case[:, None] * (cases - average)
-        if self._gone is not None:
-            gone_means = self._by_query((self._gone * steps)[:, None] * means)[query]
-            as_case += terms.own[:, None] * (cases * self._while_gone(steps)[:, None] - gone_means)
-        return Residuals(self._spells, at_risk, self.cases, as_case)
+        if self._removed is not None:
+            removed_means = self._by_query((self._removed * steps)[:, None] * means)[query]
+            as_case += terms.weight[:, None] * (cases * self._removed_hazard(steps)[:, None] - removed_means)
+        return Residuals(self._spells, np.column_stack(at_risk), self.cases, as_case)
 
     def risk_sets_at(self, coef: Floats) -> tuple[Floats, Floats]:
-        """For each case, the log of its denominator and its mean, as if nothing had been centred."""
+        """Return the log of each case's denominator and its risk-set mean, with the centring undone."""
         terms = self._terms(coef)
         return np.log(terms.denominator) + terms.shift + (self._centres * coef).sum(axis=1), terms.means + self._centres
 
-    def _terms(self, coef: Floats) -> _Terms:
+    def _terms(self, coef: Floats) -> _CaseTerms:
+        """Compute the parts of each case's term, with Efron's correction for ties if it applies."""
         query, cases = self._query, self._cases
         sums = self.at_risk.sums(coef)[query]
         cells = np.empty((len(cases), 2))
         risk_kernels.weigh(cases, coef, cells)
         relative_shift = cells[:, 0] - sums[:, 0]
-        denominator, numerator, own = sums[:, 1], sums[:, 2:], np.empty(0)
-        if self._gone is not None:
-            own = self._own_at_risk * cells[:, 1] * np.exp(relative_shift)
-            denominator = denominator - self._gone * self._by_query(own)[query]
-            numerator = numerator - self._gone[:, None] * self._by_query(own[:, None] * cases)[query]
-        log_own = np.log(cells[:, 1]) + relative_shift
-        return _Terms(sums[:, 0], log_own, own, denominator, numerator / denominator[:, None])
+        denominator, numerator, weight = sums[:, 1], sums[:, 2:], np.empty(0)
+        if self._removed is not None:
+            weight = self._case_at_risk * cells[:, 1] * np.exp(relative_shift)
+            denominator = denominator - self._removed * self._by_query(weight)[query]
+            numerator = numerator - self._removed[:, None] * self._by_query(weight[:, None] * cases)[query]
+        log_weight = np.log(cells[:, 1]) + relative_shift
+        return _CaseTerms(sums[:, 0], log_weight, weight, denominator, numerator / denominator[:, None])
 
-    def _while_gone(self, steps: Floats) -> Floats:
-        """The part of its time's hazard that each tied case is spared, under Efron's rule."""
-        return self._by_query(steps * (0 if self._gone is None else self._gone))[self._query]
+    def _removed_hazard(self, steps: Floats) -> Floats:
+        """Return, for each tied case, the part of the hazard at its time that Efron's method does not apply to it."""
+        return self._by_query(steps * (0 if self._removed is None else self._removed))[self._query]
 
     def _by_query(self, values: Floats) -> Floats:
+        """Sum the cases' values within each risk set."""
         return np.add.reduceat(values, self._first_cases)

@@ -1,4 +1,4 @@
-"""From a likelihood to a Fit: what can be estimated is, and the rest is named."""
+"""Maximise a likelihood and build the `Fit`, with a note for each term that cannot be estimated."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -18,16 +18,22 @@ from nestedcc.models.model_matrix import ModelMatrix
 from nestedcc.models.newton import Maximum, Point, is_dispensable, maximise
 from nestedcc.models.profile_likelihood import Maximiser, NotConverged, Profile, unpenalised
 
-# Finding the direction of a runaway coefficient costs a few passes over the data.
-_MOST_DIRECTIONS = 50
+# Finding the direction in which a coefficient diverges costs a few passes over the data.
+_MAX_DIRECTIONS = 50
 
-# From all coefficients, the places of the fitted ones, and their inverse information, to their covariance.
+# Computes the covariance of the fitted coefficients from all coefficients, the fitted indexes and inverse information.
 Variance: TypeAlias = Callable[[Floats, Integers, Floats], Floats]
 
 
 @dataclass(frozen=True)
 class Inference:
-    """The confidence level, and whether to take Firth's penalty and intervals from the profile."""
+    """The options for inference.
+
+    Attributes:
+        level: The confidence level.
+        firth: Whether to apply Firth's penalty.
+        profile: Whether to take confidence intervals and p-values from the profile likelihood.
+    """
 
     level: float
     firth: bool = False
@@ -35,69 +41,74 @@ class Inference:
 
 
 class _Restricted:
-    """The likelihood of the `fitted` columns, with the others held at their values in `coef`."""
+    """The likelihood as a function of the `fitted` columns only, with the others fixed at their values in `coef`."""
 
     def __init__(self, likelihood: Likelihood, fitted: Flags, coef: Floats) -> None:
         self._likelihood, self._coef = likelihood, coef
         self.free = np.flatnonzero(fitted)
 
     def __call__(self, coef: Floats) -> Derivatives:
-        return self._likelihood(self.in_full(coef)).of(self.free)
+        return self._likelihood(self.expand(coef)).of(self.free)
 
-    def in_full(self, coef: Floats) -> Floats:
+    def expand(self, coef: Floats) -> Floats:
+        """Return all the coefficients, given the free ones."""
         full = self._coef.copy()
         full[self.free] = coef
         return full
 
     def maximum(self, at: Derivatives, typical: Floats) -> Maximum | None:
-        """Start from `coef`, where the whole likelihood is `at`."""
+        """Maximise the likelihood, starting from `coef`. `at` has the derivatives of the full likelihood there."""
         return maximise(self, Point(self._coef[self.free], at.of(self.free), typical[self.free]))
 
 
-# A step that overflows gives no finite likelihood, and is halved.
+# Overflow is harmless here: a step whose likelihood is not finite is halved.
 @np.errstate(all="ignore")
 def estimate(
     likelihood: Likelihood,
-    design: ModelMatrix,
+    matrix: ModelMatrix,
     counts: dict[str, int],
     measure: str,
     inference: Inference,
     variance: Variance | None = None,
 ) -> Fit:
-    """`likelihood` takes a coefficient for each column of the design's matrix, the offset's included."""
-    size = len(design.columns)
-    null_coef = (np.arange(design.width) >= size).astype(np.float64)
+    """Estimate every coefficient that can be estimated, and give the reason for each of the others.
+
+    `likelihood` takes a coefficient for each column of the model matrix, including the offset. `counts` and `measure`
+    are passed on to the `Fit`. Without `variance`, the covariance is the inverse information.
+    """
+    size = len(matrix.columns)
+    null_coef = (np.arange(matrix.width) >= size).astype(np.float64)
     null = likelihood(null_coef)
     # A large offset can hide the variation of a column.
-    even = likelihood(np.zeros(design.width)) if design.has_offset else null
-    if not np.isfinite(even.information).all():
+    at_zero = likelihood(np.zeros(matrix.width)) if matrix.has_offset else null
+    if not np.isfinite(at_zero.information).all():
         raise InputError("The model's values are so large that their squares overflow. Give them in larger units.")
 
-    aliasing = find_aliasing(even, design.columns)
+    aliasing = find_aliasing(at_zero, matrix.columns)
     model = _Restricted(likelihood, aliasing.fitted, null_coef)
-    maximum = model.maximum(null, even.magnitude) if len(model.free) and not inference.firth else None
+    maximum = model.maximum(null, at_zero.magnitude) if len(model.free) and not inference.firth else None
     if maximum and not aliasing.fitted.all():
-        # So can one wild row, until the fit has ruled it out. True collinearity holds at any coefficients.
-        reached = model.in_full(maximum.coef)
-        at = likelihood(reached)
-        again = find_aliasing(at, design.columns)
-        if (again.fitted >= aliasing.fitted).all() and (again.fitted > aliasing.fitted).any():
-            aliasing, model = again, _Restricted(likelihood, again.fitted, reached)
-            maximum = model.maximum(at, even.magnitude)
+        # So can one outlier, until the fit gives it no weight. True collinearity holds at any coefficients.
+        reached = model.expand(maximum.coef)
+        at_maximum = likelihood(reached)
+        rechecked = find_aliasing(at_maximum, matrix.columns)
+        if (rechecked.fitted >= aliasing.fitted).all() and (rechecked.fitted > aliasing.fitted).any():
+            aliasing, model = rechecked, _Restricted(likelihood, rechecked.fitted, reached)
+            maximum = model.maximum(at_maximum, at_zero.magnitude)
 
     free, notes = model.free, aliasing.notes
     coef, covariance = np.full(size, np.nan), np.full((size, size), np.nan)
     statistics: dict[str, float | None] = dict.fromkeys(["likelihood ratio", "wald", "score"])
     value, null_value = np.nan if len(free) else null.value, null.value
-    maximiser = unpenalised(model, even.magnitude[free])
+    maximiser = unpenalised(model, at_zero.magnitude[free])
     if inference.firth and len(free):
-        maximiser, null_value = firth(model, even.of(free)), penalised_value(null.of(free))
-        maximum = _penalised_maximum(maximiser, model, even.magnitude[free])
+        maximiser, null_value = firth(model, at_zero.of(free)), penalised_value(null.of(free))
+        maximum = _penalised_maximum(maximiser, model, at_zero.magnitude[free])
     if maximum:
         coef[free], covariance[np.ix_(free, free)] = maximum.coef, maximum.point.covariance
-        notes = {int(free[k]): note for k, note in _separation(maximum, model).items()} | notes
+        notes = {int(free[k]): note for k, note in _separation_notes(maximum, model).items()} | notes
         value = maximum.point.at.value
-        statistics = _tests(maximum, Point(null_coef[free], null.of(free), even.magnitude[free]), null_value)
+        statistics = _chi_squares(maximum, Point(null_coef[free], null.of(free), at_zero.magnitude[free]), null_value)
     elif counts["cases"]:
         notes = dict.fromkeys(free.tolist(), "not estimable: the fit did not converge") | notes
     else:
@@ -106,14 +117,14 @@ def estimate(
     withheld, profiled = list(notes), None
     if maximum and inference.profile:
         # An infinite coefficient still has one finite limit.
-        shown = [k for k, column in enumerate(free.tolist()) if notes.get(column, INFINITE).startswith(INFINITE)]
+        reported = [k for k, column in enumerate(free.tolist()) if notes.get(column, INFINITE).startswith(INFINITE)]
         profiled = np.full((size, 3), np.nan)
-        for k in shown:
+        for k in reported:
             with suppress(NotConverged):
-                profiled[free[k]] = _profiled(maximiser, maximum, k, inference.level)
+                profiled[free[k]] = _profile_interval(maximiser, maximum, k, inference.level)
     coef[withheld] = covariance[withheld, :] = covariance[:, withheld] = np.nan
     fit = Fit(
-        terms=[column.name for column in design.columns],
+        terms=[column.name for column in matrix.columns],
         coef=coef,
         covariance=covariance,
         log_likelihood=float(value),
@@ -129,12 +140,15 @@ def estimate(
     if maximum is None or variance is None:
         return fit
     robust = np.full((size, size), np.nan)
-    robust[np.ix_(free, free)] = variance(model.in_full(maximum.coef), free, maximum.point.covariance)
+    robust[np.ix_(free, free)] = variance(model.expand(maximum.coef), free, maximum.point.covariance)
     return with_covariance(fit, robust)
 
 
 def _penalised_maximum(maximiser: Maximiser, model: _Restricted, typical: Floats) -> Maximum | None:
-    """Its point has the penalised value, and the information of the likelihood itself."""
+    """Maximise Firth's penalised likelihood, or return None if that does not converge.
+
+    The point of the result has the penalised value, but the information of the unpenalised likelihood.
+    """
     try:
         value, coef = maximiser(np.zeros(len(typical)), None)
     except NotConverged:
@@ -142,34 +156,35 @@ def _penalised_maximum(maximiser: Maximiser, model: _Restricted, typical: Floats
     return Maximum(coef, Point(coef, replace(model(coef), value=value), typical), np.zeros(len(coef), np.bool_))
 
 
-def _profiled(maximiser: Maximiser, maximum: Maximum, k: int, level: float) -> tuple[float, float, float]:
-    """The two limits, and the p-value."""
+def _profile_interval(maximiser: Maximiser, maximum: Maximum, k: int, level: float) -> tuple[float, float, float]:
+    """Return the lower limit, the upper limit and the p-value of coefficient k, from its profile likelihood."""
     profile, coef = Profile(maximiser, maximum.coef, maximum.point.at.value, k), float(maximum.coef[k])
-    if maximum.runaway[k]:
-        ends = [profile.limit(level, -coef / 2), np.copysign(np.inf, coef)]
+    if maximum.diverged[k]:
+        limits = [profile.limit(level, -coef / 2), np.copysign(np.inf, coef)]
     else:
-        ends = [profile.limit(level, sign * 2.1 * np.sqrt(maximum.point.variance[k])) for sign in (-1, 1)]
-    return min(ends), max(ends), profile.p_value()
+        limits = [profile.limit(level, sign * 2.1 * np.sqrt(maximum.point.variance[k])) for sign in (-1, 1)]
+    return min(limits), max(limits), profile.p_value()
 
 
-def _tests(maximum: Maximum, null: Point, null_value: float) -> dict[str, float | None]:
+def _chi_squares(maximum: Maximum, null: Point, null_value: float) -> dict[str, float | None]:
+    """Compute the statistics of the tests that all coefficients are zero, with None for a test that does not apply."""
     at = maximum.point.at
     return {
         "likelihood ratio": max(2 * (at.value - null_value), 0.0),
-        "wald": None if maximum.runaway.any() else float(maximum.coef @ at.information @ maximum.coef),
+        "wald": None if maximum.diverged.any() else float(maximum.coef @ at.information @ maximum.coef),
         "score": None if null.flat.any() else null.decrement,
     }
 
 
-def _separation(maximum: Maximum, likelihood: Likelihood) -> dict[int, str]:
-    runaway = np.flatnonzero(maximum.runaway).tolist()
+def _separation_notes(maximum: Maximum, likelihood: Likelihood) -> dict[int, str]:
+    """Write a note for each coefficient that diverges under separation, with its direction if that is known."""
+    diverged = np.flatnonzero(maximum.diverged).tolist()
     notes = {}
-    for k in runaway:
-        if len(runaway) > _MOST_DIRECTIONS:
+    for k in diverged:
+        if len(diverged) > _MAX_DIRECTIONS:
             notes[k] = "not estimable: under separation, it is infinite or undetermined"
-        elif len(runaway) > 1 and is_dispensable(likelihood, maximum, k):
+        elif len(diverged) > 1 and is_dispensable(likelihood, maximum, k):
             notes[k] = "not estimable: under separation, it may be anything, infinite included"
         else:
-            limit = "infinity" if maximum.coef[k] > 0 else "zero"
-            notes[k] = f"{INFINITE}: the ratio tends to {limit}"
+            notes[k] = f"{INFINITE}: the ratio tends to {'infinity' if maximum.coef[k] > 0 else 'zero'}"
     return notes

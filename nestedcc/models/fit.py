@@ -1,4 +1,4 @@
-"""A fitted model."""
+"""The `Fit` class, which holds the results of a fitted model."""
 
 import math
 from dataclasses import dataclass, replace
@@ -20,10 +20,32 @@ TABLE_SCHEMA = pl.Schema(
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit:
-    """What `clogit`, `logistic` and `cox` return.
+    """A fitted regression model, as returned by `clogit`, `logistic` and `cox`.
 
-    `coef`, `se` and `covariance` are in the order of `terms`, with NaN for a term that cannot be estimated.
-    `counts` says how many rows and sets were used, and how many were left out.
+    Print it for a summary, or call `table` and `tests` for data frames. `coef`, `se` and `covariance` are in the order
+    of `terms`, with NaN for a term that cannot be estimated.
+
+    Attributes:
+        terms: The name of each term. A factor has a term for each level other than its reference.
+        coef: The coefficients, which are log odds ratios or log rate ratios (log hazard ratios).
+        se: The standard errors of the coefficients.
+        covariance: The covariance matrix of the coefficients.
+        log_likelihood: The log likelihood at its maximum, including Firth's penalty if that was used. It is NaN if the
+            fit did not converge.
+        null_log_likelihood: The log likelihood when the coefficient of every term is zero.
+        counts: How many rows, cases and sets were used, and how many were left out.
+
+    Example:
+        The `infert` data, with the same results as `clogit` in R:
+
+        >>> import nestedcc as ncc
+        >>> fit = ncc.clogit("tests/data/infert.csv", "spontaneous + induced", case="case", set="stratum")
+        >>> fit.terms
+        ['spontaneous', 'induced']
+        >>> fit.coef.round(3).tolist(), fit.se.round(3).tolist()
+        ([1.986, 1.409], [0.352, 0.361])
+        >>> round(fit.log_likelihood, 2), fit.counts["cases"]
+        (-64.2, 83)
     """
 
     terms: list[str]
@@ -37,38 +59,63 @@ class Fit:
     _df: int
     _measure: str
     _level: float
-    # For each term, the limits and the p-value from its profile.
+    # With profile likelihood intervals, each term's lower limit, upper limit and p-value.
     _profiled: Floats | None = None
 
     @property
     def se(self) -> Floats:
+        """The standard errors of the coefficients, in the order of `terms`."""
         return np.sqrt(np.diag(self.covariance))
 
     def table(self) -> pl.DataFrame:
-        """A row for each term, with its interval and test, or with the reason for having none in `note`."""
+        """Return the estimates, with a confidence interval and a p-value for each term.
+
+        Returns:
+            A polars DataFrame with a row for each term. `term` is its name, and `measure` is the kind of ratio. `coef`
+                and `se` are on the log scale. `ratio` is exp(coef), and `lower` and `upper` are its confidence limits.
+                `p_value` tests that the ratio is 1. `efficiency` is missing here, because only `run` has a full-cohort
+                fit to compare with. `note` gives the reason if a term has no estimate, or a warning about its estimate.
+
+        Example:
+            In 30 matched pairs only the case is exposed, and in 10 only the control. So the odds ratio is 30 / 10, and
+                the standard error of its log is the square root of 1 / 30 + 1 / 10:
+
+            >>> import nestedcc as ncc
+            >>> import polars as pl
+            >>> exposed = [1, 0] * 30 + [0, 1] * 10
+            >>> pairs = pl.DataFrame({"set_id": [k // 2 for k in range(80)], "is_case": [1, 0] * 40, "x": exposed})
+            >>> row = ncc.clogit(pairs, "x").table().row(0, named=True)
+            >>> [round(row[name], 2) for name in ("ratio", "lower", "upper")]
+            [3.0, 1.47, 6.14]
+        """
         margin = NormalDist().inv_cdf((1 + self._level) / 2) * self.se
         p_values = [math.erfc(abs(z) / math.sqrt(2)) for z in self.coef / self.se]
-        *limits, p_values = (
-            (self.coef - margin, self.coef + margin, p_values) if self._profiled is None else self._profiled.T
-        )
+        limits = [self.coef - margin, self.coef + margin]
+        if self._profiled is not None:
+            *limits, p_values = self._profiled.T
         with np.errstate(over="ignore"):
             ratio, lower, upper = np.exp([self.coef, *limits])
-        columns = {
-            "term": self.terms,
-            "measure": [self._measure] * len(self.terms),
-            "coef": self.coef,
-            "se": self.se,
-            "ratio": ratio,
-            "lower": lower,
-            "upper": upper,
-            "p_value": p_values,
-            "efficiency": [None] * len(self.terms),
-            "note": self._notes,
-        }
-        return pl.DataFrame(columns, schema=TABLE_SCHEMA).fill_nan(None)
+        labels = {"term": self.terms, "measure": [self._measure] * len(self.terms)}
+        numbers = {"coef": self.coef, "se": self.se, "ratio": ratio, "lower": lower, "upper": upper}
+        rest = {"p_value": p_values, "efficiency": [None] * len(self.terms), "note": self._notes}
+        return pl.DataFrame({**labels, **numbers, **rest}, schema=TABLE_SCHEMA).fill_nan(None)
 
     def tests(self) -> pl.DataFrame:
-        """The likelihood-ratio, Wald and score tests that every coefficient is zero."""
+        """Return the likelihood ratio, Wald and score tests of the hypothesis that every coefficient is zero.
+
+        Returns:
+            A polars DataFrame with a row for each test, and the columns `test`, `statistic` (chi-square), `df` and
+                `p_value`. The statistic and the p-value are missing where a test does not apply. For example, only the
+                Wald test is valid with a robust variance.
+
+        Example:
+            The `infert` data, with the same results as `clogit` in R:
+
+            >>> import nestedcc as ncc
+            >>> fit = ncc.clogit("tests/data/infert.csv", "spontaneous + induced", case="case", set="stratum")
+            >>> [(test, round(statistic, 2), df) for test, statistic, df, _ in fit.tests().rows()]
+            [('likelihood ratio', 53.15, 2), ('wald', 31.84, 2), ('score', 48.44, 2)]
+        """
         from scipy.special import chdtrc
 
         rows = [
@@ -87,7 +134,7 @@ class Fit:
 
 
 def summarise(fit: Fit) -> dict[str, Any]:
-    """What a manifest keeps of it."""
+    """Return the parts of a fit that are stored in the manifest."""
     return {
         "counts": fit.counts,
         "log_likelihood": None if math.isnan(fit.log_likelihood) else fit.log_likelihood,
@@ -97,29 +144,30 @@ def summarise(fit: Fit) -> dict[str, Any]:
 
 
 def with_note(fit: Fit, note: str) -> Fit:
-    """For the terms that have numbers, and so no reason for lacking them."""
+    """Return the fit with this note added to each term that has an estimate. The other terms keep their notes."""
     notes = [
-        own if np.isnan(coef) else "; ".join(filter(None, [own, note]))
-        for own, coef in zip(fit._notes, fit.coef, strict=True)
+        existing if np.isnan(coef) else "; ".join(filter(None, [existing, note]))
+        for existing, coef in zip(fit._notes, fit.coef, strict=True)
     ]
     return replace(fit, _notes=notes)
 
 
 def with_covariance(fit: Fit, covariance: Floats) -> Fit:
-    """For a fit whose information is not its precision. Of the three tests, only Wald's then holds."""
-    # With a cluster or two, a robust variance is zero but for rounding.
-    lacking = ~np.isnan(fit.coef) & ~(np.diag(covariance) > 1e-12 * np.diag(fit.covariance))
-    coef = np.where(lacking, np.nan, fit.coef)
+    """Return the fit with another covariance matrix, for use when the inverse information is not its variance.
+
+    Of the three tests, only the Wald test is then valid. A term whose new variance is zero becomes not estimable.
+    """
+    # With only one or two clusters, a robust variance is zero apart from rounding error.
+    no_variance = ~np.isnan(fit.coef) & ~(np.diag(covariance) > 1e-12 * np.diag(fit.covariance))
+    coef = np.where(no_variance, np.nan, fit.coef)
     covariance = np.where(np.isnan(np.outer(coef, coef)), np.nan, covariance)
-    shown, wald = np.flatnonzero(~np.isnan(coef)), None
-    if len(shown) == fit._df > 0:
-        se = np.sqrt(np.diag(covariance)[shown])
-        correlation = covariance[np.ix_(shown, shown)] / np.outer(se, se)
+    estimated, wald = np.flatnonzero(~np.isnan(coef)), None
+    if len(estimated) == fit._df > 0:
+        se = np.sqrt(np.diag(covariance)[estimated])
+        correlation = covariance[np.ix_(estimated, estimated)] / np.outer(se, se)
         if np.linalg.eigvalsh(correlation).min() > 1e-10:
-            wald = float(coef[shown] / se @ np.linalg.solve(correlation, coef[shown] / se))
-    notes = [
-        "not estimable: the sample is too sparse to give it a variance" if own else note
-        for own, note in zip(lacking, fit._notes, strict=True)
-    ]
+            wald = float(coef[estimated] / se @ np.linalg.solve(correlation, coef[estimated] / se))
+    too_sparse = "not estimable: the sample is too sparse to give it a variance"
+    notes = [too_sparse if no_variance[k] else note for k, note in enumerate(fit._notes)]
     statistics = dict.fromkeys(fit._statistics, None) | {"wald": wald}
     return replace(fit, coef=coef, covariance=covariance, _notes=notes, _statistics=statistics)

@@ -1,4 +1,4 @@
-"""The formula grammar. It is closed: a formula is parsed, never run.
+"""Parse model formulas. A formula can use only the grammar below, and is never run as code.
 
 formula = product {"+" product}
 product = crossing {"*" crossing}
@@ -17,7 +17,7 @@ from nestedcc.core.errors import InputError, suggest
 from nestedcc.reading.uses import Use, merged
 
 MOST_COLUMNS = 2_000
-_DEEPEST = 20
+_MAX_DEPTH = 20
 _USAGE = {
     "factor": "factor(x) or factor(x, ref='never')",
     "log": "log(x)",
@@ -39,7 +39,14 @@ _TOKEN = re.compile(
 
 @dataclass(frozen=True)
 class Variable:
-    """A column, or a function of one. `numbers` are cut's breaks, or spline's degrees of freedom."""
+    """A column, or a function of one column, in a formula.
+
+    Attributes:
+        column: The name of the column.
+        function: The name of the function, if there is one.
+        numbers: The breaks of `cut`, or the degrees of freedom of `spline`.
+        reference: The reference level of `factor`, if one was given.
+    """
 
     column: str
     function: str | None = None
@@ -52,75 +59,84 @@ Term: TypeAlias = tuple[Variable, ...]
 
 @dataclass(frozen=True)
 class Formula:
+    """A parsed formula: its terms, each a product of variables, and the columns that are offsets."""
+
     terms: tuple[Term, ...]
     offsets: tuple[str, ...]
 
     @property
     def columns(self) -> list[str]:
+        """The distinct names of the columns that the formula uses."""
         return list(dict.fromkeys([*(variable.column for term in self.terms for variable in term), *self.offsets]))
 
     @property
     def uses(self) -> dict[str, Use]:
+        """How the formula uses each column: as a code or as a number."""
         variables = [*(variable for term in self.terms for variable in term), *map(Variable, self.offsets)]
-        return merged(
-            (own.column, Use.TERM | (Use.CODE if own.function == "factor" else Use.NUMBER)) for own in variables
-        )
+        return merged((v.column, Use.TERM | (Use.CODE if v.function == "factor" else Use.NUMBER)) for v in variables)
 
 
 def parse_formula(text: str) -> Formula:
+    """Parse the text of a formula, or raise an InputError that says what is wrong with it."""
     if not isinstance(text, str):
         raise InputError(f'The formula {text!r} is not text. Write it like "exposed + bmi".')
     return _Parser(text).formula()
 
 
 class _Parser:
+    """A recursive descent parser, with a method for each rule of the grammar.
+
+    The unread tokens are kept in reverse order, so the next token is the last in the list.
+    """
+
     def __init__(self, text: str) -> None:
         self._text = text
         tokens = [(str(match.lastgroup), match[str(match.lastgroup)]) for match in _TOKEN.finditer(text)]
-        self._waiting = [("end", ""), *reversed(tokens)]
+        self._tokens = [("end", ""), *reversed(tokens)]
 
     def formula(self) -> Formula:
         terms = self._sum(0)
-        if self._waiting[-1][0] != "end":
-            self._unexpected("+, * or :")
+        if self._tokens[-1][0] != "end":
+            self._fail_expecting("+, * or :")
         offsets = [term for term in terms if any(variable.function == "offset" for variable in term)]
         if any(len(term) > 1 for term in offsets):
             self._fail(f"an offset cannot be in an interaction. Write {_USAGE['offset']}.")
         if len(offsets) == len(terms):
-            self._fail("there is nothing to estimate. Add a term beside the offset.")
+            self._fail("there is nothing to estimate. Add a term other than the offset.")
         return Formula(tuple(term for term in terms if term not in offsets), tuple(term[0].column for term in offsets))
 
     def _sum(self, depth: int) -> list[Term]:
-        if depth > _DEEPEST:
+        if depth > _MAX_DEPTH:
             self._fail("the brackets nest too deeply. Write the terms out.")
         terms = self._product(depth)
-        while self._take("+"):
+        while self._accept("+"):
             terms += self._product(depth)
         return self._distinct(terms)
 
     def _product(self, depth: int) -> list[Term]:
         terms = self._crossing(depth)
-        while self._take("*"):
+        while self._accept("*"):
             right = self._crossing(depth)
             terms = sorted(self._distinct([*terms, *right, *self._crossed(terms, right)]), key=len)
         return terms
 
     def _crossing(self, depth: int) -> list[Term]:
         terms = self._atom(depth)
-        while self._take(":"):
+        while self._accept(":"):
             terms = self._crossed(terms, self._atom(depth))
         return terms
 
     def _atom(self, depth: int) -> list[Term]:
-        if self._take("("):
+        if self._accept("("):
             terms = self._sum(depth + 1)
-            if not self._take(")"):
-                self._unexpected("a closing bracket")
+            if not self._accept(")"):
+                self._fail_expecting("a closing bracket")
             return terms
         name = self._name()
-        return [(self._call(name) if self._take("(") else Variable(name),)]
+        return [(self._call(name) if self._accept("(") else Variable(name),)]
 
     def _call(self, function: str) -> Variable:
+        """Parse and check the arguments of a function, after its opening bracket."""
         if function not in _USAGE:
             self._fail(
                 f"{function}() is not a function of formulas. {suggest(function, _USAGE, 'functions')} "
@@ -129,50 +145,52 @@ class _Parser:
         column = self._name()
         numbers: list[float] = []
         reference = None
-        while self._take(","):
-            if function == "factor" and reference is None and self._take("ref", "name") and self._take("="):
+        while self._accept(","):
+            if function == "factor" and reference is None and self._accept("ref", "name") and self._accept("="):
                 reference = self._level()
                 continue
-            if function == "spline" and self._take("df", "name") and not self._take("="):
-                self._misused(function)
-            kind, value = self._waiting.pop()
+            if function == "spline" and self._accept("df", "name") and not self._accept("="):
+                self._fail_with_usage(function)
+            kind, value = self._tokens.pop()
             if kind != "number" or not math.isfinite(float(value)):
-                self._misused(function)
+                self._fail_with_usage(function)
             numbers.append(float(value))
 
         if function == "cut":
-            proper = len(numbers) > 0 and all(low < high for low, high in pairwise(numbers))
+            is_valid = len(numbers) > 0 and all(low < high for low, high in pairwise(numbers))
         elif function == "spline":
-            proper = len(numbers) == 1 and numbers[0] in range(1, 51)
+            is_valid = len(numbers) == 1 and numbers[0] in range(1, 51)
         else:
-            proper = not numbers
-        if not proper or not self._take(")"):
-            self._misused(function)
+            is_valid = not numbers
+        if not is_valid or not self._accept(")"):
+            self._fail_with_usage(function)
         return Variable(column, function, tuple(numbers), reference)
 
     def _level(self) -> str:
-        kind, value = self._waiting.pop()
+        """Parse the reference level of a factor."""
+        kind, value = self._tokens.pop()
         if kind not in ("text", "number", "name"):
-            self._misused("factor")
+            self._fail_with_usage("factor")
         return unicodedata.normalize("NFC", value[1:-1] if kind == "text" else value)
 
     def _name(self) -> str:
-        if self._waiting[-1][0] not in ("name", "quoted"):
-            self._unexpected("a column")
-        return self._waiting.pop()[1]
+        if self._tokens[-1][0] not in ("name", "quoted"):
+            self._fail_expecting("a column")
+        return self._tokens.pop()[1]
 
-    def _take(self, value: str, kind: str = "symbol") -> bool:
-        found = self._waiting[-1] == (kind, value)
-        if found:
-            self._waiting.pop()
-        return found
+    def _accept(self, value: str, kind: str = "symbol") -> bool:
+        """Consume the next token if it is this one, and return whether it was."""
+        if matches := self._tokens[-1] == (kind, value):
+            self._tokens.pop()
+        return matches
 
     def _crossed(self, left: list[Term], right: list[Term]) -> list[Term]:
+        """Return the interaction of each term in `left` with each term in `right`."""
         self._check_size(len(left) * len(right))
-        return self._distinct([tuple(dict.fromkeys(one + other)) for one in left for other in right])
+        return self._distinct([tuple(dict.fromkeys(first + second)) for first in left for second in right])
 
     def _distinct(self, terms: list[Term]) -> list[Term]:
-        """a:b and b:a are one term, which stays where it first stood."""
+        """Remove repeated terms, keeping the first of each. a:b and b:a are the same term."""
         first: dict[frozenset[Variable], Term] = {}
         for term in terms:
             first.setdefault(frozenset(term), term)
@@ -183,16 +201,16 @@ class _Parser:
         if terms > MOST_COLUMNS:
             self._fail(f"it expands to more than {MOST_COLUMNS:,} terms. Name the interactions that you need.")
 
-    def _unexpected(self, expected: str) -> NoReturn:
-        kind, value = self._waiting[-1]
+    def _fail_expecting(self, expected: str) -> NoReturn:
+        kind, value = self._tokens[-1]
         if "~" in self._text:
-            self._fail("the outcome is named elsewhere. Write only what stands to the right of the ~.")
+            self._fail("the outcome is named elsewhere. Write only the part to the right of the ~.")
         self._fail(
             f"expected {expected}, but found {'the end' if kind == 'end' else repr(value)}. "
-            "Put a name with spaces or signs in `backticks`, and compute arithmetic as a column first."
+            "Put a name that has spaces or symbols in `backticks`, and compute arithmetic as a column first."
         )
 
-    def _misused(self, function: str) -> NoReturn:
+    def _fail_with_usage(self, function: str) -> NoReturn:
         self._fail(
             f"write {_USAGE[function]}. Here x is one column; "
             "compute anything more as a column first, under [columns] in a study file."

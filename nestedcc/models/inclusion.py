@@ -1,4 +1,4 @@
-"""Each person's chance of ever being drawn as a control in risk-set sampling (Samuelsen, 1997)."""
+"""Compute each person's probability of ever being drawn as a control in risk-set sampling (Samuelsen, 1997)."""
 
 import numpy as np
 
@@ -7,21 +7,24 @@ from nestedcc.core.arrays import Floats, Integers
 from nestedcc.core.threads import in_parallel
 from nestedcc.models.risk_sums import arrange_rows
 
-# The log of no chance at all, kept finite. Its exponential is zero.
-_NEVER = -1000.0
+# A finite replacement for the log of a probability of zero. Its exponential is exactly zero.
+_LOG_ZERO = -1000.0
 
 
 def probabilities_of_being_drawn(risk_sets: RiskSets, cases: Integers, shares: Floats) -> Floats:
-    """For each person. The set of the spell cases[k] took the share shares[k] of those who were eligible.
+    """Compute each person's probability of being drawn as a control in at least one set.
 
-    Sets are independent, so the chance of escaping them all is a product over the risk sets that a person is in.
-    As a sum of logs, that is a cumulative hazard, which the cohort fit's kernels give under any matching.
+    The set whose case is the spell cases[k] sampled the fraction shares[k] of those who were eligible.
+
+    Sets are drawn independently, so the probability of never being drawn is a product over the risk sets that a person
+    is in. Its log is a sum with the form of a cumulative hazard, which the kernels of the Cox fit can compute under any
+    matching.
     """
     spells = risk_sets.spells
     layout = arrange_rows(risk_sets, np.ones(len(spells.row), np.bool_))
-    escape = np.zeros(len(spells.row))
-    escape[cases] = np.log1p(-shares, out=np.full(len(shares), _NEVER), where=shares < 1)
-    by_query = np.bincount(layout.query, escape[layout.cases])
+    log_not_drawn = np.zeros(len(spells.row))
+    log_not_drawn[cases] = np.log1p(-shares, out=np.full(len(shares), _LOG_ZERO), where=shares < 1)
+    by_query = np.bincount(layout.query, log_not_drawn[layout.cases])
     hazard = np.column_stack([np.zeros(len(by_query)), by_query])
     ones = np.tile([0.0, 1.0], (len(layout.spells), 1))
     sums = in_parallel(lambda shard: shard.backward(ones[shard.rows], hazard[shard.queries]), layout.shards)

@@ -1,4 +1,4 @@
-"""What a likelihood gives the solver, and the matrix products from which each is made."""
+"""Define the values that a likelihood gives to the solver, and the matrix products used to compute them."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -14,10 +14,10 @@ _BLOCK_ROWS = 128
 
 @dataclass(frozen=True)
 class Derivatives:
-    """The log likelihood at some coefficients, with its score and information.
+    """The log likelihood at given coefficients, with its score vector and information matrix.
 
-    Information is a difference of sums. `magnitude` is the diagonal before the subtraction, which tells
-    how much of what is left is rounding error.
+    The information is a difference of sums. `magnitude` is its diagonal before the subtraction, and shows how much of
+    the result may be rounding error.
     """
 
     value: float
@@ -26,7 +26,7 @@ class Derivatives:
     magnitude: Floats
 
     def of(self, columns: Integers) -> "Derivatives":
-        """With respect to these coefficients alone."""
+        """Return the derivatives with respect to these coefficients only."""
         information = self.information[np.ix_(columns, columns)]
         return Derivatives(self.value, self.score[columns], information, self.magnitude[columns])
 
@@ -35,6 +35,7 @@ Likelihood: TypeAlias = Callable[[Floats], Derivatives]
 
 
 def total(parts: Iterable[Derivatives], width: int) -> Derivatives:
+    """Add up the parts of a likelihood that has `width` coefficients."""
     value, score, information, magnitude = 0.0, np.zeros(width), np.zeros((width, width)), np.zeros(width)
     for part in parts:
         value += part.value
@@ -45,7 +46,10 @@ def total(parts: Iterable[Derivatives], width: int) -> Derivatives:
 
 
 def cross_products(matrix: Floats, weights: Floats) -> Floats:
-    """X' diag(weights) X. BLAS would start threads of its own, and its sums would depend on their number."""
+    """Compute X' diag(weights) X.
+
+    BLAS is not used, because it would start its own threads, and its sums would depend on their number.
+    """
     width = matrix.shape[1]
     products = np.zeros((width, width))
     _cross_products(matrix, weights, np.empty((width, _BLOCK_ROWS)), np.empty(_BLOCK_ROWS), products)
@@ -57,7 +61,7 @@ def _cross_products(matrix: Floats, weights: Floats, block: Floats, weighted: Fl
     rows, width = matrix.shape
     for start in range(0, rows, _BLOCK_ROWS):
         size = min(_BLOCK_ROWS, rows - start)
-        # Turned on its side, a block makes every product one long vector loop.
+        # Transposing the block makes every product one long loop that can be vectorised.
         for i in range(size):
             for j in range(width):
                 block[j, i] = matrix[np.uint64(start + i), j]

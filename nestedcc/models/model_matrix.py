@@ -1,4 +1,4 @@
-"""A formula fixed against its data: the model's columns, their names, and the matrix of their values."""
+"""Build the model matrix (design matrix) from a formula and its data: the columns, their names and their values."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -20,26 +20,38 @@ from nestedcc.models.codings import check_numeric, code_variable, numbers_of
 from nestedcc.models.compact_matrix import CompactMatrix
 from nestedcc.models.formula import MOST_COLUMNS, Formula, Term, Variable
 
-# 40 GB: a hundred columns for fifty million people.
+# This many values take 40 GB: a hundred columns for fifty million people.
 MOST_VALUES = 5_000_000_000
 
 
 @dataclass(frozen=True)
 class Column:
-    """The product of one coded array from each variable in `parts`. Without parts, it is constant."""
+    """One column of the model matrix: the product of one coded array from each variable in `parts`.
+
+    Each part is a variable and the index of one of its coded arrays. A column without parts is constant.
+    """
 
     name: str
     parts: tuple[tuple[Variable, int], ...]
 
     @property
     def sources(self) -> frozenset[str]:
+        """The names of the data columns from which this column is computed."""
         return frozenset(variable.column for variable, _ in self.parts)
 
 
 class ModelMatrix:
-    """Levels and knots come from these distinct `rows` of the frame, less those with an empty value.
+    """The columns of a model, with methods that compute their values for any rows of a frame.
 
-    Where the frame is only a sample, `everyone` may give some columns' values in the whole cohort, for their levels.
+    Factor levels and spline knots come from the given `rows` of the frame, which must be distinct, except for rows with
+    a missing value. `is_case` has an entry for each of `rows`. If the frame is only a sample, `levels` may give the
+    values of some columns in the whole cohort, and those factors then take their levels from there.
+
+    Attributes:
+        codings: The coding of each variable.
+        columns: The columns that get a coefficient.
+        has_offset: Whether there is a further, last column for the offset.
+        width: The number of columns, including that of the offset.
     """
 
     def __init__(
@@ -48,7 +60,7 @@ class ModelMatrix:
         frame: pl.DataFrame,
         rows: Integers,
         is_case: Flags,
-        everyone: Mapping[str, pl.Series] | None = None,
+        levels: Mapping[str, pl.Series] | None = None,
     ) -> None:
         self._formula = formula
         usable, cases = np.full(frame.height, len(rows) == frame.height), np.zeros(frame.height, np.bool_)
@@ -57,67 +69,75 @@ class ModelMatrix:
         cases[rows[is_case]] = True
         usable &= self.complete(frame)
         if not usable.any():
-            emptiest = max(formula.columns, key=lambda name: frame[name].null_count())
+            most_missing = max(formula.columns, key=lambda name: frame[name].null_count())
             raise InputError(
-                f"No row has a value in every column of the model; {emptiest!r} is the emptiest. "
-                "Fill it in, or take it out of the formula."
+                f"No row has a value in every column of the model; {most_missing!r} has the most missing values. "
+                "Fill it in, or remove it from the formula."
             )
-        given = {name: frame[name] for name in formula.columns}
+        data = {name: frame[name] for name in formula.columns}
         if not usable.all():
             mask, cases = pl.Series(usable), cases[usable]
-            given = {name: column.filter(mask) for name, column in given.items()}
+            data = {name: column.filter(mask) for name, column in data.items()}
         variables = dict.fromkeys(variable for term in formula.terms for variable in term)
         self.codings = {
-            variable: code_variable(variable, given[variable.column], cases, (everyone or {}).get(variable.column))
+            variable: code_variable(variable, data[variable.column], cases, (levels or {}).get(variable.column))
             for variable in variables
         }
         for name in formula.offsets:
-            check_numeric(given[name], "offset")
+            check_numeric(data[name], "offset")
         self.columns: list[Column] = []
         for term in formula.terms:
             self.columns += self._columns_of(term)
-        name, times = Counter(column.name for column in self.columns).most_common(1)[0]
-        if times > 1:
+        name, count = Counter(column.name for column in self.columns).most_common(1)[0]
+        if count > 1:
             raise InputError(f"The formula has the term {name} twice, in different forms. Keep one of them.")
         self.has_offset = bool(formula.offsets)
         self.width = len(self.columns) + self.has_offset
 
     @property
     def knots(self) -> dict[str, list[float]]:
+        """The knots of each spline, by its label."""
         return {coding.label: coding.knots for coding in self.codings.values() if coding.knots}
 
     @property
     def references(self) -> list[str]:
+        """The name of each factor's reference level, written as a term."""
         return [coding.names[0] for coding in self.codings.values() if coding.is_factor]
 
     def classifications(self) -> list[Classification]:
+        """List the classifications of rows by the model's categorical and 0/1 variables."""
         return classifications(self._formula.terms, self.codings, {column.name for column in self.columns})
 
     def with_offset(self, name: str) -> "ModelMatrix":
-        design = copy(self)
-        design._formula = replace(self._formula, offsets=(*self._formula.offsets, name))
-        design.has_offset, design.width = True, len(self.columns) + 1
-        return design
+        """Return a copy in which the column `name` is added to the offset."""
+        matrix = copy(self)
+        matrix._formula = replace(self._formula, offsets=(*self._formula.offsets, name))
+        matrix.has_offset, matrix.width = True, len(self.columns) + 1
+        return matrix
 
     def unknown_levels(self, frame: pl.DataFrame) -> list[str]:
-        """The factors of which some row has a level that the model lacks."""
+        """List the factors for which some row of the frame has a level that the model does not have."""
         factors = {variable.column: coding for variable, coding in self.codings.items() if coding.is_factor}
         return [name for name, coding in factors.items() if not np.sum(coding.values(frame[name]), axis=0).all()]
 
     def check_size(self, rows: int, indicators: int = 0) -> None:
+        """Raise an error if a matrix with this many rows would have too many values, or exceed the memory limit.
+
+        `indicators` is the number of columns that are stored in one byte instead of eight.
+        """
         if rows * self.width > MOST_VALUES:
             raise InputError(
                 f"The model has {self.width:,} columns for {rows:,} rows, and the limit is {MOST_VALUES:,} values. "
-                "Group the levels of its factors, or match on such a column instead. If it is the whole cohort that "
-                "is too large, set cohort = false under [compare]."
+                "Group the levels of its factors, or match on such a column instead. If the whole cohort is "
+                "too large, set cohort = false under [compare]."
             )
-        unforeseen = max(self.width - len(self._formula.columns), 0)
-        # Each thread has a few copies of a chunk in hand.
-        in_hand = 4 * 8 * unforeseen * min(rows, CHUNK_ROWS * thread_count())
-        claim(f"a model of {self.width:,} columns", rows * max(8 * unforeseen - 7 * indicators, 0) + in_hand)
+        extra_columns = max(self.width - len(self._formula.columns), 0)
+        # Each thread holds a few copies of a chunk at once.
+        chunk_bytes = 4 * 8 * extra_columns * min(rows, CHUNK_ROWS * thread_count())
+        claim(f"a model of {self.width:,} columns", rows * max(8 * extra_columns - 7 * indicators, 0) + chunk_bytes)
 
     def complete(self, frame: pl.DataFrame) -> Flags:
-        """Which rows have a value in every column of the model."""
+        """Mark the rows that have a value in every column of the model."""
         complete = np.ones(frame.height, np.bool_)
         for name in self._formula.columns:
             if frame[name].has_nulls():
@@ -125,26 +145,30 @@ class ModelMatrix:
         return complete
 
     def complete_at(self, frame: pl.DataFrame, rows: Integers) -> Flags:
+        """Mark which of these `rows` have a value in every column of the model."""
         complete = self.complete(frame)
         return np.ones(len(rows), np.bool_) if complete.all() else complete[rows]
 
     def values(self, frame: pl.DataFrame, rows: Integers | slice) -> Floats:
-        """An array for each column, and last the offset, if there is one."""
-        given = take_rows(frame, self._formula.columns, rows)
-        values = np.zeros((self.width, len(next(iter(given.values())))))
-        # Rows outside the model may hold anything, and are never used.
+        """Compute an array of values for each column, followed by one for the offset if there is one."""
+        data = take_rows(frame, self._formula.columns, rows)
+        values = np.zeros((self.width, len(next(iter(data.values())))))
+        # Rows that the model leaves out may hold any value. Their results are never used.
         with np.errstate(all="ignore"):
-            coded = {variable: coding.values(given[variable.column]) for variable, coding in self.codings.items()}
+            coded = {variable: coding.values(data[variable.column]) for variable, coding in self.codings.items()}
             for k, column in enumerate(self.columns):
                 if column.parts:
                     values[k] = reduce(np.multiply, (coded[variable][level] for variable, level in column.parts))
             for name in self._formula.offsets:
-                values[-1] += numbers_of(given[name])
+                values[-1] += numbers_of(data[name])
         return values
 
     def matrix(self, frame: pl.DataFrame, rows: Integers, group: Integers, centres: Floats) -> Floats:
-        """A row for each of these distinct `rows`, less centres[group]. `group` goes with `rows`."""
-        matrix = self._filled(frame, rows, group, centres, np.zeros(self.width, np.bool_))
+        """Build a matrix with a row for each of these distinct `rows`, with centres[group] subtracted.
+
+        `group` has an entry for each of `rows`.
+        """
+        matrix = self._build(frame, rows, group, centres, np.zeros(self.width, np.bool_))
 
         def centre(part: slice) -> None:
             matrix.quantities[part] = matrix.values(part)
@@ -153,62 +177,57 @@ class ModelMatrix:
         return matrix.quantities
 
     def compact_matrix(self, frame: pl.DataFrame, rows: Integers, group: Integers, centres: Floats) -> CompactMatrix:
-        """The same, for a whole cohort."""
-        are_indicators = [all(self.codings[variable].levels for variable, _ in own.parts) for own in self.columns]
-        return self._filled(frame, rows, group, centres, np.array(are_indicators + [False] * self.has_offset))
+        """Build the same values as `matrix` does, but in a compact form that suits a whole cohort."""
+        indicators = [all(self.codings[variable].levels for variable, _ in column.parts) for column in self.columns]
+        return self._build(frame, rows, group, centres, np.array(indicators + [False] * self.has_offset))
 
-    def _filled(
+    def _build(
         self, frame: pl.DataFrame, rows: Integers, group: Integers, centres: Floats, is_indicator: Flags
     ) -> CompactMatrix:
-        self.check_size(len(rows), narrow := int(is_indicator.sum()))
+        """Allocate and fill a CompactMatrix, storing the columns marked by `is_indicator` in one byte."""
+        self.check_size(len(rows), n_indicators := int(is_indicator.sum()))
         target = np.full(frame.height, -1, np.int32)
         matrix = CompactMatrix(
-            quantities=np.empty((len(rows), self.width - narrow)),
-            indicators=np.empty((len(rows), narrow), np.int8),
+            quantities=np.empty((len(rows), self.width - n_indicators)),
+            indicators=np.empty((len(rows), n_indicators), np.int8),
             columns=np.argsort(is_indicator, kind="stable"),
             group=group.astype(np.int32, copy=False),
             centres=np.array(centres, order="C"),
         )
 
-        def aim(part: slice) -> None:
+        def set_targets(part: slice) -> None:
             target[rows[part]] = np.arange(part.start, part.stop, dtype=np.int32)
 
-        def place(part: slice) -> None:
+        def fill(part: slice) -> None:
             matrix.fill(self.values(frame, part), target[part])
 
-        in_parallel(aim, chunks(len(rows)))
-        in_parallel(place, chunks(frame.height, CHUNK_ROWS // (1 + self.width // 64) or 1))
+        in_parallel(set_targets, chunks(len(rows)))
+        in_parallel(fill, chunks(frame.height, CHUNK_ROWS // (1 + self.width // 64) or 1))
         return matrix
 
     def _columns_of(self, term: Term) -> list[Column]:
-        """A column for each cell of the term's factors, but for those that simpler or earlier terms account for.
+        """Make a column for each cell (combination of factor levels) of a term, unless another term accounts for it.
 
-        Such a term accounts for the cells in which all factors that it lacks are at their reference levels.
-        The model's implied constant is one. So no design is collinear by its own construction.
+        A simpler or earlier term accounts for the cells in which all the factors that it lacks are at their reference
+        levels. The model's implied intercept is such a term. So the coding itself never makes columns collinear.
         """
         codings = [self.codings[variable] for variable in term]
         quantities = self._quantities(term)
         ranked = [(), *sorted(self._formula.terms, key=len)]
-        before = [set(other) for other in ranked[: ranked.index(term)] if self._quantities(other) == quantities]
-        cells = []
-        for backward in product(*(range(len(coding.names)) for coding in reversed(codings))):
-            cell = backward[::-1]
+        earlier = [set(other) for other in ranked[: ranked.index(term)] if self._quantities(other) == quantities]
+        columns = []
+        for reversed_cell in product(*(range(len(coding.names)) for coding in reversed(codings))):
+            cell = reversed_cell[::-1]
             active = quantities | {variable for variable, level in zip(term, cell, strict=True) if level}
-            if not any(active <= other for other in before):
-                cells.append(cell)
-            if len(self.columns) + len(cells) > MOST_COLUMNS:
-                raise InputError(
-                    f"The model has more than {MOST_COLUMNS:,} columns. Group levels, or drop interactions."
-                )
-        columns = [
-            Column(
-                ":".join(coding.names[level] for coding, level in zip(codings, cell, strict=True)),
-                tuple(zip(term, cell, strict=True)),
-            )
-            for cell in cells
-        ]
-        # A factor of one level keeps a row in the table, where it is named as not estimable.
+            if not any(active <= other for other in earlier):
+                name = ":".join(coding.names[level] for coding, level in zip(codings, cell, strict=True))
+                columns.append(Column(name, tuple(zip(term, cell, strict=True))))
+            if len(self.columns) + len(columns) > MOST_COLUMNS:
+                hint = "Group levels, or drop interactions."
+                raise InputError(f"The model has more than {MOST_COLUMNS:,} columns. {hint}")
+        # A factor with only one level keeps a row in the table of estimates, which reports it as not estimable.
         return columns or [Column(":".join(coding.label for coding in codings), ())]
 
     def _quantities(self, term: Term) -> set[Variable]:
+        """Return the variables of a term that are not factors."""
         return {variable for variable in term if not self.codings[variable].is_factor}

@@ -1,8 +1,8 @@
-"""Newton's method with step halving, for any concave likelihood, with or without a finite maximum.
+"""Maximise any concave log likelihood by Newton's method with step halving, even if it has no finite maximum.
 
-Under separation the likelihood rises for ever along some direction, and each step there divides the
-information by about e. The solver follows it until nothing more is to be gained. The other coefficients
-have then reached their limits, and a runaway coefficient is known by a variance that has not settled.
+Under separation, the likelihood rises without end along some direction, and each step in that direction divides the
+information by about e. The solver follows the direction until there is nothing more to gain. By then the other
+coefficients have reached their limits, and a diverging coefficient is recognised by a variance that is still growing.
 """
 
 from collections.abc import Iterator
@@ -14,26 +14,36 @@ from nestedcc.core.arrays import Flags, Floats
 from nestedcc.core.progress import detail
 from nestedcc.models.likelihood import Derivatives, Likelihood
 
-_MOST_ITERATIONS = 300
-_MOST_HALVINGS = 100
+_MAX_ITERATIONS = 300
+_MAX_HALVINGS = 100
 # The decrement, score' information^-1 score, is the squared distance to the maximum in standard errors.
 _NEAR = 1e-6
-_ARRIVED = 1e-20
-# From near the maximum, so many steps leave a runaway coefficient's pull on the others below 1e-12.
+_CONVERGED = 1e-20
+# From near the maximum, this many steps reduce a diverging coefficient's effect on the others to below 1e-12.
 _FINAL_STEPS = 15
-# Over those steps, a finite coefficient's variance moves by a thousandth, and a runaway one's a millionfold.
-_UNSETTLED = 3.0
-# Information below this share of its magnitude is rounding error.
+# Over those steps, a finite coefficient's variance changes by a thousandth, and a diverging one's a millionfold.
+_VARIANCE_GROWTH = 3.0
+# Information below this fraction of its magnitude is rounding error.
 _FLOOR = 1e-12
-# A full step gains half its decrement where the likelihood is quadratic. One that gains less than a
-# quarter has overshot, perhaps to where no information is left to come back by.
+# Where the likelihood is quadratic, a full step gains half its decrement. A step that gains less than a quarter has
+# overshot, perhaps into a region with too little information to find the way back.
 _SUFFICIENT_GAIN = 0.25
 
 
 class Point:
-    """Some coefficients, the likelihood there, and its inverse information, kept finite where rounding left none.
+    """A set of coefficients, with the likelihood there and the Newton step from there.
 
-    `typical` is a magnitude for each column at which none of its weights has underflowed.
+    Attributes:
+        coef: The coefficients.
+        at: The log likelihood and its derivatives at `coef`.
+        typical: For each column, its magnitude at coefficients where none of its weights has underflowed.
+        covariance: The inverse information. It is kept finite in directions where rounding has left no information.
+        variance: The diagonal of `covariance`.
+        step: The Newton step.
+        decrement: The squared length of that step, in standard errors.
+        flat: Marks the coefficients that are involved in the directions without information.
+        outward: The component of `coef` along those directions.
+        rounding: The allowance for rounding error in the log likelihood.
     """
 
     def __init__(self, coef: Floats, at: Derivatives, typical: Floats) -> None:
@@ -45,27 +55,32 @@ class Point:
         self.variance: Floats = np.diag(self.covariance)
         self.step: Floats = root @ (at.score @ root)
         self.decrement = float(((at.score @ root) ** 2).sum())
-        # The directions without information: the coefficients that they involve, and how far `coef` is along them.
         flat = values <= _FLOOR
         self.flat: Flags = (root[:, flat] ** 2).sum(axis=1) > self.variance / 2
         self.outward: Floats = vectors[:, flat] @ (coef * scale @ vectors[:, flat]) / scale
-        # Near the maximum, a gain is smaller than the rounding of the likelihood itself.
+        # Near the maximum, a gain is smaller than the rounding error of the likelihood itself.
         self.rounding = 1e-9 + 1e-12 * abs(at.value)
 
 
 @dataclass(frozen=True)
 class Maximum:
-    """`runaway` marks the coefficients that have no finite estimate. `point` is the last that was evaluated."""
+    """The result of a maximisation.
+
+    Attributes:
+        coef: The final coefficients.
+        point: The last point at which the likelihood was evaluated.
+        diverged: Marks the coefficients that have no finite estimate.
+    """
 
     coef: Floats
     point: Point
-    runaway: Flags
+    diverged: Flags
 
 
 def maximise(likelihood: Likelihood, start: Point) -> Maximum | None:
-    """None if the iteration does not converge."""
+    """Maximise the likelihood from this starting point, or return None if the iteration does not converge."""
     point, near, final_steps = start, start if start.decrement < _NEAR else None, 0
-    for iteration, after in enumerate(_climb(likelihood, start), 1):
+    for iteration, after in enumerate(_ascend(likelihood, start), 1):
         detail(f"iteration {iteration}")
         before, point = point, after
         final_steps += near is not None
@@ -73,34 +88,38 @@ def maximise(likelihood: Likelihood, start: Point) -> Maximum | None:
             near, final_steps = None, 0
         if point.decrement < _NEAR:
             near = near or point
-        settled = np.allclose(point.variance, before.variance, rtol=0.01, atol=0)
-        if (point.decrement < _ARRIVED and settled) or final_steps >= _FINAL_STEPS:
+        is_stable = np.allclose(point.variance, before.variance, rtol=0.01, atol=0)
+        if (point.decrement < _CONVERGED and is_stable) or final_steps >= _FINAL_STEPS:
             break
     if abs(point.at.value) < _NEAR:
-        # Every case is predicted perfectly, which leaves no information on anything.
+        # Every case is predicted perfectly, which leaves no information on any coefficient.
         return Maximum(point.coef, point, np.ones(len(point.coef), np.bool_))
     if near is None:
         return None
-    runaway = _has_run_away(point, near)
-    # Twice as far out, whatever still lives on the dying comparisons has lost its information too.
-    if point.flat.any() and (farther := _reach(likelihood, point, point.outward, -point.rounding)):
-        runaway |= _has_run_away(farther, near)
-    return Maximum(point.coef + point.step * (point.decrement < _ARRIVED), point, runaway)
+    diverged = _has_diverged(point, near)
+    # Twice as far out, a coefficient that depends only on the separated comparisons has lost its information too.
+    if point.flat.any() and (farther := _try_step(likelihood, point, point.outward, -point.rounding)):
+        diverged |= _has_diverged(farther, near)
+    return Maximum(point.coef + point.step * (point.decrement < _CONVERGED), point, diverged)
 
 
-def _has_run_away(point: Point, near: Point) -> Flags:
-    return point.flat | (point.variance > _UNSETTLED * near.variance)
+def _has_diverged(point: Point, near: Point) -> Flags:
+    """Mark the coefficients that have no information at `point`, or whose variance has grown greatly since `near`."""
+    return point.flat | (point.variance > _VARIANCE_GROWTH * near.variance)
 
 
 def is_dispensable(likelihood: Likelihood, maximum: Maximum, k: int) -> bool:
-    """Whether the likelihood comes as high with coefficient k held at zero. If not, its limit has a sign."""
+    """Return whether the likelihood can rise equally high with coefficient k fixed at zero.
+
+    If it cannot, the limit of that coefficient has a definite sign.
+    """
     others = np.flatnonzero(np.arange(len(maximum.coef)) != k)
 
-    def held(coef: Floats) -> Derivatives:
+    def restricted(coef: Floats) -> Derivatives:
         return likelihood(np.insert(coef, k, 0)).of(others)
 
-    point = Point(maximum.coef[others], held(maximum.coef[others]), maximum.point.typical[others])
-    for after in _climb(held, point):
+    point = Point(maximum.coef[others], restricted(maximum.coef[others]), maximum.point.typical[others])
+    for after in _ascend(restricted, point):
         before, point = point, after
         shortfall = maximum.point.at.value - point.at.value
         if shortfall < _NEAR or max(point.decrement, point.at.value - before.at.value) < 1e-4 * shortfall:
@@ -108,25 +127,26 @@ def is_dispensable(likelihood: Likelihood, maximum: Maximum, k: int) -> bool:
     return maximum.point.at.value - point.at.value < _NEAR
 
 
-def _climb(likelihood: Likelihood, point: Point) -> Iterator[Point]:
-    """Ever higher points, until no step gains."""
-    for _ in range(_MOST_ITERATIONS):
-        for halvings in range(_MOST_HALVINGS):
-            share = 0.5**halvings
-            least = _SUFFICIENT_GAIN * share * point.decrement - point.rounding
-            if higher := _reach(likelihood, point, share * point.step, least):
+def _ascend(likelihood: Likelihood, point: Point) -> Iterator[Point]:
+    """Yield points with ever higher likelihood, until no step gives a gain."""
+    for _ in range(_MAX_ITERATIONS):
+        for halvings in range(_MAX_HALVINGS):
+            fraction = 0.5**halvings
+            least_gain = _SUFFICIENT_GAIN * fraction * point.decrement - point.rounding
+            if higher := _try_step(likelihood, point, fraction * point.step, least_gain):
                 break
         else:
             return
         point = higher
-        # Where rounding hides the curvature, Newton's steps are too short. The value still shows the way.
-        while point.flat.any() and (higher := _reach(likelihood, point, point.outward, point.rounding)):
+        # Where rounding hides the curvature, Newton's steps are too short, but the value still shows any gain.
+        while point.flat.any() and (higher := _try_step(likelihood, point, point.outward, point.rounding)):
             point = higher
         yield point
 
 
-def _reach(likelihood: Likelihood, point: Point, step: Floats, least_gain: float) -> Point | None:
-    there = likelihood(point.coef + step)
-    if there.value - point.at.value >= least_gain and np.isfinite(there.information).all():
-        return Point(point.coef + step, there, point.typical)
+def _try_step(likelihood: Likelihood, point: Point, step: Floats, least_gain: float) -> Point | None:
+    """Return the point after this step, or None if it gains less than `least_gain` or its information is not finite."""
+    derivatives = likelihood(point.coef + step)
+    if derivatives.value - point.at.value >= least_gain and np.isfinite(derivatives.information).all():
+        return Point(point.coef + step, derivatives, point.typical)
     return None

@@ -1,13 +1,15 @@
-"""The conditional likelihood of sets with several cases and several controls.
+"""Compute the conditional likelihood of sets with several cases and several controls, by recursion.
 
-Its denominator, for d cases among n, is B(d, n) = B(d, n - 1) + r_n B(d - 1, n - 1) (Gail, Lubin and
-Rubinstein, 1981). Scaling every r by one factor changes nothing, so choose it such that the q = r / (1 + r)
-sum to d. Divided by the product of the 1 + r, B(k, i) is then the probability that i independent trials
-with chances q have k successes. It lies between 0 and 1, and B(d, n) is at or next to its peak.
+For d cases among n members with relative rates r, the denominator is B(d, n) = B(d, n - 1) + r_n B(d - 1, n - 1) (Gail,
+Lubin and Rubinstein, 1981). Multiplying every r by the same factor does not change the likelihood, so the factor is
+chosen to make the q = r / (1 + r) sum to d. After division by the product of the 1 + r, B(k, i) is the probability of k
+successes in i independent trials with success probabilities q. So it lies between 0 and 1, and B(d, n) is at or next to
+the peak of that distribution.
 
-The information is the variance of T = sum (y - q) x, given d successes y. A forward pass carries the
-probability of each count and the part of T that goes with it; a backward pass gives the probability that
-the remaining trials make up the rest. That takes time n d p, where second derivatives would take n d p^2.
+The information is the variance of T = sum (y - q) x, given that there are d successes y. A forward pass carries the
+probability of each count of successes, and the part of T that goes with that count. A backward pass gives the
+probability that the remaining trials supply the remaining successes. With p columns this takes time proportional to n d
+p, whereas a recursion for the second derivatives would take n d p^2.
 """
 
 import math
@@ -18,32 +20,25 @@ from nestedcc.core.arrays import Floats, Integers
 from nestedcc.core.compiled import helper, summing_kernel
 from nestedcc.models.likelihood import Derivatives
 
-# A count less likely than this cannot move a result by one bit, and leaving it out makes d about sqrt(d).
+# A count less likely than this cannot change any bit of a result. Skipping such counts cuts d to about sqrt(d).
 _NEGLIGIBLE = 1e-40
 # A larger backward table is kept only at every sqrt(n)-th row, and the rows between are computed again.
 _LARGEST_TABLE = 1 << 20
 
 
 def recursive_sets(matrix: Floats, edges: Integers, cases: Integers, coef: Floats) -> Derivatives:
-    """Set s is matrix[edges[s]:edges[s + 1]], and its first cases[s] rows are its cases."""
-    width, longest, most = matrix.shape[1], int(np.diff(edges).max()), int(cases.max())
-    stride = longest if longest * most <= _LARGEST_TABLE else math.isqrt(longest) + 1
+    """Compute the log likelihood of these sets, and its derivatives.
+
+    Set s is matrix[edges[s]:edges[s + 1]], and its first cases[s] rows are its cases.
+    """
+    width, longest, max_cases = matrix.shape[1], int(np.diff(edges).max()), int(cases.max())
+    stride = longest if longest * max_cases <= _LARGEST_TABLE else math.isqrt(longest) + 1
     score, information, magnitude = np.zeros(width), np.zeros((width, width)), np.zeros(width)
-    value = _recursive_sets(
-        matrix,
-        edges,
-        cases,
-        coef,
-        np.empty((3, longest)),
-        np.empty((-(-longest // stride), most + 2)),
-        np.empty((stride, most + 2)),
-        np.empty((2, width + 1, most + 2)),
-        np.empty((2, most + 2)),
-        np.empty((4, width)),
-        score,
-        information,
-        magnitude,
-    )
+    trials, vectors = np.empty((3, longest)), np.empty((4, width))
+    checkpoints, behind = np.empty((-(-longest // stride), max_cases + 2)), np.empty((stride, max_cases + 2))
+    ahead, work = np.empty((2, width + 1, max_cases + 2)), np.empty((2, max_cases + 2))
+    scratch = (trials, checkpoints, behind, ahead, work, vectors)
+    value = _recursive_sets(matrix, edges, cases, coef, *scratch, score, information, magnitude)
     return Derivatives(value, score, information + information.T, magnitude)
 
 
@@ -63,7 +58,11 @@ def _recursive_sets(
     half_information: Floats,
     magnitude: Floats,
 ) -> float:
-    """In `checkpoints`, `behind`, `ahead` and `work`, the count k has index k + 1, and index 0 stays zero."""
+    """Run the recursion for each set, add to the last three arrays, and return the log likelihood.
+
+    The arrays from `trials` to `vectors` are scratch space. In `checkpoints`, `behind`, `ahead` and `work`, the count k
+    is at index k + 1, and index 0 stays zero. The information is `half_information` plus its transpose.
+    """
     width, stride = matrix.shape[1], len(behind)
     eta, q, not_q = trials[0], trials[1], trials[2]
     centre, x, mean, earlier = vectors[0], vectors[1], vectors[2], vectors[3]
@@ -77,7 +76,7 @@ def _recursive_sets(
             for j in range(width):
                 predictor += rows[i, j] * coef[j]
             eta[i] = predictor
-        value += _chances(eta, n, d, q, not_q)
+        value += _trial_probabilities(eta, n, d, q, not_q)
         _centre(rows, q, not_q, centre)
 
         # behind[i % stride, k + 1] is the probability that the trials after i have d - k successes.
@@ -85,7 +84,7 @@ def _recursive_sets(
         for k in range(d + 2):
             checkpoints[blocks - 1, k] = k == d + 1
         for block in range(blocks - 1, 0, -1):
-            _look_behind(checkpoints[block], behind, q, not_q, block * stride, n, d)
+            _fill_behind(checkpoints[block], behind, q, not_q, block * stride, n, d)
             _step_back(behind[0], checkpoints[block - 1], q[block * stride], not_q[block * stride], d)
 
         # ahead[i % 2, 0] is the probability of each count before trial i; ahead[i % 2, 1:] is its part of T.
@@ -98,7 +97,7 @@ def _recursive_sets(
         low, high, denominator = 1, 2, 1.0
         for i in range(n):
             if i % stride == 0:
-                _look_behind(checkpoints[i // stride], behind, q, not_q, i, n, d)
+                _fill_behind(checkpoints[i // stride], behind, q, not_q, i, n, d)
             now, after, rest = ahead[i % 2], ahead[1 - i % 2], behind[i % stride]
             success, failure = q[i], not_q[i]
             as_case = as_control = 0.0
@@ -142,15 +141,15 @@ def _recursive_sets(
 
 
 @helper
-def _chances(eta: Floats, n: int, d: int, q: Floats, not_q: Floats) -> float:
-    """Fill q so that it sums to d, within a tenth, and return the log probability of the cases observed."""
-    least = greatest = eta[0]
+def _trial_probabilities(eta: Floats, n: int, d: int, q: Floats, not_q: Floats) -> float:
+    """Fill q so that it sums to d, to within 0.1, and return the log probability of the observed cases."""
+    smallest = largest = eta[0]
     average = 0.0
     for i in range(n):
-        least, greatest = min(least, eta[i]), max(greatest, eta[i])
+        smallest, largest = min(smallest, eta[i]), max(largest, eta[i])
         average += eta[i] / n
     odds = math.log(d / (n - d))
-    low, high, tilt = odds - greatest, odds - least, odds - average
+    low, high, tilt = odds - largest, odds - smallest, odds - average
     # Newton's method, which falls back on bisection; 2,200 halvings exhaust the range of a double.
     for _ in range(2200):
         excess, slope = -float(d), 0.0
@@ -176,7 +175,11 @@ def _chances(eta: Floats, n: int, d: int, q: Floats, not_q: Floats) -> float:
 
 @helper
 def _centre(rows: Floats, q: Floats, not_q: Floats, centre: Floats) -> None:
-    """Any centre gives the same result; the mean of the members still in doubt loses the fewest digits."""
+    """Fill `centre` with the mean of the rows, weighted by q (1 - q).
+
+    Any centre gives the same result in theory. The mean of the members whose outcome is uncertain loses least
+    precision.
+    """
     weight = 1e-300
     for j in range(len(centre)):
         centre[j] = 0.0
@@ -189,8 +192,8 @@ def _centre(rows: Floats, q: Floats, not_q: Floats, centre: Floats) -> None:
 
 
 @helper
-def _look_behind(checkpoint: Floats, behind: Floats, q: Floats, not_q: Floats, start: int, n: int, d: int) -> None:
-    """Fill the block of the backward table that begins at trial `start`, from its last row."""
+def _fill_behind(checkpoint: Floats, behind: Floats, q: Floats, not_q: Floats, start: int, n: int, d: int) -> None:
+    """Fill the block of the backward table that begins at trial `start`. `checkpoint` is the block's last row."""
     size = min(len(behind), n - start)
     for k in range(d + 2):
         behind[size - 1, k] = checkpoint[k]
@@ -200,15 +203,19 @@ def _look_behind(checkpoint: Floats, behind: Floats, q: Floats, not_q: Floats, s
 
 @helper
 def _step_back(later: Floats, earlier: Floats, success: float, failure: float, d: int) -> None:
+    """Compute one row of the backward table from the row after it."""
     for k in range(d + 1):
-        chance = failure * later[k] + success * later[k + 1]
-        earlier[k] = chance if chance > _NEGLIGIBLE else 0.0
+        probability = failure * later[k] + success * later[k + 1]
+        earlier[k] = probability if probability > _NEGLIGIBLE else 0.0
     earlier[d + 1] = failure * later[d + 1] if later[d + 1] > _NEGLIGIBLE else 0.0
 
 
 @helper
 def _trim(ahead: Floats, side: int, low: int, high: int, fewest: int) -> tuple[int, int]:
-    """Narrow the counts to those that matter and can still reach d, and zero the others on both sides."""
+    """Narrow the range of counts to those that are not negligible and can still reach d.
+
+    The counts that are dropped are set to zero in both halves of `ahead`.
+    """
     while high - low > 1:
         if low < fewest or ahead[side, 0, low] < _NEGLIGIBLE:
             dropped = low

@@ -1,14 +1,17 @@
-"""Kernels that sum over risk sets without ever subtracting, and so without cancellation.
+"""Numba kernels that sum over risk sets without subtracting, so that no precision is lost to cancellation.
 
-A query is one risk set, and queries are numbered in order of time. A spell covers a range of them, which
-is cut at a pivot that it shares with many others. Swept from either end towards the pivot, spells only
-join. reach[0] and reach[1] count the queries that a spell covers before the pivot, and from it on.
-Piece k, rows pieces[k]:pieces[k + 1], has the pivot pivots[k].
+A query is one risk set, and queries are numbered in order of time. A spell is at risk for a range of queries. The range
+is split at a pivot, a query that the spell shares with many other spells. In a sweep from either end towards the pivot,
+spells only join the risk set and never leave it. reach[0] is the number of queries that a spell covers before the
+pivot, and reach[1] is the number from the pivot onwards. A piece is a run of spells with the same pivot: piece k is the
+rows pieces[k]:pieces[k + 1], and its pivot is pivots[k].
 
-A cell is a row (shift, w, w x_1, ..., w x_p) that stands for exp(shift) times those sums, so no weight
-overflows. Shifts are multiples of 256, nearly always 0; an empty cell's is minus infinity. Each forward
-kernel fills a cell for each query. Each backward kernel is its transpose: it gives each spell its weight
-times the sum of `hazard`, which has a cell (shift, h) for each query, over the risk sets that it is in.
+A cell is a row (shift, w, w x_1, ..., w x_p). It represents those sums multiplied by exp(shift), so that no weight
+overflows. Shifts are multiples of 256, and are nearly always 0. The shift of an empty cell is minus infinity.
+
+Each forward kernel fills a cell for each query. Each backward kernel is the transpose of a forward kernel. It takes
+`hazard`, which has a cell (shift, h) for each query, and gives each spell its weight multiplied by the sum of the
+hazard over the risk sets that the spell is in.
 """
 
 import math
@@ -20,12 +23,12 @@ from nestedcc.core.compiled import helper, kernel, summing_kernel
 
 _SHIFT = 256.0
 TREE_BITS = 4
-_FAN = 1 << TREE_BITS
+_BRANCHING = 1 << TREE_BITS
 
 
 @summing_kernel
 def weigh(matrix: Floats, coef: Floats, weights: Floats) -> None:
-    """Fill a cell (shift, w) for each spell."""
+    """Fill a cell (shift, w) for each spell, where exp(shift) w = exp(x'b)."""
     for i in range(len(matrix)):
         predictor = 0.0
         for j in range(len(coef)):
@@ -36,26 +39,27 @@ def weigh(matrix: Floats, coef: Floats, weights: Floats) -> None:
 
 
 @kernel
-def merge(cells: Floats, places: Integers, totals: Floats) -> None:
+def merge(cells: Floats, targets: Integers, totals: Floats) -> None:
+    """Add cells[k] to totals[targets[k]], for each k."""
     for k in range(len(cells)):
-        _add_cell(totals, places[k], cells, k)
+        _add_cell(totals, targets[k], cells, k)
 
 
 @helper
 def _index(number: int) -> int:
-    """Unsigned, an index spares numba its test for counting from the end."""
+    """Make an index unsigned, so that numba skips its check for negative indexes."""
     return np.uint64(number)  # type: ignore[return-value]
 
 
 @helper
 def _align(cells: Floats, k: int, shift: float) -> float:
-    """Ready a cell for a term with this shift, and return the factor by which to multiply the term."""
-    held = cells[k, 0]
-    if held == shift:
+    """Rescale cell k, if needed, to receive a term with this shift. Return the factor by which to multiply the term."""
+    current = cells[k, 0]
+    if current == shift:
         return 1.0
-    if held > shift:
-        return math.exp(shift - held)
-    factor = 0.0 if held == -np.inf else math.exp(held - shift)
+    if current > shift:
+        return math.exp(shift - current)
+    factor = 0.0 if current == -np.inf else math.exp(current - shift)
     cells[k, 0] = shift
     for j in range(1, cells.shape[1]):
         cells[k, j] = cells[k, j] * factor if factor > 0 else 0.0
@@ -64,6 +68,7 @@ def _align(cells: Floats, k: int, shift: float) -> float:
 
 @helper
 def _add_cell(cells: Floats, k: int, others: Floats, other: int) -> None:
+    """Add others[other] to cells[k]."""
     if others[other, 0] != -np.inf:
         factor = _align(cells, k, others[other, 0])
         for j in range(1, cells.shape[1]):
@@ -72,6 +77,7 @@ def _add_cell(cells: Floats, k: int, others: Floats, other: int) -> None:
 
 @helper
 def _add_spell(cells: Floats, k: int, matrix: Floats, weights: Floats, i: int) -> None:
+    """Add the weight and the weighted values of spell i to cells[k]."""
     weight = weights[i, 1] * _align(cells, k, weights[i, 0])
     cells[k, 1] += weight
     for j in range(matrix.shape[1]):
@@ -79,7 +85,8 @@ def _add_spell(cells: Floats, k: int, matrix: Floats, weights: Floats, i: int) -
 
 
 @helper
-def _times(weights: Floats, i: int, cells: Floats, k: int) -> float:
+def _expected_events(weights: Floats, i: int, cells: Floats, k: int) -> float:
+    """Multiply the weight of spell i by the hazard in cells[k]."""
     shift = weights[i, 0] + cells[k, 0]
     if shift == 0:
         return float(weights[i, 1] * cells[k, 1])
@@ -88,10 +95,8 @@ def _times(weights: Floats, i: int, cells: Floats, k: int) -> float:
 
 @helper
 def _query(pivot: int, side: int, distance: int) -> int:
+    """Return the query at this distance from the pivot: before it on side 0, and from it onwards on side 1."""
     return pivot + distance - 1 if side else pivot - distance
-
-
-# Without calipers, the spells of a piece are summed by reach, and those sums run towards the pivot.
 
 
 @kernel
@@ -105,6 +110,10 @@ def whole_forward(
     table: Floats,
     cells: Floats,
 ) -> None:
+    """Fill a cell for each query, when there are no calipers.
+
+    The spells of each piece are summed by their reach, and those sums are then accumulated towards the pivot.
+    """
     for piece in range(len(pivots)):
         for side in range(2):
             for distance in range(farthest[side, piece] + 1):
@@ -127,6 +136,7 @@ def whole_backward(
     hazard: Floats,
     expected: Floats,
 ) -> None:
+    """Add each spell's expected number of events to `expected`, when there are no calipers."""
     for piece in range(len(pivots)):
         for side in range(2):
             table[0, 0] = -np.inf
@@ -134,24 +144,19 @@ def whole_backward(
                 table[distance, 0], table[distance, 1] = table[distance - 1, 0], table[distance - 1, 1]
                 _add_cell(table, distance, hazard, _query(pivots[piece], side, distance))
             for i in range(_index(pieces[piece]), _index(pieces[piece + 1])):
-                expected[i] += _times(weights, i, table, _index(reach[side, i]))
-
-
-# With one caliper, spells join a tree over the caliper's buckets, of which query q wants low[q]:high[q].
-# Level l of the tree is tree[levels[l]:levels[l + 1]]. A node counts only if stamped by the present sweep.
-# by_reach[side] lists each piece's rows in rising order of reach.
+                expected[i] += _expected_events(weights, i, table, _index(reach[side, i]))
 
 
 @helper
 def _cover(levels: Integers, low: int, high: int, nodes: Integers) -> int:
-    """List the nodes that make up these buckets, and count them."""
+    """Write into `nodes` the tree nodes that together cover the buckets low:high, and return their number."""
     count, level = 0, 0
     while low < high:
         top = level == len(levels) - 2
-        while low < high and (top or low % _FAN):
+        while low < high and (top or low % _BRANCHING):
             nodes[count] = levels[level] + low
             count, low = count + 1, low + 1
-        while low < high and high % _FAN:
+        while low < high and high % _BRANCHING:
             nodes[count] = levels[level] + high - 1
             count, high = count + 1, high - 1
         low, high, level = low >> TREE_BITS, high >> TREE_BITS, level + 1
@@ -160,6 +165,7 @@ def _cover(levels: Integers, low: int, high: int, nodes: Integers) -> int:
 
 @helper
 def _stamp(tree: Floats, stamps: Integers, node: int, sweep: int) -> None:
+    """Mark a node as belonging to this sweep, and empty it if it was last used by another sweep."""
     if stamps[node] != sweep:
         stamps[node] = sweep
         tree[node, 0] = -np.inf
@@ -182,6 +188,12 @@ def tree_forward(
     nodes: Integers,
     cells: Floats,
 ) -> None:
+    """Fill a cell for each query, when there is one caliper.
+
+    Spells are added to a tree over buckets of the caliper's values, and query q sums the buckets low[q]:high[q]. Level
+    l of the tree is tree[levels[l]:levels[l + 1]]. A node is valid only if the current sweep has stamped it.
+    by_reach[side] lists the rows of each piece in increasing order of reach.
+    """
     for sweep in range(2 * len(pivots)):
         piece, side = sweep >> 1, sweep & 1
         k = pieces[piece + 1] - 1
@@ -194,9 +206,9 @@ def tree_forward(
                     _add_spell(tree, node, matrix, weights, i)
                 k -= 1
             query = _query(pivots[piece], side, distance)
-            for listed in range(_cover(levels, low[query], high[query], nodes)):
-                if stamps[nodes[listed]] == sweep:
-                    _add_cell(cells, query, tree, nodes[listed])
+            for position in range(_cover(levels, low[query], high[query], nodes)):
+                if stamps[nodes[position]] == sweep:
+                    _add_cell(cells, query, tree, nodes[position])
 
 
 @kernel
@@ -216,6 +228,7 @@ def tree_backward(
     hazard: Floats,
     expected: Floats,
 ) -> None:
+    """Add each spell's expected number of events to `expected`, when there is one caliper. See `tree_forward`."""
     for sweep in range(2 * len(pivots)):
         piece, side = sweep >> 1, sweep & 1
         distance = 0
@@ -224,17 +237,13 @@ def tree_backward(
             while distance < reach[side, i]:
                 distance += 1
                 query = _query(pivots[piece], side, distance)
-                for listed in range(_cover(levels, low[query], high[query], nodes)):
-                    _stamp(tree, stamps, nodes[listed], sweep)
-                    _add_cell(tree, nodes[listed], hazard, query)
+                for position in range(_cover(levels, low[query], high[query], nodes)):
+                    _stamp(tree, stamps, nodes[position], sweep)
+                    _add_cell(tree, nodes[position], hazard, query)
             for level in range(len(levels) - 1):
                 node = _index(levels[level] + (bucket[i] >> (TREE_BITS * level)))
                 if stamps[node] == sweep:
-                    expected[i] += _times(weights, i, tree, node)
-
-
-# With several calipers, each query scans its window, rows low[q]:high[q], and tests the other calipers.
-# A row is at risk for the queries span[0] <= number[q] < span[1].
+                    expected[i] += _expected_events(weights, i, tree, node)
 
 
 @kernel
@@ -252,7 +261,14 @@ def scan(
     cells: Floats,
     expected: Floats,
 ) -> None:
-    """Forward into `cells` if `expected` is empty; otherwise backward, with the hazard in `cells`."""
+    """Run the forward or the backward pass, when there are several calipers.
+
+    Query q scans its window on one caliper, the rows low[q]:high[q], and tests each row against the other calipers. A
+    row is at risk for query q if span[0] <= number[q] < span[1].
+
+    If `expected` has length zero, this is the forward pass, which fills `cells`. Otherwise it is the backward pass,
+    which reads the hazard from `cells`.
+    """
     for q in range(len(number)):
         count = 0
         for i in range(np.uint64(low[q]), np.uint64(high[q])):
@@ -268,4 +284,4 @@ def scan(
             if len(expected) == 0:
                 _add_spell(cells, q, matrix, weights, passing[k])
             else:
-                expected[passing[k]] += _times(weights, passing[k], cells, q)
+                expected[passing[k]] += _expected_events(weights, passing[k], cells, q)

@@ -1,4 +1,4 @@
-"""Variances from the rows' shares of the score, for likelihoods whose information does not give them."""
+"""Compute robust (sandwich) variances from score residuals, for fits whose information does not give the variance."""
 
 import numpy as np
 
@@ -7,11 +7,15 @@ from nestedcc.models.likelihood import cross_products
 
 
 def by_cluster(scores: Floats, cluster: Integers, size: int) -> Floats:
-    """The sum of the rows of each cluster, which are numbered from 0 to below `size`."""
+    """Sum the rows of `scores` within each cluster. The clusters are numbered from 0 to `size` - 1."""
     return np.column_stack([np.bincount(cluster, column, size) for column in scores.T])
 
 
 def sandwich(scores: Floats, inverse: Floats, weights: Floats | None = None) -> Floats:
-    """`scores` has a row for each independent unit, and `inverse` is the inverse information."""
+    """Compute the sandwich estimate of the covariance.
+
+    `scores` has a row for each independent unit, `inverse` is the inverse information, and `weights` multiplies each
+    unit's contribution.
+    """
     meat = cross_products(np.ascontiguousarray(scores), np.ones(len(scores)) if weights is None else weights)
     return inverse @ meat @ inverse

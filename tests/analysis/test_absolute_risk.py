@@ -20,13 +20,13 @@ def models(formula="x + smoking", **risk):
 
 
 def assert_nested_is_cohort(risks):
-    nested, cohort = (risks.filter(analysis=own).drop("analysis") for own in ("nested", "cohort"))
+    nested, cohort = (risks.filter(analysis=kind).drop("analysis") for kind in ("nested", "cohort"))
     assert not nested["se"].has_nulls()
     assert_frame_equal(nested, cohort, rel_tol=1e-8, abs_tol=0)
 
 
 @pytest.mark.parametrize("formula", ["x + smoking", "x*smoking + sex", "smoking + offset(x)"])
-def test_with_all_controls_it_is_the_cohorts(tmp_path, formula):
+def test_with_all_controls_the_risks_equal_the_cohorts(tmp_path, formula):
     assert_nested_is_cohort(run_on(COHORT, tmp_path, sampling={"match": "sex"}, models=models(formula)).absolute_risk)
 
 
@@ -37,7 +37,7 @@ def test_with_all_controls_it_is_the_cohorts(tmp_path, formula):
         ({"time_scale": "age", "birth": "birth"}, {"from": "3w", "times": ["8w", 70]}),
     ],
 )
-def test_with_dates_and_exposures_over_time_and_through_the_folder(tmp_path, scale, times):
+def test_risks_with_dates_and_time_dependent_exposures_are_saved_and_loaded(tmp_path, scale, times):
     people, profiles = random_cohort(1, dated=True), {"=user": {"use": "current"}, "other": {"use": "never"}}
     keys = {"exposures": {"use": {"table": "rx", "measure": "status", "days": "supply"}}, "out": tmp_path / "run"}
     result = run_with(
@@ -62,14 +62,14 @@ def test_langholz_and_borgans_sum_by_hand(tmp_path):
     assert result.absolute_risk.select(NUMBERS).row(0) == pytest.approx((*risks, hazard, error), rel=1e-9)
 
 
-def test_counter_matched_on_the_exposure_it_is_the_cohorts(tmp_path):
+def test_counter_matching_on_the_exposure_gives_the_cohorts_risks(tmp_path):
     sampling = {"design": "counter-matched", "counter_match": "z", "controls": None}
     assert_nested_is_cohort(
         run_on(COHORT, tmp_path, sampling=sampling, models=models("z", profiles=[{"z": 1}])).absolute_risk
     )
 
 
-def test_notes(tmp_path, caplog):
+def test_notes_explain_risks_that_are_missing_or_too_low(tmp_path, caplog):
     frame = COHORT.with_columns(rare=pl.col("event") & (pl.col("score") == 0), same=1)
     keys = {name: models(f"z + {name}", profiles=[{"z": 0, name: 0}])["m"] for name in ("same",)}
     keys["late"] = models("z", profiles=[{"z": 0}], times=500)["m"]
@@ -106,13 +106,13 @@ def test_notes(tmp_path, caplog):
         ({"form": 1}, "Did you mean 'from'"),
     ],
 )
-def test_errors(tmp_path, risk, message):
+def test_invalid_risk_keys_are_errors(tmp_path, risk, message):
     with pytest.raises(ncc.InputError, match=message):
         run_on(COHORT, tmp_path, sampling={"controls": 1, "match": "sex"}, models=models(**risk))
 
 
 @pytest.mark.parametrize("controls", [1, 4])
-def test_lost_members_and_cases_do_not_lower_it(tmp_path, controls):
+def test_lost_members_and_cases_do_not_lower_the_risk(tmp_path, controls):
     people = random_cohort(3, people=6_000).filter(pl.col("exit") > pl.col("entry"))
     keys = {"models": models("z", profiles=[{"z": 0}], times=50)}
 
@@ -134,7 +134,7 @@ def test_lost_members_and_cases_do_not_lower_it(tmp_path, controls):
     assert_close(run_on(people, tmp_path, None, again | {"sets": tmp_path / "other"}, **keys), people)
 
 
-def test_days_that_may_be_years_and_a_wild_profile(tmp_path, caplog):
+def test_times_that_may_be_years_and_an_extreme_profile_are_reported(tmp_path, caplog):
     keys = models("x", profiles=[{"x": 1e6}])
     result = run_on(random_cohort(1, dated=True), tmp_path, {"time_scale": "follow-up"}, {"controls": 2}, models=keys)
     assert "plain numbers are days" in caplog.text

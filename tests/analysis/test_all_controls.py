@@ -1,4 +1,4 @@
-"""Taking every control is the cohort analysis: two different computations must meet."""
+"""Test that the fit to sets with all controls equals the full-cohort fit, which is computed in a different way."""
 
 import polars as pl
 import pytest
@@ -62,7 +62,7 @@ EXPOSURES = {
 @pytest.mark.parametrize(
     "sampling", [{"match": "sex"}, {"match": ["sex", "ever"]}, {"match": "older", "caliper": {"latest": 1.5}}]
 )
-def test_with_exposures_that_change(tmp_path, time_scale, dated, at_risk_on_entry, sampling):
+def test_with_time_dependent_exposures(tmp_path, time_scale, dated, at_risk_on_entry, sampling):
     people = random_cohort(5, 500, dated=dated)
     result = run_with(
         people,

@@ -10,15 +10,15 @@ COHORT = random_cohort(1).filter(pl.col("exit") > pl.col("entry"))
 NUMBERS = ("ratio", "lower", "upper", "p_value")
 
 
-def numbers(found):
-    return pytest.approx((found.estimate, found.lower, found.upper, found.p_value), rel=1e-9)
+def numbers(result):
+    return pytest.approx((result.estimate, result.lower, result.upper, result.p_value), rel=1e-9)
 
 
 def by_set(sets, column, level, reference):
     cells = {
-        f"{case}{own}": ((pl.col("is_case") == case) & (pl.col(column) == own)).sum()
+        f"{case}{value}": ((pl.col("is_case") == case) & (pl.col(column) == value)).sum()
         for case in (1, 0)
-        for own in (level, reference)
+        for value in (level, reference)
     }
     return sets.group_by("set_id").agg(**cells).drop("set_id")
 
@@ -40,11 +40,11 @@ def test_counts_ratios_and_rates(tmp_path, sampling):
     for row in result.tables.to_dicts():
         name = row["variable"]
         level, reference = (int(row["level"]), 0) if name == "z" else (row["level"], "never")
-        own, members = (frame.filter(pl.col(name) == level) for frame in (people, sets))
+        at_level, members = (frame.filter(pl.col(name) == level) for frame in (people, sets))
         assert (row["cases"], row["controls"]) == (members["is_case"].sum(), (1 - members["is_case"]).sum())
-        time = (own["exit"] - own["entry"]).sum()
-        rate = ncc.tables.smr(own["event"].sum(), time, exact=True)
-        assert (row["events"], row["person_time"]) == (own["event"].sum(), time)
+        time = (at_level["exit"] - at_level["entry"]).sum()
+        rate = ncc.tables.smr(at_level["event"].sum(), time, exact=True)
+        assert (row["events"], row["person_time"]) == (at_level["event"].sum(), time)
         assert (row["rate"], row["rate_lower"], row["rate_upper"]) == pytest.approx(
             (rate.estimate, rate.lower, rate.upper)
         )
@@ -54,7 +54,7 @@ def test_counts_ratios_and_rates(tmp_path, sampling):
             assert row["informative_sets"] == expected.strata
 
 
-def test_with_all_controls_or_counter_matched_on_itself_it_is_the_log_rank_ratio(tmp_path):
+def test_all_controls_or_counter_matching_on_the_exposure_give_the_log_rank_ratio(tmp_path):
     expected = ncc.tables.log_rank(*COHORT.select("exit", "event", "z", "entry")).estimate
     for sampling in ({}, {"design": "counter-matched", "counter_match": "z", "controls": None}):
         assert run_on(COHORT, tmp_path, None, sampling, "z").tables["ratio"][1] == pytest.approx(expected, rel=1e-12)
@@ -71,31 +71,31 @@ def test_exposures_split_the_person_years(tmp_path):
 
 
 def test_intervals_interactions_and_quantities(tmp_path):
-    found = run_on(COHORT, tmp_path, None, {"controls": 1}, "cut(bmi, 25)*z + score + x:sex").tables
-    assert found["variable"].unique(maintain_order=True).to_list() == ["bmi", "z", "sex", "bmi:z"]
+    tables = run_on(COHORT, tmp_path, None, {"controls": 1}, "cut(bmi, 25)*z + score + x:sex").tables
+    assert tables["variable"].unique(maintain_order=True).to_list() == ["bmi", "z", "sex", "bmi:z"]
     heavy = COHORT.filter(pl.col("bmi") >= 25, z=0)
-    assert found.filter(level="[25, inf):0")["events"].item() == heavy["event"].sum()
+    assert tables.filter(level="[25, inf):0")["events"].item() == heavy["event"].sum()
     assert run_on(COHORT, tmp_path, None, {"controls": 1}, "x").tables.is_empty()
 
 
-def test_what_is_not_known_is_empty_and_says_why(tmp_path):
+def test_unknown_numbers_are_missing_with_a_note(tmp_path):
     lab = stored(COHORT.select("id", "z"), tmp_path, "lab")
-    found = run_on(COHORT.drop("z"), tmp_path, None, {"controls": 1}, "z + sex", measurements=lab).tables
-    assert found["events"].to_list() == [None, None, *COHORT.group_by("sex").agg(pl.sum("event")).sort("sex")["event"]]
-    assert "only for those sampled" in found["note"][1]
+    tables = run_on(COHORT.drop("z"), tmp_path, None, {"controls": 1}, "z + sex", measurements=lab).tables
+    assert tables["events"].to_list() == [None, None, *COHORT.group_by("sex").agg(pl.sum("event")).sort("sex")["event"]]
+    assert "only for those sampled" in tables["note"][1]
     endless = COHORT.with_columns(
         exit=pl.when(pl.col("event") | (pl.col("z") == 0)).then("exit").otherwise(float("inf"))
     )
     assert run_on(endless, tmp_path, None, {"controls": 1}, "z").tables["rate"].is_null().to_list() == [False, True]
     other = {"m": {"formula": "z", "estimator": "weighted", "event": "score = 1 AND NOT event"}}
-    found = run_on(COHORT, tmp_path, None, {"controls": 1}, models=other).tables
-    assert found["cases"].to_list() == found["events"].to_list()
-    assert (found["ratio"][1], "another outcome" in found["note"][1]) == (None, True)
+    tables = run_on(COHORT, tmp_path, None, {"controls": 1}, models=other).tables
+    assert tables["cases"].to_list() == tables["events"].to_list()
+    assert (tables["ratio"][1], "another outcome" in tables["note"][1]) == (None, True)
 
 
 @pytest.mark.parametrize("estimator", ["prentice", "risk-ratio"])
-def test_against_a_whole_subcohort_it_is_the_risk_ratio(tmp_path, estimator):
+def test_a_subcohort_of_everyone_gives_the_risk_ratio(tmp_path, estimator):
     sampling = DESIGNS["case-cohort"] | {"subcohort": 1.0}
-    found = run_on(COHORT, tmp_path, None, sampling, models={"m": {"formula": "z", "estimator": estimator}}).tables
+    tables = run_on(COHORT, tmp_path, None, sampling, models={"m": {"formula": "z", "estimator": estimator}}).tables
     risks = COHORT.group_by("z").agg(pl.mean("event")).sort("z")["event"]
-    assert found.select("measure", "ratio").row(1) == ("risk ratio", pytest.approx(risks[1] / risks[0]))
+    assert tables.select("measure", "ratio").row(1) == ("risk ratio", pytest.approx(risks[1] / risks[0]))

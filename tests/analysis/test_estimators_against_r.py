@@ -38,7 +38,7 @@ def test_case_cohort_estimators_equal_cch(tmp_path, estimator, answer):
     assert result.estimates.filter(analysis="cohort")["coef"].to_list() == pytest.approx(unstratified.coef, rel=1e-10)
 
 
-def test_the_risk_ratio_and_the_log_linear_model_beside_it(tmp_path, caplog):
+def test_the_risk_ratio_and_the_cohorts_log_linear_model_equal_r(tmp_path, caplog):
     model = {"formula": "factor(stage) + age", "estimator": "risk-ratio"}
     result = run_on(NWTCO, tmp_path, sampling=GIVEN, models={"m": model})
     assert_rows(result, "nested", R["case_base"], "risk ratio")

@@ -26,14 +26,14 @@ def weights_of(result):
 
 @pytest.mark.parametrize(
     ("ties", "matching"),
-    [*(("separate", own) for own in MATCHINGS), ("exclude", MATCHINGS[1]), ("pool", {"match": ["sex"]})],
+    [*(("separate", matching) for matching in MATCHINGS), ("exclude", MATCHINGS[1]), ("pool", {"match": ["sex"]})],
 )
 def test_weights_equal_the_product_over_the_sets(tmp_path, any_chunks, ties, matching):
     result = run_on(in_spells(COHORT), tmp_path, sampling={"controls": 2, "ties": ties, **matching}, models=weighted())
     cases, rows = set(COHORT.filter("event")["id"]), COHORT.to_dicts()
     for person, weight in weights_of(result).sort("id").gather_every(3).rows():
-        chance = 1 if person in cases else plain.chance_of_being_drawn(rows, person, 2, ties, **matching)
-        assert weight == pytest.approx(1 / chance, rel=1e-12)
+        probability = 1 if person in cases else plain.chance_of_being_drawn(rows, person, 2, ties, **matching)
+        assert weight == pytest.approx(1 / probability, rel=1e-12)
 
 
 def test_weights_equal_the_frequencies_over_repeated_draws(tmp_path):
@@ -67,20 +67,20 @@ def test_the_fit_is_stratified_and_adjusted_for_the_calipers(tmp_path, event):
 
 
 @pytest.mark.parametrize("event", [None, "other"])
-def test_with_all_controls_it_is_the_cohorts_fit_over_the_whole_follow_up(tmp_path, event):
+def test_with_all_controls_the_weighted_fit_equals_the_cohort_fit(tmp_path, event):
     # So that everyone is at risk at some case's time.
     frame = COHORT.filter(pl.col("id").is_in(draw(COHORT, controls="all")["person_id"].implode()))
     frame = in_spells(frame).with_columns(pl.col("other") & (pl.col("exit") == pl.max("exit").over("id")))
     keys = {"exposures": {"used": {"table": "rx", "window": 10}}, "models": weighted("used + x", event=event)}
     result = run_with(frame, random_records(1, COHORT), tmp_path, **keys)
-    nested, cohort = (result.estimates.filter(analysis=own)["coef"].to_list() for own in ("nested", "cohort"))
+    nested, cohort = (result.estimates.filter(analysis=kind)["coef"].to_list() for kind in ("nested", "cohort"))
     assert nested == pytest.approx(cohort, abs=1e-9)
 
 
-def test_a_second_outcome_after_the_end_of_the_study_is_none(tmp_path):
+def test_a_second_outcome_after_the_end_of_the_study_is_not_counted(tmp_path):
     result = run_on(COHORT, tmp_path, {"end": 40}, {"controls": 1}, models=weighted(event="other"))
     expected = COHORT.filter("other", pl.col("exit") <= 40).height
-    assert [result.manifest["models"]["m"][own]["counts"]["cases"] for own in ("nested", "cohort")] == [expected] * 2
+    assert [result.manifest["models"]["m"][kind]["counts"]["cases"] for kind in ("nested", "cohort")] == [expected] * 2
 
 
 def test_a_second_outcomes_cases_must_be_measured(tmp_path):
@@ -97,7 +97,7 @@ def test_a_second_outcomes_cases_must_be_measured(tmp_path):
     assert ncc.run(study).estimates["coef"][0] == pytest.approx(expected.estimates["coef"][0], rel=1e-12)
 
 
-def test_stored_sets_keep_the_chances_of_their_draw_and_reserves_have_no_weight(tmp_path):
+def test_stored_sets_keep_their_inclusion_probabilities_and_reserves_have_no_weight(tmp_path):
     sampling = {"controls": 2, "reserves": 1}
     first = run_on(COHORT, tmp_path, sampling={"controls": 2}, models=weighted())
     run_on(COHORT, tmp_path, sampling=sampling, out=tmp_path / "run")

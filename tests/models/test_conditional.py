@@ -17,10 +17,10 @@ from nestedcc.models import recursion
 def enumerated(x, cases, coef):
     """Value, score and information of one set whose first rows are its cases, from every choice of cases."""
     totals = np.array([x[list(choice)].sum(axis=0) for choice in combinations(range(len(x)), cases)])
-    log_chances = special.log_softmax(totals @ coef)
-    chances = np.exp(log_chances)
-    deviations = totals - chances @ totals
-    return log_chances[0], deviations[0], deviations.T @ (chances[:, None] * deviations)
+    log_probabilities = special.log_softmax(totals @ coef)
+    probabilities = np.exp(log_probabilities)
+    deviations = totals - probabilities @ totals
+    return log_probabilities[0], deviations[0], deviations.T @ (probabilities[:, None] * deviations)
 
 
 @st.composite
@@ -39,15 +39,17 @@ def test_the_recursion_equals_enumeration(sets, coef, largest_table):
     edges = np.cumsum([0, *(len(x) for x, _ in sets)])
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(recursion, "_LARGEST_TABLE", largest_table)
-        found = recursion.recursive_sets(np.vstack([x for x, _ in sets]), edges, np.array([d for _, d in sets]), coef)
+        derivatives = recursion.recursive_sets(
+            np.vstack([x for x, _ in sets]), edges, np.array([d for _, d in sets]), coef
+        )
     value, score, information = map(sum, zip(*(enumerated(x, d, coef) for x, d in sets), strict=True))
-    assert found.value == pytest.approx(value, rel=1e-12, abs=1e-11)
-    assert found.score == pytest.approx(score, abs=1e-11)
-    assert found.information == pytest.approx(information, abs=1e-11)
+    assert derivatives.value == pytest.approx(value, rel=1e-12, abs=1e-11)
+    assert derivatives.score == pytest.approx(score, abs=1e-11)
+    assert derivatives.information == pytest.approx(information, abs=1e-11)
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_a_fit_to_sets_of_every_shape_is_the_enumerated_maximum(seed, any_chunks):
+def test_a_fit_to_sets_of_every_shape_maximises_the_enumerated_likelihood(seed, any_chunks):
     random = np.random.default_rng(seed)
     shapes = [(size, cases) for size in range(1, 9) for cases in range(size + 1)]
     sets = [(random.integers(-2, 3, (size, 3)).astype(float), cases) for size, cases in shapes]
@@ -81,9 +83,11 @@ def test_large_sets_equal_the_noncentral_hypergeometric_answer(strata):
         excess = variance = 0
         for a, b, c, d in strata:
             exposed = np.arange(max(0, a - d), a + min(b, c) + 1)
-            chances = special.softmax(stats.hypergeom.logpmf(exposed, a + b + c + d, a + c, a + b) + coef * exposed)
-            excess += a - chances @ exposed
-            variance += chances @ (exposed - chances @ exposed) ** 2
+            probabilities = special.softmax(
+                stats.hypergeom.logpmf(exposed, a + b + c + d, a + c, a + b) + coef * exposed
+            )
+            excess += a - probabilities @ exposed
+            variance += probabilities @ (exposed - probabilities @ exposed) ** 2
         return excess, variance
 
     coef = optimize.brentq(lambda coef: moments(coef)[0], -20, 20, xtol=1e-13)
@@ -109,7 +113,7 @@ def test_step_halving_recovers_from_a_first_step_of_thousands():
     assert [*np.exp(fit.coef), *fit.se] == pytest.approx([9 * 4999, np.sqrt(1 / 9 + 1)], rel=1e-8)
 
 
-def test_an_overshoot_that_another_terms_gain_hides_is_recovered_from():
+def test_the_solver_recovers_from_an_overshoot_hidden_by_another_terms_gain():
     rare = from_counts(*[(1, 0, 0, 1999)] * 2, (0, 1, 1, 1998)).with_columns(z=False)
     common = from_counts(*[(1, 0, 0, 1)] * 60_000, *[(0, 1, 1, 0)] * 10_000)
     fit = ncc.clogit(pl.concat([rare, common.with_columns(pl.col("set_id") + 3, x=False, z="x")]), "x + z")
@@ -130,14 +134,14 @@ def test_a_covariate_far_from_zero_or_in_tiny_units(sets, unit):
     assert notes(fit) == {}
 
 
-def test_a_wild_value_that_the_fit_rules_out_is_no_separation():
-    wild = INFERT.with_row_index().with_columns(induced=pl.when(index=200).then(-1e8).otherwise("induced"))
-    without = ncc.clogit(wild.filter(pl.col("index") != 200), "spontaneous + induced")
-    fit = ncc.clogit(wild, "spontaneous + induced")
+def test_an_outlier_that_gets_no_weight_is_not_reported_as_separation():
+    with_outlier = INFERT.with_row_index().with_columns(induced=pl.when(index=200).then(-1e8).otherwise("induced"))
+    without = ncc.clogit(with_outlier.filter(pl.col("index") != 200), "spontaneous + induced")
+    fit = ncc.clogit(with_outlier, "spontaneous + induced")
     assert [*fit.coef, *fit.se] == pytest.approx([*without.coef, *without.se], rel=1e-8)
 
 
-def test_one_code_for_missing_in_two_columns_is_no_collinearity():
+def test_one_missing_value_code_in_two_columns_is_not_reported_as_collinearity():
     coded = INFERT.with_columns(
         pl.when(set_id=1, is_case=1).then(9_999_999).otherwise(name).alias(name) for name in ("spontaneous", "induced")
     )
@@ -160,7 +164,7 @@ def test_one_case_in_a_set_is_stratified_cox():
     assert fit.covariance == pytest.approx(stratified.covariance, rel=1e-8)
 
 
-def test_empty_values_and_the_sets_that_they_spoil_are_counted(caplog):
+def test_rows_with_missing_values_and_the_sets_left_out_are_counted(caplog):
     frame = table("""
         set_id  is_case  x
         a       1        1

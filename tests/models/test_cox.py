@@ -1,4 +1,4 @@
-"""Cox's partial likelihood against a plain loop, and on the inputs that cost other tools their digits."""
+"""Test the Cox partial likelihood against a plain loop, and on inputs that make other tools lose precision."""
 
 import numpy as np
 import polars as pl
@@ -23,20 +23,20 @@ def looped(frame, coef, ties, caliper):
         for name, width in caliper.items():
             at_risk &= abs(frame[name].to_numpy() - frame[name][int(case)]) <= width + 1e-9
         tied = at_risk & event & (exit == exit[case])
-        gone = tied[:case].sum() / tied.sum() if ties == "efron" else 0
-        log_weights = (eta + np.log1p(-gone * tied))[at_risk]
-        chances = special.softmax(log_weights)
-        deviations = x - chances @ x[at_risk]
+        removed = tied[:case].sum() / tied.sum() if ties == "efron" else 0
+        log_weights = (eta + np.log1p(-removed * tied))[at_risk]
+        probabilities = special.softmax(log_weights)
+        deviations = x - probabilities @ x[at_risk]
         value += eta[case] - special.logsumexp(log_weights)
         score += deviations[case]
-        information += deviations[at_risk].T @ (chances[:, None] * deviations[at_risk])
+        information += deviations[at_risk].T @ (probabilities[:, None] * deviations[at_risk])
     return value, score, information
 
 
 @pytest.mark.parametrize(("ties", "caliper"), [("efron", {}), *(("breslow", caliper) for caliper in CALIPERS)])
 @pytest.mark.parametrize("drift", [0, 100], ids=["ordinary weights", "weights beyond a double"])
 @pytest.mark.parametrize("span", [4, 60])
-def test_the_fit_is_the_looped_maximum(ties, caliper, drift, span, any_chunks):
+def test_the_fit_maximises_the_likelihood_computed_by_a_plain_loop(ties, caliper, drift, span, any_chunks):
     frame = random_cohort(span, 500, span).with_columns(offset=pl.col("z") / 2 - drift * (pl.col("exit") // 2))
     fit = cox(frame, "x + z + offset(offset)", strata="sex", ties=ties, caliper=caliper)
     value, score, information = looped(frame, fit.coef, ties, caliper)
@@ -62,7 +62,7 @@ def split_daily(frame):
 
 
 @pytest.mark.parametrize("caliper", CALIPERS)
-def test_needless_spells_change_nothing(caliper):
+def test_splitting_follow_up_into_spells_does_not_change_the_fit(caliper):
     frame = random_cohort(1)
     whole, split = (cox(rows, "x + z", id="id", caliper=caliper) for rows in (frame, split_daily(frame)))
     assert [*split.coef, *split.se] == pytest.approx([*whole.coef, *whole.se], rel=1e-12)
@@ -71,7 +71,7 @@ def test_needless_spells_change_nothing(caliper):
 @pytest.mark.parametrize("caliper", CALIPERS)
 @pytest.mark.parametrize("log_weight", [40, 400, 4000])
 @pytest.mark.parametrize("through", ["offset", "x"])
-def test_an_early_leaver_with_a_huge_weight_costs_no_digits(caliper, log_weight, through, any_chunks):
+def test_an_early_exit_with_a_huge_weight_loses_no_precision(caliper, log_weight, through, any_chunks):
     frame = random_cohort(1).filter(pl.col("exit") > 1).with_columns(offset=0)
     without = cox(frame, "x + z", caliper=caliper)
     value = log_weight / without.coef[0] if through == "x" else log_weight
@@ -80,7 +80,7 @@ def test_an_early_leaver_with_a_huge_weight_costs_no_digits(caliper, log_weight,
     fit = cox(pl.concat([frame, leaver], how="vertical_relaxed"), "x + z + offset(offset)", caliper=caliper)
     assert fit.coef == pytest.approx(without.coef, rel=1e-11)
     assert fit.log_likelihood == pytest.approx(without.log_likelihood, abs=1e-11)
-    # The weight costs nothing. The square of a wild x enters the information and leaves it, less a few roundings.
+    # The weight loses no digits. The square of an extreme x enters the information and cancels, apart from rounding.
     rounding = 16 * np.finfo(float).eps * leaver["x"].item() ** 2 * without.se[0] ** 2
     assert fit.se == pytest.approx(without.se, rel=1e-12 + rounding)
 
@@ -97,16 +97,16 @@ def test_a_covariate_far_from_zero_or_in_tiny_units(unit):
 
 @pytest.mark.parametrize("caliper", CALIPERS)
 def test_every_bit_is_the_same_for_any_row_order_and_thread_count(caliper, any_chunks):
-    frame, found = random_cohort(3), []
+    frame, results = random_cohort(3), []
     for threads in (1, 2, 5):
         with limit_threads(threads):
             rows = frame.sample(fraction=1, shuffle=True, seed=threads)
             fit = cox(rows, "x + z", id="id", strata="sex", caliper=caliper)
-        found.append([*fit.coef, *fit.se, fit.log_likelihood])
-    assert found[0] == found[1] == found[2]
+        results.append([*fit.coef, *fit.se, fit.log_likelihood])
+    assert results[0] == results[1] == results[2]
 
 
-def test_a_covariate_that_only_tells_the_time_is_not_estimable():
+def test_a_covariate_that_depends_only_on_time_is_not_estimable():
     frame = split_daily(random_cohort(1)).with_columns(period=pl.col("day") * 0.1, age=pl.col("day") - pl.col("birth"))
     fit = cox(frame, "period + x + birth + age")
     assert set(notes(fit)) == {"period", "age"}

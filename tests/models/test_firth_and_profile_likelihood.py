@@ -20,7 +20,7 @@ def pairs(case_only, control_only):
 
 @pytest.mark.parametrize(("b", "c"), [(5, 0), (1, 0), (7, 3), (0, 400)])
 @pytest.mark.parametrize("unit", [1, 1e-6])
-def test_for_pairs_firth_adds_a_half_to_each_kind(b, c, unit):
+def test_firth_adds_a_half_to_each_count_of_discordant_pairs(b, c, unit):
     fit = ncc.clogit(pairs(b, c).with_columns(pl.col("x") * unit), "x", penalty="firth", interval="profile")
     best = np.log((b + 0.5) / (c + 0.5))
     assert fit.coef[0] * unit == pytest.approx(best, rel=1e-7)
@@ -49,7 +49,7 @@ def enumerated(frame, penalised):
     for members in frame.partition_by("set_id"):
         x, cases = members.select("a", "b").to_numpy(), members["is_case"].to_numpy() == 1
         sets.append(
-            np.array([x[list(own)].sum(axis=0) for own in combinations(range(len(x)), cases.sum())])
+            np.array([x[list(choice)].sum(axis=0) for choice in combinations(range(len(x)), cases.sum())])
             - x[cases].sum(axis=0)
         )
 
@@ -86,14 +86,14 @@ def test_sets_of_several_cases_with_one_term_separated(seed, penalty):
         assert 2 * (-top.fun - best(limit)) == pytest.approx(CHI, abs=1e-5)
 
 
-def test_the_cohort_fit_is_that_of_all_controls_here_too(tmp_path):
+def test_with_firth_the_fit_to_all_controls_equals_the_cohort_fit(tmp_path):
     model = {"formula": "x + z", "penalty": "firth", "interval": "profile"}
     result = run_on(random_cohort(1, people=60), tmp_path, sampling={"match": "sex"}, models={"m": model})
     assert_nested_is_cohort(result)
     assert result.estimates["lower"][:2].to_list() == pytest.approx(result.estimates["lower"][2:].to_list(), rel=1e-7)
 
 
-def test_a_matched_term_is_still_named():
+def test_with_firth_a_matching_variable_is_still_not_estimable():
     fit = ncc.clogit(pairs(5, 0).with_columns(same="set_id"), "same + x", penalty="firth", interval="profile")
     assert fit.table()["lower"].is_null().to_list() == [True, False]
     assert fit.coef[1] == pytest.approx(np.log(11), rel=1e-7)

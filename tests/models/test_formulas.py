@@ -95,13 +95,13 @@ def test_levels_and_knots_do_not_depend_on_the_draw(tmp_path):
     assert result.manifest["models"]["m"]["knots"] == {"spline(x, 4)": pytest.approx(quartiles)}
 
 
-def test_a_number_column_spoilt_by_text_is_warned_of(caplog):
+def test_a_numeric_column_with_some_text_gives_a_warning(caplog):
     cox(COHORT.with_columns(pl.col("score").cast(pl.String).replace("0", "<1")), "score")
     assert "'score' looks like numbers, but it is text (for example, '<1')" in caplog.text
 
 
 @pytest.mark.parametrize(("old", "new"), [(".", ","), ("25.0", "#DIV/0!")])
-def test_a_quantity_spoilt_by_text_is_refused_unless_called_a_factor(old, new):
+def test_many_numbers_stored_as_text_are_an_error_unless_declared_a_factor(old, new):
     frame = COHORT.with_columns(pl.col("bmi").cast(pl.String).str.replace(old, new, literal=True))
     with pytest.raises(ncc.InputError, match=f"looks like numbers.*{new}"):
         cox(frame, "bmi")
@@ -132,7 +132,7 @@ def test_a_quantity_spoilt_by_text_is_refused_unless_called_a_factor(old, new):
         ("(" * 5000 + "x" + ")" * 5000, "too deeply"),
         ("day", "holds Date values"),
         ("ratio", "infinite"),
-        ("x + nothing", "'nothing' is the emptiest"),
+        ("x + nothing", "'nothing' has the most missing values"),
     ],
     ids=lambda text: text[:30],
 )

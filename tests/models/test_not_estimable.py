@@ -1,4 +1,4 @@
-"""Separation and collinearity are named, and the other terms get the values that they should."""
+"""Test that separation and collinearity are reported, and that the other terms still get the correct estimates."""
 
 import numpy as np
 import polars as pl
@@ -46,7 +46,7 @@ def test_a_matching_variable_in_the_model(fit_of):
 
 
 @EVERY_FIT
-def test_the_later_of_collinear_columns_is_named(fit_of):
+def test_the_later_of_collinear_columns_is_reported(fit_of):
     fit = fit_of(COHORT.with_columns(sum=0.1 * pl.col("x") + pl.col("bmi") + 7), "x + bmi + sum + z")
     assert notes(fit) == {"sum": "not estimable: collinear with x, bmi"}
     assert_rest_equals(fit, fit_of(COHORT, "x + bmi + z"))
@@ -103,7 +103,7 @@ def test_separation_is_found_in_a_large_cohort():
 @pytest.mark.parametrize("people", [20, 100, 300, 5000])
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("beside_a_sound_stratum", [False, True])
-def test_a_covariate_that_orders_untied_times_leaves_nothing_for_the_others(people, seed, beside_a_sound_stratum):
+def test_a_covariate_that_orders_untied_times_makes_the_others_not_estimable(people, seed, beside_a_sound_stratum):
     random = np.random.default_rng(seed)
     exit = random.exponential(size=people)
     frame = pl.DataFrame({"entry": 0, "exit": exit, "event": True, "sex": "U", "early": -exit})
@@ -138,7 +138,7 @@ def test_a_term_seen_only_in_separated_sets_is_not_called_infinite():
     assert [fit.coef[2], fit.se[2]] == pytest.approx([0, np.sqrt(2)], abs=1e-9)
 
 
-def test_sets_without_controls_estimate_nothing(tmp_path):
+def test_sets_without_controls_give_no_estimate(tmp_path):
     result = run_on(COHORT, tmp_path, sampling={"match": "id"}, formula="x")
     assert result.estimates["coef"].to_list() == [None, None]
     assert not result.estimates["note"].has_nulls()
@@ -196,6 +196,6 @@ def test_random_sparse_data_against_linear_programming(several_cases):
     assert mixed > 10
 
 
-def test_a_value_that_every_case_lacks_estimates_nothing(tmp_path):
+def test_a_value_missing_for_every_case_is_not_estimable(tmp_path):
     result = run_on(COHORT.with_columns(x=pl.when(~pl.col("event")).then("x")), tmp_path, formula="x")
     assert result.estimates["note"].str.contains("no case has both a control and values").to_list() == [True, True]

@@ -1,1 +1,1 @@
-"""A `Fitter` for each estimator that `study.estimators` declares."""
+"""The estimators: this package defines a `Fitter` for each estimator that `study.estimators` declares."""

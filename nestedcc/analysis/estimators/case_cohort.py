@@ -1,4 +1,4 @@
-"""The estimators of a rate ratio from all cases and a subcohort."""
+"""Fit the case-cohort estimators, which estimate a rate ratio (hazard ratio) from all cases and a subcohort."""
 
 from dataclasses import replace
 
@@ -11,6 +11,8 @@ from nestedcc.models.fit import Fit
 
 
 def _fitter(cases_at_risk: CasesAtRisk) -> Fitter:
+    """Make the Fitter in which cases from outside the subcohort are in the risk sets as `cases_at_risk` says."""
+
     def fit(analysis: Analysis) -> Fit:
         spec, spells, is_case = analysis.spec, analysis.sample.spells, analysis.members.spells.is_case
         at_entry, in_subcohort = PersonFollowUp(analysis.in_memory.spells).at_entry(), analysis.people_among(~is_case)
@@ -18,7 +20,7 @@ def _fitter(cases_at_risk: CasesAtRisk) -> Fitter:
         stratum[at_entry.person] = at_entry.stratum
         subcohort = Subcohort(stratum, in_subcohort, analysis.people_among(is_case))
         method = Method(spec.estimator_name, cases_at_risk, bool(spec.estimator.stratified))
-        # The strata are those of the sampling, and not of the baseline hazard.
+        # The strata apply only to the sampling. The baseline hazard is not stratified.
         spells = replace(spells, stratum=np.zeros_like(spells.stratum))
         return fit_case_cohort(analysis.sample.frame, analysis.matrix, spells, subcohort, method, spec.inference)
 
@@ -26,6 +28,6 @@ def _fitter(cases_at_risk: CasesAtRisk) -> Fitter:
 
 
 PRENTICE = _fitter("at its event")
-# Borgan's estimators are these two with a subcohort that is sampled within strata.
+# Borgan's estimators are the next two, applied to a subcohort that is sampled within strata.
 SELF_PRENTICE = BORGAN_I = _fitter("never")
 LIN_YING = BORGAN_II = _fitter("always")

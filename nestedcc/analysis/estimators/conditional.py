@@ -1,4 +1,4 @@
-"""estimator = "conditional": conditional logistic regression of the sets."""
+"""Fit estimator = "conditional": conditional logistic regression of the matched sets."""
 
 from nestedcc.analysis.analysis import Analysis, Fitter, listed_rows
 from nestedcc.models.conditional import fit_conditional
@@ -6,6 +6,7 @@ from nestedcc.models.fit import Fit
 
 
 def _fit(analysis: Analysis) -> Fit:
+    """Fit the sets by conditional logistic regression, with the log weights as an offset if the design needs that."""
     spec, sample, draw = analysis.spec, analysis.sample, analysis.members.draw
     sets, weights = draw.set_id[analysis.analysed] - 1, draw.weight if spec.design.weights_are_offsets else None
     is_case = sample.spells.is_case

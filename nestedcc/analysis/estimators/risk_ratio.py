@@ -1,4 +1,4 @@
-"""estimator = "risk-ratio": logistic regression of the cases against the subcohort, with everyone's values at entry."""
+"""Fit estimator = "risk-ratio": logistic regression of the cases against the subcohort, using values at entry."""
 
 from dataclasses import replace
 
@@ -11,6 +11,7 @@ from nestedcc.sampling.strata import warn_if_follow_up_is_unequal
 
 
 def _rows_at_entry(analysis: Analysis) -> Rows:
+    """Return a row for each member, with the member's values at entry."""
     members, spells = analysis.members.spells, analysis.in_memory.spells
     people = PersonFollowUp(spells)
     at_entry = spells.take(people.first[people.place_of(members.person)])
@@ -18,9 +19,9 @@ def _rows_at_entry(analysis: Analysis) -> Rows:
 
 
 def _fit(analysis: Analysis) -> Fit:
-    warn_if_follow_up_is_unequal(
-        PersonFollowUp(analysis.in_memory.spells), f'estimator = "{analysis.spec.estimator_name}"'
-    )
+    """Fit the risk ratio with a robust variance, and warn if follow-up is unequal."""
+    setting = f'estimator = "{analysis.spec.estimator_name}"'
+    warn_if_follow_up_is_unequal(PersonFollowUp(analysis.in_memory.spells), setting)
     # A case who is also in the subcohort has two rows, which are not independent.
     return fit_logistic(analysis, cluster=analysis.sample.spells.person)
 

@@ -1,4 +1,4 @@
-"""estimator = "weighted": Cox regression of everyone sampled, with Samuelsen's inverse probability weights."""
+"""Fit estimator = "weighted": Cox regression of everyone sampled, with Samuelsen's inverse probability weights."""
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from nestedcc.models.fit import Fit
 
 
 def _fit(analysis: Analysis) -> Fit:
+    """Fit the weighted Cox model, with a robust variance in which each person is a cluster."""
     spec, draw, frame, spells = analysis.spec, analysis.members.draw, analysis.sample.frame, analysis.sample.spells
     assert draw.weight is not None
     by_person = np.zeros(int(analysis.in_memory.population.cohort.spells.person[-1]) + 1)
