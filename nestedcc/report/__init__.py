@@ -1,1 +1,1 @@
-"""Results laid out for people. Presentation only."""
+"""Format results for readers, as HTML pages and as plain text. This package only presents results."""

@@ -1,4 +1,4 @@
-"""The figures of the pages."""
+"""Build the figures of the HTML pages."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -10,25 +10,30 @@ from nestedcc.core.arrays import Floats
 from nestedcc.report.charts import Axis, Chart, Series, linear_axis, ratio_axis, time_axis
 
 LABELS = {"nested": "Nested", "cohort": "Full cohort"}
-_FEWEST_IN_A_STEP = 5
-_MOST_FIGURES = 12
+_MIN_CASES_PER_STEP = 5
+_MAX_FIGURES = 12
 
 
 def forest_marks(row: Mapping[str, Any], axis: Axis) -> dict[str, Any] | None:
-    """An estimate's place on the axis, in percent. An interval that runs off it ends in an arrow."""
-    if row["lower"] is None or row["upper"] is None:
-        return None
+    """Locate an estimate and its confidence interval on a forest plot's axis, in percent.
+
+    An interval that extends beyond the axis is flagged, so that it ends in an arrow. Return None if there is no
+    interval.
+    """
     ratio, lower, upper = row["ratio"], row["lower"], row["upper"]
+    if lower is None or upper is None:
+        return None
     return {
-        "point": round(100 * axis.share(ratio), 2) if ratio is not None and axis.low <= ratio <= axis.high else None,
-        "lower": round(100 * axis.share(lower), 2),
-        "upper": round(100 * axis.share(upper), 2),
-        "runs_down": lower < axis.low,
-        "runs_up": upper > axis.high,
+        "point": round(100 * axis.position(ratio), 2) if ratio is not None and axis.low <= ratio <= axis.high else None,
+        "lower": round(100 * axis.position(lower), 2),
+        "upper": round(100 * axis.position(upper), 2),
+        "exceeds_low": lower < axis.low,
+        "exceeds_high": upper > axis.high,
     }
 
 
 def spline_chart(curve: SplineCurve, measure: str) -> Chart:
+    """Chart a spline's ratio against its variable, relative to the reference value."""
     points = curve.points
     x = linear_axis(curve.column, points["x"][0], points["x"][-1])
     y = ratio_axis(measure.capitalize(), [*points["lower"], *points["upper"]])
@@ -36,51 +41,54 @@ def spline_chart(curve: SplineCurve, measure: str) -> Chart:
     return Chart(title, x, y, _by_analysis(points, "x", "ratio"), baseline=1)
 
 
-def risk_charts(risks: pl.DataFrame, scale: str, is_dated: bool, least: int) -> list[Chart]:
-    """One for each profile, on the same axes. A step of a curve never rests on just a few cases."""
+def risk_charts(risks: pl.DataFrame, scale: str, is_dated: bool, min_count: int) -> list[Chart]:
+    """Chart the absolute risk of each profile, on shared axes. No step of a curve is based on only a few cases."""
     curves = risks.filter(~pl.col("asked")).drop_nulls("risk").partition_by("profile", "analysis", maintain_order=True)
-    kept = [curve[list(_thinned(curve["cases"], max(least, _FEWEST_IN_A_STEP)))] for curve in curves]
+    kept = [curve[list(_step_rows(curve["cases"], max(min_count, _MIN_CASES_PER_STEP)))] for curve in curves]
     if not (kept := [curve for curve in kept if len(curve) > 2]):
         return []
     points = pl.concat(kept).with_columns(pl.col("risk", "lower", "upper").fill_null(0) * 100)
     x = time_axis(min(points["time"]), max(points["time"]), scale, is_dated)
     y = linear_axis("Risk", 0, max(points["upper"]), "%")
-    profiles = points.partition_by("profile", maintain_order=True)[:_MOST_FIGURES]
-    return [Chart(own["profile"][0], x, y, _by_analysis(own, "time", "risk")) for own in profiles]
+    profiles = points.partition_by("profile", maintain_order=True)[:_MAX_FIGURES]
+    return [Chart(profile["profile"][0], x, y, _by_analysis(profile, "time", "risk")) for profile in profiles]
 
 
 def risk_set_chart(sizes: Floats, scale: str, is_dated: bool) -> Chart:
+    """Chart the median and quartiles of the size of the risk sets over time."""
     x = time_axis(sizes[0, 0], sizes[-1, 0], scale, is_dated)
-    series = Series("Median, and quartiles", "nested", sizes[:, [0, 2, 1, 3]].tolist(), has_marks=True)
+    series = Series("Median and quartiles", "nested", sizes[:, [0, 2, 1, 3]].tolist(), has_markers=True)
     return Chart("People at risk when a case occurs", x, linear_axis("People at risk", 0, sizes[:, 3].max()), [series])
 
 
 def efficiency_charts(rows: pl.DataFrame) -> list[Chart]:
-    """For each term of one model, from replicates.csv."""
+    """Chart efficiency against the number of controls for each term, from one model's rows of replicates.csv."""
     charts = []
-    for own in rows.drop_nulls(["controls", "efficiency"]).partition_by("term", maintain_order=True)[:_MOST_FIGURES]:
-        most = max(own["controls"])
-        x = linear_axis("Controls for each case", 0, max(most, 4))
-        y = linear_axis("Efficiency", 0, max(100, 100 * max(own["efficiency"])), "%")
+    for term in rows.drop_nulls(["controls", "efficiency"]).partition_by("term", maintain_order=True)[:_MAX_FIGURES]:
+        x = linear_axis("Controls per case", 0, max(*term["controls"], 4))
+        y = linear_axis("Efficiency", 0, max(100, 100 * max(term["efficiency"])), "%")
         null = [(m, 100 * m / (m + 1)) for m in (x.high * k / 60 for k in range(61))]
-        found = Series("In this cohort", "nested", own.select("controls", pl.col("efficiency") * 100).rows(), True)
-        charts.append(Chart(own["term"][0], x, y, [found, Series("With no effect: m / (m + 1)", "cohort", null)]))
+        observed = Series("In this cohort", "nested", term.select("controls", pl.col("efficiency") * 100).rows(), True)
+        charts.append(Chart(term["term"][0], x, y, [observed, Series("With no effect: m / (m + 1)", "cohort", null)]))
     return charts
 
 
 def _by_analysis(points: pl.DataFrame, x: str, y: str) -> list[Series]:
-    """Only the nested estimate has a band: two would hide each other."""
+    """Make one series for each analysis. Only the nested one has a band, because two would hide each other."""
     return [
-        Series(LABELS[kind], kind, own.select(x, y, *["lower", "upper"] * (kind == "nested")).rows())
+        Series(LABELS[kind], kind, rows.select(x, y, *["lower", "upper"] * (kind == "nested")).rows())
         for kind in LABELS
-        if len(own := points.filter(analysis=kind))
+        if len(rows := points.filter(analysis=kind))
     ]
 
 
-def _thinned(cases: pl.Series, least: int) -> Iterator[int]:
-    """The places at which enough further cases have come, and enough are still to come."""
+def _step_rows(cases: pl.Series, min_cases: int) -> Iterator[int]:
+    """Yield the rows at which a risk curve may take a step, given the cumulative number of cases in each row.
+
+    A step needs at least `min_cases` cases since the previous step and, unless it is the last row, as many after it.
+    """
     yield (last := 0)
     for k in range(1, len(cases)):
         is_last = k == len(cases) - 1
-        if cases[k] - cases[last] >= least and (is_last or cases[-1] - cases[k] >= least):
+        if cases[k] - cases[last] >= min_cases and (is_last or cases[-1] - cases[k] >= min_cases):
             yield (last := k)

@@ -1,4 +1,4 @@
-"""All that a run's page is made from."""
+"""Collect the aggregate results from which a run's report is made."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -18,6 +18,8 @@ from nestedcc.study.designs import DESIGNS
 
 @dataclass(frozen=True, kw_only=True)
 class Findings:
+    """Everything that a run's report is made from. It holds no person-level values."""
+
     manifest: dict[str, Any]
     audit: Audit
     warnings: list[Diagnostic]
@@ -31,22 +33,23 @@ class Findings:
 
     @property
     def cohort_step(self) -> int:
-        """The line of the attrition table that gives the cohort from which the sets come."""
+        """The index of the attrition step that gives the cohort from which the sets were drawn."""
         return len(self.manifest["attrition"]) - 2 - ("stored_sets" in self.manifest)
 
 
 def findings_of(results: StudyResults) -> Findings:
-    """Summarize a study's results. No person's own values pass beyond this function."""
+    """Summarize a study's results for the report. No person-level value is passed on from this function."""
     study, draw, person = results.study, results.members.draw, results.members.spells.person
     terms = [term for model in study.models.values() for term in parse_formula(model.formula).terms]
     factors = {variable.column for term in terms for variable in term if variable.function == "factor"}
-    chosen = slice(None) if draw.is_reserve is None else np.flatnonzero(~draw.is_reserve)
-    columns: list[pl.Series] = [column[chosen] for column in results.members.values if column.name != study.cohort.id]
-    is_case, least, sampling = draw.rank[chosen] == 0, study.report.min_count or 0, study.sampling
+    rows = slice(None) if draw.is_reserve is None else np.flatnonzero(~draw.is_reserve)
+    columns: list[pl.Series] = [column[rows] for column in results.members.values if column.name != study.cohort.id]
+    is_case, min_count, sampling = draw.rank[rows] == 0, study.report.min_count or 0, study.sampling
 
-    def compared(column: pl.Series) -> Comparison:
-        is_factor, is_matched = (column.name in (*sampling.match, *more) for more in (factors, sampling.caliper))
-        return compare(column, is_case, person[chosen], is_factor, is_matched, least)
+    def compare_column(column: pl.Series) -> Comparison:
+        is_factor = column.name in (*sampling.match, *factors)
+        is_matched = column.name in (*sampling.match, *sampling.caliper)
+        return compare(column, is_case, person[rows], is_factor, is_matched, min_count)
 
     return Findings(
         manifest=results.manifest,
@@ -55,8 +58,8 @@ def findings_of(results: StudyResults) -> Findings:
         estimates=results.model_tables.get("estimates.csv", pl.DataFrame()),
         tables=results.model_tables.get("tables.csv", pl.DataFrame()),
         is_dated=results.members.spells.scale.dated,
-        comparisons=in_parallel(compared, columns),
+        comparisons=in_parallel(compare_column, columns),
         reuse=reuse(draw, person),
-        risk_sets=risk_set_sizes(draw, least) if DESIGNS[sampling.design].in_risk_sets else None,
+        risk_sets=risk_set_sizes(draw, min_count) if DESIGNS[sampling.design].in_risk_sets else None,
         models=results.details,
     )

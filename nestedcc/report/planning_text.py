@@ -1,4 +1,4 @@
-"""A plan, and what repeated draws have shown, as plain text."""
+"""Write the output of the commands plan and replicate as plain text."""
 
 import math
 from collections.abc import Mapping
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Plan:
-    """The options of `nestedcc plan`."""
+    """The options of `nestedcc plan`. Creating one checks that they are a valid combination."""
 
     exposed: float
     ratio: float | None
@@ -34,23 +34,19 @@ class Plan:
 
     def __post_init__(self) -> None:
         if (self.ratio is None and self.cases is None) or None not in (self.ratio, self.cases, self.power):
-            raise InputError(
-                "Give --ratio for the cases needed, --cases for the ratio detected, or both for the power."
-            )
+            raise InputError("Give --ratio for the cases needed, --cases for the detectable ratio, or both for power.")
         if (self.case_cost is None) != (self.control_cost is None):
             raise InputError("--case-cost and --control-cost go together. Give both.")
         confounding = (self.association, self.confounder_ratio, self.confounder)
         if confounding.count(None) < 3 and None in (*confounding[:2], self.ratio):
-            raise InputError("To judge frequency matching, give --association, --confounder-ratio and --ratio.")
+            raise InputError("To assess frequency matching, give --association, --confounder-ratio and --ratio.")
 
 
 def describe_plan(plan: Plan) -> str:
-    cheapest = None
-    if plan.case_cost is not None and plan.control_cost is not None:
-        cheapest = planning.cheapest_controls(plan.case_cost, plan.control_cost)
-    rows = [_row(plan, controls) for controls in plan.controls]
+    """Write the assumptions, and a table of sample size, power or detectable ratio for each number of controls."""
+    rows = [_plan_row(plan, controls) for controls in plan.controls]
     method = "Matched sets, by the score test" if plan.matched else "Unmatched, by the arcsine formula"
-    given = [
+    assumptions = [
         f"{percent(plan.exposed)} of controls exposed",
         *([f"a correlation of {plan.correlation:g} within sets"] if plan.correlation else []),
         *([] if plan.ratio is None else [f"a ratio of {plan.ratio:g}"]),
@@ -58,55 +54,50 @@ def describe_plan(plan: Plan) -> str:
         *([f"power {percent(_power(plan))}"] if None in (plan.ratio, plan.cases) else []),
         f"a {'one' if plan.sides == 1 else 'two'}-sided test at {percent(plan.alpha)}",
     ]
-    lines = [method, f"  {', '.join(given)}", "", *in_columns(list(rows[0]), [list(row.values()) for row in rows]), ""]
+    table = in_columns(list(rows[0]), [list(row.values()) for row in rows])
+    lines = [method, f"  {', '.join(assumptions)}", "", *table, ""]
     lines.append("Efficiency is the variance with endless controls over the variance with these.")
-    if cheapest is not None:
+    if plan.case_cost is not None and plan.control_cost is not None:
+        cheapest = planning.cheapest_controls(plan.case_cost, plan.control_cost)
         lines.append(f"At ratios near 1, the cheapest number of controls for each case is {round(cheapest, 2):g}.")
     return "\n".join([*lines, *_frequency_matching(plan)])
 
 
 def describe_replicates(summary: "pl.DataFrame", manifest: Mapping[str, Any]) -> str:
+    """Write a table for each model that summarizes its estimates over the repeated draws."""
     seed, draws = manifest["seed"], manifest["draws"]
     lines = [
         f"Study {manifest['study']['name']}: {draws:,} draws, with the seeds {seed} to {seed + draws - 1}, from "
         f"{counted(manifest['people'], 'person', 'people')} and their {counted(manifest['cases'], 'case')}"
     ]
-    shown = {"cohort_coef": "cohort coef", "mean_coef": "mean coef", "mc_error": "its MC error", "sd_coef": "SD"}
+    coefs = {"cohort_coef": "cohort coef", "mean_coef": "mean coef", "mc_error": "its MC error", "sd_coef": "SD"}
+    heading = ["term", "controls", *coefs.values(), "mean SE", "efficiency", "coverage"]
     for model in summary.partition_by("model", maintain_order=True):
-        by_term = [row for own in model.partition_by("term", maintain_order=True) for row in own.to_dicts()]
-        rows = [
-            [
-                row["term"],
-                str(row["controls"] or ""),
-                *(number_text(row[name], 4) for name in (*shown, "mean_se")),
-                *(number_text(row[name], 2) for name in ("efficiency", "coverage")),
-            ]
-            for row in by_term
-        ]
-        heading = ["term", "controls", *shown.values(), "mean SE", "efficiency", "coverage"]
-        notes = dict.fromkeys(
-            f"  ! {row['term']}, with {row['controls'] or 'its'} controls: {row['note']}"
-            for row in by_term
-            if row["note"]
-        )
-        lines += ["", f"Model {model['model'][0]}", *in_columns(heading, rows), *notes]
+        rows, notes = [], []
+        for row in (row for term in model.partition_by("term", maintain_order=True) for row in term.to_dicts()):
+            numbers = [number_text(row[name], 4) for name in (*coefs, "mean_se")]
+            numbers += [number_text(row[name], 2) for name in ("efficiency", "coverage")]
+            rows.append([row["term"], str(row["controls"] or ""), *numbers])
+            if row["note"]:
+                notes.append(f"  ! {row['term']}, with {row['controls'] or 'its'} controls: {row['note']}")
+        lines += ["", f"Model {model['model'][0]}", *in_columns(heading, rows), *dict.fromkeys(notes)]
     lines += [
         "",
-        "The draws share their cases, so SD is only the part of the error that comes from sampling controls.",
-        "For that reason coverage, which is of the cohort's estimate, should exceed the confidence level.",
-        "A mean several MC errors from the cohort's shows that the model does not fit, or that the data are sparse.",
+        "All draws have the same cases, so SD reflects only the error that comes from sampling controls.",
+        "Coverage is of the cohort's estimate, so it should exceed the confidence level.",
+        "A mean several Monte Carlo (MC) errors from the cohort's estimate shows a poor model fit or sparse data.",
     ]
     return "\n".join(lines)
 
 
 def _power(plan: Plan) -> float:
+    """Return the requested power, which is 0.8 by default."""
     return 0.8 if plan.power is None else plan.power
 
 
-def _row(plan: Plan, controls: int) -> dict[str, str]:
-    keys: dict[str, Any] = {
-        name: getattr(plan, name) for name in ("exposed", "alpha", "sides", "matched", "correlation")
-    }
+def _plan_row(plan: Plan, controls: int) -> dict[str, str]:
+    """Compute the row of the plan's table for one number of controls, as the text under each heading."""
+    keys = {name: getattr(plan, name) for name in ("exposed", "alpha", "sides", "matched", "correlation")}
     keys["controls"], cases, row = controls, plan.cases, {"controls a case": str(controls)}
     if cases is None:
         cases = planning.cases_needed(ratio=1 if plan.ratio is None else plan.ratio, power=_power(plan), **keys)
@@ -121,33 +112,27 @@ def _row(plan: Plan, controls: int) -> dict[str, str]:
     if plan.case_cost is not None and plan.control_cost is not None:
         row["cost"] = f"{cases * (plan.case_cost + controls * plan.control_cost):,.0f}"
     for ratio in (1, *([] if plan.ratio is None else [plan.ratio])):
-        found = planning.efficiency(controls, plan.exposed, ratio, matched=plan.matched)
-        row[f"efficiency at {ratio:g}"] = f"{found:.2f}"
+        efficiency = planning.efficiency(controls, plan.exposed, ratio, matched=plan.matched)
+        row[f"efficiency at {ratio:g}"] = f"{efficiency:.2f}"
     return row
 
 
 def _frequency_matching(plan: Plan) -> list[str]:
+    """Write the table that compares frequency matching with random sampling, if the options ask for it."""
     if plan.association is None or plan.confounder_ratio is None or plan.ratio is None:
         return []
-    share, rows = 0.5 if plan.confounder is None else plan.confounder, []
+    prevalence, rows = 0.5 if plan.confounder is None else plan.confounder, []
+    ratios = plan.association, plan.confounder_ratio, plan.ratio
     for controls in plan.controls:
-        found = planning.matching_efficiency(
-            plan.association, plan.confounder_ratio, plan.ratio, share, plan.exposed, controls
-        )
-        variances = (f"{own:.2f}" for own in (found.variance_vs_stratified, found.variance_vs_pooled))
-        rows.append(
-            [str(controls), *variances, *(f"{round(100 * own):+d}%" for own in (found.bias_random, found.bias_matched))]
-        )
-    heading = [
-        "controls a case",
-        "variance over random, stratified",
-        "over random, pooled",
-        "pooled bias, random",
-        "matched",
-    ]
+        result = planning.matching_efficiency(*ratios, prevalence, plan.exposed, controls)
+        variances = [f"{ratio:.2f}" for ratio in (result.variance_vs_stratified, result.variance_vs_pooled)]
+        biases = [f"{round(100 * bias):+d}%" for bias in (result.bias_random, result.bias_matched)]
+        rows.append([str(controls), *variances, *biases])
+    variance_headings = ["variance over random, stratified", "over random, pooled"]
+    heading = ["controls a case", *variance_headings, "pooled bias, random", "matched"]
     return [
         "",
-        f"Frequency matching on a confounder in {percent(share)} of people, with a rate ratio of "
+        f"Frequency matching on a confounder in {percent(prevalence)} of people, with a rate ratio of "
         f"{plan.confounder_ratio:g} and an odds ratio of {plan.association:g} with the exposure",
         *in_columns(heading, rows),
     ]

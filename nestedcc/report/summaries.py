@@ -1,4 +1,4 @@
-"""The sets in aggregate. Nothing that leaves this file is one person's value."""
+"""Summarize the sets for the report. No function here returns an individual's value."""
 
 from dataclasses import dataclass
 
@@ -11,18 +11,26 @@ from nestedcc.models.formula import MOST_COLUMNS
 from nestedcc.reading.values import is_dated, widened
 from nestedcc.sampling.draw import Draw
 
-# More levels than this may be families, practices or postcodes, and would fill pages.
-MOST_LEVELS = 25
-# A mean or a quartile of fewer people comes close to someone's value.
-FEWEST_SUMMARISED = 10
-_MOST_NUMBERS_AS_LEVELS = 10
-_MOST_SORTED = 400_000
-_MOST_BINS = 24
+# A variable with more levels than this may identify families, practices or postcodes, and would fill pages.
+MAX_LEVELS = 25
+# A mean or a quartile of fewer people than this could be close to one person's value.
+_MIN_PEOPLE = 10
+_MAX_NUMERIC_LEVELS = 10
+_MAX_SORTED_ROWS = 400_000
+_MAX_BINS = 24
 
 
 @dataclass(frozen=True)
 class Group:
-    """One variable among the cases, or among the controls. `levels` or `numbers` describe those with a value."""
+    """The summary of one variable among the cases, or among the controls.
+
+    Attributes:
+        size: The number of members.
+        missing: The number of members whose value is missing.
+        levels: The count of each level, if the variable is shown by level.
+        numbers: The texts "mean (SD)" and "median (quartiles)", if it is numeric or a date and enough people have a
+            value.
+    """
 
     size: int
     missing: int
@@ -32,7 +40,16 @@ class Group:
 
 @dataclass(frozen=True)
 class Comparison:
-    """`kind` is levels, numbers, dates, or many. The name of a `rare` level could point at its few people."""
+    """One variable, compared between the cases and the controls.
+
+    Attributes:
+        name: The column's name.
+        kind: "levels", "numbers", "dates", or "many" for a variable with too many levels to list.
+        is_matched: Whether it is a matching variable or has a caliper.
+        cases: The summary of the cases.
+        controls: The summary of the controls.
+        rare: The levels whose names must be hidden, because they could identify the few people who have them.
+    """
 
     name: str
     kind: str
@@ -41,10 +58,20 @@ class Comparison:
     controls: Group
     rare: list[str]
 
+    @property
+    def has_missing(self) -> bool:
+        return bool(self.cases.missing or self.controls.missing)
+
 
 @dataclass(frozen=True)
 class Reuse:
-    """The people who are controls, and those of them who are so several times, and who are cases too."""
+    """Counts of the people who serve as controls.
+
+    Attributes:
+        people: The number of different people among the controls.
+        repeated: How many of them were drawn more than once.
+        cases: How many of them are also cases.
+    """
 
     people: int
     repeated: int
@@ -52,85 +79,101 @@ class Reuse:
 
 
 def compare(
-    column: pl.Series, is_case: Flags, person: Integers, is_factor: bool, is_matched: bool, least: int
+    column: pl.Series, is_case: Flags, person: Integers, is_factor: bool, is_matched: bool, min_count: int
 ) -> Comparison:
+    """Summarize a column among the cases and among the controls, in the way that suits its values."""
     column = widened(column.cast(pl.Int8) if column.dtype == pl.Boolean else column)
     column = column.dt.date() if is_dated(column) else column
-    is_code = is_factor or not column.dtype.is_numeric()
-    most = MOST_LEVELS if is_code else _MOST_NUMBERS_AS_LEVELS
+    is_category = is_factor or not column.dtype.is_numeric()
+    max_levels, min_people = MAX_LEVELS if is_category else _MAX_NUMERIC_LEVELS, max(min_count, _MIN_PEOPLE)
     values = column.head(1_000).drop_nulls().unique()
-    values = column.drop_nulls().unique() if len(values) <= most else values
+    values = column.drop_nulls().unique() if len(values) <= max_levels else values
+    has_few_values = len(values) <= max_levels and not column.dtype.is_nested()
     if column.dtype == pl.Date:
         kind = "dates"
-    elif len(values) <= most and not column.dtype.is_nested() and (is_code or len(values) <= _fill(person)):
+    elif has_few_values and (is_category or len(values) <= _level_limit(person)):
         kind = "levels"
     else:
-        kind = "many" if is_code else "numbers"
+        kind = "many" if is_category else "numbers"
 
     def group(rows: Flags) -> Group:
-        own = column.filter(rows)
-        known, levels = own.drop_nulls(), {}
+        subset = column.filter(rows)
+        known, levels, numbers = subset.drop_nulls(), {}, None
         if kind == "levels":
             counts = dict(known.alias("level").value_counts().rows())
             levels = {level_name(value): counts.get(value, 0) for value in values.sort()}
-        is_summarised = kind in ("numbers", "dates") and _are_at_least(
-            person[rows & column.is_not_null().to_numpy()], max(least, FEWEST_SUMMARISED)
-        )
-        return Group(len(own), own.null_count(), levels, _summary(known, column) if is_summarised else None)
+        if kind in ("numbers", "dates") and _has_people(person[rows & column.is_not_null().to_numpy()], min_people):
+            numbers = _format_summary(known, column)
+        return Group(len(subset), subset.null_count(), levels, numbers)
 
-    is_named = least > 1 and kind in ("levels", "many") and not column.dtype.is_nested()
-    rare = _rare_levels(column, person, least) if is_named and len(values) <= MOST_COLUMNS else []
+    may_be_rare = min_count > 1 and kind in ("levels", "many") and not column.dtype.is_nested()
+    rare = _rare_levels(column, person, min_count) if may_be_rare and len(values) <= MOST_COLUMNS else []
     return Comparison(column.name, kind, is_matched, group(is_case), group(~is_case), rare)
 
 
-def _fill(person: Integers) -> int:
-    """The levels that these people can fill. Beyond that, a list of a quantity's values is a list of people."""
+def _level_limit(person: Integers) -> int:
+    """Return how many distinct numbers may be listed as levels, given the number of people.
+
+    With more levels than that, a list of a numeric variable's values would amount to a list of individuals.
+    """
     return max(2, len(np.unique(person[:1_000])) // 5)
 
 
-def _are_at_least(person: Integers, number: int) -> bool:
+def _has_people(person: Integers, number: int) -> bool:
+    """Return whether there are at least `number` different people. For speed, try the first rows first."""
     return len(np.unique(person[: 100 * number])) >= number or len(np.unique(person)) >= number
 
 
-def _rare_levels(column: pl.Series, person: Integers, least: int) -> list[str]:
+def _rare_levels(column: pl.Series, person: Integers, min_count: int) -> list[str]:
+    """List the levels that fewer than `min_count` different people have."""
     frame = pl.DataFrame({"level": column, "person": person}).drop_nulls()
-    # Only a level whose first rows have few people needs all its rows looked at.
+    # For speed, first rule out the levels that already have enough people in the first rows.
     for rows in (100_000, len(frame)):
         counts = frame.head(rows).group_by("level").n_unique()
-        frame = frame.filter(~pl.col("level").is_in(counts.filter(pl.col("person") >= least)["level"].implode()))
+        frame = frame.filter(~pl.col("level").is_in(counts.filter(pl.col("person") >= min_count)["level"].implode()))
     return [level_name(value) for value in frame["level"].unique()]
 
 
 def reuse(draw: Draw, person: Integers) -> Reuse:
-    times = np.bincount(person[(draw.rank > 0) & draw.is_first_choice], minlength=int(person.max()) + 1)
-    return Reuse(*(int(np.count_nonzero(own)) for own in (times, times > 1, times[person[draw.rank == 0]])))
+    """Count the people who serve as controls, leaving out reserves."""
+    uses = np.bincount(person[(draw.rank > 0) & draw.is_first_choice], minlength=int(person.max()) + 1)
+    return Reuse(*(int(np.count_nonzero(counts)) for counts in (uses, uses > 1, uses[person[draw.rank == 0]])))
 
 
-def risk_set_sizes(draw: Draw, least: int) -> Floats:
-    """For runs of sets in order of time, a row each: the mean time, and the quartiles of their risk sets' sizes."""
-    leads = np.flatnonzero(run_starts(draw.set_id))
-    count = min(len(leads) // max(FEWEST_SUMMARISED, least), _MOST_BINS)
-    runs = np.array_split(leads, count) if count > 1 else []
-    rows = np.array([[draw.time[run].mean(), *np.quantile(draw.n_at_risk[run], [0.25, 0.5, 0.75])] for run in runs])
-    return rows[rows[:, 1] >= least] if len(rows) else np.empty((0, 4))
+def risk_set_sizes(draw: Draw, min_count: int) -> Floats:
+    """Summarize the sizes of the risk sets over time, in bins of consecutive sets.
+
+    Returns:
+        One row for each bin, with its mean time and the three quartiles of the size. Bins whose lower quartile is below
+        `min_count` are left out.
+    """
+    first_rows = np.flatnonzero(run_starts(draw.set_id))
+    count = min(len(first_rows) // max(_MIN_PEOPLE, min_count), _MAX_BINS)
+    bins = np.array_split(first_rows, count) if count > 1 else []
+    rows = np.array([[draw.time[part].mean(), *np.quantile(draw.n_at_risk[part], [0.25, 0.5, 0.75])] for part in bins])
+    return rows[rows[:, 1] >= min_count] if len(rows) else np.empty((0, 4))
 
 
-def _summary(known: pl.Series, everyone: pl.Series) -> tuple[str, str]:
-    """The mean with the standard deviation, and the median with the quartiles. `everyone` sets the digits."""
+def _format_summary(known: pl.Series, column: pl.Series) -> tuple[str, str]:
+    """Format "mean (SD)" and "median (quartiles)" for the values in `known`. Dates get only the second.
+
+    The number of decimals depends on the spread of the whole `column`, so it is the same for cases and controls.
+    """
     numbers = known.to_physical().cast(pl.Float64).to_numpy()
     with np.errstate(all="ignore"):
         mean, sd = float(numbers.mean()), float(numbers.std(ddof=1))
-        # Evenly spaced rows of so many give the digits that are shown.
-        quartiles = np.quantile(numbers[:: 1 + len(numbers) // _MOST_SORTED], [0.5, 0.25, 0.75])
+        # In a large sample, evenly spaced rows are enough for the digits that are shown.
+        quartiles = np.quantile(numbers[:: 1 + len(numbers) // _MAX_SORTED_ROWS], [0.5, 0.25, 0.75])
     if known.dtype == pl.Date:
-        return "", "{} ({} to {})".format(
-            *(np.datetime64(round(own), "D").astype("datetime64[M]") for own in quartiles)
-        )
-    spread = float(everyone.cast(pl.Float64).to_frame().std().item() or 0)
+        months = (np.datetime64(round(day), "D").astype("datetime64[M]") for day in quartiles)
+        return "", "{} ({} to {})".format(*months)
+    spread = float(column.cast(pl.Float64).to_frame().std().item() or 0)
     unit = spread / 2 if 0 < spread < np.inf else 1
     decimals = int(np.clip(1 - np.floor(np.log10(unit)), 0, 12))
     shown = [
-        (f"{round(own, decimals) + 0.0:,.{decimals}f}" if abs(own) < 1e15 else f"{own:.3g}").replace("-", "\u2212")
-        for own in (mean, sd, *quartiles)
+        (f"{round(value, decimals) + 0.0:,.{decimals}f}" if abs(value) < 1e15 else f"{value:.3g}").replace(
+            "-", "\u2212"
+        )
+        for value in (mean, sd, *quartiles)
     ]
     return "{} ({})".format(*shown[:2]), "{} ({} to {})".format(*shown[2:])

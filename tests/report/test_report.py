@@ -1,4 +1,4 @@
-"""report.html and replicates.html: what they hold, what they never hold, and how a browser lays them out."""
+"""Test what report.html and replicates.html contain, what they must never contain, and their layout in a browser."""
 
 import html
 import json
@@ -32,12 +32,12 @@ def text_of(page, section=None):
 
 
 def numbers_in(text):
-    return {int(own.replace(",", "")) for own in re.findall(r"(?<![\w.\u2212])\d[\d,]*(?![\w.%:])(?<!,)", text)}
+    return {int(number.replace(",", "")) for number in re.findall(r"(?<![\w.\u2212])\d[\d,]*(?![\w.%:])(?<!,)", text)}
 
 
 @pytest.fixture(scope="module")
-def rich(tmp_path_factory):
-    """Every part of the page, and an attack in every text of the user's."""
+def full_report(tmp_path_factory):
+    """Make a report that has every section, with an HTML injection attempt in every text that the user supplies."""
     folder, name = tmp_path_factory.mktemp("rich"), ATTACK.replace("/", "")
     people = PEOPLE.with_columns(
         pl.col("smoking").replace("former", ATTACK),
@@ -54,8 +54,8 @@ def rich(tmp_path_factory):
     return page_of(people, folder, None, sampling, name=name, models=models, exclude=exclude)
 
 
-def test_it_has_each_part_in_order_with_the_runs_numbers(rich):
-    result, page = rich
+def test_report_has_each_section_in_order_with_the_runs_numbers(full_report):
+    result, page = full_report
     assert (
         " ".join(re.findall('<section id="(.*?)"', page))
         == "estimates flow comparison tables audit curves methods record"
@@ -70,28 +70,28 @@ def test_it_has_each_part_in_order_with_the_runs_numbers(rich):
     uses = result.sets.filter(is_case=0)["person_id"].value_counts()["count"]
     assert f"controls {len(uses)} drawn more than once {(uses > 1).sum()} " in text_of(page, "audit")
     assert page.count("<figure>") == 4
-    assert all(own in page for own in (result.manifest["draw_sha256"], "Audit passed", "2 controls were drawn"))
+    assert all(text in page for text in (result.manifest["draw_sha256"], "Audit passed", "2 controls were drawn"))
 
 
-def test_it_stands_alone_names_no_one_and_keeps_text_as_text(rich):
-    _, page = rich
+def test_report_is_self_contained_has_no_ids_and_escapes_text(full_report):
+    _, page = full_report
     assert not re.search(r"<script|<img|https?:|url\(|@import|P\d+X", page)
     assert set(re.findall('href="(.)', page)) == {"#", "d"}
     assert text_of(page).count(ATTACK) > 8
 
 
-def test_a_spline_curve_is_the_models_own(tmp_path, monkeypatch):
-    found = []
-    monkeypatch.setattr(pages, "report_page", lambda results: found.append(results) or "")
+def test_a_spline_curve_matches_the_fitted_model(tmp_path, monkeypatch):
+    captured = []
+    monkeypatch.setattr(pages, "report_page", lambda results: captured.append(results) or "")
     result = run_on(PEOPLE, tmp_path, None, {"controls": 2}, "spline(bmi, 1)*sex", tmp_path / "run")
     # With one degree of freedom it is a line. The two sexes' slopes, fitted apart, are what the curves must show.
     lines = ncc.clogit(result.sets, "sex + bmi:sex")
-    for curve, slope, se in zip(found[0].details["m"].splines, lines.coef[1:], lines.se[1:], strict=True):
+    for curve, slope, se in zip(captured[0].details["m"].splines, lines.coef[1:], lines.se[1:], strict=True):
         x, ratio, upper = curve.points.filter(analysis="nested").select("x", "ratio", "upper").row(-1)
         assert np.log([ratio, upper]) == pytest.approx((x - curve.reference) * np.array([slope, slope + 1.959964 * se]))
 
 
-def test_a_warning_stands_beside_its_term_without_the_data_it_quotes(tmp_path):
+def test_a_warning_appears_beside_its_term_without_data_values(tmp_path):
     people = PEOPLE.with_columns(smoking=pl.when(pl.col("id") % 7 == 0).then(pl.lit("Never")).otherwise("smoking"))
     people = people.with_columns(
         birth=pl.when(pl.col("id") == people["id"][0]).then(pl.date(2030, 1, 1)).otherwise("birth")
@@ -125,13 +125,13 @@ def test_the_methods_of_a_registry_study(tmp_path):
         "a washout of 1 year",
         "listed in stroke_codes.csv",
         "M01A* in the year before",
-        "a grace of 30 days",
+        "a grace period of 30 days",
         "in the whole cohort, stratified by",
     ):
         assert words in methods
 
 
-def test_sample_writes_one_and_no_report_takes_it_away(tmp_path):
+def test_sample_writes_a_report_and_the_no_report_flag_removes_it(tmp_path):
     lab = stored(PEOPLE.select("id", crp="x"), tmp_path, "lab")["path"].name
     study = write_study(tmp_path, PEOPLE, more=f'[measurements]\npath = "{lab}"\n[models.m]\nformula = "crp + z"')
     nestedcc("sample", study, "--out", tmp_path / "run")
@@ -140,12 +140,12 @@ def test_sample_writes_one_and_no_report_takes_it_away(tmp_path):
     nestedcc("run", study, "--out", tmp_path / "run", "--no-report")
     assert not page.exists()
     page.write_text("mine")
-    assert [nestedcc("run", study, "--out", page.parent, *own).exit_code for own in ([], ["--no-report"])] == [2, 0]
+    assert [nestedcc("run", study, "--out", page.parent, *flags).exit_code for flags in ([], ["--no-report"])] == [2, 0]
     assert page.read_text() == "mine"
 
 
 def test_min_count_hides_small_counts_and_those_that_would_reveal_them(tmp_path):
-    cases, others = (PEOPLE.filter(event=own)["id"] for own in (True, False))
+    cases, others = (PEOPLE.filter(event=value)["id"] for value in (True, False))
     level = pl.when(pl.col("id").is_in(cases[:3].implode()) | (~pl.col("event") & (pl.col("id") % 5 == 0)))
     people = PEOPLE.with_columns(drug=level.then(pl.lit("rare")).otherwise(pl.format("d{}", "z")))
     keys = {
@@ -153,7 +153,7 @@ def test_min_count_hides_small_counts_and_those_that_would_reveal_them(tmp_path)
         "report": {"min_count": 5},
     }
     result, page = page_of(people, tmp_path, None, {"controls": 3}, "drug", **keys)
-    shown = numbers_in(" ".join(text_of(page, own) for own in ("flow", "comparison", "tables", "audit")))
+    shown = numbers_in(" ".join(text_of(page, part) for part in ("flow", "comparison", "tables", "audit")))
     by_level = result.tables["cases"].to_list()
     assert by_level[2] == 3
     assert not shown & {1, 2, 3, 4, len(people), min(by_level[:2])}
@@ -171,7 +171,7 @@ def test_a_matched_variables_controls_would_reveal_its_cases(tmp_path):
     assert "island hidden hidden" in text_of(page, "comparison")
 
 
-def test_no_id_of_another_table_is_quoted_and_no_singular_betrays_a_one(tmp_path):
+def test_warnings_show_no_linked_ids_and_no_singular_reveals_a_count_of_one(tmp_path):
     people = PEOPLE.with_columns(id=pl.format("Smith J. K{}", "id"))
     people = people.with_columns(birth=pl.col("birth").shift(1, fill_value=pl.date(2030, 1, 1)))
     visits = stored(pl.DataFrame({"id": [people["id"][5], "Smith (B). C"], "day": people["entry"][:2]}), tmp_path, "v")
@@ -194,7 +194,7 @@ def test_counter_matched_controls_would_reveal_their_cases(tmp_path):
     assert "island hidden hidden" in text_of(page, "comparison")
 
 
-def test_min_count_keeps_a_rare_levels_name_and_shows_each_table_once(tmp_path):
+def test_min_count_hides_a_rare_levels_name_and_shows_each_table_once(tmp_path):
     first = PEOPLE.filter("event")["id"][0]
     people = PEOPLE.with_columns(job=pl.when(pl.col("id") == first).then(pl.lit("bishop")).otherwise("smoking"))
     people = people.with_columns(pl.when(pl.col("id") % 50 != k).then("x").alias(f"x{k}") for k in range(6))
@@ -206,7 +206,7 @@ def test_min_count_keeps_a_rare_levels_name_and_shows_each_table_once(tmp_path):
 
 def test_a_small_shortfall_of_controls_is_a_small_count():
     page = Disclosure(5)
-    page.multiple(80, "cases", 2, 157, "controls")
+    page.add_multiple(80, "cases", 2, 157, "controls")
     page.release([80, 157], [80])
     assert (page.shows(80), page.shows(157)) == (True, False)
 
@@ -215,30 +215,30 @@ def test_a_small_shortfall_of_controls_is_a_small_count():
 def test_no_small_cell_of_a_table_with_margins_can_be_solved_for(seed):
     random = np.random.default_rng(seed)
     cells = random.choice([0, 1, 2, 4, *range(5, 60, 3)], (3, 4))
-    sums = [np.eye(12)[k] for k in range(12)] + [np.kron(own, np.ones(4)) for own in np.eye(3)]
-    sums = np.array([*sums, *(np.kron(np.ones(3), own) for own in np.eye(4)), np.ones(12)])
+    sums = [np.eye(12)[k] for k in range(12)] + [np.kron(weights, np.ones(4)) for weights in np.eye(3)]
+    sums = np.array([*sums, *(np.kron(np.ones(3), weights) for weights in np.eye(4)), np.ones(12)])
     counts, page = (sums @ cells.ravel()).astype(int).tolist(), Disclosure(5)
     for k in range(12, 20):
-        page.add_up({cell: counts[cell] for cell in np.flatnonzero(sums[k]).tolist()}, k)
+        page.add_sum({cell: counts[cell] for cell in np.flatnonzero(sums[k]).tolist()}, k)
     page.release(counts)
     shown = sums[[page.shows(count) for count in counts]]
-    for own, count in zip(sums, counts, strict=True):
-        assert not 0 < count < 5 or np.linalg.matrix_rank([*shown, own]) > np.linalg.matrix_rank(shown)
+    for weights, count in zip(sums, counts, strict=True):
+        assert not 0 < count < 5 or np.linalg.matrix_rank([*shown, weights]) > np.linalg.matrix_rank(shown)
     assert page.shows(counts[-1])
 
 
-def test_small_counts_that_add_up_to_a_small_one():
+def test_a_small_sum_of_small_counts_is_protected():
     page = Disclosure(5)
-    page.add_up({"a": 1, "b": 1, "c": 20, "d": 30}, "all")
+    page.add_sum({"a": 1, "b": 1, "c": 20, "d": 30}, "all")
     page.release([1, 20, 30, 52])
     assert [count for count in (1, 20, 30, 52) if page.shows(count)] == [30, 52]
 
 
 MEASURE = """<script>document.title = JSON.stringify({
   overflow: document.documentElement.scrollWidth - innerWidth,
-  cut_off: [...document.querySelectorAll(".wide")].filter(own => own.scrollWidth > own.clientWidth + 1).length,
+  cut_off: [...document.querySelectorAll(".wide")].filter(node => node.scrollWidth > node.clientWidth + 1).length,
   fetched: performance.getEntriesByType("resource").length,
-  marks: [...document.querySelectorAll("circle")].filter(own => own.getBoundingClientRect().width > 2).length,
+  marks: [...document.querySelectorAll("circle")].filter(node => node.getBoundingClientRect().width > 2).length,
   title: document.title,
 })</script>"""
 
@@ -255,14 +255,14 @@ def in_chromium(page, folder, width):
 
 
 @pytest.mark.skipif(not (CHROMIUM or os.environ.get("NESTEDCC_NEEDS_BROWSER")), reason="no Chromium is on the PATH")
-def test_in_a_browser(rich, tmp_path):
+def test_pages_fit_the_window_and_fetch_nothing_in_a_browser(full_report, tmp_path):
     study = write_study(tmp_path, PEOPLE, more='[models.m]\nformula = "x + z + smoking"')
     nestedcc("replicate", study, "--draws", 3, "--controls", "1,2,5", "--out", tmp_path)
     replicates = (tmp_path / "replicates.html").read_text(encoding="utf-8")
     # A4 without its margins is 680 pixels wide.
-    printed = rich[1].replace("@media print", "@media all").replace("@media screen and", "@media print and")
-    for page, width in ((rich[1], 1280), (printed, 680), (replicates, 1280)):
-        found = in_chromium(page, tmp_path, width)
-        assert (found["overflow"] <= 0, found["cut_off"], found["fetched"]) == (True, 0, 0)
-        assert found["marks"] == page.count("<circle") > 10
-        assert found["title"] != "run"
+    printed = full_report[1].replace("@media print", "@media all").replace("@media screen and", "@media print and")
+    for page, width in ((full_report[1], 1280), (printed, 680), (replicates, 1280)):
+        layout = in_chromium(page, tmp_path, width)
+        assert (layout["overflow"] <= 0, layout["cut_off"], layout["fetched"]) == (True, 0, 0)
+        assert layout["marks"] == page.count("<circle") > 10
+        assert layout["title"] != "run"

@@ -1,7 +1,8 @@
-"""Which counts a page can show, so that no small one is on it or follows from it by arithmetic.
+"""Decide which counts a page can show, so that no small count appears on it or can be derived from it.
 
-The page declares which counts add up to which. That makes a system of linear equations. Counts are then released one at
-a time, and one is withheld if, with those released so far, the equations could be solved for a small count.
+The page declares which counts add up to which, and this gives a system of linear equations. Counts are then released
+one at a time. A count is withheld if, together with those already released, it would allow the equations to be solved
+for a small count. This is known as secondary, or complementary, suppression.
 """
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -9,125 +10,136 @@ from fractions import Fraction
 from itertools import combinations
 from typing import TypeAlias
 
-# A sum of multiples of unknowns.
+# A linear combination of unknown counts, as the coefficient of each unknown.
 _Form: TypeAlias = dict[Hashable, Fraction]
 
 
 class Disclosure:
-    """Counts from 1 to below `least` are small.
+    """The counts of one page, the equations between them, and which of the counts may be shown.
 
-    A larger count is known by its value, so that a number withheld in one table is withheld in all. A small one is
-    known by its value and by a `key`, which says what it counts.
+    A count from 1 to `min_count` - 1 is small. A larger count is identified by its value alone, so that a number
+    withheld in one table is withheld in all. A small count is identified by its value and by a `key`, which says what
+    it counts.
+
+    Declare the equations with the `add_` methods, then call `release`, and then ask `shows` about each count.
     """
 
-    def __init__(self, least: int) -> None:
-        self.least = least
+    def __init__(self, min_count: int) -> None:
+        self.min_count = min_count
         self._solved: dict[Hashable, _Form] = {}
-        self._secrets: list[_Form] = []
-        self._families: dict[Hashable, set[tuple[int, frozenset[str]]]] = {}
-        self._gives_away: dict[int, int] = {}
+        self._protected: list[_Form] = []
+        self._related: dict[Hashable, set[tuple[int, frozenset[str]]]] = {}
+        self._reveals: dict[int, int] = {}
         self._released = {0}
 
     def is_small(self, count: int) -> bool:
-        return 0 < count < self.least
+        return 0 < count < self.min_count
 
     def shows(self, count: int) -> bool:
-        return self.least <= 1 or count in self._released
+        """Return whether the page may show this count."""
+        return self.min_count <= 1 or count in self._released
 
-    def add_up(self, parts: Mapping[Hashable, int], key: Hashable) -> None:
-        """These parts, by their keys, make up a total that is known by `key`."""
-        if self.least <= 1:
+    def add_sum(self, parts: Mapping[Hashable, int], key: Hashable) -> None:
+        """Declare that `parts`, which maps keys to counts, adds up to the total identified by `key`."""
+        if self.min_count <= 1:
             return
-        forms = [self._form(own, count) for own, count in parts.items()]
-        self._learn(_sum([*forms, _times(self._form(key, sum(parts.values())), -1)]))
-        small = {own: count for own, count in parts.items() if self.is_small(count)}
-        # What is left of a total tells as much as a cell if it is small too, or can be shared out in only one way.
-        if sum(small.values()) < self.least or set(small.values()) in ({1}, {self.least - 1}):
-            self._secrets.append(_sum(self._form(own, count) for own, count in small.items()))
+        forms = [self._form(part, count) for part, count in parts.items()]
+        self._add_equation(_sum([*forms, _scale(self._form(key, sum(parts.values())), -1)]))
+        small = {part: count for part, count in parts.items() if self.is_small(count)}
+        # The sum of the small parts must be protected too if it is itself small, or can be split in only one way.
+        if sum(small.values()) < self.min_count or set(small.values()) in ({1}, {self.min_count - 1}):
+            self._protected.append(_sum(self._form(part, count) for part, count in small.items()))
 
-    def part_of(self, whole: int, whole_key: Hashable, part: int, key: Hashable) -> None:
-        """The rest is a count too, although it is not shown."""
+    def add_part(self, whole: int, whole_key: Hashable, part: int, key: Hashable) -> None:
+        """Declare that one count is part of another. The remainder is protected too, although it is not shown."""
         if part <= whole:
-            self.add_up({key: part, ("rest", whole_key, key): whole - part}, whole_key)
+            self.add_sum({key: part, ("rest", whole_key, key): whole - part}, whole_key)
 
-    def alike(self, key: Hashable, *counts: int, having: frozenset[str] = frozenset()) -> None:
-        """Counts of one thing at different stages, among those `having` a value in each of some columns.
+    def add_related(self, key: Hashable, *counts: int, requires: frozenset[str] = frozenset()) -> None:
+        """Declare counts of the same thing at different stages, among people with values in the columns `requires`.
 
-        Two of them differ by a count if one asks for all the values that the other does.
+        The difference between two such counts is itself a count if one of them requires all the columns that the other
+        requires.
         """
-        self._families.setdefault(key, set()).update((count, having) for count in counts)
+        self._related.setdefault(key, set()).update((count, requires) for count in counts)
 
-    def multiple(self, count: int, key: Hashable, factor: int, product: int, product_key: Hashable) -> None:
-        """`product` is `factor` times `count`, or falls short of that."""
-        if self.least <= 1 or not count:
+    def add_multiple(self, count: int, key: Hashable, factor: int, total: int, total_key: Hashable) -> None:
+        """Declare that `total` equals `factor` multiplied by `count`, or falls short of that."""
+        if self.min_count <= 1 or not count:
             return
-        own, other = self._form(key, count), self._form(product_key, product)
-        if product == factor * count:
-            self._learn(_sum([_times(own, factor), _times(other, -1)]))
+        count_form, total_form = self._form(key, count), self._form(total_key, total)
+        shortfall, shortfall_form = factor * count - total, _sum([_scale(count_form, factor), _scale(total_form, -1)])
+        if not shortfall:
+            self._add_equation(shortfall_form)
         elif self.is_small(count):
-            self._secrets.append(other)
+            self._protected.append(total_form)
         else:
-            if self.is_small(factor * count - product):
-                self._secrets.append(_sum([_times(own, factor), _times(other, -1)]))
-            if 0 < factor * count - product < factor:
-                self._gives_away[product] = count
+            if self.is_small(shortfall):
+                self._protected.append(shortfall_form)
+            if 0 < shortfall < factor:
+                self._reveals[total] = count
 
     def withhold(self, count: int, key: Hashable) -> None:
-        self._secrets.append(self._form(key, count))
+        """Protect a count, whatever its size."""
+        self._protected.append(self._form(key, count))
 
     def release(self, counts: Iterable[int], first: Sequence[int] = ()) -> None:
-        """As many as can be: those that matter `first`, and then the larger before the smaller."""
-        if self.least <= 1:
+        """Release as many counts as possible: those in `first`, and then the others from largest to smallest."""
+        if self.min_count <= 1:
             return
-        for key, family in self._families.items():
+        for key, related in self._related.items():
             nested = {
-                (min(one, other), max(one, other))
-                for (one, its), (other, theirs) in combinations(family, 2)
-                if one != other and (its <= theirs or theirs <= its)
+                (min(a, b), max(a, b))
+                for (a, a_columns), (b, b_columns) in combinations(related, 2)
+                if a != b and (a_columns <= b_columns or b_columns <= a_columns)
             }
             for low, high in sorted(nested):
-                self.add_up({key: low, ("between", key, low, high): high - low}, key)
-        distinct = {frozenset(form.items()): form for form in map(self._reduced, self._secrets) if form}
-        secrets = list(distinct.values())
-        in_turn = [*first, *sorted(counts, reverse=True)]
-        for count in dict.fromkeys(own for due in in_turn for own in (self._gives_away.get(due, due), due)):
-            if count < self.least or self._gives_away.get(count, 0) not in self._released:
+                self.add_sum({key: low, ("between", key, low, high): high - low}, key)
+        distinct = {frozenset(form.items()): form for form in map(self._reduce, self._protected) if form}
+        protected = list(distinct.values())
+        # A count that reveals another one is considered just after that other count.
+        ordered = [*first, *sorted(counts, reverse=True)]
+        for count in dict.fromkeys(each for value in ordered for each in (self._reveals.get(value, value), value)):
+            if count < self.min_count or self._reveals.get(count, 0) not in self._released:
                 continue
-            form = self._reduced({count: Fraction(1)})
-            if not any(_are_parallel(form, secret) for secret in secrets):
+            form = self._reduce({count: Fraction(1)})
+            if not any(_are_proportional(form, hidden) for hidden in protected):
                 self._released.add(count)
-                unknown = self._learn(form)
-                secrets = [self._reduced(secret) if unknown in secret else secret for secret in secrets]
+                unknown = self._add_equation(form)
+                protected = [self._reduce(hidden) if unknown in hidden else hidden for hidden in protected]
 
     def _form(self, key: Hashable, count: int) -> _Form:
+        """Return the linear form that stands for one count. If the count is small, also protect it."""
         form: _Form = {} if not count else {(key, count) if self.is_small(count) else count: Fraction(1)}
         if self.is_small(count):
-            self._secrets.append(form)
+            self._protected.append(form)
         return form
 
-    def _reduced(self, form: _Form) -> _Form:
-        """In the unknowns that are still free."""
+    def _reduce(self, form: _Form) -> _Form:
+        """Rewrite a form in terms of the unknowns that have not been solved for."""
         while known := [unknown for unknown in form if unknown in self._solved]:
             free = {unknown: factor for unknown, factor in form.items() if unknown not in self._solved}
-            form = _sum([free, *(_times(self._solved[unknown], form[unknown]) for unknown in known)])
+            form = _sum([free, *(_scale(self._solved[unknown], form[unknown]) for unknown in known)])
         return form
 
-    def _learn(self, form: _Form) -> Hashable | None:
-        """Take the form as known, and give the unknown that this settles."""
-        if not (form := self._reduced(form)):
+    def _add_equation(self, form: _Form) -> Hashable | None:
+        """Record that a reader knows the value of a form. Return the unknown that this solves for, if any."""
+        if not (form := self._reduce(form)):
             return None
-        # A small count stays free where it can, which keeps the forms of the secrets short.
-        unknown = max(form, key=lambda own: own if isinstance(own, int) else 0)
+        # Solve for a large count where possible. The small ones then stay free, which keeps the protected forms short.
+        unknown = max(form, key=lambda term: term if isinstance(term, int) else 0)
         rest = {other: factor for other, factor in form.items() if other != unknown}
-        self._solved[unknown] = _times(rest, -1 / form[unknown])
+        self._solved[unknown] = _scale(rest, -1 / form[unknown])
         return unknown
 
 
-def _times(form: _Form, factor: Fraction | int) -> _Form:
-    return {unknown: own * factor for unknown, own in form.items()}
+def _scale(form: _Form, factor: Fraction | int) -> _Form:
+    """Multiply a linear form by a number."""
+    return {unknown: coefficient * factor for unknown, coefficient in form.items()}
 
 
 def _sum(forms: Iterable[_Form]) -> _Form:
+    """Add linear forms, and drop the unknowns that cancel."""
     total: _Form = {}
     for form in forms:
         for unknown, factor in form.items():
@@ -135,5 +147,6 @@ def _sum(forms: Iterable[_Form]) -> _Form:
     return {unknown: factor for unknown, factor in total.items() if factor}
 
 
-def _are_parallel(one: _Form, other: _Form) -> bool:
-    return one.keys() == other.keys() and len({factor / other[unknown] for unknown, factor in one.items()}) == 1
+def _are_proportional(first: _Form, second: _Form) -> bool:
+    """Return whether one form is a multiple of the other, so that knowing one reveals the other."""
+    return first.keys() == second.keys() and len({factor / second[unknown] for unknown, factor in first.items()}) == 1
