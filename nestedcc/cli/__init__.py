@@ -1,1 +1,1 @@
-"""The command line. Presentation only."""
+"""The command line interface. It only parses options and prints results."""

@@ -1,4 +1,4 @@
-"""The commands that question sets and stored runs."""
+"""The commands that inspect existing sets and stored runs: audit, explain and verify."""
 
 import sys
 from pathlib import Path
@@ -6,34 +6,22 @@ from typing import Any
 
 import click
 
-from nestedcc.cli.console import reporting
-from nestedcc.cli.options import MEMORY, PATH, QUIET, SCRATCH, described, file_options
+from nestedcc.cli.console import show_progress
+from nestedcc.cli.options import MEMORY, PATH, QUIET, SCRATCH, file_options, with_file_options
 from nestedcc.core.errors import InputError
 
 
 @click.command()
 @click.argument("target", type=PATH, metavar="DIR|STUDY")
-@click.option("--sets", type=PATH, metavar="FILE", help="Sets drawn by any tool, to check against STUDY.")
-@click.option("--set", "set_", default="set_id", show_default=True, metavar="COL", help="Their column of sets.")
-@click.option("--id", "id_", default="person_id", show_default=True, metavar="COL", help="Their column of ids.")
-@click.option("--case", default="is_case", show_default=True, metavar="COL", help="Their column that marks cases.")
-@click.option(
-    "--full", is_flag=True, help="Count every risk set and work out every value again, however long it takes."
-)
-@click.option("--out", type=PATH, metavar="JSON", help="Also write the findings here.")
+@click.option("--sets", type=PATH, metavar="FILE", help="A file of sets drawn by any tool, to check against STUDY.")
+@click.option("--set", "set_column", default="set_id", metavar="COL", help="The column of set ids in that file.")
+@click.option("--id", "id_column", default="person_id", metavar="COL", help="The column of person ids in that file.")
+@click.option("--case", "case_column", default="is_case", metavar="COL", help="The column that marks its cases.")
+@click.option("--full", is_flag=True, help="Count every risk set and recompute every value, however long it takes.")
+@click.option("--out", type=PATH, metavar="JSON", help="Also write the findings to this file.")
 @file_options
 @QUIET
-def audit(
-    target: Path,
-    sets: Path | None,
-    set_: str,
-    id_: str,
-    case: str,
-    full: bool,
-    out: Path | None,
-    quiet: bool,
-    **keys: Any,
-) -> None:
+def audit(target: Path, sets: Path | None, full: bool, out: Path | None, quiet: bool, **options: Any) -> None:
     """Check that sets are a fair sample of their cohort.
 
     \b
@@ -41,36 +29,37 @@ def audit(
       nestedcc audit runs/flchain
       nestedcc audit study.toml --sets ccwc.csv --set Set --id pid --case Fail
     """
-    with reporting(quiet):
+    columns = {name: options.pop(name) for name in ("set_column", "id_column", "case_column")}
+    with show_progress(quiet):
         from nestedcc.commands.audit import audit_file, audit_run, check_report_file, save_report
         from nestedcc.report.text import describe_audit
 
         if out is not None:
             check_report_file(out)
         if sets is not None:
-            found = audit_file(target, described(sets, keys), set_, id_, case, full)
-        elif given := [name for name, value in keys.items() if value]:
-            raise InputError(f"--{given[0]} describes the file of --sets. Name that file, or leave the option out.")
+            report = audit_file(target, with_file_options(sets, options), full=full, **columns)
+        elif unused := [name for name, value in options.items() if value]:
+            raise InputError(f"--{unused[0]} describes the file of --sets. Name that file, or leave the option out.")
         else:
-            found = audit_run(target, full)
-    click.echo(describe_audit(found))
+            report = audit_run(target, full)
+    click.echo(describe_audit(report))
     if out is not None:
-        save_report(found, out)
-    sys.exit(0 if found["ok"] else 1)
+        save_report(report, out)
+    sys.exit(0 if report["ok"] else 1)
 
 
 @click.command()
 @click.argument("folder", type=PATH, metavar="DIR")
-@click.option("--set", "set_id", type=int, required=True, metavar="N", help="The set's set_id.")
-@click.option("--person", metavar="ID", help="Also say why this person was eligible for it, or was not.")
+@click.option("--set", "set_id", type=int, required=True, metavar="N", help="The set_id of the set to explain.")
+@click.option("--person", metavar="ID", help="Also explain why this person was or was not eligible for the set.")
 def explain(folder: Path, set_id: int, person: str | None) -> None:
-    """Show how a set came about.
+    """Show how one set was drawn.
 
     \b
     Example:
       nestedcc explain runs/flchain --set 12 --person 345
     """
-    with reporting(quiet=not sys.stderr.isatty()):
+    with show_progress(quiet=not sys.stderr.isatty()):
         from nestedcc.commands.audit import explain_set
 
         text = explain_set(folder, set_id, person)
@@ -83,13 +72,13 @@ def explain(folder: Path, set_id: int, person: str | None) -> None:
 @SCRATCH
 @QUIET
 def verify(folder: Path, memory: str | None, scratch: Path | None, quiet: bool) -> None:
-    """Check a run's hashes, and repeat it. Nothing is written.
+    """Check a stored run's hashes, and reproduce its results. No file is written.
 
     \b
     Example:
       nestedcc verify runs/flchain
     """
-    with reporting(quiet):
+    with show_progress(quiet):
         from nestedcc.commands.execution import ExecutionOptions
         from nestedcc.commands.verify import verify_run
         from nestedcc.core.memory import as_bytes

@@ -1,4 +1,4 @@
-"""Progress and warnings on standard error: a live line in a terminal, and plain lines in a log."""
+"""Show progress and warnings on standard error, as a live line in a terminal or as plain lines in a log."""
 
 import logging
 import sys
@@ -14,31 +14,33 @@ from nestedcc.core.progress import watched_by
 _SECONDS_BETWEEN_LOG_LINES = 10
 
 
-class _Log:
+class _LogProgress:
+    """A progress watcher for log files. It prints a line after each stage, and at intervals in a long one."""
+
     def __init__(self) -> None:
-        self._stage, self._last_line = "", 0.0
+        self._stage, self._last_printed = "", 0.0
 
     def began(self, stage: str) -> None:
-        self._stage, self._last_line = stage, perf_counter()
+        self._stage, self._last_printed = stage, perf_counter()
 
     def advanced(self, detail: str) -> None:
-        if perf_counter() - self._last_line >= _SECONDS_BETWEEN_LOG_LINES:
-            self._last_line = perf_counter()
+        if perf_counter() - self._last_printed >= _SECONDS_BETWEEN_LOG_LINES:
+            self._last_printed = perf_counter()
             click.echo(f"{'':>9}  {self._stage}: {detail}", err=True)
 
     def ended(self, stage: str, seconds: float) -> None:
         click.echo(f"{seconds:7.2f} s  {stage}", err=True)
 
 
-class _Live:
+class _LiveProgress:
+    """A progress watcher for terminals. It keeps one line up to date with the stage and the elapsed time."""
+
     def __init__(self, stack: ExitStack) -> None:
         from rich.console import Console
         from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
-        text = TextColumn("{task.description}", markup=False)
-        display = Progress(
-            SpinnerColumn("line"), TimeElapsedColumn(), text, console=Console(stderr=True), transient=True
-        )
+        columns = SpinnerColumn("line"), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+        display = Progress(*columns, console=Console(stderr=True), transient=True)
         self._display = stack.enter_context(display)
         self._task, self._stage = display.add_task("load the libraries", total=None), ""
 
@@ -50,24 +52,26 @@ class _Live:
         self._display.update(self._task, description=f"{self._stage}: {detail}")
 
     def ended(self, stage: str, seconds: float) -> None:
-        """The next stage takes the line."""
+        """Do nothing, because the next stage overwrites the line."""
 
 
-class _Warnings(logging.Handler):
+class _WarningHandler(logging.Handler):
+    """A logging handler that prints each warning to standard error."""
+
     def emit(self, record: logging.LogRecord) -> None:
-        # Whatever sys.stderr is now: the live display replaces it, to print above its line.
+        # Look up sys.stderr on each call, because the live display replaces it in order to print above its own line.
         print(f"Warning: {record.getMessage()}", file=sys.stderr)
 
 
 @contextmanager
-def reporting(quiet: bool) -> Iterator[None]:
-    """Show warnings and, unless `quiet`, progress."""
-    logger, handler = logging.getLogger("nestedcc"), _Warnings()
+def show_progress(quiet: bool) -> Iterator[None]:
+    """Show progress and warnings while the block runs. With `quiet`, show only the warnings."""
+    logger, handler = logging.getLogger("nestedcc"), _WarningHandler()
     with ExitStack() as stack:
-        # The audit reads some columns a second time, and a warning is worth one showing.
+        # Collecting removes duplicate warnings, which arise because the audit reads some columns a second time.
         stack.enter_context(collect_warnings())
         logger.addHandler(handler)
         stack.callback(logger.removeHandler, handler)
         if not quiet:
-            stack.enter_context(watched_by(_Live(stack) if sys.stderr.isatty() else _Log()))
+            stack.enter_context(watched_by(_LiveProgress(stack) if sys.stderr.isatty() else _LogProgress()))
         yield

@@ -1,7 +1,9 @@
-"""Ctrl-C, even in the middle of a compiled loop.
+"""Stop the program on Ctrl-C, even in the middle of a compiled loop.
 
-Python acts on it only between its own steps. If the command has not ended by itself soon after, it is ended from
-another thread. That is safe, since a run's folder survives a kill at any moment.
+Python handles a signal only between its own instructions. If the command has not stopped shortly after the signal,
+another thread ends the process. That is safe, because a run's folder survives a kill at any moment.
+
+The event `received` is set when a signal arrives, and `reported` when no further message needs to be printed.
 """
 
 import os
@@ -13,35 +15,36 @@ from contextlib import suppress
 
 from nestedcc.core.cleanup import run_cleanup
 
-MESSAGE, STATUS = "Interrupted. Any earlier results are whole, unless whole new ones have taken their place.", 130
-_GRACE = 1.0
+MESSAGE, STATUS = "Interrupted. Any earlier results are intact, unless complete new ones have replaced them.", 130
+_GRACE_SECONDS = 1.0
 
-heard, answered = threading.Event(), threading.Event()
+received, reported = threading.Event(), threading.Event()
 
 
-def watch() -> None:
-    listening, signalling = socket.socketpair()
-    signalling.setblocking(False)
-    # A batch system ends a job with SIGTERM, after which no scratch folder should remain.
+def watch_signals() -> None:
+    """Start a background thread that ends the process on SIGINT or SIGTERM."""
+    reader, writer = socket.socketpair()
+    writer.setblocking(False)
+    # A batch system ends a job with SIGTERM, and the scratch folders must still be removed.
     if signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:
         signal.signal(signal.SIGTERM, lambda *_: None)
-    signal.set_wakeup_fd(signalling.detach(), warn_on_full_buffer=False)
-    threading.Thread(target=_end_when_told, args=(listening,), daemon=True).start()
+    signal.set_wakeup_fd(writer.detach(), warn_on_full_buffer=False)
+    threading.Thread(target=_exit_on_signal, args=(reader,), daemon=True).start()
 
 
-def _end_when_told(listening: socket.socket) -> None:
-    while (number := listening.recv(1)[0]) not in (signal.SIGINT, signal.SIGTERM):
+def _exit_on_signal(reader: socket.socket) -> None:
+    """Wait for a signal, then clean up and exit. After Ctrl-C, first give the command time to stop by itself."""
+    while (signum := reader.recv(1)[0]) not in (signal.SIGINT, signal.SIGTERM):
         pass
-    if number == signal.SIGTERM:
-        heard.set()
-        answered.set()
+    received.set()
+    if signum == signal.SIGTERM:
+        reported.set()
         run_cleanup()
-        os._exit(128 + number)
-    heard.set()
-    time.sleep(_GRACE)
+        os._exit(128 + signum)
+    time.sleep(_GRACE_SECONDS)
     run_cleanup()
     with suppress(OSError):
-        # The live display has hidden the cursor.
-        restore = "\x1b[?25h\n" * os.isatty(2)
-        os.write(2, b"" if answered.is_set() else f"{restore}{MESSAGE}\n".encode())
+        # Show the cursor again, because the live display has hidden it.
+        show_cursor = "\x1b[?25h\n" * os.isatty(2)
+        os.write(2, b"" if reported.is_set() else f"{show_cursor}{MESSAGE}\n".encode())
     os._exit(STATUS)

@@ -1,4 +1,4 @@
-"""The program. Each command imports its libraries itself, so that --help needs none of them."""
+"""The program's entry point. Each command imports its own libraries, so that --help loads none of them."""
 
 import gc
 import io
@@ -12,43 +12,48 @@ from nestedcc.cli import auditing, files, interrupts, planning, running, startin
 from nestedcc.core.errors import InputError
 from nestedcc.core.version import __version__
 
+_HELP_SETTINGS = {"help_option_names": ["-h", "--help"], "max_content_width": 110, "show_default": True}
+
 
 class _BadInput(click.ClickException):
+    """An error that click prints without a traceback, and that gives the exit status 2."""
+
     exit_code = 2
 
 
 class _Commands(click.Group):
+    """The group of commands. It turns interruptions and expected errors into messages and exit statuses."""
+
     def invoke(self, ctx: click.Context) -> Any:
-        # A Windows log's code page may lack a letter of the user's own text.
+        # A Windows log's code page may lack a character that occurs in the user's text.
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")
         try:
             return super().invoke(ctx)
         except (KeyboardInterrupt, Exception) as error:
-            # A library may turn Ctrl-C into an error of its own. click would exit with 1, which is for a failed audit.
-            if isinstance(error, KeyboardInterrupt) or interrupts.heard.is_set():
-                interrupts.answered.set()
+            # A library may turn Ctrl-C into another exception. click would exit with 1, which means a failed audit.
+            if isinstance(error, KeyboardInterrupt) or interrupts.received.is_set():
+                interrupts.reported.set()
                 click.echo(interrupts.MESSAGE, err=True)
                 sys.exit(interrupts.STATUS)
             if isinstance(error, MemoryError):
-                raise _BadInput(
-                    f"The machine's memory has run out. {error} Use a larger one, fewer controls or a smaller model."
-                ) from None
+                hint = "Use a machine with more memory, fewer controls or a smaller model."
+                raise _BadInput(f"The machine's memory has run out. {error} {hint}") from None
             if isinstance(error, InputError):
                 raise _BadInput(str(error)) from None
             raise
 
     def list_commands(self, ctx: click.Context) -> list[str]:
-        """In the order of a study's life."""
+        """List the commands in the order in which a study uses them, instead of alphabetically."""
         return list(self.commands)
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.group(cls=_Commands, context_settings=_HELP_SETTINGS)
 @click.version_option(__version__, prog_name="nestedcc")
 def main() -> None:
-    """Nested case-control studies on large cohorts.
+    """Run nested case-control studies on large cohorts.
 
-    Results go to standard output, and progress to standard error. The exit status is 0 when done, 1 when
+    Results go to standard output, and progress to standard error. The exit status is 0 on success, 1 when
     an audit or a verification finds an error, and 2 for bad input.
 
     \b
@@ -68,17 +73,17 @@ for _command in (
 
 
 def program() -> None:
-    """The commands as a process of their own."""
-    # The libraries load a great many objects that all stay. Searching them for cycles, again and again
-    # during the run and once more on the way out, would be a large part of a small study's time.
+    """Run the command line as a process of its own, with the settings that affect the whole process."""
+    # The libraries create many objects that are never freed. Scanning them for reference cycles, repeatedly during
+    # the run and once more at exit, would take a large part of a small study's time.
     gc.set_threshold(500_000)
-    # The solver's matrices are small. BLAS threads would only compete with the kernels' own.
+    # The solver's matrices are small. BLAS threads would only compete with the threads of the compiled kernels.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # By default, polars keeps what it has freed for longer than a study lasts, and NumPy cannot use it. A parent
-    # process that has loaded polars hands that default down, so this is added to what is there.
+    # By default, polars holds on to freed memory for longer than a study takes, so NumPy cannot use it. A parent
+    # process that has loaded polars passes that default on, so append to any existing setting.
     allocator = (os.environ.get("_RJEM_MALLOC_CONF"), "dirty_decay_ms:100,muzzy_decay_ms:0")
     os.environ["_RJEM_MALLOC_CONF"] = ",".join(filter(None, allocator))
-    interrupts.watch()
+    interrupts.watch_signals()
     try:
         main(prog_name="nestedcc")
     finally:

@@ -1,4 +1,4 @@
-"""Options that several commands share."""
+"""The options that several commands share."""
 
 import os
 import re
@@ -15,13 +15,13 @@ if TYPE_CHECKING:
 PATH = click.Path(path_type=Path)
 QUIET = click.option("--quiet", is_flag=True, help="Show no progress. Results and warnings still appear.")
 THREADS = click.option("--threads", type=click.IntRange(1), metavar="N", help="Threads to use.  [default: all cores]")
-MEMORY = click.option(
-    "--memory", metavar="SIZE", help="Stay within this much memory, such as 8GB, by spilling to disk."
-)
-SCRATCH = click.option("--scratch", type=PATH, metavar="DIR", help="Where to spill.  [default: the temporary folder]")
+MEMORY = click.option("--memory", metavar="SIZE", help="A memory limit, such as 8GB. The excess is spilled to disk.")
+SCRATCH = click.option("--scratch", type=PATH, metavar="DIR", help="Spill data here.  [default: the temporary folder]")
 
 
 class WholeNumbers(click.ParamType):  # type: ignore[type-arg]
+    """An option type for a comma-separated list of positive integers. It sorts them and drops duplicates."""
+
     name = "N,N,..."
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> list[int]:
@@ -31,26 +31,28 @@ class WholeNumbers(click.ParamType):  # type: ignore[type-arg]
 
 
 def set_threads(threads: int | None) -> None:
+    """Limit the threads of polars. This has an effect only before polars is imported."""
     if threads is not None and "polars" not in sys.modules:
-        # polars sizes its pool once, as it loads.
+        # polars sets the size of its thread pool only once, when it is imported.
         os.environ["POLARS_MAX_THREADS"] = str(threads)
 
 
 def file_options(command: Callable[..., None]) -> Callable[..., None]:
-    """The study file's keys of these names, for a file that no study describes."""
+    """Add the options that say how to read a file. Each works like the study-file key of the same name."""
     options = [
-        click.option("--encoding", metavar="NAME", help="The file's code page, if not UTF-8, UTF-16 or Windows-1252."),
-        click.option("--separator", metavar="SIGN", help="Its separator, if not comma, semicolon, tab or |."),
-        click.option("--decimal", metavar="MARK", help="Its decimal mark, where 1,234 could be read either way."),
-        click.option("--missing", metavar="WORD", multiple=True, help="A value that means empty. May be repeated."),
-        click.option("--sheet", metavar="NAME", help="Its sheet, if it is a workbook."),
+        click.option("--encoding", metavar="NAME", help="The file's encoding, if not UTF-8, UTF-16 or Windows-1252."),
+        click.option("--separator", metavar="SIGN", help="The field separator, if not comma, semicolon, tab or |."),
+        click.option("--decimal", metavar="MARK", help="The decimal mark, if a number like 1,234 is ambiguous."),
+        click.option("--missing", metavar="WORD", multiple=True, help="A code for a missing value. May be repeated."),
+        click.option("--sheet", metavar="NAME", help="The sheet to read, if the file is a workbook."),
     ]
     for option in reversed(options):
         command = option(command)
     return command
 
 
-def described(file: Path, keys: dict[str, Any]) -> "FileWithOptions":
+def with_file_options(file: Path, keys: dict[str, Any]) -> "FileWithOptions":
+    """Validate the values of `file_options`, and attach them to the file's path."""
     from nestedcc.reading.options import COMMAND_LINE, FileOptions
     from nestedcc.reading.tables import FileWithOptions
     from nestedcc.study.file_keys import FileKeys, with_file_keys

@@ -1,4 +1,4 @@
-"""The commands that draw a study's sets."""
+"""The commands that draw a study's sets: run, sample and replicate."""
 
 import sys
 from collections.abc import Callable
@@ -7,22 +7,23 @@ from typing import Any, Literal
 
 import click
 
-from nestedcc.cli.console import reporting
+from nestedcc.cli.console import show_progress
 from nestedcc.cli.options import MEMORY, PATH, QUIET, SCRATCH, THREADS, WholeNumbers, set_threads
 from nestedcc.core.memory import as_bytes
 
 
 def _study_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Add the argument and the options that run and sample share."""
     options = [
         click.argument("study", type=PATH),
         click.option("--out", type=PATH, metavar="DIR", help="The run's folder.  [default: runs/<name>]"),
-        click.option("--seed", type=int, metavar="N", help="Use this seed in place of the study's."),
+        click.option("--seed", type=int, metavar="N", help="Use this seed instead of the study's seed."),
         THREADS,
         MEMORY,
         SCRATCH,
         click.option("--engine", type=click.Choice(["local", "spark"]), default="local", help="Run here, or on Spark."),
-        click.option("--master", metavar="URL", help="Spark's master.  [default: Spark's own setting, or local[*]]"),
-        click.option("--no-report", is_flag=True, help="Write the data files only."),
+        click.option("--master", metavar="URL", help="The Spark master.  [default: Spark's setting, or local[*]]"),
+        click.option("--no-report", is_flag=True, help="Write only the data files, without report.html."),
         click.option(
             "--export",
             type=click.Choice(["csv", "dta"]),
@@ -52,7 +53,7 @@ def run(**options: Any) -> None:
 @click.command()
 @_study_options
 def sample(**options: Any) -> None:
-    """Draw a study's sets and write the laboratory's pull list. Needs no measurements.
+    """Draw a study's sets and write the laboratory's pull list. No measurements are needed.
 
     \b
     Example:
@@ -76,18 +77,19 @@ def _execute(
     force: bool,
     quiet: bool,
 ) -> None:
+    """Carry out run or sample, and print the summary. Exit with status 1 if the audit fails."""
     set_threads(threads)
     from nestedcc.study.schema import as_study
 
-    checked = as_study(study, seed)
-    folder = out or Path("runs", checked.name)
-    with reporting(quiet):
+    parsed = as_study(study, seed)
+    folder = out or Path("runs", parsed.name)
+    with show_progress(quiet):
         from nestedcc.commands.execution import ExecutionOptions
         from nestedcc.commands.run import execute
         from nestedcc.store.outputs import OutputOptions
 
         execution = ExecutionOptions(threads, as_bytes(memory), engine, master, scratch)
-        result = execute(checked, folder, OutputOptions(command, not no_report, export), execution, force)
+        result = execute(parsed, folder, OutputOptions(command, not no_report, export), execution, force)
     click.echo(f"{result!r}\n\nWritten to {folder}" + f"\nThe report is {folder / 'report.html'}" * (not no_report))
     if result.audit and not result.audit["ok"]:
         sys.exit(1)
@@ -95,14 +97,12 @@ def _execute(
 
 @click.command()
 @click.argument("study", type=PATH)
-@click.option(
-    "--draws", type=click.IntRange(2, 1_000_000), default=100, show_default=True, metavar="N", help="How many."
-)
-@click.option("--controls", type=WholeNumbers(), help="The numbers for each case to compare.  [default: the study's]")
-@click.option("--out", type=PATH, metavar="DIR", help="Where to write; a run's files stay.  [default: runs/<name>]")
-@click.option("--seed", type=int, metavar="N", help="The first draw's seed, in place of the study's.")
+@click.option("--draws", type=click.IntRange(2, 1_000_000), default=100, metavar="N", help="The number of draws.")
+@click.option("--controls", type=WholeNumbers(), help="Numbers of controls per case.  [default: the study's]")
+@click.option("--out", type=PATH, metavar="DIR", help="The output folder. A run in it is kept.  [default: runs/<name>]")
+@click.option("--seed", type=int, metavar="N", help="The seed of the first draw, instead of the study's seed.")
 @THREADS
-@click.option("--force", is_flag=True, help="Rename files that are in the way.")
+@click.option("--force", is_flag=True, help="Rename any other files that have the names of the outputs.")
 @QUIET
 def replicate(
     study: Path,
@@ -114,7 +114,7 @@ def replicate(
     force: bool,
     quiet: bool,
 ) -> None:
-    """Draw a study many times, to see what each number of controls buys.
+    """Draw a study many times, to compare the efficiency of different numbers of controls.
 
     \b
     Example:
@@ -123,12 +123,12 @@ def replicate(
     set_threads(threads)
     from nestedcc.study.schema import as_study
 
-    checked = as_study(study, seed)
-    folder = out or Path("runs", checked.name)
-    with reporting(quiet):
+    parsed = as_study(study, seed)
+    folder = out or Path("runs", parsed.name)
+    with show_progress(quiet):
         from nestedcc.commands.replicate_folder import replicate_into
         from nestedcc.report.planning_text import describe_replicates
 
-        found = replicate_into(folder, checked, draws, controls or [], threads, force)
-    click.echo(f"{describe_replicates(found.summary, found.manifest)}\n\nWritten to {folder}")
+        replicates = replicate_into(folder, parsed, draws, controls or [], threads, force)
+    click.echo(f"{describe_replicates(replicates.summary, replicates.manifest)}\n\nWritten to {folder}")
     click.echo(f"The page is {folder / 'replicates.html'}")

@@ -1,4 +1,4 @@
-"""The commands for writing a study file."""
+"""The commands that help to write a study file: init, check and schema."""
 
 import json
 import re
@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from nestedcc.cli.console import reporting
+from nestedcc.cli.console import show_progress
 from nestedcc.cli.options import PATH, file_options
 from nestedcc.core.errors import InputError, counted
 from nestedcc.core.progress import stage
@@ -16,11 +16,11 @@ from nestedcc.core.progress import stage
 
 @click.command()
 @click.argument("file", type=PATH)
-@click.option("--table", metavar="NAME", help="Its table, if it is a database of several.")
-@click.option("--out", type=PATH, metavar="TOML", help="The study file.  [default: <stem>.toml, here]")
+@click.option("--table", metavar="NAME", help="The table to read, if FILE is a database with several tables.")
+@click.option("--out", type=PATH, metavar="TOML", help="The study file to write.  [default: ./<stem>.toml]")
 @file_options
-def init(file: Path, table: str | None, out: Path | None, **keys: Any) -> None:
-    """Write a study file for a cohort, with guesses at its columns.
+def init(file: Path, table: str | None, out: Path | None, **options: Any) -> None:
+    """Write a study file for a cohort, guessing the role of each column.
 
     \b
     Example:
@@ -29,53 +29,50 @@ def init(file: Path, table: str | None, out: Path | None, **keys: Any) -> None:
     stem = re.sub(r"(\.\w+)?(\.gz|\.zst)?$", "", file.absolute().name, count=1)
     out = out or Path(f"{re.sub(r'[*?]', '', stem) or 'study'}.toml")
     if out.exists():
-        raise InputError(f"{out} exists, and may hold your work. Remove it, or name another file with --out.")
-    with reporting(quiet=not sys.stderr.isatty()), stage("read the cohort"):
+        raise InputError(f"{out} exists, and may contain your work. Remove it, or name another file with --out.")
+    with show_progress(quiet=not sys.stderr.isatty()), stage("read the cohort"):
         from nestedcc.commands.init.drafts import draft_study
 
-        text = draft_study(file, table, {key: own for key, own in keys.items() if own}, out)
+        text = draft_study(file, table, {key: value for key, value in options.items() if value}, out)
     try:
         out.parent.mkdir(parents=True, exist_ok=True)
-        with out.open("x", encoding="utf-8") as opened:
-            opened.write(text)
+        with out.open("x", encoding="utf-8") as stream:
+            stream.write(text)
     except OSError as error:
         raise InputError(f"{out} cannot be written: {error.strerror}. Name another file with --out.") from None
     marked = [f"  {line}" for line in text.splitlines() if re.search("# (GUESS|FILL IN|UNUSED):", line)]
     name = f'"{out}"' if re.search(r"[^\w./\\:-]", str(out)) else out
-    todo = "Fill in what is marked so, check the guesses" if "# FILL IN:" in text else "Check the guesses"
-    click.echo(
-        "\n".join(
-            [f"Wrote {out}:", *marked, f"{todo}, and then:", f"  nestedcc check {name}", f"  nestedcc run {name}"]
-        )
-    )
+    todo = "Complete the lines marked FILL IN, check the guesses" if "# FILL IN:" in text else "Check the guesses"
+    click.echo("\n".join([f"Wrote {out}:", *marked]))
+    click.echo(f"{todo}, and then:\n  nestedcc check {name}\n  nestedcc run {name}")
 
 
 @click.command()
 @click.argument("study", type=PATH)
 def check(study: Path) -> None:
-    """List all of a study's problems, and show its attrition. Nothing is written.
+    """List all of a study's problems, and show its attrition table. No file is written.
 
     \b
     Example:
       nestedcc check configs/statins_stroke.toml
     """
-    with reporting(quiet=not sys.stderr.isatty()), stage("check the study"):
+    with show_progress(quiet=not sys.stderr.isatty()), stage("check the study"):
         from nestedcc.commands.check import check_study_file
         from nestedcc.report.text import describe_attrition
 
-        found = check_study_file(study)
-    if found.steps is not None:
-        click.echo(f"{describe_attrition(found.steps)}\n")
-    if found.problems:
-        lines = [f"{study} has {counted(len(found.problems), 'problem')}:"]
-        lines += [f"{number:3}. {problem}" for number, problem in enumerate(found.problems, 1)]
-        raise InputError("\n".join(lines + ["More may show after mending."] * (not found.is_complete)))
+        result = check_study_file(study)
+    if result.attrition is not None:
+        click.echo(f"{describe_attrition(result.attrition)}\n")
+    if result.problems:
+        lines = [f"{study} has {counted(len(result.problems), 'problem')}:"]
+        lines += [f"{number:3}. {problem}" for number, problem in enumerate(result.problems, 1)]
+        raise InputError("\n".join(lines + ["More may appear once these are fixed."] * (not result.is_complete)))
     click.echo(f"{study} has no problems.")
 
 
 @click.command()
 def schema() -> None:
-    """Print the JSON Schema of the study file, for an editor.
+    """Print the JSON Schema of the study file, for use in a text editor.
 
     \b
     Example:

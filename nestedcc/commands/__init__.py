@@ -1,1 +1,1 @@
-"""What each command does. The Python API and the command line both call these functions."""
+"""The implementation of each command. The Python API and the command line both call these functions."""

@@ -1,4 +1,4 @@
-"""The commands that look at sets which already exist: audit and explain."""
+"""The commands that inspect existing sets: audit and explain."""
 
 import json
 from dataclasses import replace
@@ -34,118 +34,115 @@ from nestedcc.study.schema import Study
 
 
 class AuditedStudy:
-    """A study opened for an audit. Its pipeline serves only to refuse bad input, and to recognize our own sets."""
+    """A study whose inputs have been read for an audit.
+
+    Its pipeline is used only to reject bad input, and to recognize the sets that nestedcc itself would draw.
+    """
 
     def __init__(self, study: Study) -> None:
         self.inputs = Inputs(study, fits_models=False, measured=False)
         self._pipeline, self.stored_sets = Pipeline(InMemoryBackend(self.inputs)), self.inputs.stored_sets
         _ = self._pipeline.tables
-        # Another tool's sets may list anyone, so everyone's records are kept.
+        # Another tool's sets may include anyone, so keep the records of all people.
         self.inputs.read_exposures(list(study.exposures), slice(None))
         self.evidence = evidence_of(self.inputs, self._pipeline.cohort)
 
     def drew(self, sample: Sample) -> bool:
-        """Whether these are the sets that the study itself gives."""
+        """Return whether the sample consists of exactly the sets that the study and its seed give."""
         draw, spells = self._pipeline.draw, self._pipeline.cohort.cohort.spells
-        ours = _contents(pl.Series(draw.set_id), spells.person[draw.members], draw.rank == 0)
-        return ours.equals(_contents(sample.set_id, sample.person, sample.is_case))
+        expected = _membership(pl.Series(draw.set_id), spells.person[draw.members], draw.rank == 0)
+        return expected.equals(_membership(sample.set_id, sample.person, sample.is_case))
 
 
 def audit_run(folder: Path, full: bool) -> dict[str, Any]:
+    """Audit the sets of a stored run, and return the report as JSON data."""
     if folder.is_file():
-        raise InputError(f"{folder} is a file. Name a run's folder or, with a study file, the sets to check as --sets.")
-    opened, sets = _open_run(folder)
+        raise InputError(f"{folder} is a file. Name a run's folder, or give a study file together with --sets FILE.")
+    audited, sets = _open_run(folder)
     with stage("audit the sets"):
-        sample = own_sample(opened.inputs, sets, opened.evidence.dated)
-        return audit(opened.evidence, sample, full).excusing_chance(lambda: opened.drew(sample)).as_json()
+        sample = own_sample(audited.inputs, sets, audited.evidence.dated)
+        return audit(audited.evidence, sample, full).excusing_chance(lambda: audited.drew(sample)).as_json()
 
 
 def audit_file(
-    study: Path, described: FileWithOptions, set_column: str, id_column: str, case_column: str, full: bool
+    study_file: Path, source: FileWithOptions, set_column: str, id_column: str, case_column: str, full: bool
 ) -> dict[str, Any]:
-    file, table = described.path, open_table(described, [set_column, id_column, case_column])
-    for name, option in ((set_column, "--set"), (id_column, "--id"), (case_column, "--case")):
+    """Audit a file of sets, drawn by any tool, against a study, and return the report as JSON data.
+
+    If the file has `n_at_risk`, or columns named after the study's exposures, their values are checked too.
+    """
+    required = [set_column, id_column, case_column]
+    file, table = source.path, open_table(source, required)
+    for name, option in zip(required, ("--set", "--id", "--case"), strict=True):
         require_column(name, table.names, option)
-    opened = AuditedStudy(Study.read(study))
-    has_own_times = DESIGNS[opened.inputs.study.sampling.design].controls_have_own_times
-    table.respell(
-        [set_column, id_column, case_column, "n_at_risk", "set_time", "index_date", *opened.inputs.study.exposures]
-    )
-    moments = ["index_date" if "index_date" in table.names else "set_time"] if has_own_times else []
-    for name in moments:
-        if name not in table.names:
-            raise InputError(
-                f"In this design each control has a time of its own, so {file} needs index_date or set_time."
-            )
-    claims = [name for name in ("n_at_risk", *opened.inputs.study.exposures) if name in table.names]
-    uses = {
-        case_column: Use.NONE,
-        **dict.fromkeys(moments, Use.TIME),
-        **dict.fromkeys(claims, Use.NUMBER),
-        set_column: Use.ID,
-        id_column: Use.ID,
-    }
+    audited = AuditedStudy(Study.read(study_file))
+    table.respell([*required, "n_at_risk", "set_time", "index_date", *audited.inputs.study.exposures])
+    time_column = "index_date" if "index_date" in table.names else "set_time"
+    has_own_times = DESIGNS[audited.inputs.study.sampling.design].controls_have_own_times
+    if has_own_times and time_column not in table.names:
+        raise InputError(f"In this design each control has a time of its own, so {file} needs index_date or set_time.")
+    to_check = [name for name in ("n_at_risk", *audited.inputs.study.exposures) if name in table.names]
+    uses = {case_column: Use.NONE} | ({time_column: Use.TIME} if has_own_times else {})
+    uses |= dict.fromkeys(to_check, Use.NUMBER) | {set_column: Use.ID, id_column: Use.ID}
     sets = table.read(list(uses), uses)
     if sets.is_empty():
         raise InputError(f"{file} has no rows. Check that this is the right file, and that it is complete.")
     check_plain(sets[set_column], "--set")
     is_case = as_flags(sets[case_column], "Recode it, with 1 for a case and 0 for a control.")
     for column in (sets[set_column], is_case):
-        if column.has_nulls():
-            raise InputError(
-                f"{column.name!r} is empty in {counted(column.null_count(), 'row')} of {file}. Fill it in."
-            )
-    person = opened.inputs.table.linker.link(sets[id_column])
-    sizes = sets["n_at_risk"] if "n_at_risk" in claims and opened.stored_sets is None else None
-    values = [sets[name] for name in claims if name != "n_at_risk"]
+        if missing := column.null_count():
+            raise InputError(f"{column.name!r} is missing in {counted(missing, 'row')} of {file}. Fill it in.")
+    person = audited.inputs.table.linker.link(sets[id_column])
+    sizes = sets["n_at_risk"] if "n_at_risk" in to_check and audited.stored_sets is None else None
+    values = [sets[name] for name in to_check if name != "n_at_risk"]
     sample = Sample(sets[set_column], sets[id_column], person, is_case.to_numpy(), values, sizes)
-    for name in moments:
-        times = dates_or_numbers(table.as_times(sets[name]), name)
+    if has_own_times:
+        times = dates_or_numbers(table.as_times(sets[time_column]), time_column)
         sample = replace(sample, index_date=times) if times.dtype == pl.Date else replace(sample, set_time=times)
     with stage("audit the sets"):
-        found = audit(opened.evidence, sample, full).excusing_chance(lambda: opened.drew(sample))
-        return naming_conventions(found, opened.evidence, sample, full).as_json()
+        report = audit(audited.evidence, sample, full).excusing_chance(lambda: audited.drew(sample))
+        return naming_conventions(report, audited.evidence, sample, full).as_json()
 
 
 def explain_set(folder: Path, set_id: int, person_id: str | None) -> str:
-    opened, sets = _open_run(folder)
+    """Describe how one set of a stored run was drawn and, optionally, whether one person was eligible for it."""
+    audited, sets = _open_run(folder)
     members = sets.filter(pl.col("set_id").cast(pl.String) == str(set_id))
     if members.is_empty():
-        gaps = ", less those that have lost their case" if opened.stored_sets else ""
+        exception = ", except those whose case has been dropped" if audited.stored_sets else ""
         first, last = sets["set_id"][0], sets["set_id"][-1]
-        raise InputError(f"{folder} has no set {set_id}. Its sets run from {first} to {last}{gaps}.")
+        raise InputError(f"{folder} has no set {set_id}. Its sets run from {first} to {last}{exception}.")
     person = None
-    if person_id is not None and (person := int(opened.inputs.table.linker.link(pl.Series([person_id]))[0])) < 0:
-        raise InputError(
-            f"The cohort's table has no id {person_id!r}. Its ids look like {str(sets['person_id'][0])!r}."
-        )
+    if person_id is not None and (person := int(audited.inputs.table.linker.link(pl.Series([person_id]))[0])) < 0:
+        example = str(sets["person_id"][0])
+        raise InputError(f"The cohort's table has no id {person_id!r}. Its ids look like {example!r}.")
     with stage("trace the set"):
-        text = explain(
-            opened.evidence, own_sample(opened.inputs, members, opened.evidence.dated), members["draw"], person
-        )
-    if opened.stored_sets is None:
+        sample = own_sample(audited.inputs, members, audited.evidence.dated)
+        text = explain(audited.evidence, sample, members["draw"], person)
+    if audited.stored_sets is None:
         return text
-    drawn = opened.stored_sets.sets.filter(set_id=set_id)["person_id"].cast(pl.String)
+    drawn = audited.stored_sets.sets.filter(set_id=set_id)["person_id"].cast(pl.String)
     dropped = drawn.filter(~drawn.is_in(members["person_id"].cast(pl.String).implode()))
     return (
         f"{text}\n\nThe set was drawn from earlier data, with {members['n_at_risk'][0]:,} at risk; the counts above "
-        f"are today's. Drawn, but since dropped: {', '.join(dropped) or 'no one'}."
+        f"come from the current data. Drawn, but since dropped: {', '.join(dropped) or 'no one'}."
     )
 
 
 def check_report_file(file: Path) -> None:
-    """It may replace an earlier report of this command, and nothing else."""
+    """Raise an error if writing to this file would replace anything but an earlier report of the audit command."""
     if file.name == AUDIT and (file.parent / MANIFEST).exists():
         raise InputError(f"{file} belongs to the run in that folder. Choose another name with --out.")
     try:
-        earlier = json.loads(file.read_bytes()) if file.exists() else None
+        existing = json.loads(file.read_bytes()) if file.exists() else None
     except (OSError, ValueError):
-        earlier = {}
-    if earlier is not None and not (isinstance(earlier, dict) and {"ok", "findings", "fairness"} <= earlier.keys()):
+        existing = {}
+    if existing is not None and not (isinstance(existing, dict) and {"ok", "findings", "fairness"} <= existing.keys()):
         raise InputError(f"{file} exists, and is not an audit's report. Choose another name with --out.")
 
 
 def save_report(report: dict[str, Any], file: Path) -> None:
+    """Write an audit's report as JSON, creating its folder if necessary."""
     try:
         file.parent.mkdir(parents=True, exist_ok=True)
         write_json(report, file)
@@ -154,26 +151,27 @@ def save_report(report: dict[str, Any], file: Path) -> None:
 
 
 def _open_run(folder: Path) -> tuple[AuditedStudy, pl.DataFrame]:
+    """Load a stored run's study and sets. Warn if the inputs or the sets have changed since the run."""
     sets, manifest = load_sets(folder)
     study = stored_study(manifest, folder)
     changes = input_changes(study, manifest)
     try:
-        opened = AuditedStudy(study)
+        audited = AuditedStudy(study)
     except InputError as error:
         cause = f"{' '.join(changes)} Put the run and its inputs back as they were." if changes else error
         raise InputError(f"The study of {folder} cannot be opened. {cause}") from None
-    for name in own_columns(opened.inputs.study, opened.evidence.dated):
+    for name in own_columns(audited.inputs.study, audited.evidence.dated):
         require_column(name, sets.columns, str(folder / SETS))
     if sets.is_empty() or sets["set_id"].has_nulls() or not sets["is_case"].is_in([0, 1]).all(ignore_nulls=False):
         raise InputError(f"{folder / SETS} is damaged in set_id or is_case. Restore it, or run its study again.")
     changes += [f"{SETS} has changed."] * (SETS in changed_outputs(folder, manifest))
     if changes:
         warn("file_changed.audit", " ".join(changes))
-    return opened, sets
+    return audited, sets
 
 
-def _contents(set_id: pl.Series, person: Any, is_case: Any) -> pl.DataFrame:
-    """Who is in a set with whom, whatever the sets are called and however the rows are ordered."""
+def _membership(set_id: pl.Series, person: Any, is_case: Any) -> pl.DataFrame:
+    """List who shares a set with whom, in a form that does not depend on the set ids or the order of the rows."""
     members = pl.DataFrame({"set": set_id, "person": np.asarray(person, np.int64), "is_case": is_case})
     first_case = pl.col("person").filter("is_case").min().over("set")
     return members.with_columns(set=first_case).sort(pl.all())

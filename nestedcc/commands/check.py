@@ -1,7 +1,10 @@
-"""The command check: list all of a study's problems at once.
+"""The command check, which lists all of a study's problems at once.
 
-A run stops at its first problem. Here the key that a problem names is then corrected or set aside, and the pipeline is
-tried again, until it passes or no key is at fault. So a check has no rules of its own to get wrong.
+A run stops at its first problem. The check then corrects or removes the key that the problem names and tries the
+pipeline again, until it passes or no key is at fault. So the check has no validation rules of its own that could be
+wrong.
+
+A key path locates a value in the study file, such as ("exclude", 0, "where").
 """
 
 import re
@@ -25,60 +28,68 @@ from nestedcc.study.problems import key_name
 from nestedcc.study.schema import Study, in_folder, study_folder
 from nestedcc.study.toml_text import read_keys
 
-_Place: TypeAlias = tuple[str | int, ...]
+_KeyPath: TypeAlias = tuple[str | int, ...]
 
-# Stand-ins for required keys, so that the rest can be checked.
-_STAND_INS: dict[_Place, Any] = {
+# Values for required keys that are missing, so that the rest of the study can be checked.
+_PLACEHOLDERS: dict[_KeyPath, Any] = {
     ("seed",): 1,
     ("sampling",): {"controls": 1},
     ("sampling", "controls"): 1,
     ("cohort", "id"): ROW_NUMBER,
 }
-_USUAL_LOSS = 0.1
-# Without one of these the cohort is still the same, or is matched less closely.
-_BESIDE_THE_COHORT = ("name", "seed", "models", "compare", "report", "sampling", "exposures", "derived", "measurements")
+_MAX_UNMATCHED_SHARE = 0.1
+# If one of these keys is removed, the cohort stays the same, or is only matched less closely.
+_NON_COHORT_KEYS = ("name", "seed", "models", "compare", "report", "sampling", "exposures", "derived", "measurements")
 
 
 @dataclass
-class Checked:
-    """`steps` are those of the attrition, if the cohort could be built as the study means it."""
+class CheckResult:
+    """The result of checking a study.
+
+    Attributes:
+        problems: The message of each problem.
+        attrition: The steps of the attrition table, if the cohort could be built as the study defines it.
+        is_complete: Whether the whole study was checked, so that no further problem can be hidden.
+    """
 
     problems: list[str] = field(default_factory=list)
-    steps: list[Step] | None = None
+    attrition: list[Step] | None = None
     is_complete: bool = False
 
 
-def check_study_file(path: Path) -> Checked:
-    keys, found, gone = {"name": path.stem, **read_keys(path)}, Checked(), list[_Place]()
+def check_study_file(file: Path) -> CheckResult:
+    """Collect the problems of a study file, by trying it repeatedly with each faulty key corrected or removed."""
+    keys, result, removed = {"name": file.stem, **read_keys(file)}, CheckResult(), list[_KeyPath]()
     while True:
-        is_whole = all(place[0] in _BESIDE_THE_COHORT for place in gone)
+        is_cohort_intact = all(path[0] in _NON_COHORT_KEYS for path in removed)
         try:
-            _attempt(in_folder(keys, path.absolute().parent, path.name), found if is_whole else None)
+            _dry_run(in_folder(keys, file.absolute().parent, file.name), result if is_cohort_intact else None)
         except InputError as error:
-            messages = [problem.message for problem in error.problems if not _follows_from(problem, gone)]
-            found.problems += [message for message in messages if message not in found.problems]
-            if (fixed := next(filter(None, (_fixed(keys, problem) for problem in error.problems)), None)) is None:
-                return found
-            keys, place = fixed
-            gone += [place] if place else []
+            messages = [problem.message for problem in error.problems if not _follows_from(problem, removed)]
+            result.problems += [message for message in messages if message not in result.problems]
+            if (fixed := next(filter(None, (_fix(keys, problem) for problem in error.problems)), None)) is None:
+                return result
+            keys, path = fixed
+            removed += [path] if path else []
         else:
-            found.is_complete = not gone
-            return found
+            result.is_complete = not removed
+            return result
 
 
-def _attempt(study: Study, found: Checked | None) -> None:
-    """A run, but for its fits and its audit. Without `found`, it stops before the rules of time."""
-    source = study.measurements
-    is_waiting = source is not None and not (
-        re.search(r"[*?\[]", source.path) or locate(source.path, study_folder(study)).exists()
-    )
-    if is_waiting:
+def _dry_run(study: Study, result: CheckResult | None) -> None:
+    """Run the study without its fits and its audit, and record the attrition in `result`.
+
+    If `result` is None, stop after reading the tables, before follow-up is computed.
+    """
+    path = study.measurements.path if study.measurements else None
+    is_pending = path is not None and not re.search(r"[*?\[]", path) and not locate(path, study_folder(study)).exists()
+    if is_pending:
         warn("measurements_pending", key="measurements")
-    pipeline = Pipeline(InMemoryBackend(Inputs(study, fits_models=True, measured=not is_waiting)))
+    pipeline = Pipeline(InMemoryBackend(Inputs(study, fits_models=True, measured=not is_pending)))
     _ = pipeline.tables
-    if found is None:
+    if result is None:
         return
-    found.steps = pipeline.attrition
+    result.attrition = pipeline.attrition
     _check_matching(pipeline.inputs, pipeline.counts)
     members = pipeline.members
     for spec in pipeline.inputs.models.values():
@@ -89,91 +100,96 @@ def _attempt(study: Study, found: Checked | None) -> None:
 
 
 def _check_matching(inputs: Inputs, counts: Mapping[str, int]) -> None:
-    """Report what a run would show in its results, and a check would otherwise pass without a word."""
-    alone, cases = counts["cases_without_control"], counts["cases"]
-    hint = "Match on fewer or coarser values, and give a quantity or a date a caliper instead."
-    if alone == cases > 0:
+    """Report mistakes in the matching and the terms that a run's results would show, but a dry run would not."""
+    unmatched, cases = counts["cases_without_control"], counts["cases"]
+    hint = "Match on fewer or coarser variables, and use a caliper for a continuous variable or a date."
+    if unmatched == cases > 0:
         raise InputError(f"No case has an eligible control. {hint}")
-    if alone > _USUAL_LOSS * cases:
-        warn("cases_without_control", hint, "sampling.match", alone=alone, cases=cases)
+    if unmatched > _MAX_UNMATCHED_SHARE * cases:
+        warn("cases_without_control", hint, "sampling.match", alone=unmatched, cases=cases)
     for spec in inputs.all_models.values():
         for column in (term[0].column for term in spec.formula.terms if len(term) == 1):
-            if (
-                column in inputs.study.sampling.match
-                and not spec.design.has_subcohort
-                and column not in spec.added_terms
-            ):
+            is_matched = column in inputs.study.sampling.match and not spec.design.has_subcohort
+            if is_matched and column not in spec.added_terms:
                 warn("matched_term", key=spec.key, column=column)
             if column == (spec.keys.event or inputs.study.cohort.event):
-                warn("outcome_as_term", "Take it out.", spec.key, column=column)
+                warn("outcome_as_term", "Remove it from the formula.", spec.key, column=column)
 
 
-def _fixed(keys: dict[str, Any], problem: Problem) -> tuple[dict[str, Any], _Place | None] | None:
-    """Give the keys without this problem's cause, and the place of any that was lost. None if there is no way on."""
+def _fix(keys: dict[str, Any], problem: Problem) -> tuple[dict[str, Any], _KeyPath | None] | None:
+    """Correct or remove the key that causes a problem.
+
+    Returns:
+        A corrected copy of the keys, and the path of the value that was lost, if any. None if the check cannot
+        continue.
+    """
     keys = deepcopy(keys)
-    for place, value in _STAND_INS.items():
-        if problem.missing == place[-1:] and problem.key in (key_name(place), key_name(place[:-1])):
+    for path, value in _PLACEHOLDERS.items():
+        if problem.missing == path[-1:] and problem.key in (key_name(path), key_name(path[:-1])):
             with suppress(KeyError, TypeError):
-                if (parent := _at(keys, place[:-1])).get(place[-1]) != value:
-                    parent[place[-1]] = deepcopy(value)
-                    return keys, place
-    if (place := _place_of(problem, keys)) in ((), ("cohort",), ("cohort", "path"), ("outcome",)):
+                if (parent := _value_at(keys, path[:-1])).get(path[-1]) != value:
+                    parent[path[-1]] = deepcopy(value)
+                    return keys, path
+    if (path := _path_of(problem, keys)) in ((), ("cohort",), ("cohort", "path"), ("outcome",)):
         return None
-    if place == ("sampling",):
-        plain = {"controls": 1} | {key: value for key, value in _items(keys["sampling"]) if key in ("match", "caliper")}
-        return None if plain == keys["sampling"] else (keys | {"sampling": plain}, place)
-    parent, is_unknown = _at(keys, place[:-1]), problem.code == "unknown_key"
-    value = parent.pop(place[-1])
+    if path == ("sampling",):
+        matching = {key: value for key, value in _items(keys["sampling"]) if key in ("match", "caliper")}
+        minimal = {"controls": 1} | matching
+        return None if minimal == keys["sampling"] else (keys | {"sampling": minimal}, path)
+    parent, is_unknown = _value_at(keys, path[:-1]), problem.code == "unknown_key"
+    value = parent.pop(path[-1])
     if problem.correction and is_unknown and problem.correction not in parent:
         parent[problem.correction] = value
         return keys, None
     if problem.correction not in (None, value) and not is_unknown:
-        parent[place[-1]] = problem.correction
+        parent[path[-1]] = problem.correction
         return keys, None
-    if isinstance(place[-1], int) and place[0] == "exclude":
-        # The later ones keep their numbers.
-        parent.insert(place[-1], {"reason": "Set aside", "where": "false"})
-        return None if value == parent[place[-1]] else (keys, place)
-    return keys, None if is_unknown and len(place) > 1 else place
+    if isinstance(path[-1], int) and path[0] == "exclude":
+        # Insert a rule that excludes no one, so that the later rules keep their numbers.
+        parent.insert(path[-1], {"reason": "Set aside", "where": "false"})
+        return None if value == parent[path[-1]] else (keys, path)
+    return keys, None if is_unknown and len(path) > 1 else path
 
 
-def _place_of(problem: Problem, keys: dict[str, Any]) -> _Place:
-    """Find the innermost place in the study file that holds the problem's key. It is () if there is none."""
+def _path_of(problem: Problem, keys: dict[str, Any]) -> _KeyPath:
+    """Find the innermost key path in the study file that contains the problem's key, or () if there is none."""
     key = problem.key or ""
-    # The code that matches also serves nestedcc.sample, so it names these keys without their heading.
+    # The matching code is shared with nestedcc.sample, so it names these keys without the prefix "sampling".
     if problem.column and key in ("match", "caliper"):
         columns = keys["sampling"][key]
         part = columns.index(problem.column) if isinstance(columns, list) and problem.column in columns else None
         key = key_name(("sampling", key, problem.column if part is None else part))
     key = f"sampling.{key}" if key.startswith("caliper.") else key
-    holding = [
-        place for place in _places(keys, ()) if f"{key}.".startswith((f"{key_name(place)}.", f"{key_name(place)}["))
-    ]
-    return max(holding, key=lambda place: len(key_name(place)), default=())
+    names = {path: key_name(path) for path in _key_paths(keys, ())}
+    enclosing = [path for path, name in names.items() if f"{key}.".startswith((f"{name}.", f"{name}["))]
+    return max(enclosing, key=lambda path: len(names[path]), default=())
 
 
-def _follows_from(problem: Problem, gone: list[_Place]) -> bool:
-    """Whether the problem is only the lack of something that has been set aside."""
+def _follows_from(problem: Problem, removed: list[_KeyPath]) -> bool:
+    """Return whether the problem arises only because the check has removed a key."""
     is_unknown_column = problem.code in ("unknown_column", "unknown_sql_column")
     return any(
-        place[-1] in problem.missing
-        or (len(place) == 2 and place[0] in ("columns", "dates", "exposures", "derived") and place[1] == problem.column)
-        or (is_unknown_column and (place[0] in ("measurements", "join") or place[:2] == ("cohort", "join")))
-        for place in gone
+        path[-1] in problem.missing
+        or (len(path) == 2 and path[0] in ("columns", "dates", "exposures", "derived") and path[1] == problem.column)
+        or (is_unknown_column and (path[0] in ("measurements", "join") or path[:2] == ("cohort", "join")))
+        for path in removed
     )
 
 
-def _places(value: Any, above: _Place) -> Iterator[_Place]:
-    for key, own in _items(value):
-        yield (*above, key)
-        yield from _places(own, (*above, key))
+def _key_paths(value: Any, prefix: _KeyPath) -> Iterator[_KeyPath]:
+    """Yield the path of every value that is nested in `value`, each starting with `prefix`."""
+    for key, child in _items(value):
+        yield (*prefix, key)
+        yield from _key_paths(child, (*prefix, key))
 
 
 def _items(value: Any) -> list[tuple[Any, Any]]:
+    """List the (key, value) pairs of a dict or the (index, value) pairs of a list. Other values have none."""
     return list(value.items() if isinstance(value, dict) else enumerate(value) if isinstance(value, list) else ())
 
 
-def _at(keys: Any, place: _Place) -> Any:
-    for part in place:
+def _value_at(keys: Any, path: _KeyPath) -> Any:
+    """Return the value at a key path."""
+    for part in path:
         keys = keys[part]
     return keys

@@ -1,4 +1,4 @@
-"""The command fit: conditional logistic regression of a file or a frame that already has matched sets."""
+"""The command fit: conditional logistic regression on a file or a data frame that already has matched sets."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -27,11 +27,15 @@ from nestedcc.study.values import Names, Text
 
 
 class _SetKeys(Keys):
+    """The column arguments that a conditional fit requires, for validation."""
+
     case: Text = Field(description="the column that marks the cases")
     set: Text = Field(description="the column that names each row's set")
 
 
 class FitKeys(Keys):
+    """The optional column arguments of the fitting functions, for validation."""
+
     case: Text | None = None
     strata: Names = ()
     weights: Text | None = None
@@ -39,36 +43,40 @@ class FitKeys(Keys):
 
 
 def fit_matched(frame: Any, formula: str, case: str, set: str, weights: str | None, **keys: Any) -> Fit:
-    """Fit the sets. `keys` has any of a model's keys level, penalty and interval."""
+    """Fit a conditional logistic regression. `keys` may hold the model keys level, penalty and interval."""
     model = Model.checked(formula=formula, **keys)
     _SetKeys.checked(case=case, set=set)
     FitKeys.checked(weights=weights)
     parsed = parse_formula(formula)
     table, members, sets, is_case = read_matched(frame, parsed, case, {set: "set"}, weights)
     if weights is None and not parsed.offsets:
-        _question_design(table, sets, is_case)
+        _warn_if_design_ignored(table, sets, is_case)
     rows = np.flatnonzero(sets >= 0)
-    design, inference = (
-        ModelMatrix(parsed, members, rows, is_case[rows]),
-        Inference(model.level, bool(model.penalty), model.interval == "profile"),
-    )
+    matrix = ModelMatrix(parsed, members, rows, is_case[rows])
+    inference = Inference(model.level, bool(model.penalty), model.interval == "profile")
     weight = None if weights is None else read_weights(members[weights], may_be_zero=False)
-    return warn_if_rows_left_out(fit_conditional(members, design, sets, is_case, "odds ratio", inference, weight))
+    return warn_if_rows_left_out(fit_conditional(members, matrix, sets, is_case, "odds ratio", inference, weight))
 
 
 def read_matched(
     frame: Any, formula: Formula, case: str, groups: Mapping[str, str], weights: str | None, cluster: str | None = None
 ) -> tuple[Table, pl.DataFrame, Integers, Flags]:
-    """The table, its columns, each row's group or -1, and whether it is a case."""
-    further = {name: key for key, name in (("weights", weights), ("cluster", cluster)) if name is not None}
-    wanted = {**dict.fromkeys(formula.columns, "The formula"), case: "case", **groups, **further}
-    table = open_table(frame, wanted)
-    for name, user in wanted.items():
-        require_column(name, table.names, user)
-    kinds = {"set": Use.ID, "cluster": Use.ID, "strata": Use.CODE, "weights": Use.NUMBER}
-    members = table.read(
-        list(wanted), merged(formula.uses, {name: kinds[key] for name, key in {**groups, **further}.items()})
-    )
+    """Read the columns that a fit needs from a file or a data frame.
+
+    `groups` maps each column that defines the groups to its role, which is "set" or "strata".
+
+    Returns:
+        The open table, the columns that were read, each row's group number (-1 for a row that is left out), and whether
+        each row is a case.
+    """
+    optional = {name: key for key, name in (("weights", weights), ("cluster", cluster)) if name is not None}
+    roles = {**dict.fromkeys(formula.columns, "The formula"), case: "case", **groups, **optional}
+    table = open_table(frame, roles)
+    for name, role in roles.items():
+        require_column(name, table.names, role)
+    role_uses = {"set": Use.ID, "cluster": Use.ID, "strata": Use.CODE, "weights": Use.NUMBER}
+    uses = {name: role_uses[role] for name, role in {**groups, **optional}.items()}
+    members = table.read(list(roles), merged(formula.uses, uses))
     if members.is_empty():
         raise InputError("The data have no rows. Check that this is the right file, and that it is complete.")
     flags = as_flags(members[case], "Recode it, with 1 for a case and 0 for a control.")
@@ -76,31 +84,32 @@ def read_matched(
     return table, members, group, flags.fill_null(False).to_numpy()
 
 
-def _question_design(table: Table, sets: Integers, is_case: Flags) -> None:
-    """Sets that nestedcc has drawn show by their weights whether a plain conditional fit is wrong for them."""
+def _warn_if_design_ignored(table: Table, sets: Integers, is_case: Flags) -> None:
+    """Warn if the weights in sets drawn by nestedcc show that an unweighted conditional fit is wrong for them."""
     if not {"draw", "n_at_risk", "weight"} <= set(table.names) or sets.min() < 0:
         return
-    own = table.read(["n_at_risk", "weight"], {})
-    if not all(dtype.is_numeric() for dtype in own.dtypes):
+    columns = table.read(["n_at_risk", "weight"], {})
+    if not all(dtype.is_numeric() for dtype in columns.dtypes):
         return
-    size, weight = (column.cast(pl.Float64).to_numpy() for column in own)
+    size, weight = (column.cast(pl.Float64).to_numpy() for column in columns)
     if np.allclose(np.bincount(sets, weight)[sets], size) and (weight != (size / np.bincount(sets)[sets])).any():
-        warn(
-            "design_ignored", 'Add weights="weight" (--weights), or the estimates are biased.', design="counter-matched"
-        )
+        hint = 'Add weights="weight" (--weights), or the estimates are biased.'
+        warn("design_ignored", hint, design="counter-matched")
     elif np.allclose(np.bincount(sets, weight * ~is_case)[sets], size) and (weight[is_case] == 1).all():
         warn("design_ignored", "Fit them with nestedcc run.", design="like cases and a subcohort")
 
 
 def read_weights(column: pl.Series, may_be_zero: bool) -> Floats:
+    """Convert a column to weights. Reject negative weights and, unless `may_be_zero`, zero weights."""
     check_numeric(column, "weights")
     weights = numbers_of(column)
     if (weights < 0).any() or (not may_be_zero and (weights == 0).any()):
-        raise InputError(f"weights names {column.name!r}, which holds {np.nanmin(weights):g}. A weight is above zero.")
+        raise InputError(f"weights names {column.name!r}, which holds {np.nanmin(weights):g}. Use values above zero.")
     return weights
 
 
 def warn_if_rows_left_out(fit: Fit) -> Fit:
-    if empty := fit.counts["rows_with_empty_value"]:
-        warn("rows_left_out.missing", analysis="model", rows=empty)
+    """Warn if the fit left out rows with missing values, and return the fit unchanged."""
+    if missing := fit.counts["rows_with_empty_value"]:
+        warn("rows_left_out.missing", analysis="model", rows=missing)
     return fit

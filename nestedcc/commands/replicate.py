@@ -1,4 +1,4 @@
-"""One study drawn many times from its own cohort, which is read, ordered and fitted once."""
+"""The command replicate, which draws one study many times. The cohort is read, sorted and fitted only once."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -35,7 +35,14 @@ from nestedcc.study.schema import Study, with_changes
 
 @dataclass(frozen=True)
 class Replicates:
-    """replicates.csv, replicate_draws.csv and replicates.json."""
+    """The results of repeated draws.
+
+    Attributes:
+        summary: The content of replicates.csv.
+        draws: The content of replicate_draws.csv.
+        manifest: The content of replicates.json.
+        warnings: The warnings that were given.
+    """
 
     summary: pl.DataFrame
     draws: pl.DataFrame
@@ -44,12 +51,15 @@ class Replicates:
 
 
 def replicate(study: Study, draws: int, controls: Sequence[int], threads: int | None) -> Replicates:
-    """Draw k, from 0, is the one that the seed plus k gives. Without `controls`, the study's own size is taken."""
+    """Draw and fit a study `draws` times, for each number of controls in `controls`.
+
+    Draw k, counting from 0, uses the study's seed plus k. If `controls` is empty, the study's sample size is used.
+    """
     with limit_threads(threads), collect_warnings() as warnings:
-        study, sizes = _to_draw(study, controls)
+        study, sizes = _prepare_study(study, controls)
         backend = InMemoryBackend(inputs := Inputs(study, fits_models=True, measured=False))
-        _check_measurements(inputs)
-        pipeline, seeds, matrices, whole = Pipeline(backend), range(study.seed, study.seed + draws), {}, {}
+        _warn_if_models_use_measurements(inputs)
+        pipeline, seeds, matrices, cohort_fits = Pipeline(backend), range(study.seed, study.seed + draws), {}, {}
         with pipeline.hashing_inputs() as hashes:
             population = pipeline.cohort
             inputs.read_exposures(inputs.in_cohort_fits, population.cohort.spells.person)
@@ -61,10 +71,10 @@ def replicate(study: Study, draws: int, controls: Sequence[int], threads: int | 
                     require_cases(population.attrition)
                     model = InMemoryCohortModel(spec, population)
                     matrices[name] = model.model_matrix()
-                    whole[name] = model.fit(matrices[name])
+                    cohort_fits[name] = model.fit(matrices[name])
                     del model
             with stage("fit each draw", pipeline.timings):
-                fitter = _Fitter(population, list(inputs.models.values()), matrices, first, sizes)
+                fitter = _DrawFitter(population, list(inputs.models.values()), matrices, first, sizes)
                 table = pl.concat(fitter.fit_all(chain([first], drawn), seeds))
     levels = {name: study.models[name].level for name in inputs.models}
     manifest = begin_manifest(study) | {
@@ -77,39 +87,46 @@ def replicate(study: Study, draws: int, controls: Sequence[int], threads: int | 
         **warnings_entry(warnings),
         "timings": pipeline.timings,
     }
-    return Replicates(summarise_draws(table, whole, levels), table, manifest, warnings)
+    return Replicates(summarise_draws(table, cohort_fits, levels), table, manifest, warnings)
 
 
-def _to_draw(study: Study, controls: Sequence[int]) -> tuple[Study, list[int | None]]:
-    """The study with its largest number of controls, and all the numbers. None is a design's own size."""
+def _prepare_study(study: Study, controls: Sequence[int]) -> tuple[Study, list[int | None]]:
+    """Return the study with the largest number of controls, and the sorted numbers of controls to compare.
+
+    The list is [None] for a design whose size is not a number of controls.
+    """
     study, _ = open_stored_sets(study)
-    own = study.sampling.controls
+    default = study.sampling.controls
     if not study.models:
         raise InputError("replicate compares estimates, and the study has no model. Add [models.NAME] with a formula.")
-    if own is None and controls:
+    if default is None and controls:
         raise InputError(
             f'design = "{study.sampling.design}" takes no number of controls. Leave --controls out, and change '
             f"{DESIGNS[study.sampling.design].size_key} in the study to compare sizes."
         )
-    if own == "all" and not controls:
-        raise InputError('With controls = "all", every draw is the same. Give some numbers, as --controls 1,2,5.')
+    if default == "all" and not controls:
+        raise InputError('With controls = "all", every draw is the same. Give numbers, such as --controls 1,2,5.')
     if isinstance(study.sampling.subcohort, str):
         raise InputError("The subcohort is given by a column, so every draw is the same. Give its size as subcohort.")
-    numbers = sorted(set(controls)) or ([own] if isinstance(own, int) else [])
+    numbers = sorted(set(controls)) or ([default] if isinstance(default, int) else [])
     sampling = study.sampling.model_dump() | {"sets": None, "reserves": 0, "controls": max(numbers, default=None)}
     study = with_changes(study, sampling=sampling, compare=study.compare.model_dump() | {"cohort": True})
     return study, [*numbers] or [None]
 
 
-def _check_measurements(inputs: Inputs) -> None:
-    """Leave out, with a warning, the models that use measurements. If no model is left, that is an error."""
+def _warn_if_models_use_measurements(inputs: Inputs) -> None:
+    """Warn that each model that uses measurements is left out. If no model remains, raise an error."""
     for spec in (spec for spec in inputs.all_models.values() if spec.measured):
-        hint = "It is left out." if inputs.models else "Add a model of values that everyone has, such as a surrogate."
+        hint = "It is left out." if inputs.models else "Add a model of variables known for all, such as a surrogate."
         warn("model_not_replicated", hint, spec.key, fatal=not inputs.models, columns=", ".join(spec.measured))
 
 
-class _Fitter:
-    """A draw with fewer controls is the first ranks of the one with the most, and so needs no drawing of its own."""
+class _DrawFitter:
+    """Fits each model to each draw, for each number of controls.
+
+    A draw with fewer controls consists of the first ranks of the draw with the most, so it need not be drawn
+    separately.
+    """
 
     def __init__(
         self,
@@ -121,25 +138,27 @@ class _Fitter:
     ) -> None:
         self._population, self._matrices, self._at_once = population, matrices, draws_at_once(len(first.members))
         self._models = [InMemoryCohortModel(spec, population) for spec in specs]
-        listed = [spec for spec in specs if spec.estimator.fits_sets]
-        self._names = list(dict.fromkeys(name for own in listed for name in own.formula.columns))
-        # Which ranks a set has does not depend on the seed.
+        columns = (name for spec in specs if spec.estimator.fits_sets for name in spec.formula.columns)
+        self._names = list(dict.fromkeys(columns))
+        # The ranks in each set do not depend on the seed, so the first draw gives the rows for all draws.
         cases = np.bincount(first.set_id, first.rank == 0)[first.set_id]
         self._rows: dict[int | None, Integers | None] = {
             size: None if size == sizes[-1] else np.flatnonzero(first.rank <= cases * (size or 0)) for size in sizes
         }
-        self._chances: dict[int | None, Floats] = {}
+        self._probabilities: dict[int | None, Floats] = {}
         if any(spec.estimator.breaks_matching for spec in specs):
             for size, rows in self._rows.items():
-                self._chances[size] = inclusion_probabilities(population, first if rows is None else first.take(rows))
+                draw = first if rows is None else first.take(rows)
+                self._probabilities[size] = inclusion_probabilities(population, draw)
 
     def fit_all(self, drawn: Iterator[Draw], seeds: range) -> Iterator[pl.DataFrame]:
+        """Fit the draws in batches, in parallel, and yield each batch's table of estimates."""
         done = 0
         while batch := list(islice(drawn, self._at_once)):
             detail(f"{done:,} of {len(seeds):,} done")
-            # In one look-up, since each puts the records of its people in order.
+            # Look up the values of the whole batch at once, because each look-up sorts the records of its people.
             spells = self._population.cohort.spells.take(np.concatenate([draw.members for draw in batch]))
-            values = self._population.covariates.at(spells, np.concatenate([own.time for own in batch]), self._names)
+            values = self._population.covariates.at(spells, np.concatenate([draw.time for draw in batch]), self._names)
             edges = offsets(np.array([len(draw.members) for draw in batch])).tolist()
             tasks = [(seeds[done + k], draw, values[edges[k] : edges[k + 1]]) for k, draw in enumerate(batch)]
             with watched_by(None):
@@ -148,24 +167,25 @@ class _Fitter:
             done += len(batch)
 
     def _fit_draw(self, task: tuple[int, Draw, pl.DataFrame]) -> pl.DataFrame:
-        seed, whole, values = task
+        """Fit all models at all sizes to one draw. `task` holds its seed, the draw and its members' values."""
+        seed, full_draw, values = task
         tables = []
         with limit_threads(1 if self._at_once > 1 else thread_count()):
             for size, rows in self._rows.items():
-                draw = whole if rows is None else whole.take(rows)
-                if self._chances:
-                    draw = with_inclusion_weights(self._population, draw, self._chances[size])
+                draw = full_draw if rows is None else full_draw.take(rows)
+                if self._probabilities:
+                    draw = with_inclusion_weights(self._population, draw, self._probabilities[size])
                 kept = values if rows is None or not values.width else values[rows]
                 members = members_of(self._population.cohort, draw, kept)
                 for model in self._models:
                     with under_key(model.spec.key):
                         analysis = Analysis(model.spec, members, model, self._matrices[model.spec.name])
-                        tables.append(_rows_of(analysis.fit_sample(), seed, size, model.spec.name))
+                        tables.append(_estimate_rows(analysis.fit_sample(), seed, size, model.spec.name))
         return pl.concat(tables)
 
 
-def _rows_of(fit: Fit, seed: int, controls: int | None, model: str) -> pl.DataFrame:
-    # A seed can be larger than any integer type.
-    names = {"seed": pl.lit(str(seed)), "controls": pl.lit(controls, pl.Int64), "model": pl.lit(model)}
-    labels = [value.alias(name) for name, value in names.items()]
+def _estimate_rows(fit: Fit, seed: int, controls: int | None, model: str) -> pl.DataFrame:
+    """Make the rows of replicate_draws.csv for one fit."""
+    # The seed is stored as text, because it can be too large for any integer type.
+    labels = pl.lit(str(seed)).alias("seed"), pl.lit(controls, pl.Int64).alias("controls"), pl.lit(model).alias("model")
     return fit.table().select(*labels, "term", "coef", "se", "lower", "upper", "note")

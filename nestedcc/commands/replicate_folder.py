@@ -1,4 +1,4 @@
-"""Writing replicates into a folder, which may also hold a run, without harm to either."""
+"""Write replicates to a folder that may also hold a run, without damaging either."""
 
 import json
 from collections.abc import Sequence
@@ -21,30 +21,32 @@ from nestedcc.study.schema import Study, study_folder
 def replicate_into(
     folder: Path, study: Study, draws: int, controls: Sequence[int], threads: int | None, force: bool
 ) -> Replicates:
+    """Replicate a study and write the outputs to `folder`. The folder is checked before the work starts."""
     with lock_folder(folder):
-        _replaceable(folder, force)
-        found = replicate(study, draws, controls, threads)
-        with updating(folder, _replaceable(folder, force)) as staging:
-            for name, table in zip(_TABLES, (found.summary, found.draws), strict=True):
+        _replaceable_files(folder, force)
+        result = replicate(study, draws, controls, threads)
+        with updating(folder, _replaceable_files(folder, force)) as staging:
+            for name, table in zip(_TABLES, (result.summary, result.draws), strict=True):
                 write_csv(table, staging / name)
-            (staging / _PAGE).write_bytes(replicates_page(found.summary, found.manifest, found.warnings).encode())
+            (staging / _PAGE).write_bytes(replicates_page(result.summary, result.manifest, result.warnings).encode())
             outputs = {name: fingerprint(staging / name) for name in (*_TABLES, _PAGE)}
-            place = {"study_folder": relative_path(study_folder(study), folder), "outputs": outputs}
-            write_json(found.manifest | place, staging / _MANIFEST)
-    return found
+            entries = {"study_folder": relative_path(study_folder(study), folder), "outputs": outputs}
+            write_json(result.manifest | entries, staging / _MANIFEST)
+    return result
 
 
-def _replaceable(folder: Path, force: bool) -> dict[str, Any]:
-    """Earlier replicates, with their fingerprints. With `force`, any other file of such a name will be renamed."""
+def _replaceable_files(folder: Path, force: bool) -> dict[str, Any]:
+    """Return the fingerprints of the files that an earlier replicate command wrote, which may be replaced.
+
+    Any other file with the name of an output is an error, unless `force` is set, in which case it is renamed later.
+    """
     try:
         manifest = json.loads((folder / _MANIFEST).read_bytes())
-        ours = dict(manifest["outputs"]) | {_MANIFEST: fingerprint(folder / _MANIFEST)}
+        recorded = dict(manifest["outputs"]) | {_MANIFEST: fingerprint(folder / _MANIFEST)}
     except (OSError, ValueError, KeyError, TypeError):
-        ours = {}
+        recorded = {}
     for file in (folder / name for name in REPLICATES):
-        if lexists(file) and not force and not (file.is_file() and fingerprint(file) == ours.get(file.name)):
-            raise InputError(
-                f"{file} is not as nestedcc wrote it. Move it away, choose another folder with --out, "
-                "or have it renamed with --force."
-            )
-    return {name: found for name, found in ours.items() if name in REPLICATES}
+        if lexists(file) and not force and not (file.is_file() and fingerprint(file) == recorded.get(file.name)):
+            hint = "Move it away, choose another folder with --out, or have it renamed with --force."
+            raise InputError(f"{file} is not as nestedcc wrote it. {hint}")
+    return {name: recorded[name] for name in recorded if name in REPLICATES}

@@ -1,4 +1,4 @@
-"""The commands run and sample: a study from its keys to its folder."""
+"""The commands run and sample, which take a study from its keys to its output folder."""
 
 from contextlib import nullcontext
 from dataclasses import replace
@@ -24,6 +24,7 @@ def execute(study: Study, out: Path | None, options: OutputOptions, execution: E
         return as_result(*compute_outputs(study, OutputOptions(options.command), execution), None)
 
     def check_draw(stored_sets: StoredSets | None, draw_hash: str | None) -> None:
+        """Refuse to continue if this draw must not be written to the folder. The hash is None before the draw."""
         if stored_sets and draw_hash:
             stored_sets.check_not_replaced(out, draw_hash)
         check_destination(out, study, options, force, draw_hash)
@@ -38,7 +39,7 @@ def execute(study: Study, out: Path | None, options: OutputOptions, execution: E
 def compute_outputs(
     study: Study, options: OutputOptions, execution: ExecutionOptions, check_draw: CheckDraw = lambda *_: None
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Run a study. Return the content of each output file, by its name, and the manifest."""
+    """Run a study, and return the content of each output file, by file name, and the manifest."""
     with limit_threads(execution.threads), collect_warnings() as warnings:
         results = replace(run_pipeline(study, options, execution, check_draw), warnings=warnings)
         results.manifest.update(warnings_entry(warnings))

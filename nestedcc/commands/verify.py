@@ -1,4 +1,7 @@
-"""Is a stored run still what its inputs give? First the hashes, and then the whole study again."""
+"""The command verify, which checks that a stored run still follows from its inputs.
+
+It first compares the hashes of the input and output files, and then runs the whole study again.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -20,48 +23,49 @@ from nestedcc.store.outputs import AUDIT, OUTPUTS, SETS, OutputOptions, changed_
 from nestedcc.store.result import as_result
 from nestedcc.study.schema import Study, study_folder
 
-# Another processor or library may add in another order.
-_CLOSE = 1e-8
+# Another processor or library version may add floating-point numbers in a different order.
+_RELATIVE_TOLERANCE = 1e-8
 
 Contents: TypeAlias = Mapping[str, Any]
 
 
 def verify_run(folder: Path, execution: ExecutionOptions) -> tuple[bool, list[str]]:
-    """Whether the run is confirmed, and what to tell the user."""
+    """Verify a stored run. Return whether it is confirmed, and the lines to show to the user."""
     with stage("check the hashes"):
         manifest, changes = read_whole(folder, lambda manifest: (manifest, _output_changes(folder, manifest)))
         study = stored_study(manifest, folder)
         changes += input_changes(study, manifest)
     if changes:
-        return False, [f"Not verified: {folder}", *(f"  {change}" for change in changes)]
+        return False, _failure_lines(folder, changes)
     stored, manifest = load_outputs(folder)
     try:
-        again, new_manifest = compute_outputs(study, OutputOptions(manifest["command"]), execution)
+        rerun, new_manifest = compute_outputs(study, OutputOptions(manifest["command"]), execution)
     except OverBudget:
         raise
     except InputError as error:
-        return False, [f"Not verified: {folder}", f"  Its study no longer runs: {error}"]
-    if differences := list(_differences(stored, again, manifest, new_manifest)):
-        versions = [
-            f"{name} {version} is now {new_manifest['versions'].get(name)}"
-            for name, version in manifest["versions"].items()
-            if version != new_manifest["versions"].get(name)
-        ]
+        return False, _failure_lines(folder, [f"Its study no longer runs: {error}"])
+    if differences := list(_differences(stored, rerun, manifest, new_manifest)):
+        old, new = manifest["versions"], new_manifest["versions"]
+        versions = [f"{name} {old[name]} is now {new.get(name)}" for name in old if old[name] != new.get(name)]
         causes = [f"Since the run, {', '.join(versions)}."] if versions else []
-        return False, [f"Not verified: {folder}", *(f"  {line}" for line in (*differences, *causes))]
+        return False, _failure_lines(folder, differences + causes)
     estimates = as_result(stored, manifest, folder).estimates.height
     files = " and ".join(counted(len(manifest[f"{kind}s"]), kind) for kind in ("input", "output"))
+    reproduced = counted(new_manifest["sampling"]["sets"], "set")
+    reproduced += f" and {counted(estimates, 'estimate')}" if estimates else ""
     return True, [
         f"Verified: {folder}",
         f"  {files} are unchanged. The study's folder is {study_folder(study)}.",
-        f"  The study, run again, gives the same {counted(new_manifest['sampling']['sets'], 'set')}"
-        + (f" and {counted(estimates, 'estimate')}" if estimates else "")
-        + ", and passes the audit.",
+        f"  The study, run again, gives the same {reproduced}, and passes the audit.",
     ]
 
 
+def _failure_lines(folder: Path, reasons: list[str]) -> list[str]:
+    return [f"Not verified: {folder}", *(f"  {reason}" for reason in reasons)]
+
+
 def input_changes(study: Study, manifest: dict[str, Any]) -> list[str]:
-    """A line for each input that has changed or gone, or that a folder or glob has gained."""
+    """Describe each input that has changed, is missing, or is new in an input folder or glob, in one line each."""
     base, recorded = study_folder(study), dict(manifest["inputs"])
     lines = []
     try:
@@ -70,50 +74,51 @@ def input_changes(study: Study, manifest: dict[str, Any]) -> list[str]:
         if stored_sets and stored_sets.manifest["draw_sha256"] != manifest["stored_sets"]["draw_sha256"]:
             lines.append(f"The stored sets in {study.sampling.sets} have changed.")
     except InputError:
-        # The hashes may say why. If they do not, running the study will.
+        # The hashes may show the cause. If they do not, running the study will.
         files = [base / name for name in recorded if (base / name).is_file()]
     for file in sorted(files, key=lambda file: relative_path(file, base) not in recorded):
-        found = fingerprint(file)
-        # A file named by an absolute path may have moved apart from the study's folder.
-        alike = [name for name in recorded if Path(name).name == file.name and not (base / name).exists()]
-        candidates = [name for name in (relative_path(file, base),) if name in recorded] or alike
-        name = next((name for name in candidates if recorded[name] == found), next(iter(candidates), None))
+        current = fingerprint(file)
+        # A file named by an absolute path may have moved relative to the study's folder.
+        moved = [name for name in recorded if Path(name).name == file.name and not (base / name).exists()]
+        candidates = [name for name in (relative_path(file, base),) if name in recorded] or moved
+        name = next((name for name in candidates if recorded[name] == current), next(iter(candidates), None))
         if name is None:
             lines.append(f"The input {relative_path(file, base)} is new.")
-        elif recorded.pop(name) != found:
+        elif recorded.pop(name) != current:
             lines.append(f"The input {name} has changed.")
     return lines + [f"The input {name} is missing from {base}." for name in recorded]
 
 
 def _output_changes(folder: Path, manifest: dict[str, Any]) -> list[str]:
+    """Describe each output file that is missing or has changed, in one line each."""
     missing = [f"The output {name} is missing." for name in manifest["outputs"] if not (folder / name).exists()]
     return missing + [f"The output {name} has changed." for name in changed_outputs(folder, manifest)]
 
 
-def _differences(stored: Contents, again: Contents, manifest: Contents, new_manifest: Contents) -> Iterator[str]:
+def _differences(stored: Contents, rerun: Contents, manifest: Contents, new_manifest: Contents) -> Iterator[str]:
+    """Yield a line for each way in which the repeated run differs from the stored one, or fails its audit."""
     if manifest["seed"] != new_manifest["seed"]:
-        yield "The manifest's seed is not its study's."
+        yield "The seed in the manifest differs from the seed of its study."
     if manifest["draw_sha256"] != new_manifest["draw_sha256"]:
-        yield "Drawing again gives other sets."
+        yield "Drawing again gives different sets."
         return
     for name in (output.name for output in OUTPUTS if output.is_verified and output.name in stored):
-        then, now = stored[name], again[name]
-        # A later release may add columns, and word a note anew.
-        columns = [column for column in then.columns if name == SETS or column != "note"]
-        if differing := [
-            column for column in columns if column not in now.columns or not _same(then[column], now[column])
-        ]:
-            yield f"Running again gives another {name}, in {', '.join(differing)}."
-    if not again[AUDIT]["ok"]:
-        yield "The sets fail the audit. nestedcc audit says how."
+        new = rerun[name]
+        # A later release may add columns or reword a note.
+        columns = [column for column in stored[name] if name == SETS or column.name != "note"]
+        if differing := [old.name for old in columns if old.name not in new or not _agree(old, new[old.name])]:
+            yield f"Running again gives a different {name}, in these columns: {', '.join(differing)}."
+    if not rerun[AUDIT]["ok"]:
+        yield "The sets fail the audit. Run nestedcc audit for the details."
 
 
-def _same(then: pl.Series, now: pl.Series) -> bool:
-    if then.equals(now):
+def _agree(old: pl.Series, new: pl.Series) -> bool:
+    """Return whether two columns are equal, allowing for rounding error in floating-point values."""
+    if old.equals(new):
         return True
-    if len(then) != len(now) or not (then.dtype.is_float() and now.dtype.is_float()):
+    if len(old) != len(new) or not (old.dtype.is_float() and new.dtype.is_float()):
         return False
     return all(
-        one == other or (None not in (one, other) and math.isclose(one, other, rel_tol=_CLOSE, abs_tol=1e-10))
-        for one, other in zip(then, now, strict=True)
+        x == y or (None not in (x, y) and math.isclose(x, y, rel_tol=_RELATIVE_TOLERANCE, abs_tol=1e-10))
+        for x, y in zip(old, new, strict=True)
     )

@@ -1,4 +1,4 @@
-"""The command line, as a user meets it."""
+"""Test the commands through the command line."""
 
 import os
 import subprocess
@@ -26,7 +26,7 @@ def python(*arguments, **environment):
     return subprocess.run(command, capture_output=True, text=True, check=False, env=os.environ | environment)
 
 
-def test_the_main_job_in_a_process_of_its_own():
+def test_run_in_a_separate_process():
     done = python("-m", "nestedcc", "run", FLCHAIN, "--no-report", "--threads", 1)
     assert done.returncode == 0, done.stderr
     assert "No time at risk" in done.stdout
@@ -43,11 +43,11 @@ def test_help_loads_no_heavy_library():
 
 
 def test_kernels_run_where_no_cache_can_be_written():
-    # Code without a file is what numba finds no cache folder for, as it finds none on a read-only disk.
+    # numba finds no cache folder for code that has no source file, just as it finds none on a read-only disk.
     assert python("-c", "from nestedcc.core.compiled import kernel; print(kernel(lambda x: x + 1)(1))").stdout == "2\n"
 
 
-def test_the_public_names():
+def test_every_public_name_is_callable():
     assert all(callable(getattr(ncc, name)) for name in ncc.__all__)
 
 

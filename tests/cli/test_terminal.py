@@ -1,4 +1,4 @@
-"""What a user sees outside a run's numbers: the schema, --help, exports, printing and Ctrl-C."""
+"""Test the schema, --help, exports, printing and Ctrl-C."""
 
 import json
 import re
@@ -22,7 +22,7 @@ LENGTHS = PEOPLE.select("sex", "x", days=(pl.col("exit") - pl.col("entry")).dt.t
 
 
 @pytest.fixture(autouse=True)
-def _in_a_folder_of_its_own(tmp_path, monkeypatch):
+def _in_temporary_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
@@ -74,13 +74,13 @@ def test_exports_hold_the_sets(tmp_path):
 def test_results_print_as_tables(tmp_path):
     result = run_on(PEOPLE.with_columns(pl.col("smoking") + "<b>"), tmp_path, None, {"controls": 2}, "x + smoking")
     fit, ratio = ncc.clogit(result.sets, "x + smoking"), f"{result.estimates['ratio'][0]:.3f} ("
-    for own in (result, fit):
-        assert ratio in repr(own)
-        assert f"<td>{ratio}" in own._repr_html_()
-        assert "<b>" not in own._repr_html_()
+    for printable in (result, fit):
+        assert ratio in repr(printable)
+        assert f"<td>{ratio}" in printable._repr_html_()
+        assert "<b>" not in printable._repr_html_()
 
 
-def test_rows_as_ids_give_the_sets_of_their_numbers(tmp_path):
+def test_row_ids_give_the_same_sets_as_explicit_row_numbers(tmp_path):
     numbered = run_on(PEOPLE.with_columns(id=pl.int_range(1, pl.len() + 1)), tmp_path, None, {"controls": 2})
     assert_frame_equal(run_on(PEOPLE.drop("id"), tmp_path, {"id": "(row)"}, {"controls": 2}).sets, numbered.sets)
 
@@ -114,10 +114,10 @@ def test_ctrl_c_ends_even_a_compiled_loop(tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
-def test_labelled_codes_are_not_taken_for_a_quantity_in_silence(tmp_path):
+def test_labelled_codes_used_as_a_number_give_a_warning(tmp_path):
     people = LENGTHS.with_columns(pl.col("event").cast(pl.Int32), school=pl.int_range(pl.len(), dtype=pl.Int32) % 3)
     pyreadstat.write_dta(people, "people.dta", variable_value_labels={"school": {0: "low", 1: "high", 2: "unknown"}})
     cohort = {"path": "people.dta", "id": "(row)", "exit": "days", "event": "event"}
-    for formula, is_questioned in (("school", True), ("factor(school)", False)):
+    for formula, is_warned in (("school", True), ("factor(school)", False)):
         study = {"seed": 1, "cohort": cohort, "sampling": {"controls": 1}, "models": {"m": {"formula": formula}}}
-        assert ("value labels" in str(ncc.run(study).manifest["warnings"])) == is_questioned
+        assert ("value labels" in str(ncc.run(study).manifest["warnings"])) == is_warned

@@ -1,4 +1,4 @@
-"""The command check: all of a study's problems at once."""
+"""Test the command check, which lists all of a study's problems at once."""
 
 import re
 
@@ -12,7 +12,7 @@ PEOPLE = random_cohort(1, dated=True)
 
 
 @pytest.fixture(autouse=True)
-def _in_a_folder_of_its_own(tmp_path, monkeypatch):
+def _in_temporary_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
@@ -56,7 +56,7 @@ def test_check_lists_problems_of_every_kind_at_once(tmp_path):
     study.write_text(
         study.read_text().replace("seed = 1", "").replace('= "entry"', '= "entyr"').replace('= "event"', '= "evnt"')
     )
-    found, printed = problems(study)
+    messages, printed = problems(study)
     causes = [
         "seed",
         "'ages'",
@@ -72,38 +72,38 @@ def test_check_lists_problems_of_every_kind_at_once(tmp_path):
         "entyr",
         "evnt",
     ]
-    assert [cause for cause in causes if not any(cause in line for line in found)] == []
-    assert (len(found), printed) == (len(causes), "")
+    assert [cause for cause in causes if not any(cause in line for line in messages)] == []
+    assert (len(messages), printed) == (len(causes), "")
 
 
-def test_check_goes_on_into_the_data(tmp_path):
+def test_check_also_finds_problems_in_the_data(tmp_path):
     more = '[models.a]\nformula = "log(x)"\n[models.b]\nformula = "factor(sex, ref=\'W\')"\n[models.c]\nformula = "zz"'
-    found, printed = problems(write_study(tmp_path, PEOPLE, more=more))
-    assert [line[:8] for line in found] == ["models.c", "models.a", "models.b"]
+    messages, printed = problems(write_study(tmp_path, PEOPLE, more=more))
+    assert [line[:8] for line in messages] == ["models.c", "models.a", "models.b"]
     assert printed.startswith("Attrition")
-    found, _ = problems(write_study(tmp_path, PEOPLE.with_columns(id=1), more=more))
-    assert [("zz" in line, "overlap" in line) for line in found] == [(True, False), (False, True)]
+    messages, _ = problems(write_study(tmp_path, PEOPLE.with_columns(id=1), more=more))
+    assert [("zz" in line, "overlap" in line) for line in messages] == [(True, False), (False, True)]
 
 
-def test_check_lists_the_faults_of_the_rows_together(tmp_path):
+def test_check_lists_all_kinds_of_invalid_rows_together(tmp_path):
     row, people = pl.int_range(pl.len()), PEOPLE.filter(pl.col("exit") > pl.col("entry"))
     faulty = pl.concat([people, people[9]]).with_columns(
         event=pl.when(row == 1).then(9).when(row > 3).then("event").otherwise(0),
         exit=pl.when(row == 2).then(pl.date(1900, 1, 2)).when(row != 3).then("exit"),
     )
-    found = "\n".join(problems(write_study(tmp_path, faulty))[0])
-    assert re.fullmatch(r'.*"event = 1".*\nExit is before entry.*\nTwo spells.*\nThe exit is empty.*', found)
+    messages = "\n".join(problems(write_study(tmp_path, faulty))[0])
+    assert re.fullmatch(r'.*"event = 1".*\nExit is before entry.*\nTwo spells.*\nThe exit is empty.*', messages)
     swapped = PEOPLE.rename({"entry": "exit", "exit": "entry"})
     assert "may be swapped" in problems(write_study(tmp_path, swapped))[0][0]
 
 
-def test_check_questions_a_matching_that_leaves_few_controls(tmp_path):
-    found, _ = problems(write_study(tmp_path, PEOPLE, sampling='controls = 1\nmatch = ["id"]'))
-    assert found[0].startswith("No case has an eligible control")
+def test_check_warns_if_matching_leaves_few_controls(tmp_path):
+    messages, _ = problems(write_study(tmp_path, PEOPLE, sampling='controls = 1\nmatch = ["id"]'))
+    assert messages[0].startswith("No case has an eligible control")
     sampling, more = (
         'controls = 1\nmatch = ["sex", "entry"]\ncaliper = { birth = 1 }',
         '[models.m]\nformula = "sex + event"',
     )
-    said = " ".join(nestedcc("check", write_study(tmp_path, PEOPLE, sampling=sampling, more=more)).stderr.split())
+    stderr = " ".join(nestedcc("check", write_study(tmp_path, PEOPLE, sampling=sampling, more=more)).stderr.split())
     for words in ('write "1y"', "No control is eligible for", "'sex' is matched on", "'event' is the outcome"):
-        assert words in said
+        assert words in stderr

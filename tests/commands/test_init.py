@@ -1,4 +1,4 @@
-"""The command init: its guesses, and what it says when it cannot guess."""
+"""Test the guesses of the command init, and its messages when it cannot guess."""
 
 import re
 
@@ -13,7 +13,7 @@ LENGTHS = PEOPLE.select("sex", "x", days=(pl.col("exit") - pl.col("entry")).dt.t
 
 
 @pytest.fixture(autouse=True)
-def _in_a_folder_of_its_own(tmp_path, monkeypatch):
+def _in_temporary_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
@@ -59,7 +59,7 @@ def test_init_on_real_cohorts(file, expected):
         ),
     ],
 )
-def test_init_on_other_habits(frame, expected):
+def test_init_on_other_naming_and_coding_conventions(frame, expected):
     frame.write_csv("my cohort.csv", separator=";")
     assert guessed("my cohort.csv") == expected
 
@@ -75,8 +75,8 @@ def test_init_marks_what_it_cannot_guess_and_overwrites_nothing(tmp_path):
 
 def test_init_lets_death_and_leaving_end_follow_up_and_names_other_dates(tmp_path):
     halfway = pl.col("entry") + (pl.col("exit") - pl.col("entry")) / 2
-    some = {name: pl.when(pl.col("id") % 9 == k).then(halfway) for k, name in enumerate(["dodsdat", "tod", "visit"])}
-    people = PEOPLE.select("id", "z", "entry", end_of_study="exit", cancer_date=pl.when("event").then("exit"), **some)
+    dates = {name: pl.when(pl.col("id") % 9 == k).then(halfway) for k, name in enumerate(["dodsdat", "tod", "visit"])}
+    people = PEOPLE.select("id", "z", "entry", end_of_study="exit", cancer_date=pl.when("event").then("exit"), **dates)
     people.write_csv("people.csv")
     assert guessed("people.csv") == ["id", "entry", "end_of_study", "dodsdat", "tod", "cancer_date"]
     assert "UNUSED: visit." in nestedcc("init", "people.csv").stdout
@@ -101,6 +101,6 @@ def test_init_pairs_an_outcome_with_its_own_time():
         ),
     ],
 )
-def test_init_says_what_it_doubts(frame, words):
+def test_init_explains_uncertain_guesses(frame, words):
     frame.write_csv("people.csv")
     assert re.search(words, nestedcc("init", "people.csv").stdout)

@@ -1,4 +1,4 @@
-"""A stored run is confirmed, or what has changed is named."""
+"""Test that verify confirms a stored run, or names what has changed."""
 
 import json
 import shutil
@@ -69,14 +69,14 @@ def test_results_that_do_not_follow_from_the_inputs_fail_whatever_their_hashes(p
     manifest = json.loads((run / "manifest.json").read_text())
     pl.read_csv(run / "estimates.csv").with_columns(pl.col("coef") * 1.00001).write_csv(run / "estimates.csv")
     manifest["outputs"]["estimates.csv"] = fingerprint(run / "estimates.csv")
-    for seed, message in ((1, "another estimates.csv, in coef."), (2, "gives other sets")):
+    for seed, message in ((1, "a different estimates.csv, in these columns: coef."), (2, "gives different sets")):
         manifest["study"]["seed"] = seed
         (run / "manifest.json").write_text(json.dumps(manifest))
         outcome = nestedcc("verify", run)
         assert (outcome.exit_code, message in outcome.stdout) == (1, True)
 
 
-def test_after_the_project_has_moved(project, tmp_path):
+def test_verify_after_the_project_has_moved(project, tmp_path):
     run_on(PEOPLE, project, formula="x", out=project / "runs/absolute")
     ncc.run(
         ncc.load(project / "runs/absolute").manifest["study"] | {"sampling": {"sets": project / "runs/absolute"}},
@@ -102,20 +102,20 @@ def test_a_copy_of_the_project_is_judged_by_its_own_files(project, tmp_path):
     assert "Put the run and its inputs back" in nestedcc("explain", copy / "runs/a", "--set", 1).stderr
 
 
-def test_after_the_run_has_been_filed_deeper_and_the_project_moved(project, tmp_path):
+def test_verify_after_the_run_has_moved_to_a_subfolder_and_the_project_has_moved(project, tmp_path):
     (project / "runs/old").mkdir()
     (project / "runs/a").rename(project / "runs/old/a")
     assert nestedcc("verify", project.rename(tmp_path / "moved") / "runs/old/a").exit_code == 0
 
 
-def test_stored_sets_that_have_been_drawn_anew_are_named(project):
+def test_stored_sets_that_have_been_redrawn_are_reported(project):
     (project / "later.toml").write_text((project / "study.toml").read_text().replace("controls = 4", 'sets = "runs/a"'))
     ncc.run(project / "later.toml", project / "runs/b")
     ncc.run(project / "study.toml", project / "runs/a", seed=2, force=True)
     assert "The stored sets in runs/a have changed." in nestedcc("verify", project / "runs/b").stdout
 
 
-def test_after_the_run_alone_has_moved(project, tmp_path):
+def test_verify_after_only_the_run_has_moved(project, tmp_path):
     assert nestedcc("verify", (project / "runs/a").rename(tmp_path / "archived")).exit_code == 0
 
 
@@ -125,6 +125,6 @@ def test_a_sample_is_verified_too(project):
 
 
 @pytest.mark.parametrize("folder", sorted((ROOT / "tests/stored_runs").iterdir()), ids=lambda folder: folder.name)
-def test_the_runs_of_every_earlier_release(folder):
+def test_the_runs_of_every_earlier_release_can_be_verified(folder):
     for command in (["verify"], ["audit"], ["explain", "--set", 1]):
         assert nestedcc(*command, folder / "run").exit_code == 0

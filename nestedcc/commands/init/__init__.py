@@ -1,1 +1,1 @@
-"""A first study file, guessed from a cohort's columns."""
+"""The command init, which drafts a study file by guessing the roles of a cohort's columns."""

@@ -1,6 +1,7 @@
-"""A cohort's columns, as far as their names and values tell what they are."""
+"""Read a cohort's columns, and classify each one by its name and its values."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,11 +20,17 @@ _DATE_LIKE = r"^(\d{1,2}[./-]\w{1,3}[./-]\d{2,4}|\d{4}-\d\d-\d\d)$"
 
 @dataclass(frozen=True)
 class Column:
-    """`kind` is date, number or text. `doubt` is why dates could not be read, with the mend."""
+    """One column of the cohort.
+
+    Attributes:
+        values: Its values.
+        kind: "date", "number" or "text".
+        date_error: If it looks like dates but could not be read as dates, the cause and the fix.
+    """
 
     values: pl.Series
     kind: str
-    doubt: str | None = None
+    date_error: str | None = None
 
     @property
     def name(self) -> str:
@@ -31,14 +38,17 @@ class Column:
 
     @property
     def is_complete(self) -> bool:
+        """Whether no value is missing."""
         return not self.values.has_nulls()
 
     @cached_property
     def levels(self) -> int:
+        """The number of distinct values, not counting missing ones."""
         return self.values.drop_nulls().n_unique()
 
     @cached_property
     def is_flag(self) -> bool:
+        """Whether it has two values that can be read as true and false."""
         try:
             return self.levels == 2 and self.kind != "date" and as_flags(self.values, "").n_unique() > 1
         except InputError:
@@ -48,45 +58,46 @@ class Column:
     def could_be_time(self) -> bool:
         return self.kind != "text" and not self.is_flag
 
-    def is_called(self, pattern: str) -> bool:
-        """Whether the pattern is its whole name, or a word of it. Words part at signs, and as in dateOfBirth."""
+    def is_named(self, pattern: str) -> bool:
+        """Return whether the pattern matches the column's whole name, or one word of it.
+
+        Words are split at punctuation and spaces, and at capital letters as in dateOfBirth.
+        """
         words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", self.name).lower())
         return any(re.fullmatch(pattern, word) for word in (*words, "".join(words)))
 
 
 def read_columns(table: Table) -> list[Column]:
-    """Those that hold anything plain. One that cannot be read without a key is left for the study to report."""
+    """Read and classify the columns that hold numbers, dates or text.
+
+    A column that cannot be read without a further study key is skipped. The study reports it if it is used.
+    """
     names = [name for name in table.names if name not in ("", "*") and not name.startswith("^")]
     try:
-        read = table.read(names, {}).get_columns()
+        columns = table.read(names, {}).get_columns()
     except InputError:
-        read = [own for name in names for own in _if_readable(table, name)]
-        if not read:
+        columns = []
+        for name in names:
+            with suppress(InputError):
+                columns += table.read([name], {}).get_columns()
+        if not columns:
             raise
-    if not read or not len(read[0]):
+    if not columns or not len(columns[0]):
         raise no_rows_error()
-    usable = [
-        own for own in read if not (is_all_missing(own) or own.dtype.is_nested() or own.dtype in (pl.Binary, pl.Time))
-    ]
-    return [_described(table, column) for column in usable]
+    simple = [column for column in columns if not column.dtype.is_nested() and column.dtype not in (pl.Binary, pl.Time)]
+    return [_classify(table, column) for column in simple if not is_all_missing(column)]
 
 
-def _if_readable(table: Table, name: str) -> list[pl.Series]:
-    try:
-        return table.read([name], {}).get_columns()
-    except InputError:
-        return []
-
-
-def _described(table: Table, column: pl.Series) -> Column:
+def _classify(table: Table, column: pl.Series) -> Column:
+    """Decide whether a column holds dates, numbers or text. A duration becomes a number of days."""
     first = column.drop_nulls().head(100)
-    is_like_dates = column.dtype == pl.String and first.str.contains(_DATE_LIKE).sum() >= 0.9 * len(first)
+    looks_like_dates = column.dtype == pl.String and first.str.contains(_DATE_LIKE).sum() >= 0.9 * len(first)
     try:
         as_time = table.as_times(column, Use.TIME)
         as_time = typed(as_time) if as_time.dtype == pl.String else as_time
-        as_time = dates_or_numbers(as_time, "A time") if is_like_dates else as_time
+        as_time = dates_or_numbers(as_time, "A time") if looks_like_dates else as_time
     except InputError as error:
-        if is_like_dates:
+        if looks_like_dates:
             return Column(column, "date", str(error))
         as_time = column
     if is_dated(as_time):

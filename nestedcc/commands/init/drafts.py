@@ -1,4 +1,4 @@
-"""From a file to the text of its study."""
+"""Draft the text of a study file from a cohort's data file."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from nestedcc.commands.init.columns import read_columns
-from nestedcc.commands.init.guessing import guess
+from nestedcc.commands.init.guessing import guess_roles
 from nestedcc.commands.init.writing import study_text
 from nestedcc.core.diagnostics import collect_warnings
 from nestedcc.reading.options import COMMAND_LINE, FileOptions
@@ -16,12 +16,20 @@ from nestedcc.study.file_keys import FileKeys, with_file_keys
 
 
 def draft_study(file: Path, table: str | None, keys: Mapping[str, Any], out: Path) -> str:
-    """`keys` say how to read the file. The study is to be saved as `out`."""
+    """Return the text of a study file for a cohort.
+
+    Args:
+        file: The cohort's data file.
+        table: The table to read, if the file is a database.
+        keys: The study keys that say how to read the file.
+        out: Where the study file will be saved. A relative `file` is written relative to it.
+    """
     options = with_file_keys(FileOptions(), FileKeys.checked(**keys), COMMAND_LINE)
-    # Most columns will not be used. A check warns of those that are.
+    # Most columns will not be used, so hide their warnings. The command check warns about those that are used.
     with collect_warnings(log=False):
         open_stored(str(file), table, Path(), options)
-        # What is said of a column is for the study file, and no longer for the command line.
+        # Messages about a column go into the study file, so they must name its keys instead of command-line options.
         columns = read_columns(open_stored(str(file), table, Path(), replace(options, home="[cohort]")))
     path = file.as_posix() if file.is_absolute() else relative_path(file, out.parent)
-    return study_text(guess(columns), columns, {"path": path, **({"table": table} if table else {}), **keys}, out.name)
+    file_keys = {"path": path, **({"table": table} if table else {}), **keys}
+    return study_text(guess_roles(columns), columns, file_keys, out.name)

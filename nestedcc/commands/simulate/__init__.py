@@ -1,1 +1,1 @@
-"""Synthetic data with known true effects: one tidy cohort, or a registry of several tables."""
+"""Simulate data with known true effects: either a single cohort table, or a registry of several tables."""
