@@ -1,1 +1,1 @@
-"""Files and frames to typed columns. Knows no epidemiology."""
+"""Read files and data frames into typed columns. This package contains no epidemiology."""

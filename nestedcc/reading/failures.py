@@ -1,4 +1,4 @@
-"""The libraries' failures to read, as errors that name the file."""
+"""Turn the exceptions of the reading libraries into errors that name the file."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,23 +8,18 @@ import polars as pl
 
 from nestedcc.core.errors import InputError
 
+_READ_ERRORS = (pl.exceptions.PolarsError, pl.exceptions.PanicException, NotImplementedError, TypeError, ValueError)
+
 
 @contextmanager
-def reading(what: Path | str) -> Iterator[None]:
+def reading(origin: Path | str) -> Iterator[None]:
+    """Raise an InputError that names `origin`, a file or a frame, if reading fails within the block."""
     try:
         yield
     except InputError:
         raise
     except OSError as error:
-        raise InputError(f"{what} cannot be read: {error.strerror or error}. Check that it opens.") from None
-    except (
-        pl.exceptions.PolarsError,
-        pl.exceptions.PanicException,
-        NotImplementedError,
-        TypeError,
-        ValueError,
-    ) as error:
-        raise InputError(
-            f"{what} cannot be read: {str(error).splitlines()[0]}. "
-            "Check that it is whole, in the format that its name says, and of one type in each column."
-        ) from None
+        raise InputError(f"{origin} cannot be read: {error.strerror or error}. Check that you can open it.") from None
+    except _READ_ERRORS as error:
+        hint = "Check that it is complete, that its format matches its extension, and that each column has one type."
+        raise InputError(f"{origin} cannot be read: {str(error).splitlines()[0]}. {hint}") from None

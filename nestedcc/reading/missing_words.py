@@ -1,4 +1,4 @@
-"""What programs write for an empty number or date."""
+"""The words that programs write for a missing number or date."""
 
 import string
 

@@ -1,4 +1,4 @@
-"""Names of columns. A header may spell them in another case than the study does."""
+"""Match and check column names. A header may differ from the study in upper and lower case."""
 
 import re
 import unicodedata
@@ -10,56 +10,61 @@ from nestedcc.core.errors import InputError, collect_errors, suggest
 
 
 def folded(name: str) -> str:
+    """Normalise a name for comparison, ignoring case, surrounding spaces and the encoding of accents."""
     return unicodedata.normalize("NFC", name).strip().casefold()
 
 
 def respellings(names: Collection[str], wanted: Iterable[str]) -> dict[str, str]:
-    """For each of `names` that is wanted under another spelling alone, that spelling."""
+    """Map column names to the wanted spelling, where the two differ only as `folded` allows.
+
+    A name is left out if it is wanted exactly as it is, or if another of `names` has the same normalised form.
+    """
     wanted = list(wanted)
-    alike = Counter(map(folded, names))
-    free = {folded(name): name for name in names if alike[folded(name)] == 1 and name not in wanted}
-    found: dict[str, str] = {}
+    counts = Counter(map(folded, names))
+    unmatched = {folded(name): name for name in names if counts[folded(name)] == 1 and name not in wanted}
+    spellings: dict[str, str] = {}
     for name in wanted:
-        if folded(name) in free:
-            found.setdefault(free[folded(name)], name)
-    return found
+        if folded(name) in unmatched:
+            spellings.setdefault(unmatched[folded(name)], name)
+    return spellings
 
 
-def check_distinct(names: list[str], owner: object) -> None:
-    for name, times in Counter(names).most_common(1):
-        if times > 1:
-            raise InputError(f"{owner} has {times} columns named {name!r}. Give each its own name.")
+def check_distinct(names: list[str], origin: object) -> None:
+    """Raise an InputError if a column name is repeated. `origin` names the table in the message."""
+    for name, count in Counter(names).most_common(1):
+        if count > 1:
+            raise InputError(f"{origin} has {count} columns named {name!r}. Give each its own name.")
 
 
-def told_apart(names: list[str], expected: Collection[str], owner: object) -> list[str]:
-    """A join leaves many a name twice. That does no harm unless the column is used."""
-    wanted, times = set(map(folded, expected)), Counter(names)
-    check_distinct([name for name in names if folded(name) in wanted or not wanted], owner)
-    return [name if times[name] == 1 else f"{name} (column {k})" for k, name in enumerate(names, 1)]
+def make_unique(names: list[str], expected: Collection[str], origin: object) -> list[str]:
+    """Add the column number to each repeated column name.
+
+    Joined tables often repeat names, which is harmless unless the study uses the column. So a repeated name is an error
+    only if it is `expected`, or if no names are expected.
+    """
+    wanted, counts = set(map(folded, expected)), Counter(names)
+    check_distinct([name for name in names if folded(name) in wanted or not wanted], origin)
+    return [name if counts[name] == 1 else f"{name} (column {k})" for k, name in enumerate(names, 1)]
 
 
-def require_column(name: str, names: Collection[str], user: str) -> None:
+def require_column(name: str, names: Collection[str], key: str) -> None:
+    """Raise an InputError unless `name` is a usable column among `names`. `key` is the setting that names it."""
     if name in ("", "*") or (name.startswith("^") and name.endswith("$")):
-        # polars takes such a name for a pattern.
-        raise InputError(
-            f"{user} names a column {name!r}, a name that cannot be used. Rename the column.", key=user, column=name
-        )
+        # polars would read such a name as a pattern.
+        message = f"{key} names the column {name!r}, but that name cannot be used. Rename the column."
+        raise InputError(message, key=key, column=name)
     if name not in names:
-        raise InputError(
-            f"{user} names the column {name!r}, which the data lack. {suggest(name, names, 'columns')}",
-            code="unknown_column",
-            key=user,
-            column=name,
-        )
+        message = f"{key} names the column {name!r}, which the data lack. {suggest(name, names, 'columns')}"
+        raise InputError(message, code="unknown_column", key=key, column=name)
 
 
 def require_columns(wanted: Iterable[tuple[str, str]], names: Collection[str]) -> None:
-    """Each is a name and its user. The error has a line for each that is wrong."""
+    """Check several pairs of a column name and a key. The error has one line for each pair that fails."""
     with collect_errors() as check:
-        for name, user in wanted:
-            check(partial(require_column, name, names, user))
+        for name, key in wanted:
+            check(partial(require_column, name, names, key))
 
 
 def is_column(text: str, names: Collection[str]) -> bool:
-    """Whether a key that may also be an SQL expression is meant as a column's name, rightly spelt or not."""
+    """Check whether a setting that may also be an SQL expression is meant as a column name, even a misspelt one."""
     return text in names or bool(re.fullmatch(r"(?!true$)[^\W\d]\w*", text, re.I))

@@ -1,4 +1,4 @@
-"""What the user has said about a table's files, and how a message asks for more."""
+"""The user's options for reading a table's files, and the wording with which a message suggests one."""
 
 import json
 from collections.abc import Mapping
@@ -12,17 +12,23 @@ from nestedcc.reading.uses import COMPUTED, Use
 if TYPE_CHECKING:
     from nestedcc.reading.sources import Source
 
-# Under version 1, only ISO dates and plain numbers were recognised. A stored run is read again as it was then.
+# Version 1 recognised only ISO dates and plain numbers. A stored run is read again under its own version.
 READING_VERSION = 2
 COMMAND_LINE = "the command line"
 
 
 @dataclass(frozen=True)
 class FileOptions:
-    """The first six are the study file's keys, and `home` is where they are written, if anywhere.
+    """The options for reading the files of one table.
 
-    The header is the row with most of the `expected` names. With `in_digits`, 20100131 stays a number.
-    `sources` stand in for the paths of some tables, by their homes.
+    The first six attributes are the study file's keys of the same names.
+
+    Attributes:
+        home: Where the user writes those keys, such as "[cohort]" or `COMMAND_LINE`. None if there is no such place.
+        expected: The column names that the study uses. The header is the row that has most of them.
+        in_digits: Whether a date such as 20100131 stays a number.
+        version: The version of the reading rules.
+        sources: Sources that replace the paths of some tables, keyed by each table's `home`.
     """
 
     encoding: str | None = None
@@ -37,27 +43,34 @@ class FileOptions:
     version: int = READING_VERSION
     sources: Mapping[str | None, "Source"] = field(default_factory=dict)
 
-    def own_format(self, column: str) -> str | None:
-        """The date format that is given for this very column."""
+    def column_format(self, column: str) -> str | None:
+        """Return the date format that is set for this column by name, if any."""
         formats = self.date_format if isinstance(self.date_format, Mapping) else {}
         return next((form for name, form in formats.items() if folded(name) == folded(column)), None)
 
-    def format_of(self, column: str) -> str | None:
-        return self.date_format if isinstance(self.date_format, str) else self.own_format(column)
+    def date_format_for(self, column: str) -> str | None:
+        """Return the date format that applies to this column, whether set for it or for the whole table."""
+        return self.date_format if isinstance(self.date_format, str) else self.column_format(column)
 
-    def missing_in(self, column: str, is_id: bool) -> tuple[str, ...]:
+    def declared_missing(self, column: str, is_id: bool) -> tuple[str, ...]:
+        """Return the values that the user has declared as missing in this column.
+
+        A list for the whole table does not apply to ids: 999 may mean an unknown weight, and also be someone's id.
+        """
         if isinstance(self.missing, Mapping):
             return next((words for name, words in self.missing.items() if folded(name) == folded(column)), ())
-        # 999 may mean an unknown weight, and also be somebody.
         return () if is_id else self.missing
 
-    def words_in(self, use: Use) -> list[str]:
-        """The words for an empty number. In a code, or to SQL that looks for it, .r may well mean "refused"."""
+    def missing_words(self, use: Use) -> list[str]:
+        """Return the built-in words for a missing number, for a column with this use.
+
+        Codes, and columns that SQL uses as text, get the shorter list. There, a value such as .r may mean "refused".
+        """
         is_label = Use.TEXT in use or (Use.CODE in use and not use & COMPUTED)
         return USUAL_MISSING_WORDS if is_label or self.version == 1 else MISSING_WORDS
 
     def setting(self, key: str, *values: str, column: str | None = None) -> str:
-        """Completes "Add ...", with one or another of these values."""
+        """Complete a sentence that begins "Add ...", by showing how to set `key` to any one of these values."""
         if self.home == COMMAND_LINE:
             return " or ".join(f'--{key} "{value}"' for value in values)
         written = [json.dumps(value, ensure_ascii=False) for value in values]

@@ -1,4 +1,4 @@
-"""What every file format, database and frame supplies: its columns as they are stored."""
+"""The interface of every file format, database and data frame: it supplies its columns as they are stored."""
 
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
@@ -7,21 +7,28 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from nestedcc.reading.uses import Uses
-from nestedcc.reading.values import letters_of
+from nestedcc.reading.values import mean_text_bytes
 
 
 class Part(NamedTuple):
-    """Some of a table's rows, and the name of their file for messages."""
+    """Some of a table's rows, with the name of their file for use in messages."""
 
     origin: str
     rows: pl.DataFrame
 
 
 class Source:
-    """`keys` are those of encoding, separator, decimal and sheet that can apply.
+    """A table whose columns can be read as they are stored, before type inference.
 
-    With `is_text`, it has no types, or none that can be trusted, and its cells come as trimmed text. The values of
-    `labelled` columns have labels, which are not read. If it `is_part`, it has the rows of only some of the people.
+    Attributes:
+        names: The column names.
+        files: The files that hold the table.
+        is_text: Whether the source has no types, or none that can be trusted. Its cells are then read as trimmed text.
+        is_part: Whether it holds the rows of only some of the people.
+        lacks_integers: Whether the format stores integers as floats.
+        keys: The options that can apply, out of encoding, separator, decimal and sheet.
+        labelled: The columns that have value labels. The labels are not read.
+        separators: The field separators of its files. None means that the format has no separator.
     """
 
     names: list[str]
@@ -34,24 +41,24 @@ class Source:
     separators: Collection[str | None] = (None,)
 
     def parts(self, names: Sequence[str], uses: Uses) -> list[Part]:
-        """All rows in their order, in at least one part. Text may come typed, where that leaves no doubt."""
+        """Read all rows in order, as at least one part. Text may already be converted if its type is certain."""
         raise NotImplementedError
 
     def batches(self, names: Sequence[str], codes: Collection[str] = ()) -> Iterator[Part]:
-        """All rows, few enough at a time. `codes` are labels with few distinct values."""
+        """Yield all rows in batches that fit in memory. `codes` names the columns with few distinct labels."""
         yield from self.parts(names, {})
 
     def count_rows(self) -> int:
         return sum(part.rows.height for part in self.batches(self.names[:1]))
 
     def letters(self, names: Sequence[str]) -> dict[str, float]:
-        """The usual bytes in a cell of each column of text, going by the first rows."""
-        return next((letters_of(part.rows) for part in self.batches(names)), {})
+        """Estimate the mean number of bytes in a cell of each text column, from the first rows."""
+        return next((mean_text_bytes(part.rows) for part in self.batches(names)), {})
 
     def sections(self) -> Sequence["Source"]:
-        """Runs of its rows, in order, whose batches can be read at the same time."""
+        """Split the table into consecutive ranges of rows that can be read in parallel."""
         return [self]
 
     def notes(self) -> list[dict[str, Any]]:
-        """What was found out about each file's layout, for the manifest."""
+        """Describe the detected layout of each file, for the manifest."""
         return []

@@ -1,6 +1,6 @@
-"""The types of a table that is too large to hold. They are those that its columns would have if read whole."""
+"""Infer column types for a table that is too large for memory. They equal the types from reading it whole."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from threading import Lock
 
@@ -8,87 +8,91 @@ import polars as pl
 
 from nestedcc.core.errors import InputError
 from nestedcc.core.threads import in_order
-from nestedcc.reading.inference.conversions import Conversion, Plain
+from nestedcc.reading.inference.conversions import Conversion, PlainConversion
 from nestedcc.reading.inference.number_rules import NumberReading
-from nestedcc.reading.inference.profiles import ColumnProfile, combined
+from nestedcc.reading.inference.profiles import ColumnProfile, merge_profiles
 from nestedcc.reading.inference.text_types import typed
 from nestedcc.reading.sources import Part
 from nestedcc.reading.tables import Table
-from nestedcc.reading.uses import PERHAPS_DATES, Use, Uses
+from nestedcc.reading.uses import MAYBE_DATES, Use, Uses
 from nestedcc.reading.values import is_all_missing, tidy
 
-_EVIDENT_NUMBERS = ("whole", "point", "wide whole", "other number", "padded")
-# For a plain number, a survey would stop at the first word.
+_UNAMBIGUOUS_NUMBERS = ("whole", "point", "wide whole", "other number", "padded")
+# With Use.NUMBER alone, profiling would stop at the first word.
 _AMONG_WORDS = Use.NUMBER | Use.ORDERED
+_Rule = Callable[[str, ColumnProfile], Conversion | None]
 
 
 class ColumnTypes:
-    """`in_sql` has the uses of the columns that SQL needs. Any thread may call the methods.
+    """Converts the batches of a table to consistent types. The methods are thread-safe.
 
-    Where a batch does not speak for itself, its column is surveyed whole, which costs a pass over the table.
+    If one batch is not enough to decide a column's type, the whole column is profiled, which costs a pass over the
+    table.
+
+    Args:
+        table: The table that is read in batches.
+        sql_uses: The uses of the columns that SQL expressions need.
+        key: The study key of the table, for messages.
     """
 
-    def __init__(self, table: Table, in_sql: Uses, key: str) -> None:
-        self._table, self._key = table, key
+    def __init__(self, table: Table, sql_uses: Uses, key: str) -> None:
+        self._table, self._rules, self._key = table, table.rules, key
         self._is_text: dict[str, bool] = {}
-        self._lock, self._later = Lock(), dict[tuple[str, Use], Conversion | None]()
-        rules = table.rules
-        open_questions = {
+        self._lock, self._cache = Lock(), dict[tuple[str, Use], Conversion | None]()
+        is_untyped = table.is_text or self._rules.lacks_integers
+        undecided = {
             name: use
-            for name, use in in_sql.items()
-            if table.is_text or rules.lacks_integers or use & PERHAPS_DATES or rules.options.own_format(name)
+            for name, use in sql_uses.items()
+            if is_untyped or use & MAYBE_DATES or self._rules.options.column_format(name)
         }
-        self._conversions = table.settle(self._surveys(open_questions), open_questions) if open_questions else {}
+        self._conversions = table.choose_conversions(self._profile_table(undecided), undecided) if undecided else {}
 
     def typed(self, column: pl.Series) -> pl.Series:
-        """For SQL."""
-        column = self._table.converted(tidy(column), self._conversions.get(column.name, Plain()))
+        """Convert one batch of a column for use in SQL."""
+        column = self._table.converted(tidy(column), self._conversions.get(column.name, PlainConversion()))
         is_text = column.dtype == pl.String
         if not is_all_missing(column) and self._is_text.setdefault(column.name, is_text) != is_text:
-            raise InputError(
-                f"{self._key}: {column.name!r} is text in only some files. Save it with one type in all.", key=self._key
-            )
+            message = f"{self._key}: {column.name!r} is text in only some files. Save it with one type in all files."
+            raise InputError(message, key=self._key)
         return column
 
     def times(self, column: pl.Series, use: Use) -> pl.Series:
-        """A stored column, with its dates as dates if they are not in ISO's form."""
-        rules = self._table.rules
+        """Convert one batch of a stored time column, parsing any dates that are not in ISO format."""
         if column.dtype.is_temporal():
             return column
-        if (column.name, use) not in self._later:
-            found = rules.survey(column, self._key, use)
-            if not found.beyond(["iso"]) or not found.beyond(_EVIDENT_NUMBERS):
-                return self._table.as_times(column, use) if column.dtype.is_numeric() else self._blanked(column)
-        conversion = self._settled(column.name, use, partial(rules.times, use=use))
-        return self._blanked(column) if conversion is None else self._table.converted(column, conversion)
+        if (column.name, use) not in self._cache:
+            profile = self._rules.profile_column(column, self._key, use)
+            if not profile.other_kinds(["iso"]) or not profile.other_kinds(_UNAMBIGUOUS_NUMBERS):
+                return self._table.as_times(column, use) if column.dtype.is_numeric() else self._mask_missing(column)
+        conversion = self._cached_conversion(column.name, use, partial(self._rules.times, use=use))
+        return self._mask_missing(column) if conversion is None else self._table.converted(column, conversion)
 
     def numbers(self, text: pl.Series) -> pl.Series:
-        """Some rows of a stored column of text, with its numbers written plainly. Other rows may hold words."""
-        rules = self._table.rules
-        if not rules.survey(text, self._key, _AMONG_WORDS).beyond(_EVIDENT_NUMBERS):
+        """Rewrite the numbers in one batch of a text column in plain form. Other rows may hold words."""
+        if not self._rules.profile_column(text, self._key, _AMONG_WORDS).other_kinds(_UNAMBIGUOUS_NUMBERS):
             return text
-        reading = self._settled(text.name, _AMONG_WORDS, rules.numbers_among)
+        reading = self._cached_conversion(text.name, _AMONG_WORDS, self._rules.numbers_among)
         return reading.among(text) if isinstance(reading, NumberReading) else text
 
-    def _blanked(self, column: pl.Series) -> pl.Series:
-        """ISO dates with a time of day may be among the missing ones too."""
-        if column.dtype != pl.String or not self._table.rules.options.missing:
+    def _mask_missing(self, column: pl.Series) -> pl.Series:
+        """Mask the declared missing values, which may also match ISO dates that have a time of day."""
+        if column.dtype != pl.String or not self._rules.options.missing:
             return column
         return self._table.converted(column, typed)
 
-    def _settled(
-        self, name: str, use: Use, rule: Callable[[str, ColumnProfile], Conversion | None]
-    ) -> Conversion | None:
+    def _cached_conversion(self, name: str, use: Use, rule: _Rule) -> Conversion | None:
+        """Apply `rule` to the profile of the whole column, once for each column and use."""
         with self._lock:
-            if (name, use) not in self._later:
-                self._later[name, use] = rule(name, self._surveys({name: use})[name])
-                self._table.record(name, self._later[name, use])
-            return self._later[name, use]
+            if (name, use) not in self._cache:
+                self._cache[name, use] = rule(name, self._profile_table({name: use})[name])
+                self._table.record(name, self._cache[name, use])
+            return self._cache[name, use]
 
-    def _surveys(self, uses: Uses) -> dict[str, ColumnProfile]:
-        def of_part(part: Part) -> list[ColumnProfile]:
-            return [self._table.rules.survey(tidy(own), part.origin, uses[own.name]) for own in part.rows]
+    def _profile_table(self, uses: Uses) -> dict[str, ColumnProfile]:
+        """Profile these columns in one pass over the table."""
 
-        names: Sequence[str] = list(uses)
-        found = list(in_order(of_part, self._table.batches(names, uses)))
-        return {name: combined(surveys[k] for surveys in found) for k, name in enumerate(names)}
+        def profile_part(part: Part) -> list[ColumnProfile]:
+            return [self._rules.profile_column(tidy(column), part.origin, uses[column.name]) for column in part.rows]
+
+        batches = list(in_order(profile_part, self._table.batches(list(uses), uses)))
+        return {name: merge_profiles(profiles[k] for profiles in batches) for k, name in enumerate(uses)}

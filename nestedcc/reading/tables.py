@@ -1,6 +1,9 @@
-"""A table in files, in a database or in memory. Only the wanted columns are loaded, each typed from all its values."""
+"""Read a table from files, a database or memory.
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+Only the requested columns are loaded. The type of each is inferred from all of its values.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from os import PathLike, fspath
@@ -16,22 +19,22 @@ from nestedcc.reading.failures import reading
 from nestedcc.reading.formats.file_tables import Files
 from nestedcc.reading.formats.files import find_database
 from nestedcc.reading.formats.frames import open_frame
-from nestedcc.reading.inference.conversions import Conversion, Rules
+from nestedcc.reading.inference.conversions import Conversion, ConversionRules
 from nestedcc.reading.inference.date_rules import DateReading
-from nestedcc.reading.inference.number_rules import LocaleHints, NumberReading, marks_in
-from nestedcc.reading.inference.profiles import ColumnProfile, combined
-from nestedcc.reading.inference.text_types import typed_labels
-from nestedcc.reading.joining import joined
+from nestedcc.reading.inference.number_rules import LocaleHints, NumberReading, decimal_marks_in
+from nestedcc.reading.inference.profiles import ColumnProfile, merge_profiles
+from nestedcc.reading.inference.text_types import typed_ids
+from nestedcc.reading.joining import concat_pieces
 from nestedcc.reading.missing_words import MISSING_WORDS
 from nestedcc.reading.names import folded, respellings
 from nestedcc.reading.options import FileOptions
 from nestedcc.reading.sources import Part, Source
 from nestedcc.reading.uses import Use, Uses
-from nestedcc.reading.values import blanked, composed, tidy
+from nestedcc.reading.values import composed, mask_missing, tidy
 
 
 class Columns(Protocol):
-    """A table, or several that are linked as one."""
+    """The interface of a table, or of several tables that are linked as one."""
 
     names: list[str]
     in_digits: bool
@@ -43,14 +46,17 @@ class Columns(Protocol):
 
 @dataclass(frozen=True)
 class FileWithOptions:
-    """A path, with what the command line says about its files."""
+    """A path, with the file options that were given on the command line."""
 
     path: Path
     options: FileOptions
 
 
 def open_table(source: Any, expected: Iterable[str] = (), in_digits: bool = False) -> "Table":
-    """`source` is a path, or a polars, pandas or Arrow frame. The table has the `expected` names in their spelling."""
+    """Open a path, or a polars, pandas or Arrow frame, as a table.
+
+    Columns that match the `expected` names apart from case are given the expected spelling.
+    """
     source, options = (source.path, source.options) if isinstance(source, FileWithOptions) else (source, FileOptions())
     options = replace(options, expected=tuple(expected), in_digits=in_digits)
     if isinstance(source, str | PathLike):
@@ -62,7 +68,15 @@ def open_table(source: Any, expected: Iterable[str] = (), in_digits: bool = Fals
 
 
 def open_stored(path: str, table: str | None, base: Path, options: FileOptions, likely: str | None = None) -> "Table":
-    """Without `table`, a database gives its only table, or else the one called `likely`."""
+    """Open a table that is stored in files or in a database.
+
+    Args:
+        path: A file, a folder or a glob.
+        table: The table within a database. If None, the only table is used, or else the one named `likely`.
+        base: The folder from which a relative path starts.
+        options: The options for reading the files.
+        likely: The default name of the table within a database.
+    """
     if options.home in options.sources:
         return Table(options.sources[options.home], options, path)
     with reading(path):
@@ -73,13 +87,20 @@ def open_stored(path: str, table: str | None, base: Path, options: FileOptions, 
         return Table(open_database(database, table, likely), options, path)
     files = Files(path, base, options)
     if table is not None:
-        mend = "For a workbook, write sheet." if "sheet" in files.keys else "Remove it."
-        raise InputError(f"table = {table!r} chooses within a DuckDB or SQLite file, and {path} is neither. {mend}")
+        hint = "For a workbook, use sheet instead." if "sheet" in files.keys else "Remove it."
+        raise InputError(f"table = {table!r} applies only to a DuckDB or SQLite file, and {path} is neither. {hint}")
     return Table(files, options, path)
 
 
 class Table:
-    """Whoever links it sets `id`, its column of ids, and `tally`, what became of its rows."""
+    """A source of rows, with the rules that convert its columns to their types.
+
+    Attributes:
+        id: The name of the id column. The code that links the table to the cohort sets it.
+        tally: The counts of what happened to the rows. The code that links the table sets it too.
+        conversions: How each column of non-ISO dates or locally formatted numbers was parsed.
+        as_given: The original values of those columns of a frame that were parsed as dates.
+    """
 
     def __init__(self, source: Source, options: FileOptions, origin: str) -> None:
         self.source, self._options, self._origin = source, options, origin
@@ -89,136 +110,147 @@ class Table:
         self._stored = {name: name for name in source.names}
         self.names = list(source.names)
         self.conversions: dict[str, DateReading | NumberReading] = {}
-        # Those columns of a frame that were read as dates.
         self.as_given: list[pl.Series] = []
-        habits = LocaleHints(source.separators, cache(self._marks))
-        self.rules = Rules(options, habits, source.is_text, source.lacks_integers)
+        locale = LocaleHints(source.separators, cache(self._decimal_marks))
+        self.rules = ConversionRules(options, locale, source.is_text, source.lacks_integers)
         self._check_keys()
 
     def respell(self, wanted: Iterable[str]) -> None:
-        """Give a column that is wanted in another case of letters that name."""
+        """Rename the columns that differ from a wanted name only in case to that name."""
         spellings = respellings(self.names, wanted)
         self._stored = {spellings.get(name, name): stored for name, stored in self._stored.items()}
         self.names = list(self._stored)
 
     def stored(self, name: str) -> str:
+        """Return the name that this column has in the source."""
         return self._stored.get(name, name)
 
     def read(self, names: Sequence[str], uses: Uses) -> pl.DataFrame:
-        """These columns, rows in their given order."""
+        """Read these columns and convert them to their types, keeping the order of the rows."""
         uses = {name: uses.get(name, Use.NONE) for name in names}
         stored_uses = {self._stored[name]: use for name, use in uses.items()}
         parts = [self._renamed(part, names) for part in self.source.parts(list(stored_uses), stored_uses)]
 
-        def examine(name: str) -> tuple[pl.Series, ColumnProfile]:
-            pieces = [(origin, self._blanked(tidy(rows[name]), uses[name])) for origin, rows in parts]
-            found = combined(self.rules.survey(piece, origin, uses[name]) for origin, piece in pieces)
-            return joined(pieces, Use.ID in uses[name]), found
+        def load(name: str) -> tuple[pl.Series, ColumnProfile]:
+            pieces = [(origin, self._mask_missing(tidy(rows[name]), uses[name])) for origin, rows in parts]
+            profile = merge_profiles(self.rules.profile_column(piece, origin, uses[name]) for origin, piece in pieces)
+            return concat_pieces(pieces, Use.ID in uses[name]), profile
 
-        examined = dict(zip(uses, in_parallel(examine, list(uses)), strict=True))
-        conversions = self.settle({name: found for name, (_, found) in examined.items()}, uses)
+        loaded = dict(zip(uses, in_parallel(load, list(uses)), strict=True))
+        conversions = self.choose_conversions({name: profile for name, (_, profile) in loaded.items()}, uses)
 
         def convert(name: str) -> pl.Series:
-            column = examined[name][0]
+            column = loaded[name][0]
             if Use.ID not in uses[name]:
                 return self.converted(column, conversions[name])
-            return tidy(typed_labels(column)) if self.is_text and column.dtype == pl.String else column
+            return tidy(typed_ids(column)) if self.is_text and column.dtype == pl.String else column
 
         frame = pl.DataFrame(in_parallel(convert, list(uses)))
         if not self.files:
-            self.as_given = [examined[name][0] for name in uses if isinstance(conversions[name], DateReading)]
+            self.as_given = [loaded[name][0] for name in uses if isinstance(conversions[name], DateReading)]
         for column in frame if self.is_text else ():
             if column.dtype == pl.String and Use.TEXT not in uses[column.name]:
-                self._question_missing_words(column, uses[column.name])
+                self._warn_if_missing_words(column, uses[column.name])
         for name, use in uses.items():
             if Use.TERM in use and Use.CODE not in use and self._stored[name] in self.source.labelled:
-                _question_labelled(frame[name])
+                _warn_if_labelled(frame[name])
         return frame
 
     def batches(self, names: Sequence[str], uses: Uses) -> Iterator[Part]:
-        """These columns a part at a time, as stored: all text, if `is_text`. Those used as codes have few values."""
+        """Yield these columns in batches, as they are stored, which is all text if `is_text`.
+
+        Columns that are used as codes are assumed to have few distinct values.
+        """
         codes = [self._stored[name] for name in names if Use.CODE in uses.get(name, Use.NONE)]
         for part in self.source.batches([self._stored[name] for name in names], codes):
             origin, rows = self._renamed(part, names)
-            yield Part(origin, pl.DataFrame([self._blanked(own, uses.get(own.name, Use.NONE)) for own in rows]))
+            columns = [self._mask_missing(column, uses.get(column.name, Use.NONE)) for column in rows]
+            yield Part(origin, pl.DataFrame(columns))
 
-    def settle(self, surveys: Mapping[str, ColumnProfile], uses: Uses) -> dict[str, Conversion]:
-        conversions = self.rules.settle(surveys, uses)
+    def choose_conversions(self, profiles: Mapping[str, ColumnProfile], uses: Uses) -> dict[str, Conversion]:
+        """Choose the conversion of each profiled column, and record it."""
+        conversions = self.rules.choose_conversions(profiles, uses)
         for name, conversion in conversions.items():
             self.record(name, conversion)
         return conversions
 
     def record(self, name: str, conversion: Conversion | None) -> None:
+        """Keep a conversion for the manifest, if it parses dates or locally formatted numbers."""
         if isinstance(conversion, DateReading | NumberReading):
             self.conversions[name] = conversion
 
     def converted(self, column: pl.Series, conversion: Conversion) -> pl.Series:
+        """Apply a conversion to a column, and normalise the result."""
         result = composed(tidy(conversion(column)))
-        # -99 also stands for -99.0, and 1900-01-01 for that day in any form.
-        return result if result.dtype == column.dtype else self._blanked(result, Use.NONE)
+        # Mask again after a change of type: -99 also matches -99.0, and 1900-01-01 matches that day in any format.
+        return result if result.dtype == column.dtype else self._mask_missing(result, Use.NONE)
 
     def retyped(self, column: pl.Series, use: Use) -> pl.Series:
-        """Some rows of a column that has been read, typed as if there were no others."""
-        found = self.rules.survey(column, self._origin, use)
-        return self.converted(column, self.settle({column.name: found}, {column.name: use})[column.name])
+        """Infer the type of some rows of a column that has been read, as if there were no other rows."""
+        profile = self.rules.profile_column(column, self._origin, use)
+        return self.converted(column, self.choose_conversions({column.name: profile}, {column.name: use})[column.name])
 
     def as_times(self, column: pl.Series, use: Use = Use.TIME) -> pl.Series:
-        """A column, read or computed, that is to hold times: its dates as dates, if they are not in ISO's form."""
+        """Parse any non-ISO dates in a column that must hold times. The column may be read or computed."""
         if not (column.dtype == pl.String or column.dtype.is_numeric()):
             return column
-        conversion = self.rules.times(column.name, self.rules.survey(column, self._origin, use), use)
+        conversion = self.rules.times(column.name, self.rules.profile_column(column, self._origin, use), use)
         if conversion is not None:
             self.record(column.name, conversion)
             column = self.converted(column, conversion)
         if Use.TIME in use:
-            self.rules.question_digits(column, self._origin)
+            self.rules.warn_if_digit_dates(column, self._origin)
         return column
 
     def notes(self) -> dict[str, Any]:
-        """How the files were cut and the columns converted, as far as that was a choice."""
+        """Describe the choices that were made in splitting the files and converting the columns."""
         spellings = {name: stored for name, stored in self._stored.items() if name != stored}
-        found = {
-            "files": list(self.source.notes()),
-            "headings": spellings,
-            "columns": {name: str(self.conversions[name]) for name in sorted(self.conversions)},
-        }
-        return {key: value for key, value in found.items() if value}
+        columns = {name: str(self.conversions[name]) for name in sorted(self.conversions)}
+        notes = {"files": list(self.source.notes()), "headings": spellings, "columns": columns}
+        return {key: value for key, value in notes.items() if value}
 
-    def _marks(self) -> set[str]:
+    def _decimal_marks(self) -> set[str]:
+        """Find the decimal marks that the table's columns clearly use. This reads the whole table."""
         if self.is_part:
-            raise InputError(
-                f"{self._origin} has numbers such as 1,234 or 1.234, and a shard has too little of it to tell their "
-                f"decimal mark. Add {self._options.setting('decimal', '.', ',')}."
-            )
-        return marks_in(rows for _, rows in self.source.batches(self.source.names))
+            cause = f"{self._origin} has numbers such as 1,234 or 1.234, whose decimal mark one shard cannot decide."
+            raise InputError(f"{cause} Add {self._options.setting('decimal', '.', ',')}.")
+        return decimal_marks_in(rows for _, rows in self.source.batches(self.source.names))
 
     def _renamed(self, part: Part, names: Sequence[str]) -> Part:
+        """Give the columns of a part the study's spelling of their names."""
         return Part(part.origin, pl.DataFrame([part.rows[self._stored[name]].alias(name) for name in names]))
 
-    def _blanked(self, column: pl.Series, use: Use) -> pl.Series:
-        return blanked(column, self._options.missing_in(column.name, Use.ID in use))
+    def _mask_missing(self, column: pl.Series, use: Use) -> pl.Series:
+        """Replace the values that the user has declared as missing with null."""
+        return mask_missing(column, self._options.declared_missing(column.name, Use.ID in use))
 
     def _check_keys(self) -> None:
+        """Reject an option that does not apply to this format, or that names an unknown column."""
         for key in ("encoding", "separator", "decimal", "sheet"):
             if getattr(self._options, key) is not None and key not in self.source.keys:
-                raise InputError(f"{key} has no use with {self._origin}, whose format settles that. Remove it.")
-        known: Collection[str] = set(map(folded, self.names))
+                raise InputError(f"{key} does not apply to the format of {self._origin}. Remove it.")
+        columns = set(map(folded, self.names))
         for key in ("date_format", "missing"):
             setting = getattr(self._options, key)
             for name in setting if isinstance(setting, Mapping) else ():
-                if folded(name) not in known:
-                    mend = suggest(name, self.names, "columns")
-                    raise InputError(f"{key} names the column {name!r}, which {self._origin} lacks. {mend}")
+                if folded(name) not in columns:
+                    hint = suggest(name, self.names, "columns")
+                    raise InputError(f"{key} names the column {name!r}, which {self._origin} lacks. {hint}")
 
-    def _question_missing_words(self, column: pl.Series, use: Use) -> None:
-        """R writes an empty text as NA, and databases as NULL. But NA is also Namibia, and sodium."""
+    def _warn_if_missing_words(self, column: pl.Series, use: Use) -> None:
+        """Warn if a text column holds a word that often means a missing value.
+
+        R writes missing text as NA, and databases write NULL. But NA also stands for Namibia and for sodium, so the
+        word is kept as a value.
+        """
         words = [word for word in MISSING_WORDS if word != "None"] if use else ["NA", "NULL"]
-        for word, found in sorted(column.filter(column.is_in(words)).alias("word").value_counts().rows()):
+        for word, count in sorted(column.filter(column.is_in(words)).alias("word").value_counts().rows()):
             hint = f"If it means a missing value, add {self._options.setting('missing', word, column=column.name)}."
-            warn("missing_word_as_value", hint, column=column.name, word=word, rows=found)
+            warn("missing_word_as_value", hint, column=column.name, word=word, rows=count)
 
 
-def _question_labelled(column: pl.Series) -> None:
+def _warn_if_labelled(column: pl.Series) -> None:
+    """Warn that a column with value labels is used as a quantity, if it has more than two values."""
     if column.dtype.is_numeric() and column.drop_nulls().n_unique() > 2:
-        hint = f"If its numbers are codes, write factor({column.name}). If one means unknown, name it as missing."
+        hint = f"If its numbers are codes, write factor({column.name}). If a code means unknown, add it to missing."
         warn("value_labels", hint, column=column.name)

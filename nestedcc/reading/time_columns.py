@@ -1,4 +1,4 @@
-"""Columns of times: as dates or numbers, and as doubles, which for dates are days since 1970."""
+"""Convert time columns to dates or numbers, and then to doubles. As a double, a date is days since 1970."""
 
 from datetime import date
 
@@ -11,20 +11,26 @@ from nestedcc.core.errors import InputError
 from nestedcc.reading.inference.text_types import first_misfit, typed
 from nestedcc.reading.values import is_all_missing, is_dated, widened
 
-# What databases and spreadsheets make of an empty date.
+# The dates that databases and spreadsheets write in place of a missing date.
 _PLACEHOLDERS = {date(1753, 1, 1), date(1800, 1, 1), date(1899, 12, 30), date(1899, 12, 31), date(1900, 1, 1)}
 _FIRST_REAL_YEAR = 1700
 
 
 def dates_or_numbers(column: pl.Series, key: str, where: str = "under [columns]") -> pl.Series:
-    """The column as plain dates or as numbers. `where` says where a conversion would go."""
+    """Convert a time column to plain dates or to numbers, or raise an InputError.
+
+    Args:
+        column: The times.
+        key: The study key that names the column, for the error.
+        where: The phrase that tells the user where to write a conversion.
+    """
     if column.dtype == pl.String:
         column = typed(column)
     if is_dated(column):
         if getattr(column.dtype, "time_zone", None) == "UTC" and (column.dt.truncate("1d") != column).any():
             hint = f"For local days, convert it {where}: timezone('Europe/Oslo', timezone('UTC', x))::DATE."
             warn("utc_time", hint, column=column.name)
-        _question_placeholder(column := column.dt.date())
+        _warn_if_placeholder(column := column.dt.date())
         return column
     if column.dtype.is_numeric():
         return column
@@ -40,17 +46,18 @@ def dates_or_numbers(column: pl.Series, key: str, where: str = "under [columns]"
     )
 
 
-def _question_placeholder(dates: pl.Series) -> None:
+def _warn_if_placeholder(dates: pl.Series) -> None:
+    """Warn if the earliest date is a placeholder or implausibly early, and is over ten years before all others."""
     first = dates.min()
     if isinstance(first, date) and (first in _PLACEHOLDERS or first.year < _FIRST_REAL_YEAR):
-        rest = dates.filter(dates != first).min()
-        if not isinstance(rest, date) or rest.year > first.year + 10:
+        second = dates.filter(dates != first).min()
+        if not isinstance(second, date) or second.year > first.year + 10:
             hint = f'It is read as a date. Correct it, or add missing = "{first}" to the keys of its table.'
             warn("implausible_time", hint, examples=[str(first)], column=dates.name)
 
 
 def as_numbers(column: pl.Series) -> Floats:
-    """Dates or numbers as doubles, with NaN where empty."""
+    """Convert dates or numbers to doubles, with NaN for missing values."""
     column = widened(column.to_physical())
     # Where it can, numpy converts several times faster than polars.
     if column.has_nulls() or column.dtype not in (pl.Int8, pl.Int16, pl.Int32, pl.Int64):

@@ -1,4 +1,4 @@
-"""What a study does with a column. Where the same cells can mean two things, that says which."""
+"""How a study uses each column. The use decides between two possible readings of the same cells."""
 
 from collections.abc import Iterable, Mapping
 from enum import Flag, auto
@@ -6,38 +6,44 @@ from typing import TypeAlias
 
 
 class Use(Flag):
+    """The ways in which a study can use a column. They combine as flags.
+
+    Attributes:
+        ID: Identifies people or sets.
+        CODE: Is a matching variable or a factor, so that 250.1 differs from 250.10.
+        TEXT: Is passed to an SQL text function, and so must stay as it is written.
+        NUMBER: Is a quantity, and never a date.
+        COMPARED: Is tested for equality with another column, which may hold dates.
+        ORDERED: Is ordered or subtracted, which works for dates and numbers but not for their text.
+        TIME: Is expected to hold dates, if the study has any.
+        ADDED: Is part of a sum or a difference. For dates in digits, such as 20100131, the result would not be days.
+        DIGITS: Is used in arithmetic on the digits of a date such as 20100131, in which one year is 10000.
+        TERM: Is named in a formula, which does not accept dates.
+    """
+
     NONE = 0
-    # Tells people or sets apart.
     ID = auto()
-    # Matched on, or a factor: 250.1 is not 250.10.
     CODE = auto()
-    # Goes into SQL's functions of text, and so must stay as it is written.
     TEXT = auto()
-    # A quantity, and never a date.
     NUMBER = auto()
-    # Tested for equality with another column, which may hold dates.
     COMPARED = auto()
-    # Ordered or subtracted, as dates and numbers are, and as their text cannot be.
     ORDERED = auto()
-    # Dates are expected, if the study has any.
     TIME = auto()
-    # A part of a sum or a difference, which in a date's digits is no number of days.
     ADDED = auto()
-    # Computed with as the digits of 20100131 are, in which a year is 10000.
     DIGITS = auto()
-    # Named in a formula, which takes no dates.
     TERM = auto()
 
 
 Uses: TypeAlias = Mapping[str, Use]
 
 COMPUTED = Use.NUMBER | Use.ORDERED | Use.TIME
-PERHAPS_DATES = Use.COMPARED | Use.ORDERED | Use.TIME
+MAYBE_DATES = Use.COMPARED | Use.ORDERED | Use.TIME
 
 
-def merged(*several: Uses | Iterable[tuple[str, Use]]) -> dict[str, Use]:
-    found: dict[str, Use] = {}
-    for uses in several:
+def merged(*groups: Uses | Iterable[tuple[str, Use]]) -> dict[str, Use]:
+    """Combine several sets of uses, so that each column has all of its uses."""
+    union: dict[str, Use] = {}
+    for uses in groups:
         for name, use in uses.items() if isinstance(uses, Mapping) else uses:
-            found[name] = found.get(name, Use.NONE) | use
-    return found
+            union[name] = union.get(name, Use.NONE) | use
+    return union

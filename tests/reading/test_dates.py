@@ -1,4 +1,4 @@
-"""Dates as people write them: read where they are certain, and asked about where they are not."""
+"""Dates in common formats are parsed if they are unambiguous, and are otherwise an error."""
 
 from contextlib import suppress
 from datetime import date, datetime
@@ -34,7 +34,7 @@ TIME = Use.TIME
         ["2010-01-31", "03FEB1950"],
     ],
 )
-def test_forms(tmp_path, values):
+def test_common_date_formats(tmp_path, values):
     assert read_column(tmp_path, [*values, "NA", ".", None], TIME) == [FIRST, SECOND, None, None, None]
 
 
@@ -52,7 +52,7 @@ def test_times_of_day(tmp_path, values):
     assert read_column(tmp_path, values, TIME) == [datetime(2010, 1, 31, 23, 5, 9), datetime(1950, 2, 3, 0, 30)]
 
 
-def test_one_late_date_settles_the_order_of_all(tmp_path):
+def test_one_late_date_decides_the_order_for_the_column(tmp_path):
     assert read_column(tmp_path, ["03/02/1950"] * 30_000 + ["31/01/2010"], TIME)[0] == SECOND
     assert read_column(tmp_path, ["02/03/1950"] * 30_000 + ["01/31/2010"], TIME)[0] == SECOND
     assert read_column(tmp_path, ["01/01/2000", "02/02/2000"], TIME) == [date(2000, 1, 1), date(2000, 2, 2)]
@@ -70,16 +70,16 @@ def test_one_late_date_settles_the_order_of_all(tmp_path):
         (["31/01/10"], r"century is unknown.*%d/%m/%y \(1925-2024\)"),
         (["1/20/05"], r"%m/%d/%y \(1925-2024\)"),
         (["31JAN10"], r"century is unknown.*%d%b%y"),
-        (["31/01/2010", "30/02/2010"], "'30/02/2010', which is no date"),
-        (["2010-01-31", "2010-02-30"], "'2010-02-30', which is no date"),
+        (["31/01/2010", "30/02/2010"], "'30/02/2010', which is not a date"),
+        (["2010-01-31", "2010-02-30"], "'2010-02-30', which is not a date"),
         (["2010-01-31", "unknown"], 'missing = { x = "unknown" }'),
-        (["20100131", "20100215", "20100200"], "'20100200', which is no date"),
+        (["20100131", "20100215", "20100200"], "'20100200', which is not a date"),
         (["0"] * 50 + ["20100131"], 'missing = { x = "0" }'),
         (["2010-01-05", "31/01/2010"], "spreadsheet has probably swapped"),
         (["31012010", "01022010", "15062011"], 'dates in digits.*"%d%m%Y"'),
     ],
 )
-def test_what_is_not_certain_is_asked(tmp_path, values, message):
+def test_ambiguous_or_invalid_dates_are_errors(tmp_path, values, message):
     with pytest.raises(ncc.InputError, match=message):
         read_column(tmp_path, values, TIME)
 
@@ -101,12 +101,12 @@ def test_date_format(tmp_path, values, form):
     assert read_column(tmp_path, values, TIME, date_format=form) == [FIRST, SECOND]
 
 
-def test_a_format_that_the_values_contradict(tmp_path):
+def test_values_that_contradict_date_format_are_an_error(tmp_path):
     with pytest.raises(ncc.InputError, match="'01/31/2010', which does not fit date_format '%d/%m/%Y'"):
         read_column(tmp_path, ["03/02/1950", "01/31/2010"], TIME, date_format="%d/%m/%Y")
 
 
-def test_a_century_is_never_assumed_in_silence(tmp_path, caplog):
+def test_a_century_is_never_assumed_silently(tmp_path, caplog):
     assert read_column(tmp_path, ["31/01/10"], TIME, date_format="%d/%m/%y") == [FIRST]
     assert "taken to lie from 1969 to 2029" in caplog.text
     with pytest.raises(ncc.InputError, match="'03/02/50', whose century is unknown"):
@@ -139,7 +139,7 @@ def test_a_mistyped_year_is_warned_of(tmp_path, caplog):
     assert "(for example, 0205-01-01)" in caplog.text
 
 
-def test_a_doubtful_column_that_nothing_computes_with_stays_text(tmp_path):
+def test_an_ambiguous_column_stays_text_unless_it_is_computed_with(tmp_path):
     assert read_column(tmp_path, ["03/02/1950"]) == ["03/02/1950"]
 
 
@@ -155,7 +155,7 @@ def test_files_that_disagree_on_the_order_are_named(tmp_path):
         open_table(tmp_path).read(["x"], {"x": TIME})
     (tmp_path / "b.csv").write_text("id,x\n2,03/02/1950\n")
     assert open_table(tmp_path).read(["x"], {"x": TIME})["x"].to_list() == [FIRST, SECOND]
-    # With another separator, it comes from elsewhere.
+    # A file with another separator has another origin, so it may use another order.
     (tmp_path / "b.csv").write_text("id;x\n2;03/02/1950\n")
     with pytest.raises(ncc.InputError, match=r"b\.csv, 'x' holds '03/02/1950'"):
         open_table(tmp_path).read(["x"], {"x": TIME})
@@ -176,7 +176,7 @@ def test_open_ended_follow_up(tmp_path, entry, stop, never, keys):
     assert members(run_on(frame, tmp_path, keys).sets) == {1: [2]}
 
 
-def test_a_placeholder_is_warned_of_until_it_is_called_missing(tmp_path, caplog):
+def test_a_placeholder_date_warns_unless_it_is_declared_missing(tmp_path, caplog):
     frame = table(
         "id entry exit event_date \n 1 2010-01-01 2012-01-01 2011-01-01 \n 2 2010-01-01 2012-01-01 1900-01-01"
     )
@@ -211,7 +211,7 @@ def test_sql_that_converts_dates_itself_gets_them_as_written(tmp_path, form, con
     assert run_written(tmp_path, form, {}, columns=columns).sets.select(expected.columns).equals(expected)
 
 
-def test_a_study_that_counts_in_digits_keeps_its_sets(tmp_path):
+def test_a_study_with_dates_in_digits_draws_the_same_sets(tmp_path):
     expected = members(draw(PEOPLE.filter(pl.col("birth").dt.month() == 12), controls=2, start=date(2000, 2, 1)))
     rule = [{"reason": "Older", "where": "birth < 19991201 OR birth >= 20000101"}]
     for start in (20000201, date(2000, 2, 1)):
@@ -246,7 +246,7 @@ def test_a_difference_of_dates_in_digits_is_days(tmp_path):
     assert run_on(frame, tmp_path, {"exit": "days"}, columns={"days": "last - first"}).sets["set_time"][0] == 1
 
 
-def test_dates_as_text_are_never_put_in_order(tmp_path):
+def test_ordering_dates_as_text_is_an_error(tmp_path):
     with pytest.raises(ncc.InputError, match=r"computes with 'birth'.*takes 'entry' as text"):
         run_written(tmp_path, "%d/%m/%Y", {}, columns={"year": "right(entry, 4)", "old": "birth < '1999-12-01'"})
 
@@ -256,14 +256,14 @@ FORMS = ["%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d%b%Y", "%Y%m%d", "%Y/%m/%d", "%B
 
 @settings(max_examples=60)
 @given(st.lists(st.dates(date(1800, 1, 1), date(2199, 12, 31)), min_size=1, max_size=4), st.sampled_from(FORMS))
-def test_written_dates_come_back_or_are_asked_about(dates, form):
+def test_dates_round_trip_or_are_rejected_as_ambiguous(dates, form):
     frame = pl.DataFrame({"x": [day.strftime(form) for day in dates]})
     try:
-        found = open_table(frame).read(["x"], {"x": TIME})["x"].to_list()
+        actual = open_table(frame).read(["x"], {"x": TIME})["x"].to_list()
     except ncc.InputError:
-        found = None
+        actual = None
     is_doubtful = form in FORMS[:3] and all(d.day <= 12 for d in dates) and any(d.day != d.month for d in dates)
-    assert found == (None if is_doubtful else dates)
+    assert actual == (None if is_doubtful else dates)
 
 
 PIECES = st.sampled_from(
@@ -296,5 +296,5 @@ def test_both_parsers_of_iso_dates_agree_with_pythons(text):
     for rows in (0, 3) if not text.startswith("0000") else ():
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(iso_dates, "MANY_ROWS", rows)
-            found = iso_dates.iso_days(pl.Series([text, None]))
-        assert (None if found is None else found.to_list()) == expected
+            actual = iso_dates.iso_days(pl.Series([text, None]))
+        assert (None if actual is None else actual.to_list()) == expected

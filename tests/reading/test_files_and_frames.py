@@ -47,7 +47,7 @@ def read(tmp_path, text):
         "dates as text",
     ],
 )
-def test_frames(convert):
+def test_every_kind_of_frame_gives_the_same_sets(convert):
     assert_frame_equal(draw(convert(COHORT), **KEYS)[:, :7], draw(COHORT, **KEYS)[:, :7])
 
 
@@ -116,7 +116,7 @@ def test_a_type_comes_from_the_whole_column(tmp_path):
     assert frame.row(-1) == (0.4, datetime(2010, 1, 31, 10, 30))
 
 
-def test_codes_stay_text_and_missing_words_are_empty_only_among_numbers(tmp_path, caplog):
+def test_codes_stay_text_and_missing_words_are_null_only_among_numbers(tmp_path, caplog):
     frame = read(tmp_path, ',region,code,n,flag\n1,NA,01, 1 ,TRUE\n\n2,"E, U",10,NA,false\n  \n,,,,\n')
     assert frame.rows() == [(1, "NA", "01", 1, True), (2, "E, U", "10", None, False)]
     assert "'region' holds NA in 1 row, which is read as a value" in caplog.text
@@ -177,14 +177,14 @@ def test_a_broken_csv_is_an_error_and_never_a_shorter_table(tmp_path, text, mess
         (".", "different formats"),
     ],
 )
-def test_paths_that_lead_to_no_table(tmp_path, path, message):
+def test_a_path_without_a_readable_table_is_an_error(tmp_path, path, message):
     for name in ("people.parquet", "people.xyz", "other.csv"):
         (tmp_path / name).write_text("id\n1\n")
     with pytest.raises(ncc.InputError, match=message):
         draw(tmp_path / path, controls=1)
 
 
-def test_what_is_not_a_frame():
+def test_a_list_or_a_frame_without_rows_is_an_error():
     with pytest.raises(ncc.InputError, match="not a frame"):
         draw([1, 2], controls=1)
     with pytest.raises(ncc.InputError, match="no rows"):
@@ -200,8 +200,8 @@ def test_single_and_double_precision_in_one_table_agree(tmp_path):
 
 def test_long_integers_and_timedeltas_from_pandas():
     rows = {"id": [10**20, 10**20 + 1], "entry": 0, "exit": pd.to_timedelta([36, 48], "h"), "event": [1, 0]}
-    found = draw(pd.DataFrame(rows), controls=1).select("person_id", "set_time").rows()
-    assert found == [(str(10**20), 1.5), (str(10**20 + 1), 1.5)]
+    actual = draw(pd.DataFrame(rows), controls=1).select("person_id", "set_time").rows()
+    assert actual == [(str(10**20), 1.5), (str(10**20 + 1), 1.5)]
 
 
 @pytest.mark.parametrize(

@@ -90,7 +90,7 @@ def assert_same(result, twin):
     assert result.manifest["warnings"] == twin.manifest["warnings"]
 
 
-def test_the_twin_tests_something(twin):
+def test_the_reference_run_is_not_trivial(twin):
     assert twin.sets["set_id"].max() > 30
     assert twin.attrition.filter(reason="Moved early")["people_removed"].item() > 0
     assert not twin.estimates["coef"].has_nulls()
@@ -102,7 +102,7 @@ def test_an_ordinary_file_needs_no_key(tmp_path, twin, small_batches, form):
 
 
 @pytest.mark.parametrize("form", KEYED_FORMS)
-def test_a_key_settles_the_rest(tmp_path, twin, small_batches, form):
+def test_a_key_resolves_an_ambiguous_file(tmp_path, twin, small_batches, form):
     assert_same(ncc.run(save_study(tmp_path, *KEYED_FORMS[form])), twin)
 
 
@@ -115,9 +115,9 @@ def test_the_manifest_says_how_each_file_was_read_and_the_run_verifies(tmp_path)
     assert nestedcc("verify", tmp_path / "run").exit_code == 0
 
 
-def test_the_manifest_counts_the_rows_that_are_passed_over(tmp_path):
-    found = ncc.run(save_study(tmp_path, FORMS["padded title"])).manifest["reading"]["tables.rx"]["files"][0]
-    assert (found["header_line"], found["blank_rows"]) == (4, 2)
+def test_the_manifest_counts_skipped_rows(tmp_path):
+    notes = ncc.run(save_study(tmp_path, FORMS["padded title"])).manifest["reading"]["tables.rx"]["files"][0]
+    assert (notes["header_line"], notes["blank_rows"]) == (4, 2)
 
 
 @pytest.mark.parametrize(
@@ -158,7 +158,7 @@ def test_the_command_line_has_the_keys_too(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["codes.xlsx", "titled.xlsx", "codes.txt.gz"])
-def test_a_list_of_codes_keeps_its_first(tmp_path, twin, name):
+def test_a_code_list_keeps_its_first_code(tmp_path, twin, name):
     write_sheets(tmp_path / "codes.xlsx", {"list": [["A1", "one"], ["A2", "two"]]})
     write_sheets(tmp_path / "titled.xlsx", {"list": [["Our drugs"], ["name", "Code"], ["one", "A1"], ["two", "A2"]]})
     shutil.move(tmp_path / FORMS["gzip"](pl.DataFrame({"A1": ["A2"]}), tmp_path / "codes"), tmp_path / "codes.txt.gz")

@@ -1,4 +1,4 @@
-"""Numbers, codes and empty values in text."""
+"""Numbers, codes and missing values in text."""
 
 import polars as pl
 import pytest
@@ -29,7 +29,7 @@ NUMBER = Use.NUMBER
         (["1,5", "NA", "NULL", ".", ".a", "#N/A", "\\N"], ";", [1.5, *[None] * 6]),
     ],
 )
-def test_a_column_settles_its_own_mark(tmp_path, caplog, values, separator, expected):
+def test_a_columns_values_decide_its_decimal_mark(tmp_path, caplog, values, separator, expected):
     assert read_column(tmp_path, values, NUMBER, separator) == expected
     assert not caplog.text
 
@@ -46,14 +46,14 @@ def test_a_column_settles_its_own_mark(tmp_path, caplog, values, separator, expe
         (["1,234", "2,500"], "\t", ["250.1", "401.9"]),
     ],
 )
-def test_what_could_be_a_thousand_times_as_large_is_asked(tmp_path, values, separator, beside):
+def test_an_ambiguous_thousands_separator_is_an_error(tmp_path, values, separator, beside):
     with pytest.raises(ncc.InputError, match=r"data\.csv, 'x' holds '1.234'.*decimal = \",\" to \[cohort\]"):
         read_column(tmp_path, values, NUMBER, separator, beside)
     assert read_column(tmp_path, values, Use.NONE, separator, beside) == values
     assert read_column(tmp_path, values, NUMBER, separator, beside, decimal=values[0][1])[0] == 1.234
 
 
-def test_the_key_and_the_other_columns_settle_the_rest(tmp_path, caplog):
+def test_the_decimal_key_or_other_columns_resolve_an_ambiguous_mark(tmp_path, caplog):
     assert read_column(tmp_path, ["1,234"], NUMBER, ";", decimal=".") == [1234]
     assert read_column(tmp_path, ["1.234"], NUMBER, ";", decimal=",") == [1234]
     assert read_column(tmp_path, ["1,234"], NUMBER, ";", ["0,5"]) == [1.234]
@@ -67,7 +67,7 @@ def test_the_key_and_the_other_columns_settle_the_rest(tmp_path, caplog):
 
 
 @pytest.mark.parametrize("separator", ";\t")
-def test_points_beside_hundreds_are_asked_about_whatever_the_codes_look_like(tmp_path, separator):
+def test_points_among_hundreds_are_ambiguous_despite_code_columns(tmp_path, separator):
     with pytest.raises(ncc.InputError, match=r"fraction 1\.250 or the whole number 1250"):
         read_column(tmp_path, ["950", "1.250"], Use.TIME, separator, ["250.1", "410.9"])
 
@@ -134,11 +134,11 @@ def test_sql_that_converts_numbers_itself_gets_them_as_written(tmp_path):
     frame = random_cohort(1)
     frame.write_csv(tmp_path / "data.csv", separator=";", decimal_comma=True)
     columns = {"bmi": "replace(bmi, ',', '.')::DOUBLE"}
-    found = run_on(frame, tmp_path, {"path": tmp_path / "data.csv"}, formula="bmi + x", columns=columns)
-    assert found.estimates.equals(run_on(frame, tmp_path, formula="bmi + x").estimates)
+    actual = run_on(frame, tmp_path, {"path": tmp_path / "data.csv"}, formula="bmi + x", columns=columns)
+    assert actual.estimates.equals(run_on(frame, tmp_path, formula="bmi + x").estimates)
 
 
-def test_missing_spares_ids_and_reaches_text(tmp_path, caplog):
+def test_the_missing_key_applies_to_text_but_not_to_ids(tmp_path, caplog):
     (tmp_path / "data.csv").write_text("id,entry,exit,event,region\n1,0,1,1,NA\n2,0,2,0,NA\n9,0,3,1,x\n4,0,9.0,0,x\n")
     frame, cohort = table("id entry exit event \n 1 0 1 1"), {"path": tmp_path / "data.csv", "end": 5}
     assert members(run_on(frame, tmp_path, cohort, {"match": "region"}).sets) == {1: [2], 9: [4]}
@@ -171,7 +171,7 @@ def test_an_event_of_other_values_is_refused_with_the_condition_to_write(name, v
 
 
 @pytest.mark.parametrize(("last", "message"), [("Total", "is no person"), ("1.23457E+17", "lost its last digits")])
-def test_what_a_spreadsheet_does_to_ids(tmp_path, last, message):
+def test_ids_damaged_by_a_spreadsheet_are_errors(tmp_path, last, message):
     (tmp_path / "data.csv").write_text(f"id,entry,exit,event\n1,0,1,1\n{last},0,1,1\n")
     with pytest.raises(ncc.InputError, match=message):
         draw(tmp_path / "data.csv", controls=1)
@@ -182,7 +182,7 @@ STYLES = [("", ".", ","), (",", ".", ","), ("", ",", ";"), (".", ",", ";"), (" "
 
 @settings(max_examples=100)
 @given(st.lists(st.integers(-(10**9), 10**9), min_size=1, max_size=4), st.integers(0, 4), st.sampled_from(STYLES))
-def test_written_numbers_come_back_once_the_mark_is_given(tmp_path_factory, digits, decimals, style):
+def test_numbers_round_trip_if_the_decimal_mark_is_given(tmp_path_factory, digits, decimals, style):
     between, mark, separator = style
     numbers = [number / 10**decimals for number in digits]
     values = [f"{number:,.{decimals}f}".translate({44: between, 46: mark}) for number in numbers]

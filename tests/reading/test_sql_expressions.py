@@ -52,7 +52,7 @@ def value_of(text):
         ("blank LIKE 'I2%'", [None, None]),
     ],
 )
-def test_values(text, expected):
+def test_expressions_give_the_expected_values(text, expected):
     assert value_of(text) == expected
 
 

@@ -46,8 +46,8 @@ def test_a_stata_registry_whose_values_have_labels():
             "compare": {"ties": "efron"},
         }
     )
-    found = result.estimates.filter(analysis="cohort", term="sex").select("coef", "se").row(0)
-    assert found == pytest.approx((-0.53061, 0.06545), abs=5e-6)
+    actual = result.estimates.filter(analysis="cohort", term="sex").select("coef", "se").row(0)
+    assert actual == pytest.approx((-0.53061, 0.06545), abs=5e-6)
     assert (result.sets["is_case"].sum(), result.sets["set_id"].max()) == (960, 117)
 
 
@@ -71,7 +71,7 @@ def test_a_csv_from_r():
 
 
 @pytest.mark.parametrize("ending", ["dta", "sas7bdat"])
-def test_special_missing_values_are_empty(ending):
+def test_special_missing_values_are_null(ending):
     assert read(shared(f"missing_test.{ending}")).row(0) == (*[None] * 8, 1)
 
 
@@ -84,7 +84,7 @@ def test_sas_formats_of_dates():
     assert frame["code"].to_list() == ["007", "NA", None]
 
 
-def test_a_sas_file_that_was_cut_short_is_refused(tmp_path):
+def test_a_truncated_sas_file_is_refused(tmp_path):
     (tmp_path / "cut.sas7bdat").write_bytes(shared("whas500.sas7bdat").read_bytes()[:-4096])
     with pytest.raises(ncc.InputError, match="lacks rows"):
         open_table(tmp_path / "cut.sas7bdat")
@@ -113,7 +113,7 @@ def test_times_of_more_than_a_day_and_an_unknown_number_of_rows(tmp_path):
     assert read(tmp_path / "a.sav").item() == timedelta(hours=25)
 
 
-def test_values_that_spss_declares_missing_are_empty(tmp_path):
+def test_values_that_spss_declares_missing_are_null(tmp_path):
     frame = pl.DataFrame({"weight": [70.5, 999, -3], "smoking": [1.0, 2, 9]})
     missing = {"weight": [999, {"lo": -9, "hi": -1}], "smoking": [9]}
     pyreadstat.write_sav(
@@ -142,8 +142,8 @@ def test_cells_keep_every_digit_and_every_zero(tmp_path):
     long = "12345678901234567891"
     rows = [["x", "id", "code", "mixed"], [1 / 3, "007", "250.10", 1.234], [1e-12, 7, 250.1, "0,5"], ["NA", long, 1, 3]]
     write_sheets(tmp_path / "a.xlsx", {"data": rows})
-    found = read(tmp_path / "a.xlsx", {"id": Use.ID, "code": Use.CODE, "mixed": Use.NUMBER})
-    assert found.rows() == [(1 / 3, "007", "250.10", 1.234), (1e-12, "7", "250.1", 0.5), (None, long, "1", 3)]
+    actual = read(tmp_path / "a.xlsx", {"id": Use.ID, "code": Use.CODE, "mixed": Use.NUMBER})
+    assert actual.rows() == [(1 / 3, "007", "250.10", 1.234), (1e-12, "7", "250.1", 0.5), (None, long, "1", 3)]
 
 
 def test_text_that_looks_like_a_number_is_not_taken_for_one(tmp_path):
@@ -184,7 +184,7 @@ def test_a_cell_in_the_far_corner_takes_no_memory(tmp_path):
             sheet.write_column(0, 0, ["id", 1])
             sheet.write("XFD1048576", last, book.add_format({"bold": True}))
     assert read(tmp_path / "a.xlsx").rows() == [(1,)]
-    with pytest.raises(ncc.InputError, match="reaches to XFD1048576"):
+    with pytest.raises(ncc.InputError, match="extends to cell XFD1048576"):
         read(tmp_path / "a.xlsx", sheet="notes")
 
 
@@ -193,7 +193,7 @@ def test_a_number_among_words_gains_no_zero(tmp_path):
     assert read(tmp_path / "a.xlsx")["x"].to_list() == ["1.234", "<0.5"]
 
 
-def test_sheets(tmp_path):
+def test_a_sheet_is_chosen_by_name_or_number(tmp_path):
     write_sheets(tmp_path / "a.xlsx", {"2019": [["id"], [1]], "Later": [["id"], [2]]})
     assert [read(tmp_path / "a.xlsx", sheet=sheet).item() for sheet in ("later", 2, 2019, "2019")] == [2, 2, 1, 1]
     with pytest.raises(ncc.InputError, match="several sheets that could be the table: 2019, Later"):
@@ -204,7 +204,7 @@ def test_sheets(tmp_path):
 
 @pytest.mark.parametrize("ending", ["xlsx", "xls", "dta", "sav", "sas7bdat"])
 @pytest.mark.parametrize("content", [b"", b"id,exit\n1,2\n" * 200])
-def test_a_file_that_is_not_what_its_name_says(tmp_path, ending, content):
+def test_a_file_with_the_wrong_extension_is_an_error(tmp_path, ending, content):
     (tmp_path / f"a.{ending}").write_bytes(content)
     with pytest.raises(ncc.InputError, match=f"a.{ending}"):
         read(tmp_path / f"a.{ending}")
@@ -212,7 +212,7 @@ def test_a_file_that_is_not_what_its_name_says(tmp_path, ending, content):
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"sheet": 1}, "sheet has no use"), ({"missing": {"BETS": ("1",)}}, "missing names .* Did you mean 'BEST'")],
+    [({"sheet": 1}, "sheet does not apply"), ({"missing": {"BETS": ("1",)}}, "missing names .* Did you mean 'BEST'")],
 )
 def test_a_key_that_does_not_apply_is_refused(options, message):
     with pytest.raises(ncc.InputError, match=message):

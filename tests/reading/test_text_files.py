@@ -1,4 +1,4 @@
-"""Cutting text into cells, against Python's own csv module, and the limits on it."""
+"""Splitting text into cells, checked against Python's csv module, and the limit on line length."""
 
 import csv
 import io
@@ -35,7 +35,9 @@ def cells_of(folder, raw, names=NAMES, **options):
     st.sampled_from([NAMES, ["c", "a"], ["b"]]),
     st.sampled_from([5, 1000]),
 )
-def test_what_python_writes_comes_back(tmp_path_factory, rows, separator, end, quoting, encoding, names, block):
+def test_files_from_pythons_csv_module_round_trip(
+    tmp_path_factory, rows, separator, end, quoting, encoding, names, block
+):
     text = io.StringIO()
     csv.writer(text, delimiter=separator, lineterminator=end, quoting=quoting).writerows([NAMES, *rows])
     filled = [row for row in rows if any(map(str.strip, row))]
@@ -65,12 +67,12 @@ def test_any_bytes_are_a_table_or_an_input_error(tmp_path_factory, pieces):
     ],
 )
 @pytest.mark.parametrize("block", [3, 1000])
-def test_untidy_rows(tmp_path, monkeypatch, rows, expected, block):
+def test_irregular_rows_are_read(tmp_path, monkeypatch, rows, expected, block):
     monkeypatch.setattr(delimited, "BLOCK_BYTES", block)
     assert cells_of(tmp_path, f"a,b,c\n{rows}") == expected
 
 
-def test_a_file_put_together_from_two_encodings(tmp_path):
+def test_a_file_that_mixes_two_encodings(tmp_path):
     raw = "a,b,c\n1,2,Malmö\n".encode() + "1,2,Malmö\n".encode("cp1252")
     assert cells_of(tmp_path, raw) == [("1", "2", "Malmö")] * 2
 
@@ -108,7 +110,7 @@ def test_rows_that_may_be_lost_are_warned_of(tmp_path, caplog, text, message):
         "a,b,c,note,note\n1,2,3,4,5\n",
     ],
 )
-def test_headers(tmp_path, text):
+def test_the_header_is_detected(tmp_path, text):
     assert cells_of(tmp_path, text) == [("1", "2", "3")]
 
 

@@ -1,1 +1,1 @@
-"""One reader for each file format, database and data frame."""
+"""Readers for each file format, database and kind of data frame."""

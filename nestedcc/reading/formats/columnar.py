@@ -1,4 +1,4 @@
-"""Parquet and Arrow files."""
+"""Read Parquet and Arrow files."""
 
 import math
 from collections.abc import Collection, Iterator, Sequence
@@ -7,16 +7,16 @@ from pathlib import Path
 
 import polars as pl
 
-from nestedcc.reading.values import BATCH_ROWS, gathered, letters_of
+from nestedcc.reading.values import BATCH_ROWS, gathered, mean_text_bytes
 
-# Enough to be worth a task, and few enough to keep every core busy to the end.
+# A section is large enough to be worth a task, and small enough to keep every core busy until the end.
 _SECTION_ROWS = 8_000_000
-# Rows with more text than usual come in shorter batches.
-_FIRST_ROWS, _USUAL_LETTERS = 1_000, 32
+# If the first rows hold more text than usual, the batches have fewer rows.
+_FIRST_ROWS, _USUAL_TEXT_BYTES = 1_000, 32
 
 
 class ParquetFile:
-    """With `groups`, its batches are those of these row groups."""
+    """A Parquet file. If `groups` is given, `batches` reads only those row groups."""
 
     def __init__(self, path: Path, groups: Sequence[int] | None = None) -> None:
         self._path, self._groups = path, groups
@@ -29,31 +29,35 @@ class ParquetFile:
         return int(self._scan().select(pl.len()).collect().item())
 
     def sections(self) -> list["ParquetFile"]:
+        """Split the file into ranges of row groups that can be read in parallel."""
         import pyarrow.parquet
 
         metadata = pyarrow.parquet.read_metadata(self._path)
-        groups, each = range(metadata.num_row_groups), metadata.num_rows / max(metadata.num_row_groups, 1)
-        size = math.ceil(_SECTION_ROWS / max(each, 1))
+        groups, group_rows = range(metadata.num_row_groups), metadata.num_rows / max(metadata.num_row_groups, 1)
+        size = math.ceil(_SECTION_ROWS / max(group_rows, 1))
         return [ParquetFile(self._path, groups[first : first + size]) for first in groups[::size]]
 
     def _scan(self) -> pl.LazyFrame:
         return pl.scan_parquet(self._path, glob=False, hive_partitioning=False)
 
     def batches(self, names: Sequence[str], codes: Collection[str] = ()) -> Iterator[pl.DataFrame]:
-        # polars' own reading in batches is not a stable part of it. A study of one table need not load pyarrow.
+        """Yield these columns in batches, using pyarrow because polars' batched reader is not a stable API."""
+        # Imported here so that a study with only one table need not load pyarrow.
         import pyarrow.parquet
 
-        # Parquet stores repeated text as a dictionary, which spares hashing each record's code.
-        coded = [name for name in codes if name in names]
-        options = {"read_dictionary": coded, "pre_buffer": False, "buffer_size": 1 << 20}
+        # Parquet stores repeated text as a dictionary. Keeping it avoids hashing each record's code.
+        dictionary_columns = [name for name in codes if name in names]
+        options = {"read_dictionary": dictionary_columns, "pre_buffer": False, "buffer_size": 1 << 20}
         with pyarrow.parquet.ParquetFile(self._path, **options) as parquet:
             batches = partial(parquet.iter_batches, row_groups=self._groups, columns=names, use_threads=False)
             first = next(map(pl.DataFrame, batches(_FIRST_ROWS)), pl.DataFrame())
-            rows = math.ceil(BATCH_ROWS / max(sum(letters_of(first).values()) / _USUAL_LETTERS, 1))
+            rows = math.ceil(BATCH_ROWS / max(sum(mean_text_bytes(first).values()) / _USUAL_TEXT_BYTES, 1))
             yield from gathered(map(pl.DataFrame, batches(rows)), rows)
 
 
 class ArrowFile:
+    """An Arrow IPC (Feather) file, in either the file format or the stream format."""
+
     def __init__(self, path: Path) -> None:
         self._path = path
         with path.open("rb") as opened:

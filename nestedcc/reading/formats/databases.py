@@ -1,4 +1,4 @@
-"""A table or view in a DuckDB or SQLite file, which is opened only for reading."""
+"""Read a table or view from a DuckDB or SQLite file, which is opened read-only."""
 
 import sqlite3
 from collections.abc import Collection, Iterator, Sequence
@@ -16,66 +16,74 @@ from nestedcc.reading.sql.engine import connect
 from nestedcc.reading.uses import Uses
 from nestedcc.reading.values import BATCH_ROWS, tidy
 
-# Python's own tuples take many times the memory of a frame's rows.
+# Rows as Python tuples take many times the memory of rows in a frame.
 _SQLITE_ROWS = BATCH_ROWS // 5
 
 
 def open_database(file: Path, table: str | None, likely: str | None) -> Source:
+    """Open a table of a database. If `table` is None, use the only table, or else the one named `likely`."""
     return (_SQLite if is_sqlite(file) else _DuckDB)(file, table, likely)
 
 
 class _DuckDB(Source):
+    """A table or view in a DuckDB file."""
+
     def __init__(self, file: Path, table: str | None, likely: str | None) -> None:
         self._file, self.files = file, _with_log(file, ".wal")
-        with _querying(file), connect(file) as connection:
-            listed = connection.execute("SELECT table_schema, table_name FROM information_schema.tables").fetchall()
-            tables = {name if schema == "main" else f"{schema}.{name}": (schema, name) for schema, name in listed}
+        with _database_errors(file), connect(file) as connection:
+            catalog = connection.execute("SELECT table_schema, table_name FROM information_schema.tables").fetchall()
+            tables = {name if schema == "main" else f"{schema}.{name}": (schema, name) for schema, name in catalog}
             table = table if table in tables or table is None else table.removeprefix("main.")
             database = connection.execute("SELECT current_database()").fetchall()[0][0]
-            self._table = ".".join(map(_quoted, (database, *tables[_choose(file, tables, table, likely)])))
-            whole = connection.sql(f"SELECT * FROM {self._table}")
-            self.names = list(whole.columns)
-            self._intervals = {name for name, kind in zip(self.names, whole.types, strict=True) if kind == "INTERVAL"}
+            self._table = ".".join(map(_quoted, (database, *tables[_choose_table(file, tables, table, likely)])))
+            relation = connection.sql(f"SELECT * FROM {self._table}")
+            self.names = list(relation.columns)
+            types = zip(self.names, relation.types, strict=True)
+            self._intervals = {name for name, kind in types if kind == "INTERVAL"}
 
     def parts(self, names: Sequence[str], uses: Uses) -> list[Part]:
-        with _querying(self._file), connect(self._file) as connection:
+        with _database_errors(self._file), connect(self._file) as connection:
             return [Part(str(self._file), pl.DataFrame(self._select(connection, names)))]
 
     def batches(self, names: Sequence[str], codes: Collection[str] = ()) -> Iterator[Part]:
-        with _querying(self._file), connect(self._file) as connection:
+        with _database_errors(self._file), connect(self._file) as connection:
             for batch in self._select(connection, names).to_arrow_reader(BATCH_ROWS):
                 yield Part(str(self._file), pl.DataFrame(batch))
 
     def _select(self, connection: duckdb.DuckDBPyConnection, names: Sequence[str]) -> duckdb.DuckDBPyRelation:
+        """Build the query for these columns, with intervals converted to days."""
         in_days = "epoch({0}) / 86400 AS {0}"
         columns = ((in_days if name in self._intervals else "{0}").format(_quoted(name)) for name in names)
         return connection.sql(f"SELECT {', '.join(columns)} FROM {self._table}")
 
 
 class _SQLite(Source):
-    """A column of SQLite may hold any type, and dates are text. So it is read as text, and typed as a CSV is."""
+    """A table or view in an SQLite file.
+
+    An SQLite column may hold values of any type, and dates are stored as text. So every column is read as text, and its
+    type is inferred as for a CSV file.
+    """
 
     is_text, keys = True, ("decimal",)
 
     def __init__(self, file: Path, table: str | None, likely: str | None) -> None:
         self._file, self.files = file, _with_log(file, "-wal")
         with self._connect() as connection:
-            listed = connection.execute("SELECT name FROM sqlite_master WHERE type IN ('table', 'view')")
-            tables = [name for (name,) in listed if not name.startswith("sqlite_")]
-            self._table = _quoted(_choose(file, tables, table, likely))
-            self.names = [
-                column[0] for column in connection.execute(f"SELECT * FROM {self._table} LIMIT 0").description
-            ]
+            catalog = connection.execute("SELECT name FROM sqlite_master WHERE type IN ('table', 'view')")
+            tables = [name for (name,) in catalog if not name.startswith("sqlite_")]
+            self._table = _quoted(_choose_table(file, tables, table, likely))
+            cursor = connection.execute(f"SELECT * FROM {self._table} LIMIT 0")
+            self.names = [column[0] for column in cursor.description]
 
     def parts(self, names: Sequence[str], uses: Uses) -> list[Part]:
         cells = [pl.DataFrame(schema=dict.fromkeys(names, pl.String)), *(rows for _, rows in self.batches(names))]
         return [Part(str(self._file), pl.concat(cells))]
 
     def batches(self, names: Sequence[str], codes: Collection[str] = ()) -> Iterator[Part]:
-        # R stores whole numbers as doubles, and the code 201826.0 is 201826.
+        # R stores whole numbers as doubles, but the code 201826.0 must be read as 201826.
         is_whole = "typeof({0}) = 'real' AND {0} = round({0}) AND abs({0}) < 9e15"
-        whole = "CASE WHEN " + is_whole + " THEN CAST({0} AS INTEGER) ELSE {0} END"
-        columns = ", ".join(whole.format(_quoted(name)) for name in names)
+        template = "CASE WHEN " + is_whole + " THEN CAST({0} AS INTEGER) ELSE {0} END"
+        columns = ", ".join(template.format(_quoted(name)) for name in names)
         with self._connect() as connection:
             cursor = connection.execute(f"SELECT {columns} FROM {self._table}")
             while rows := cursor.fetchmany(_SQLITE_ROWS):
@@ -87,22 +95,22 @@ class _SQLite(Source):
 
     @contextmanager
     def _connect(self) -> Iterator[sqlite3.Connection]:
-        # With an empty host, so that a Windows share is a path and not a host that SQLite refuses.
+        # The host is left empty so that SQLite reads a Windows network share as a path. It would reject it as a host.
         address = "file://" + self._file.absolute().as_uri().removeprefix("file:").replace("///", "/", 1)
-        with _querying(self._file), closing(sqlite3.connect(f"{address}?mode=ro", uri=True)) as connection:
+        with _database_errors(self._file), closing(sqlite3.connect(f"{address}?mode=ro", uri=True)) as connection:
             yield connection
 
 
-def _choose(file: Path, tables: Collection[str], table: str | None, likely: str | None) -> str:
+def _choose_table(file: Path, tables: Collection[str], table: str | None, likely: str | None) -> str:
+    """Choose the table to read, ignoring case: the named one, the only one, or the one called `likely`."""
     by_folded = {name.casefold(): name for name in tables}
     if table is None and len(tables) == 1:
         return next(iter(tables))
     if (name := (table or likely or "").casefold()) in by_folded:
         return by_folded[name]
     if table is None:
-        raise InputError(
-            f'{file} is a database. Name one of its tables, as table = "...": {", ".join(sorted(tables))}.'
-        )
+        choices = ", ".join(sorted(tables))
+        raise InputError(f'{file} is a database. Name one of its tables, as table = "...": {choices}.')
     raise InputError(f"{file} has no table {table!r}. {suggest(table, sorted(tables), 'tables')}")
 
 
@@ -110,19 +118,20 @@ def _quoted(name: str) -> str:
     return '"' + name.replace('"', '""') + '"'
 
 
-def _with_log(file: Path, ending: str) -> list[Path]:
-    """Recent changes may stand in a log beside the file, which is then an input too."""
-    log = file.with_name(file.name + ending)
+def _with_log(file: Path, suffix: str) -> list[Path]:
+    """List the database file and its write-ahead log, if any. The log holds recent changes, so it is an input too."""
+    log = file.with_name(file.name + suffix)
     return [file, log] if log.is_file() and log.stat().st_size else [file]
 
 
 @contextmanager
-def _querying(file: Path) -> Iterator[None]:
+def _database_errors(file: Path) -> Iterator[None]:
+    """Raise an InputError that names the file if a database operation fails within the block."""
     try:
         with reading(file):
             yield
     except (duckdb.Error, sqlite3.Error) as error:
         raise InputError(
             f"The database {file} cannot be read: {str(error).splitlines()[0].rstrip('.')}. "
-            "Close any connection that has it open, and check that it is whole. A view may not read other files."
+            "Close any connection that has it open, and check that it is complete. A view may not read other files."
         ) from None

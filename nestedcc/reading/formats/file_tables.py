@@ -1,4 +1,4 @@
-"""A table in one file or several of one format, perhaps in folders that give it further columns."""
+"""Read a table from one or more files of the same format. Partition folders may add further columns."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from copy import copy
@@ -24,11 +24,13 @@ if TYPE_CHECKING:
     from nestedcc.reading.formats.delimited import DelimitedFile
 
 _KEYS = {"text": ("encoding", "separator", "decimal"), "workbook": ("sheet", "decimal")}
-# Each costs a reading of the table.
-_MOST_WRONG_GUESSES = 2
+# Each wrong guess costs another read of the table.
+_MAX_WRONG_GUESSES = 2
 
 
 class _File(Protocol):
+    """The interface of the reader of one file."""
+
     names: list[str]
 
     def read(self, names: Sequence[str], codes: Collection[str] = ()) -> pl.DataFrame: ...
@@ -37,6 +39,8 @@ class _File(Protocol):
 
 
 class Files(Source):
+    """A table that is stored in one or more files of the same format."""
+
     def __init__(self, path: str, base: Path, options: FileOptions) -> None:
         with reading(path):
             self.files = find_files(path, base)
@@ -45,62 +49,67 @@ class Files(Source):
         text = _partition_values(self.files)
         self._partitions = text if self.is_text else pl.DataFrame(list(map(_partition_typed, text)))
         self._delimited: dict[Path, DelimitedFile] = {}
-        self._opened = {file: self._open(file) for file in self.files}
-        self.separators = {opened.separator for opened in self._delimited.values()} or {None}
-        # For each file, its own spelling of each of the table's names.
+        self._readers = {file: self._open(file) for file in self.files}
+        self.separators = {reader.separator for reader in self._delimited.values()} or {None}
+        # For each file, the table's column names mapped to that file's spelling of them.
         self._spellings: dict[Path, dict[str, str]] = {}
-        known: dict[str, None] = {}
-        for file, opened in self._opened.items():
-            usual = respellings(opened.names, known)
-            self._spellings[file] = {usual.get(name, name): name for name in opened.names}
-            known |= dict.fromkeys(self._spellings[file])
-        self.names = list(dict.fromkeys([*known, *self._partitions.columns]))
+        all_names: dict[str, None] = {}
+        for file, reader in self._readers.items():
+            renames = respellings(reader.names, all_names)
+            self._spellings[file] = {renames.get(name, name): name for name in reader.names}
+            all_names |= dict.fromkeys(self._spellings[file])
+        self.names = list(dict.fromkeys([*all_names, *self._partitions.columns]))
 
     def parts(self, names: Sequence[str], uses: Uses) -> list[Part]:
+        """Read each file whole. If a guessed type is wrong, read again with fewer guesses, and then with none."""
         codes = [name for name, use in uses.items() if use & (Use.ID | Use.CODE | Use.TEXT) and not use & COMPUTED]
-        guess = self._guess(names, uses)
-        for attempt in range(_MOST_WRONG_GUESSES):
+        guess = self._guess_types(names, uses)
+        for attempt in range(_MAX_WRONG_GUESSES):
             try:
-                return [self._whole(file, names, codes, guess) for file in self.files]
+                return [self._read_file(file, names, codes, guess) for file in self.files]
             except WrongGuess as error:
                 guess = guess.without(error.names) if attempt == 0 else Guess()
-        return [self._whole(file, names, codes, Guess()) for file in self.files]
+        return [self._read_file(file, names, codes, Guess()) for file in self.files]
 
     def batches(self, names: Sequence[str], codes: Collection[str] = ()) -> Iterator[Part]:
-        for file, opened in self._opened.items():
-            own = self._stored_in(file, names)
+        for file, reader in self._readers.items():
+            stored = self._stored_names(file, names)
             with reading(file):
-                for rows in opened.batches(list(own.values()), [own[name] for name in codes if name in own]):
-                    yield self._part(file, rows, own, names)
+                for rows in reader.batches(list(stored.values()), [stored[name] for name in codes if name in stored]):
+                    yield self._make_part(file, rows, stored, names)
 
     def count_rows(self) -> int:
-        if not (parquet := self._parquet()):
+        if not (parquet := self._parquet_files()):
             return super().count_rows()
         with reading(self.files[0]):
-            return sum(own.count_rows() for own in parquet)
+            return sum(reader.count_rows() for reader in parquet)
 
     def sections(self) -> Sequence[Source]:
-        """Those of Parquet are small enough to send to another machine."""
-        if not (parquet := self._parquet()):
+        """Split Parquet files into sections that are small enough to send to another machine.
+
+        Files of other formats form a single section.
+        """
+        if not (parquet := self._parquet_files()):
             return [self]
-        found = []
-        for k, (file, opened) in enumerate(zip(self.files, parquet, strict=True)):
+        sources = []
+        for k, (file, reader) in enumerate(zip(self.files, parquet, strict=True)):
             with reading(file):
-                sections = opened.sections()
+                sections = reader.sections()
             for section in sections:
-                found.append(own := copy(self))
-                own.files, own._opened, own._spellings = [file], {file: section}, {file: self._spellings[file]}
-                own._partitions, own._options = self._partitions.slice(k, 1), FileOptions()
-        return found
+                sources.append(source := copy(self))
+                source.files, source._readers = [file], {file: section}
+                source._spellings = {file: self._spellings[file]}
+                source._partitions, source._options = self._partitions.slice(k, 1), FileOptions()
+        return sources
 
     def notes(self) -> list[dict[str, Any]]:
-        return [{"name": file.name, **own.notes} for file, own in self._opened.items() if hasattr(own, "notes")]
+        return [{"name": path.name, **file.notes} for path, file in self._readers.items() if hasattr(file, "notes")]
 
-    def _parquet(self) -> list[ParquetFile]:
-        return [own for own in self._opened.values() if isinstance(own, ParquetFile)]
+    def _parquet_files(self) -> list[ParquetFile]:
+        return [reader for reader in self._readers.values() if isinstance(reader, ParquetFile)]
 
     def _open(self, file: Path) -> _File:
-        """A format's library is loaded only if it is needed."""
+        """Open one file, importing the library for its format only when it is needed."""
         with reading(file):
             match format_of(file):
                 case "parquet":
@@ -124,52 +133,57 @@ class Files(Source):
                     self._delimited[file] = DelimitedFile(file, self._options)
                     return self._delimited[file]
 
-    def _guess(self, names: Sequence[str], uses: Uses) -> Guess:
-        spellings = self._spellings.values()
-        everywhere = [name for name in names if all(own.get(name) == name for own in spellings)]
-        if not self._delimited or not everywhere:
+    def _guess_types(self, names: Sequence[str], uses: Uses) -> Guess:
+        """Guess types from the first rows of delimited text, for the columns that every file spells the same way."""
+        shared = [name for name in names if all(spelling.get(name) == name for spelling in self._spellings.values())]
+        if not self._delimited or not shared:
             return Guess()
         with reading(self.files[0]):
-            head = self._delimited[self.files[0]].head(everywhere)
+            head = self._delimited[self.files[0]].head(shared)
         return guess_types(head, uses, self._options, self.separators)
 
-    def _whole(self, file: Path, names: Sequence[str], codes: Collection[str], guess: Guess) -> Part:
-        own = self._stored_in(file, names)
+    def _read_file(self, file: Path, names: Sequence[str], codes: Collection[str], guess: Guess) -> Part:
+        """Read these columns from one file."""
+        stored = self._stored_names(file, names)
         with reading(file):
             if guess.types:
-                rows = self._delimited[file].read_typed(list(own.values()), guess)
+                rows = self._delimited[file].read_typed(list(stored.values()), guess)
             else:
-                rows = self._opened[file].read(list(own.values()), [own[name] for name in codes if name in own])
-        return self._part(file, rows, own, names)
+                stored_codes = [stored[name] for name in codes if name in stored]
+                rows = self._readers[file].read(list(stored.values()), stored_codes)
+        return self._make_part(file, rows, stored, names)
 
-    def _stored_in(self, file: Path, names: Sequence[str]) -> dict[str, str]:
-        """The columns to read from the file itself, with their names there: at least one, for the number of rows."""
-        own = self._spellings[file]
+    def _stored_names(self, file: Path, names: Sequence[str]) -> dict[str, str]:
+        """Map the columns to read from this file to their names in it.
+
+        There is always at least one, so that the number of rows is known.
+        """
+        stored = self._spellings[file]
         for name in names:
-            if name not in own and name not in self._partitions.columns:
-                raise InputError(
-                    f"{file} lacks the column {name!r}, which other files of the table have. "
-                    "Add it, or narrow the path to the files that belong together."
-                )
-        return {name: own[name] for name in [name for name in names if name in own] or list(own)[:1]}
+            if name not in stored and name not in self._partitions.columns:
+                cause = f"{file} lacks the column {name!r}, which other files of the table have."
+                raise InputError(f"{cause} Add it, or narrow the path to the files that belong together.")
+        return {name: stored[name] for name in [name for name in names if name in stored] or list(stored)[:1]}
 
-    def _part(self, file: Path, rows: pl.DataFrame, own: Mapping[str, str], names: Sequence[str]) -> Part:
+    def _make_part(self, file: Path, rows: pl.DataFrame, stored: Mapping[str, str], names: Sequence[str]) -> Part:
+        """Give a file's rows the table's column names, and add the partition columns."""
+
         def column(name: str) -> pl.Series:
-            if name in own:
-                return rows[own[name]].alias(name)
+            if name in stored:
+                return rows[stored[name]].alias(name)
             return self._partitions[name].new_from_index(self.files.index(file), rows.height)
 
         return Part(str(file), pl.DataFrame([column(name) for name in names]))
 
 
 def _partition_typed(text: pl.Series) -> pl.Series:
-    """A folder icd=250.10 is not one of icd=250.1."""
+    """Infer the type of a partition column. It stays text if digits would be lost, as icd=250.10 is not icd=250.1."""
     values = typed(text)
     return text if values.dtype.is_float() and (as_text(values) != text.str.strip_suffix(".0")).any() else values
 
 
 def _partition_values(files: Sequence[Path]) -> pl.DataFrame:
-    """A row for each file, with the values that folders such as region=3 give it."""
+    """Build one row for each file, with the values from Hive-style partition folders such as region=3."""
     rows = [dict(part.split("=", 1) for part in file.parent.parts if "=" in part) for file in files]
     shared = [name for name in rows[0] if all(name in row for row in rows)]
     frame = pl.DataFrame({name: [unquote(row[name]) for row in rows] for name in shared})

@@ -1,4 +1,4 @@
-"""From a path, which is a file, a folder or a glob, to the files that it means."""
+"""Find the files that a path refers to. The path may be a file, a folder or a glob."""
 
 import glob
 import os
@@ -11,57 +11,51 @@ from nestedcc.core.errors import InputError, suggest
 Format = Literal["parquet", "arrow", "text", "statistical", "workbook"]
 
 _FORMATS: dict[str, Format] = {
-    ".parquet": "parquet",
-    ".pq": "parquet",
-    ".arrow": "arrow",
-    ".feather": "arrow",
-    ".ipc": "arrow",
-    ".csv": "text",
-    ".tsv": "text",
-    ".txt": "text",
-    ".sas7bdat": "statistical",
-    ".dta": "statistical",
-    ".sav": "statistical",
-    ".zsav": "statistical",
-    ".xlsx": "workbook",
-    ".xlsm": "workbook",
-    ".xlsb": "workbook",
-    ".xls": "workbook",
-    ".ods": "workbook",
+    **dict.fromkeys([".parquet", ".pq"], "parquet"),
+    **dict.fromkeys([".arrow", ".feather", ".ipc"], "arrow"),
+    **dict.fromkeys([".csv", ".tsv", ".txt"], "text"),
+    **dict.fromkeys([".sas7bdat", ".dta", ".sav", ".zsav"], "statistical"),
+    **dict.fromkeys([".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"], "workbook"),
 }
-_PACKED = (".gz", ".zst")
-_ARCHIVES = (*_PACKED, ".zip", ".bz2", ".xz")
+_COMPRESSED = (".gz", ".zst")
+_ARCHIVES = (*_COMPRESSED, ".zip", ".bz2", ".xz")
 
 
 def format_of(file: Path) -> Format:
-    if (found := _format(file)) is not None:
-        return found
+    """Return a file's format from its extension, or raise an InputError if it is not supported."""
+    if (kind := _known_format(file)) is not None:
+        return kind
     if file.suffix.lower() in _ARCHIVES:
-        raise InputError(f"{file} is packed. Unpack it: only delimited text is read so, from {' or '.join(_PACKED)}.")
-    raise InputError(
-        f"{file} is not in a format that nestedcc reads. "
-        f"Save it as a DuckDB or SQLite database, or with one of these endings: {', '.join(_FORMATS)}."
-    )
+        raise InputError(f"{file} is compressed. Decompress it, since only delimited text is read from .gz or .zst.")
+    hint = f"Save it as a DuckDB or SQLite database, or with one of these extensions: {', '.join(_FORMATS)}."
+    raise InputError(f"{file} is not in a format that nestedcc reads. {hint}")
 
 
-def _format(file: Path) -> Format | None:
-    found = _FORMATS.get(_unpacked(file).suffix.lower())
-    return found if found == "text" or file == _unpacked(file) else None
+def _known_format(file: Path) -> Format | None:
+    """Return a file's format from its extension, or None. Only delimited text may be compressed."""
+    kind = _FORMATS.get(_uncompressed_name(file).suffix.lower())
+    return kind if kind == "text" or file == _uncompressed_name(file) else None
 
 
-def _unpacked(file: Path) -> Path:
-    return file.with_suffix("") if file.suffix.lower() in _PACKED else file
+def _uncompressed_name(file: Path) -> Path:
+    return file.with_suffix("") if file.suffix.lower() in _COMPRESSED else file
 
 
 def locate(path: str, base: Path) -> Path:
-    """A relative path starts at `base`. A study written on Windows should run on the cluster."""
+    """Resolve a path, starting from `base` if it is relative.
+
+    Backslashes are accepted as separators, so that a study written on Windows also runs on a cluster.
+    """
     return base / Path(path if (base / path).exists() else path.replace("\\", "/")).expanduser()
 
 
 def find_database(path: str, base: Path) -> Path | None:
-    """The file, if it is one of DuckDB or SQLite. Both use many endings, so it is known by its first bytes."""
+    """Return the file if it is a DuckDB or SQLite database, and otherwise None.
+
+    Both use many different extensions, so a database is recognised by its first bytes.
+    """
     file = locate(path, base)
-    if _format(file) in ("parquet", "arrow", "text") or not file.is_file():
+    if _known_format(file) in ("parquet", "arrow", "text") or not file.is_file():
         return None
     return file if is_sqlite(file) or _first_bytes(file)[8:12] == b"DUCK" else None
 
@@ -76,90 +70,93 @@ def _first_bytes(file: Path) -> bytes:
 
 
 def find_files(path: str, base: Path) -> list[Path]:
-    """The files of one table, in the order of their names."""
+    """List the files of one table, sorted by path."""
     target = locate(path, base)
-    # A name that exists is never a pattern, whatever brackets it has.
+    # The name of an existing file is never read as a pattern, even if it contains brackets.
     if target.is_file():
         files = [target]
     elif target.is_dir():
-        files = _chosen(_in_folder(target))
+        files = _select_table_files(_list_files(target))
     else:
-        files = _matching(Path(path.replace("\\", "/")).expanduser(), base)
+        files = _glob_files(Path(path.replace("\\", "/")).expanduser(), base)
     if not files:
-        raise InputError(f"No data file is at {target}. {_mend(target)}")
+        raise InputError(f"No data file is at {target}. {_path_hint(target)}")
     files.sort(key=Path.as_posix)
-    for other in files:
-        if format_of(other) != format_of(files[0]):
-            raise InputError(
-                f"{target} holds files of different formats: {files[0].name} and {other.name}. "
-                f"Choose one kind with a glob, such as *{files[0].suffix}."
-            )
-        if other != _unpacked(other) and _unpacked(other).exists() and _unpacked(other) in files:
-            raise InputError(f"{target} holds {other.name} both packed and unpacked. Choose one kind with a glob.")
+    for file in files:
+        if format_of(file) != format_of(files[0]):
+            cause = f"{target} holds files of different formats: {files[0].name} and {file.name}."
+            raise InputError(f"{cause} Choose one kind with a glob, such as *{files[0].suffix}.")
+        if file != _uncompressed_name(file) and _uncompressed_name(file).exists() and _uncompressed_name(file) in files:
+            raise InputError(f"{target} holds {file.name} both compressed and uncompressed. Choose one with a glob.")
     return files
 
 
-def _matching(pattern: Path, base: Path) -> list[Path]:
+def _glob_files(pattern: Path, base: Path) -> list[Path]:
+    """List the files that match a glob pattern."""
     folder = next((parent for parent in pattern.parents if (base / parent).is_dir()), Path())
     matches = glob.glob(str(pattern.relative_to(folder)), root_dir=base / folder, recursive=True)  # noqa: PTH207
-    # Excel keeps a lock beside a workbook that is open.
+    # Excel keeps a lock file next to a workbook that is open.
     return [file for match in matches if (file := base / folder / match).is_file() and not file.name.startswith("~$")]
 
 
-def _in_folder(folder: Path) -> list[Path]:
-    found, visited = [], set()
+def _list_files(folder: Path) -> list[Path]:
+    """List the files in a folder and its subfolders, except for hidden and bookkeeping files."""
+    files, visited = [], set()
     for parent, subfolders, names in os.walk(folder, followlinks=True):
-        # A link may lead back to where it came from.
+        # A symbolic link may form a cycle.
         if (real := Path(parent).resolve()) in visited:
             subfolders.clear()
             continue
         visited.add(real)
-        subfolders[:] = sorted(filter(_is_data, subfolders))
-        found += [Path(parent, name) for name in sorted(names) if _is_data(name) and Path(parent, name).is_file()]
-    return found
+        subfolders[:] = sorted(filter(_is_data_name, subfolders))
+        files += [Path(parent, name) for name in sorted(names) if _is_data_name(name) and Path(parent, name).is_file()]
+    return files
 
 
-def _chosen(found: list[Path]) -> list[Path]:
-    """Those of a folder's files that are its table. Others may be notes, a code book, or copies that were put by."""
-    ranks = {file: rank for file in found if (rank := _rank(file)) is not None}
-    notes = [file for file in found if file.suffix.lower() == ".txt"]
-    first = min(ranks.values(), default=0)
-    files = [file for file, rank in ranks.items() if rank == first]
-    if not files or (first and any(map(_is_delimited, notes))):
-        files = notes
-    for file in sorted(set(found) - set(files)) if files else ():
-        twin = file in notes and _first_bytes(file) == _first_bytes(files[0])
-        if twin or file in ranks or file.suffix.lower() in _ARCHIVES:
-            mend = (
-                "name them all with a glob" if _format(file) == _format(files[0]) else f"save it like {files[0].name}"
-            )
-            warn("unread_file", f"If it belongs to the table, {mend}.", file=file)
+def _select_table_files(candidates: list[Path]) -> list[Path]:
+    """Select the files in a folder that make up its table, and warn about skipped files that look like data.
+
+    The other files may be notes, a codebook or backup copies.
+    """
+    ranks = {file: rank for file in candidates if (rank := _rank(file)) is not None}
+    txt_files = [file for file in candidates if file.suffix.lower() == ".txt"]
+    best_rank = min(ranks.values(), default=0)
+    files = [file for file, rank in ranks.items() if rank == best_rank]
+    if not files or (best_rank and any(map(_is_delimited, txt_files))):
+        files = txt_files
+    for file in sorted(set(candidates) - set(files)) if files else ():
+        has_same_start = file in txt_files and _first_bytes(file) == _first_bytes(files[0])
+        if has_same_start or file in ranks or file.suffix.lower() in _ARCHIVES:
+            is_same_format = _known_format(file) == _known_format(files[0])
+            fix = "name all the files with a glob" if is_same_format else f"save it in the format of {files[0].name}"
+            warn("unread_file", f"If it belongs to the table, {fix}.", file=file)
     return files
 
 
 def _is_delimited(file: Path) -> bool:
-    """Whether its lines all have one separator equally often, as prose has not."""
+    """Check whether the sampled lines all have the same number of one separator, which prose does not."""
     with file.open("rb") as opened:
         lines = [line for line in opened.read(1 << 16).splitlines()[:-1][-20:] if line.strip()]
-    return (
-        any(len({line.count(sign) for line in lines}) == 1 and sign in lines[0] for sign in b",;\t|") and len(lines) > 1
-    )
+    counts = ({line.count(separator) for line in lines} for separator in b",;\t|")
+    return len(lines) > 1 and any(len(distinct) == 1 and 0 not in distinct for distinct in counts)
 
 
 def _rank(file: Path) -> int | None:
-    if _format(file) is None or file.suffix.lower() == ".txt":
+    """Rank a file as a candidate for its folder's table. The lowest rank wins, and None means unranked."""
+    if _known_format(file) is None or file.suffix.lower() == ".txt":
         return None
-    return 1 if file != _unpacked(file) else {"statistical": 2, "workbook": 3}.get(format_of(file), 0)
+    return 1 if file != _uncompressed_name(file) else {"statistical": 2, "workbook": 3}.get(format_of(file), 0)
 
 
-def _is_data(name: str) -> bool:
-    # Spark and its kin keep their bookkeeping under such names.
+def _is_data_name(name: str) -> bool:
+    """Check that a name is not of the kind that Spark and similar tools give to their bookkeeping files."""
     return not name.startswith((".", "_", "~$")) or "=" in name
 
 
-def _mend(target: Path) -> str:
+def _path_hint(target: Path) -> str:
+    """Write the hint for a path at which there is no data file."""
     if target.is_dir():
         return "The folder holds no file in a format that nestedcc reads."
-    rule = "Correct the path; in a study file, it starts from that file's folder."
-    nearby = sorted(file.name for file in target.parent.glob("*") if _format(file))
+    rule = "Correct the path. In a study file, a relative path starts from that file's folder."
+    nearby = sorted(file.name for file in target.parent.glob("*") if _known_format(file))
     return f"{rule} {suggest(target.name, nearby, 'data files there')}" if nearby else rule

@@ -1,8 +1,8 @@
-"""Passes over the bytes of delimited text, for what polars would let through.
+"""Compiled passes over the bytes of delimited text, which catch the problems that polars would accept silently.
 
-polars fills a short row with empty values, reads 007 as 7, and, asked for only some columns, passes over surplus
-fields and loses rows to stray quotes. So it is given either a file that `count_oddities` has found clean, or
-the output of `tidy_lines`.
+polars fills a short row with missing values and reads 007 as 7. When it is asked for only some columns, it also skips
+extra fields and loses rows after a stray quote. So it is given either a file that `scan_bytes` has found to be clean,
+or the output of `clean_lines`.
 """
 
 from typing import Any
@@ -17,14 +17,14 @@ Bytes = NDArray[np.uint8]
 
 _TAB, _LF, _CR, _SPACE, _QUOTE, _PLUS, _MINUS, _POINT, _ZERO, _N, _A = b'\t\n\r "+-.0NA'
 _END_OF_FILE = 26
-_STRETCH = 64
+_CHUNK_BYTES = 64
 
-# The places in a report of `tidy_lines`. Lines count from 0, and -1 is none.
-WRITTEN, LINES, ROWS, BLANK_ROWS, FAULT, FAULT_LINE, FAULT_FIELDS, SWALLOWING_LINE, UNREAD = range(9)
+# The indices into the report of `clean_lines`. Lines are counted from 0, and -1 means none.
+WRITTEN, LINES, ROWS, BLANK_ROWS, FAULT, FAULT_LINE, FAULT_FIELDS, SUSPECT_QUOTE_LINE, UNREAD = range(9)
 OPEN_QUOTE, WRONG_WIDTH = 1, 2
-# What it marks in a column.
-PADDED, POINTED = 1, 2
-# What `count_oddities` counts as padded.
+# The flags that `clean_lines` sets for a column.
+PADDED, HAS_POINT = 1, 2
+# The start of a word that `scan_bytes` counts as padded.
 PADDED_START = r"(?:-?0[0-9]|\+)"
 
 
@@ -35,66 +35,75 @@ def _is_digit(byte: int) -> bool:
 
 @helper
 def _is_padded(first: int, second: int, third: int) -> bool:
-    """Whether a cell that begins so would, as a number, lose a zero or a sign."""
-    return (
-        (first == _PLUS)
-        | ((first == _ZERO) & _is_digit(second))
-        | ((first == _MINUS) & (second == _ZERO) & _is_digit(third))
-    )
+    """Check whether a cell that starts with these bytes would lose a leading zero or a plus sign as a number."""
+    is_negative_padded = (first == _MINUS) & (second == _ZERO) & _is_digit(third)
+    return (first == _PLUS) | ((first == _ZERO) & _is_digit(second)) | is_negative_padded
 
 
 @kernel
-def count_oddities(raw: Bytes, separator: int) -> tuple[int, int, int, int, int]:
-    """Line ends, separators, padded words, bytes that call for tidying, and NA. The last three bytes are context."""
-    lines = separators = padded = untidy = words = 0
-    mark = np.uint8(separator)
-    # Sums of single bytes, over stretches too short to overflow them, make the widest vector instructions.
+def scan_bytes(raw: Bytes, separator: int) -> tuple[int, int, int, int, int]:
+    """Count line endings, separators, padded words, bytes that need cleaning, and occurrences of NA.
+
+    The last three bytes of `raw` are only looked at as context, and are not counted.
+    """
+    lines = separators = padded = irregular = na_count = 0
+    separator_byte = np.uint8(separator)
+    # One-byte sums allow the widest vector instructions. Each chunk is too short to overflow them.
     for start in range(0, len(raw) - 3, 192):
         part = raw[start : start + 195]
-        a = b = c = d = e = np.uint8(0)
+        n_lines = n_separators = n_padded = n_odd = n_na = np.uint8(0)
         for i in range(len(part) - 3):
             byte, after = part[i], part[i + 1]
-            is_blank = (byte == _SPACE) | ((byte == _TAB) & (byte != mark))
-            starts_word = (byte == mark) | (byte == _LF) | (byte == _QUOTE) | is_blank
+            is_blank = (byte == _SPACE) | ((byte == _TAB) & (byte != separator_byte))
+            starts_word = (byte == separator_byte) | (byte == _LF) | (byte == _QUOTE) | is_blank
             is_control = (byte < _SPACE) & (byte != _LF) & (byte != _TAB) & ((byte != _CR) | (after != _LF))
-            a = np.uint8(a + np.uint8(byte == _LF))
-            b = np.uint8(b + np.uint8(byte == mark))
-            c = np.uint8(c + np.uint8(starts_word & _is_padded(after, part[i + 2], part[i + 3])))
-            d = np.uint8(d + np.uint8(is_control | (is_blank & (after == _QUOTE) & (byte != mark))))
-            e = np.uint8(e + np.uint8((byte == _N) & (after == _A)))
-        lines, separators, padded = lines + int(a), separators + int(b), padded + int(c)
-        untidy, words = untidy + int(d), words + int(e)
-    return lines, separators, padded, untidy, words
+            n_lines = np.uint8(n_lines + np.uint8(byte == _LF))
+            n_separators = np.uint8(n_separators + np.uint8(byte == separator_byte))
+            n_padded = np.uint8(n_padded + np.uint8(starts_word & _is_padded(after, part[i + 2], part[i + 3])))
+            n_odd = np.uint8(n_odd + np.uint8(is_control | (is_blank & (after == _QUOTE) & (byte != separator_byte))))
+            n_na = np.uint8(n_na + np.uint8((byte == _N) & (after == _A)))
+        lines, separators, padded = lines + int(n_lines), separators + int(n_separators), padded + int(n_padded)
+        irregular, na_count = irregular + int(n_odd), na_count + int(n_na)
+    return lines, separators, padded, irregular, na_count
 
 
 @helper
 def _is_blank(byte: int, separator: int) -> bool:
+    """Check whether a byte is trimmed from the ends of a field."""
     return byte <= _SPACE and byte != separator and byte in (_SPACE, _TAB, 0, _END_OF_FILE)
 
 
 @helper
 def _closing_quote(raw: Bytes, i: Any) -> int:
-    """From just inside the opening one. It is the length of `raw` if there is none."""
+    """Find the closing quote, starting just after the opening one. Return the length of `raw` if there is none."""
     while i < len(raw) and (raw[i] != _QUOTE or (i + 1 < len(raw) and raw[i + 1] == _QUOTE)):
         i += 2 if raw[i] == _QUOTE else 1
     return int(i)
 
 
 @kernel
-def tidy_lines(
+def clean_lines(
     raw: Bytes, separator: int, ends_at_cr: bool, kept: Flags, width: int, out: Bytes, marks: Bytes, report: Integers
 ) -> None:
     """Write the `kept` fields of each row that is not blank, trimmed, as strict CSV.
 
-    `raw` ends with a line feed. A row needs a field for each entry of `kept`, and beyond `width` only empty ones.
-    `out` has room for three times `raw`. If a quote is still open at the end, UNREAD is where its row begins.
+    Args:
+        raw: The input, which ends with a line feed.
+        separator: The byte between fields.
+        ends_at_cr: Whether lines end with a carriage return alone.
+        kept: Whether to write each field. A row needs a field for each entry.
+        width: The number of fields in the header. Any further fields must be empty.
+        out: The output, which has room for three times the length of `raw`.
+        marks: Receives the PADDED and HAS_POINT flags of each column.
+        report: Receives the counts and any error. If a quote is still open at the end, the entry UNREAD is the offset
+            at which its row begins.
     """
     needed = len(kept)
-    # Unsigned, an index needs no test for counting from the end.
+    # With unsigned indices, numba needs no test for negative indexing.
     one = np.uint64(1)
     i = o = np.uint64(0)
     line = rows = blank_rows = 0
-    usual = fewest = unusual_line = unusual_fields = -1
+    first_width = fewest = unusual_line = unusual_fields = -1
     fewest_end_empty = False
     is_plain = np.ones(256, np.bool_)
     is_plain[separator] = is_plain[_LF] = is_plain[_CR] = is_plain[_QUOTE] = False
@@ -106,10 +115,10 @@ def tidy_lines(
             start, is_quoted, is_filled, has_quote, has_point = o, False, False, False, False
             if raw[i] == _QUOTE:
                 close = np.uint64(_closing_quote(raw, np.int64(i) + 1))
-                breaks = inner = 0
+                line_breaks = inner_separators = 0
                 for k in range(i + one, min(close, np.uint64(len(raw)))):
-                    breaks += raw[k] == _LF
-                    inner += raw[k] == separator
+                    line_breaks += raw[k] == _LF
+                    inner_separators += raw[k] == separator
                     has_point |= raw[k] == _POINT
                     is_filled |= raw[k] > _SPACE
                 after = close + one
@@ -120,15 +129,15 @@ def tidy_lines(
                     for k in range(i, close + one):
                         out[o] = raw[k]
                         o += one
-                    i, line = after, line + breaks
-                    if breaks and inner >= needed - 1 > 0 and report[SWALLOWING_LINE] < 0:
-                        report[SWALLOWING_LINE] = row_line
+                    i, line = after, line + line_breaks
+                    if line_breaks and inner_separators >= needed - 1 > 0 and report[SUSPECT_QUOTE_LINE] < 0:
+                        report[SUSPECT_QUOTE_LINE] = row_line
                 elif close >= len(raw):
                     report[WRITTEN], report[LINES], report[ROWS] = row_start, row_line, rows
                     report[BLANK_ROWS], report[UNREAD], report[FAULT_LINE] = blank_rows, row_source, line
                     i = close
                     break
-                elif breaks:
+                elif line_breaks:
                     report[FAULT], report[FAULT_LINE] = OPEN_QUOTE, line
                     return
             if not is_quoted:
@@ -164,9 +173,9 @@ def tidy_lines(
                 first = start + np.uint64(is_quoted)
                 if is_filled:
                     is_odd = out[first] <= _SPACE or _is_padded(out[first], out[first + one], out[first + one + one])
-                    # The point that SAS writes for an empty value is none.
+                    # The lone point that SAS writes for a missing value is not a decimal point.
                     has_point = has_point and _is_digit(out[o - one - np.uint64(is_quoted)])
-                    marks[fields] |= PADDED * is_odd + POINTED * has_point
+                    marks[fields] |= PADDED * is_odd + HAS_POINT * has_point
                 o += one
             else:
                 o = start
@@ -192,14 +201,14 @@ def tidy_lines(
             return
         out[o - one] = _LF
         rows += 1
-        usual = fields if usual < 0 else usual
-        if fields != usual and unusual_line < 0:
+        first_width = fields if first_width < 0 else first_width
+        if fields != first_width and unusual_line < 0:
             unusual_line, unusual_fields = row_line, fields
         if fewest < 0 or fields < fewest:
             fewest, fewest_end_empty = fields, False
         fewest_end_empty |= fields == fewest and ends_empty
-    # Trailing separators on only some rows are harmless. But where the last column may be empty, they look just
-    # like a row whose values have slipped by one.
+    # Trailing separators on only some rows are harmless. But if the last column may be empty, they look exactly like a
+    # row whose values have shifted by one column.
     if unusual_line >= 0 and fewest_end_empty:
         report[FAULT], report[FAULT_LINE], report[FAULT_FIELDS] = WRONG_WIDTH, unusual_line, unusual_fields
     if report[UNREAD] < 0:
@@ -207,20 +216,21 @@ def tidy_lines(
 
 
 @kernel
-def mend_strays(raw: Bytes, spellings: Bytes, out: Bytes) -> int:
-    """Copy what is UTF-8, and write any other byte as its row of `spellings`, which zeros fill. Gives the length.
+def repair_utf8(raw: Bytes, replacements: Bytes, out: Bytes) -> int:
+    """Copy valid UTF-8 to `out`, replace every other byte, and return the length written.
 
-    `raw` ends with a line feed, and `out` has room for three times as much.
+    An invalid byte is replaced by its row of `replacements`, which is padded with zeros. `raw` ends with a line feed,
+    and `out` has room for three times its length.
     """
-    one, stretch = np.uint64(1), np.uint64(_STRETCH)
+    one, chunk = np.uint64(1), np.uint64(_CHUNK_BYTES)
     i = o = np.uint64(0)
     while i < len(raw):
-        # A stretch of fixed length is copied and searched by a few vector instructions.
-        if i + stretch < len(raw):
-            source, target, first = raw[i : i + stretch], out[o : o + stretch], np.uint8(_STRETCH)
-            for k in range(_STRETCH):
+        # A chunk of fixed length can be copied and searched with a few vector instructions.
+        if i + chunk < len(raw):
+            source, target, first = raw[i : i + chunk], out[o : o + chunk], np.uint8(_CHUNK_BYTES)
+            for k in range(_CHUNK_BYTES):
                 target[k] = source[k]
-                first = min(first, np.uint8(k if source[k] >= 0x80 else _STRETCH))
+                first = min(first, np.uint8(k if source[k] >= 0x80 else _CHUNK_BYTES))
             i, o = i + np.uint64(first), o + np.uint64(first)
         lead = raw[i]
         if lead < 0x80:
@@ -230,12 +240,12 @@ def mend_strays(raw: Bytes, spellings: Bytes, out: Bytes) -> int:
         length = 2 if 0xC2 <= lead < 0xE0 else 3 if 0xE0 <= lead < 0xF0 else 4 if 0xF0 <= lead < 0xF5 else 0
         low = 0xA0 if lead == 0xE0 else 0x90 if lead == 0xF0 else 0x80
         high = 0x9F if lead == 0xED else 0x8F if lead == 0xF4 else 0xBF
-        found = 1
-        while found < length and low <= raw[np.int64(i) + found] <= high:
-            found, low, high = found + 1, 0x80, 0xBF
-        for k in range(length if found == length else 3):
-            byte = raw[np.int64(i) + k] if found == length else spellings[lead, k]
+        valid = 1
+        while valid < length and low <= raw[np.int64(i) + valid] <= high:
+            valid, low, high = valid + 1, 0x80, 0xBF
+        for k in range(length if valid == length else 3):
+            byte = raw[np.int64(i) + k] if valid == length else replacements[lead, k]
             out[o] = byte
             o += np.uint64(byte != 0)
-        i += np.uint64(length if found == length else 1)
+        i += np.uint64(length if valid == length else 1)
     return np.int64(o)  # type: ignore[return-value]

@@ -1,4 +1,4 @@
-"""What the XML of an .xlsx sheet shows, and fastexcel does not."""
+"""Read the details of an .xlsx sheet that its XML shows but fastexcel does not."""
 
 import re
 import zipfile
@@ -9,9 +9,9 @@ from xml.etree import ElementTree
 
 from nestedcc.core.diagnostics import warn
 
-# A sheet is loaded as one rectangle, at some 32 bytes a cell, filled or not.
-MOST_CELLS = 200_000_000
-_MOST_IN_A_SPARSE_SHEET = 5_000_000
+# A sheet is loaded as one rectangle, at about 32 bytes for each cell, whether it is filled or not.
+_MAX_CELLS = 200_000_000
+_MAX_SPARSE_CELLS = 5_000_000
 _CHUNK_BYTES = 1 << 22
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?r="([A-Z]+)([0-9]+)"[^>]*(?<!/)>')
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >]")
@@ -20,7 +20,7 @@ _MERGED_ROWS = re.compile(rb'<(?:\w+:)?mergeCell ref="([A-Z]+([0-9]+):[A-Z]+([0-
 
 
 class SheetXml:
-    """Of a workbook in another format, or one that is damaged, it knows nothing."""
+    """The XML of a workbook's sheets. It finds nothing in a workbook that is damaged or in another format."""
 
     def __init__(self, path: Path) -> None:
         self._path, self._members = path, dict[str, zipfile.ZipInfo]()
@@ -32,53 +32,52 @@ class SheetXml:
             for sheet in book.iterfind(".//{*}sheet"):
                 link = next(value for key, value in sheet.attrib.items() if key.endswith("}id"))
                 self._members[sheet.attrib["name"]] = archive.getinfo(f"xl/{targets[link]}")
-            # Programs that cannot calculate ask for it, and write 0 meanwhile.
+            # Programs that cannot calculate formulas request a calculation on opening, and store 0 until then.
             self._is_uncalculated = book.find(".//{*}calcPr[@fullCalcOnLoad='1']") is not None
 
-    def far_corner(self, sheet: str) -> str | None:
-        """The last column and row, if they span too many cells to load."""
+    def oversized_extent(self, sheet: str) -> str | None:
+        """Return the last column and row, such as "XFD1048576", if the sheet has too many cells to load."""
         if sheet not in self._members:
             return None
-        most = min(max(self._members[sheet].file_size, _MOST_IN_A_SPARSE_SHEET), MOST_CELLS)
+        limit = min(max(self._members[sheet].file_size, _MAX_SPARSE_CELLS), _MAX_CELLS)
         declared = re.search(rb'dimension ref="[A-Z0-9]+:([A-Z]+)([0-9]+)"', next(self._chunks(sheet), b""))
-        if declared and _number(declared[1]) * int(declared[2]) <= most:
+        if declared and _column_number(declared[1]) * int(declared[2]) <= limit:
             return None
-        # That range also counts cells which are only coloured.
+        # The declared range also includes cells that are only coloured, so look for the filled ones.
         column, row = b"A", 1
         for chunk in self._chunks(sheet):
             cells = _FILLED_CELL.findall(chunk)
-            column = max({column, *(letters for letters, _ in cells)}, key=_number)
+            column = max({column, *(letters for letters, _ in cells)}, key=_column_number)
             row = max(row, int(cells[-1][1])) if cells else row
-        return f"{column.decode()}{row}" if _number(column) * row > most else None
+        return f"{column.decode()}{row}" if _column_number(column) * row > limit else None
 
-    def question(self, sheet: str, header_row: int) -> None:
+    def warn_if_values_are_lost(self, sheet: str, header_row: int) -> None:
+        """Warn about formulas without results, and about cells below the header that are merged across rows."""
         for chunk in self._chunks(sheet) if sheet in self._members else ():
             if _FORMULA.search(chunk) and (self._is_uncalculated or _lacks_a_result(chunk)):
-                hint = (
-                    "They are read as missing or as 0. If the study uses them, open the workbook in Excel and save it."
-                )
+                hint = "They are read as missing or as 0. If the study uses them, open and save the workbook in Excel."
                 warn("uncalculated_formulas", hint, sheet=sheet, file=self._path)
-            merged = (found for found in _MERGED_ROWS.finditer(chunk) if header_row < int(found[2]) < int(found[3]))
-            if found := next(merged, None):
+            merged = (match for match in _MERGED_ROWS.finditer(chunk) if header_row < int(match[2]) < int(match[3]))
+            if match := next(merged, None):
                 hint = "Only the first row has the value. If the study uses them, unmerge them and fill each row."
-                warn("merged_cells", hint, examples=[found[1].decode()], sheet=sheet, file=self._path)
+                warn("merged_cells", hint, examples=[match[1].decode()], sheet=sheet, file=self._path)
 
     def _chunks(self, sheet: str) -> Iterator[bytes]:
-        """Whole rows."""
+        """Yield the XML of a sheet in chunks that end at the end of a row."""
         with zipfile.ZipFile(self._path) as archive, archive.open(self._members[sheet]) as member:
             rest = b""
             while chunk := member.read(_CHUNK_BYTES):
-                whole, end, rest = (rest + chunk).rpartition(b"row>")
-                yield whole + end
+                rows, end, rest = (rest + chunk).rpartition(b"row>")
+                yield rows + end
             yield rest
 
 
 def _lacks_a_result(chunk: bytes) -> bool:
-    """A formula of text may rightly give none."""
-    return any(
-        b't="str"' not in chunk[chunk.rfind(b"<c ", 0, own.start()) : own.start()] for own in _NO_RESULT.finditer(chunk)
-    )
+    """Check whether a formula has no stored result. Text formulas are ignored, since their result may be empty."""
+    ends = (match.start() for match in _NO_RESULT.finditer(chunk))
+    return any(b't="str"' not in chunk[chunk.rfind(b"<c ", 0, end) : end] for end in ends)
 
 
-def _number(letters: bytes) -> int:
-    return sum((letter - ord("A") + 1) * 26**place for place, letter in enumerate(reversed(letters)))
+def _column_number(letters: bytes) -> int:
+    """Convert column letters to a number, so that A is 1 and AA is 27."""
+    return sum((letter - ord("A") + 1) * 26**power for power, letter in enumerate(reversed(letters)))

@@ -1,6 +1,6 @@
-"""Files of SAS, Stata and SPSS. Coded values stay codes, and special missing values are empty.
+"""Read SAS, Stata and SPSS files. Labelled values stay as codes, and special missing values become null.
 
-polars-readstat is fast and streams, but misreads some kinds of column. Those are read by pyreadstat instead.
+polars-readstat is fast and can stream, but it misreads some kinds of column. pyreadstat reads those instead.
 """
 
 import re
@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import polars as pl
-import polars_readstat
+from polars_readstat import ScanReadstat
 
 from nestedcc.core.errors import InputError
 from nestedcc.core.threads import thread_count
@@ -22,8 +22,8 @@ from nestedcc.reading.values import BATCH_ROWS, gathered
 _DAY = 86_400
 _SINCE_1960 = (date(1970, 1, 1) - date(1960, 1, 1)).days
 _SINCE_1582 = (date(1970, 1, 1) - date(1582, 10, 14)).days
-# The formats of dates and of moments, each with the units in a day.
-_UNITS = {
+# The display formats of dates and timestamps, each with the number of stored units in a day.
+_UNITS_PER_DAY = {
     r"(?i)DATETIME|DATEAMPM|MDYAMPM|DT(DATE|MONYY|WKDATX|YEAR|YYQC)|[EB]8601(D[NTXZ]|LX)|IS8601D[NTZ]|NLDATM[A-Z]{0,4}"
     r"|[A-Z]{3}DFDT": _DAY,
     r"(?i)DATE|(DDMMYY|MMDDYY|YYMMDD|YYMM|MMYY|YYQR?)[BCDNPS]?|([EB]|IS|ND)8601DA|NLDATE[A-Z]{0,4}|WEEK[UVW]|DAY|QTRR?"
@@ -33,84 +33,88 @@ _UNITS = {
     r"%-?t[cC].*": 1000 * _DAY,
 }
 _SAS_TIMES = r"(?i)TIME|TIMEAMPM|HHMM|HOUR|MMSS|([EB]|IS)8601(T[MZ]|LZ)|NLTIM(E|AP)"
-_SPSS_MOMENTS = (20, 22, 23, 24, 28, 29, 30, 38, 39, 41)
+_SPSS_DATETIMES = (20, 22, 23, 24, 28, 29, 30, 38, 39, 41)
 _SPSS_TIMES = (21, 25, 40)
 _STATA_IN_UTF8 = 118
 
 
 class StatisticalFile:
+    """A SAS, Stata or SPSS data file."""
+
     def __init__(self, path: Path, options: FileOptions) -> None:
-        self._path, self._encoding, self._kind = path, options.encoding, path.suffix.lower()
+        self._path, self._encoding, self._suffix = path, options.encoding, path.suffix.lower()
         with self._reading():
-            self._reader = polars_readstat.ScanReadstat(
-                str(path.absolute()), threads=thread_count(), preserve_order=True
-            )
-            self._schema, self._about = self._reader.schema, self._reader.metadata
-        self.names, about = list(self._schema), self._about
-        self._variables: dict[str, Any] = {own["name"]: own for own in about.get("variables") or about["columns"]}
-        self.labelled = [name for name, own in self._variables.items() if own.get("value_labels")]
-        self.lacks_encoding = self._kind == ".dta" and about["version"] < _STATA_IN_UTF8
-        # The rows of a SAS file that has been cut short would simply be fewer.
-        if path.stat().st_size < about.get("header_length", 0) + about.get("page_count", 0) * about.get("page_size", 0):
+            self._reader = ScanReadstat(str(path.absolute()), threads=thread_count(), preserve_order=True)
+            self._schema, self._metadata = self._reader.schema, self._reader.metadata
+        self.names, metadata = list(self._schema), self._metadata
+        self._variables = {info["name"]: info for info in metadata.get("variables") or metadata["columns"]}
+        self.labelled = [name for name, info in self._variables.items() if info.get("value_labels")]
+        self.lacks_encoding = self._suffix == ".dta" and metadata["version"] < _STATA_IN_UTF8
+        # Without this check, a truncated SAS file would silently have fewer rows.
+        page_bytes = metadata.get("page_count", 0) * metadata.get("page_size", 0)
+        if path.stat().st_size < metadata.get("header_length", 0) + page_bytes:
             raise InputError(f"{path} is shorter than its header says, and so lacks rows. Copy or export it again.")
 
     def read(self, names: Sequence[str], codes: Collection[str] = ()) -> pl.DataFrame:
         with self._reading():
-            sound, careful = self._divided(names)
-            columns = [*(self._reader.df.select(sound).collect() if sound else ()), *careful]
+            fast_names, fallback = self._split_by_reader(names)
+            columns = [*(self._reader.df.select(fast_names).collect() if fast_names else ()), *fallback]
             return pl.DataFrame([self._typed(column) for column in columns])
 
     def batches(self, names: Sequence[str], codes: Collection[str] = ()) -> Iterator[pl.DataFrame]:
         with self._reading():
-            (sound, careful), done = self._divided(names), 0
-            if not sound:
-                yield from pl.DataFrame([self._typed(column) for column in careful]).iter_slices(BATCH_ROWS)
+            (fast_names, fallback), offset = self._split_by_reader(names), 0
+            if not fast_names:
+                yield from pl.DataFrame([self._typed(column) for column in fallback]).iter_slices(BATCH_ROWS)
                 return
-            parts = self._reader.df.select(sound).collect_batches(chunk_size=BATCH_ROWS, lazy=True)
+            parts = self._reader.df.select(fast_names).collect_batches(chunk_size=BATCH_ROWS, lazy=True)
             for part in gathered(iter(parts), BATCH_ROWS):
-                columns = [*part, *(column.slice(done, part.height) for column in careful)]
+                columns = [*part, *(column.slice(offset, part.height) for column in fallback)]
                 yield pl.DataFrame([self._typed(column) for column in columns])
-                done += part.height
+                offset += part.height
 
-    def _divided(self, names: Sequence[str]) -> tuple[list[str], list[pl.Series]]:
-        """The names that polars-readstat may be trusted with, and the other columns whole, as they are stored."""
-        if not (doubtful := list(filter(self._is_misread, names))):
+    def _split_by_reader(self, names: Sequence[str]) -> tuple[list[str], list[pl.Series]]:
+        """Return the names that polars-readstat reads correctly, and the other columns, read whole by pyreadstat."""
+        if not (misread := list(filter(self._is_misread, names))):
             return list(names), []
         import pyreadstat
 
-        read: Any = {".dta": pyreadstat.read_dta, ".sas7bdat": pyreadstat.read_sas7bdat}.get(
-            self._kind, pyreadstat.read_sav
-        )
-        # Latin-1 gives each byte back as it is.
+        readers = {".dta": pyreadstat.read_dta, ".sas7bdat": pyreadstat.read_sas7bdat}
+        read: Any = readers.get(self._suffix, pyreadstat.read_sav)
+        # Latin-1 preserves every byte, so the text can be decoded later.
         encoding = "ISO-8859-1" if self.lacks_encoding else None
-        keys = {"disable_datetime_conversion": True, "output_format": "dict", "encoding": encoding}
-        values = read(str(self._path), usecols=doubtful, **keys)[0]
-        types = {name: pl.String if self._schema[name] == pl.String else pl.Float64 for name in doubtful}
-        careful = [pl.Series(name, list(values[name]), types[name], strict=False) for name in doubtful]
-        return [name for name in names if name not in doubtful], careful
+        options = {"disable_datetime_conversion": True, "output_format": "dict", "encoding": encoding}
+        values = read(str(self._path), usecols=misread, **options)[0]
+        types = {name: pl.String if self._schema[name] == pl.String else pl.Float64 for name in misread}
+        fallback = [pl.Series(name, list(values[name]), types[name], strict=False) for name in misread]
+        return [name for name in names if name not in misread], fallback
 
     def _is_misread(self, name: str) -> bool:
+        """Check whether polars-readstat would read this column incorrectly."""
         dtype = self._schema[name]
         # An SPSS file need not say how many rows it has.
-        if not self._about["row_count"] > 0:
-            return self._kind.endswith("sav")
-        # In older Stata files, each accent costs a letter at the end. In format 119, long texts come out empty.
+        if not self._metadata["row_count"] > 0:
+            return self._suffix.endswith("sav")
+        # In older Stata files, each accent drops one letter from the end. In format 119, long strings are lost.
         if dtype == pl.String:
-            return self._kind == ".dta" and self._about["version"] != _STATA_IN_UTF8
-        # A time loses its days. And a user's format DAYCAT, or Stata's count of months, is taken for a date.
-        return bool(dtype == pl.Time or (dtype in (pl.Date, pl.Datetime) and self._units(name) is None))
+            return self._suffix == ".dta" and self._metadata["version"] != _STATA_IN_UTF8
+        # A time loses its whole days. A user-defined format such as DAYCAT, or Stata's months, is read as a date.
+        return bool(dtype == pl.Time or (dtype in (pl.Date, pl.Datetime) and self._units_per_day(name) is None))
 
-    def _units(self, name: str) -> int | None:
-        """How many of them make a day, if the column holds dates or moments."""
-        if self._variables[name].get("format_type") in _SPSS_MOMENTS:
+    def _units_per_day(self, name: str) -> int | None:
+        """Return the number of stored units in a day if the column holds dates or timestamps, or else None."""
+        if self._variables[name].get("format_type") in _SPSS_DATETIMES:
             return _DAY
-        return next((units for pattern, units in _UNITS.items() if re.fullmatch(pattern, self._format(name))), None)
+        form = self._format(name)
+        return next((units for pattern, units in _UNITS_PER_DAY.items() if re.fullmatch(pattern, form)), None)
 
     def _format(self, name: str) -> str:
+        """Return the column's display format. A SAS or SPSS format is returned without its width."""
         form = self._variables[name].get("format") or ""
         return form if form.startswith("%") else re.sub(r"\d*\.?\d*$", "", form)
 
     def _typed(self, column: pl.Series) -> pl.Series:
+        """Trim text, and convert numbers to dates, timestamps or durations according to their format."""
         name = column.name
         if column.dtype == pl.String:
             return (self._decoded(column) if self.lacks_encoding else column).str.strip_chars()
@@ -118,30 +122,31 @@ class StatisticalFile:
             return column
         if self._variables[name].get("format_type") in _SPSS_TIMES or re.fullmatch(_SAS_TIMES, self._format(name)):
             return (column.fill_nan(None) * 1000).round().cast(pl.Int64).cast(pl.Duration("ms"))
-        if (units := self._units(name)) is None:
+        if (units := self._units_per_day(name)) is None:
             return column
-        days = column.cast(pl.Float64).fill_nan(None) / units - (_SINCE_1582 if "sav" in self._kind else _SINCE_1960)
+        days = column.cast(pl.Float64).fill_nan(None) / units - (_SINCE_1582 if "sav" in self._suffix else _SINCE_1960)
         if units == 1:
             return days.floor().cast(pl.Int32).cast(pl.Date)
         return (days * 1000 * _DAY).round().cast(pl.Int64).cast(pl.Datetime("ms"))
 
     def _decoded(self, column: pl.Series) -> pl.Series:
+        """Decode text that was read as Latin-1 from an older Stata file, which does not record its encoding."""
         values = column.filter(column.str.contains("[^\x00-\x7f]")).unique()
         raw = (value.encode("latin-1") for value in values)
-        return column.replace(
-            values, [own.decode(self._encoding) if self._encoding else as_utf8_or_1252(own) for own in raw]
-        )
+        text = [value.decode(self._encoding) if self._encoding else as_utf8_or_1252(value) for value in raw]
+        return column.replace(values, text)
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
+        """Raise an InputError that names the file if either library fails within the block."""
         try:
             yield
         except BaseException as error:
-            # These libraries have their own classes of failure, of which a panic's cannot even be imported.
-            is_theirs = type(error).__name__ in ("PanicException", "ReadstatError", "PyreadstatError")
-            if not (is_theirs or isinstance(error, RuntimeError | pl.exceptions.PolarsError)):
+            # These libraries have their own exception classes, and the class of a Rust panic cannot be imported.
+            is_library_error = type(error).__name__ in ("PanicException", "ReadstatError", "PyreadstatError")
+            if not (is_library_error or isinstance(error, RuntimeError | pl.exceptions.PolarsError)):
                 raise
             raise InputError(
                 f"{self._path} cannot be read: {(str(error).splitlines() or [''])[0].rstrip('.')}. "
-                "Check that it is whole, not encrypted, and in the format that its name says."
+                "Check that it is complete, that it is not encrypted, and that its format matches its extension."
             ) from None

@@ -1,1 +1,1 @@
-"""Type inference: decide from a column's values how to read its dates and numbers."""
+"""Infer types: decide from a column's values how to read its dates and numbers."""

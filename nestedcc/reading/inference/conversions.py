@@ -1,4 +1,4 @@
-"""From the surveys of a table's columns to the way in which each is read."""
+"""Choose how to convert each column of a table, from the profiles of the columns."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -8,35 +8,29 @@ import polars as pl
 
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError
+from nestedcc.reading.inference import date_rules
 from nestedcc.reading.inference.date_formats import NO_DATES, DateFormat, parse_date_format
 from nestedcc.reading.inference.date_forms import digits_format
-from nestedcc.reading.inference.date_rules import (
-    UNSORTED,
-    Unsettled,
-    date_reading,
-    is_in_digits,
-    looks_like_dates,
-    no_date,
-)
+from nestedcc.reading.inference.date_rules import UNSORTED, AmbiguousValues, has_digit_dates, looks_like_dates
 from nestedcc.reading.inference.number_forms import GROUPED
 from nestedcc.reading.inference.number_rules import NUMBERS, LocaleHints, NumberReading, number_reading
-from nestedcc.reading.inference.profiles import ColumnProfile, survey
+from nestedcc.reading.inference.profiles import ColumnProfile, profile_column
 from nestedcc.reading.inference.text_types import typed
 from nestedcc.reading.missing_words import MISSING_WORDS
 from nestedcc.reading.options import FileOptions
-from nestedcc.reading.uses import COMPUTED, PERHAPS_DATES, Use, Uses
+from nestedcc.reading.uses import COMPUTED, MAYBE_DATES, Use, Uses
 from nestedcc.reading.values import as_text
 
 Conversion: TypeAlias = Callable[[pl.Series], pl.Series]
 
 _AS_WRITTEN = Use.TEXT | Use.NUMBER | Use.DIGITS
-_FIRST_LOOK = 200
+_SAMPLE_SIZE = 200
 _FEW_VALUES = 20
 
 
 @dataclass(frozen=True)
-class Plain:
-    """ISO dates, plain numbers, true/false or text. Without a `dtype`, the column stays as it is stored."""
+class PlainConversion:
+    """Converts a column to ISO dates, plain numbers, true/false or text. Without a `dtype`, it changes nothing."""
 
     dtype: pl.DataType | None = None
 
@@ -47,166 +41,188 @@ class Plain:
 
 
 def _unpadded(text: pl.Series) -> pl.Series:
-    """A time is no code, whatever zeros fill it to a width."""
+    """Remove leading zeros and infer the type. A time is never a code, even if it is padded to a fixed width."""
     return typed(text.str.replace(r"^(-?)0+([0-9])", "${1}${2}"))
 
 
-def _question_lists(name: str, found: ColumnProfile, options: FileOptions) -> None:
-    """In a file of commas, a few values such as "1,2" may be the answers that were ticked."""
-    if (comma := found.kinds.get("comma")) and found.count(NUMBERS) <= _FEW_VALUES:
-        hint = f"If that is right, add {options.setting('decimal', ',')}. If they are lists of codes, make it a factor."
-        warn("comma_in_number", hint, examples=[str(comma)], file=comma.origin, column=name)
-
-
 @dataclass(frozen=True)
-class Rules:
-    """`is_text` says that the source has no types, and `lacks_integers` that it stores them as floats."""
+class ConversionRules:
+    """The rules that choose the conversions for the columns of one table.
+
+    Attributes:
+        options: The user's options for the table.
+        locale: The evidence about number formats from the rest of the table.
+        is_text: Whether the source has no types.
+        lacks_integers: Whether the source stores integers as floats.
+    """
 
     options: FileOptions
-    habits: LocaleHints
+    locale: LocaleHints
     is_text: bool
     lacks_integers: bool
 
-    def survey(self, column: pl.Series, origin: str, use: Use) -> ColumnProfile:
+    def profile_column(self, column: pl.Series, origin: str, use: Use) -> ColumnProfile:
+        """Profile a column. The profile is empty for ids, and for columns whose type cannot change."""
         may_change = self.is_text if column.dtype == pl.String else self.lacks_integers
-        if Use.ID in use or not (may_change or use & PERHAPS_DATES or self._is_named(column.name)):
+        if Use.ID in use or not (may_change or use & MAYBE_DATES or self._has_column_format(column.name)):
             return ColumnProfile({}, {})
-        return survey(column, origin, use, self._form(column.name, use))
+        return profile_column(column, origin, use, self._date_format(column.name, use))
 
-    def settle(self, surveys: Mapping[str, ColumnProfile], uses: Uses) -> dict[str, Conversion]:
-        dated = [name for name, found in surveys.items() if self._holds_dates(name, found, uses.get(name, Use.NONE))]
-        # SQL that takes dates apart itself expects all of them as they are written.
-        parsed = next((name for name in dated if self._is_parsed(name, surveys[name], uses.get(name, Use.NONE))), None)
+    def choose_conversions(self, profiles: Mapping[str, ColumnProfile], uses: Uses) -> dict[str, Conversion]:
+        """Choose the conversion of each column from its profile and its use.
+
+        An ambiguous column is an error only if the study computes with it or sets its date format. Otherwise it gets a
+        plain conversion.
+        """
+        uses = {name: uses.get(name, Use.NONE) for name in profiles}
+        dated = [name for name, profile in profiles.items() if self._holds_dates(name, profile, uses[name])]
+        # If the SQL parses dates itself, it expects all date columns to be left as they are written.
+        parsed = next((name for name in dated if self._is_parsed_by_sql(name, profiles[name], uses[name])), None)
         conversions: dict[str, Conversion] = {}
-        for name, found in surveys.items():
-            use = uses.get(name, Use.NONE)
+        for name, profile in profiles.items():
+            use = uses[name]
             reading: Conversion | None = None
             try:
-                if "rare word" in found.traits and self.options.words_in(use) is not MISSING_WORDS:
-                    reading = Plain()
-                elif name in dated and parsed and not self._is_formatted(name, found):
-                    self._question_written(name, found, use, parsed)
+                if "rare word" in profile.traits and self.options.missing_words(use) is not MISSING_WORDS:
+                    reading = PlainConversion()
+                elif name in dated and parsed and not self._is_formatted(name, profile):
+                    self._warn_if_unconverted(name, profile, use, parsed)
                 elif name in dated:
-                    reading = self._dates(name, found, use)
-                elif self.is_text and found.is_text:
-                    reading = self._codes(name, found, use) or self._numbers(name, found, use)
-            except Unsettled:
-                if use & (Use.ORDERED | Use.TIME if name in dated else COMPUTED) or self._is_named(name):
+                    reading = self._date_reading(name, profile, use)
+                elif self.is_text and profile.is_text:
+                    reading = self._code_conversion(name, profile, use) or self._number_reading(name, profile, use)
+            except AmbiguousValues:
+                if use & (Use.ORDERED | Use.TIME if name in dated else COMPUTED) or self._has_column_format(name):
                     raise
-            conversions[name] = reading or self._plain(found)
+            conversions[name] = reading or self._plain_conversion(profile)
         return conversions
 
-    def times(self, name: str, found: ColumnProfile, use: Use = Use.TIME) -> Conversion | None:
-        """For a column that must hold dates or numbers. None if they are ISO dates or plain numbers."""
-        stays = Use.DIGITS in use and is_in_digits(found) and not self._is_formatted(name, found)
-        if self._holds_dates(name, found, use) and not stays:
-            return self._dates(name, found, use)
-        if "iso" in found.kinds and (stray := found.first(found.beyond(["iso"]))):
-            raise no_date(name, stray, None, self.options)
-        if found.is_text and "padded" in found.kinds and not found.beyond(["padded", "whole", "point"]):
+    def times(self, name: str, profile: ColumnProfile, use: Use = Use.TIME) -> Conversion | None:
+        """Choose the conversion of a column that must hold times. Return None for ISO dates or plain numbers."""
+        keeps_digits = Use.DIGITS in use and has_digit_dates(profile) and not self._is_formatted(name, profile)
+        if self._holds_dates(name, profile, use) and not keeps_digits:
+            return self._date_reading(name, profile, use)
+        if "iso" in profile.kinds and (invalid := profile.first(profile.other_kinds(["iso"]))):
+            raise date_rules.not_a_date(name, invalid, None, self.options)
+        if profile.is_text and "padded" in profile.kinds and not profile.other_kinds(["padded", "whole", "point"]):
             return _unpadded
-        if stray := found.first(found.beyond([*NUMBERS, "iso"])):
-            raise InputError(
-                f"In {stray.origin}, {name!r} holds {stray}, but a time is a date or a number. Correct it; or say "
-                f"how dates are written there, as date_format; or, if it means that there is none, add "
-                f"{self.options.setting('missing', stray.examples[0], column=name)}.",
-                column=name,
-            )
-        return self.numbers_among(name, found) if found.is_text else None
+        if invalid := profile.first(profile.other_kinds([*NUMBERS, "iso"])):
+            setting = self.options.setting("missing", invalid.examples[0], column=name)
+            cause = f"In {invalid.origin}, {name!r} holds {invalid}, but a time is a date or a number."
+            hint = f"Correct it, or set date_format to the format of the dates. If it means missing, add {setting}."
+            raise InputError(f"{cause} {hint}", column=name)
+        return self.numbers_among(name, profile) if profile.is_text else None
 
-    def question_digits(self, column: pl.Series, origin: str) -> None:
-        """Times that are numbers may be dates in digits, in an order that only date_format can give."""
-        if not column.dtype.is_numeric() or self.options.version == 1 or self._has_no_dates(column.name):
+    def warn_if_digit_dates(self, column: pl.Series, origin: str) -> None:
+        """Warn if numeric times look like dates in digits, in an order that only date_format can specify.
+
+        This is an error unless the year comes first, in which case the numbers are at least in chronological order.
+        """
+        if not column.dtype.is_numeric() or self.options.version == 1 or self._dates_disabled(column.name):
             return
-        for values in (column.drop_nulls().head(_FIRST_LOOK), column):
+        for values in (column.drop_nulls().head(_SAMPLE_SIZE), column):
             if (form := digits_format(values)) is None:
                 return
         setting, example = self.options.setting("date_format", str(form)), as_text(column.drop_nulls().head(1))[0]
         hint = f"Their differences are not days. Add {setting}, with the order used in {origin}, or else {NO_DATES!r}."
-        # With the year first, they are at least in the order of time.
         warn("dates_as_numbers", hint, examples=[example], fatal=not str(form).startswith("%y"), column=column.name)
 
-    def numbers_among(self, name: str, found: ColumnProfile) -> NumberReading | None:
-        """How to read those of a column's values that are numbers."""
+    def numbers_among(self, name: str, profile: ColumnProfile) -> NumberReading | None:
+        """Choose how to parse those values of a column that are numbers."""
         if not self.is_text or self.options.version == 1:
             return None
-        return number_reading(name, found, self.options, self.habits, asks=True)
+        return number_reading(name, profile, self.options, self.locale, strict=True)
 
-    def _holds_dates(self, name: str, found: ColumnProfile, use: Use) -> bool:
-        if self._has_no_dates(name):
+    def _holds_dates(self, name: str, profile: ColumnProfile, use: Use) -> bool:
+        """Decide whether the column is to be parsed as dates."""
+        if self._dates_disabled(name):
             return False
-        if self._is_named(name):
-            return bool(found.kinds)
-        is_only_a_term = Use.TERM in use and not use & PERHAPS_DATES
-        # Equal digits are equal dates, and codes may well look like them.
-        needs_no_dates = is_in_digits(found) and not use & (Use.ORDERED | Use.TIME)
-        return self.options.version > 1 and not (is_only_a_term or needs_no_dates) and looks_like_dates(found)
+        if self._has_column_format(name):
+            return bool(profile.kinds)
+        is_only_a_term = Use.TERM in use and not use & MAYBE_DATES
+        # Dates in digits need no parsing to be tested for equality, and codes can easily look like them.
+        needs_no_dates = has_digit_dates(profile) and not use & (Use.ORDERED | Use.TIME)
+        return self.options.version > 1 and not (is_only_a_term or needs_no_dates) and looks_like_dates(profile)
 
-    def _has_no_dates(self, name: str) -> bool:
-        return self.options.format_of(name) == NO_DATES
+    def _dates_disabled(self, name: str) -> bool:
+        return self.options.date_format_for(name) == NO_DATES
 
-    def _dates(self, name: str, found: ColumnProfile, use: Use) -> Conversion:
-        return date_reading(name, found, self._form(name, use), self.options, len(self.habits.separators) == 1)
+    def _date_reading(self, name: str, profile: ColumnProfile, use: Use) -> Conversion:
+        one_separator = len(self.locale.separators) == 1
+        return date_rules.date_reading(name, profile, self._date_format(name, use), self.options, one_separator)
 
-    def _is_parsed(self, name: str, found: ColumnProfile, use: Use) -> bool:
-        return bool(use & (_AS_WRITTEN if is_in_digits(found) else Use.TEXT)) and not self._is_formatted(name, found)
+    def _is_parsed_by_sql(self, name: str, profile: ColumnProfile, use: Use) -> bool:
+        """Check whether the study's SQL uses this column's dates as text or as digits."""
+        as_written = _AS_WRITTEN if has_digit_dates(profile) else Use.TEXT
+        return bool(use & as_written) and not self._is_formatted(name, profile)
 
-    def _is_named(self, name: str) -> bool:
-        return self.options.own_format(name) not in (None, NO_DATES)
+    def _has_column_format(self, name: str) -> bool:
+        return self.options.column_format(name) not in (None, NO_DATES)
 
-    def _is_formatted(self, name: str, found: ColumnProfile) -> bool:
-        return "formatted" in found.kinds or self._is_named(name)
+    def _is_formatted(self, name: str, profile: ColumnProfile) -> bool:
+        """Check whether a date_format fits some of the column's values, or is set for it by name."""
+        return "formatted" in profile.kinds or self._has_column_format(name)
 
-    def _form(self, name: str, use: Use) -> DateFormat | None:
-        """Of a table's columns of numbers, only those that stand for times are taken for dates."""
-        if (text := self.options.format_of(name)) is None or text == NO_DATES:
+    def _date_format(self, name: str, use: Use) -> DateFormat | None:
+        """Return the date format that applies to the column, if any.
+
+        A format for the whole table that fits numbers applies only to the columns that are used as times.
+        """
+        if (text := self.options.date_format_for(name)) is None or text == NO_DATES:
             return None
         form = parse_date_format(text)
-        return form if not form.fits_numbers or Use.TIME in use or self._is_named(name) else None
+        return form if not form.fits_numbers or Use.TIME in use or self._has_column_format(name) else None
 
-    def _question_written(self, name: str, found: ColumnProfile, use: Use, parsed: str) -> None:
-        seen = found.first([*UNSORTED, "compact"])
-        is_misread = use & (Use.ADDED | Use.DIGITS) == Use.ADDED if is_in_digits(found) else Use.ORDERED in use
-        if seen is None or not is_misread:
+    def _warn_if_unconverted(self, name: str, profile: ColumnProfile, use: Use, parsed: str) -> None:
+        """Warn that SQL computes with dates that were left as written, because it parses the column `parsed`.
+
+        This is an error unless the dates are in digits.
+        """
+        example, in_digits = profile.first([*UNSORTED, "compact"]), has_digit_dates(profile)
+        is_misread = use & (Use.ADDED | Use.DIGITS) == Use.ADDED if in_digits else Use.ORDERED in use
+        if example is None or not is_misread:
             return
-        hint = (
-            f"That is because the SQL takes {parsed!r} as text or digits. Remove the conversions, since such dates are "
-            "read without them, or convert this column too."
-        )
-        warn("unconverted_dates", hint, None, [str(seen)], not is_in_digits(found), file=seen.origin, column=name)
+        cause = f"That is because the SQL takes {parsed!r} as text or digits."
+        hint = f"{cause} Such dates are read automatically, so remove the conversions, or convert this column too."
+        warn("unconverted_dates", hint, examples=[str(example)], fatal=not in_digits, file=example.origin, column=name)
 
-    def _codes(self, name: str, found: ColumnProfile, use: Use) -> Conversion | None:
-        twins = found.traits.get("twins")
-        if twins is None or use & COMPUTED or found.beyond(NUMBERS) or self.options.version == 1:
+    def _code_conversion(self, name: str, profile: ColumnProfile, use: Use) -> Conversion | None:
+        """Keep a column as text if it has different codes that are equal as numbers, such as 250.1 and 250.10."""
+        twins = profile.traits.get("twins")
+        if twins is None or use & COMPUTED or profile.other_kinds(NUMBERS) or self.options.version == 1:
             return None
-        hint = "If they are one number, convert the column under [columns], with ::DOUBLE."
+        hint = "If they are the same number, convert the column under [columns], with ::DOUBLE."
         warn("numbers_as_codes", hint, examples=map(repr, twins.examples), file=twins.origin, column=name)
         return lambda text: text.replace(MISSING_WORDS, None)
 
-    def _numbers(self, name: str, found: ColumnProfile, use: Use) -> NumberReading | None:
-        if self.options.version == 1 or Use.TEXT in use or found.beyond(NUMBERS):
+    def _number_reading(self, name: str, profile: ColumnProfile, use: Use) -> NumberReading | None:
+        """Choose how to parse a column of numbers with decimal commas or thousands separators, if it has any."""
+        if self.options.version == 1 or Use.TEXT in use or profile.other_kinds(NUMBERS):
             return None
         is_code = Use.CODE in use and not use & COMPUTED
-        reading = number_reading(name, found, self.options, self.habits, asks=bool(use & COMPUTED))
-        if Use.TERM in use and (word := found.traits.get("rare word")) and found.count(NUMBERS) <= _FEW_VALUES:
+        reading = number_reading(name, profile, self.options, self.locale, strict=bool(use & COMPUTED))
+        has_few_values = profile.count(NUMBERS) <= _FEW_VALUES
+        if Use.TERM in use and (word := profile.traits.get("rare word")) and has_few_values:
             setting = self.options.setting("missing", word.examples[0], column=name)
             hint = f"If that is right, add {setting}. To keep it as a level, make the column a factor."
             warn("word_as_missing", hint, examples=[str(word)], file=word.origin, column=name)
-        if reading and Use.NUMBER in use and set(self.habits.separators) == {","} and self.options.decimal is None:
-            _question_lists(name, found, self.options)
-        has_groups = found.first(GROUPED) or (reading and reading.dtype == pl.Int64)
+        # In a comma-separated file, a few values such as "1,2" may be lists of ticked answers.
+        may_be_lists = has_few_values and set(self.locale.separators) == {","} and self.options.decimal is None
+        if reading and Use.NUMBER in use and may_be_lists and (comma := profile.kinds.get("comma")):
+            setting = self.options.setting("decimal", ",")
+            hint = f"If that is right, add {setting}. If they are lists of codes, make the column a factor."
+            warn("comma_in_number", hint, examples=[str(comma)], file=comma.origin, column=name)
+        has_groups = profile.first(GROUPED) or (reading and reading.dtype == pl.Int64)
         return None if is_code and has_groups else reading
 
-    def _plain(self, found: ColumnProfile) -> Plain:
-        if not found.is_text:
-            is_whole = (
-                self.lacks_integers and found.kinds and not found.beyond(["whole", "compact", "no such compact day"])
-            )
-            return Plain(pl.Int64() if is_whole else None)
+    def _plain_conversion(self, profile: ColumnProfile) -> PlainConversion:
+        """Choose the plain type of a column that needs no special parsing."""
+        if not profile.is_text:
+            is_whole = profile.kinds and not profile.other_kinds(["whole", "compact", "no such compact day"])
+            return PlainConversion(pl.Int64() if self.lacks_integers and is_whole else None)
         if not self.is_text:
-            return Plain()
-        # One value of each kind has the type that all of them have.
-        examples = [value for seen in found.kinds.values() for value in seen.examples]
-        examples += found.traits["clock"].examples if "clock" in found.traits else ()
-        examples += found.traits["long minus"].examples if "long minus" in found.traits else ()
-        return Plain(typed(pl.Series(examples, dtype=pl.String)).dtype)
+            return PlainConversion()
+        # A few examples of each kind have the same inferred type as the whole column.
+        traits = [profile.traits[trait] for trait in ("clock", "long minus") if trait in profile.traits]
+        examples = [value for group in (*profile.kinds.values(), *traits) for value in group.examples]
+        return PlainConversion(typed(pl.Series(examples, dtype=pl.String)).dtype)

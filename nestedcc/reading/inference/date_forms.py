@@ -1,4 +1,4 @@
-"""Dates in the forms in which people write them. These functions are meant for a column's distinct values."""
+"""Parse dates in the formats in which people write them. These functions are meant for a column's distinct values."""
 
 from collections.abc import Mapping
 from datetime import date
@@ -9,13 +9,13 @@ import polars as pl
 from nestedcc.reading.inference.date_formats import DateFormat, parse_date_format
 from nestedcc.reading.values import as_text
 
-# The first of the hundred years that strptime assumes, in every language.
+# strptime puts two-digit years in the hundred years from this one, in every programming language.
 USUAL_FIRST_YEAR = 1969
-DIVIDERS = "/.-"
+DATE_SEPARATORS = "/.-"
 
 _YEAR, _MONTH, _DAY = "(?P<year>[0-9]{4})", "(?P<month>[0-9]{1,2})", "(?P<day>[0-9]{1,2})"
 _NAME = r"(?P<month>[A-Za-z]{3,9})\.?"
-# Each has one reading.
+# Each of these formats can be read in only one way.
 PLAIN_FORMS = {
     "year first": f"^{_YEAR}[-/.]{_MONTH}[-/.]{_DAY}$",
     "day and name": f"^{_DAY}[-/. ]{{0,2}}{_NAME}[-/, ]{{0,2}}{_YEAR}$",
@@ -24,38 +24,37 @@ PLAIN_FORMS = {
 }
 SHORT_YEAR = r"^[0-9]{1,2}([-/.][0-9]{1,2}[-/.]|[-/. ]?[A-Za-z]{3}[-/. ]?)[0-9]{2}$"
 
-# Where German, Dutch and the Nordic languages shorten a name otherwise.
+# The abbreviations that differ in German, Dutch and the Nordic languages.
 _OTHER_SPELLINGS = {"mrt": 3, "mrz": 3, "mai": 5, "maj": 5, "mei": 5, "sept": 9, "okt": 10, "des": 12, "dez": 12}
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH_NUMBERS = {name[:length]: k for k, name in enumerate(_MONTHS.split(), 1) for length in (3, 9)} | _OTHER_SPELLINGS
-_CLOCK = (
+_TIME_OF_DAY = (
     r"(?:[T:]|,? +)(?:[01]?[0-9]|2[0-4])[:.][0-5][0-9](?:[:.][0-6][0-9](?:[.,:][0-9]+)?)?"
     r" ?(?:[AaPp][Mm])? ?(?:Z|[A-Z]{2,3}[TC]|[+-][0-9]{2}(?::?[0-9]{2})?)?$"
 )
-_CLOCK_PARTS = r"(?P<hour>[0-9]+)[:.](?P<minute>[0-9]+)(?:[:.](?P<second>[0-9]+))?[.,:0-9 ]*(?P<noon>[AaPp])?"
-# With a number that some value must reach, and the fewest distinct values. One in 27 six-digit numbers is a date.
-_DIGIT_FORMATS = {
-    "%d%m%Y": (1e6, 3),
-    "%m%d%Y": (1e6, 3),
-    "%y%m%d (1925-2024)": (1e4, 20),
-    "%d%m%y (1925-2024)": (1e5, 20),
-}
+_TIME_PARTS = r"(?P<hour>[0-9]+)[:.](?P<minute>[0-9]+)(?:[:.](?P<second>[0-9]+))?[.,:0-9 ]*(?P<noon>[AaPp])?"
+# For each format: a number that at least one value must reach, and the minimum number of distinct values. One in 27
+# six-digit numbers is a valid date.
+_DIGIT_FORMATS = {"%d%m%Y": (1e6, 3), "%m%d%Y": (1e6, 3)}
+_DIGIT_FORMATS |= {"%y%m%d (1925-2024)": (1e4, 20), "%d%m%y (1925-2024)": (1e5, 20)}
 _EPOCH = date(1970, 1, 1)
 _LAST_DAY = (date(9999, 12, 31) - _EPOCH).days
 
 
-def numeric_form(divider: str, day_first: bool) -> str:
+def numeric_form(separator: str, day_first: bool) -> str:
+    """Build the pattern of an all-numeric date such as 31/01/2010, with the day or the month first."""
     first, second = (_DAY, _MONTH) if day_first else (_MONTH, _DAY)
-    return f"^{first}[{divider}]{second}[{divider}]{_YEAR}$"
+    return f"^{first}[{separator}]{second}[{separator}]{_YEAR}$"
 
 
-def without_clock(text: pl.Series) -> pl.Series:
-    return text.str.replace(_CLOCK, "") if (text.str.len_bytes() > 10).any() else text
+def strip_time(text: pl.Series) -> pl.Series:
+    """Remove any time of day from the end of each value."""
+    return text.str.replace(_TIME_OF_DAY, "") if (text.str.len_bytes() > 10).any() else text
 
 
-def since_midnight(clock: pl.Series) -> pl.Series:
-    """To the second, from what `without_clock` has left out. Like an ISO time, it stays within its day."""
-    parts = clock.str.extract_groups(_CLOCK_PARTS).struct.unnest()
+def since_midnight(times: pl.Series) -> pl.Series:
+    """Parse the times that `strip_time` removes, to the second. Like an ISO time, each stays within its day."""
+    parts = times.str.extract_groups(_TIME_PARTS).struct.unnest()
     hour, minute, second = (pl.col(name).cast(pl.Int64).fill_null(0) for name in ("hour", "minute", "second"))
     noon = pl.col("noon").str.to_lowercase()
     hour = pl.when(noon.is_null()).then(hour).otherwise(hour % 12 + 12 * (noon == "p"))
@@ -63,8 +62,11 @@ def since_midnight(clock: pl.Series) -> pl.Series:
     return parts.select((1000 * seconds).cast(pl.Duration("ms"))).to_series()
 
 
-def read_as(text: pl.Series, pattern: str, first_year: int | None = None) -> pl.Series:
-    """Dates, empty where a value does not fit the pattern or the calendar has no such day."""
+def parse_pattern(text: pl.Series, pattern: str, first_year: int | None = None) -> pl.Series:
+    """Parse dates with a regular expression. A value that does not match, or is not a real date, becomes null.
+
+    If `first_year` is given, the year has two digits and lies in the hundred years from then.
+    """
     parts = text.replace({"99999999": "99991231"}).str.extract_groups(pattern).struct.unnest()
     named = pl.col("month").str.to_lowercase().replace_strict(_MONTH_NUMBERS, default=None, return_dtype=pl.Int64)
     numbers = parts.select(
@@ -78,47 +80,54 @@ def read_as(text: pl.Series, pattern: str, first_year: int | None = None) -> pl.
     months = (12 * (year - 1970) + month - 1).astype("datetime64[M]")
     days = months.astype("datetime64[D]") + (day - 1)
     exists = (year > 0) & (month >= 1) & (month <= 12) & (days.astype("datetime64[M]") == months)
-    return _dates(days.astype(np.int64), pl.Series(exists))
+    return _days_to_dates(days.astype(np.int64), pl.Series(exists))
 
 
-def read_in(text: pl.Series, form: DateFormat) -> pl.Series:
+def parse_format(text: pl.Series, form: DateFormat) -> pl.Series:
+    """Parse dates in a date_format. A value that does not fit becomes null."""
     if form.day_zero is not None:
         days = text.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False).floor()
         days = days + (form.day_zero - _EPOCH).days
         exists = days.is_between((date.min - _EPOCH).days, _LAST_DAY).fill_null(False)
-        return _dates(np.where(exists.to_numpy(), days.to_numpy(), 0).astype(np.int64), exists)
+        return _days_to_dates(np.where(exists.to_numpy(), days.to_numpy(), 0).astype(np.int64), exists)
     if form.width is not None:
-        # Stored as a number, 01022010 has lost its zero.
+        # When it is stored as a number, 01022010 loses its leading zero.
         text = text.str.strip_suffix(".0").str.zfill(form.width)
-    return read_as(text, form.pattern, (form.first_year or USUAL_FIRST_YEAR) if form.has_short_year else None)
+    return parse_pattern(text, form.pattern, (form.first_year or USUAL_FIRST_YEAR) if form.has_short_year else None)
 
 
-def read_dates(days: pl.Series, form: DateFormat | None, day_first: Mapping[str, bool], compact: bool) -> pl.Series:
-    """Each value in the first form that fits. `day_first` has an entry for each divider whose order is known."""
-    patterns = [pattern for kind, pattern in PLAIN_FORMS.items() if compact or kind != "compact"]
-    patterns = [*(numeric_form(divider, order) for divider, order in day_first.items()), *patterns]
-    dates = read_in(days, form) if form else pl.repeat(None, len(days), dtype=pl.Date, eager=True)
+def parse_dates(days: pl.Series, form: DateFormat | None, day_first: Mapping[str, bool]) -> pl.Series:
+    """Parse each value in the first format that fits, starting with `form` if it is given.
+
+    `day_first` has an entry for each separator whose order of day and month is known.
+    """
+    patterns = [*(numeric_form(separator, order) for separator, order in day_first.items()), *PLAIN_FORMS.values()]
+    dates = parse_format(days, form) if form else pl.repeat(None, len(days), dtype=pl.Date, eager=True)
     for pattern in patterns:
         if dates.null_count() > days.null_count():
-            dates = dates.fill_null(read_as(days, pattern))
+            dates = dates.fill_null(parse_pattern(days, pattern))
     return dates
 
 
 def digits_format(numbers: pl.Series) -> str | None:
-    """A format other than 20100131 that all these numbers fit, if there are too many for that to be chance."""
+    """Find an all-digit date format, other than that of 20100131, that fits all these numbers.
+
+    Return None if there is none, or if there are so few numbers that the fit could be a coincidence.
+    """
     if not (numbers.count() and (numbers >= 101).all() and (numbers == numbers.floor()).all()):
         return None
     text = as_text(numbers.drop_nulls().unique())
     if text.str.contains("^(19|20)[0-9]{2}([0-4][0-9]|5[0-3])$").all():
-        # A year with its month or week.
+        # These are years followed by a month or a week number.
         return None
     for written, (smallest, fewest) in _DIGIT_FORMATS.items():
         if len(text) >= fewest and (numbers >= smallest).any():
-            years = read_in(text, parse_date_format(written)).dt.year()
+            years = parse_format(text, parse_date_format(written)).dt.year()
             if not years.has_nulls() and (years.is_between(1850, 2100) | (years == 9999)).all():
                 return written
     return None
 
 
-def _dates(days: np.typing.NDArray[np.int64], exists: pl.Series) -> pl.Series:
+def _days_to_dates(days: np.typing.NDArray[np.int64], exists: pl.Series) -> pl.Series:
+    """Convert days since 1970 to dates, with null where `exists` is false."""
     return pl.select(pl.when(exists).then(pl.Series(days))).to_series().cast(pl.Int32).cast(pl.Date)

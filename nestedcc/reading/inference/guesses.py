@@ -1,6 +1,6 @@
-"""Types guessed from a text file's first rows, which let polars parse numbers as it reads.
+"""Guess column types from the first rows of a text file, so that polars can parse numbers as it reads.
 
-A guess only saves time. Any value that does not fit it sends its column back to be typed from all of its text.
+A guess only saves time. If any value does not fit it, the column's type is inferred from all of its text instead.
 """
 
 import re
@@ -15,22 +15,31 @@ from nestedcc.reading.inference.number_forms import KINDS_OF_NUMBER
 from nestedcc.reading.missing_words import USUAL_MISSING_WORDS
 from nestedcc.reading.options import FileOptions
 from nestedcc.reading.uses import Use, Uses
+from nestedcc.reading.values import tidy
 
-# From here on, a float may have been an integer too long for 64 bits.
-_LONG = 1e18
+# A float of this size or more may have been an integer that is too long for 64 bits.
+_TOO_LONG = 1e18
 _WHOLE = "-?(0|[1-9][0-9]{0,17})"
-# R's, which may well turn up further down.
-USUAL_WORD = "NA"
+# R's word for a missing value, which may appear later in the file even if the first rows lack it.
+DEFAULT_NULL = "NA"
 
 
 class WrongGuess(Exception):
+    """A value in one of the columns `names` does not fit the guessed type."""
+
     def __init__(self, names: Collection[str]) -> None:
         self.names = names
 
 
 @dataclass(frozen=True)
 class Guess:
-    """`words` has, for columns of `types`, the word that is taken for an empty value."""
+    """The guessed types of some columns of a text file.
+
+    Attributes:
+        types: The guessed type of each column. Other columns are read as text.
+        words: For each of those columns, the word that is read as a missing value.
+        decimal_comma: Whether the decimal mark is a comma.
+    """
 
     types: Mapping[str, pl.DataType] = field(default_factory=dict)
     words: Mapping[str, str] = field(default_factory=dict)
@@ -41,27 +50,27 @@ class Guess:
         return [name for name, dtype in self.types.items() if dtype.is_numeric()]
 
     def without(self, names: Collection[str]) -> "Guess":
+        """Return a copy with no guess for these columns."""
         kept = [name for name in self.types if name not in names]
         return Guess({k: self.types[k] for k in kept}, {k: self.words[k] for k in kept}, self.decimal_comma)
 
-    def without_usual_word(self) -> "Guess":
-        """Looking for a word in every cell takes a tenth of the time of parsing."""
-        return replace(self, words={name: word for name, word in self.words.items() if word != USUAL_WORD})
+    def without_default_null(self) -> "Guess":
+        """Return a copy that does not look for NA, since that search takes a tenth of the parsing time."""
+        return replace(self, words={name: word for name, word in self.words.items() if word != DEFAULT_NULL})
 
     def finish(self, columns: list[pl.Series]) -> pl.DataFrame:
-        """From the columns as polars has parsed them, to trimmed text and the guessed types."""
+        """Trim the text columns that polars has parsed, and convert or check the columns with a guessed type."""
         return pl.DataFrame(in_parallel(self._finish, columns))
 
     def _finish(self, column: pl.Series) -> pl.Series:
         dtype = self.types.get(column.name)
         if dtype is None:
-            column = column.str.strip_chars()
-            return column.replace("", None) if (column == "").any() else column
+            return tidy(column.str.strip_chars())
         if dtype == pl.Date:
             if (days := iso_days(column)) is None:
                 raise WrongGuess([column.name])
             return days
-        if dtype == pl.Float64 and not pl.Series([column.min(), column.max()]).cast(dtype).abs().lt(_LONG).all():
+        if dtype == pl.Float64 and not pl.Series([column.min(), column.max()]).cast(dtype).abs().lt(_TOO_LONG).all():
             raise WrongGuess([column.name])
         return column
 
@@ -69,45 +78,40 @@ class Guess:
 def guess_types(
     head: Mapping[str, Sequence[str]], uses: Uses, options: FileOptions, separators: Collection[str | None]
 ) -> Guess:
-    """`head` has each column's first cells."""
+    """Guess the type of each column from `head`, which holds each column's first cells."""
     types: dict[str, pl.DataType] = {}
     words: dict[str, str] = {}
     marks: dict[str, str] = {}
     for name, cells in head.items():
         use, values = uses.get(name, Use.NONE), set(map(str.strip, cells)) - {""}
-        found = values.intersection([*options.words_in(use), *options.missing_in(name, Use.ID in use)])
-        values -= found
-        is_rare = not found <= {*USUAL_MISSING_WORDS, *options.missing_in(name, False)}
-        if (
-            len(found) > 1
-            or (is_rare and Use.TERM in use)
-            or not values
-            or options.format_of(name)
-            or (found and Use.ID in use)
-        ):
+        missing = values.intersection([*options.missing_words(use), *options.declared_missing(name, Use.ID in use)])
+        values -= missing
+        is_rare = not missing <= {*USUAL_MISSING_WORDS, *options.declared_missing(name, False)}
+        needs_profile = len(missing) > 1 or (is_rare and Use.TERM in use) or (missing and Use.ID in use)
+        if needs_profile or not values or options.date_format_for(name):
             continue
-        words[name] = next(iter(found), USUAL_WORD)
-        if _all_fit(values, _WHOLE):
+        words[name] = next(iter(missing), DEFAULT_NULL)
+        if _all_match(values, _WHOLE):
             types[name] = pl.Int64()
-        elif _all_fit(values, r"[0-9]{4}-[0-9]{2}-[0-9]{2}") and Use.ID not in use:
+        elif _all_match(values, r"[0-9]{4}-[0-9]{2}-[0-9]{2}") and Use.ID not in use:
             types[name] = pl.Date()
         elif not use & (Use.ID | Use.CODE | Use.TEXT) and (mark := _decimal_mark(values, options, separators)):
             types[name], marks[name] = pl.Float64(), mark
-    # polars takes one mark for all columns.
+    # polars accepts only one decimal mark for all columns.
     decimal_comma = "," in marks.values()
     others = [name for name, mark in marks.items() if decimal_comma and mark == "."]
     return Guess(types, words, decimal_comma).without(others)
 
 
 def _decimal_mark(values: Collection[str], options: FileOptions, separators: Collection[str | None]) -> str | None:
-    """The mark, if these values leave no doubt of it."""
+    """Return the decimal mark if these values leave no doubt about it, and otherwise None."""
     for mark, kind in ((".", "point"), (",", "comma"))[: 1 if options.version == 1 or "," in separators else 2]:
-        if _all_fit(values, rf"{_WHOLE}([{mark}][0-9]+)?([eE][+-]?[0-9]+)?"):
+        if _all_match(values, rf"{_WHOLE}([{mark}][0-9]+)?([eE][+-]?[0-9]+)?"):
             is_usual = mark == "." and options.decimal != "," and set(separators) == {","}
             is_usual = is_usual and not any(map(re.compile("-?[0-9]{3}").fullmatch, values))
             return mark if is_usual or any(map(re.compile(KINDS_OF_NUMBER[kind]).match, values)) else None
     return None
 
 
-def _all_fit(values: Collection[str], pattern: str) -> bool:
+def _all_match(values: Collection[str], pattern: str) -> bool:
     return all(map(re.compile(pattern).fullmatch, values))

@@ -1,4 +1,4 @@
-"""Which kinds of value a column holds. The surveys of its parts add up, so a table need not be in memory."""
+"""Profile the kinds of value in a column. Profiles of parts can be merged, so a table need not fit in memory."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -10,21 +10,27 @@ from nestedcc.reading.inference.date_formats import DateFormat
 from nestedcc.reading.inference.number_forms import KINDS_OF_NUMBER, SIZES
 from nestedcc.reading.inference.text_types import ISO_DATE
 from nestedcc.reading.missing_words import MISSING_WORDS, USUAL_MISSING_WORDS
-from nestedcc.reading.uses import PERHAPS_DATES, Use
+from nestedcc.reading.uses import MAYBE_DATES, Use
 from nestedcc.reading.values import as_text
 
-MOST_EXAMPLES = 4
-_FIRST_LOOK = 1_000
+MAX_EXAMPLES = 4
+_SAMPLE_SIZE = 1_000
 _FIRST_COMPACT, _LAST_COMPACT = 17_000_101, 99_999_999
-_MOST_SORTED = 200_000
+_MAX_SORTED = 200_000
 _NEITHER_NUMBER_NOR_DATE = r"^([A-Za-z]{1,2}[0-9]|[^0-9]*$)"
-_MEANINGFUL = r"(?i)^(true|false|[+-]?(inf|infinity|nan))$"
-_MARKED_FORMS = {"whole", "point", "comma"}
+_TYPED_WORDS = r"(?i)^(true|false|[+-]?(inf|infinity|nan))$"
+_UNGROUPED_KINDS = {"whole", "point", "comma"}
 
 
 @dataclass(frozen=True)
-class Seen:
-    """How many distinct values are of one kind, part by part; the first few; and the file of the very first."""
+class Occurrences:
+    """The values of one kind in a column.
+
+    Attributes:
+        count: The number of distinct values, summed over the parts of the table.
+        examples: The first few values.
+        origin: The file that holds the first value.
+    """
 
     count: int
     examples: tuple[str, ...]
@@ -36,118 +42,131 @@ class Seen:
 
 @dataclass(frozen=True)
 class ColumnProfile:
-    """Each value is of one of the `kinds`, and may have any of the `traits`."""
+    """A summary of a column's values, from which its type is inferred.
 
-    kinds: dict[str, Seen]
-    traits: dict[str, Seen]
+    Attributes:
+        kinds: The values of each kind. Every value is of exactly one kind.
+        traits: The values with each trait. A value may have any number of traits.
+        is_text: Whether the column is stored as text.
+    """
+
+    kinds: dict[str, Occurrences]
+    traits: dict[str, Occurrences]
     is_text: bool = False
 
-    def first(self, kinds: Iterable[str]) -> Seen | None:
+    def first(self, kinds: Iterable[str]) -> Occurrences | None:
+        """Return the values of the first of these kinds that occurs in the column."""
         return next((self.kinds[kind] for kind in kinds if kind in self.kinds), None)
 
     def count(self, kinds: Iterable[str]) -> int:
+        """Count the values of these kinds."""
         return sum(self.kinds[kind].count for kind in kinds if kind in self.kinds)
 
-    def beyond(self, kinds: Iterable[str]) -> list[str]:
-        """The other kinds that are there, words for an empty value aside."""
+    def other_kinds(self, kinds: Iterable[str]) -> list[str]:
+        """List the kinds in the column other than these, ignoring words for a missing value."""
         known = {"word", *kinds}
         return [kind for kind in self.kinds if kind not in known]
 
 
-def combined(surveys: Iterable[ColumnProfile]) -> ColumnProfile:
-    parts = list(surveys)
-    whole = ColumnProfile({}, {}, any(part.is_text for part in parts))
+def merge_profiles(profiles: Iterable[ColumnProfile]) -> ColumnProfile:
+    """Merge the profiles of the parts of one column."""
+    parts = list(profiles)
+    merged = ColumnProfile({}, {}, any(part.is_text for part in parts))
     for part in parts:
-        for total, more in ((whole.kinds, part.kinds), (whole.traits, part.traits)):
-            for kind, seen in more.items():
-                old = total.get(kind, Seen(0, (), seen.origin))
-                examples = tuple(dict.fromkeys(old.examples + seen.examples))[:MOST_EXAMPLES]
-                total[kind] = Seen(old.count + seen.count, examples, old.origin)
-    return whole
+        for total, more in ((merged.kinds, part.kinds), (merged.traits, part.traits)):
+            for kind, new in more.items():
+                old = total.get(kind, Occurrences(0, (), new.origin))
+                examples = tuple(dict.fromkeys(old.examples + new.examples))[:MAX_EXAMPLES]
+                total[kind] = Occurrences(old.count + new.count, examples, old.origin)
+    return merged
 
 
-def survey(column: pl.Series, origin: str, use: Use, form: DateFormat | None) -> ColumnProfile:
-    """Of text, or of numbers, which may stand for dates."""
-    found, is_text = _Sorter(origin), column.dtype == pl.String
+def profile_column(column: pl.Series, origin: str, use: Use, form: DateFormat | None) -> ColumnProfile:
+    """Profile a column of text, or a column of numbers that may represent dates."""
+    classifier, is_text = _Classifier(origin), column.dtype == pl.String
     if column.dtype.is_numeric():
         largest = column.max()
         could_be_compact = isinstance(largest, int | float) and _FIRST_COMPACT <= largest <= _LAST_COMPACT
-        if form is None and not (could_be_compact and use & PERHAPS_DATES):
+        if form is None and not (could_be_compact and use & MAYBE_DATES):
             if column.count():
                 is_whole = column.dtype.is_integer() or ((column == column.floor()) & (column.abs() < 2**53)).all()
-                found.kinds["whole" if is_whole else "point"] = Seen(1, (str(largest),), origin)
-            return ColumnProfile(found.kinds, found.traits)
+                classifier.kinds["whole" if is_whole else "point"] = Occurrences(1, (str(largest),), origin)
+            return ColumnProfile(classifier.kinds, classifier.traits)
         if column.dtype == pl.Float32 and could_be_compact:
-            found.traits["single precision"] = Seen(1, (str(largest).removesuffix(".0"),), origin)
+            classifier.traits["single precision"] = Occurrences(1, (str(largest).removesuffix(".0"),), origin)
         column = column.unique(maintain_order=True)
         column = as_text(column.cast(pl.Float64) if column.dtype.is_float() else column)
     if column.dtype == pl.String:
-        found.sort(column.drop_nulls(), use, form)
-    return ColumnProfile(found.kinds, found.traits, is_text)
+        classifier.classify(column.drop_nulls(), use, form)
+    return ColumnProfile(classifier.kinds, classifier.traits, is_text)
 
 
 def _distinct(values: pl.Series, use: Use) -> pl.Series:
-    """In a fixed order, so that a message is the same each time."""
-    # Hardly any two measurements are alike, and finding those that are would be time lost.
-    fractions = values.head(_FIRST_LOOK).unique().str.contains(r"^[^.,]*[.,][0-9]+$|^[0-9.,]*,[0-9.]+$").sum()
-    if fractions > 0.8 * _FIRST_LOOK and not use & (Use.CODE | Use.TEXT):
+    """Return the distinct values in a fixed order, so that messages are the same in every run."""
+    # Measurements are almost all different, so removing duplicates would only waste time.
+    fractions = values.head(_SAMPLE_SIZE).unique().str.contains(r"^[^.,]*[.,][0-9]+$|^[0-9.,]*,[0-9.]+$").sum()
+    if fractions > 0.8 * _SAMPLE_SIZE and not use & (Use.CODE | Use.TEXT):
         return values
     unique = values.unique()
-    return unique.sort() if len(unique) <= _MOST_SORTED else values.unique(maintain_order=True)
+    return unique.sort() if len(unique) <= _MAX_SORTED else values.unique(maintain_order=True)
 
 
-class _Sorter:
+class _Classifier:
+    """Classifies values by kind. Each step takes the values that it recognises out of those that remain."""
+
     def __init__(self, origin: str) -> None:
-        self.kinds: dict[str, Seen] = {}
-        self.traits: dict[str, Seen] = {}
+        self.kinds: dict[str, Occurrences] = {}
+        self.traits: dict[str, Occurrences] = {}
         self._origin = origin
 
-    def sort(self, values: pl.Series, use: Use, form: DateFormat | None) -> None:
-        first = values.head(_FIRST_LOOK)
-        words = first.filter(first.str.contains(_NEITHER_NUMBER_NOR_DATE) & ~first.str.contains(_MEANINGFUL))
+    def classify(self, values: pl.Series, use: Use, form: DateFormat | None) -> None:
+        """Assign each value to a kind, and record its traits."""
+        first = values.head(_SAMPLE_SIZE)
+        words = first.filter(first.str.contains(_NEITHER_NUMBER_NOR_DATE) & ~first.str.contains(_TYPED_WORDS))
         words = words.filter(~words.is_in(MISSING_WORDS))
-        if len(words) and not use & PERHAPS_DATES:
-            # That makes it text, whatever else it holds.
-            self._note(self.kinds, "other", words)
+        if len(words) and not use & MAYBE_DATES:
+            # One such word makes the column text, whatever else it holds.
+            self._record(self.kinds, "other", words)
             return
         self._rest = _distinct(values, use)
         words = self._take("word", self._rest.is_in(MISSING_WORDS))
-        self._note(self.traits, "rare word", words.filter(~words.is_in(USUAL_MISSING_WORDS)))
+        self._record(self.traits, "rare word", words.filter(~words.is_in(USUAL_MISSING_WORDS)))
         if form is not None:
             self._take_formatted(form)
-        if use & PERHAPS_DATES:
+        if use & MAYBE_DATES:
             days = self._rest.filter(self._rest.str.contains(r"^[0-9]{8}(\.0)?$"))
             self._take_dates("compact", days, date_forms.PLAIN_FORMS["compact"], "no such compact day")
         if use & (Use.CODE | Use.TEXT):
-            self._note_twins()
+            self._record_equal_codes()
         self._take_numbers()
         if len(self._rest):
             self._take("flag", self._rest.str.to_lowercase().is_in(["true", "false"]))
             self._take_written_dates()
-            self._note(self.kinds, "other", self._rest)
+            self._record(self.kinds, "other", self._rest)
 
     def _take_formatted(self, form: DateFormat) -> None:
-        days = date_forms.without_clock(self._rest)
-        dates = date_forms.read_in(days, form)
-        self._note(self.traits, "clock", self._rest.filter((days != self._rest) & dates.is_not_null()))
+        """Take the values that fit the user's date_format."""
+        days = date_forms.strip_time(self._rest)
+        dates = date_forms.parse_format(days, form)
+        self._record(self.traits, "clock", self._rest.filter((days != self._rest) & dates.is_not_null()))
         if form.has_short_year and form.first_year is None:
-            self._note(self.traits, "far year", self._rest.filter(dates.dt.year() >= 2030))
+            self._record(self.traits, "far year", self._rest.filter(dates.dt.year() >= 2030))
         self._take("formatted", dates.is_not_null())
 
-    def _note_twins(self) -> None:
-        """Codes such as 250.1 and 250.10. But 1.0 is only pandas' way of writing 1."""
+    def _record_equal_codes(self) -> None:
+        """Record codes that are equal as numbers, such as 250.1 and 250.10. But 1.0 is only how pandas writes 1."""
         numbers = self._rest.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
         is_whole = numbers == numbers.floor()
         if not is_whole.all() and (twins := numbers.is_duplicated() & (~is_whole | (numbers >= 100))).any():
-            self._note(self.traits, "twins", self._rest.filter(numbers == numbers.filter(twins)[0]))
+            self._record(self.traits, "twins", self._rest.filter(numbers == numbers.filter(twins)[0]))
 
     def _take_numbers(self) -> None:
         for kind, pattern in KINDS_OF_NUMBER.items():
             if len(self._rest):
                 taken = self._take(kind, self._rest.str.contains(pattern))
-                for size, starts_so in SIZES.items() if kind in _MARKED_FORMS else ():
-                    self._note(self.traits, size, taken.filter(taken.str.contains(starts_so)))
-                self._note(self.traits, "long minus", taken.filter(taken.str.starts_with("\u2212")))
+                for size, size_pattern in SIZES.items() if kind in _UNGROUPED_KINDS else ():
+                    self._record(self.traits, size, taken.filter(taken.str.contains(size_pattern)))
+                self._record(self.traits, "long minus", taken.filter(taken.str.starts_with("\u2212")))
         self._take("padded", self._rest.str.contains(r"^[+-]?0[0-9][0-9.,]*$") & ~self._rest.str.contains(r"\..*\."))
         is_whole = self._rest.str.contains(r"^[+-]?[0-9]+$")
         self._take("long", is_whole & self._rest.cast(pl.Int64, strict=False).is_null())
@@ -155,64 +174,65 @@ class _Sorter:
         self._take("other number", self._rest.cast(pl.Float64, strict=False).is_not_null())
 
     def _take_written_dates(self) -> None:
-        whole = self._rest
-        is_iso = whole.str.contains(ISO_DATE)
-        whole_iso, whole = whole.filter(is_iso), whole.filter(~is_iso)
-        self._note(self.traits, "clock", whole_iso.filter(whole_iso.str.len_bytes() > 10))
-        self._rest = whole_iso.str.head(10).unique(maintain_order=True)
+        """Take the dates in ISO format, and then those in the other recognised formats."""
+        is_iso = self._rest.str.contains(ISO_DATE)
+        iso, non_iso = self._rest.filter(is_iso), self._rest.filter(~is_iso)
+        self._record(self.traits, "clock", iso.filter(iso.str.len_bytes() > 10))
+        self._rest = iso.str.head(10).unique(maintain_order=True)
         dates = self._rest.str.to_date("%Y-%m-%d", strict=False)
         day, is_real = dates.dt.day(), dates.dt.year() < 9999
-        self._note(self.traits, "late day", self._rest.filter((day > 12) & is_real))
-        self._note(self.traits, "early day", self._rest.filter((day <= 12) & (day != dates.dt.month())))
+        self._record(self.traits, "late day", self._rest.filter((day > 12) & is_real))
+        self._record(self.traits, "early day", self._rest.filter((day <= 12) & (day != dates.dt.month())))
         self._take("iso", dates.is_not_null())
-        self._note(self.kinds, "no such day", self._rest)
+        self._record(self.kinds, "no such day", self._rest)
 
-        days = date_forms.without_clock(whole)
-        self._note(self.traits, "clock", whole.filter(days != whole))
+        days = date_forms.strip_time(non_iso)
+        self._record(self.traits, "clock", non_iso.filter(days != non_iso))
         self._rest = days.unique(maintain_order=True)
         for kind, pattern in date_forms.PLAIN_FORMS.items():
-            self._take_dates(kind if kind != "compact" else "compact with clock", self._rest, pattern, "no such day")
-        for divider in date_forms.DIVIDERS:
-            self._take_in_either_order(divider)
+            self._take_dates("compact with clock" if kind == "compact" else kind, self._rest, pattern, "no such day")
+        for separator in date_forms.DATE_SEPARATORS:
+            self._take_in_either_order(separator)
         self._take("short year", self._rest.str.contains(date_forms.SHORT_YEAR))
 
-    def _take_dates(self, kind: str, among: pl.Series, pattern: str, otherwise: str) -> None:
-        shaped = among.filter(among.str.contains(pattern))
-        if len(shaped):
-            exists = date_forms.read_as(shaped, pattern).is_not_null()
-            self._note(self.kinds, kind, shaped.filter(exists))
-            self._note(self.kinds, otherwise, shaped.filter(~exists))
+    def _take_dates(self, kind: str, values: pl.Series, pattern: str, invalid_kind: str) -> None:
+        """Take the values that match a date pattern, as `kind` if they are real dates and else as `invalid_kind`."""
+        matching = values.filter(values.str.contains(pattern))
+        if len(matching):
+            exists = date_forms.parse_pattern(matching, pattern).is_not_null()
+            self._record(self.kinds, kind, matching.filter(exists))
+            self._record(self.kinds, invalid_kind, matching.filter(~exists))
             self._rest = self._rest.filter(~self._rest.str.contains(pattern))
 
-    def _take_in_either_order(self, divider: str) -> None:
-        is_shaped = self._rest.str.contains(date_forms.numeric_form(divider, day_first=True))
-        shaped, self._rest = self._rest.filter(is_shaped), self._rest.filter(~is_shaped)
-        if len(shaped):
-            one, other = (
-                date_forms.read_as(shaped, date_forms.numeric_form(divider, first)) for first in (True, False)
-            )
+    def _take_in_either_order(self, separator: str) -> None:
+        """Take dates such as 31/01/2010, classified by which orders of day and month give a real date."""
+        is_match = self._rest.str.contains(date_forms.numeric_form(separator, day_first=True))
+        matching, self._rest = self._rest.filter(is_match), self._rest.filter(~is_match)
+        if len(matching):
+            dmy = date_forms.parse_pattern(matching, date_forms.numeric_form(separator, day_first=True))
+            mdy = date_forms.parse_pattern(matching, date_forms.numeric_form(separator, day_first=False))
             for kind, fits in {
-                f"day first {divider}": one.is_not_null() & other.is_null(),
-                f"month first {divider}": one.is_null() & other.is_not_null(),
-                f"either order {divider}": one != other,
-                f"same either way {divider}": one == other,
-                "no such day": one.is_null() & other.is_null(),
+                f"day first {separator}": dmy.is_not_null() & mdy.is_null(),
+                f"month first {separator}": dmy.is_null() & mdy.is_not_null(),
+                f"either order {separator}": dmy != mdy,
+                f"same either way {separator}": dmy == mdy,
+                "no such day": dmy.is_null() & mdy.is_null(),
             }.items():
-                self._note(self.kinds, kind, shaped.filter(fits))
-            if (one.is_null() == other.is_null()).all():
-                self._note(self.traits, f"unproved {divider}", shaped.filter(one != other))
+                self._record(self.kinds, kind, matching.filter(fits))
+            if (dmy.is_null() == mdy.is_null()).all():
+                self._record(self.traits, f"unproved {separator}", matching.filter(dmy != mdy))
 
     def _take(self, kind: str, fits: pl.Series) -> pl.Series:
+        """Remove the remaining values for which `fits` is true, record them as this kind, and return them."""
         if not fits.any():
             return self._rest.clear()
         taken, self._rest = self._rest.filter(fits), self._rest.filter(~fits)
-        self._note(self.kinds, kind, taken)
+        self._record(self.kinds, kind, taken)
         return taken
 
-    def _note(self, found: dict[str, Seen], kind: str, values: pl.Series) -> None:
+    def _record(self, target: dict[str, Occurrences], kind: str, values: pl.Series) -> None:
+        """Add values to one entry of `kinds` or `traits`."""
         if len(values):
-            old = found.get(kind, Seen(0, (), self._origin))
-            examples = (*old.examples, *values.head(_FIRST_LOOK).unique(maintain_order=True).head(MOST_EXAMPLES))[
-                :MOST_EXAMPLES
-            ]
-            found[kind] = Seen(old.count + len(values), examples, self._origin)
+            old = target.get(kind, Occurrences(0, (), self._origin))
+            new = values.head(_SAMPLE_SIZE).unique(maintain_order=True).head(MAX_EXAMPLES)
+            target[kind] = Occurrences(old.count + len(values), (*old.examples, *new)[:MAX_EXAMPLES], self._origin)

@@ -1,4 +1,4 @@
-"""The type of a column of text, settled from all of its values."""
+"""Infer the type of a text column from all of its values."""
 
 import polars as pl
 
@@ -15,33 +15,33 @@ _WHOLE_FLOAT = r"^(-?(0|[1-9]\d{0,14})(\.0+|,0)?|[1-9]([.,]\d{1,9})?e\+(0\d|1[0-
 
 
 def typed(text: pl.Series) -> pl.Series:
-    """Integers, numbers, dates or true/false if every value is one, and otherwise the text as it is."""
+    """Convert text to integers, numbers, dates or true/false if every value fits. Otherwise return it unchanged."""
     if (days := iso_days(text)) is not None:
         return days
     whole = text.cast(pl.Int64, strict=False)
     if _nothing_lost(whole, text):
         return text if text.str.contains(_PADDED).any() else whole
     values = text.replace(MISSING_WORDS, None)
-    if values.null_count() > text.null_count() and (found := typed(values)).dtype != pl.String:
-        return found
+    if values.null_count() > text.null_count() and (converted := typed(values)).dtype != pl.String:
+        return converted
     numbers = text.cast(pl.Float64, strict=False)
     if _nothing_lost(numbers, text):
         return text if text.str.contains(f"{_PADDED}|{_LONG}").any() else numbers
     if text.str.contains(ISO_DATE).all():
-        dates = _days(text)
+        dates = _leading_dates(text)
         return _with_time_of_day(dates, text) if _nothing_lost(dates, text) else text
     words = text.str.to_lowercase()
     return words == "true" if words.is_in(["true", "false"]).all() else text
 
 
-def typed_labels(text: pl.Series) -> pl.Series:
-    """Ids: integers if that keeps every two of them apart, and otherwise the text as it is."""
+def typed_ids(text: pl.Series) -> pl.Series:
+    """Convert ids to integers if different ids stay different. Otherwise return the text unchanged."""
     whole = text.cast(pl.Int64, strict=False)
     if _nothing_lost(whole, text):
         return whole if (whole.cast(pl.String) == text).all() else text
     values = text.replace(USUAL_MISSING_WORDS, None)
-    if values.null_count() > text.null_count() and (found := typed_labels(values)).dtype != pl.String:
-        return found
+    if values.null_count() > text.null_count() and (converted := typed_ids(values)).dtype != pl.String:
+        return converted
     if values.str.contains(_WHOLE_FLOAT).all():
         numbers = values.str.replace(",", ".", literal=True).cast(pl.Float64)
         if (numbers == numbers.floor()).all() and numbers.n_unique() == values.n_unique():
@@ -50,36 +50,43 @@ def typed_labels(text: pl.Series) -> pl.Series:
 
 
 def whole_labels(text: pl.Series) -> pl.Series:
-    """Each id that is a whole number, written plainly or as pandas and R do. The others, such as 007, are empty."""
+    """Convert each id that is a whole number, written plainly or as pandas and R write it, to an integer.
+
+    All other ids, such as 007, become null.
+    """
     whole = text.cast(pl.Int64, strict=False)
     plain = (whole.cast(pl.String) == text).fill_null(False)
     if plain.sum() == text.count():
         return whole
     numbers = text.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
-    written_so = text.str.contains(_WHOLE_FLOAT) & (numbers == numbers.floor())
-    return pl.select(pl.when(plain).then(whole).when(written_so).then(numbers.cast(pl.Int64, strict=False))).to_series()
+    is_whole_float = text.str.contains(_WHOLE_FLOAT) & (numbers == numbers.floor())
+    integers = numbers.cast(pl.Int64, strict=False)
+    return pl.select(pl.when(plain).then(whole).when(is_whole_float).then(integers)).to_series()
 
 
 def first_misfit(column: pl.Series) -> object:
-    """The value that most likely kept a column from being read as numbers or dates."""
+    """Find the value that most likely prevented a column from being read as numbers or dates."""
     if column.dtype != pl.String or is_all_missing(column):
         return column.drop_nulls().first()
     text = column.replace(MISSING_WORDS, None).drop_nulls()
     numeric = text.cast(pl.Float64, strict=False).is_not_null() & ~text.str.contains(_PADDED)
-    dated = text.str.contains(ISO_DATE) & _days(text).is_not_null()
+    dated = text.str.contains(ISO_DATE) & _leading_dates(text).is_not_null()
     if not (numeric | dated).all():
         return text.filter(~(numeric | dated)).first()
-    # Numbers and dates mixed: the numbers are the likelier mistake.
+    # If numbers and dates are mixed, the numbers are more likely to be the mistake.
     return text.filter(numeric).first() or text.first()
 
 
-def _days(text: pl.Series) -> pl.Series:
-    """The date with which each value begins, or empty if the calendar has no such day."""
+def _leading_dates(text: pl.Series) -> pl.Series:
+    """Parse the date at the start of each value, giving null if it is not a real date."""
     return text.str.head(10).str.to_date("%Y-%m-%d", strict=False)
 
 
 def _with_time_of_day(dates: pl.Series, text: pl.Series) -> pl.Series:
-    """The time on the wall clock, to the second. SQL may want it, though the rules of time drop it."""
+    """Add the local (wall-clock) time to each date, to the second.
+
+    SQL expressions may need the time, although follow-up uses only the date.
+    """
     if not (text.str.len_bytes() > 10).any():
         return dates
     hours, minutes, seconds = (
@@ -91,4 +98,5 @@ def _with_time_of_day(dates: pl.Series, text: pl.Series) -> pl.Series:
 
 
 def _nothing_lost(converted: pl.Series, text: pl.Series) -> bool:
+    """Check that a conversion turned no value into null."""
     return converted.null_count() == text.null_count()

@@ -1,1 +1,1 @@
-"""The SQL expressions of a study file, parsed and evaluated by DuckDB."""
+"""Parse and evaluate the SQL expressions of a study file with DuckDB."""

@@ -1,4 +1,4 @@
-"""DuckDB, with no access to other files or to the network."""
+"""Open DuckDB connections that have no access to other files or to the network."""
 
 import os
 from collections.abc import Callable
@@ -12,33 +12,41 @@ from nestedcc.core.threads import thread_count
 
 Preparation = Callable[[duckdb.DuckDBPyConnection], None]
 
-_CLOSED = {"enable_external_access": False, "autoinstall_known_extensions": False, "autoload_known_extensions": False}
+_SANDBOX = {"enable_external_access": False, "autoinstall_known_extensions": False, "autoload_known_extensions": False}
 
 
 def connect(database: Path | None = None, prepare: Preparation | None = None) -> duckdb.DuckDBPyConnection:
-    """Without a file, what the connection makes must be TEMP: others with the same `prepare` share its database."""
+    """Connect to a database file for reading, or to a shared in-memory database.
+
+    In-memory connections with the same `prepare` function share one database, so any object that they create must be
+    TEMP. `prepare` runs once, when that database is created.
+    """
     if database is None:
         connection = _in_memory(os.getpid(), thread_count(), prepare).cursor()
     else:
-        connection = duckdb.connect(database.absolute(), read_only=True, config={**_CLOSED})
+        connection = duckdb.connect(database.absolute(), read_only=True, config={**_SANDBOX})
         connection.execute(f"SET threads = {thread_count()}")
-    # The machine's time zone must not move a date.
+    # The machine's time zone must not change a date.
     connection.execute("SET TimeZone = 'UTC'; SET enable_progress_bar = false")
     return connection
 
 
 @cache
 def _in_memory(process: int, threads: int, prepare: Preparation | None) -> duckdb.DuckDBPyConnection:
-    """Starting a database takes longer than most queries here. A forked child needs its own."""
-    # With no folder to spill to, person-level data never land on a disk unasked.
-    database = duckdb.connect(config={**_CLOSED, "threads": threads, "temp_directory": ""})
+    """Create the shared in-memory database.
+
+    It is cached because starting a database takes longer than most queries here. The process id is part of the cache
+    key because a forked child needs a database of its own.
+    """
+    # Without a temporary folder, DuckDB never writes person-level data to disk without being asked.
+    database = duckdb.connect(config={**_SANDBOX, "threads": threads, "temp_directory": ""})
     if prepare:
         prepare(database)
     return database
 
 
 class Stream:
-    """Shows DuckDB a frame as a bare Arrow stream, which spares it importing pyarrow and pandas."""
+    """Presents a frame to DuckDB as a plain Arrow stream, so that DuckDB need not import pyarrow and pandas."""
 
     def __init__(self, frame: pl.DataFrame) -> None:
         self._frame = frame

@@ -1,4 +1,4 @@
-"""SQL expressions over the columns of one row, evaluated by DuckDB with no access to files or the network."""
+"""Evaluate SQL expressions over the columns of one row, using DuckDB with no access to files or the network."""
 
 import json
 import re
@@ -18,25 +18,32 @@ from nestedcc.reading.sql.engine import Stream, connect
 from nestedcc.reading.uses import Use, merged
 from nestedcc.reading.values import as_flags, is_all_missing, tidy, widened
 
-_MOST_GUESSES = 27
-_BEYOND_ONE_ROW = {"SUBQUERY", "WINDOW", "STAR", "POSITIONAL_REFERENCE", "PARAMETER"}
-_UNREPEATABLE = re.compile(
+_MAX_TYPE_GUESSES = 27
+_MULTI_ROW_NODES = {"SUBQUERY", "WINDOW", "STAR", "POSITIONAL_REFERENCE", "PARAMETER"}
+_NONDETERMINISTIC = re.compile(
     r"random|setseed|uuid\w*|gen_random_uuid|now|ago|today|localtime(stamp)?|transaction_timestamp|(get_)?current_\w+"
 )
-# Reserved words that are also likely names of columns, and all but useless inside an expression.
+# Reserved words that are likely column names, and that have almost no use inside an expression.
 _LIKELY_COLUMNS = {"lambda", "group", "order", "primary", "table", "column", "check", "limit", "offset", "to"}
 _LIKELY_COLUMNS |= {"default", "foreign", "window", "unique", "desc", "binary", "full", "natural"}
 
 
 class Expression:
-    """A parsed expression. `columns` are those that it needs, among the `available` ones.
+    """A parsed SQL expression that computes one value for each row.
 
-    With `more_to_come`, they include any other name that it uses.
+    Args:
+        text: The SQL.
+        available: The names of the columns that it may use.
+        key: The study key that holds the expression, for messages.
+        more_to_come: Whether to accept other names too, as columns that are added later.
+
+    Attributes:
+        columns: The columns that the expression needs.
     """
 
     def __init__(self, text: str, available: Collection[str], key: str, more_to_come: bool = False) -> None:
-        # Text from a web page has no-break spaces. Within quotes they may be meant.
-        text = re.sub("('[^']*'|\"[^\"]*\")|\u00a0", lambda found: found[1] or " ", unicodedata.normalize("NFC", text))
+        # Text copied from a web page may have no-break spaces. Within quotes, they may be intended.
+        text = re.sub("('[^']*'|\"[^\"]*\")|\u00a0", lambda match: match[1] or " ", unicodedata.normalize("NFC", text))
         self._text, self._key, self._more_to_come = text, key, more_to_come
         self.columns: list[str] = []
         with connect() as connection:
@@ -45,24 +52,24 @@ class Expression:
         tree = json.loads(row[0])
         if tree["error"]:
             raise self._error(f" is not an SQL expression: {tree['error_message']}.")
-        self._check_ending(text)
+        self._check_alias(text)
         self._spellings: dict[str, str] = {}
         for node in _nodes(tree):
-            self._check(node, available)
+            self._check_node(node, available)
         self._root = tree["statements"][0]["node"]["select_list"][0]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _parsed_again, (self._text, self.columns, self._key, self._more_to_come)
+        return _unpickle, (self._text, self.columns, self._key, self._more_to_come)
 
     def uses(self, result: Use = Use.NONE, times: Collection[str] = ()) -> dict[str, Use]:
-        """What it does with each of its columns, given what is done with its value."""
+        """Return how the expression uses each of its columns, given the use of its `result`."""
         return merged((self._spellings[name], use) for name, use in uses_in(self._root, result, times))
 
     def evaluate(self, frame: pl.DataFrame) -> pl.Series:
-        """The value on each row."""
-        # Under the expression's own spellings, since DuckDB ignores the case of plain letters only.
-        spelt = {written.encode().lower(): frame[name].alias(written) for written, name in self._spellings.items()}
-        inputs = list(spelt.values()) or [pl.repeat(0, frame.height, eager=True)]
+        """Compute the value of the expression for each row."""
+        # Use the expression's spelling of each name, because DuckDB ignores case only for ASCII letters.
+        renamed = {written.encode().lower(): frame[name].alias(written) for written, name in self._spellings.items()}
+        inputs = list(renamed.values()) or [pl.repeat(0, frame.height, eager=True)]
         try:
             values = self._project(inputs)
         except (duckdb.Error, pl.exceptions.PolarsError) as error:
@@ -73,15 +80,16 @@ class Expression:
                 'and dates that are stored as numbers need a key such as date_format = "excel" or "sas".'
             ) from None
         if len(values) != frame.height:
-            raise self._beyond_one_row()
+            raise self._multi_row_error()
         return tidy(values)
 
     def holds(self, frame: pl.DataFrame) -> pl.Series:
-        """Where it is true, as a condition. NULL is false."""
-        mend = "Write a condition, with a comparison such as = or IS NULL."
-        return as_flags(self.evaluate(frame).alias(self._text), mend).fill_null(False)
+        """Evaluate the expression as a condition, with NULL counted as false."""
+        hint = "Write a condition, with a comparison such as = or IS NULL."
+        return as_flags(self.evaluate(frame).alias(self._text), hint).fill_null(False)
 
     def _parse(self, text: str, available: Collection[str]) -> duckdb.Expression:
+        """Parse the text. If that fails, try again with quotes around column names that are reserved words."""
         try:
             return duckdb.SQLExpression(text)
         except duckdb.Error as error:
@@ -89,84 +97,84 @@ class Expression:
         try:
             return duckdb.SQLExpression(_quote_reserved(text, available))
         except duckdb.Error:
-            raise self._error(
-                f" is not a single SQL expression: {cause}. Text goes in 'single quotes', "
-                'and a column whose name is odd or an SQL word in "double quotes".'
-            ) from None
+            hint = "Put text in 'single quotes', and a column with an unusual or reserved name in \"double quotes\"."
+            raise self._error(f" is not a single SQL expression: {cause}. {hint}") from None
 
-    def _check_ending(self, text: str) -> None:
-        """SQL takes a last word that fits nowhere as the result's name, so that entry + 1y is entry + 1."""
+    def _check_alias(self, text: str) -> None:
+        """Reject a word after a final number. SQL reads it as an alias, so that entry + 1y would mean entry + 1."""
         name = self._sql.get_name()
         if name != str(self._sql) and re.search(rf"(?<![\w.\"])\d[\d.]*\s*{re.escape(name)}\s*$", text):
-            raise self._error(
-                f": SQL would ignore the {name!r} after the number. Write a plain number or, beside a "
-                "date, an interval such as INTERVAL 3 MONTH."
-            )
+            hint = "Write a plain number or, with a date, an interval such as INTERVAL 3 MONTH."
+            raise self._error(f": SQL would ignore the {name!r} after the number. {hint}")
 
-    def _check(self, node: dict[str, Any], available: Collection[str]) -> None:
+    def _check_node(self, node: dict[str, Any], available: Collection[str]) -> None:
+        """Reject a node that is not allowed, warn about common mistakes, and record any column that it names."""
         kind = node.get("class")
-        if kind in _BEYOND_ONE_ROW:
-            raise self._beyond_one_row()
+        if kind in _MULTI_ROW_NODES:
+            raise self._multi_row_error()
         if kind == "COLUMN_REF":
-            self._need(node["column_names"], available)
+            self._resolve_column(node["column_names"], available)
         elif kind == "FUNCTION":
             function, arguments = node["function_name"].lower(), len(node["arguments"])
-            if _UNREPEATABLE.fullmatch(function) or (function, arguments) == ("age", 1):
-                raise self._unrepeatable(function)
+            if _NONDETERMINISTIC.fullmatch(function) or (function, arguments) == ("age", 1):
+                raise self._nondeterministic_error(function)
             if function.endswith("strptime") and "%y" in self._text:
                 warn("two_digit_years.sql", "For other years, use date_format.", self._key)
             if (function, arguments) == ("log", 1):
                 warn("sql_log_base", "Write ln() for the natural logarithm, or log10().", self._key)
 
-    def _need(self, parts: list[str], available: Collection[str]) -> None:
+    def _resolve_column(self, parts: list[str], available: Collection[str]) -> None:
+        """Match a column reference to an available column, and add that column to `columns`."""
         name = ".".join(parts)
-        # SQL ignores the case of names, but an exact match is surely the one meant.
-        found = [name] if name in available else [known for known in available if folded(known) == folded(name)]
-        if not found and _UNREPEATABLE.fullmatch(name.lower()):
-            raise self._unrepeatable(name)
-        if not found and self._more_to_come:
-            found = [name]
-        if len(found) != 1:
-            raise self._error(
-                f" names the column {name!r}, which the data lack. "
-                f"{suggest(name, available, 'columns')} (Text goes in 'single quotes'.)",
-                code="unknown_sql_column",
-                column=name,
-            )
+        # SQL ignores the case of names, but an exact match takes priority.
+        matches = [name] if name in available else [column for column in available if folded(column) == folded(name)]
+        if not matches and _NONDETERMINISTIC.fullmatch(name.lower()):
+            raise self._nondeterministic_error(name)
+        if not matches and self._more_to_come:
+            matches = [name]
+        if len(matches) != 1:
+            hint = f"{suggest(name, available, 'columns')} (Text goes in 'single quotes'.)"
+            cause = f" names the column {name!r}, which the data lack. {hint}"
+            raise self._error(cause, code="unknown_sql_column", column=name)
         if len(parts) > 1:
-            raise self._error(f': a name with a dot needs double quotes. Write "{found[0]}".')
-        self._spellings[name] = found[0]
-        if found[0] in self.columns:
+            raise self._error(f': a name with a dot needs double quotes. Write "{matches[0]}".')
+        self._spellings[name] = matches[0]
+        if matches[0] in self.columns:
             return
-        if found[0].lower() in map(str.lower, self.columns):
-            raise self._error(f" uses two columns called {name!r} but for case. Rename one.")
-        self.columns.append(found[0])
+        if matches[0].lower() in map(str.lower, self.columns):
+            raise self._error(f" uses two columns called {name!r} that differ only in case. Rename one of them.")
+        self.columns.append(matches[0])
 
     def _project(self, inputs: list[pl.Series]) -> pl.Series:
-        # Wide integers come first, so that a product of two bytes does not overflow, but DuckDB adds only
-        # narrow ones to dates. A column that is empty throughout may have been meant as any type, though
-        # its own comes first: it may be empty only in these rows.
-        empty = [column for column in inputs if is_all_missing(column)]
-        blanks = product(*(dict.fromkeys([_own_type(column), pl.Int32(), pl.Date(), pl.String()]) for column in empty))
+        """Evaluate the expression, trying several input types until DuckDB accepts them.
+
+        64-bit integers are tried first, so that a product of two small integers does not overflow. 32-bit integers are
+        tried next, because DuckDB adds only those to dates.
+
+        A column whose values are all missing may have been meant as any type. Its stored type is tried first, because
+        the values may be missing only in these rows.
+        """
+        all_missing = [column for column in inputs if is_all_missing(column)]
+        options = (dict.fromkeys([_stored_type(column), pl.Int32(), pl.Date(), pl.String()]) for column in all_missing)
         first_error = None
-        for types, integers in product(islice(blanks, _MOST_GUESSES), [pl.Int64(), pl.Int32()]):
+        for types, integers in product(islice(product(*options), _MAX_TYPE_GUESSES), [pl.Int64(), pl.Int32()]):
             guess = iter(types)
+            columns = [
+                pl.repeat(None, len(column), dtype=next(guess), eager=True).alias(column.name)
+                if is_all_missing(column)
+                else _for_sql(column, integers)
+                for column in inputs
+            ]
             try:
-                return self._project_as(
-                    [
-                        pl.repeat(None, len(column), dtype=next(guess), eager=True).alias(column.name)
-                        if is_all_missing(column)
-                        else _for_sql(column, integers)
-                        for column in inputs
-                    ]
-                )
+                return self._project_as(columns)
             except (duckdb.BinderException, duckdb.ConversionException) as error:
-                if not empty and isinstance(error, duckdb.ConversionException):
+                if not all_missing and isinstance(error, duckdb.ConversionException):
                     raise
                 first_error = first_error or error
         raise first_error  # type: ignore[misc]
 
     def _project_as(self, inputs: list[pl.Series]) -> pl.Series:
+        """Evaluate the expression with the inputs in exactly these types."""
         with connect() as connection:
             result = connection.from_arrow(Stream(pl.DataFrame(inputs))).project(self._sql.alias("value"))
             if str(result.types[0]) == "INTERVAL":
@@ -176,50 +184,49 @@ class Expression:
     def _error(self, cause: str, **fields: Any) -> InputError:
         return InputError(f"{self._key} = {self._text!r}{cause}", key=self._key, **fields)
 
-    def _beyond_one_row(self) -> InputError:
-        return self._error(
-            " looks beyond one row. Subqueries, aggregates and window functions are not allowed; "
-            "add such a column to the file."
-        )
+    def _multi_row_error(self) -> InputError:
+        cause = " looks beyond one row. Subqueries, aggregates and window functions are not allowed."
+        return self._error(f"{cause} Add such a column to the file instead.")
 
-    def _unrepeatable(self, function: str) -> InputError:
+    def _nondeterministic_error(self, function: str) -> InputError:
         return self._error(f" uses {function}, which differs from run to run. Write a fixed value.")
 
 
 def _nodes(tree: Any) -> Iterator[dict[str, Any]]:
-    waiting = [tree]
-    while waiting:
-        node = waiting.pop()
+    """Yield every node of a parse tree, depth first."""
+    stack = [tree]
+    while stack:
+        node = stack.pop()
         if isinstance(node, dict):
             yield node
-            waiting.extend(reversed(node.values()))
+            stack.extend(reversed(node.values()))
         elif isinstance(node, list):
-            waiting.extend(reversed(node))
+            stack.extend(reversed(node))
 
 
 def _quote_reserved(text: str, available: Collection[str]) -> str:
-    """`kappa + lambda` as `kappa + "lambda"`."""
-    words = (
-        _LIKELY_COLUMNS if re.search(r"\bcase\b.*\bwhen\b", text, re.I | re.S) else _LIKELY_COLUMNS | {"case", "end"}
-    )
-    words = words & {name.lower() for name in available}
+    """Quote the column names that are reserved words, so that `kappa + lambda` becomes `kappa + "lambda"`."""
+    has_case = re.search(r"\bcase\b.*\bwhen\b", text, re.I | re.S)
+    words = (_LIKELY_COLUMNS if has_case else _LIKELY_COLUMNS | {"case", "end"}) & set(map(str.lower, available))
     raw = text.encode()
     starts = [0, *(start for start, _ in duckdb.tokenize(text)), len(raw)]
     tokens = [raw[start:stop].decode() for start, stop in pairwise(starts)]
     return "".join(f'"{token.strip()}" ' if token.strip().lower() in words else token for token in tokens)
 
 
-def _own_type(empty: pl.Series) -> pl.DataType:
-    return pl.Int32() if empty.dtype.is_integer() else _for_sql(empty, pl.Int32()).dtype
+def _stored_type(column: pl.Series) -> pl.DataType:
+    """Return the type to try first for a column whose values are all missing."""
+    return pl.Int32() if column.dtype.is_integer() else _for_sql(column, pl.Int32()).dtype
 
 
 def _for_sql(column: pl.Series, integers: pl.DataType) -> pl.Series:
+    """Convert a column to the type in which SQL gets it. Integers get the type `integers` if they fit."""
     if column.dtype == pl.Enum:
         return column.cast(pl.String)
     if isinstance(column.dtype, pl.Datetime):
-        # The day is the one on the wall clock, as it is outside SQL.
+        # Use the local (wall-clock) day, as the code outside SQL does.
         column = column.dt.replace_time_zone(None)
-        # pandas has no other way to store a date.
+        # pandas can store a date only as a timestamp at midnight.
         return column.dt.date() if (column.dt.truncate("1d") == column).all() else column
     if not column.dtype.is_integer():
         return widened(column)
@@ -227,6 +234,7 @@ def _for_sql(column: pl.Series, integers: pl.DataType) -> pl.Series:
     return converted if converted.null_count() == column.null_count() else column
 
 
-def _parsed_again(text: str, columns: list[str], key: str, more_to_come: bool) -> Expression:
+def _unpickle(text: str, columns: list[str], key: str, more_to_come: bool) -> Expression:
+    """Parse an expression again after pickling, without repeating its warnings."""
     with collect_warnings(log=False):
         return Expression(text, columns, key, more_to_come)
