@@ -1,5 +1,6 @@
 """The program's entry point. Each command imports its own libraries, so that --help loads none of them."""
 
+import atexit
 import gc
 import io
 import os
@@ -74,9 +75,11 @@ for _command in (
 
 def program() -> None:
     """Run the command line as a process of its own, with the settings that affect the whole process."""
-    # The libraries create many objects that are never freed. Scanning them for reference cycles, repeatedly during
-    # the run and once more at exit, would take a large part of a small study's time.
-    gc.set_threshold(500_000)
+    # The libraries create many objects that are never freed. Scanning them for reference cycles
+    # would take a large part of a small study's time.
+    gc.set_threshold(1_000_000)
+    # The study file's checks use no plugin, and the search for one reads the metadata of every installed package.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
     # The solver's matrices are small. BLAS threads would only compete with the threads of the compiled kernels.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # By default, polars holds on to freed memory for longer than a study takes, so NumPy cannot use it. A parent
@@ -84,7 +87,19 @@ def program() -> None:
     allocator = (os.environ.get("_RJEM_MALLOC_CONF"), "dirty_decay_ms:100,muzzy_decay_ms:0")
     os.environ["_RJEM_MALLOC_CONF"] = ",".join(filter(None, allocator))
     interrupts.watch_signals()
+    status: list[int] = []
+    # Registered before the libraries are loaded, so that it runs after their exit handlers.
+    atexit.register(_exit_without_teardown, status)
     try:
         main(prog_name="nestedcc")
-    finally:
-        gc.freeze()
+    except SystemExit as stop:
+        status += [stop.code] if isinstance(stop.code, int) else []
+        raise
+
+
+def _exit_without_teardown(status: list[int]) -> None:
+    """End the process with this exit status, if there is one, and skip the slow freeing of every module and array."""
+    for code in status:
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(code)

@@ -1,1 +1,1 @@
-"""This package turns the rows of the cohort's table into spells at risk, and forms their risk sets."""
+"""Turn the rows of the cohort's table into spells at risk, and form their risk sets."""

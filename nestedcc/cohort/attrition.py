@@ -59,7 +59,7 @@ class Step:
 
 
 class Attrition:
-    """This class tracks which rows remain as the rules are applied, and records a step for each rule.
+    """Track which rows remain as the rules are applied, and record a step for each rule.
 
     `has_outcome` and `kept` have an entry for each row, in the order of `people`.
     """

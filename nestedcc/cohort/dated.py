@@ -12,7 +12,7 @@ from nestedcc.core.errors import InputError
 
 @dataclass(frozen=True)
 class Records:
-    """This class holds the records of one selection from a table, in no particular order.
+    """The records of one selection from a table, in no particular order.
 
     Attributes:
         table: The name of the table.
@@ -52,7 +52,7 @@ class Records:
 
 @dataclass(frozen=True)
 class Linked:
-    """This class holds what `build_cohort` needs from the linked tables.
+    """What `build_cohort` needs from the linked tables.
 
     Attributes:
         people: The cohort's rows, grouped by person.

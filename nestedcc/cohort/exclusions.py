@@ -1,4 +1,4 @@
-"""This module applies the [[exclude]] rules, which use a condition on the cohort's rows or dated records."""
+"""Apply the [[exclude]] rules, which use a condition on the cohort's rows or dated records."""
 
 import numpy as np
 

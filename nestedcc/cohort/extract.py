@@ -1,4 +1,4 @@
-"""This module reads the columns that a study needs, computes its [columns] and evaluates its conditions."""
+"""Read the columns that a study needs, compute its [columns] and evaluate its conditions."""
 
 import json
 from collections.abc import Collection, Mapping, Sequence

@@ -1,4 +1,4 @@
-"""This module decides who is at risk and when. docs/time.md states the rules that it applies."""
+"""Decide who is at risk and when. docs/time.md states the rules that it applies."""
 
 from functools import partial
 

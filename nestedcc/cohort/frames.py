@@ -1,4 +1,4 @@
-"""This module builds a cohort from a data frame that a caller passes to the Python API."""
+"""Build a cohort from a data frame that a caller passes to the Python API."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -1,4 +1,4 @@
-"""This module normalizes person ids and sorts them in canonical order: by length of text, and then by bytes."""
+"""Normalize person ids and sort them in canonical order: by length of text, and then by bytes."""
 
 import numpy as np
 import polars as pl

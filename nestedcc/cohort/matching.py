@@ -1,4 +1,4 @@
-"""This module encodes matching variables as numbers: strata for exact matching, and values and widths for calipers."""
+"""Encode matching variables as numbers: strata for exact matching, and values and widths for calipers."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

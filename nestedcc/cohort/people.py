@@ -1,4 +1,4 @@
-"""This module groups the rows of a table by person, in the canonical order of ids."""
+"""Group the rows of a table by person, in the canonical order of ids."""
 
 import numpy as np
 import polars as pl
@@ -10,7 +10,7 @@ from nestedcc.core.errors import counted
 
 
 class People:
-    """This class sorts a table's rows by person. Without an id column, each row is a separate person.
+    """Sort a table's rows by person. Without an id column, each row is a separate person.
 
     Attributes:
         ids: Each row's id, in the table's order.

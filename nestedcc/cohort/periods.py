@@ -1,4 +1,4 @@
-"""This module computes each row's entry and exit, checks them, and applies the washout and the study period."""
+"""Compute each row's entry and exit, check them, and apply the washout and the study period."""
 
 from collections.abc import Collection
 from functools import reduce
@@ -16,7 +16,7 @@ from nestedcc.study.schema import FollowUp
 
 
 class Periods:
-    """This class holds each row's entry and exit in calendar time, in the order of `people`.
+    """Each row's entry and exit in calendar time, in the order of `people`.
 
     An entry is the latest of its columns, and is NaN if any of them is missing. An exit is the earliest of its columns.
     `from_records` names the columns that come from [dates].

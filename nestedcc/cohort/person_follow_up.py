@@ -1,4 +1,4 @@
-"""This module summarizes follow-up by person, for the designs and estimators that do not use risk sets."""
+"""Summarize follow-up by person, for the designs and estimators that do not use risk sets."""
 
 from dataclasses import replace
 
@@ -9,7 +9,7 @@ from nestedcc.core.arrays import Floats, Integers, boundaries, run_starts
 
 
 class PersonFollowUp:
-    """This class finds each person's first and last spell.
+    """Find each person's first and last spell.
 
     Attributes:
         order: The spells, sorted by person and then by time.

@@ -1,4 +1,4 @@
-"""This module represents each case's risk set as ranges of integers, for both the sampler and the cohort fit."""
+"""Each case's risk set as ranges of integers, for both the sampler and the cohort fit."""
 
 from dataclasses import dataclass
 
@@ -12,7 +12,7 @@ from nestedcc.core.searching import search, search_days
 
 @dataclass(frozen=True)
 class Windows:
-    """This class holds, for each case, the range (window) of sorted spells that can match it.
+    """Hold, for each case, the range (window) of sorted spells that can match it.
 
     `order` sorts the spells by stratum, then by the value of one caliper, and then by id. Case k matches
     order[low[k]:high[k]] on stratum and on that caliper. It matches position i on the other calipers if lower[c, k] <=
@@ -35,7 +35,7 @@ class Windows:
 
 
 class RiskSets:
-    """This class records the event times at which each spell is at risk.
+    """Record the event times at which each spell is at risk.
 
     Event times are ranked by stratum and then by time, so each rank belongs to one stratum. Spell i is at risk at the
     ranks first[i] <= rank < last[i]. `cases` lists the spells that end in the outcome, sorted by `rank` and then by id.

@@ -1,4 +1,4 @@
-"""This module represents times as floating-point numbers, and places them on the study's time scale.
+"""Represent times as floating-point numbers, and place them on the study's time scale.
 
 A date is the number of days since 1970. A missing time is NaN, and an open-ended time is infinity.
 """
@@ -59,7 +59,7 @@ def rounded(times: Floats, magnitude: float = 0.0, digits: int = _SIGNIFICANT_DI
 
 
 class TimeColumns:
-    """This class holds a study's time columns, and checks that they are all dates or all numbers."""
+    """Hold a study's time columns, and check that they are all dates or all numbers."""
 
     def __init__(self, frame: pl.DataFrame, follow_up: FollowUp, looks_back: bool = False) -> None:
         keys = times_in_use(follow_up, looks_back)
@@ -129,7 +129,7 @@ def as_time(moment: float | date) -> float:
 
 @dataclass(frozen=True)
 class Scale:
-    """This class converts calendar times to the study's time scale: calendar time, age or time since an origin.
+    """Convert calendar times to the study's time scale: calendar time, age or time since an origin.
 
     Attributes:
         dated: Whether the times are dates rather than numbers.

@@ -134,10 +134,10 @@ def check_report_file(file: Path) -> None:
     if file.name == AUDIT and (file.parent / MANIFEST).exists():
         raise InputError(f"{file} belongs to the run in that folder. Choose another name with --out.")
     try:
-        existing = json.loads(file.read_bytes()) if file.exists() else None
+        existing = json.loads(file.read_bytes())
     except (OSError, ValueError):
         existing = {}
-    if existing is not None and not (isinstance(existing, dict) and {"ok", "findings", "fairness"} <= existing.keys()):
+    if file.exists() and not (isinstance(existing, dict) and {"ok", "findings", "fairness"} <= existing.keys()):
         raise InputError(f"{file} exists, and is not an audit's report. Choose another name with --out.")
 
 

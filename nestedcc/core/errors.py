@@ -106,3 +106,8 @@ def suggest(name: str, known: Collection[str], kind: str) -> str:
 def counted(number: int, one: str, many: str | None = None) -> str:
     """Write a number with its noun, such as "1 row" or "2,000 rows"."""
     return f"{number:,} {one if number == 1 else many or one + 's'}"
+
+
+def first_line(error: BaseException) -> str:
+    """Give the first line of a library's message, without its full stop. The message may be empty."""
+    return str(error).partition("\n")[0].rstrip(".") or type(error).__name__

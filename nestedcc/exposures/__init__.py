@@ -1,1 +1,1 @@
-"""This package computes time-dependent variables: exposures from dated records, and values derived from them."""
+"""Compute time-dependent variables: exposures from dated records, and values derived from them."""

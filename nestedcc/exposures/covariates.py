@@ -1,4 +1,4 @@
-"""This module computes covariates at given times, with the same code for the sets' members and the full cohort."""
+"""Compute covariates at given times, with the same code for the sets' members and the full cohort."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -22,7 +22,7 @@ Histories: TypeAlias = dict[str, History]
 
 
 class Covariates:
-    """This class computes the values of columns, exposures, measurements and derived variables.
+    """Compute the values of columns, exposures, measurements and derived variables.
 
     `records` must hold an exposure's records, under its study key, by the time that its values are requested.
     """

@@ -1,4 +1,4 @@
-"""This module represents an exposure as a step function of each person's time.
+"""An exposure as a step function of each person's time.
 
 A record dated d counts at time t if d + lag < t <= d + window. Both limits increase with d, so the records that count
 are a consecutive run of the person's records, and any value can be computed from the two ends of that run. No record

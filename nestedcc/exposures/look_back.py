@@ -1,4 +1,4 @@
-"""This module warns about values that depend on unobserved time, or on the future (immortal time bias)."""
+"""Warn about values that depend on unobserved time, or on the future (immortal time bias)."""
 
 from collections.abc import Collection, Mapping, Sequence
 from functools import partial

@@ -1,4 +1,4 @@
-"""This module matches on time-dependent exposures and derived variables, using their values at each set's time."""
+"""Match on time-dependent exposures and derived variables, using their values at each set's time."""
 
 from collections.abc import Sequence
 from dataclasses import replace

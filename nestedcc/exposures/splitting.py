@@ -1,4 +1,4 @@
-"""This module splits spells wherever an exposure changes, so that all values are constant within each piece."""
+"""Split spells wherever an exposure changes, so that all values are constant within each piece."""
 
 from collections.abc import Sequence
 from dataclasses import replace

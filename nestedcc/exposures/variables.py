@@ -1,4 +1,4 @@
-"""This module resolves each name in a formula or in `match` to a column, exposure, measurement or derived variable."""
+"""Resolve each name in a formula or in `match` to a column, exposure, measurement or derived variable."""
 
 import re
 from collections.abc import Collection, Iterable, Mapping
@@ -22,7 +22,7 @@ _NO_INDEX_DATE = (
 
 
 class Variables:
-    """This class checks a study's variable names, and knows what each variable is computed from.
+    """Check a study's variable names, and record what each variable is computed from.
 
     Args:
         study: The study.

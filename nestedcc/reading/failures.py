@@ -6,7 +6,7 @@ from pathlib import Path
 
 import polars as pl
 
-from nestedcc.core.errors import InputError
+from nestedcc.core.errors import InputError, first_line
 
 _READ_ERRORS = (pl.exceptions.PolarsError, pl.exceptions.PanicException, NotImplementedError, TypeError, ValueError)
 
@@ -22,4 +22,4 @@ def reading(origin: Path | str) -> Iterator[None]:
         raise InputError(f"{origin} cannot be read: {error.strerror or error}. Check that you can open it.") from None
     except _READ_ERRORS as error:
         hint = "Check that it is complete, that its format matches its extension, and that each column has one type."
-        raise InputError(f"{origin} cannot be read: {str(error).splitlines()[0]}. {hint}") from None
+        raise InputError(f"{origin} cannot be read: {first_line(error)}. {hint}") from None

@@ -1,1 +1,1 @@
-"""This package links further tables to the cohort by id: joined tables, dated records and measurements."""
+"""Link further tables to the cohort by id: joined tables, dated records and measurements."""

@@ -1,4 +1,4 @@
-"""This module reads code lists from files, with or without a heading and descriptions."""
+"""Read code lists from files, with or without a heading and descriptions."""
 
 import csv
 import io

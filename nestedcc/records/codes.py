@@ -1,4 +1,4 @@
-"""This module matches records against code lists: exact codes and prefixes, from the study or from a file."""
+"""Match records against code lists: exact codes and prefixes, from the study or from a file."""
 
 from collections.abc import Sequence
 from pathlib import Path

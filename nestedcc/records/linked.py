@@ -1,4 +1,4 @@
-"""This module presents the cohort's table together with its joined columns, its [dates] and the outcome's time."""
+"""Present the cohort's table together with its joined columns, its [dates] and the outcome's time."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -29,7 +29,7 @@ ROW_NUMBER = "(row)"
 
 
 class LinkedCohort:
-    """This class implements the `Columns` interface for the cohort's table and the tables linked to it.
+    """Implement the `Columns` interface for the cohort's table and the tables linked to it.
 
     Reading it scans the records that decide who is in the cohort, and when. With an [outcome], the frame has one more
     column than was requested, which `follow_up` names as its event_date.

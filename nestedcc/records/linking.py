@@ -1,4 +1,4 @@
-"""This module links the ids in another table to the cohort's people. Two ids link if their text is the same."""
+"""Link the ids in another table to the cohort's people. Two ids link if their text is the same."""
 
 from dataclasses import dataclass, replace
 from itertools import count
@@ -76,7 +76,7 @@ class Linker:
 
 @dataclass(frozen=True)
 class Links:
-    """This class counts a table's rows, and those that belong to no one in the cohort.
+    """Count a table's rows, and those that belong to no one in the cohort.
 
     Attributes:
         key: The study key of the table.
@@ -126,7 +126,7 @@ class Links:
 
 
 class LinkCounter:
-    """This class accumulates a table's `Links`, batch by batch."""
+    """Accumulate a table's `Links`, batch by batch."""
 
     def __init__(self, key: str, linker: Linker) -> None:
         self._key, self._ids = key, linker.ids

@@ -1,4 +1,4 @@
-"""This module reads [measurements]: values that exist only for sampled people, with a row for each one requested."""
+"""Read [measurements]: values that exist only for sampled people, with a row for each one requested."""
 
 from collections.abc import Sequence
 
@@ -19,7 +19,7 @@ _KEY = "measurements"
 
 
 class Measurements:
-    """This class opens the table of measurements, and links it to the members of the sets."""
+    """Open the table of measurements, and link it to the members of the sets."""
 
     def __init__(self, source: Source, study: Study, options: FileOptions) -> None:
         is_pending = not locate(source.path, study_folder(study)).exists()

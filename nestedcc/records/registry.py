@@ -1,4 +1,4 @@
-"""This module manages all of a study's tables of dated records. Each is scanned once, when it is first needed."""
+"""Manage all of a study's tables of dated records. Each is scanned once, when it is first needed."""
 
 from collections.abc import Iterable
 from dataclasses import replace

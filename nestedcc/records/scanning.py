@@ -1,4 +1,4 @@
-"""This module scans a table of dated records in a single pass, which serves every selection from that table."""
+"""Scan a table of dated records in a single pass, which serves every selection from that table."""
 
 from collections import Counter
 from contextlib import nullcontext
@@ -33,7 +33,7 @@ _TEXT = (pl.String, pl.Categorical, pl.Enum)
 
 @dataclass(frozen=True)
 class _Batch:
-    """This class holds the result of examining one batch of records, with an entry in `picked` for each selector."""
+    """The result of examining one batch of records, with an entry in `picked` for each selector."""
 
     ids: pl.Series
     person: Integers
@@ -45,7 +45,7 @@ class _Batch:
 
 @dataclass(frozen=True)
 class Scanned:
-    """This class holds the counts from scanning a table.
+    """The counts from scanning a table.
 
     Attributes:
         links: The numbers of rows, and of rows with an unknown id.

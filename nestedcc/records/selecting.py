@@ -1,4 +1,4 @@
-"""This module selects the records that one study key needs from a table, batch by batch."""
+"""Select the records that one study key needs from a table, batch by batch."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -60,7 +60,7 @@ class Operand:
 
 @dataclass(frozen=True)
 class Picked:
-    """This class holds the records that a selector takes from one batch.
+    """The records that a selector takes from one batch.
 
     `records` covers only the requested people, but `counts` covers everyone in the cohort.
     """

@@ -1,4 +1,4 @@
-"""This module opens tables that link to the cohort, and reads those that are small enough to hold in memory."""
+"""Open tables that link to the cohort, and read those that are small enough to hold in memory."""
 
 from collections.abc import Sequence
 from dataclasses import replace

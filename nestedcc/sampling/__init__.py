@@ -1,1 +1,1 @@
-"""This package draws the controls for each design. docs/draw.md defines the draw."""
+"""Draw the controls for each design. docs/draw.md defines the draw."""

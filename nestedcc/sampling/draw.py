@@ -1,4 +1,4 @@
-"""This module defines a draw, which says who is in which set for any design, and limits its size."""
+"""A draw, which says who is in which set for any design, and the limit on its size."""
 
 from dataclasses import dataclass, field, replace
 

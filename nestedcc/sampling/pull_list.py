@@ -1,4 +1,4 @@
-"""This module makes pull lists for the laboratory.
+"""Make pull lists for the laboratory.
 
 A pull list names each person once. Its batches keep sets together, and its order reveals nothing about the people.
 """

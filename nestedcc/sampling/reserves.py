@@ -1,4 +1,4 @@
-"""This module decides which reserves replace controls whose measurement failed, and whom to request next."""
+"""Decide which reserves replace controls whose measurement failed, and whom to request next."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from nestedcc.sampling.draw import Draw
 
 @dataclass(frozen=True)
 class StandIns:
-    """This class records which members the analysis uses after reserves have replaced failed controls.
+    """Record which members the analysis uses after reserves have replaced failed controls.
 
     Attributes:
         called: For each member, whether they are a first choice or a reserve who replaces a control.

@@ -1,4 +1,4 @@
-"""This module defines the interface that each design's sampler implements."""
+"""The interface that each design's sampler implements."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""This module converts a draw to the table of sets that users get as sets.parquet."""
+"""Convert a draw to the table of sets that users get as sets.parquet."""
 
 from collections.abc import Mapping
 

@@ -1,4 +1,4 @@
-"""This module finds an earlier run's sets in the current cohort.
+"""Find an earlier run's sets in the current cohort.
 
 Nothing is drawn. Members who are no longer eligible are dropped.
 """
@@ -60,7 +60,7 @@ def find_in_risk_sets(sets: pl.DataFrame, person: Integers, spells: Spells, samp
 
 
 class StoredStrata:
-    """This class finds the stored sets of a design that has one set for each stratum.
+    """Find the stored sets of a design that has one set for each stratum.
 
     `first` and `last` are each member's first and last spell in the current cohort.
     """
@@ -93,7 +93,7 @@ class StoredStrata:
 
 
 class MemberSpells:
-    """This class lists every pair of a stored `member` and a `spell` of that member's person."""
+    """List every pair of a stored `member` and a `spell` of that member's person."""
 
     def __init__(self, spells: Spells, person: Integers) -> None:
         low, high = (np.searchsorted(spells.person, person, side) for side in ("left", "right"))

@@ -1,4 +1,4 @@
-"""This module holds the code shared by the designs that have one set for each stratum."""
+"""The code shared by the designs that have one set for each stratum."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ _ABOUT_EQUAL = 0.99
 
 @dataclass(frozen=True)
 class Members:
-    """This class lists either the cases or the controls of a draw. Within each set, they are in their final order.
+    """List either the cases or the controls of a draw. Within each set, they are in their final order.
 
     Attributes:
         set_number: Each member's set, numbered from 0.
@@ -35,7 +35,7 @@ class Members:
 
 
 class Strata:
-    """This class makes one set for each stratum that occurs among the `leading` spells.
+    """Make one set for each stratum that occurs among the `leading` spells.
 
     The sets are numbered in order of their first id among those spells, which are sorted by id. `keys` holds those
     first ids, which identify the sets in the random stream.

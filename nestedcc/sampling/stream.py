@@ -1,4 +1,4 @@
-"""This module generates the draw's random numbers, from SHA-256 of the seed and the case's id and nothing else."""
+"""Generate the draw's random numbers, from SHA-256 of the seed and the case's id and nothing else."""
 
 from collections.abc import Sequence
 from hashlib import sha256

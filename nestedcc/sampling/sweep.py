@@ -1,4 +1,4 @@
-"""This module sweeps over the event times, to count each risk set and to find its k-th member.
+"""Sweep over the event times, to count each risk set and to find its k-th member.
 
 `tree` is a tree of counts. Its lowest level has a flag for each position in canonical order, which is 1 while that
 spell is at risk. In each higher level, an entry is the sum of 16 entries below it. Level l is tree[levels[l]:levels[l +
@@ -22,7 +22,7 @@ _SPELLS_AT_ONCE = 1 << 17
 
 @dataclass(frozen=True)
 class Requests:
-    """This class lists the sets that need controls, in order of `rank`.
+    """List the sets that need controls, in order of `rank`.
 
     Attributes:
         rank: The rank of each set's event time.

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import polars as pl
 
 from nestedcc.core.diagnostics import warn
-from nestedcc.core.errors import InputError
+from nestedcc.core.errors import InputError, first_line
 from nestedcc.store.files import read_parquet
 from nestedcc.store.manifest import read_manifest
 from nestedcc.store.outputs import OUTPUTS, SETS, changed_outputs
@@ -51,7 +51,7 @@ def read_whole(folder: Path, read: Callable[[dict[str, Any]], Content]) -> Conte
             content = read(manifest)
         except (OSError, pl.exceptions.PolarsError) as error:
             if _is_unchanged(folder, manifest):
-                cause = str(error).splitlines()[0]
+                cause = first_line(error)
                 raise InputError(f"The run in {folder} is damaged: {cause}. Restore it, or run it again.") from None
         else:
             if _is_unchanged(folder, manifest):

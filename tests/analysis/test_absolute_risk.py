@@ -100,7 +100,7 @@ def test_notes_explain_risks_that_are_missing_or_too_low(tmp_path, caplog):
         ({"profiles": [PROFILES[0] | {"smoking": "pipe"}]}, "'pipe' is not a level"),
         ({"profiles": [PROFILES[0] | {"sex": "X"}]}, "no case has sex = 'X'"),
         ({"profiles": [PROFILES[0] | {"x": "high"}]}, "'high' is not a value of 'x'"),
-        ({"profiles": []}, "no list of profiles"),
+        ({"profiles": []}, "not a list of profiles"),
         ({"times": [5]}, "later than from"),
         ({"times": [date(2010, 1, 1)]}, "a time on this study's scale is a number"),
         ({"form": 1}, "Did you mean 'from'"),

@@ -92,7 +92,7 @@ def test_check_lists_all_kinds_of_invalid_rows_together(tmp_path):
         exit=pl.when(row == 2).then(pl.date(1900, 1, 2)).when(row != 3).then("exit"),
     )
     messages = "\n".join(problems(write_study(tmp_path, faulty))[0])
-    assert re.fullmatch(r'.*"event = 1".*\nExit is before entry.*\nTwo spells.*\nThe exit is empty.*', messages)
+    assert re.fullmatch(r'.*"event = 1".*\nExit is before entry.*\nTwo spells.*\nThe exit is missing.*', messages)
     swapped = PEOPLE.rename({"entry": "exit", "exit": "entry"})
     assert "may be swapped" in problems(write_study(tmp_path, swapped))[0][0]
 

@@ -170,7 +170,7 @@ def test_an_event_of_other_values_is_refused_with_the_condition_to_write(name, v
     assert members(draw(frame, controls=1, event=condition[1:-1].replace("\\", ""))) == {2: [1]}
 
 
-@pytest.mark.parametrize(("last", "message"), [("Total", "is no person"), ("1.23457E+17", "lost its last digits")])
+@pytest.mark.parametrize(("last", "message"), [("Total", "is not a person"), ("1.23457E+17", "lost its last digits")])
 def test_ids_damaged_by_a_spreadsheet_are_errors(tmp_path, last, message):
     (tmp_path / "data.csv").write_text(f"id,entry,exit,event\n1,0,1,1\n{last},0,1,1\n")
     with pytest.raises(ncc.InputError, match=message):

@@ -141,7 +141,7 @@ def test_the_audit_in_shards_finds_a_fault(tmp_path, in_shards, monkeypatch, own
         ({"people": pl.concat([PEOPLE, PEOPLE.head(9)])}, "Two spells of id .* overlap.*within shard"),
         ({"people": PEOPLE.with_columns(event=False)}, "The cohort has no cases"),
         ({"people": PEOPLE.clear()}, "The cohort has no rows"),
-        ({"people": PEOPLE.with_columns(one_row("id", None))}, "The id 'id' is empty"),
+        ({"people": PEOPLE.with_columns(one_row("id", None))}, "The id 'id' is missing"),
         ({"people": PEOPLE.with_columns(one_row("bmi", 0)), "formula": "log(bmi)"}, "needs values above zero"),
     ],
 )

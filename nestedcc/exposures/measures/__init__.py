@@ -1,1 +1,1 @@
-"""This package has a subclass of `History` for each measure that `study.measures` declares."""
+"""A subclass of `History` for each measure that `study.measures` declares."""

@@ -1,4 +1,4 @@
-"""This module implements measure = "any"."""
+"""Implement measure = "any"."""
 
 import numpy as np
 

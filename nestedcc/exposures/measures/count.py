@@ -1,4 +1,4 @@
-"""This module implements measure = "count"."""
+"""Implement measure = "count"."""
 
 import numpy as np
 

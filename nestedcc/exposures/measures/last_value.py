@@ -1,4 +1,4 @@
-"""This module implements measure = "last"."""
+"""Implement measure = "last"."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""This module implements measure = "status"."""
+"""Implement measure = "status"."""
 
 import numpy as np
 

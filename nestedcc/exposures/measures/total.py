@@ -1,4 +1,4 @@
-"""This module implements measure = "sum"."""
+"""Implement measure = "sum"."""
 
 import numpy as np
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import duckdb
 import polars as pl
 
-from nestedcc.core.errors import InputError, suggest
+from nestedcc.core.errors import InputError, first_line, suggest
 from nestedcc.reading.failures import reading
 from nestedcc.reading.formats.files import is_sqlite
 from nestedcc.reading.sources import Part, Source
@@ -132,6 +132,6 @@ def _database_errors(file: Path) -> Iterator[None]:
             yield
     except (duckdb.Error, sqlite3.Error) as error:
         raise InputError(
-            f"The database {file} cannot be read: {str(error).splitlines()[0].rstrip('.')}. "
+            f"The database {file} cannot be read: {first_line(error)}. "
             "Close any connection that has it open, and check that it is complete. A view may not read other files."
         ) from None

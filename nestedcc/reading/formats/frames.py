@@ -9,7 +9,7 @@ from typing import Any
 
 import polars as pl
 
-from nestedcc.core.errors import InputError
+from nestedcc.core.errors import InputError, first_line
 from nestedcc.reading.failures import reading
 from nestedcc.reading.names import check_distinct
 from nestedcc.reading.sources import Part, Source
@@ -71,7 +71,7 @@ class _PandasFrame(Source):
                 # Python integers can be too large for any fixed-width type.
                 return pl.Series(name, pl.from_pandas(column.astype("string")))
         except (pl.exceptions.PolarsError, NotImplementedError, TypeError, ValueError) as error:
-            cause = f"The column {name!r} cannot be read: {str(error).splitlines()[0]}."
+            cause = f"The column {name!r} cannot be read: {first_line(error)}."
             raise InputError(f"{cause} Convert it to a single type (numbers, dates or text), or drop it.") from None
 
 

@@ -13,7 +13,7 @@ from typing import Any
 import polars as pl
 from polars_readstat import ScanReadstat
 
-from nestedcc.core.errors import InputError
+from nestedcc.core.errors import InputError, first_line
 from nestedcc.core.threads import thread_count
 from nestedcc.reading.formats.text_bytes import as_utf8_or_1252
 from nestedcc.reading.options import FileOptions
@@ -147,6 +147,6 @@ class StatisticalFile:
             if not (is_library_error or isinstance(error, RuntimeError | pl.exceptions.PolarsError)):
                 raise
             raise InputError(
-                f"{self._path} cannot be read: {(str(error).splitlines() or [''])[0].rstrip('.')}. "
+                f"{self._path} cannot be read: {first_line(error)}. "
                 "Check that it is complete, that it is not encrypted, and that its format matches its extension."
             ) from None

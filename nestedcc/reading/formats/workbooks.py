@@ -11,7 +11,7 @@ import fastexcel
 import polars as pl
 
 from nestedcc.core.diagnostics import warn
-from nestedcc.core.errors import InputError, suggest
+from nestedcc.core.errors import InputError, first_line, suggest
 from nestedcc.reading.formats.headers import ROWS_SEARCHED, column_names, header_row, warn_if_data_above
 from nestedcc.reading.formats.sheet_xml import SheetXml
 from nestedcc.reading.inference.number_forms import ANY_NUMBER, KINDS_OF_NUMBER
@@ -162,6 +162,6 @@ def _reading(path: Path) -> Iterator[None]:
         yield
     except (fastexcel.FastExcelError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(
-            f"{path} cannot be read as a workbook: {str(error).splitlines()[0].rstrip('.')}. Check that it is "
+            f"{path} cannot be read as a workbook: {first_line(error)}. Check that it is "
             "complete, with no password and no error such as #SPILL!. If it is really text, give it the extension .csv."
         ) from None

@@ -11,7 +11,7 @@ import duckdb
 import polars as pl
 
 from nestedcc.core.diagnostics import collect_warnings, warn
-from nestedcc.core.errors import InputError, suggest
+from nestedcc.core.errors import InputError, first_line, suggest
 from nestedcc.reading.names import folded
 from nestedcc.reading.sql.column_uses import uses_in
 from nestedcc.reading.sql.engine import Stream, connect
@@ -75,7 +75,7 @@ class Expression:
         except (duckdb.Error, pl.exceptions.PolarsError) as error:
             types = "; ".join(f"{name} is {frame[name].dtype}" for name in self.columns)
             raise self._error(
-                f" cannot be computed. {str(error).splitlines()[0].rstrip('.')}. "
+                f" cannot be computed. {first_line(error)}. "
                 f"Correct the expression{f' ({types})' if types else ''}; a cast is written x::INTEGER or x::DATE, "
                 'and dates that are stored as numbers need a key such as date_format = "excel" or "sas".'
             ) from None
@@ -93,7 +93,7 @@ class Expression:
         try:
             return duckdb.SQLExpression(text)
         except duckdb.Error as error:
-            cause = str(error).splitlines()[0].removeprefix("Parser Error: ")
+            cause = first_line(error).removeprefix("Parser Error: ")
         try:
             return duckdb.SQLExpression(_quote_reserved(text, available))
         except duckdb.Error:

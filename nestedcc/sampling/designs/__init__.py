@@ -1,1 +1,1 @@
-"""This package has a `Sampler` for each design that `study.designs` declares. docs/draw.md defines their draws."""
+"""A `Sampler` for each design that `study.designs` declares. docs/draw.md defines their draws."""
