@@ -1,1 +1,1 @@
-"""Checks of a sample against its cohort. Nothing here comes from cohort/, exposures/ or sampling/."""
+"""The audit checks a sample against its cohort, without using any code from cohort/, exposures/ or sampling/."""

@@ -1,4 +1,4 @@
-"""An audit from its evidence to audit.json."""
+"""This module runs all checks of an audit, and collects their results for audit.json."""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -10,19 +10,12 @@ from typing import Any
 
 import polars as pl
 
-from nestedcc.auditing.checks import (
-    LeftOut,
-    cases_without_set,
-    check_members,
-    check_sets,
-    expected_of_risk_sets,
-    set_sizes,
-)
+from nestedcc.auditing import checks
 from nestedcc.auditing.cohort import AuditedCohort
 from nestedcc.auditing.database import Database
 from nestedcc.auditing.evidence import IN_RISK_SETS, Evidence, Sample
-from nestedcc.auditing.fairness import Test, test_fairness
-from nestedcc.auditing.findings import FAIRNESS, Finding, unfairness
+from nestedcc.auditing.fairness import FairnessTest, test_fairness
+from nestedcc.auditing.findings import FAIRNESS, Finding, fairness_findings
 from nestedcc.auditing.levels import expected_of_levels, split_by_level, with_levels_as_strata
 from nestedcc.auditing.listed_values import check_values
 from nestedcc.auditing.members import place_members
@@ -32,14 +25,14 @@ from nestedcc.core.diagnostics import Diagnostic, diagnostic
 from nestedcc.core.threads import thread_count
 from nestedcc.study.sampling_keys import Sampling
 
-# The audit has its own account of who can be drawn under each design. It takes nothing from a design's declaration.
-_COUNTERS: dict[str, type[RiskSets | Strata]] = {
-    **dict.fromkeys(IN_RISK_SETS, RiskSets),
+_COUNTERS: dict[str, Callable[[AuditedCohort], RiskSets | Strata]] = {
+    "risk-set": RiskSets,
+    "counter-matched": lambda cohort: RiskSets(with_levels_as_strata(cohort)),
     **dict.fromkeys(["cumulative", "case-cohort", "person-time"], Strata),
 }
 _DO_NOT_REDRAW = (
-    "But these sets follow from their seed, so this is chance or, with stored sets, a change in the data. "
-    "Do not redraw: choosing among draws would itself bias the study."
+    "However, the seed reproduces these sets, so the cause is random variation or, with stored sets, a change in "
+    "the data. Do not redraw: choosing among draws would itself bias the study."
 )
 _TWO_ROWS = "A case who is in the subcohort must be listed as a member of it too."
 _CHECK_THE_SUBCOHORT = (
@@ -50,128 +43,164 @@ _CHECK_THE_SUBCOHORT = (
 
 @dataclass(frozen=True)
 class Audit:
+    """An Audit holds the results of checking one sample.
+
+    Attributes:
+        findings: The errors and warnings.
+        tests: The result of each fairness test.
+        notes: Remarks on what was checked, and on what could not be.
+        advice: The text that is added to a fairness finding when it is lowered to a warning.
+    """
+
     findings: list[Finding]
-    tests: list[Test]
+    tests: list[FairnessTest]
     notes: list[Diagnostic]
-    excuse: str = _DO_NOT_REDRAW
+    advice: str
 
     @property
     def ok(self) -> bool:
-        return all(found.severity != "error" for found in self.findings)
+        """Return whether the audit passed, which means that no finding is an error."""
+        return all(finding.severity != "error" for finding in self.findings)
 
-    def excusing_chance(self, is_ours: Callable[[], bool]) -> "Audit":
-        """For sets that their seed gives, a finding of unfairness is only a warning."""
-        if not any(found.check in FAIRNESS for found in self.findings) or not is_ours():
+    def excusing_chance(self, is_reproducible: Callable[[], bool]) -> "Audit":
+        """Lower the fairness findings from errors to warnings if the study's seed reproduces the sets.
+
+        Args:
+            is_reproducible: Returns whether the seed gives these sets. It is called only if a fairness test failed.
+        """
+        if not any(finding.check in FAIRNESS for finding in self.findings) or not is_reproducible():
             return self
         findings = [
-            replace(found, severity="warning").adding(self.excuse) if found.check in FAIRNESS else found
-            for found in self.findings
+            replace(finding, severity="warning").extended(self.advice) if finding.check in FAIRNESS else finding
+            for finding in self.findings
         ]
         return replace(self, findings=findings)
 
     def as_json(self) -> dict[str, Any]:
+        """Return the content of audit.json, with the errors before the warnings."""
         tests = [
-            {"trait": test.trait, "controls": test.controls, "can_tell": test.can_tell}
-            | {name: float(f"{getattr(test, name):.6g}") for name in ("observed", "expected", "chance")}
+            {"trait": test.trait, "controls": test.controls, "can_tell": test.has_power}
+            | {name: float(f"{getattr(test, name):.6g}") for name in ("observed", "expected")}
+            | {"chance": float(f"{test.p_bound:.6g}")}
             for test in self.tests
         ]
-        findings = [found.as_json() for found in sorted(self.findings, key=lambda found: found.severity)]
+        findings = [finding.as_json() for finding in sorted(self.findings, key=lambda finding: finding.severity)]
         return {"ok": self.ok, "findings": findings, "notes": [note.message for note in self.notes], "fairness": tests}
 
 
 @dataclass(frozen=True)
 class Inspection:
-    """What is found person by person. `valued` counts the members whose values were checked, if that is not all."""
+    """An Inspection holds the results of the checks that are made person by person.
+
+    Attributes:
+        faulty: The members with a fault, as in `Placement`.
+        wrong_values: The finding about wrong listed values, if there is one.
+        recomputed: The number of members whose values were checked, or None if all were.
+        left_out: The cases that have no set.
+        sets: The number of sets that could have been recounted.
+    """
 
     faulty: pl.DataFrame
     wrong_values: list[Finding]
-    valued: int | None
-    left_out: LeftOut
+    recomputed: int | None
+    left_out: checks.LeftOut
+    sets: int
 
 
 class Auditor:
-    """Making one derives the cohort, which needs no sets yet. It can then judge any number of samples."""
+    """An Auditor derives the cohort once, and can then check any number of samples against it.
+
+    Deriving the cohort needs no sets, so it can be done before they are drawn. An unknown design raises KeyError.
+    """
 
     def __init__(self, evidence: Evidence, database: Database) -> None:
         self._cohort = AuditedCohort(evidence, database)
         self._cohort.rules.release()
-        self._design = evidence.study.sampling.design
-        finer = with_levels_as_strata(self._cohort) if self._design == "counter-matched" else self._cohort
-        self._counter = _COUNTERS[self._design](finer)
+        self._counter = _COUNTERS[evidence.study.sampling.design](self._cohort)
 
     def judge(self, sample: Sample, full: bool = False) -> Audit:
-        cohort, sizes, counter = self._cohort, set_sizes(sample), self._counter
+        """Check one sample. With `full`, check all sets and values, even where a random subset would be the default."""
+        cohort, sizes, counter = self._cohort, checks.set_sizes(sample), self._counter
+        sampling = cohort.evidence.study.sampling
         if isinstance(counter, Strata):
             placed = counter.place(sample)
-            sums, (wrong_values, valued) = counter.recount(placed), check_values(cohort, sample, placed, full)
+            sums, (wrong_values, recomputed) = counter.recount(placed), check_values(cohort, sample, placed, full)
             expected = counter.expected(sample, placed, sums, sizes)
         else:
-            placed, has_levels = place_members(cohort, sample), self._design == "counter-matched"
+            placed = place_members(cohort, sample)
+            has_levels = {"risk-set": False, "counter-matched": True}[sampling.design]
             placed = split_by_level(cohort, placed) if has_levels else placed
-            with ThreadPoolExecutor(1) as beside:
-                recounted = beside.submit(copy_context().run, counter.recount, placed, full)
+            with ThreadPoolExecutor(1) as executor:
+                recounted = executor.submit(copy_context().run, counter.recount, placed, full)
                 if thread_count() == 1:
                     recounted.result()
-                wrong_values, valued = check_values(cohort, sample, placed, full)
+                wrong_values, recomputed = check_values(cohort, sample, placed, full)
             sums = recounted.result()
-            expected = (
-                expected_of_levels(cohort, sample, placed, sums)
-                if has_levels
-                else expected_of_risk_sets(cohort.evidence.study.sampling, sums, sizes)
-            )
-        inspection = Inspection(placed.faulty, wrong_values, valued, cases_without_set(cohort, sample))
-        return concluded(cohort.evidence.study.sampling, sample, inspection, sizes, expected, sums, len(placed.sets))
+            if has_levels:
+                expected = expected_of_levels(cohort, sample, placed, sums)
+            else:
+                expected = checks.expected_of_risk_sets(sampling, sums, sizes)
+        left_out = checks.cases_without_set(cohort, sample)
+        inspection = Inspection(placed.faulty, wrong_values, recomputed, left_out, len(placed.sets))
+        return conclude(sampling, sample, inspection, sizes, expected, sums)
 
 
-def concluded(
-    sampling: Sampling,
-    sample: Sample,
-    seen: Inspection,
-    sizes: pl.DataFrame,
-    expected: pl.DataFrame,
-    sums: Sums,
-    sets: int,
+def conclude(
+    sampling: Sampling, sample: Sample, inspection: Inspection, sizes: pl.DataFrame, expected: pl.DataFrame, sums: Sums
 ) -> Audit:
-    """`sums` are of some of so many `sets`."""
-    tests = test_fairness(sums)
+    """Run the fairness tests, and turn the results of all checks into findings and notes.
+
+    Args:
+        sampling: The study's sampling keys.
+        sample: The sets that are checked.
+        inspection: The results of the checks on each person.
+        sizes: The result of `set_sizes`.
+        expected: What each set should contain, as `check_sets` describes it.
+        sums: The sums of the recounted sets, which may be a subset of all sets.
+    """
+    tests, sets = test_fairness(sums), inspection.sets
     findings = [
-        *check_members(sampling, sample, seen.faulty, sizes),
-        *seen.wrong_values,
-        *check_sets(sample, sizes, expected, seen.left_out),
-        *unfairness(tests, sizes["set_id"]),
+        *checks.check_members(sampling, sample, inspection.faulty, sizes),
+        *inspection.wrong_values,
+        *checks.check_sets(sample, sizes, expected, inspection.left_out),
+        *fairness_findings(tests, sizes["set_id"]),
     ]
     if sampling.design == "case-cohort":
-        findings = [own.adding(_TWO_ROWS) if own.check == "future_cases_missing" else own for own in findings]
+        findings = [item.extended(_TWO_ROWS) if item.check == "future_cases_missing" else item for item in findings]
 
-    summary, hint = "Checked the eligibility and matching of all {members:member}.", "nestedcc audit --full takes all."
+    summary = "Checked the eligibility and matching of all {members:member}."
+    hint = "To check them all, run nestedcc audit --full."
     notes = [diagnostic("members_checked", summary, members=len(sample.set_id))]
     if len(sums.number) < sets:
-        summary = "Counted a seeded {counted} of {sets} risk sets again, and tested fairness on those."
+        summary = "Recounted a seeded random subset of {counted} of the {sets} risk sets, and tested fairness on those."
         notes.append(diagnostic("some_sets_counted", summary, hint, counted=len(sums.number), sets=sets))
-    if seen.valued is not None:
-        summary = "Computed the values of a seeded {members:member} again."
-        notes.append(diagnostic("some_values_checked", summary, hint, members=seen.valued))
+    if inspection.recomputed is not None:
+        summary = "Recomputed the values for a seeded random subset of {members:member}."
+        notes.append(diagnostic("some_values_checked", summary, hint, members=inspection.recomputed))
     if not any(test.controls for test in tests):
         notes.append(diagnostic("no_choice", "No set had a choice of controls, so there is no fairness to test."))
-    elif weak := [test.trait for test in tests if not test.can_tell and not test.is_unfair]:
-        summary = "The study is too small to tell, in these tests of the draw's fairness: {tests}."
-        notes.append(diagnostic("too_small", summary, tests=", ".join(weak)))
-    return Audit(
-        findings, tests, notes, _CHECK_THE_SUBCOHORT if isinstance(sampling.subcohort, str) else _DO_NOT_REDRAW
-    )
+    elif underpowered := [test.trait for test in tests if not test.has_power and not test.is_unfair]:
+        summary = "The study is too small to detect an unfair draw in these tests: {tests}."
+        notes.append(diagnostic("too_small", summary, tests=", ".join(underpowered)))
+    advice = _CHECK_THE_SUBCOHORT if isinstance(sampling.subcohort, str) else _DO_NOT_REDRAW
+    return Audit(findings, tests, notes, advice)
 
 
 def audit(evidence: Evidence, sample: Sample, full: bool) -> Audit:
+    """Audit one sample in a temporary database. `full` is as for `Auditor.judge`."""
     with closing(Database(evidence.dated)) as database:
         return Auditor(evidence, database).judge(sample, full)
 
 
-def naming_conventions(found: Audit, evidence: Evidence, sample: Sample, full: bool) -> Audit:
-    """Say of each finding whether it vanishes under another tool's rule for the entry day or for tied cases."""
-    if not any(finding.severity == "error" or finding.check == "case_without_set" for finding in found.findings):
-        return found
+def naming_conventions(result: Audit, evidence: Evidence, sample: Sample, full: bool) -> Audit:
+    """Add a hint to each finding that disappears under another tool's rule for the entry day or for tied cases.
+
+    The audit is repeated with every other combination of `at_risk_on_entry` and `ties` that the study allows.
+    """
+    if not any(finding.severity == "error" or finding.check == "case_without_set" for finding in result.findings):
+        return result
     sampling, others = evidence.study.sampling, []
-    rules = ["separate", *["exclude"] * (sampling.design in IN_RISK_SETS)]
+    rules = ["separate", *["exclude"] * IN_RISK_SETS[sampling.design]]
     rules += ["pool"] * (sampling.design == "risk-set" and not sampling.caliper)
     for on_entry, ties in product((False, True), rules):
         changes = [f"at_risk_on_entry = {str(on_entry).lower()}"] * (on_entry != evidence.follow_up.at_risk_on_entry)
@@ -180,20 +209,20 @@ def naming_conventions(found: Audit, evidence: Evidence, sample: Sample, full: b
             study = evidence.study.model_copy(update={"sampling": sampling.model_copy(update={"ties": ties})})
             follow_up = evidence.follow_up.model_copy(update={"at_risk_on_entry": on_entry})
             others.append((changes, audit(replace(evidence, study=study, follow_up=follow_up), sample, full).findings))
-    # The best is the one that leaves the least, by the fewest changes. It must bring no new kind of error.
-    others = [(changes, left) for changes, left in others if _errors(left) <= _errors(found.findings)]
+    # An alternative may bring no new kind of error. The best one leaves the fewest problems, with the fewest changes.
+    others = [(changes, left) for changes, left in others if _errors(left) <= _errors(result.findings)]
     others.sort(key=lambda other: (len(_errors(other[1])), sum(left.count for left in other[1]), len(other[0])))
 
-    def named(finding: Finding) -> Finding:
+    def with_hint(finding: Finding) -> Finding:
         for changes, left in others:
             if finding.check not in {other.check for other in left}:
-                return finding.adding(
-                    f"This vanishes with {' and '.join(changes)}, which may be the other tool's rule."
-                )
+                keys = " and ".join(changes)
+                return finding.extended(f"This vanishes with {keys}, which may be the other tool's rule.")
         return finding
 
-    return replace(found, findings=list(map(named, found.findings)))
+    return replace(result, findings=list(map(with_hint, result.findings)))
 
 
 def _errors(findings: Sequence[Finding]) -> set[str]:
+    """Return the names of the checks that gave an error."""
     return {finding.check for finding in findings if finding.severity == "error"}

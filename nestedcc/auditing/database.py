@@ -1,4 +1,4 @@
-"""The audit's DuckDB connection, and the rules for comparing times, as docs/draw.md states them."""
+"""This module holds the audit's DuckDB connection, and SQL for comparing times by the rules in docs/draw.md."""
 
 from datetime import date
 
@@ -13,9 +13,9 @@ _CHUNK_ROWS = 250_000
 _EPOCH = date(1970, 1, 1)
 NO_END = (date(9999, 1, 1) - _EPOCH).days
 
-# The planner takes any frame for one row, and would join in the worst order. So each query names its larger table
-# first, and that order is kept.
-_MISLED = ("join_order", "build_side_probe_side", "statistics_propagation", "common_subplan")
+# The query planner assumes that a frame has one row, and would join in the worst order. So each query names its larger
+# table first, and these optimizers are disabled to keep that order.
+_BAD_OPTIMIZERS = {"join_order", "build_side_probe_side", "statistics_propagation", "common_subplan"}
 # Adding and removing 1.5 * 2^52 rounds a double to a whole number, with halves to even.
 _MACROS = """
 CREATE MACRO whole(x) AS (x + 6755399441055744e0) - 6755399441055744e0;
@@ -27,23 +27,27 @@ CREATE MACRO to_digits(x, size, digits) AS
 
 
 class Database:
+    """A Database is a DuckDB connection that reads and returns polars frames. `dated` says whether times are dates."""
+
     def __init__(self, dated: bool) -> None:
         self._connection, self._dated = connect(prepare=_prepare), dated
 
     def frame(self, query: str) -> pl.DataFrame:
+        """Run a query and return its result."""
         return pl.DataFrame(self._connection.sql(query))
 
     def row(self, query: str) -> tuple[float, ...]:
+        """Run a query and return its first row."""
         return self._connection.execute(query).fetchall()[0]
 
-    def show(self, name: str, frame: pl.DataFrame) -> None:
-        """Let SQL read a frame where it is."""
+    def register(self, name: str, frame: pl.DataFrame) -> None:
+        """Make a frame available to SQL under this name, without copying it."""
         chunks = pl.concat(frame.iter_slices(_CHUNK_ROWS), rechunk=False) if frame.height > _CHUNK_ROWS else frame
         self._connection.register(name, Stream(chunks))
 
-    def keep(self, name: str, query: str) -> pl.DataFrame:
-        """A query's result, which later queries can read under this name."""
-        self.show(name, frame := self.frame(query))
+    def materialize(self, name: str, query: str) -> pl.DataFrame:
+        """Run a query, register its result under this name for later queries, and return the result."""
+        self.register(name, frame := self.frame(query))
         return frame
 
     def interrupt(self) -> None:
@@ -53,22 +57,29 @@ class Database:
         self._connection.close()
 
     def rounded(self, time: str, size: float = 0.0) -> str:
-        """SQL for a time in the form in which it is compared."""
+        """Return SQL that rounds a time for comparison. Dates are left as they are.
+
+        A numeric time keeps 12 significant digits of its own magnitude or of `size`, whichever is greater.
+        """
         return f"({time})" if self._dated else f"to_digits(({time}), {number(size)}, 12)"
 
     def after(self, time: str, length: str) -> str:
-        """SQL for a later time. Where numbers cancel but for their last bits, it is 0."""
+        """Return SQL for a time plus a duration. If two numbers cancel except for rounding error, the result is 0."""
         total = f"({time} + ({length}))"
         return total if self._dated else f"(CASE WHEN abs({total}) < 1e-12 * abs({time}) THEN 0e0 ELSE {total} END)"
 
 
 def _prepare(database: duckdb.DuckDBPyConnection) -> None:
+    """Disable the optimizers that would reorder the joins, and define the macros for rounding."""
     known = {name for (name,) in database.execute("SELECT name FROM duckdb_optimizers()").fetchall()}
-    database.execute(f"SET GLOBAL disabled_optimizers = '{','.join(sorted(known.intersection(_MISLED)))}'; {_MACROS}")
+    database.execute(f"SET GLOBAL disabled_optimizers = '{','.join(sorted(known & _BAD_OPTIMIZERS))}'; {_MACROS}")
 
 
 def number(value: float | date) -> str:
-    """A double in SQL, to its last bit. A date is its days since 1970."""
+    """Return an SQL literal for a double at full precision.
+
+    A date becomes its number of days since 1970, or infinity if it is in the year 9999.
+    """
     if isinstance(value, date):
         days = (value - _EPOCH).days
         value = np.inf if days >= NO_END else days
@@ -76,4 +87,5 @@ def number(value: float | date) -> str:
 
 
 def at_risk(spell: str, time: str) -> str:
+    """Return SQL that tests whether a row of the table named `spell` is at risk at this time."""
     return f"(({spell}.start < {time} OR {spell}.on_entry AND {spell}.start = {time}) AND {time} <= {spell}.stop)"

@@ -1,4 +1,4 @@
-"""What the audit is given: the tables as read, before any rule of time, and the sets to be judged."""
+"""This module defines the audit's inputs: the tables as read, before any rule of time, and the sets to check."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -9,16 +9,31 @@ from nestedcc.core.arrays import Flags, Integers
 from nestedcc.reading.sql.expressions import Expression
 from nestedcc.study.schema import FollowUp, Study
 
-IN_RISK_SETS = ("risk-set", "counter-matched")
+# The audit states each design's rules itself, and takes none from study/designs.py. It looks a design up in tables such
+# as this one, so that an unknown design raises KeyError and is never checked by the rules of another.
+IN_RISK_SETS = dict.fromkeys(["risk-set", "counter-matched"], True)
+IN_RISK_SETS |= dict.fromkeys(["cumulative", "case-cohort", "person-time"], False)
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """`frame`, `person`, `event` and each of `excluded` have an entry for each row of the cohort's table.
+    """Evidence holds the study and its data, from which the audit derives the cohort.
 
-    `person` numbers the people from 0 in order of id, and `ids_of` gives their ids. `excluded` has the rows of
-    which each condition of [[exclude]] is true, by the rule's number. `records` gives the person, time and any
-    value of each record that a key of the study chooses. `inputs` lists all that some names are derived from.
+    `frame`, `person`, `event` and each array in `excluded` have one entry for each row of the cohort's table.
+
+    Attributes:
+        study: The study's keys.
+        follow_up: The keys that define follow-up.
+        dated: Whether times are dates rather than numbers.
+        frame: The cohort's table.
+        person: Each row's person number. People are numbered from 0 in order of id.
+        people: The number of people.
+        ids_of: Returns the ids for some person numbers.
+        event: The event indicator, if the cohort has one.
+        excluded: For the number of each [[exclude]] rule with a condition, the rows for which the condition is true.
+        records: Returns the person, the time and any value of each record that a key of the study selects.
+        derived: The expression of each derived variable.
+        inputs: Lists all the variables from which the named ones are derived.
     """
 
     study: Study
@@ -36,14 +51,16 @@ class Evidence:
 
     @property
     def has_spells(self) -> bool:
+        """Return whether any person has more than one row."""
         return self.people < self.frame.height
 
 
 @dataclass(frozen=True)
 class Sample:
-    """A row for each member. `person` is -1 for an id that the cohort lacks.
+    """A Sample holds the sets to check, with one entry for each member.
 
-    What else the file claims is checked where it is given, the `values` by their names.
+    `person` is the person's number in the cohort, or -1 for an id that is not in the cohort. The optional fields hold
+    what else the file lists, and each is checked if it is given. The columns in `values` are identified by their names.
     """
 
     set_id: pl.Series

@@ -1,33 +1,41 @@
-"""The values that the sets list for their members, against those that the data give."""
+"""This module compares the values that the sets list for their members with values recomputed from the data."""
 
 import numpy as np
 import polars as pl
 
 from nestedcc.auditing.cohort import AuditedCohort
 from nestedcc.auditing.evidence import Evidence, Sample
-from nestedcc.auditing.findings import Finding, finding, members_named, plain
-from nestedcc.auditing.members import Placed
+from nestedcc.auditing.findings import Finding, finding, json_value, member_examples
+from nestedcc.auditing.members import Placement
 from nestedcc.reading.time_columns import as_numbers
 from nestedcc.reading.values import as_text
 
-LEAST_PAIRS = 5_000_000
-_PAIRS_A_PERSON = 5
-# What a file of text keeps of a number.
-_CLOSE = 1e-9
+MIN_PAIR_BUDGET = 5_000_000
+_PAIRS_PER_PERSON = 5
+# The relative precision with which a text file keeps a number.
+_TOLERANCE = 1e-9
 
 
 def check_values(
-    cohort: AuditedCohort, sample: Sample, placed: Placed, full: bool, parts: int = 1
+    cohort: AuditedCohort, sample: Sample, placed: Placement, full: bool, shards: int = 1
 ) -> tuple[list[Finding], int | None]:
-    """Also gives the number of members whose values were worked out again, if that is not all of them.
+    """Recompute the listed values of the valid members, and report those that differ.
 
-    The cohort is one of so many `parts`.
+    Args:
+        cohort: The cohort, or one shard of it.
+        sample: The sets that are checked.
+        placed: The sample's members, located in the cohort.
+        full: Check every member, even if that exceeds the budget.
+        shards: The number of shards among which the budget is divided.
+
+    Returns:
+        The findings, and the number of members whose values were recomputed. That number is None if all were.
     """
     names = [column.name for column in sample.values]
     spells = cohort.spells.select("row", "person", "zero", "baseline")[placed.valid["spell"]]
     moments = everyone = spells.hstack(placed.valid.select("position", "time"))
     if not full:
-        moments = _affordable(cohort.evidence, everyone, names, LEAST_PAIRS // parts)
+        moments = _within_budget(cohort.evidence, everyone, names, MIN_PAIR_BUDGET // shards)
     pairs: list[tuple[pl.Series, pl.Series]] = []
     if len(moments):
         pairs += zip(sample.values, cohort.values.at(moments, names), strict=True)
@@ -41,17 +49,20 @@ def check_values(
         listed = column.gather(moments["position"])
         if len(differs := _differing(listed, expected)):
             wrong[column.name] = moments["position"].gather(differs)
-            for member, k in zip(members_named(sample, wrong[column.name]), differs, strict=False):
-                examples.append(
-                    member | {"column": column.name, "listed": plain(listed[k]), "expected": plain(expected[k])}
-                )
+            for member, k in zip(member_examples(sample, wrong[column.name]), differs, strict=False):
+                values = {"column": column.name, "listed": json_value(listed[k]), "expected": json_value(expected[k])}
+                examples.append(member | values)
     count = pl.concat(wrong.values()).n_unique() if wrong else 0
-    found = finding("wrong_exposure", count, "{count:member} with a wrong value of {of}", examples, of=", ".join(wrong))
-    return found, len(moments) if len(moments) < len(everyone) else None
+    problem = "{count:member} with a wrong value of {columns}"
+    findings = finding("wrong_exposure", count, problem, examples, columns=", ".join(wrong))
+    return findings, len(moments) if len(moments) < len(everyone) else None
 
 
-def _affordable(evidence: Evidence, moments: pl.DataFrame, names: list[str], least: int) -> pl.DataFrame:
-    """All the moments or, where their people have too many records, a seeded subset."""
+def _within_budget(evidence: Evidence, moments: pl.DataFrame, names: list[str], budget: int) -> pl.DataFrame:
+    """Return all the moments or, if their people have too many records, a seeded random subset of them.
+
+    The cost is the number of pairs of a moment and a record. It may reach `budget`, or more in a large cohort.
+    """
     exposures = [name for name in evidence.inputs(names) if name in evidence.study.exposures]
     if not exposures:
         return moments
@@ -59,14 +70,14 @@ def _affordable(evidence: Evidence, moments: pl.DataFrame, names: list[str], lea
     records = np.sum([np.bincount(person, minlength=evidence.people) for person in people], axis=0)
     order = np.random.default_rng(abs(evidence.study.seed)).permutation(len(moments))
     pairs = np.cumsum(records[moments["person"].to_numpy()[order]] + len(exposures))
-    return moments[np.sort(order[pairs <= max(least, _PAIRS_A_PERSON * evidence.people)])]
+    return moments[np.sort(order[pairs <= max(budget, _PAIRS_PER_PERSON * evidence.people)])]
 
 
 def _differing(listed: pl.Series, expected: pl.Series) -> pl.Series:
+    """Return the positions at which two columns differ. Numbers are compared with a tolerance, and others as text."""
     if listed.equals(expected):
         return pl.Series(dtype=pl.UInt32)
     if all(column.dtype.is_numeric() or column.dtype == pl.Boolean for column in (listed, expected)):
-        return pl.Series(
-            ~np.isclose(as_numbers(listed), as_numbers(expected), _CLOSE, 1e-12, equal_nan=True)
-        ).arg_true()
+        is_close = np.isclose(as_numbers(listed), as_numbers(expected), _TOLERANCE, 1e-12, equal_nan=True)
+        return pl.Series(~is_close).arg_true()
     return as_text(listed).ne_missing(as_text(expected)).arg_true()

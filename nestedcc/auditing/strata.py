@@ -1,4 +1,4 @@
-"""The designs with a set for each stratum: where each member belongs, and what a fair draw from a stratum gives."""
+"""This module audits the designs with one set for each stratum: cumulative, case-cohort and person-time sampling."""
 
 from decimal import ROUND_HALF_UP, Decimal
 
@@ -7,24 +7,29 @@ import polars as pl
 
 from nestedcc.auditing.cohort import AuditedCohort
 from nestedcc.auditing.evidence import Sample
-from nestedcc.auditing.members import FAULTS, Placed, listed_members
+from nestedcc.auditing.members import FAULTS, Placement, listed_members
 from nestedcc.auditing.risk_sets import Sums
 from nestedcc.auditing.traits import FUTURE_CASES, TOP, Trait, Traits
 from nestedcc.core.arrays import Floats
 from nestedcc.reading.time_columns import as_numbers
 from nestedcc.reading.values import as_flags
 
-# Moments are drawn with replacement, which is as if from so many.
-_ENDLESS = 2.0**40
+# Person-time is sampled with replacement, which is like sampling without replacement from a pool of this size.
+_INFINITE_POOL = 2.0**40
 _PLACE_IN_SPELL = Trait("place within a spell")
 
 
 class Strata:
-    """`pool` has what controls are drawn from: spells, each with a `size` in proportion to its chance."""
+    """Strata locates each member in a stratum, and computes what a fair draw from that stratum would give.
+
+    Attributes:
+        people: The first spell of each person. The column `last` has the number of the person's last spell.
+        pool: The spells from which controls are drawn. Each has a `size` in proportion to its sampling probability.
+    """
 
     def __init__(self, cohort: AuditedCohort) -> None:
         self._cohort, self._sampling = cohort, cohort.evidence.study.sampling
-        self._design, self._is_given = self._sampling.design, isinstance(self._sampling.subcohort, str)
+        self._design, self._is_external = self._sampling.design, isinstance(self._sampling.subcohort, str)
         spells = cohort.spells.with_columns(spell=pl.int_range(pl.len()), is_marked=False)
         if isinstance(self._sampling.subcohort, str) and self._sampling.sets is None:
             marks = as_flags(cohort.evidence.frame[self._sampling.subcohort], "").fill_null(False)
@@ -32,31 +37,34 @@ class Strata:
         self._spells = spells
         self.people = spells.with_columns(last=pl.col("spell"))
         if spells["person"].n_unique() < len(spells):
-            self.people = (
-                spells.sort("person", "start", "stop")
-                .with_columns(pl.col("is_marked").any().over("person"), last=pl.last("spell").over("person"))
-                .unique("person", keep="first")
-            )
+            is_marked, last = pl.col("is_marked").any().over("person"), pl.last("spell").over("person")
+            ordered = spells.sort("person", "start", "stop")
+            self.people = ordered.with_columns(is_marked, last=last).unique("person", keep="first")
         length = pl.col("stop") - pl.col("start") + (pl.col("on_entry") & cohort.evidence.dated)
-        self.pool = {
-            "cumulative": self.people.filter(~pl.col("becomes_case")).with_columns(size=1.0),
-            "case-cohort": self.people.with_columns(size=1.0),
-            "person-time": spells.with_columns(size=length),
+        self.pool, self._everyone = {
+            "cumulative": (self.people.filter(~pl.col("becomes_case")).with_columns(size=1.0), self.people),
+            "case-cohort": (self.people.with_columns(size=1.0), self.people),
+            "person-time": (spells.with_columns(size=length), spells),
         }[self._design]
 
-    def place(self, sample: Sample) -> Placed:
+    def place(self, sample: Sample) -> Placement:
+        """Find each member's spell and each set's stratum, and the first fault of each member who has one."""
         design, as_case = self._design, pl.col("as_case")
         members = listed_members(sample, design).join(self.people, "person", how="left", maintain_order="left")
-        # A case is listed at its outcome, and otherwise the design says when and in which spell.
-        spell = pl.when(as_case & (design != "cumulative")).then("last").otherwise("spell")
-        time = pl.when(as_case | (design == "cumulative")).then("until").otherwise("start")
+        # A case is listed at the time of its outcome. The design decides the case's spell and a control's time.
+        case_spell, control_time = {
+            "cumulative": ("spell", "until"),
+            **dict.fromkeys(["case-cohort", "person-time"], ("last", "start")),
+        }[design]
+        spell = pl.when(as_case).then(case_spell).otherwise("spell")
+        time = pl.when(as_case).then("until").otherwise(control_time)
         members = members.with_columns(spell=spell, time=time)
         if design == "person-time":
             if sample.set_time is None and sample.index_date is not None:
                 members = members.with_columns(claimed=pl.Series(as_numbers(sample.index_date)) - pl.col("zero"))
-            members = self._at_moments(members)
+            members = self._at_listed_times(members)
         is_eligible = pl.col("spell").is_not_null() & ~(pl.col("becomes_case") & (design == "cumulative"))
-        if self._is_given and self._sampling.sets is None:
+        if self._is_external and self._sampling.sets is None:
             is_eligible &= pl.col("is_marked")
         conditions = {
             "unknown_person": pl.col("person") < 0,
@@ -64,80 +72,73 @@ class Strata:
             "not_a_case": as_case & ~pl.col("becomes_case").fill_null(False),
             "not_at_risk": ~as_case & ~is_eligible.fill_null(False),
         }
-        members = members.with_columns(
-            fault=pl.coalesce(pl.when(own).then(FAULTS.index(name)) for name, own in conditions.items())
-        )
+        fault = pl.coalesce(pl.when(condition).then(FAULTS.index(name)) for name, condition in conditions.items())
+        members = members.with_columns(fault=fault)
         # A set's stratum is the one that most of its members have.
-        sets = (
-            members.filter(pl.col("fault").is_null())
-            .group_by("number")
-            .agg(pl.col("stratum").mode().min())
-            .sort("number")
-        )
-        sets = sets.with_columns(turn=pl.int_range(pl.len(), dtype=pl.Int32))
+        sets = members.filter(pl.col("fault").is_null()).group_by("number").agg(pl.col("stratum").mode().min())
+        sets = sets.sort("number").with_columns(set_row=pl.int_range(pl.len(), dtype=pl.Int32))
         members = members.join(sets, "number", how="left", suffix="_of_set", maintain_order="left")
         mismatch = pl.when(pl.col("stratum") != pl.col("stratum_of_set")).then(FAULTS.index("mismatch"))
         members = members.with_columns(pl.col("fault").fill_null(mismatch))
-        valid = members.filter(pl.col("fault").is_null()).select("position", "as_case", "turn", "time", "spell")
-        return Placed(sets, valid, members.drop_nulls("fault").select("position", "fault"))
+        valid = members.filter(pl.col("fault").is_null()).select("position", "as_case", "set_row", "time", "spell")
+        return Placement(sets, valid, members.drop_nulls("fault").select("position", "fault"))
 
-    def recount(self, placed: Placed) -> Sums:
+    def recount(self, placed: Placement) -> Sums:
+        """Count the pool of each set's stratum, and sum the traits over the pool and over the controls."""
         traits = dict(Traits(self._cohort).of_spells)
         if self._design == "cumulative":
             del traits[FUTURE_CASES]
         strata = placed.sets["stratum"].unique()
         pool = self.pool.filter(pl.col("stratum").is_in(strata.implode()))
-        of_pool, of_sets = (
-            own["stratum"].replace_strict(strata, np.arange(len(strata))).to_numpy() for own in (pool, placed.sets)
-        )
+        codes = np.arange(len(strata))
+        of_pool, of_sets = (rows["stratum"].replace_strict(strata, codes).to_numpy() for rows in (pool, placed.sets))
         size, count = pool["size"].to_numpy(), len(placed.sets)
         sizes = np.bincount(of_pool, size, len(strata))[of_sets]
-        eligible = np.where(sizes > 0, _ENDLESS, 0) if self._design == "person-time" else sizes
+        eligible = np.where(sizes > 0, _INFINITE_POOL, 0) if self._design == "person-time" else sizes
 
         def over_pool(values: Floats) -> Floats:
             sums = np.bincount(of_pool, size * values, len(strata))[of_sets]
             return np.asarray(sums * eligible / np.where(sizes > 0, sizes, 1))
 
         controls = placed.valid.filter(~pl.col("as_case"))
-        turn, spell = controls["turn"].to_numpy(), controls["spell"].to_numpy()
+        set_row, spell = controls["set_row"].to_numpy(), controls["spell"].to_numpy()
         in_pool = {trait: values[pool["spell"].to_numpy()].astype(np.float64) for trait, values in traits.items()}
         totals = {trait: over_pool(values) for trait, values in in_pool.items()}
         squares = {trait: over_pool(values**2) for trait, values in in_pool.items()}
-        drawn = {trait: np.bincount(turn, values[spell], count).astype(np.float64) for trait, values in traits.items()}
+        drawn = {trait: np.bincount(set_row, traits[trait][spell], count).astype(np.float64) for trait in traits}
         if self._design == "person-time":
-            own = self.pool[spell]
-            # Counted from the middle of each day, a fair place has the mean of a uniform one, and no greater square.
-            left = (own["stop"] - controls["time"] + 0.5 * self._cohort.evidence.dated) / own["size"]
-            places = TOP * (1 - left.fill_nan(0.5).to_numpy())
-            drawn[_PLACE_IN_SPELL] = np.bincount(turn, places, count).astype(np.float64)
+            spells = self.pool[spell]
+            # Measured from the middle of each day, a fair position has the uniform mean, and no greater mean square.
+            remaining = (spells["stop"] - controls["time"] + 0.5 * self._cohort.evidence.dated) / spells["size"]
+            positions = TOP * (1 - remaining.fill_nan(0.5).to_numpy())
+            drawn[_PLACE_IN_SPELL] = np.bincount(set_row, positions, count).astype(np.float64)
             totals[_PLACE_IN_SPELL], squares[_PLACE_IN_SPELL] = eligible * TOP / 2, eligible * TOP**2 / 3
         return Sums(
-            turn=np.arange(count),
+            set_row=np.arange(count),
             number=placed.sets["number"].to_numpy(),
-            cases=np.bincount(placed.valid.filter("as_case")["turn"].to_numpy(), minlength=count),
-            controls=np.bincount(turn, minlength=count),
+            cases=np.bincount(placed.valid.filter("as_case")["set_row"].to_numpy(), minlength=count),
+            controls=np.bincount(set_row, minlength=count),
             eligible=eligible.astype(np.int64),
             totals=totals,
             squares=squares,
             drawn=drawn,
         )
 
-    def expected(self, sample: Sample, placed: Placed, sums: Sums, sizes: pl.DataFrame) -> pl.DataFrame:
-        """For `check_sets`."""
-        sampling, everyone = self._sampling, self._spells if self._design == "person-time" else self.people
+    def expected(self, sample: Sample, placed: Placement, sums: Sums, sizes: pl.DataFrame) -> pl.DataFrame:
+        """Compute what each set should contain, in the form that `check_sets` takes."""
+        sampling, everyone = self._sampling, self._everyone
         strata = everyone.group_by("stratum").agg(recounted=pl.col("person").n_unique(), marked=pl.sum("is_marked"))
         sets = placed.sets.join(strata, "stratum", maintain_order="left").with_columns(eligible=sums.eligible)
         sets = sets.join(sizes, "number", maintain_order="left")
         controls, wanted, reserves = pl.col("listed_controls"), pl.col("eligible"), pl.lit(0.0)
         if isinstance(sampling.controls, int):
-            wanted, reserves = (pl.col("listed_cases") * float(own) for own in (sampling.controls, sampling.reserves))
-        elif self._is_given:
+            wanted, reserves = (pl.col("listed_cases") * float(n) for n in (sampling.controls, sampling.reserves))
+        elif self._is_external:
             wanted = pl.col("marked")
         elif sampling.subcohort is not None:
-            wanted = pl.lit(
-                pl.Series([_subcohort(people, sampling.subcohort) for people in sets["recounted"]], dtype=pl.Int64)
-            )
-        # Stored sets keep their controls, whatever has become of the cases and of the stratum.
+            subcohort_sizes = [_subcohort_size(people, sampling.subcohort) for people in sets["recounted"]]
+            wanted = pl.lit(pl.Series(subcohort_sizes, dtype=pl.Int64))
+        # Stored sets keep their controls, even if the cases or the stratum have changed since the draw.
         is_drawn = sampling.sets is None
         sets = sets.with_columns(
             wanted=wanted if is_drawn or self._design != "case-cohort" else controls,
@@ -147,24 +148,27 @@ class Strata:
         if sample.weight is not None:
             valid = placed.valid.with_columns(listed=sample.weight.gather(placed.valid["position"]).fill_null(-1))
             weight = pl.when("as_case").then(1.0).otherwise(pl.col("recounted") / controls)
-            wrong = valid.join(sets, "turn").filter((pl.col("listed") / weight - 1).abs() > 1e-9)["number"]
+            wrong = valid.join(sets, "set_row").filter((pl.col("listed") / weight - 1).abs() > 1e-9)["number"]
         columns = ("number", "eligible", "recounted", "wanted", "is_large")
         return sets.select(*columns, has_wrong_weight=pl.col("number").is_in(wrong.implode()))
 
-    def _at_moments(self, members: pl.DataFrame) -> pl.DataFrame:
-        """A control has the spell in force at the time that it is listed with. The stratum is the spell's."""
+    def _at_listed_times(self, members: pl.DataFrame) -> pl.DataFrame:
+        """Give each control the spell that covers their listed time, and each member the stratum of their spell."""
         start, time = pl.col("start"), pl.col("claimed")
-        in_force = members.select("position", "person", "claimed").join(self._spells, "person")
-        in_force = in_force.filter(((start < time) | (pl.col("on_entry") & (start == time))) & (time <= pl.col("stop")))
-        members = members.join(in_force.select("position", own="spell"), "position", how="left", maintain_order="left")
-        members = members.with_columns(
-            spell=pl.when("as_case").then("spell").otherwise("own"),
-            time=pl.when("as_case").then("time").otherwise(time),
-        )
+        current = members.select("position", "person", "claimed").join(self._spells, "person")
+        current = current.filter(((start < time) | (pl.col("on_entry") & (start == time))) & (time <= pl.col("stop")))
+        current = current.select("position", current="spell")
+        members = members.join(current, "position", how="left", maintain_order="left")
+        spell = pl.when("as_case").then("spell").otherwise("current")
+        members = members.with_columns(spell=spell, time=pl.when("as_case").then("time").otherwise(time))
         return members.with_columns(self._spells["stratum"].gather(members["spell"]))
 
 
-def _subcohort(people: int, size: float | str) -> int:
+def _subcohort_size(people: int, size: float | str) -> int:
+    """Return the size of the subcohort in a stratum of this many people. `size` is a number or a fraction.
+
+    A fraction is rounded half up, to at least 2 people. The result never exceeds `people`.
+    """
     if isinstance(size, int):
         return min(size, people)
     return min(max(int((people * Decimal(str(size))).quantize(Decimal(1), ROUND_HALF_UP)), 2), people)

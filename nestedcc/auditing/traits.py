@@ -1,9 +1,11 @@
-"""What a draw may lean on. Traits are small whole numbers, so that their sums are exact in any order.
+"""This module defines the traits on which an unfair selection of controls might depend.
 
-Any trait that is fixed before the draw gives a valid test. How it is scaled decides only the power.
+Traits are small whole numbers, so that their sums are exact in any order. Any trait that is fixed before the draw gives
+a valid test. Its scaling affects only the test's power.
 """
 
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import polars as pl
@@ -13,16 +15,16 @@ from nestedcc.auditing.cohort import AuditedCohort
 from nestedcc.core.arrays import Floats, Integers
 
 TOP = 4095
-_ROWS_AT_ONCE = 1 << 15
-_SPELLS_FOR_RANGES, _MOST_DAYS = 500_000, 100_000
+_CHUNK_ROWS = 1 << 15
+_SPELLS_FOR_RANGES, _MAX_DAYS = 500_000, 100_000
 _SPELLS_FOR_QUANTILES, _QUANTILES = 20_000, 17
-# The share of a typical follow-up within which leaving counts as soon.
+# A person is "leaving soon" if their remaining follow-up is less than this fraction of the typical follow-up.
 _SOON = 1 / 20
 
 
 @dataclass(frozen=True)
 class Trait:
-    """It runs from 0 to `top`, which is 1 for a yes or no."""
+    """A Trait is a property with values from 0 to `top`. For a yes/no trait, `top` is 1."""
 
     name: str
     top: int = TOP
@@ -30,61 +32,73 @@ class Trait:
 
 FUTURE_CASES, REUSE, LEAVING_SOON = Trait("future cases", 1), Trait("reuse", 1), Trait("leaving soon", 1)
 ID_ORDER, FILE_ORDER = Trait("id order"), Trait("file order")
-# The squared distance from the case, by which to see a sampler that takes the next in the register.
+# The squared distance from the case detects a sampler that takes the next person in the register.
 DISTANCES = {order: Trait(f"distance from the case in {order.name}", TOP**2) for order in (ID_ORDER, FILE_ORDER)}
+# For each set: the number at risk, each trait's total over them, and each trait's sum of squares.
+Totals: TypeAlias = tuple[Floats, dict[Trait, Floats], dict[Trait, Floats]]
 
 
 class Traits:
-    """`of_spells` has those that do not depend on the set. `closeness` gives each caliper's number and its scale."""
+    """Traits holds the values and the scales of the traits in one cohort.
+
+    Attributes:
+        soon: A person with less remaining follow-up than this counts as leaving soon.
+        of_spells: Each spell's value of the fixed traits, which are those that do not depend on the set.
+        closeness: For each trait of closeness to the case, the index of its caliper and the factor that scales it.
+    """
 
     def __init__(self, cohort: AuditedCohort) -> None:
         spells = cohort.spells
-        some = spells.select("start", "until").filter(spells["row"] % (len(spells) // _SPELLS_FOR_QUANTILES + 1) == 0)
-        some = some.filter(pl.col("until").is_finite())
-        typical = float(np.median((some["until"] - some["start"]).to_numpy())) if len(some) else 0.0
+        rows = spells.select("start", "until").filter(spells["row"] % (len(spells) // _SPELLS_FOR_QUANTILES + 1) == 0)
+        rows = rows.filter(pl.col("until").is_finite())
+        typical = float(np.median((rows["until"] - rows["start"]).to_numpy())) if len(rows) else 0.0
         self.soon = float(np.ceil(typical * _SOON)) if cohort.evidence.dated else typical * _SOON
 
-        # By quantiles, or one placeholder for an exit would leave all the others alike.
-        knots = np.unique(np.quantile(some["until"].to_numpy() if len(some) else 0.0, np.linspace(0, 1, _QUANTILES)))
-        self.of_spells = {
-            FUTURE_CASES: spells["becomes_case"].cast(pl.Int8).to_numpy(),
-            **_orders(spells, knots, cohort.evidence.dated),
-        }
+        # Scale by quantiles. Otherwise, one placeholder date for an exit would give all other exits the same value.
+        knots = np.unique(np.quantile(rows["until"].to_numpy() if len(rows) else 0.0, np.linspace(0, 1, _QUANTILES)))
+        becomes_case = spells["becomes_case"].cast(pl.Int8).to_numpy()
+        self.of_spells = {FUTURE_CASES: becomes_case, **_order_traits(spells, knots, cohort.evidence.dated)}
         self.closeness = {
-            Trait(f"closeness in {name}"): (k, step(min(width, float(np.ptp(spells[f"caliper{k}"].to_numpy())))))
+            Trait(f"closeness in {name}"): (k, _scale(min(width, float(np.ptp(spells[f"caliper{k}"].to_numpy())))))
             for k, (name, width) in enumerate(zip(cohort.calipers, cohort.widths, strict=True))
             if width and len(spells)
         }
 
 
-def step(greatest: float) -> float:
-    return (TOP + 1) / (greatest or 1)
+def _scale(max_value: float) -> float:
+    """Return the factor that scales values from 0 to `max_value` to the range of a trait."""
+    return (TOP + 1) / (max_value or 1)
 
 
 class Numbering:
-    """Numbers from 0 for these hashes, in their order. Any other has the number `count`."""
+    """A Numbering gives consecutive numbers from 0 to some hashes, in sorted order. Any other hash gets `count`."""
 
     def __init__(self, hashes: pl.Series) -> None:
         self._known = hashes.unique().sort().to_numpy().astype(np.uint64)
         self.count = len(self._known)
-        # By its first bits, nearly every hash is found without a search.
+        # A table indexed by the leading bits finds nearly every hash without a search.
         bits = min((16 * self.count).bit_length() + 4, 22)
         self._shift, self._table = np.uint64(64 - bits), np.zeros(1 << bits, np.int32)
         self._table[self._known >> self._shift] = np.arange(self.count)
 
     def of(self, column: pl.Series) -> Integers:
+        """Return the number of each hash in the column."""
         hashes = column.to_numpy().astype(np.uint64, copy=False)
         numbers: Integers = self._table.take((hashes >> self._shift).view(np.int64)).astype(np.int64)
         missed = np.flatnonzero(self._known.take(numbers) != hashes)
-        places = np.searchsorted(self._known, hashes[missed])
-        numbers[missed] = np.where(self._known.take(places, mode="clip") == hashes[missed], places, self.count)
+        indices = np.searchsorted(self._known, hashes[missed])
+        numbers[missed] = np.where(self._known.take(indices, mode="clip") == hashes[missed], indices, self.count)
         return numbers
 
 
-def _orders(spells: pl.DataFrame, knots: Floats, dated: bool) -> dict[Trait, Integers]:
-    """Each from 0 to TOP in every stratum, since a file that is sorted by strata gives each a narrow range."""
+def _order_traits(spells: pl.DataFrame, knots: Floats, dated: bool) -> dict[Trait, Integers]:
+    """Compute each spell's traits for the end of follow-up, the order of ids and the order in the file.
+
+    Each trait is scaled from 0 to TOP within every stratum. Otherwise, in a file that is sorted by stratum, each
+    stratum would cover only a narrow range. `knots` are quantiles of the end of follow-up.
+    """
     ranks = np.arange(len(knots))
-    days = np.arange(knots[0] - 1, knots[-1] + 2) if dated and knots[-1] - knots[0] < _MOST_DAYS else None
+    days = np.arange(knots[0] - 1, knots[-1] + 2) if dated and knots[-1] - knots[0] < _MAX_DAYS else None
     by_day = None if days is None else np.interp(days, knots, ranks, right=len(knots))
 
     def values_of(part: pl.DataFrame) -> NDArray[np.float32]:
@@ -97,19 +111,19 @@ def _orders(spells: pl.DataFrame, knots: Floats, dated: bool) -> dict[Trait, Int
 
     scaled = np.empty((3, len(spells)), np.int16)
     if len(spells):
-        # In a large cohort, some rows show the ranges well enough.
-        some = spells.select("stratum", "until", "person", "row").gather_every(len(spells) // _SPELLS_FOR_RANGES + 1)
-        strata = Numbering(some["stratum"])
+        # In a large cohort, a subset of the rows gives the ranges well enough.
+        rows = spells.select("stratum", "until", "person", "row").gather_every(len(spells) // _SPELLS_FOR_RANGES + 1)
+        strata = Numbering(rows["stratum"])
         low, high = np.full((3, strata.count + 1), np.inf, np.float32), np.zeros((3, strata.count + 1), np.float32)
-        stratum, values = strata.of(some["stratum"]), values_of(some)
+        stratum, values = strata.of(rows["stratum"]), values_of(rows)
         for k in range(3):
             np.minimum.at(low[k], stratum, values[k])
             np.maximum.at(high[k], stratum, values[k])
         low[:, -1], high[:, -1] = low.min(axis=1), high.max(axis=1)
         steps = TOP / np.where(high > low, high - low, 1)
-    for start in range(0, len(spells), _ROWS_AT_ONCE):
-        stratum = strata.of((part := spells.slice(start, _ROWS_AT_ONCE))["stratum"])
+    for start in range(0, len(spells), _CHUNK_ROWS):
+        stratum = strata.of((part := spells.slice(start, _CHUNK_ROWS))["stratum"])
         values = (values_of(part) - low.take(stratum, 1)) * steps.take(stratum, 1)
-        scaled[:, start : start + _ROWS_AT_ONCE] = values.clip(0, TOP, out=values)
+        scaled[:, start : start + _CHUNK_ROWS] = values.clip(0, TOP, out=values)
     # Within a risk set, a later end is a longer remaining follow-up.
     return dict(zip((Trait("remaining follow-up"), ID_ORDER, FILE_ORDER), scaled, strict=True))

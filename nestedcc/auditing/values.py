@@ -1,6 +1,7 @@
-"""Values at a time, by the definitions in docs/exposures.md."""
+"""This module computes exposures and other values at given times, by the definitions in docs/exposures.md."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -9,20 +10,60 @@ from nestedcc.auditing.database import Database, number
 from nestedcc.auditing.evidence import Evidence
 from nestedcc.study.durations import in_units
 
-_MOST_PAIRS_A_ROW = 30
+_MAX_PAIRS_PER_ROW = 30
 _LARGEST_DECIMAL = 1e19
 _MEAN = "CASE WHEN count(*) = 1 THEN min(value) ELSE to_digits(favg(value), 0e0, 14) END"
 _STATUS = pl.Series(["never", "past", "recent", "current"])
+_STATUS_ENDS = ("closes", "recent", "current")
+
+
+class _Measure(NamedTuple):
+    """A _Measure says how the audit computes one exposure measure. A measure without an entry raises KeyError.
+
+    Attributes:
+        by_pairs: SQL for the value in the query of `_by_pairs`.
+        by_running_totals: SQL for the value in the query of `_by_running_totals`.
+        default: The value when no record counts.
+        ends: The columns of `Values._spans` that hold the times at which a record's effect ends or changes.
+        merges_records: Whether overlapping records form one period, within which the value does not change.
+    """
+
+    by_pairs: str
+    by_running_totals: str
+    default: int | None = 0
+    ends: tuple[str, ...] = ("closes",)
+    merges_records: bool = False
+
+
+_MEASURES = {
+    "any": _Measure("1", "1", merges_records=True),
+    "count": _Measure("count(*)", "(sum(n_closes) OVER so_far)::BIGINT"),
+    "sum": _Measure("to_digits(fsum(value), 0e0, 14)", "to_digits((sum(amount) OVER so_far)::DOUBLE, 0e0, 14)"),
+    "last": _Measure(_MEAN, "last_value(mean IGNORE NULLS) OVER so_far", default=None),
+    "status": _Measure(
+        "max(CASE WHEN t <= current THEN 3 WHEN t <= recent THEN 2 ELSE 1 END)",
+        " + ".join(f"(sum(n_{end}) OVER so_far > 0)::INTEGER" for end in _STATUS_ENDS),
+        ends=_STATUS_ENDS,
+        merges_records=True,
+    ),
+}
 
 
 class Values:
-    """`on_scale` gives the SQL that puts a calendar time on the study's scale."""
+    """Values computes exposures, derived variables and columns of the cohort at any time.
+
+    `on_scale` returns the SQL that converts a calendar time to the study's time scale.
+    """
 
     def __init__(self, database: Database, evidence: Evidence, on_scale: Callable[[str], str]) -> None:
         self._database, self._evidence, self._on_scale = database, evidence, on_scale
 
     def at(self, moments: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
-        """A row for each moment, which has a `row` of the cohort, its `person`, `zero` and `baseline`, and a `time`."""
+        """Compute the named values, with one row for each moment.
+
+        A moment is one person at one time. It has a `row` of the cohort, that row's `person`, `zero` and `baseline`,
+        and a `time`.
+        """
         evidence, values, rows = self._evidence, {}, moments["row"]
         for name in evidence.inputs(names):
             if name in evidence.study.exposures:
@@ -36,15 +77,15 @@ class Values:
         return pl.DataFrame([values[name] for name in dict.fromkeys(names)])
 
     def changes(self, spells: pl.DataFrame, name: str) -> list[str]:
-        """Queries for the `person` and `time` of every change in an exposure, and of some times without one."""
-        exposure = self._evidence.study.exposures[name]
+        """Return queries for the `person` and `time` of every change in an exposure. Some times may have no change."""
+        measure = _MEASURES[self._evidence.study.exposures[name].measure]
         spans = f"spans{list(self._evidence.study.exposures).index(name)}"
         self._spans(name, spells, spans)
-        if exposure.measure not in ("any", "status"):
+        if not measure.merges_records:
             return [f"SELECT person, unnest([opens, closes]) AS time FROM {spans}"]
         queries = []
-        for end in ("closes", "recent", "current") if exposure.measure == "status" else ("closes",):
-            # Only where one stretch of use ends and the next begins, or years of refills would each be a cut.
+        for end in measure.ends:
+            # Split only where a period of continuous use begins or ends. Otherwise, every refill would split a spell.
             earlier = "OVER (PARTITION BY person ORDER BY opens ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING)"
             queries += [
                 f"""SELECT person, unnest([opens, reached]) AS time
@@ -55,21 +96,25 @@ class Values:
         return queries
 
     def _exposure(self, moments: pl.DataFrame, name: str) -> pl.Series:
+        """Compute one exposure at each moment, using running totals if a join with the records is too expensive."""
         exposure = self._evidence.study.exposures[name]
         time = "time" if exposure.at == "index" else "baseline"
-        self._database.show("moments", moments.select("person", t=time).with_row_index("position"))
+        self._database.register("moments", moments.select("person", t=time).with_row_index("position"))
         spans = self._spans(name, moments)
-        each = [np.bincount(frame["person"].to_numpy(), minlength=self._evidence.people) for frame in (moments, spans)]
-        is_dear = int(each[0] @ each[1]) > _MOST_PAIRS_A_ROW * (len(moments) + len(spans))
+        counts = [np.bincount(rows["person"].to_numpy(), minlength=self._evidence.people) for rows in (moments, spans)]
+        is_expensive = int(counts[0] @ counts[1]) > _MAX_PAIRS_PER_ROW * (len(moments) + len(spans))
         fits = exposure.measure != "sum" or spans["value"].abs().sum() < _LARGEST_DECIMAL
-        found = self._database.frame((_by_running_totals if is_dear and fits else _by_pairs)(exposure.measure))
-        without = None if exposure.measure == "last" else 0
-        values = pl.repeat(without, len(moments), dtype=found["value"].dtype, eager=True)
-        values.scatter(found["position"], found["value"])
+        result = self._database.frame((_by_running_totals if is_expensive and fits else _by_pairs)(exposure.measure))
+        values = pl.repeat(_MEASURES[exposure.measure].default, len(moments), dtype=result["value"].dtype, eager=True)
+        values.scatter(result["position"], result["value"])
         return (_STATUS.gather(values) if exposure.measure == "status" else values).alias(name)
 
-    def _spans(self, name: str, of: pl.DataFrame, table: str = "spans") -> pl.DataFrame:
-        """A table of these people's records: when each `opens` and `closes`, or ends as `current` or `recent`."""
+    def _spans(self, name: str, people: pl.DataFrame, table: str = "spans") -> pl.DataFrame:
+        """Register and return a table of these people's records, with the period in which each record counts.
+
+        The period runs from `opens` to `closes`. For the status measure, `current` and `recent` give the times at which
+        those two states end.
+        """
         database, evidence, exposure = self._database, self._evidence, self._evidence.study.exposures[name]
         lag, window, default_days, grace, recent = (
             number(in_units(getattr(exposure, key) or 0, dated=evidence.dated, key=key))
@@ -80,50 +125,38 @@ class Values:
             lengths["current"] = f"coalesce(value, {default_days}) + ({grace} + {lag})"
             lengths["recent"] = f"{lengths['current']} + {recent}"
         zero, records = np.full(evidence.people, np.nan), evidence.records(f"exposures.{name}")
-        zero[of["person"].to_numpy()] = of["zero"].to_numpy()
+        zero[people["person"].to_numpy()] = people["zero"].to_numpy()
         records = records.with_columns(zero=zero.take(records["person"].to_numpy()))
-        database.show("records", records.filter(pl.col("zero").is_not_nan()))
+        database.register("records", records.filter(pl.col("zero").is_not_nan()))
         place = self._on_scale if exposure.at == "index" else database.rounded
         ends = ", ".join(f"{database.after('time', length)} AS {end}" for end, length in lengths.items())
         placed = ", ".join(f"{place(end)} AS {end}" for end in lengths)
-        return database.keep(table, f"SELECT person, value, {placed} FROM (SELECT *, {ends} FROM records)")
+        return database.materialize(table, f"SELECT person, value, {placed} FROM (SELECT *, {ends} FROM records)")
 
 
 def _by_pairs(measure: str) -> str:
-    """The definition itself. Moments at which no record counts are left out."""
+    """Return a query that follows the definition directly, by joining each moment with its person's records.
+
+    The result omits the moments at which no record counts.
+    """
     counting = "FROM spans JOIN moments USING (person) WHERE opens < t AND t <= closes"
     if measure == "last":
         counting += " QUALIFY opens = max(opens) OVER (PARTITION BY position)"
-    value = {
-        "any": "1",
-        "count": "count(*)",
-        "sum": "to_digits(fsum(value), 0e0, 14)",
-        "last": _MEAN,
-        "status": "max(CASE WHEN t <= current THEN 3 WHEN t <= recent THEN 2 ELSE 1 END)",
-    }[measure]
-    return f"SELECT position, {value} AS value FROM ({counting}) GROUP BY position"
+    return f"SELECT position, {_MEASURES[measure].by_pairs} AS value FROM ({counting}) GROUP BY position"
 
 
 def _by_running_totals(measure: str) -> str:
-    """The same, for people with so many records and moments that their pairs would be too many."""
-    ends = ("closes", "recent", "current") if measure == "status" else ("closes",)
-    # Decimals, so that what is taken off again leaves nothing behind.
+    """Return a query with the same result as `_by_pairs`, for data with too many pairs of a moment and a record."""
+    ends, value = _MEASURES[measure].ends, _MEASURES[measure].by_running_totals
+    # Decimals are exact, so adding and later subtracting an amount leaves no rounding error.
     amount = "value::DECIMAL(38, 18)" if measure == "sum" else "0"
     events = ["SELECT person, t, position FROM moments"]
-    events += [
-        f"SELECT person, opens AS t, {amount} AS amount, {', '.join(f'1 AS n_{end}' for end in ends)} FROM spans"
-    ]
+    increments = ", ".join(f"1 AS n_{end}" for end in ends)
+    events += [f"SELECT person, opens AS t, {amount} AS amount, {increments} FROM spans"]
     events += [f"SELECT person, closes AS t, -{amount} AS amount, -1 AS n_closes FROM spans"]
     events += [f"SELECT person, least(closes, {end}) AS t, -1 AS n_{end} FROM spans" for end in ends[1:]]
     if measure == "last":
         events += [f"SELECT person, opens AS t, {_MEAN} AS mean FROM spans GROUP BY person, opens"]
-    value = {
-        "any": "1",
-        "count": "(sum(n_closes) OVER so_far)::BIGINT",
-        "sum": "to_digits((sum(amount) OVER so_far)::DOUBLE, 0e0, 14)",
-        "last": "last_value(mean IGNORE NULLS) OVER so_far",
-        "status": " + ".join(f"(sum(n_{end}) OVER so_far > 0)::INTEGER" for end in ends),
-    }[measure]
     return f"""
         SELECT position, {value} AS value FROM ({" UNION ALL BY NAME ".join(events)})
         WINDOW so_far AS (PARTITION BY person ORDER BY t, position NULLS LAST ROWS UNBOUNDED PRECEDING)

@@ -1,4 +1,4 @@
-"""Each fault, planted alone in good sets, gives its finding. `run_on` checks that good sets give none."""
+"""Each fault that is added to correct sets gives its finding. `run_on` checks that correct sets give none."""
 
 import json
 import re
@@ -11,10 +11,12 @@ import pytest
 from support import DATA, ROOT, nestedcc, random_cohort, random_records, run_on, run_with, write_study
 
 import nestedcc as ncc
-from nestedcc.auditing import listed_values, risk_sets, values
+from nestedcc.auditing import checks, evidence, listed_values, members, risk_sets, values
 from nestedcc.cohort import follow_up
 from nestedcc.exposures.history import History
 from nestedcc.pipeline.in_memory import InMemoryBackend
+from nestedcc.study.designs import DESIGNS
+from nestedcc.study.measures import MEASURES
 
 # Cases only while people still enter, so that no set is short.
 PEOPLE = random_cohort(1, 1500, span=300, dated=True).with_columns(pl.col("event") & (pl.col("exit") < pl.max("entry")))
@@ -43,16 +45,18 @@ def audited(*arguments, tmp_path):
     outcome = nestedcc("audit", *arguments, "--out", tmp_path / "report.json")
     report = json.loads((tmp_path / "report.json").read_text())
     assert outcome.exit_code == (0 if report["ok"] else 1)
-    assert all(found["message"] in outcome.stdout for found in report["findings"])
+    assert all(finding["message"] in outcome.stdout for finding in report["findings"])
     return report
 
 
 def summary(report, severity=None):
-    return {found["check"]: found["count"] for found in report["findings"] if severity in (None, found["severity"])}
+    return {
+        finding["check"]: finding["count"] for finding in report["findings"] if severity in (None, finding["severity"])
+    }
 
 
 def someone(sets, *, at_risk=True, same_sex=True, near=True):
-    """One who is not in set 40, and who is eligible for it but for what is asked."""
+    """Return a person who is not in set 40, and who is eligible for it except in the way that the arguments ask."""
     case = sets.filter(set_id=40).row(0, named=True)
     return PEOPLE.filter(
         pl.col("entry") < case["set_time"],
@@ -134,15 +138,15 @@ def test_one_fault_in_a_runs_own_folder(good, tmp_path, check, changes):
     assert (folder / "audit.json").read_bytes() == before
 
 
-def test_where_checking_all_is_dear_a_seeded_subset_is_checked_and_counted(good, tmp_path, monkeypatch):
-    for module, each in ((risk_sets, "_PAIRS_A_SPELL"), (listed_values, "_PAIRS_A_PERSON")):
-        monkeypatch.setattr(module, "LEAST_PAIRS", 2_000 if module is risk_sets else 200)
+def test_an_expensive_check_uses_a_seeded_subset_and_reports_its_size(good, tmp_path, monkeypatch):
+    for module, each in ((risk_sets, "_PAIRS_PER_SPELL"), (listed_values, "_PAIRS_PER_PERSON")):
+        monkeypatch.setattr(module, "MIN_PAIR_BUDGET", 2_000 if module is risk_sets else 200)
         monkeypatch.setattr(module, each, 0)
     folder = shutil.copytree(good.folder, tmp_path / "copy")
     good.sets.with_columns(pl.col("n_at_risk", "doses") + 1).write_parquet(folder / "sets.parquet")
     report = audited(folder, tmp_path=tmp_path)
-    sets, members = map(int, re.findall(r"a seeded (\d+)", " ".join(report["notes"])))
-    assert summary(report) == {"wrong_n_at_risk": sets, "wrong_exposure": members}
+    sets, people = map(int, re.findall(r"a seeded random subset of (\d+)", " ".join(report["notes"])))
+    assert summary(report) == {"wrong_n_at_risk": sets, "wrong_exposure": people}
     assert report == audited(folder, tmp_path=tmp_path)
     everything = {"wrong_n_at_risk": good.sets["set_id"].max(), "wrong_exposure": len(good.sets)}
     assert summary(audited(folder, "--full", tmp_path=tmp_path)) == everything != summary(report)
@@ -160,12 +164,24 @@ def one_too_many(draw_sets):
         (History, "at", lambda right: lambda self, person, time: right(self, person, time + 1), "wrong_exposure"),
     ],
 )
-def test_a_run_with_a_fault_of_its_own_exits_with_1(good, tmp_path, monkeypatch, owner, name, spoil, check):
+def test_a_run_with_a_bug_in_the_engine_exits_with_1(good, tmp_path, monkeypatch, owner, name, spoil, check):
     monkeypatch.setattr(owner, name, spoil(getattr(owner, name)))
     outcome = nestedcc("run", good.folder.parent / "study.toml", "--out", tmp_path)
     assert outcome.exit_code == 1
     assert "Audit FAILED" in outcome.stdout
     assert check in summary(ncc.load(tmp_path).audit, "error")
+
+
+def test_the_audit_has_rules_for_every_design_and_measure():
+    assert set(evidence.IN_RISK_SETS) == set(checks._NOT_ELIGIBLE) == set(DESIGNS)
+    assert set(values._MEASURES) == set(MEASURES)
+
+
+def test_an_unknown_design_is_not_checked_by_the_rules_of_another():
+    ids = pl.Series([1])
+    sample = evidence.Sample(ids, ids, ids.to_numpy(), (ids == 1).to_numpy())
+    with pytest.raises(KeyError, match="new-design"):
+        members.listed_members(sample, "new-design")
 
 
 def test_the_audit_shares_no_code_with_the_sampler():
@@ -196,7 +212,7 @@ def test_sets_from_ccwc(tmp_path, cohort, ties, hints):
     report = audited(
         study, "--sets", DATA / "ccwc.csv", "--set", "Set", "--id", "id", "--case", "Fail", tmp_path=tmp_path
     )
-    errors = [found["message"] for found in report["findings"] if found["severity"] == "error"]
+    errors = [finding["message"] for finding in report["findings"] if finding["severity"] == "error"]
     assert {re.search("vanishes with (.*), which", message)[1] for message in errors} == hints
 
 
@@ -210,7 +226,7 @@ def test_ccwc_does_not_pool_times_that_differ_in_their_last_bit(tmp_path):
         assert summary(audited(study, "--sets", tmp_path / "sets.csv", tmp_path=tmp_path)) == expected
 
 
-def test_reserves_that_pass_for_controls(tmp_path):
+def test_reserves_listed_as_controls_are_too_many_controls(tmp_path):
     run = run_on(PEOPLE, tmp_path, sampling={"controls": 1, "reserves": 1}, out=tmp_path / "run")
     put(run.sets, 2, is_reserve=0).write_parquet(run.folder / "sets.parquet")
     assert summary(audited(run.folder, tmp_path=tmp_path)) == {"too_many_controls": 1}
@@ -228,18 +244,18 @@ def test_tied_cases_as_controls_name_their_convention(tmp_path):
     people = random_cohort(2, span=8)
     run_on(people, tmp_path, sampling={"controls": 4}).sets.drop("n_at_risk").write_parquet(tmp_path / "sets.parquet")
     study = write_study(tmp_path, people, sampling='controls = 4\nties = "exclude"')
-    (found,) = audited(study, "--sets", tmp_path / "sets.parquet", tmp_path=tmp_path)["findings"]
-    assert found["check"] == "not_at_risk"
-    assert 'vanishes with ties = "separate"' in found["message"]
+    (finding,) = audited(study, "--sets", tmp_path / "sets.parquet", tmp_path=tmp_path)["findings"]
+    assert finding["check"] == "not_at_risk"
+    assert 'vanishes with ties = "separate"' in finding["message"]
 
 
 @pytest.mark.parametrize("seed", range(30))
 def test_the_audit_and_the_sampler_agree_under_every_rule_at_once(tmp_path, monkeypatch, seed):
-    chance = Random(seed)
-    monkeypatch.setattr(values, "_MOST_PAIRS_A_ROW", 30 * (seed % 2))
+    random = Random(seed)
+    monkeypatch.setattr(values, "_MAX_PAIRS_PER_ROW", 30 * (seed % 2))
 
     def one(*options):
-        return chance.choice(options)
+        return random.choice(options)
 
     first = random_cohort(seed, 120, span=12)
     gap = pl.col("score") // 4 * 2
@@ -296,7 +312,7 @@ def test_the_audit_and_the_sampler_agree_under_every_rule_at_once(tmp_path, monk
     assert "case_without_set" not in summary(result.audit)
 
 
-def test_mistakes_in_the_command(good, tmp_path):
+def test_wrong_arguments_to_the_command_give_errors(good, tmp_path):
     study, sets = good.folder.parent / "study.toml", good.folder / "sets.parquet"
     (tmp_path / "mine.json").write_text("{}")
     for arguments, message in [

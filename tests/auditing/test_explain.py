@@ -1,4 +1,4 @@
-"""One set's funnel, and the first rule against each person."""
+"""`explain` gives a set's counts after each eligibility rule, and the reason why a person is not eligible."""
 
 import re
 
@@ -51,7 +51,7 @@ def run(request, tmp_path_factory):
     return ncc.run(study, folder / "run")
 
 
-def test_the_funnel(run):
+def test_the_counts_after_each_eligibility_rule(run):
     text = nestedcc("explain", run.folder, "--set", 2).stdout
     assert re.match(r"Set 2: case 1, at .*2000-02-20\n  sex = F\n  bmi = 25\n", text)
     counts, steps = zip(*re.findall(r"^ +(\d+)  (.*)", text, re.M), strict=True)
@@ -81,13 +81,13 @@ def test_the_funnel(run):
         (16, '"No time at risk"'),
     ],
 )
-def test_the_first_rule_against_a_person(run, person, words):
+def test_the_reason_why_a_person_is_not_eligible(run, person, words):
     outcome = nestedcc("explain", run.folder, "--set", 2, "--person", person)
     assert outcome.exit_code == 0
     assert re.search(f"Person {person} .*{words}", outcome.stdout, re.S)
 
 
-def test_the_eligible_were_drawn_or_were_not(run):
+def test_it_says_whether_an_eligible_person_was_drawn(run):
     drawn = run.sets.filter(set_id=2, is_case=0)["person_id"].item()
     for person, words in ((drawn, "and was drawn: draw 1"), (5 - drawn, "but was not drawn")):
         assert f"was eligible, {words}" in nestedcc("explain", run.folder, "--set", 2, "--person", person).stdout
@@ -115,7 +115,7 @@ def test_with_spells_washout_and_a_study_period(tmp_path):
         assert re.findall(r"^ +(\d+)  ", text, re.M) == ["5", "4", "3", "2", "1", "1"]
 
 
-def test_a_stored_set_names_whom_it_has_lost(tmp_path):
+def test_a_stored_set_lists_its_dropped_members(tmp_path):
     people = table("id entry exit event \n 1 0 5 1 \n 2 0 9 0 \n 3 0 9 0")
     ncc.run(write_study(tmp_path, people), tmp_path / "first")
     ncc.run(write_study(tmp_path, people[:2], sampling='sets = "first"'), tmp_path / "second")

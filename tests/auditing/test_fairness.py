@@ -1,4 +1,4 @@
-"""What a fair draw gives, against enumeration; and the classic unfair ones."""
+"""The fairness tests agree with enumeration, and detect the classic unfair ways to draw controls."""
 
 import json
 from itertools import combinations, product
@@ -75,9 +75,9 @@ def test_each_unfair_draw_is_named(tmp_path, choose, check, words, caliper):
     drawn_by(choose, caliper).write_csv(tmp_path / "sets.csv")
     outcome = nestedcc("audit", study, "--sets", tmp_path / "sets.csv", "--out", tmp_path / "report.json")
     errors = {
-        found["check"]: found
-        for found in json.loads((tmp_path / "report.json").read_text())["findings"]
-        if found["severity"] == "error"
+        finding["check"]: finding
+        for finding in json.loads((tmp_path / "report.json").read_text())["findings"]
+        if finding["severity"] == "error"
     }
     if check is None or (caliper != 3 and "closeness" in words):
         assert (outcome.exit_code, errors) == (0, {})
@@ -87,14 +87,14 @@ def test_each_unfair_draw_is_named(tmp_path, choose, check, words, caliper):
         assert errors[check]["examples"]
 
 
-def test_neither_a_placeholder_for_an_exit_nor_a_sorted_file_hides_a_lean(tmp_path):
+def test_neither_a_placeholder_exit_nor_a_sorted_file_hides_an_unfair_draw(tmp_path):
     people = random_cohort(3, 6000, span=50).with_columns(group=pl.col("id") % 150).sort("group", maintain_order=True)
     people = people.with_row_index("line").with_columns(exit=pl.when(line=0).then(10**9).otherwise("exit"))
     everyone = run_on(people, tmp_path, sampling={"match": "group"}).sets.join(
         people, left_on="person_id", right_on="id"
     )
     study = write_study(tmp_path, people, sampling='controls = 1\nmatch = "group"')
-    for key, words in (("exit", "leans on remaining follow-up"), ("line", "leans on file order")):
+    for key, words in (("exit", "depends on remaining follow-up"), ("line", "depends on file order")):
         sets = everyone.sort(key).unique(["set_id", "is_case"], keep="last")
         sets.select("set_id", "person_id", "is_case").write_csv(tmp_path / "sets.csv")
         assert words in nestedcc("audit", study, "--sets", tmp_path / "sets.csv").stdout
@@ -102,7 +102,7 @@ def test_neither_a_placeholder_for_an_exit_nor_a_sorted_file_hides_a_lean(tmp_pa
 
 @pytest.mark.parametrize("ties", ["separate", "exclude", "pool"])
 @pytest.mark.parametrize("keys", [{}, {"at_risk_on_entry": True}, {"caliper": {"bmi": 2}}])
-def test_what_is_expected_is_what_the_listed_risk_sets_give(tmp_path, ties, keys):
+def test_expected_totals_equal_those_of_enumerated_risk_sets(tmp_path, ties, keys):
     people, on_entry = random_cohort(2, 150, span=12), keys.get("at_risk_on_entry", False)
     sampling = {"controls": 2, "ties": ties, "caliper": {} if ties == "pool" else keys.get("caliper", {})}
     result = run_on(people, tmp_path, {"at_risk_on_entry": on_entry}, sampling)
@@ -117,14 +117,14 @@ def test_what_is_expected_is_what_the_listed_risk_sets_give(tmp_path, ties, keys
         if len(controls) < len(eligible):
             expected += len(controls) * np.mean([(row["event"], row["id"] in used) for row in eligible], axis=0)
         used.update(controls)
-    found = {test["trait"]: test["expected"] for test in result.audit["fairness"]}
-    assert [found["future cases"], found["reuse"]] == pytest.approx(expected, rel=1e-5)
+    reported = {test["trait"]: test["expected"] for test in result.audit["fairness"]}
+    assert [reported["future cases"], reported["reuse"]] == pytest.approx(expected, rel=1e-5)
 
 
 @pytest.mark.parametrize(
     ("values", "taken"), [([0, 0, 0, 0, 1], 2), ([0, 1, 2, 9], 1), ([0, 0, 5, 9, 9], 4), ([0, 1], 1)]
 )
-def test_a_chance_is_never_less_than_the_true_one(values, taken):
+def test_the_bound_is_never_below_the_exact_p_value(values, taken):
     """For 200 like sets, the total's exact distribution is that of one set's, convolved."""
     trait, sets = Trait("any", max(values)), 200
     one = np.bincount([sum(chosen) for chosen in combinations(values, taken)])
@@ -142,13 +142,13 @@ def test_a_chance_is_never_less_than_the_true_one(values, taken):
         )
         (test,) = fairness.test_fairness(given)
         tail = min(exact[: total + 1].sum(), exact[total:].sum())
-        assert tail <= test.chance * (1 + 1e-9)
+        assert tail <= test.p_bound * (1 + 1e-9)
         # Nor is it so cautious as to be of no use.
         assert test.is_unfair or stats.norm.isf(tail) < 5.5
 
 
-def test_our_own_sets_are_never_failed_for_their_luck(tmp_path, monkeypatch):
-    monkeypatch.setattr(fairness, "FALSE_ALARMS", 100)
+def test_sets_that_the_seed_reproduces_get_only_a_fairness_warning(tmp_path, monkeypatch):
+    monkeypatch.setattr(fairness, "FALSE_ALARM_RATE", 100)
     study = write_study(tmp_path, PEOPLE)
     for arguments in (
         ("run", study, "--out", tmp_path / "run"),
@@ -163,10 +163,10 @@ def test_our_own_sets_are_never_failed_for_their_luck(tmp_path, monkeypatch):
     assert "error not_uniform" in nestedcc("audit", tmp_path / "run").stdout
 
 
-def test_a_study_too_small_to_tell_says_so(tmp_path):
+def test_a_note_says_when_the_fairness_tests_lack_power(tmp_path):
     notes = [
         " ".join(run_on(people, tmp_path, sampling={"controls": controls}).audit["notes"])
         for people, controls in product((PEOPLE[:25], PEOPLE), (2, "all"))
     ]
-    assert ["too small to tell" in note for note in notes] == [True, False, False, False]
+    assert ["too small to detect" in note for note in notes] == [True, False, False, False]
     assert ["no fairness to test" in note for note in notes] == [False, True, False, True]
