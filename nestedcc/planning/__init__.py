@@ -1,6 +1,7 @@
-"""Planning a study of one 0/1 exposure, before it is drawn. docs/planning.md has the formulas.
+"""This package computes sample size, power and efficiency for a planned study of one binary (0/1) exposure.
 
-`exposed` is the share of controls who are exposed. The names in ``__all__`` are public.
+The argument `exposed` is the proportion of controls who are exposed. The names in ``__all__`` are public.
+docs/planning.md gives the formulas.
 """
 
 from nestedcc.planning.frequency_matching import MatchingEfficiency, matching_efficiency

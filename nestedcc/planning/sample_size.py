@@ -1,4 +1,4 @@
-"""Cases, power and the ratio that can be detected: any two give the third."""
+"""This module computes the number of cases, the power or the detectable odds ratio from the other two."""
 
 import math
 from statistics import NormalDist
@@ -10,7 +10,7 @@ from nestedcc.core.roots import root_of_rising
 from nestedcc.planning.contrasts import Contrast, PlannedSample
 
 _NORMAL = NormalDist()
-_GREATEST_RATIO = 1e6
+_MAX_RATIO = 1e6
 _STEPS = 200
 
 
@@ -25,10 +25,29 @@ def cases_needed(
     matched: bool = False,
     correlation: float = 0.0,
 ) -> int:
-    """The cases that give this power against this odds ratio, with `controls` for each case.
+    """Compute the number of cases that a study needs to detect an odds ratio with a given power.
 
-    Unmatched, it is the arcsine formula. For `matched` sets it is the power of the score test, and `correlation` is
-    that between the exposures of two members of a set.
+    An unmatched study uses the arcsine formula. Matched sets use the power of the score test.
+
+    Args:
+        exposed: The proportion of controls who are exposed.
+        ratio: The odds ratio to detect. In a nested case-control study, it is the rate ratio (hazard ratio).
+        power: The required probability of a significant result in the true direction.
+        alpha: The significance level.
+        sides: 1 for a one-sided test, or 2 for a two-sided test.
+        controls: The number of controls per case. For matched sets, it must be a whole number.
+        matched: Whether the study has matched sets with one case each, instead of two groups.
+        correlation: The correlation between the exposures of two members of a matched set.
+
+    Returns:
+        The number of cases, rounded up.
+
+    Example:
+        Breslow (1982) gives the same number.
+
+        >>> import nestedcc as ncc
+        >>> ncc.planning.cases_needed(exposed=0.3, ratio=2, power=0.95, sides=1)
+        194
     """
     contrast = PlannedSample.checked(exposed, controls, matched, correlation).at(_ratio(ratio))
     critical = _critical(alpha, sides)
@@ -49,7 +68,28 @@ def power(
     matched: bool = False,
     correlation: float = 0.0,
 ) -> float:
-    """The chance of a significant result in the true direction. The arguments are as for `cases_needed`."""
+    """Compute the power of a study with a given number of cases, by the same formulas as `cases_needed`.
+
+    Args:
+        cases: The number of cases.
+        exposed: The proportion of controls who are exposed.
+        ratio: The true odds ratio. In a nested case-control study, it is the rate ratio (hazard ratio).
+        alpha: The significance level.
+        sides: 1 for a one-sided test, or 2 for a two-sided test.
+        controls: The number of controls per case. For matched sets, it must be a whole number.
+        matched: Whether the study has matched sets with one case each, instead of two groups.
+        correlation: The correlation between the exposures of two members of a matched set.
+
+    Returns:
+        The probability of a significant result in the true direction.
+
+    Example:
+        Breslow (1982) finds that this study needs 194 cases for a power of 95%.
+
+        >>> import nestedcc as ncc
+        >>> round(ncc.planning.power(cases=194, exposed=0.3, ratio=2, sides=1), 2)
+        0.95
+    """
     contrast = PlannedSample.checked(exposed, controls, matched, correlation).at(_ratio(ratio))
     return _power(contrast, positive("cases", cases), _critical(alpha, sides))
 
@@ -66,7 +106,29 @@ def detectable_ratio(
     correlation: float = 0.0,
     protective: bool = False,
 ) -> float:
-    """The ratio nearest to 1, above it or if `protective` below, that has this power. Infinity or 0 if none has."""
+    """Compute the odds ratio closest to 1 that a study can detect with a given power.
+
+    Args:
+        cases: The number of cases.
+        exposed: The proportion of controls who are exposed.
+        power: The required probability of a significant result in the true direction.
+        alpha: The significance level.
+        sides: 1 for a one-sided test, or 2 for a two-sided test.
+        controls: The number of controls per case. For matched sets, it must be a whole number.
+        matched: Whether the study has matched sets with one case each, instead of two groups.
+        correlation: The correlation between the exposures of two members of a matched set.
+        protective: Search below 1 instead of above it.
+
+    Returns:
+        The minimum detectable odds ratio. If no ratio has this power, the result is infinity, or 0 if `protective`.
+
+    Example:
+        Breslow (1982) finds that this study needs 194 cases to detect an odds ratio of 2.
+
+        >>> import nestedcc as ncc
+        >>> round(ncc.planning.detectable_ratio(cases=194, exposed=0.3, power=0.95, sides=1), 2)
+        2.0
+    """
     sampling = PlannedSample.checked(exposed, controls, matched, correlation)
     cases, critical, sign = positive("cases", cases), _critical(alpha, sides), -1 if protective else 1
     _quantile(power, critical)
@@ -74,18 +136,32 @@ def detectable_ratio(
     def surplus(distance: float) -> float:
         return _power(sampling.at(math.exp(sign * distance)), cases, critical) - power
 
-    # With few matched sets the formula's power can fall again, so the first crossing is sought.
-    step = math.log(_GREATEST_RATIO) / _STEPS
-    beyond = next((k * step for k in range(1, _STEPS + 1) if surplus(k * step) > 0), math.inf)
-    if math.isfinite(beyond):
-        beyond = root_of_rising(lambda distance: surplus(max(distance, 0)), beyond, step)
-    return math.exp(sign * beyond)
+    # With few matched sets, the formula's power can fall again as the ratio grows, so search for the first crossing.
+    step = math.log(_MAX_RATIO) / _STEPS
+    crossing = next((k * step for k in range(1, _STEPS + 1) if surplus(k * step) > 0), math.inf)
+    if math.isfinite(crossing):
+        crossing = root_of_rising(lambda distance: surplus(max(distance, 0)), crossing, step)
+    return math.exp(sign * crossing)
 
 
 def efficiency(controls: float, exposed: float = 0.5, ratio: float = 1, *, matched: bool = False) -> float:
-    """The variance of the log ratio with endless controls, over that with `controls` for each case.
+    """Compute the relative efficiency of a number of controls per case, compared with unlimited controls.
 
-    At a ratio of 1 it is controls / (controls + 1), whatever the share who are exposed.
+    Args:
+        controls: The number of controls per case. For matched sets, it must be a whole number.
+        exposed: The proportion of controls who are exposed.
+        ratio: The true odds ratio.
+        matched: Whether the study has matched sets with one case each, instead of two groups.
+
+    Returns:
+        The variance of the log odds ratio with unlimited controls, divided by its variance with `controls` per case.
+
+    Example:
+        At a ratio of 1, the efficiency is controls / (controls + 1), whatever the proportion who are exposed.
+
+        >>> import nestedcc as ncc
+        >>> round(ncc.planning.efficiency(controls=4), 3)
+        0.8
     """
     sampling = PlannedSample.checked(exposed, controls, matched, 0)
     cases = sampling.among_cases(_ratio(ratio))
@@ -93,26 +169,45 @@ def efficiency(controls: float, exposed: float = 0.5, ratio: float = 1, *, match
 
 
 def cheapest_controls(case_cost: float, control_cost: float) -> float:
-    """The controls for each case that buy a given power for the least, at ratios near 1."""
+    """Compute the number of controls per case that gives a required power at the lowest cost.
+
+    The result holds for odds ratios near 1.
+
+    Args:
+        case_cost: The cost of one case.
+        control_cost: The cost of one control, in the same unit.
+
+    Returns:
+        The square root of case_cost / control_cost. It need not be a whole number.
+
+    Example:
+        >>> import nestedcc as ncc
+        >>> ncc.planning.cheapest_controls(case_cost=900, control_cost=100)
+        3.0
+    """
     return math.sqrt(positive("case_cost", case_cost) / positive("control_cost", control_cost))
 
 
 def _power(contrast: Contrast, cases: float, critical: float) -> float:
+    """Return the power from the normal approximation, for a test with this critical value."""
     return _NORMAL.cdf((math.sqrt(cases) * contrast.mean - critical * contrast.null_sd) / max(contrast.sd, 1e-300))
 
 
 def _ratio(ratio: Any) -> float:
-    return number("ratio", ratio, 0.5 / _GREATEST_RATIO, 2 * _GREATEST_RATIO, "an odds or rate ratio, such as 1.5")
+    """Check that the argument `ratio` is a number in the supported range, and return it."""
+    return number("ratio", ratio, 0.5 / _MAX_RATIO, 2 * _MAX_RATIO, "an odds or rate ratio, such as 1.5")
 
 
 def _critical(alpha: Any, sides: Any) -> float:
+    """Check `alpha` and `sides`, and return the test's critical value from the standard normal distribution."""
     if isinstance(sides, bool) or sides not in (1, 2):
         raise InputError(f"sides is {sides!r}. Give 1 or 2.")
     return -_NORMAL.inv_cdf(fraction("alpha", alpha, 0.05) / sides)
 
 
 def _quantile(power: Any, critical: float) -> float:
+    """Return the normal quantile of `power`, after checking that it exceeds the power without any effect."""
     quantile = _NORMAL.inv_cdf(fraction("power", power, 0.8))
     if quantile <= -critical + 1e-9:
-        raise InputError(f"power is {power}, which chance alone gives at this alpha. Give more, such as 0.8.")
+        raise InputError(f"power is {power}, which this alpha gives even without an effect. Give more, such as 0.8.")
     return quantile

@@ -1,6 +1,7 @@
-"""The classical methods for tables of counts and person-time. docs/tables.md has their formulas.
+"""This package provides the classical methods for tables of counts and person-time.
 
-A count is a number, or a sequence with an entry for each stratum. The names in ``__all__`` are public.
+A count is a number, or a sequence with one entry for each stratum. The names in ``__all__`` are public. docs/tables.md
+gives the formulas.
 """
 
 from importlib import import_module
@@ -31,7 +32,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    # These two take people and not counts, so they need the readers, which are slow to import.
+    # These two take individual data instead of counts, so they need the file readers, which are slow to import.
     modules = {"log_rank": "log_rank_test", "person_time": "person_time_table"}
     if name not in modules:
         raise AttributeError(f"module 'nestedcc.tables' has no attribute {name!r}")

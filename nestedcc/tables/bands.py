@@ -1,4 +1,4 @@
-"""Bands of age or of calendar time, from the breaks that a caller gives."""
+"""This module turns the breaks that a caller gives into bands of age or calendar period."""
 
 import math
 from contextlib import suppress
@@ -18,36 +18,46 @@ from nestedcc.study.durations import DAYS_IN_A_YEAR
 
 @dataclass(frozen=True)
 class Bands:
-    """`breaks` are in the cohort's units, and `labels` has each band's lower end as it was given."""
+    """Bands divides age or calendar time into consecutive intervals.
+
+    Attributes:
+        name: Either "age" or "period".
+        breaks: The limits of the bands, in the cohort's units.
+        labels: The lower limit of each band, as the caller gave it.
+    """
 
     name: str
     breaks: Floats
     labels: pl.Series
 
     @classmethod
-    def of(cls, name: str, given: Any, dated: bool, user: str | None = None) -> "Bands":
-        """`name` is age or period."""
-        listed = pl.Series(given).to_list() if isinstance(given, np.ndarray) and given.ndim == 1 else given
-        values = list(listed) if hasattr(listed, "__iter__") and not isinstance(listed, str) else []
-        values = list(map(_plain, values))
+    def of(cls, name: str, limits: Any, dated: bool, argument: str | None = None) -> "Bands":
+        """Check a caller's breaks, and convert them to the cohort's units.
+
+        `name` is "age" or "period". An error calls the breaks `argument`, or `name` if that is not given.
+        """
+        items = pl.Series(limits).to_list() if isinstance(limits, np.ndarray) and limits.ndim == 1 else limits
+        values = list(map(_parse_break, items)) if hasattr(items, "__iter__") and not isinstance(items, str) else []
         breaks = np.array([_in_units(name, value, dated) for value in values])
         if len(breaks) < 2 or not (breaks[1:] > breaks[:-1]).all():
             form = "numbers in the units of the cohort's times"
             if dated:
                 form = "years, such as [40, 50, 60]" if name == "age" else "whole years or dates, such as [2000, 2005]"
-            raise InputError(f"{user or name} is {given!r:.100}. Give two or more rising breaks, not labels: {form}.")
+            shown = f"{argument or name} is {limits!r:.100}"
+            raise InputError(f"{shown}. Give two or more increasing breaks, not labels: {form}.")
         lower = values[:-1]
         if any(isinstance(value, date) for value in lower):
             return cls(name, breaks, as_column(breaks[:-1], dated=True).alias(name))
-        whole = all(math.isfinite(value) and value == int(value) for value in lower)
-        return cls(name, breaks, pl.Series(name, list(map(float, lower))).cast(pl.Int64 if whole else pl.Float64))
+        are_whole = all(math.isfinite(value) and value == int(value) for value in lower)
+        return cls(name, breaks, pl.Series(name, list(map(float, lower))).cast(pl.Int64 if are_whole else pl.Float64))
 
     def band_of(self, edges: pl.Series) -> pl.Series:
-        """For cells with these lower edges. Below the first break, it is -1."""
+        """Return the index of the band for cells with these lower edges. It is -1 below the first break."""
         return pl.Series(np.searchsorted(self.breaks, edges.to_numpy(), "right") - 1, dtype=pl.Int64)
 
 
-def _plain(value: Any) -> Any:
+def _parse_break(value: Any) -> Any:
+    """Convert a datetime or the text of an ISO date to a date, and leave any other value unchanged."""
     if isinstance(value, str) and "-" in value:
         with suppress(ValueError):
             return date.fromisoformat(value)
@@ -55,7 +65,7 @@ def _plain(value: Any) -> Any:
 
 
 def _in_units(name: str, value: Any, dated: bool) -> float:
-    """NaN for what is no break."""
+    """Convert one break to the cohort's units, or return NaN if it is not a valid break."""
     if isinstance(value, date):
         return as_time(value) if dated and name == "period" else math.nan
     if isinstance(value, bool) or not isinstance(value, Real):

@@ -1,4 +1,4 @@
-"""An exposure with several levels: each against a reference, and the trend over them."""
+"""This module analyses an exposure with several levels: each level against a reference, and the trend across them."""
 
 import math
 from dataclasses import replace
@@ -13,72 +13,107 @@ from nestedcc.core.errors import InputError
 from nestedcc.core.roots import root_of_rising
 from nestedcc.tables.counts import as_counts
 from nestedcc.tables.odds import Method, odds_ratio
-from nestedcc.tables.results import NO_INFORMATION, Estimate, begun, noted, with_ratio, with_test
+from nestedcc.tables.results import NO_INFORMATION, Estimate, blank_estimate, with_note, with_ratio, with_test
 
 
 def by_level(
     cases: ArrayLike, controls: ArrayLike, reference: int = 0, method: Method = "mantel-haenszel", level: float = 0.95
 ) -> list[Estimate]:
-    """Each level's odds ratio against the one at the place `reference`, whose own is 1.
+    """Estimate the odds ratio of each exposure level against a reference level.
 
-    The counts have an entry for each level, which may itself be a sequence with an entry for each stratum.
+    Args:
+        cases: The number of cases at each level. Each entry may itself be a sequence with one entry for each stratum.
+        controls: The number of controls, in the same shape.
+        reference: The position of the reference level, counted from 0.
+        method: The estimator, as for `odds_ratio`.
+        level: The confidence level.
+
+    Returns:
+        An estimate for each level, in order. The odds ratio of the reference level is 1.
+
+    Example:
+        These counts are from dos Santos Silva, Cancer Epidemiology: Principles and Methods (1999), chapter 9.
+
+        >>> import nestedcc as ncc
+        >>> results = ncc.tables.by_level(cases=[265, 125, 46], controls=[305, 74, 8])
+        >>> [round(result.estimate, 3) for result in results]
+        [1.0, 1.944, 6.618]
     """
-    ill, well = _by_level_and_stratum(cases, controls)
-    if isinstance(reference, bool) or not isinstance(reference, Integral) or not 0 <= reference < len(ill):
-        raise InputError(f"reference is {reference!r}. Give the place of a level, from 0 to {len(ill) - 1}.")
+    n_cases, n_controls = _by_level_and_stratum(cases, controls)
+    if isinstance(reference, bool) or not isinstance(reference, Integral) or not 0 <= reference < len(n_cases):
+        raise InputError(f"reference is {reference!r}. Give the position of a level, from 0 to {len(n_cases) - 1}.")
     return [
-        replace(begun("reference", level), estimate=1.0, lower=1.0, upper=1.0, se=0.0)
+        replace(blank_estimate("reference", level), estimate=1.0, lower=1.0, upper=1.0, se=0.0)
         if k == reference
-        else odds_ratio(ill[k], ill[reference], well[k], well[reference], method, level)
-        for k in range(len(ill))
+        else odds_ratio(n_cases[k], n_cases[reference], n_controls[k], n_controls[reference], method, level)
+        for k in range(len(n_cases))
     ]
 
 
 def trend(cases: ArrayLike, controls: ArrayLike, scores: ArrayLike | None = None, level: float = 0.95) -> Estimate:
-    """Cochran and Armitage's test, and the most likely odds ratio for each unit of `scores`, by default 0, 1, 2, ...
+    """Test for a linear trend in the odds across exposure levels, with the Cochran-Armitage test.
 
-    The counts are as for `by_level`. With several strata it is Mantel's test, and there is no estimate.
+    With several strata, the test is Mantel's, and there is no estimate.
+
+    Args:
+        cases: The number of cases at each level. Each entry may itself be a sequence with one entry for each stratum.
+        controls: The number of controls, in the same shape.
+        scores: A number for each level. The default is 0, 1, 2 and so on.
+        level: The confidence level.
+
+    Returns:
+        The test and, for one stratum, the maximum likelihood estimate of the odds ratio per unit of score.
+
+    Example:
+        These counts are from dos Santos Silva, Cancer Epidemiology: Principles and Methods (1999), chapter 9.
+
+        >>> import nestedcc as ncc
+        >>> result = ncc.tables.trend(cases=[265, 125, 46], controls=[305, 74, 8])
+        >>> round(result.statistic, 2), result.df
+        (39.48, 1)
     """
-    ill, well = _by_level_and_stratum(cases, controls)
-    values, is_crude = _as_scores(scores, len(ill)), ill.shape[1] == 1
-    present = ill + well > 0
+    n_cases, n_controls = _by_level_and_stratum(cases, controls)
+    values, is_crude = _as_scores(scores, len(n_cases)), n_cases.shape[1] == 1
+    present = n_cases + n_controls > 0
     varies = np.where(present, values[:, None], -np.inf).max(axis=0) > np.where(present, values[:, None], np.inf).min(0)
-    kept = varies & ill.any(axis=0) & well.any(axis=0)
-    ill, well = ill[:, kept], well[:, kept]
-    people, total = ill + well, (ill + well).sum(axis=0)
+    kept = varies & n_cases.any(axis=0) & n_controls.any(axis=0)
+    n_cases, n_controls = n_cases[:, kept], n_controls[:, kept]
+    people, total = n_cases + n_controls, (n_cases + n_controls).sum(axis=0)
     centred = values[:, None] - values @ people / total
-    spread = ill.sum(axis=0) * well.sum(axis=0) * (people * centred**2).sum(axis=0) / total
-    # With N in place of N - 1, the variance in matched pairs would be half of what it is.
+    spread = n_cases.sum(axis=0) * n_controls.sum(axis=0) * (people * centred**2).sum(axis=0) / total
+    # Strata need N - 1 here. With N, the variance for matched pairs would be half of the true variance.
     variance = float((spread / (total - (not is_crude))).sum()) if is_crude or (total > 1).all() else 0.0
-    result = begun("odds ratio for each unit of score", level, len(total))
-    result = with_test(result, float((ill * centred).sum()), variance)
+    result = blank_estimate("odds ratio for each unit of score", level, len(total))
+    result = with_test(result, float((n_cases * centred).sum()), variance)
     if not is_crude:
         result = replace(result, measure="trend", estimate=None, lower=None, upper=None, se=None)
     if not len(total):
-        return noted(result, NO_INFORMATION)
-    return _with_slope(result, ill[:, 0], well[:, 0], centred[:, 0]) if is_crude else result
+        return with_note(result, NO_INFORMATION)
+    return _with_slope(result, n_cases[:, 0], n_controls[:, 0], centred[:, 0]) if is_crude else result
 
 
-def _with_slope(result: Estimate, ill: Floats, well: Floats, scores: Floats) -> Estimate:
+def _with_slope(result: Estimate, cases: Floats, controls: Floats, scores: Floats) -> Estimate:
+    """Add the odds ratio per unit of score, from a logistic regression on the scores."""
     for sign, ratio in ((1, math.inf), (-1, 0.0)):
-        if (sign * scores[ill > 0]).min() >= (sign * scores[well > 0]).max():
-            return noted(replace(result, estimate=ratio), "the scores separate the cases from the controls")
-    people, unit = ill + well, float(np.abs(scores[ill + well > 0]).max())
+        if (sign * scores[cases > 0]).min() >= (sign * scores[controls > 0]).max():
+            return with_note(replace(result, estimate=ratio), "the scores separate the cases from the controls")
+    people, unit = cases + controls, float(np.abs(scores[cases + controls > 0]).max())
     scores = scores / unit
 
-    def chances(slope: float) -> Floats:
-        intercept = root_of_rising(lambda own: float(people @ expit(own + slope * scores) - ill.sum()))
+    def risks(slope: float) -> Floats:
+        intercept = root_of_rising(lambda trial: float(people @ expit(trial + slope * scores) - cases.sum()))
         return np.asarray(expit(intercept + slope * scores))
 
-    slope = root_of_rising(lambda own: float((people * chances(own) - ill) @ scores))
-    weights = people * chances(slope) * (1 - chances(slope))
+    slope = root_of_rising(lambda trial: float((people * risks(trial) - cases) @ scores))
+    weights = people * risks(slope) * (1 - risks(slope))
     information = weights @ (scores - weights @ scores / weights.sum()) ** 2
     if not abs(slope / unit) < 700:
-        return noted(result, "the ratio for one unit is beyond all numbers: give the scores in other units")
+        return with_note(result, "the ratio for one unit is beyond all numbers: give the scores in other units")
     return with_ratio(result, math.exp(slope / unit), 1 / (information * unit**2))
 
 
 def _by_level_and_stratum(cases: ArrayLike, controls: ArrayLike) -> list[Floats]:
+    """Convert the counts to arrays with a row for each level and a column for each stratum."""
     counts = as_counts(2, cases=cases, controls=controls)
     if len(counts[0]) < 2:
         raise InputError("cases and controls need an entry for each level, and there must be two levels or more.")
@@ -86,6 +121,7 @@ def _by_level_and_stratum(cases: ArrayLike, controls: ArrayLike) -> list[Floats]
 
 
 def _as_scores(scores: ArrayLike | None, levels: int) -> Floats:
+    """Check that there is a finite score for each level, and return the scores as an array."""
     try:
         values = np.asarray(np.arange(levels) if scores is None else scores, np.float64)
     except (TypeError, ValueError):

@@ -1,4 +1,4 @@
-"""The log-rank test on people, under the same rule of who is at risk as every other analysis."""
+"""This module runs the log-rank test on individual data, with the same rule for being at risk as all other analyses."""
 
 from dataclasses import replace
 from datetime import date, timedelta
@@ -20,58 +20,80 @@ from nestedcc.reading.tables import open_table
 from nestedcc.reading.values import as_flags, is_dated, tidy
 from nestedcc.study.sampling_keys import Matching
 from nestedcc.study.schema import FollowUp
-from nestedcc.tables.results import Estimate, noted, with_chi_square
+from nestedcc.tables.results import Estimate, with_chi_square
 from nestedcc.tables.survival import log_rank_of
 
-_MOST_GROUPS = 100
+_MAX_GROUPS = 100
 
 
 def log_rank(time: Any, event: Any, group: Any, entry: Any = None, strata: Any = None, level: float = 0.95) -> Estimate:
-    """The test that the groups have the same rates. Each argument is a sequence, with an entry for each person.
+    """Test whether several groups have the same hazard, with the log-rank test.
 
-    With `entry`, a person is at risk when entry < t <= time. With two groups, the estimate is the Mantel-Haenszel
-    rate ratio of the later in sort order to the earlier. Rows with an empty value are counted in a warning.
+    Every argument except `level` is a sequence with one entry for each person. Rows with a missing value are left out,
+    and a warning counts them.
+
+    Args:
+        time: The time of the event or of censoring.
+        event: 1 for an event, and 0 for censoring.
+        group: The group. There must be from 2 to 100 groups.
+        entry: The time of entry, for left truncation (delayed entry). A person is then at risk when entry < t <= time.
+            Without it, an event at time 0 counts.
+        strata: The stratum, for a stratified test.
+        level: The confidence level.
+
+    Returns:
+        The test, with each group's `observed` and `expected` events. With two groups, the estimate is the
+        Mantel-Haenszel rate ratio of the second group in sort order to the first.
+
+    Example:
+        R's `survdiff(Surv(edrel, rel) ~ stage, nwtco)` gives the same statistic.
+
+        >>> import nestedcc as ncc
+        >>> import polars as pl
+        >>> people = pl.read_csv("tests/data/nwtco.csv")
+        >>> result = ncc.tables.log_rank(people["edrel"], people["rel"], people["stage"])
+        >>> round(result.statistic, 1), result.df
+        (121.2, 3)
     """
     fraction("level", level, 0.95)
-    given = {"time": time, "event": event, "group": group, "entry": entry, "strata": strata}
-    columns = [_as_column(name, own) for name, own in given.items() if own is not None or name in list(given)[:3]]
+    columns = [_as_column("time", time), _as_column("event", event), _as_column("group", group)]
+    columns += [_as_column(name, data) for name, data in (("entry", entry), ("strata", strata)) if data is not None]
     for column in columns:
         if len(column) != len(columns[0]):
-            raise InputError(
-                f"time has {len(columns[0]):,} entries, but {column.name} has {len(column):,}. Give one a person."
-            )
+            lengths = f"time has {len(columns[0]):,} entries, but {column.name} has {len(column):,}"
+            raise InputError(f"{lengths}. Give one entry for each person.")
     frame = pl.DataFrame(columns).drop_nulls()
-    if empty := len(columns[0]) - len(frame):
-        warn("rows_left_out.missing", analysis="log-rank test", rows=empty)
+    if missing := len(columns[0]) - len(frame):
+        warn("rows_left_out.missing", analysis="log-rank test", rows=missing)
     for column in frame.select(pl.col(pl.Datetime)):
         if (column.dt.truncate("1d") != column).any():
             warn("time_of_day_dropped", "To keep them, give numbers or durations.", column=column.name)
     if not as_flags(frame["event"], "Recode it, with 1 for an event.").any():
-        return noted(with_chi_square(Estimate(measure="log-rank test"), np.nan, 0), "not estimable: there is no event")
+        return with_chi_square(Estimate(measure="log-rank test", note="not estimable: there is no event"), np.nan, 0)
     if entry is None and (is_dated(frame["time"]) or frame["time"].dtype.is_numeric()):
         frame = frame.with_columns(entry=pl.min("time"))
-    follow_up = FollowUp(
-        entry=("entry",) * ("entry" in frame.columns), exit=("time",), event="event", at_risk_on_entry=entry is None
-    )
+    entry_columns = ("entry",) if "entry" in frame.columns else ()
+    follow_up = FollowUp(entry=entry_columns, exit=("time",), event="event", at_risk_on_entry=entry is None)
     matching = Matching(match=("group", *["strata"] * (strata is not None)))
     cohort = cohort_of(open_table(frame), follow_up, matching, {}, {})
 
     values = cohort.frame.select(matching.match)[cohort.spells.row]
     groups = values["group"].unique().sort()
-    if not 2 <= len(groups) <= _MOST_GROUPS:
-        raise InputError(f"The test compares from 2 to {_MOST_GROUPS} groups, and group has {len(groups):,}. Check it.")
+    if not 2 <= len(groups) <= _MAX_GROUPS:
+        raise InputError(f"The test compares from 2 to {_MAX_GROUPS} groups, and group has {len(groups):,}. Check it.")
     risk_sets = RiskSets(replace(cohort.spells, stratum=strata_of(values, matching.match[1:])))
     size = int(risk_sets.rank[-1]) + 2
-    before = (values["group"].rank("dense").to_numpy().astype(np.int64) - 1) * size
+    offset = (values["group"].rank("dense").to_numpy().astype(np.int64) - 1) * size
 
-    def counts(places: Integers) -> Floats:
-        return np.bincount(places, minlength=len(groups) * size).reshape(-1, size)[:, :-1].astype(np.float64)
+    def counts(cells: Integers) -> Floats:
+        return np.bincount(cells, minlength=len(groups) * size).reshape(-1, size)[:, :-1].astype(np.float64)
 
-    at_risk = np.cumsum(counts(before + risk_sets.first) - counts(before + risk_sets.last), axis=1)
-    return log_rank_of(counts(before[risk_sets.cases] + risk_sets.rank), at_risk, groups.to_list(), level)
+    at_risk = np.cumsum(counts(offset + risk_sets.first) - counts(offset + risk_sets.last), axis=1)
+    return log_rank_of(counts(offset[risk_sets.cases] + risk_sets.rank), at_risk, groups.to_list(), level)
 
 
 def _as_column(name: str, values: Any) -> pl.Series:
+    """Convert a list, a NumPy array, or a pandas or polars series to a polars series."""
     try:
         if isinstance(values, str) or not hasattr(values, "__len__") or getattr(values, "ndim", 1) != 1:
             raise TypeError
@@ -79,21 +101,19 @@ def _as_column(name: str, values: Any) -> pl.Series:
             return tidy(pl.Series(name, values))
         if hasattr(values, "to_frame") and str(values.dtype) != "object":
             return tidy(open_frame(values.to_frame(name=name)).parts([name], {})[0].rows[name])
-        return tidy(pl.Series(name, list(map(_plain, values)), strict=False))
+        return tidy(pl.Series(name, list(map(_python_value, values)), strict=False))
     except (TypeError, ValueError, OverflowError, pl.exceptions.PolarsError):
-        raise InputError(
-            f"{name} cannot be read as a column. Give a sequence of values of one type, such as frame[{name!r}]."
-        ) from None
+        hint = f"Give a sequence of values of one type, such as frame[{name!r}]."
+        raise InputError(f"{name} cannot be read as a column. {hint}") from None
 
 
-def _plain(value: Any) -> Any:
-    """Among text, polars would make a word of NaN, and after a NumPy integer it would cut off fractions."""
+def _python_value(value: Any) -> Any:
+    """Convert a value to a built-in Python type, and any kind of missing value to None.
+
+    Otherwise, polars would turn NaN among text into a word, and would truncate fractions after a NumPy integer.
+    """
     if type(value).__name__ in ("NAType", "NaTType") or (isinstance(value, Real) and value != value):
         return None
-    return (
-        value.item()
-        if isinstance(value, np.generic)
-        else value
-        if isinstance(value, str | date | timedelta | Real | None)
-        else str(value)
-    )
+    if isinstance(value, np.generic):
+        return value.item()
+    return value if isinstance(value, str | date | timedelta | Real | None) else str(value)

@@ -1,4 +1,4 @@
-"""A cohort's events and person-time by age band, calendar period and group, as R's pyears gives them."""
+"""This module tabulates a cohort's events and person-time by age band, period and group, as R's pyears does."""
 
 import math
 from collections.abc import Sequence
@@ -26,11 +26,13 @@ from nestedcc.tables.lexis import tabulate
 from nestedcc.tables.reference_rates import ReferenceRates, warn_if_bands_are_missing
 from nestedcc.tables.results import rates_with_limits
 
-_MOST_CELLS = 20_000_000
-_OWN_COLUMNS = ("events", "person_time", "rate", "lower", "upper", "expected")
+_MAX_CELLS = 20_000_000
+_RESULT_COLUMNS = ("events", "person_time", "rate", "lower", "upper", "expected")
 
 
 class _Groups(Keys):
+    """_Groups checks the argument `by` in the same way as a list of names in a study file."""
+
     by: Names = ()
 
 
@@ -53,64 +55,103 @@ def person_time(
     at_risk_on_entry: bool = False,
     level: float = 0.95,
 ) -> pl.DataFrame:
-    """A row for every combination of the columns `by`, the `age` bands and the `period`s, the empty ones included.
+    """Tabulate events, person-time and rates by group, age band and calendar period.
 
-    `age` and `period` are rising breaks, in years if the times are dates. `rates` is a frame or a path of reference
-    rates, which give a column of expected events. All rates are for `per` units of time.
+    With dates, ages and person-time are in years of 365.25 days. With numeric times, everything is in their units. A
+    band excludes its lower limit and includes its upper limit. Time and events outside the breaks are left out, and a
+    warning counts them. docs/time.md gives the rules of follow-up.
+
+    Args:
+        frame: The cohort, as a data frame or the path of a file.
+        exit: The column with the end of follow-up. With several columns, the earliest time applies.
+        entry: The column with the start of follow-up. With several columns, the latest time applies.
+        event: The column that says whether follow-up ended in the event.
+        event_date: The column with the time of the event, as an alternative to `event`.
+        birth: The column with the time of birth. Age bands need it.
+        age: The increasing breaks of age, in years if the times are dates. The last may be `math.inf`.
+        period: The increasing breaks of calendar time. If the times are dates, each is a date, or a year for its 1
+            January.
+        by: The columns to group by. A missing value forms a group of its own.
+        rates: Reference rates, as a data frame or a path, from which the expected events are computed. It has a column
+            `rate`, and may have the lower limits `age` and `period`, and columns of the cohort such as sex.
+        per: The amount of person-time to which all rates refer, such as 100_000. It also applies to `rates`.
+        id: The column with the person's id, for a cohort with several spells per person.
+        start: The start of the study period.
+        end: The end of the study period.
+        at_risk_on_entry: Whether a person is already at risk at the time of entry.
+        level: The confidence level.
+
+    Returns:
+        A polars frame with a row for every combination of group, age band and period, including those with no
+        person-time. `age` and `period` hold each band's lower limit. The other columns are `events`, `person_time`,
+        `rate`, its exact confidence limits `lower` and `upper`, and `expected` if `rates` is given.
+
+    Example:
+        One person is followed from age 45 to an event at 55, and another from age 48 to 53. That gives 5 + 2 years
+        before the age of 50, and 5 + 3 years after it.
+
+        >>> import nestedcc as ncc
+        >>> import polars as pl
+        >>> people = pl.DataFrame({"born": [1950, 1952], "entry": [1995, 2000], "exit": [2005, 2005], "died": [1, 0]})
+        >>> table = ncc.tables.person_time(
+        ...     people, entry="entry", exit="exit", event="died", birth="born", age=[40, 50, 60]
+        ... )
+        >>> table.select("age", "events", "person_time", "rate").rows()
+        [(40, 0, 7.0, 0.0), (50, 1, 8.0, 0.125)]
     """
     per, tail, by = positive("per", per), (1 - fraction("level", level, 0.95)) / 2, _Groups.checked(by=by).by
-    breaks = {name: own for name, own in (("age", age), ("period", period)) if own is not None}
-    for name in set(by) & {*breaks, *_OWN_COLUMNS}:
-        raise InputError(f"by names {name!r}, and so does a column of the result. Rename it in the frame.")
-    reference = None if rates is None else ReferenceRates(rates, _OWN_COLUMNS, per)
+    breaks = {name: edges for name, edges in (("age", age), ("period", period)) if edges is not None}
+    for name in set(by) & {*breaks, *_RESULT_COLUMNS}:
+        raise InputError(f"by names {name!r}, but the result already has such a column. Rename it in the frame.")
+    reference = None if rates is None else ReferenceRates(rates, _RESULT_COLUMNS, per)
     needs_age = age is not None or (reference is not None and "age" in reference.scales)
     if needs_age and birth is None:
-        raise InputError(
-            "Age bands need birth, the column with the time of birth. For times that are ages, it is all 0."
-        )
+        raise InputError("Age bands need birth, the column with the time of birth. If times are ages, fill it with 0.")
     follow_up = FollowUp.from_arguments(locals(), time_scale="age" if needs_age else "calendar")
-    table = open_frame(frame, follow_up, Matching(), [*by, *(reference.others if reference else ())])
-    keys = [name for name in reference.others if name in table.names] if reference else []
+    table = open_frame(frame, follow_up, Matching(), [*by, *(reference.other_columns if reference else ())])
+    keys = [name for name in reference.other_columns if name in table.names] if reference else []
     wanted = dict.fromkeys(keys, "rates") | dict.fromkeys(by, "by")
     cohort = cohort_of(table, follow_up, Matching(), wanted, dict.fromkeys(wanted, Use.CODE), needs_cases=False)
     spells = cohort.spells
     if open_ended := int(np.count_nonzero(np.isinf(spells.stop))):
         raise InputError(f"Follow-up is open-ended in {counted(open_ended, 'row')}. Give its last day as end.")
 
-    shown = {name: Bands.of(name, own, spells.scale.dated) for name, own in breaks.items()}
-    rated = reference.bands(spells.scale.dated) if reference else {}
+    shown = {name: Bands.of(name, edges, spells.scale.dated) for name, edges in breaks.items()}
+    rate_bands = reference.bands(spells.scale.dated) if reference else {}
     values = [cohort.frame[name].gather(spells.row) for name in wanted]
-    groups, cells = _cells(spells, values, [*shown.values(), *rated.values()])
-    # Under names of our own, which none of the user's columns can take.
-    places = {f"by {k}": groups[name].gather(cells["group"]) for k, name in enumerate(by)}
-    cells = cells.with_columns(**places, **{f"{name} band": own.band_of(cells[name]) for name, own in shown.items()})
-    cells = _within(cells, shown)
+    groups, cells = _cells(spells, values, [*shown.values(), *rate_bands.values()])
+    # The grouping columns get internal names, so that the user's names cannot clash with the other columns.
+    cell_keys = {f"by {k}": groups[name].gather(cells["group"]) for k, name in enumerate(by)}
+    cell_keys |= {f"{name} band": bands.band_of(cells[name]) for name, bands in shown.items()}
+    cells = _drop_outside_breaks(cells.with_columns(**cell_keys), shown)
     sums = ["events", "person_time"]
     if reference is not None:
         sums.append("expected")
-        cells = cells.with_columns(expected=reference.expected(cells, [groups[name] for name in keys], rated))
-    for name, own in rated.items():
+        cells = cells.with_columns(expected=reference.expected(cells, [groups[name] for name in keys], rate_bands))
+    for name, bands in rate_bands.items():
         zero = spells.scale.zero if name == "period" and spells.scale.zero is not None else 0
         limits = shown[name].breaks[[0, -1]] if name in shown else (-np.inf, np.inf)
         least, greatest = np.clip([(spells.start + zero).min(), (spells.stop + zero).max()], *limits)
-        warn_if_bands_are_missing(own, least, greatest, DAYS_IN_A_YEAR if spells.scale.dated else 1)
+        warn_if_bands_are_missing(bands, least, greatest, DAYS_IN_A_YEAR if spells.scale.dated else 1)
 
     margins = [groups[name].unique().sort(nulls_last=True).alias(f"by {k}") for k, name in enumerate(by)]
-    margins += [pl.Series(f"{name} band", np.arange(len(own.breaks) - 1)) for name, own in shown.items()]
-    totals = _filled(cells, margins, sums)
+    margins += [pl.Series(f"{name} band", np.arange(len(bands.breaks) - 1)) for name, bands in shown.items()]
+    totals = _complete_table(cells, margins, sums)
     labels = [totals[f"by {k}"].alias(name) for k, name in enumerate(by)]
-    labels += [own.labels.gather(totals[f"{name} band"]) for name, own in shown.items()]
+    labels += [bands.labels.gather(totals[f"{name} band"]) for name, bands in shown.items()]
     events, time = totals["events"].cast(pl.Int64), totals["person_time"]
-    found = zip(
-        ("rate", "lower", "upper"), rates_with_limits(events.to_numpy(), time.to_numpy() / per, tail), strict=True
-    )
-    return pl.DataFrame(
-        [*labels, events, time, *(pl.Series(*own, nan_to_null=True) for own in found), *totals.select(sums[2:])]
-    )
+    estimates = rates_with_limits(events.to_numpy(), time.to_numpy() / per, tail)
+    columns = [pl.Series(name, estimates[k], nan_to_null=True) for k, name in enumerate(("rate", "lower", "upper"))]
+    return pl.DataFrame([*labels, events, time, *columns, *totals.select(sums[2:])])
 
 
 def _cells(spells: Spells, values: list[pl.Series], bands: list[Bands]) -> tuple[dict[str, pl.Series], pl.DataFrame]:
-    """Each group's values; and the cells that all these bands make, if not empty, each with its lower edges."""
+    """Tabulate the spells by the groups that `values` define and by the breaks of all the bands together.
+
+    Returns:
+        Each group's values, and the cells that have events or person-time. Each cell has its group number and its lower
+        edges of age and period.
+    """
     group, first = np.zeros(len(spells.row), np.int64), np.zeros(1, np.int64)
     for column in values:
         check_plain(column, "A group")
@@ -120,29 +161,26 @@ def _cells(spells: Spells, values: list[pl.Series], bands: list[Bands]) -> tuple
         first = np.zeros(group.max() + 1, np.int64)
         first[group] = np.arange(len(group))
     ages, periods = (
-        np.unique([edge for own in bands if own.name == name for edge in own.breaks if math.isfinite(edge)])
+        np.unique([edge for axis in bands if axis.name == name for edge in axis.breaks if math.isfinite(edge)])
         for name in ("age", "period")
     )
     _check_size(len(first) * (len(ages) + 1) * (len(periods) + 1))
-    scale = spells.scale
-    birth = np.zeros(len(group)) if scale.zero is None else scale.zero
-    entry_day = (spells.on_entry & scale.dated).astype(np.float64)
-    follow_up = (spells.start, spells.stop, birth, spells.is_case, entry_day)
-    events, time = tabulate(*follow_up, group, len(first), ages, periods, scale.magnitude)
+    events, time = tabulate(spells, group, len(first), ages, periods)
     at = np.nonzero(events + time)
     cells = {
         "group": at[0],
         "age": np.append(-np.inf, ages)[at[1]],
         "period": np.append(-np.inf, periods)[at[2]],
         "events": events[at],
-        "person_time": time[at] / (DAYS_IN_A_YEAR if scale.dated else 1),
+        "person_time": time[at] / (DAYS_IN_A_YEAR if spells.scale.dated else 1),
     }
     return {column.name: column.gather(first) for column in values}, pl.DataFrame(cells)
 
 
-def _within(cells: pl.DataFrame, shown: dict[str, Bands]) -> pl.DataFrame:
-    for name, own in shown.items():
-        is_inside = cells[f"{name} band"].is_between(0, len(own.breaks) - 2)
+def _drop_outside_breaks(cells: pl.DataFrame, shown: dict[str, Bands]) -> pl.DataFrame:
+    """Drop the cells outside the requested bands, and warn about the events and person-time that they hold."""
+    for name, bands in shown.items():
+        is_inside = cells[f"{name} band"].is_between(0, len(bands.breaks) - 2)
         if len(lost := cells.filter(~is_inside)):
             hint = "For an open band, end the breaks with inf."
             warn("outside_breaks", hint, name=name, events=int(lost["events"].sum()), time=lost["person_time"].sum())
@@ -150,8 +188,11 @@ def _within(cells: pl.DataFrame, shown: dict[str, Bands]) -> pl.DataFrame:
     return cells
 
 
-def _filled(cells: pl.DataFrame, margins: list[pl.Series], sums: list[str]) -> pl.DataFrame:
-    """With every combination, the rows of two groups line up as strata."""
+def _complete_table(cells: pl.DataFrame, margins: list[pl.Series], sums: list[str]) -> pl.DataFrame:
+    """Sum the cells for every combination of the margins, with zeros where there are no cells.
+
+    Since no combination is omitted, the rows of two groups correspond to each other, and can be used as strata.
+    """
     if not margins:
         return cells.select(pl.col(sums).sum())
     _check_size(math.prod(map(len, margins)))
@@ -163,7 +204,7 @@ def _filled(cells: pl.DataFrame, margins: list[pl.Series], sums: list[str]) -> p
 
 
 def _check_size(cells: int) -> None:
-    if cells > _MOST_CELLS:
-        raise InputError(
-            f"The table would have {cells:,} cells, and the limit is {_MOST_CELLS:,}. Take fewer groups or bands."
-        )
+    """Raise InputError if a table would have too many cells."""
+    if cells > _MAX_CELLS:
+        hint = "Use fewer groups or bands."
+        raise InputError(f"The table would have {cells:,} cells, and the limit is {_MAX_CELLS:,}. {hint}")

@@ -1,4 +1,4 @@
-"""A table of reference rates, and the events that it leads one to expect."""
+"""This module reads a table of reference rates, and computes the expected numbers of events from it."""
 
 import math
 import re
@@ -18,45 +18,52 @@ from nestedcc.reading.values import as_text
 from nestedcc.tables.bands import Bands
 
 # National tables end in a band such as 85 and over.
-_OPEN_FROM = 75
+_MIN_OPEN_AGE = 75
 
 
 class ReferenceRates:
-    """A row for each cell, with its `rate` and, if it depends on them, the lower ends of its `age` and its `period`.
+    """ReferenceRates holds a table with a `rate` for each cell.
 
-    Those of the `others` that the cohort has too, such as sex, are matched on.
+    The table may also have the lower limits of each cell's `age` and `period`, if the rate depends on them.
+
+    Attributes:
+        scales: Which of the columns `age` and `period` the table has.
+        other_columns: The remaining columns, except the `ignored` ones. Those that the cohort also has, such as sex,
+            are used to look up the rate.
     """
 
     def __init__(self, source: Any, ignored: Collection[str], per: float) -> None:
         self._table = open_table(source, ["age", "period", "rate"])
         require_column("rate", self._table.names, "rates")
         self.scales = [name for name in ("age", "period") if name in self._table.names]
-        self.others = [name for name in self._table.names if name not in (*self.scales, *ignored)]
-        self._rows = self._table.read(
-            [*self.scales, "rate"], {"age": Use.NUMBER, "period": Use.TIME, "rate": Use.NUMBER}
-        )
+        self.other_columns = [name for name in self._table.names if name not in (*self.scales, *ignored)]
+        uses = {"age": Use.NUMBER, "period": Use.TIME, "rate": Use.NUMBER}
+        self._rows = self._table.read([*self.scales, "rate"], uses)
         check_numeric(self._rows["rate"], "rates")
         self._rates = self._rows["rate"].cast(pl.Float64) / per
         if (self._rates < 0).any() or not self._rates.count():
-            raise InputError("The column rate of rates is empty, or holds a negative number. Correct it.")
+            raise InputError("The column rate in rates has no values, or holds a negative number. Correct it.")
         if np.nanmedian(self._rates.to_numpy()) > 0.5:
             warn("reference_rates.unit", "If they are per 100,000, give per=100_000.")
 
     def bands(self, dated: bool) -> dict[str, Bands]:
-        """Each reaches to the next, and the last has no end."""
+        """Return the table's bands of age and period. Each extends to the next one, and the last has no upper limit."""
         lowers = {name: self._rows[name].unique().sort().to_list() for name in self.scales}
-        return {name: Bands.of(name, [*own, math.inf], dated, f"{name} in rates") for name, own in lowers.items()}
+        return {name: Bands.of(name, [*ends, math.inf], dated, f"{name} in rates") for name, ends in lowers.items()}
 
     def expected(self, cells: pl.DataFrame, keys: Sequence[pl.Series], bands: Mapping[str, Bands]) -> pl.Series:
-        """`keys` have each group's values."""
+        """Return each cell's expected events, which are its person-time multiplied by its reference rate.
+
+        `keys` holds each group's values in the columns that the cohort shares with the table of rates.
+        """
         names = [column.name for column in keys]
-        own = self._table.read(names, dict.fromkeys(names, Use.CODE)) if names else pl.DataFrame()
-        rated = [*map(_as_key, own), *(self._rows[name].rank("dense").cast(pl.Int64) - 1 for name in bands)]
-        sought = [_as_key(column).gather(cells["group"]) for column in keys]
-        sought += [own.band_of(cells[name]).alias(name) for name, own in bands.items()]
-        rates = pl.DataFrame([*rated, self._rates])
+        groups = self._table.read(names, dict.fromkeys(names, Use.CODE)) if names else pl.DataFrame()
+        rate_keys = [*map(_as_key, groups), *(self._rows[name].rank("dense").cast(pl.Int64) - 1 for name in bands)]
+        cell_keys = [_as_key(column).gather(cells["group"]) for column in keys]
+        cell_keys += [band.band_of(cells[name]).alias(name) for name, band in bands.items()]
+        rates = pl.DataFrame([*rate_keys, self._rates])
         on = rates.columns[:-1]
-        unmatched = [name for name in self.others if name not in names]
+        unmatched = [name for name in self.other_columns if name not in names]
         if rates.select(on).is_duplicated().any() if on else len(rates) > 1:
             raise InputError(
                 f"rates has several rows for one {' and '.join([*names, *bands]) or 'cell'}. Call its bands age and "
@@ -69,30 +76,34 @@ class ReferenceRates:
             warn("reference_rates.fixed", hint, column=name)
         if not on:
             return cells["person_time"] * float(rates["rate"].item())
-        found = pl.DataFrame(sought).join(rates, on, how="left", nulls_equal=True, maintain_order="left")
-        for cell in found.filter(pl.col("rate").is_null()).head(1).to_dicts():
+        joined = pl.DataFrame(cell_keys).join(rates, on, how="left", nulls_equal=True, maintain_order="left")
+        for cell in joined.filter(pl.col("rate").is_null()).head(1).to_dicts():
             where = [f"{name} = {cell[name]}" for name in names]
             for name, band in bands.items():
                 where.append(f"{name} {'below' if cell[name] < 0 else 'from'} {band.labels[max(cell[name], 0)]}")
             raise InputError(
                 f"rates has no rate for {', '.join(where)}, where the cohort has time at risk. "
-                "Add it, or leave that time out by the breaks of age or period."
+                "Add it, or leave that time out with the breaks of age or period."
             )
-        return cells["person_time"] * found["rate"]
+        return cells["person_time"] * joined["rate"]
 
 
 def warn_if_bands_are_missing(bands: Bands, least: float, greatest: float, year: float) -> None:
-    """A band far wider than its neighbours may be a hole in the table. Follow-up runs between the two limits."""
+    """Warn if the reference rates seem to have a gap, or to end too early, for follow-up from `least` to `greatest`.
+
+    A band that is much wider than its neighbours may be a gap in the table. `year` is the length of a year in the
+    cohort's units.
+    """
     starts, labels = bands.breaks[:-1], bands.labels
     widths = np.diff(starts)
     for k in range(1, len(widths) - 1):
         if widths[k] > 1.5 * max(widths[k - 1], widths[k + 1]) and least < starts[k + 1] and greatest > starts[k]:
-            warn("reference_rates.gap", f"Those from {labels[k]} are used up to {labels[k + 1]}.", column=bands.name)
-    is_open = bands.name == "age" and (not len(widths) or labels[-1] >= _OPEN_FROM)
+            warn("reference_rates.gap", f"Rates from {labels[k]} are used up to {labels[k + 1]}.", column=bands.name)
+    is_open = bands.name == "age" and (not len(widths) or labels[-1] >= _MIN_OPEN_AGE)
     if not is_open and greatest > starts[-1] + 1.01 * (widths[-1] if len(widths) else 5 * year):
-        warn("reference_rates.end", f"Those from {labels[-1]} serve for all.", column=bands.name)
+        warn("reference_rates.end", f"Rates from {labels[-1]} are used for all later follow-up.", column=bands.name)
 
 
 def _as_key(column: pl.Series) -> pl.Series:
-    """The same whether it was stored as 1, as 1.0, as true or as text."""
+    """Convert a column to text, so that a value matches whether it was stored as 1, 1.0, true or text."""
     return as_text(column.cast(pl.Int8) if column.dtype == pl.Boolean else column)

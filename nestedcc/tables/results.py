@@ -1,4 +1,4 @@
-"""What the classical methods return, and the intervals and tests that several share."""
+"""This module defines the result of the classical methods, and the confidence intervals and tests that they share."""
 
 import math
 from dataclasses import dataclass, replace
@@ -9,17 +9,45 @@ import numpy as np
 from scipy.special import chdtrc, gammaincinv
 
 from nestedcc.core.arguments import fraction
-from nestedcc.core.arrays import Floats, Integers
+from nestedcc.core.arrays import Floats
 
 NO_INFORMATION = "not estimable: no stratum holds a comparison"
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Estimate:
-    """An estimate with its interval, and a score test. What does not apply is None, and what the data leave open NaN.
+    """An Estimate holds an estimate with its confidence interval and a score test.
 
-    `se` is that of the log if the estimate is a ratio. `strata` counts those that hold any information.
-    `homogeneity` is a test too, of one ratio in all of them.
+    An attribute is None if it does not apply to the method, and NaN if the data do not determine it.
+
+    Attributes:
+        measure: The name of what is estimated or tested.
+        level: The confidence level.
+        estimate: The point estimate.
+        lower: The lower confidence limit.
+        upper: The upper confidence limit.
+        se: The standard error. For a ratio, it is the standard error of the log ratio.
+        statistic: The chi-square statistic of the score test of no effect, without continuity correction.
+        df: The test's degrees of freedom.
+        p_value: The test's p-value.
+        exact_p_value: Twice the smaller exact tail probability, for an odds ratio or SMR with an exact interval.
+        pearson: For an odds ratio, the statistic with N in place of N - 1. It is Pearson's statistic for one table, and
+            Cochran's for several.
+        strata: The number of strata that carry information.
+        homogeneity: The test that all those strata have the same ratio, as another Estimate.
+        observed: For the log-rank test, the observed events in each group.
+        expected: For the log-rank test, the expected events in each group.
+        note: How a zero count was handled, or why the numbers are unreliable.
+
+    Example:
+        These counts are from dos Santos Silva, Cancer Epidemiology: Principles and Methods (1999), chapter 9.
+
+        >>> import nestedcc as ncc
+        >>> result = ncc.tables.odds_ratio(119, 317, 68, 319)
+        >>> result.measure, round(result.estimate, 3)
+        ('Mantel-Haenszel odds ratio', 1.761)
+        >>> round(result.statistic, 2), round(result.pearson, 2)
+        (11.02, 11.04)
     """
 
     measure: str
@@ -49,56 +77,42 @@ class Estimate:
         return "\n".join([*lines, *filter(None, [self.note])])
 
 
-def begun(measure: str, level: float, strata: int | None = None) -> Estimate:
-    """An estimate of which nothing is known yet."""
+def blank_estimate(measure: str, level: float, strata: int | None = None) -> Estimate:
+    """Check the confidence level, and return an estimate of NaN with an interval from 0 to infinity."""
     unknown: dict[str, Any] = {"estimate": math.nan, "lower": 0.0, "upper": math.inf, "se": math.nan}
     return Estimate(measure=measure, level=fraction("level", level, 0.95), strata=strata, **unknown)
 
 
 def tail_of(result: Estimate) -> float:
+    """Return the probability in each tail outside the result's confidence interval."""
     assert result.level is not None
     return (1 - result.level) / 2
 
 
 def with_test(result: Estimate, score: float, variance: float) -> Estimate:
+    """Add a score test on one degree of freedom. Its statistic is NaN unless the variance is positive."""
     return with_chi_square(result, score**2 / variance if variance > 0 else math.nan, 1)
 
 
 def with_chi_square(result: Estimate, statistic: float, df: int) -> Estimate:
+    """Add a chi-square statistic and its p-value."""
     return replace(result, statistic=float(statistic), df=df, p_value=float(chdtrc(df, statistic)))
 
 
 def with_ratio(result: Estimate, ratio: float, variance: float) -> Estimate:
-    """`variance` is that of the ratio's log, in which the interval is symmetric."""
+    """Add a ratio and its confidence interval, which is symmetric on the log scale. `variance` is that of the log."""
     se = math.sqrt(variance)
     with np.errstate(over="ignore"):
         factor = float(np.exp(-NormalDist().inv_cdf(tail_of(result)) * se))
     return replace(result, estimate=float(ratio), lower=float(ratio) / factor, upper=float(ratio) * factor, se=se)
 
 
-def noted(result: Estimate, note: str) -> Estimate:
+def with_note(result: Estimate, note: str) -> Estimate:
+    """Append a note to any that the result already has."""
     return replace(result, note="; ".join(filter(None, [result.note, note])))
 
 
-def homogeneity(residuals: Floats, variances: Floats, least_fitted: Floats) -> Estimate | None:
-    """With Tarone's correction, which makes it hold at any consistent estimate of the common ratio."""
-    if len(residuals) < 2:
-        return None
-    statistic = (residuals**2 / variances).sum() - residuals.sum() ** 2 / variances.sum()
-    test = with_chi_square(Estimate(measure="homogeneity"), max(statistic, 0), len(residuals) - 1)
-    return noted(test, "unreliable: many strata expect under 1 in a cell") if is_sparse(least_fitted) else test
-
-
-def is_sparse(least_fitted: Floats) -> bool:
-    """From each stratum's smallest fitted count."""
-    return bool(np.mean(least_fitted < 1) > 0.2)
-
-
-def poisson_limits(events: Any, tail: float) -> tuple[Floats, Floats]:
-    """Garwood's exact limits for the mean."""
-    return np.where(events > 0, gammaincinv(events, tail), 0.0), gammaincinv(events + 1, 1 - tail)
-
-
-def rates_with_limits(events: Integers, time: Floats, tail: float) -> Floats:
-    """Three rows: the rates, and their exact limits. They are NaN without time at risk."""
-    return np.asarray(np.array([events, *poisson_limits(events, tail)]) / np.where(time > 0, time, np.nan))
+def rates_with_limits(events: Any, time: Floats | float, tail: float) -> Floats:
+    """Return three rows: the rates, and Garwood's exact lower and upper limits. They are NaN without time at risk."""
+    lower, upper = np.where(events > 0, gammaincinv(events, tail), 0.0), gammaincinv(events + 1, 1 - tail)
+    return np.asarray(np.array([events, lower, upper]) / np.where(time > 0, time, np.nan))

@@ -19,10 +19,10 @@ def matched_scores(random, cases, exposed, ratio, controls):
     p = np.array(exposed)[:, None]
     case = ratio * p / (1 - p + ratio * p)
     others = stats.binom.pmf(np.arange(controls + 1), controls, p)
-    chances = np.concatenate([(own * others).mean(axis=0) for own in (1 - case, case)])
+    probs = np.concatenate([(prob * others).mean(axis=0) for prob in (1 - case, case)])
     is_exposed = np.repeat([0, 1], controls + 1)
     share = (is_exposed + np.tile(np.arange(controls + 1), 2)) / (controls + 1)
-    sets = random.multinomial(cases, chances, STUDIES)
+    sets = random.multinomial(cases, probs, STUDIES)
     return sets @ (is_exposed - share) / np.sqrt(sets @ (share * (1 - share)))
 
 
@@ -30,8 +30,8 @@ def matched_scores(random, cases, exposed, ratio, controls):
 def test_planned_power_is_the_simulated_power(exposed, ratio, controls):
     random, sign = np.random.default_rng(1), np.sign(ratio - 1)
     cases = planning.cases_needed(exposed, ratio, controls=controls, matched=True)
-    found = (sign * matched_scores(random, cases, [exposed], ratio, controls) > 1.96).mean()
-    assert found == pytest.approx(planning.power(cases, exposed, ratio, controls=controls, matched=True), abs=0.015)
+    simulated = (sign * matched_scores(random, cases, [exposed], ratio, controls) > 1.96).mean()
+    assert simulated == pytest.approx(planning.power(cases, exposed, ratio, controls=controls, matched=True), abs=0.015)
 
     cases = planning.cases_needed(exposed, ratio, controls=controls)
     a = random.binomial(cases, ratio * exposed / (1 - exposed + ratio * exposed), STUDIES)
@@ -46,13 +46,13 @@ def test_a_correlation_within_sets():
     rare = stats.beta.ppf(np.arange(0.5, 2_000) / 2_000, 0.2, 3.8)
     for prevalences, ratio, correlation in (([0.1, 0.7], 1.5, 0.09 / 0.24), (rare, 3, 0.2)):
         cases = planning.cases_needed(np.mean(prevalences), ratio, controls=3, matched=True, correlation=correlation)
-        found = matched_scores(np.random.default_rng(1), cases, prevalences, ratio, 3)
-        assert (found > 1.96).mean() == pytest.approx(0.8, abs=0.02)
+        simulated = matched_scores(np.random.default_rng(1), cases, prevalences, ratio, 3)
+        assert (simulated > 1.96).mean() == pytest.approx(0.8, abs=0.02)
 
 
 @pytest.mark.parametrize("matched", [False, True])
 @pytest.mark.parametrize("ratio", [0.4, 1.2, 3])
-def test_any_two_give_the_third(matched, ratio):
+def test_cases_power_and_detectable_ratio_agree(matched, ratio):
     keys = {"exposed": 0.2, "controls": 3, "matched": matched, "sides": 1}
     cases = planning.cases_needed(ratio=ratio, power=0.9, **keys)
     assert planning.power(cases - 1, ratio=ratio, **keys) < 0.9 <= (power := planning.power(cases, ratio=ratio, **keys))
@@ -67,7 +67,7 @@ def test_too_few_cases_detect_nothing():
 def test_efficiency():
     for controls, matched in ((1, False), (4, True), (7, True)):
         assert planning.efficiency(controls, 0.13, matched=matched) == pytest.approx(controls / (controls + 1))
-    # Pairs have the variance 1 / b + 1 / c. Cases are exposed with the chance 4 / 13.
+    # Pairs have the variance 1 / b + 1 / c. Cases are exposed with the probability 4 / 13.
     pairs = 1 / (4 / 13 * 0.9) + 1 / (9 / 13 * 0.1)
     assert planning.efficiency(1, 0.1, 4, matched=True) == pytest.approx(1 / (4 / 13 * 9 / 13) / pairs)
     assert (
@@ -90,7 +90,7 @@ def test_the_cheapest_number_of_controls_is_cheapest():
         ("--ratio 2 --association 5 --confounder-ratio 2", "+27%"),
     ],
 )
-def test_the_command(arguments, shown):
+def test_the_plan_command(arguments, shown):
     assert shown in nestedcc("plan", "--exposed", 0.3, *arguments.split()).stdout
 
 
@@ -100,14 +100,14 @@ def test_the_command(arguments, shown):
         ("", "Give --ratio for"),
         ("--ratio 1", "no number of cases"),
         ("--ratio 2 --power 80", "such as 0.8"),
-        ("--ratio 2 --power 0.01", "chance alone"),
+        ("--ratio 2 --power 0.01", "even without an effect"),
         ("--ratio nan", "such as 1.5"),
         ("--ratio 2 --correlation 0.2", "needs matched sets"),
         ("--ratio 2 --controls 0,1", "from 1 up"),
         ("--ratio 2 --case-cost 1", "go together"),
     ],
 )
-def test_its_errors(arguments, message):
+def test_errors_of_the_plan_command(arguments, message):
     outcome = nestedcc("plan", "--exposed", 0.3, *arguments.split())
     assert (outcome.exit_code, message in outcome.stderr) == (2, True)
 

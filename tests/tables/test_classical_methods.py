@@ -20,8 +20,8 @@ ENERGY = ([2, 12, 14], [311.9, 878.1, 667.5], [4, 5, 8], [607.9, 1272.1, 888.9])
 METHODS = ["mantel-haenszel", "woolf", "conditional", "unconditional"]
 
 
-def interval(found):
-    return found.estimate, found.lower, found.upper
+def interval(result):
+    return result.estimate, result.lower, result.upper
 
 
 def close(expected, rel=1e-9):
@@ -31,9 +31,9 @@ def close(expected, rel=1e-9):
 @pytest.mark.parametrize("name", R["mantel_haenszel"])
 def test_against_mantelhaen_test(name):
     answer = R["mantel_haenszel"][name]
-    found = tables.odds_ratio(*answer["cells"])
-    assert interval(found) == close((answer["estimate"], *answer["limits"]))
-    assert (found.statistic, found.p_value) == close((answer["statistic"], answer["p_value"]))
+    result = tables.odds_ratio(*answer["cells"])
+    assert interval(result) == close((answer["estimate"], *answer["limits"]))
+    assert (result.statistic, result.p_value) == close((answer["statistic"], answer["p_value"]))
     # R finds these roots, or their inverses, to within 1.2e-4.
     exact = tables.odds_ratio(*answer["cells"], method="conditional", level=0.9)
     assert 1 / np.array(interval(exact)) == pytest.approx(
@@ -43,10 +43,10 @@ def test_against_mantelhaen_test(name):
 
 def test_maximum_likelihood_equals_the_models():
     cells = R["mantel_haenszel"]["nwtco"]["cells"]
-    found, answer = tables.odds_ratio(*cells, method="unconditional"), R["unconditional"]
-    assert (math.log(found.estimate), found.se**2) == close((answer["coef"][0], answer["covariance"][0][0]), 1e-6)
-    found, fit = tables.odds_ratio(*cells, method="conditional"), ncc.clogit(NWTCO, "histol", case="rel", set="stage")
-    assert (math.log(found.estimate), found.se) == close((fit.coef[0], fit.se[0]))
+    result, answer = tables.odds_ratio(*cells, method="unconditional"), R["unconditional"]
+    assert (math.log(result.estimate), result.se**2) == close((answer["coef"][0], answer["covariance"][0][0]), 1e-6)
+    result, fit = tables.odds_ratio(*cells, method="conditional"), ncc.clogit(NWTCO, "histol", case="rel", set="stage")
+    assert (math.log(result.estimate), result.se) == close((fit.coef[0], fit.se[0]))
 
 
 @pytest.mark.parametrize("cells", [([3, 1], [2, 4], [1, 2], [5, 3]), ([3, 2], [0, 1], [2, 0], [4, 3]), (0, 4, 3, 1)])
@@ -54,35 +54,35 @@ def test_exact_limits_by_enumeration(cells):
     a, b, c, d = map(np.atleast_1d, cells)
 
     def tails(ratio):
-        laws = [stats.nchypergeom_fisher(*own, ratio) for own in zip(a + b + c + d, a + b, a + c, strict=True)]
+        laws = [stats.nchypergeom_fisher(*item, ratio) for item in zip(a + b + c + d, a + b, a + c, strict=True)]
         each = [law.pmf(np.arange(6)) for law in laws]
-        chances = {
-            own: math.prod(p[k] for p, k in zip(each, own, strict=True)) for own in product(range(6), repeat=len(a))
+        probs = {
+            item: math.prod(p[k] for p, k in zip(each, item, strict=True)) for item in product(range(6), repeat=len(a))
         }
-        return [sum(p for own, p in chances.items() if sign * sum(own) <= sign * a.sum()) for sign in (1, -1)]
+        return [sum(p for item, p in probs.items() if sign * sum(item) <= sign * a.sum()) for sign in (1, -1)]
 
-    found = tables.odds_ratio(*cells, method="conditional")
-    assert found.upper == math.inf if not (b * c).any() else tails(found.upper)[0] == close(0.025)
-    assert found.lower == 0 if not (a * d).any() else tails(found.lower)[1] == close(0.025)
-    assert found.exact_p_value == close(2 * min(tails(1)))
+    result = tables.odds_ratio(*cells, method="conditional")
+    assert result.upper == math.inf if not (b * c).any() else tails(result.upper)[0] == close(0.025)
+    assert result.lower == 0 if not (a * d).any() else tails(result.lower)[1] == close(0.025)
+    assert result.exact_p_value == close(2 * min(tails(1)))
 
 
 def test_in_pairs_the_unconditional_log_ratio_is_doubled():
     pairs = np.repeat([[1, 0], [0, 1], [1, 1]], [30, 12, 9], axis=0)
     cells = (pairs[:, 0], 1 - pairs[:, 0], pairs[:, 1], 1 - pairs[:, 1])
-    found = {method: tables.odds_ratio(*cells, method=method) for method in METHODS}
-    assert found["unconditional"].estimate == close(2.5**2)
-    assert "biased" in found["unconditional"].note
-    assert "unreliable" in found["conditional"].homogeneity.note
+    result = {method: tables.odds_ratio(*cells, method=method) for method in METHODS}
+    assert result["unconditional"].estimate == close(2.5**2)
+    assert "biased" in result["unconditional"].note
+    assert "unreliable" in result["conditional"].homogeneity.note
     paired = tables.matched_pairs([20, 10], [5, 7])
-    assert interval(found["conditional"]) == close(interval(paired))
-    for own in (found["conditional"], found["mantel-haenszel"], tables.matched_sets([1, 0], [0, 1], 1, [30, 12])):
-        assert (own.estimate, own.se, own.statistic) == close((2.5, paired.se, paired.statistic))
+    assert interval(result["conditional"]) == close(interval(paired))
+    for item in (result["conditional"], result["mantel-haenszel"], tables.matched_sets([1, 0], [0, 1], 1, [30, 12])):
+        assert (item.estimate, item.se, item.statistic) == close((2.5, paired.se, paired.statistic))
     assert paired.exact_p_value == close(stats.binomtest(12, 42).pvalue)
     assert paired.homogeneity.statistic == close(stats.chi2_contingency([[20, 10], [5, 7]], correction=False)[0])
 
 
-def test_in_strata_of_five_it_is_inflated_by_about_a_quarter():
+def test_in_strata_of_five_the_unconditional_log_ratio_is_a_quarter_too_large():
     random = np.random.default_rng(1)
     a, c = random.binomial(2, 0.6, 20_000), random.binomial(3, 0.5, 20_000)
     logs = [math.log(tables.odds_ratio(a, 2 - a, c, 3 - c, method).estimate) for method in METHODS]
@@ -97,14 +97,14 @@ def test_matched_sets_of_real_data():
 
 def test_homogeneity_at_the_maximum_is_pearsons_test_of_the_model():
     a, b, c, d = map(np.array, R["mantel_haenszel"]["nwtco"]["cells"])
-    found = tables.odds_ratio(a, b, c, d, "unconditional")
+    result = tables.odds_ratio(a, b, c, d, "unconditional")
     statistic = 0
-    for own in zip(a, b, c, d, strict=True):
-        p, q, r, s = own
-        shifts = np.roots([1 - found.estimate, p + s + found.estimate * (q + r), p * s - found.estimate * q * r])
+    for item in zip(a, b, c, d, strict=True):
+        p, q, r, s = item
+        shifts = np.roots([1 - result.estimate, p + s + result.estimate * (q + r), p * s - result.estimate * q * r])
         shift = min(shifts, key=abs)
-        statistic += sum(shift**2 / (count + sign * shift) for count, sign in zip(own, (1, -1, -1, 1), strict=True))
-    assert (found.homogeneity.statistic, found.homogeneity.df) == close((statistic, 3))
+        statistic += sum(shift**2 / (count + sign * shift) for count, sign in zip(item, (1, -1, -1, 1), strict=True))
+    assert (result.homogeneity.statistic, result.homogeneity.df) == close((statistic, 3))
     logs, weights = np.log(a * d / (b * c)), 1 / (1 / a + 1 / b + 1 / c + 1 / d)
     woolf = tables.odds_ratio(a, b, c, d, "woolf")
     assert (math.log(woolf.estimate), woolf.se**-2) == close((np.average(logs, weights=weights), weights.sum()))
@@ -113,16 +113,16 @@ def test_homogeneity_at_the_maximum_is_pearsons_test_of_the_model():
 
 def test_trend():
     counts = NWTCO.group_by("stage").agg(cases=pl.sum("rel"), controls=pl.len() - pl.sum("rel")).sort("stage")
-    found, answer = tables.trend(counts["cases"], counts["controls"]), R["trend"]
-    assert (math.log(found.estimate), found.se**2, found.statistic) == close(
+    result, answer = tables.trend(counts["cases"], counts["controls"]), R["trend"]
+    assert (math.log(result.estimate), result.se**2, result.statistic) == close(
         (answer["coef"][0], answer["covariance"][0][0], answer["statistic"]), 1e-6
     )
     rescaled = tables.trend(counts["cases"], counts["controls"], 1e6 + 10 * counts["stage"])
-    assert (rescaled.estimate**10, rescaled.statistic) == close((found.estimate, found.statistic))
+    assert (rescaled.estimate**10, rescaled.statistic) == close((result.estimate, result.statistic))
     by_age = NWTCO.with_columns(band=pl.col("age") // 24)
     cases, controls = (
-        np.histogram2d(own["stage"], own["band"], [range(1, 6), range(12)])[0]
-        for own in (by_age.filter(rel=1), by_age.filter(rel=0))
+        np.histogram2d(item["stage"], item["band"], [range(1, 6), range(12)])[0]
+        for item in (by_age.filter(rel=1), by_age.filter(rel=0))
     )
     score = ncc.clogit(by_age, "stage", case="rel", set="band").tests().filter(test="score")["statistic"].item()
     assert tables.trend(cases, controls).statistic == close(score)
@@ -144,8 +144,8 @@ def test_empty_strata_change_nothing_and_zero_cells_have_an_answer(method):
 
 
 def test_counts_of_millions():
-    found = [tables.odds_ratio([2e6, 3e6], [5e6, 4e6], [1e7, 2e7], [3e7, 3.2e7], method) for method in METHODS]
-    assert [interval(own) for own in found] == [close(interval(found[0]), 1e-6)] * 4
+    result = [tables.odds_ratio([2e6, 3e6], [5e6, 4e6], [1e7, 2e7], [3e7, 3.2e7], method) for method in METHODS]
+    assert [interval(item) for item in result] == [close(interval(result[0]), 1e-6)] * 4
 
 
 def test_rates_with_zeros():
@@ -162,34 +162,34 @@ def test_rates_with_zeros():
 
 
 def test_exact_poisson_limits():
-    found = tables.smr([20, 11], [4, 2.47], exact=True)
-    assert [stats.poisson.sf(30, 6.47 * found.lower), stats.poisson.cdf(31, 6.47 * found.upper)] == close([0.025] * 2)
-    assert found.exact_p_value == close(2 * stats.poisson.sf(30, 6.47))
-    assert found.homogeneity.statistic == close(stats.chisquare([20, 11], np.array([4, 2.47]) * 31 / 6.47)[0])
+    result = tables.smr([20, 11], [4, 2.47], exact=True)
+    assert [stats.poisson.sf(30, 6.47 * result.lower), stats.poisson.cdf(31, 6.47 * result.upper)] == close([0.025] * 2)
+    assert result.exact_p_value == close(2 * stats.poisson.sf(30, 6.47))
+    assert result.homogeneity.statistic == close(stats.chisquare([20, 11], np.array([4, 2.47]) * 31 / 6.47)[0])
     # With weights in proportion to the time, Fay and Feuer's interval is the exact one of the crude rate.
-    assert interval(tables.standardized_rate([20, 11], [4, 2.47], [400, 247])) == close(interval(found))
+    assert interval(tables.standardized_rate([20, 11], [4, 2.47], [400, 247])) == close(interval(result))
 
 
 def test_the_ratio_of_standardized_rates():
     weights = [0.2, 0.5, 0.3]
     one, other = (tables.standardized_rate(*ENERGY[k : k + 2], weights) for k in (0, 2))
-    found = tables.rate_ratio(*ENERGY, "standardized", weights=weights)
+    result = tables.rate_ratio(*ENERGY, "standardized", weights=weights)
     se = math.hypot(one.se / one.estimate, other.se / other.estimate)
-    assert (found.estimate, found.se) == close((one.estimate / other.estimate, se))
+    assert (result.estimate, result.se) == close((one.estimate / other.estimate, se))
 
 
 def test_log_rank_against_survdiff():
     flchain, heart = pl.read_csv(ROOT / "configs/data/flchain.csv"), pl.read_csv(DATA / "heart.csv")
-    found = {
+    result = {
         "stages": tables.log_rank(NWTCO["edrel"], NWTCO["rel"], NWTCO["stage"]),
         "strata": tables.log_rank(
             *(NWTCO[name].to_list() for name in ("edrel", "rel", "stage")), None, NWTCO["histol"]
         ),
         "from_zero": tables.log_rank(*(flchain[name].to_pandas() for name in ("futime", "death", "sex"))),
     }
-    for name, own in found.items():
+    for name, item in result.items():
         answer = R["log_rank"][name]
-        assert [own.statistic, *own.expected.values()] == close([answer["statistic"], *answer["expected"]])
+        assert [item.statistic, *item.expected.values()] == close([answer["statistic"], *answer["expected"]])
     late = tables.log_rank(*(heart[name].to_numpy() for name in ("stop", "event", "transplant", "start", "surgery")))
     assert late.statistic == close(R["log_rank"]["late"])
 
@@ -199,12 +199,12 @@ def test_log_rank_reads_any_kind_of_sequence(caplog):
     expected = tables.log_rank(time, event, group).statistic
     gapped = [*group, float("nan"), pd.NA]
     for groups in (gapped, np.array(gapped, object), pd.Series(gapped, dtype=object), pd.Categorical(gapped)):
-        found = tables.log_rank([np.int64(1), *time[1:], 2, 3], pd.Series([*event, 1, 1], dtype="Int64"), groups)
-        assert found.statistic == close(expected)
+        result = tables.log_rank([np.int64(1), *time[1:], 2, 3], pd.Series([*event, 1, 1], dtype="Int64"), groups)
+        assert result.statistic == close(expected)
     assert "for a missing value: 2 rows" in caplog.text
 
 
-def test_log_rank_with_groups_that_never_meet(caplog):
+def test_log_rank_with_groups_that_are_never_at_risk_together(caplog):
     time, event, group = [1, 2, 3, 4, 5], [1, 1, 0, 1, 1], list("ababb")
     alone = tables.log_rank(time, event, group)
     apart = tables.log_rank(
@@ -220,7 +220,7 @@ def test_log_rank_with_groups_that_never_meet(caplog):
     [
         (lambda: tables.odds_ratio([1, 2], [1], [1, 2], [1, 2]), "has 2 entries, but unexposed_cases has 1"),
         (lambda: tables.odds_ratio(1, -2, 3, 4), "unexposed_cases holds -2"),
-        (lambda: tables.odds_ratio([1, None], 2, 3, 4), "an empty value"),
+        (lambda: tables.odds_ratio([1, None], 2, 3, 4), "a missing value"),
         (lambda: tables.odds_ratio("1", 2, 3, 4), "cannot be read as counts"),
         (lambda: tables.odds_ratio(1.5, 2, 3, 4, "conditional"), "whole numbers"),
         (lambda: tables.odds_ratio(1, 2, 3, 4, "mantel_haenszel"), "Did you mean 'mantel-haenszel'"),

@@ -17,16 +17,16 @@ FOLLOW_UP = {"entry": "entry", "exit": "exit", "event": "event"}
 RATES = pl.DataFrame(R["rates"])
 
 
-def assert_same(found, answer):
-    assert found["events"].to_list() == answer["events"]
-    assert found["person_time"].to_list() == pytest.approx(answer["years"], rel=1e-9)
+def assert_same(result, answer):
+    assert result["events"].to_list() == answer["events"]
+    assert result["person_time"].to_list() == pytest.approx(answer["years"], rel=1e-9)
 
 
 def test_with_dates(caplog):
-    found = ncc.tables.person_time(**DIET, by="job", age=[40, 50, 60, 65], period=[1960, 1970, 1975, 1990])
-    assert " ".join(found.columns) == "job age period events person_time rate lower upper"
-    assert found.select("job", "age", "period").row(1) == ("Bank worker", 40, 1970)
-    assert_same(found, R)
+    result = ncc.tables.person_time(**DIET, by="job", age=[40, 50, 60, 65], period=[1960, 1970, 1975, 1990])
+    assert " ".join(result.columns) == "job age period events person_time rate lower upper"
+    assert result.select("job", "age", "period").row(1) == ("Bank worker", 40, 1970)
+    assert_same(result, R)
     lost = [float(text.split(" and ")[1].split()[0]) for text in caplog.messages]
     assert sum(lost) == pytest.approx(R["off_table"], rel=1e-5)
 
@@ -43,14 +43,14 @@ def test_with_numbers():
 def test_expected_events(tmp_path):
     RATES.with_columns(pl.col("rate") * 1e5, source=pl.lit("made up")).write_csv(tmp_path / "rates.csv")
     for keys in ({"rates": RATES.reverse()}, {"rates": tmp_path / "rates.csv", "per": 100_000}):
-        found = ncc.tables.person_time(**DIET, age=[0, 50, math.inf], **keys)
-        assert found["expected"].to_list() == pytest.approx(R["expected"], rel=1e-9)
+        result = ncc.tables.person_time(**DIET, age=[0, 50, math.inf], **keys)
+        assert result["expected"].to_list() == pytest.approx(R["expected"], rel=1e-9)
 
 
-def test_a_cohort_expects_its_own_events():
+def test_the_smr_against_the_cohorts_own_rates_is_1():
     keys = DIET | {"age": range(30, 75, 5), "period": [date(1950, 1, 1), date(1970, 7, 1), date(1990, 1, 1)]}
-    own = ncc.tables.person_time(**keys, by="job")
-    total = ncc.tables.person_time(**DIET, rates=own)
+    rates = ncc.tables.person_time(**keys, by="job")
+    total = ncc.tables.person_time(**DIET, rates=rates)
     assert ncc.tables.smr(total["events"], total["expected"]).estimate == pytest.approx(1, rel=1e-12)
 
 
@@ -60,8 +60,8 @@ def test_spells_change_nothing_and_an_empty_group_stays(dated):
     keys = FOLLOW_UP | {"id": "id", "by": ["sex"], "at_risk_on_entry": True}
     keys |= {"birth": "birth", "age": [0, 0.1, 30, 999]}
     whole, split = (
-        ncc.tables.person_time(as_dates(own, "birth", "entry", "exit") if dated else own, **keys)
-        for own in (people, in_spells(people))
+        ncc.tables.person_time(as_dates(item, "birth", "entry", "exit") if dated else item, **keys)
+        for item in (people, in_spells(people))
     )
     assert_frame_equal(whole, split)
     assert whole["sex"].unique(maintain_order=True).to_list() == ["F", "M", None]
@@ -76,8 +76,8 @@ def test_an_event_on_a_break_belongs_to_the_band_that_ends_there():
         1959.7 1990.1 1995 1
         1935.2 1995   1999 0
     """)
-    found = ncc.tables.person_time(people, **FOLLOW_UP, birth="birth", age=[0, 99], period=[1990, 1995, 2000])
-    assert found.select("events", "person_time").rows() == [(1, pytest.approx(4.9)), (0, pytest.approx(4))]
+    result = ncc.tables.person_time(people, **FOLLOW_UP, birth="birth", age=[0, 99], period=[1990, 1995, 2000])
+    assert result.select("events", "person_time").rows() == [(1, pytest.approx(4.9)), (0, pytest.approx(4))]
     assert ncc.tables.person_time(people[1:], **FOLLOW_UP)["upper"].item() == pytest.approx(-math.log(0.025) / 4)
 
 
@@ -99,13 +99,13 @@ def test_errors(keys, message):
         ncc.tables.person_time(**DIET | keys)
 
 
-def test_rates_that_end_early_or_are_in_other_units_are_questioned(caplog):
+def test_rates_that_end_early_or_are_in_other_units_give_warnings(caplog):
     rates = RATES.filter(pl.col("period") < 1977).with_columns(
         pl.col("rate") * 1e5, pl.col("period").replace(1968, 1955)
     )
     ncc.tables.person_time(**DIET, rates=rates)
     assert "per=100_000" in caplog.text
-    assert "Those from 1955" in caplog.text
+    assert "Rates from 1955" in caplog.text
     gapped = pl.DataFrame({"age": [0, 20, 30, 35, 45, 50], "rate": 0.01, "gender": "M"})
     ncc.tables.person_time(**DIET, rates=gapped)
-    assert all(own in caplog.text for own in ("from 35 are used up to 45", "last age of rates", "not used: gender"))
+    assert all(item in caplog.text for item in ("from 35 are used up to 45", "last age of rates", "not used: gender"))
