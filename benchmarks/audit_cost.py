@@ -18,7 +18,7 @@ from timing import simulate, warm
 import nestedcc as ncc
 from nestedcc.auditing.audit import audit
 from nestedcc.commands.audit import AuditedStudy
-from nestedcc.pipeline.audit import own_sample
+from nestedcc.pipeline.audit import audit_sample
 
 # There is no option that turns the audit off, so this script replaces it with a stub.
 WITHOUT = """
@@ -75,7 +75,7 @@ def added(study: Path, pairs: int) -> None:
 def alone(study: Path) -> float:
     """Return the median seconds of a full audit of the study's sets, without the rest of the run."""
     opened = AuditedStudy(ncc.Study.read(study))
-    sample = own_sample(opened.inputs, ncc.run(study).sets, dated=True)
+    sample = audit_sample(opened.inputs, ncc.run(study).sets, dated=True)
     return warm(lambda: audit(opened.evidence, sample, full=True))[0]
 
 

@@ -55,7 +55,7 @@ class _Cases:
         return total / with_step if with_step else math.inf if total else 1.0
 
 
-def period_of(risk: Risk, scale: Scale) -> tuple[float, list[float]]:
+def risk_period(risk: Risk, scale: Scale) -> tuple[float, list[float]]:
     """Return the start of the risk period and the requested times, as numbers on the study's time scale."""
     start = -np.inf if risk.start is None else _on_scale(risk.start, scale, "from")
     times = [_on_scale(time, scale, "times") for time in risk.times]
@@ -70,7 +70,7 @@ def risk_curves(analysis: Analysis, risk: Risk, fits: Mapping[str, Fit]) -> pl.D
     In the result, `asked` marks the requested times, and `cases` is the number of cases up to each time.
     """
     spells = analysis.in_memory.spells
-    start, times = period_of(risk, spells.scale)
+    start, times = risk_period(risk, spells.scale)
     if spells.scale.dated and all(isinstance(time, int | float) and time <= _MAX_AGE for time in risk.times):
         warn("time_in_days.risk", 'Write times such as "5y" or "90d".', f"{analysis.spec.key}.risk")
     steps = {kind: _steps(analysis, kind, fit) for kind, fit in fits.items() if fit.counts["cases"]}

@@ -18,7 +18,7 @@ def bias_notes(analysis: Analysis, newcomers: int) -> list[str]:
     """
     notes = []
     if analysis.spec.estimator.breaks_matching and (share := _ineligible_fraction(analysis)) > _MAX_INELIGIBLE:
-        notes.append("biased: some of those at risk had no chance of being sampled")
+        notes.append("biased: some of those at risk had zero probability of being sampled")
         hint = "Exclude the strata or ages in which the study's own outcome does not occur, or match less closely."
         warn("zero_inclusion_probability", hint, share=share)
     if newcomers > 0 and (analysis.spec.design.has_subcohort or analysis.spec.keys.event or analysis.spec.keys.risk):

@@ -14,7 +14,7 @@ from nestedcc.core.arrays import Integers, offsets, run_starts, stable_order
 from nestedcc.core.threads import in_parallel
 from nestedcc.models.classification import Classification
 from nestedcc.study.durations import DAYS_IN_A_YEAR
-from nestedcc.tables.fourfold import Fourfold
+from nestedcc.tables.fourfold import TwoByTwo
 from nestedcc.tables.odds import common_odds_ratio
 from nestedcc.tables.rates import common_rate_ratio
 from nestedcc.tables.results import Estimate, rates_with_limits
@@ -109,7 +109,7 @@ class _Sample:
             if self._analysis.spec.design.weights_are_offsets:
                 yield common_rate_ratio(cases, against, other_cases, others, "mantel-haenszel", level)
             else:
-                tables = Fourfold(cases, other_cases, against, others).informative()
+                tables = TwoByTwo(cases, other_cases, against, others).informative()
                 yield common_odds_ratio(tables, "mantel-haenszel", level)
 
     def _row(self, ratio: Estimate) -> dict[str, Any]:

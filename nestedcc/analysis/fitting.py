@@ -35,8 +35,8 @@ class FittedModel:
     @property
     def default_note(self) -> str | None:
         """The note for any row of this model's tables that has none of its own."""
-        stand_ins = self.analysis.members.stand_ins.get(self.analysis.spec.name)
-        return _PROVISIONAL if stand_ins and stand_ins.to_pull.any() else None
+        replacements = self.analysis.members.replacements.get(self.analysis.spec.name)
+        return _PROVISIONAL if replacements and replacements.to_pull.any() else None
 
     def summary(self) -> dict[str, Any]:
         """Make the model's entry in the manifest."""
@@ -47,7 +47,7 @@ class FittedModel:
         summary |= {kind: summarise(fit) for kind, fit in self.fits.items()}
         if spec.measured:
             summary["no_cohort_fit"] = f"only those sampled were measured for {', '.join(spec.measured)}"
-            summary["measurements"] = self.analysis.members.stand_ins[spec.name].counts
+            summary["measurements"] = self.analysis.members.replacements[spec.name].counts
         return summary
 
     def details(self) -> ModelDetails:

@@ -14,7 +14,7 @@ from nestedcc.core.diagnostics import warn
 from nestedcc.exposures.look_back import Affected, count_future_dates, count_short_windows
 from nestedcc.exposures.variables import Variables
 from nestedcc.sampling.draw import Draw
-from nestedcc.sampling.reserves import StandIns, call_no_reserves, call_reserves
+from nestedcc.sampling.reserves import Replacements, use_first_choices, use_reserves
 from nestedcc.sampling.sets import sets_table
 from nestedcc.study.schema import Study
 
@@ -43,15 +43,15 @@ class Members:
     measurement_counts: dict[str, int] = field(default_factory=dict)
     short_windows: Affected = field(default_factory=dict)
     future_dates: Affected = field(default_factory=dict)
-    stand_ins: dict[str, StandIns] = field(default_factory=dict)
+    replacements: dict[str, Replacements] = field(default_factory=dict)
 
     def analysed(self, model: str) -> Flags:
         """Mark the members whom this model analyses."""
-        return self.stand_ins[model].called if model in self.stand_ins else self.draw.is_first_choice
+        return self.replacements[model].called if model in self.replacements else self.draw.is_first_choice
 
     def as_sets(self) -> pl.DataFrame:
         """Make the table for sets.parquet. If there are reserves, it shows which of them each model used."""
-        reserves, models = self.draw.is_reserve, self.stand_ins.items()
+        reserves, models = self.draw.is_reserve, self.replacements.items()
         marks = {} if reserves is None else {f"stands_in_{name}": model.called & reserves for name, model in models}
         return sets_table(self.draw, self.ids, self.spells.scale, self.values, marks)
 
@@ -85,15 +85,15 @@ def with_reserves(members: Members, models: Iterable[ModelSpec], variables: Vari
     """Decide, for each model that uses measurements, which reserves replace the controls whose measurement failed."""
     if members.has_row is None:
         return members
-    draw, values, stand_ins = members.draw, members.values, {}
+    draw, values, replacements = members.draw, members.values, {}
     for spec in models:
         if measured := [name for name in spec.formula.columns if variables.measurements([name])]:
             has_values = values.select(pl.all_horizontal(pl.col(measured).is_not_null())).to_series().to_numpy()
-            call = call_reserves if spec.estimator.fits_sets else call_no_reserves
-            stand_ins[spec.name] = call(draw, members.has_row, has_values)
-    if not stand_ins:
+            call = use_reserves if spec.estimator.fits_sets else use_first_choices
+            replacements[spec.name] = call(draw, members.has_row, has_values)
+    if not replacements:
         warn("measurements_unused", "Name one in a formula.", "measurements")
     # Hide the measurements of unused reserves, so that someone who fits the sets in another tool does not include them.
-    called = pl.Series(np.logical_or.reduce([draw.is_first_choice, *(model.called for model in stand_ins.values())]))
+    called = pl.Series(np.logical_or.reduce([draw.is_first_choice, *(model.called for model in replacements.values())]))
     withheld = [pl.when(called).then(name).alias(name) for name in values.columns if variables.measurements([name])]
-    return replace(members, values=values.with_columns(withheld), stand_ins=stand_ins)
+    return replace(members, values=values.with_columns(withheld), replacements=replacements)

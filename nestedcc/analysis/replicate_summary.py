@@ -13,7 +13,7 @@ import polars as pl
 from nestedcc.models.fit import Fit
 
 
-def summarise_draws(draws: pl.DataFrame, cohort: Mapping[str, Fit], levels: Mapping[str, float]) -> pl.DataFrame:
+def summarize_draws(draws: pl.DataFrame, cohort: Mapping[str, Fit], levels: Mapping[str, float]) -> pl.DataFrame:
     """Compare the draws' estimates with the cohort's, in a row for each number of controls, model and term.
 
     `cohort` has each model's full-cohort fit, and `levels` has its confidence level.

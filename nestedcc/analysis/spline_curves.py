@@ -10,7 +10,7 @@ from nestedcc.analysis.analysis import Analysis
 from nestedcc.analysis.results import SplineCurve
 from nestedcc.core.arrays import Floats
 from nestedcc.core.formatting import round_step
-from nestedcc.models.codings import numbers_of
+from nestedcc.models.codings import as_floats
 from nestedcc.models.fit import Fit
 from nestedcc.models.formula import Variable
 from nestedcc.models.model_matrix import ModelMatrix
@@ -26,7 +26,7 @@ def spline_curves(analysis: Analysis, fits: Mapping[str, Fit]) -> Iterator[Splin
     matrix = analysis.matrix
     for variable in (variable for variable in matrix.codings if variable.function == "spline"):
         sample = analysis.sample
-        values = np.sort(numbers_of(sample.frame[variable.column].filter(sample.spells.is_case).drop_nulls()))
+        values = np.sort(as_floats(sample.frame[variable.column].filter(sample.spells.is_case).drop_nulls()))
         beyond = max(_MIN_BEYOND, int(_SHARE_BEYOND * len(values)))
         if len(values) < 4 * beyond or not (span := values[-beyond - 1] - values[beyond]):
             continue

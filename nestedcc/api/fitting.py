@@ -20,7 +20,7 @@ from nestedcc.models.formula import parse_formula
 from nestedcc.models.model_matrix import ModelMatrix
 from nestedcc.models.unconditional import fit_unconditional
 from nestedcc.reading.names import require_column
-from nestedcc.reading.uses import Use, merged
+from nestedcc.reading.uses import Use, merge_uses
 from nestedcc.study.model_keys import EFRON_WITH_CALIPERS, Compare, CoxTies, Model
 from nestedcc.study.sampling_keys import Matching
 from nestedcc.study.schema import FollowUp, TimeScale
@@ -195,7 +195,7 @@ def cox(
     table = open_frame(frame, follow_up, matching, [*parsed.columns, *extra])
     for name in matching.match:
         require_column(name, table.names, "strata")
-    uses = merged(parsed.uses, {name: Use.NUMBER if name == weights else Use.ID for name in extra})
+    uses = merge_uses(parsed.uses, {name: Use.NUMBER if name == weights else Use.ID for name in extra})
     cohort = cohort_of(table, follow_up, matching, dict.fromkeys(parsed.columns, "The formula") | extra, uses)
     spells, weighting, variance = cohort.spells, None, None
     if weights is not None:

@@ -5,7 +5,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
 
-from nestedcc.commands.execution import ExecutionOptions, with_frames
+from nestedcc.commands.execution import ExecutionOptions, study_with_frames
 from nestedcc.commands.run import execute
 from nestedcc.core.errors import InputError
 from nestedcc.core.memory import as_bytes
@@ -64,5 +64,5 @@ def run(
     if threads is not None and not (is_whole(threads) and threads >= 1):
         raise InputError(f"threads is {threads!r}. Give a whole number from 1 up, or None for all cores.")
     execution = ExecutionOptions(threads, as_bytes(memory), engine, scratch=None if scratch is None else Path(scratch))
-    checked = with_frames(study, seed, execution)
+    checked = study_with_frames(study, seed, execution)
     return execute(checked, None if out is None else Path(out), OutputOptions("run", report), execution, force)

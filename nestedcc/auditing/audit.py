@@ -1,4 +1,4 @@
-"""This module runs all checks of an audit, and collects their results for audit.json."""
+"""Run all checks of an audit, and collect their results for audit.json."""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -62,7 +62,7 @@ class Audit:
         """Return whether the audit passed, which means that no finding is an error."""
         return all(finding.severity != "error" for finding in self.findings)
 
-    def excusing_chance(self, is_reproducible: Callable[[], bool]) -> "Audit":
+    def downgrade_fairness(self, is_reproducible: Callable[[], bool]) -> "Audit":
         """Lower the fairness findings from errors to warnings if the study's seed reproduces the sets.
 
         Args:
@@ -192,7 +192,7 @@ def audit(evidence: Evidence, sample: Sample, full: bool) -> Audit:
         return Auditor(evidence, database).judge(sample, full)
 
 
-def naming_conventions(result: Audit, evidence: Evidence, sample: Sample, full: bool) -> Audit:
+def add_convention_hints(result: Audit, evidence: Evidence, sample: Sample, full: bool) -> Audit:
     """Add a hint to each finding that disappears under another tool's rule for the entry day or for tied cases.
 
     The audit is repeated with every other combination of `at_risk_on_entry` and `ties` that the study allows.

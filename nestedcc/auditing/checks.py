@@ -1,4 +1,4 @@
-"""This module turns the members' faults and the sets' sizes into findings."""
+"""Turn the members' faults and the sets' sizes into findings."""
 
 from typing import Any, NamedTuple
 

@@ -1,4 +1,4 @@
-"""This module builds the audit's independent table of spells, with their strata and caliper values."""
+"""Build the audit's independent table of spells, with their strata and caliper values."""
 
 from collections.abc import Sequence
 

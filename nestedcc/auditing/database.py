@@ -1,4 +1,4 @@
-"""This module holds the audit's DuckDB connection, and SQL for comparing times by the rules in docs/draw.md."""
+"""The audit's DuckDB connection, and SQL for comparing times by the rules in docs/draw.md."""
 
 from datetime import date
 

@@ -1,4 +1,4 @@
-"""This module applies the rules of time in docs/time.md as one SQL query over the cohort's rows.
+"""Apply the rules of time in docs/time.md as one SQL query over the cohort's rows.
 
 The result has each row's `start` and `stop` on the study's time scale, and the flags `on_entry` and `is_case`. Its
 column `fault` gives the first rule that removes the row, as an index into `TimeRules.faults`. It is NULL if the row is

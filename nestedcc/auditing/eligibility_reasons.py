@@ -1,4 +1,4 @@
-"""This module explains, in words and with dates, why a person was not eligible as a control in a set."""
+"""Explain, in words and with dates, why a person was not eligible as a control in a set."""
 
 from typing import Any, TypeAlias
 

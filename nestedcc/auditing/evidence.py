@@ -1,4 +1,4 @@
-"""This module defines the audit's inputs: the tables as read, before any rule of time, and the sets to check."""
+"""The audit's inputs: the tables as read, before any rule of time, and the sets to check."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass

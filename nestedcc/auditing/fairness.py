@@ -1,4 +1,4 @@
-"""This module tests whether the controls could be a random sample of the eligible people.
+"""Test whether the controls could be a random sample of the eligible people.
 
 Each test compares the total of a trait over the controls with its exact mean under a fair draw. The test's p-value is
 an upper bound that holds for a study of any size. A normal approximation is not used, because it fails in exactly the

@@ -1,4 +1,4 @@
-"""This module defines the findings of an audit, and explains why each one matters."""
+"""Define the findings of an audit, and explain why each one matters."""
 
 import math
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""This module checks counter-matched sets by treating each level of a set as a small set of its own.
+"""Check counter-matched sets by treating each level of a set as a small set of its own.
 
 Such a small set is drawn from the people in the risk set who have that level of the surrogate.
 """

@@ -1,4 +1,4 @@
-"""This module compares the values that the sets list for their members with values recomputed from the data."""
+"""Compare the values that the sets list for their members with values recomputed from the data."""
 
 import numpy as np
 import polars as pl

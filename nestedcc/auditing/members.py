@@ -1,4 +1,4 @@
-"""This module checks that each listed case is a case, and that each control was eligible at the case's time."""
+"""Check that each listed case is a case, and that each control was eligible at the case's time."""
 
 from dataclasses import dataclass
 

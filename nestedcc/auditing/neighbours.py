@@ -1,4 +1,4 @@
-"""This module recounts risk sets with calipers, by comparing each case with the spells near it in one caliper."""
+"""Recount risk sets with calipers, by comparing each case with the spells near it in one caliper."""
 
 import numpy as np
 import polars as pl

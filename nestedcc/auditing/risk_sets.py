@@ -1,4 +1,4 @@
-"""This module recounts each risk set, with the sums that give the mean and the variance of a fair draw.
+"""Recount each risk set, with the sums that give the mean and the variance of a fair draw.
 
 Without calipers, running totals give all sets at once. With calipers, each set is compared with its neighbours. In a
 large study, the sets are then taken in a seeded random order until the budget of comparisons is used up.

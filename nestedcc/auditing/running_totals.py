@@ -1,4 +1,4 @@
-"""This module recounts all risk sets at once when there are no calipers.
+"""Recount all risk sets at once when there are no calipers.
 
 Each spell is added to a running total at the first set for which it is at risk, and subtracted after the last.
 """

@@ -1,4 +1,4 @@
-"""This module audits a cohort that is partitioned into shards, each of which has all the rows of some people.
+"""Audit a cohort that is partitioned into shards, each of which has all the rows of some people.
 
 Each shard checks its own members, including the cases, against the sets as they are listed. It also counts its part of
 each risk set, and these counts are added over the shards.
@@ -31,7 +31,7 @@ _COUNTERS = {"risk-set": RiskSets}
 
 
 @dataclass(frozen=True)
-class Verdicts:
+class ShardAudit:
     """Verdicts holds the results of the checks in one or more shards.
 
     Attributes:
@@ -50,11 +50,11 @@ class Verdicts:
     left_out: LeftOut
     tally: Tally
 
-    def plus(self, other: "Verdicts") -> "Verdicts":
+    def plus(self, other: "ShardAudit") -> "ShardAudit":
         """Combine these results with those of other shards."""
         wrong = [*self.wrong_values, *other.wrong_values]
         examples = [*self.left_out.examples, *other.left_out.examples]
-        return Verdicts(
+        return ShardAudit(
             judged=np.append(self.judged, other.judged),
             faulty=pl.concat([self.faulty, other.faulty]),
             wrong_values=[replace(first, count=sum(finding.count for finding in wrong)) for first in wrong[:1]],
@@ -73,7 +73,7 @@ def sets_to_count(n_at_risk: Integers, spells: int, study: Study) -> Integers:
     return np.sort(order) + 1
 
 
-def judge_part(
+def audit_shard(
     evidence: Evidence,
     sample: Sample,
     positions: Integers,
@@ -81,7 +81,7 @@ def judge_part(
     matched: pl.DataFrame,
     chosen: Integers,
     shards: int,
-) -> Verdicts:
+) -> ShardAudit:
     """Check the members who are in one shard, and count the shard's part of the chosen risk sets.
 
     Only risk-set sampling can be audited in shards. Any other design raises KeyError.
@@ -101,7 +101,7 @@ def judge_part(
         sets = pl.DataFrame({"number": claimed["set_id"].cast(pl.Int32), "time": as_numbers(claimed["set_time"])})
         placed = place_members(cohort, sample, sets.hstack(cohort.matching_of(matched, len(sets))))
         wrong_values, recomputed = check_values(cohort, sample, placed, False, shards)
-        return Verdicts(
+        return ShardAudit(
             judged=positions,
             faulty=placed.faulty.with_columns(position=pl.Series(positions).gather(placed.faulty["position"])),
             wrong_values=wrong_values,
@@ -111,7 +111,7 @@ def judge_part(
         )
 
 
-def judge_whole(study: Study, sample: Sample, verdicts: Verdicts) -> Audit:
+def combine_audits(study: Study, sample: Sample, verdicts: ShardAudit) -> Audit:
     """Complete the audit from the combined results of all shards. A member in no shard is an unknown person."""
     unjudged = np.ones(len(sample.set_id), np.bool_)
     unjudged[verdicts.judged] = False

@@ -1,4 +1,4 @@
-"""This module audits the designs with one set for each stratum: cumulative, case-cohort and person-time sampling."""
+"""Audit the designs with one set for each stratum: cumulative, case-cohort and person-time sampling."""
 
 from decimal import ROUND_HALF_UP, Decimal
 

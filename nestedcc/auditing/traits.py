@@ -1,4 +1,4 @@
-"""This module defines the traits on which an unfair selection of controls might depend.
+"""The traits on which an unfair selection of controls might depend.
 
 Traits are small whole numbers, so that their sums are exact in any order. Any trait that is fixed before the draw gives
 a valid test. Its scaling affects only the test's power.

@@ -1,4 +1,4 @@
-"""This module computes exposures and other values at given times, by the definitions in docs/exposures.md."""
+"""Compute exposures and other values at given times, by the definitions in docs/exposures.md."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple

@@ -9,7 +9,7 @@ from time import perf_counter
 import click
 
 from nestedcc.core.diagnostics import collect_warnings
-from nestedcc.core.progress import watched_by
+from nestedcc.core.progress import report_to
 
 _SECONDS_BETWEEN_LOG_LINES = 10
 
@@ -73,5 +73,5 @@ def show_progress(quiet: bool) -> Iterator[None]:
         logger.addHandler(handler)
         stack.callback(logger.removeHandler, handler)
         if not quiet:
-            stack.enter_context(watched_by(_LiveProgress(stack) if sys.stderr.isatty() else _LogProgress()))
+            stack.enter_context(report_to(_LiveProgress(stack) if sys.stderr.isatty() else _LogProgress()))
         yield

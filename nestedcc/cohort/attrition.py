@@ -92,7 +92,7 @@ class Attrition:
         self.steps.append(Step(reason or rule.value, rows, people, cases, censored, rule))
 
 
-def added_up(parts: Sequence[list[Step]]) -> list[Step]:
+def sum_steps(parts: Sequence[list[Step]]) -> list[Step]:
     """Add up the attrition steps of a cohort's parts. A part that does not list a rule lost no one to it."""
 
     def positions_of(steps: list[Step]) -> list[tuple[int, int]]:

@@ -66,4 +66,4 @@ class Linked:
     excluding: Mapping[int, Records] = field(default_factory=dict)
     first_dates: Collection[str] = ()
     looks_back: bool = False
-    is_part: bool = False
+    is_shard: bool = False

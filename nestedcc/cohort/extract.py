@@ -11,9 +11,9 @@ from nestedcc.core.arrays import Flags
 from nestedcc.core.errors import InputError, amend_errors
 from nestedcc.reading.names import is_column, require_columns
 from nestedcc.reading.tables import Columns
-from nestedcc.reading.uses import Use, Uses, merged
-from nestedcc.reading.values import as_flags, in_sql
-from nestedcc.study.columns import matching_uses, named_columns, times_in_use
+from nestedcc.reading.uses import Use, Uses, merge_uses
+from nestedcc.reading.values import as_flags, sql_name
+from nestedcc.study.columns import matching_uses, named_columns, required_times
 from nestedcc.study.records import Exclusion
 from nestedcc.study.sampling_keys import Matching
 from nestedcc.study.schema import FollowUp
@@ -77,11 +77,13 @@ def read_extract(
 
     tests = [*conditions.values(), *tested.values()]
     needed = {*wanted, *(name for expression in (*computed.values(), *tests) for name in expression.columns)}
-    time_keys = times_in_use(follow_up, looks_back)
+    time_keys = required_times(follow_up, looks_back)
     time_use = Use.TIME | Use.NUMBER if table.in_digits else Use.TIME
-    direct = merged(dict.fromkeys(time_keys, time_use), matching_uses(matching))
-    uses = _uses_of_stored(merged(uses, direct, *(test.uses(times=time_keys) for test in tests)), computed, time_keys)
-    uses = merged(uses, {follow_up.id: Use.ID} if follow_up.id else {})
+    direct = merge_uses(dict.fromkeys(time_keys, time_use), matching_uses(matching))
+    uses = _uses_of_stored(
+        merge_uses(uses, direct, *(test.uses(times=time_keys) for test in tests)), computed, time_keys
+    )
+    uses = merge_uses(uses, {follow_up.id: Use.ID} if follow_up.id else {})
     stored = table.read([name for name in table.names if name in needed] or table.names[:1], uses)
     if stored.is_empty():
         raise no_rows_error()
@@ -94,7 +96,7 @@ def read_extract(
     matches = {k: condition.holds(frame).to_numpy() for k, condition in conditions.items()}
     excluded = [(rule, matches.get(k)) for k, rule in enumerate(exclusions, 1)]
     # Times are converted last, because an SQL expression may need a column as it is written in the file.
-    direct = merged(direct, dict.fromkeys(time_keys if table.in_digits else (), Use.DIGITS))
+    direct = merge_uses(direct, dict.fromkeys(time_keys if table.in_digits else (), Use.DIGITS))
     times = dict.fromkeys([*time_keys, *matching.caliper])
     frame = frame.with_columns(table.as_times(frame[name], direct[name]) for name in times)
     return Extract(frame, flags.pop("event", None), excluded, stored, computed, conditions, flags)
@@ -133,7 +135,7 @@ def _uses_of_stored(uses: Uses, computed: Mapping[str, "Expression"], times: Col
     """
     uses = dict(uses)
     for name, expression in reversed(list(computed.items())):
-        uses = merged(uses | {name: Use.NONE}, expression.uses(uses.get(name, Use.NONE), times))
+        uses = merge_uses(uses | {name: Use.NONE}, expression.uses(uses.get(name, Use.NONE), times))
     return uses
 
 
@@ -151,7 +153,7 @@ def _event_column(column: pl.Series, key: str) -> pl.Series:
     # In a column that also has 0 and 1, a 9 is more likely to mean "unknown" than the outcome.
     example = 1 if column.dtype.is_numeric() and (column == 0).any() and (column == 1).any() else example
     value = "'" + example.replace("'", "''") + "'" if isinstance(example, str) else repr(example)
-    condition = f"{in_sql(column.name)} = {value}"
+    condition = f"{sql_name(column.name)} = {value}"
     if column.dtype.is_temporal():
         return as_flags(column, f'For the time of the outcome, write event_date = "{column.name}".')
     hint = f"Write the condition that makes a case, such as event = {json.dumps(condition, ensure_ascii=False)}."

@@ -13,7 +13,7 @@ from nestedcc.cohort.people import People
 from nestedcc.cohort.periods import Periods
 from nestedcc.cohort.spells import Cohort, Spells
 from nestedcc.cohort.times import Scale, TimeColumns
-from nestedcc.core.arrays import Flags, Floats, taken
+from nestedcc.core.arrays import Flags, Floats, take_parallel
 from nestedcc.core.errors import InputError, collect_errors
 from nestedcc.study.sampling_keys import Matching
 from nestedcc.study.schema import FollowUp
@@ -82,7 +82,7 @@ def build_cohort(
         stop, is_case = np.minimum(stop, ends), is_case & (stop <= ends)
         rows = ~_has_begun(stop, start, on_entry)
         attrition.remove(Rule.CENSORED, rows, is_case, reason=f"{Rule.CENSORED}: {reason}", censored=censored)
-    if not linked.is_part and (needs_cases or not attrition.kept.any()):
+    if not linked.is_shard and (needs_cases or not attrition.kept.any()):
         require_cases(attrition.steps)
 
     kept = slice(None) if attrition.kept.all() else np.flatnonzero(attrition.kept)
@@ -95,7 +95,7 @@ def build_cohort(
         on_entry=on_entry[kept],
         is_case=is_case[kept],
         stratum=stratum[kept],
-        calipers=[Caliper(taken(caliper.values, row), caliper.width) for caliper in calipers],
+        calipers=[Caliper(take_parallel(caliper.values, row), caliper.width) for caliper in calipers],
         scale=scale.of(kept),
     )
     return Cohort(frame, people.ids, spells, attrition.steps, baseline, exit=row_exit)

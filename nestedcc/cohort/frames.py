@@ -10,7 +10,7 @@ from nestedcc.cohort.spells import Cohort
 from nestedcc.core.diagnostics import warn
 from nestedcc.reading.tables import Table, open_table
 from nestedcc.reading.uses import Uses
-from nestedcc.study.columns import counts_in_digits, expected_columns
+from nestedcc.study.columns import expected_columns, needs_numeric_dates
 from nestedcc.study.sampling_keys import Matching
 from nestedcc.study.schema import FollowUp
 
@@ -18,7 +18,7 @@ from nestedcc.study.schema import FollowUp
 def open_frame(frame: Any, follow_up: FollowUp, matching: Matching, others: Sequence[str]) -> Table:
     """Open a data frame as a table that should have the follow-up columns, the matching columns and `others`."""
     expected = expected_columns(follow_up, matching, others)
-    return open_table(frame, expected, counts_in_digits(follow_up, matching, others))
+    return open_table(frame, expected, needs_numeric_dates(follow_up, matching, others))
 
 
 def cohort_of(

@@ -12,7 +12,7 @@ from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError
 from nestedcc.core.threads import chunks, in_parallel
 from nestedcc.reading.time_columns import as_numbers, dates_or_numbers
-from nestedcc.reading.values import check_plain, is_all_missing, is_dated, warn_if_values_are_similar
+from nestedcc.reading.values import check_scalar, is_all_missing, is_dated, warn_if_values_are_similar
 from nestedcc.study.durations import in_units
 from nestedcc.study.sampling_keys import Matching
 
@@ -112,7 +112,7 @@ def _cast(text: pl.Series, kind: pl.Enum, part: slice) -> pl.Series:
 
 def _codes(column: pl.Series) -> Integers:
     """Encode one matching column as small integers in the order of its values. A time of day is ignored."""
-    check_plain(column, "Matching")
+    check_scalar(column, "Matching")
     if is_dated(column):
         column = column.dt.date()
     if column.dtype == pl.String:

@@ -25,7 +25,7 @@ class PersonFollowUp:
         self.first, self.last = self.order[edges[:-1]], self.order[edges[1:] - 1]
         self.is_case = spells.is_case[self.last]
 
-    def place_of(self, people: Integers) -> Integers:
+    def position_of(self, people: Integers) -> Integers:
         """Return the positions of these people in `first` and `last`, or -1 for a person who has no spell."""
         present = self._spells.person[self.first]
         positions = np.searchsorted(present, people).clip(max=len(present) - 1)

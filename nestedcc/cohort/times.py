@@ -14,7 +14,7 @@ from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError
 from nestedcc.reading.time_columns import as_numbers, dates_or_numbers
 from nestedcc.reading.values import is_all_missing, is_dated
-from nestedcc.study.columns import times_in_use
+from nestedcc.study.columns import required_times
 from nestedcc.study.schema import FollowUp
 
 _SIGNIFICANT_DIGITS = 12
@@ -62,7 +62,7 @@ class TimeColumns:
     """Hold a study's time columns, and check that they are all dates or all numbers."""
 
     def __init__(self, frame: pl.DataFrame, follow_up: FollowUp, looks_back: bool = False) -> None:
-        keys = times_in_use(follow_up, looks_back)
+        keys = required_times(follow_up, looks_back)
         self._columns = {name: dates_or_numbers(frame[name], key) for name, key in keys.items()}
 
         kinds = {

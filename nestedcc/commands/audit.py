@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from nestedcc.auditing.audit import audit, naming_conventions
+from nestedcc.auditing.audit import add_convention_hints, audit
 from nestedcc.auditing.evidence import Sample
-from nestedcc.auditing.explaining import explain
+from nestedcc.auditing.explain import explain
 from nestedcc.commands.verify import input_changes
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError, counted
 from nestedcc.core.progress import stage
-from nestedcc.pipeline.audit import evidence_of, own_columns, own_sample
+from nestedcc.pipeline.audit import audit_sample, evidence_of, standard_columns
 from nestedcc.pipeline.in_memory import InMemoryBackend
 from nestedcc.pipeline.inputs import Inputs
 from nestedcc.pipeline.pipeline import Pipeline
@@ -23,7 +23,7 @@ from nestedcc.reading.names import require_column
 from nestedcc.reading.tables import FileWithOptions, open_table
 from nestedcc.reading.time_columns import dates_or_numbers
 from nestedcc.reading.uses import Use
-from nestedcc.reading.values import as_flags, check_plain
+from nestedcc.reading.values import as_flags, check_scalar
 from nestedcc.store.files import write_json
 from nestedcc.store.input_paths import stored_study
 from nestedcc.store.loading import load_sets
@@ -60,8 +60,8 @@ def audit_run(folder: Path, full: bool) -> dict[str, Any]:
         raise InputError(f"{folder} is a file. Name a run's folder, or give a study file together with --sets FILE.")
     audited, sets = _open_run(folder)
     with stage("audit the sets"):
-        sample = own_sample(audited.inputs, sets, audited.evidence.dated)
-        return audit(audited.evidence, sample, full).excusing_chance(lambda: audited.drew(sample)).as_json()
+        sample = audit_sample(audited.inputs, sets, audited.evidence.dated)
+        return audit(audited.evidence, sample, full).downgrade_fairness(lambda: audited.drew(sample)).as_json()
 
 
 def audit_file(
@@ -76,7 +76,7 @@ def audit_file(
     for name, option in zip(required, ("--set", "--id", "--case"), strict=True):
         require_column(name, table.names, option)
     audited = AuditedStudy(Study.read(study_file))
-    table.respell([*required, "n_at_risk", "set_time", "index_date", *audited.inputs.study.exposures])
+    table.match_names([*required, "n_at_risk", "set_time", "index_date", *audited.inputs.study.exposures])
     time_column = "index_date" if "index_date" in table.names else "set_time"
     has_own_times = DESIGNS[audited.inputs.study.sampling.design].controls_have_own_times
     if has_own_times and time_column not in table.names:
@@ -87,7 +87,7 @@ def audit_file(
     sets = table.read(list(uses), uses)
     if sets.is_empty():
         raise InputError(f"{file} has no rows. Check that this is the right file, and that it is complete.")
-    check_plain(sets[set_column], "--set")
+    check_scalar(sets[set_column], "--set")
     is_case = as_flags(sets[case_column], "Recode it, with 1 for a case and 0 for a control.")
     for column in (sets[set_column], is_case):
         if missing := column.null_count():
@@ -100,8 +100,8 @@ def audit_file(
         times = dates_or_numbers(table.as_times(sets[time_column]), time_column)
         sample = replace(sample, index_date=times) if times.dtype == pl.Date else replace(sample, set_time=times)
     with stage("audit the sets"):
-        report = audit(audited.evidence, sample, full).excusing_chance(lambda: audited.drew(sample))
-        return naming_conventions(report, audited.evidence, sample, full).as_json()
+        report = audit(audited.evidence, sample, full).downgrade_fairness(lambda: audited.drew(sample))
+        return add_convention_hints(report, audited.evidence, sample, full).as_json()
 
 
 def explain_set(folder: Path, set_id: int, person_id: str | None) -> str:
@@ -117,7 +117,7 @@ def explain_set(folder: Path, set_id: int, person_id: str | None) -> str:
         example = str(sets["person_id"][0])
         raise InputError(f"The cohort's table has no id {person_id!r}. Its ids look like {example!r}.")
     with stage("trace the set"):
-        sample = own_sample(audited.inputs, members, audited.evidence.dated)
+        sample = audit_sample(audited.inputs, members, audited.evidence.dated)
         text = explain(audited.evidence, sample, members["draw"], person)
     if audited.stored_sets is None:
         return text
@@ -160,7 +160,7 @@ def _open_run(folder: Path) -> tuple[AuditedStudy, pl.DataFrame]:
     except InputError as error:
         cause = f"{' '.join(changes)} Put the run and its inputs back as they were." if changes else error
         raise InputError(f"The study of {folder} cannot be opened. {cause}") from None
-    for name in own_columns(audited.inputs.study, audited.evidence.dated):
+    for name in standard_columns(audited.inputs.study, audited.evidence.dated):
         require_column(name, sets.columns, str(folder / SETS))
     if sets.is_empty() or sets["set_id"].has_nulls() or not sets["is_case"].is_in([0, 1]).all(ignore_nulls=False):
         raise InputError(f"{folder / SETS} is damaged in set_id or is_case. Restore it, or run its study again.")

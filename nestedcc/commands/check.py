@@ -15,7 +15,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from nestedcc.analysis.absolute_risk import period_of
+from nestedcc.analysis.absolute_risk import risk_period
 from nestedcc.cohort.attrition import Step
 from nestedcc.core.diagnostics import under_key, warn
 from nestedcc.core.errors import InputError, Problem
@@ -25,7 +25,7 @@ from nestedcc.pipeline.pipeline import Pipeline
 from nestedcc.reading.formats.files import locate
 from nestedcc.records.linked import ROW_NUMBER
 from nestedcc.study.problems import key_name
-from nestedcc.study.schema import Study, in_folder, study_folder
+from nestedcc.study.schema import Study, study_folder, study_from_keys
 from nestedcc.study.toml_text import read_keys
 
 _KeyPath: TypeAlias = tuple[str | int, ...]
@@ -63,7 +63,7 @@ def check_study_file(file: Path) -> CheckResult:
     while True:
         is_cohort_intact = all(path[0] in _NON_COHORT_KEYS for path in removed)
         try:
-            _dry_run(in_folder(keys, file.absolute().parent, file.name), result if is_cohort_intact else None)
+            _dry_run(study_from_keys(keys, file.absolute().parent, file.name), result if is_cohort_intact else None)
         except InputError as error:
             messages = [problem.message for problem in error.problems if not _follows_from(problem, removed)]
             result.problems += [message for message in messages if message not in result.problems]
@@ -96,7 +96,7 @@ def _dry_run(study: Study, result: CheckResult | None) -> None:
         with under_key(spec.key):
             pipeline.analysis(spec).matrix.check_size(len(members.ids))
             if spec.keys.risk is not None:
-                period_of(spec.keys.risk, members.spells.scale)
+                risk_period(spec.keys.risk, members.spells.scale)
 
 
 def _check_matching(inputs: Inputs, counts: Mapping[str, int]) -> None:

@@ -19,7 +19,7 @@ from nestedcc.pipeline.pipeline import Pipeline
 from nestedcc.pipeline.stored_sets import StoredSets
 from nestedcc.store.input_paths import SPARK_FRAME
 from nestedcc.store.outputs import OutputOptions
-from nestedcc.study.schema import Study, as_study, read_as
+from nestedcc.study.schema import Study, as_study, with_file_options
 
 # A callback that receives any stored sets and the hash of the draw. It raises an InputError to stop the run.
 CheckDraw: TypeAlias = Callable[[StoredSets | None, str], None]
@@ -104,7 +104,7 @@ def run_pipeline(
     return results
 
 
-def with_frames(source: Any, seed: int | None, execution: ExecutionOptions) -> Study:
+def study_with_frames(source: Any, seed: int | None, execution: ExecutionOptions) -> Study:
     """Convert a path, a dict or a Study to a Study. A dict may have Spark DataFrames in place of paths."""
     frames: dict[str, Any] = {}
     keys = _take_frames(source, frames) if isinstance(source, Mapping) and "pyspark" in sys.modules else source
@@ -114,7 +114,7 @@ def with_frames(source: Any, seed: int | None, execution: ExecutionOptions) -> S
         raise InputError(f'{next(iter(frames))} is a Spark DataFrame. Add engine="spark", or give a path.')
     from nestedcc.sharding.spark import SparkTable
 
-    return read_as(as_study(keys, seed), sources={home: SparkTable(frame) for home, frame in frames.items()})
+    return with_file_options(as_study(keys, seed), sources={home: SparkTable(frame) for home, frame in frames.items()})
 
 
 def _take_frames(keys: Any, frames: dict[str, Any], location: str = "") -> Any:

@@ -11,7 +11,7 @@ from nestedcc.cohort.matching import strata_of
 from nestedcc.core.arrays import Flags, Floats, Integers
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError
-from nestedcc.models.codings import check_numeric, numbers_of
+from nestedcc.models.codings import as_floats, check_numeric
 from nestedcc.models.conditional import fit_conditional
 from nestedcc.models.estimate import Inference
 from nestedcc.models.fit import Fit
@@ -19,7 +19,7 @@ from nestedcc.models.formula import Formula, parse_formula
 from nestedcc.models.model_matrix import ModelMatrix
 from nestedcc.reading.names import require_column
 from nestedcc.reading.tables import Table, open_table
-from nestedcc.reading.uses import Use, merged
+from nestedcc.reading.uses import Use, merge_uses
 from nestedcc.reading.values import as_flags
 from nestedcc.study.keys import Keys
 from nestedcc.study.model_keys import Model
@@ -76,7 +76,7 @@ def read_matched(
         require_column(name, table.names, role)
     role_uses = {"set": Use.ID, "cluster": Use.ID, "strata": Use.CODE, "weights": Use.NUMBER}
     uses = {name: role_uses[role] for name, role in {**groups, **optional}.items()}
-    members = table.read(list(roles), merged(formula.uses, uses))
+    members = table.read(list(roles), merge_uses(formula.uses, uses))
     if members.is_empty():
         raise InputError("The data have no rows. Check that this is the right file, and that it is complete.")
     flags = as_flags(members[case], "Recode it, with 1 for a case and 0 for a control.")
@@ -102,7 +102,7 @@ def _warn_if_design_ignored(table: Table, sets: Integers, is_case: Flags) -> Non
 def read_weights(column: pl.Series, may_be_zero: bool) -> Floats:
     """Convert a column to weights. Reject negative weights and, unless `may_be_zero`, zero weights."""
     check_numeric(column, "weights")
-    weights = numbers_of(column)
+    weights = as_floats(column)
     if (weights < 0).any() or (not may_be_zero and (weights == 0).any()):
         raise InputError(f"weights names {column.name!r}, which holds {np.nanmin(weights):g}. Use values above zero.")
     return weights

@@ -13,13 +13,13 @@ from nestedcc.analysis.cohort_model import InMemoryCohortModel
 from nestedcc.analysis.members import members_of
 from nestedcc.analysis.model_spec import ModelSpec
 from nestedcc.analysis.population import Population
-from nestedcc.analysis.replicate_summary import summarise_draws
+from nestedcc.analysis.replicate_summary import summarize_draws
 from nestedcc.analysis.weights import inclusion_probabilities, with_inclusion_weights
 from nestedcc.cohort.attrition import require_cases
 from nestedcc.core.arrays import Floats, Integers, offsets
 from nestedcc.core.diagnostics import Diagnostic, collect_warnings, under_key, warn
 from nestedcc.core.errors import InputError
-from nestedcc.core.progress import detail, stage, watched_by
+from nestedcc.core.progress import detail, report_to, stage
 from nestedcc.core.threads import in_parallel, limit_threads, thread_count
 from nestedcc.models.fit import Fit
 from nestedcc.models.model_matrix import ModelMatrix
@@ -62,7 +62,7 @@ def replicate(study: Study, draws: int, controls: Sequence[int], threads: int | 
         pipeline, seeds, matrices, cohort_fits = Pipeline(backend), range(study.seed, study.seed + draws), {}, {}
         with pipeline.hashing_inputs() as hashes:
             population = pipeline.cohort
-            inputs.read_exposures(inputs.in_cohort_fits, population.cohort.spells.person)
+            inputs.read_exposures(inputs.cohort_variables, population.cohort.spells.person)
             drawn = backend.draws(population, seeds)
             with stage("draw the sets", pipeline.timings):
                 first = next(drawn)
@@ -87,7 +87,7 @@ def replicate(study: Study, draws: int, controls: Sequence[int], threads: int | 
         **warnings_entry(warnings),
         "timings": pipeline.timings,
     }
-    return Replicates(summarise_draws(table, cohort_fits, levels), table, manifest, warnings)
+    return Replicates(summarize_draws(table, cohort_fits, levels), table, manifest, warnings)
 
 
 def _prepare_study(study: Study, controls: Sequence[int]) -> tuple[Study, list[int | None]]:
@@ -161,7 +161,7 @@ class _DrawFitter:
             values = self._population.covariates.at(spells, np.concatenate([draw.time for draw in batch]), self._names)
             edges = offsets(np.array([len(draw.members) for draw in batch])).tolist()
             tasks = [(seeds[done + k], draw, values[edges[k] : edges[k + 1]]) for k, draw in enumerate(batch)]
-            with watched_by(None):
+            with report_to(None):
                 tables = in_parallel(self._fit_draw, tasks)
             yield pl.concat(tables)
             done += len(batch)

@@ -12,7 +12,7 @@ from nestedcc.report.pages import replicates_page
 from nestedcc.store.files import write_csv, write_json
 from nestedcc.store.manifest import fingerprint, relative_path
 from nestedcc.store.outputs import REPLICATES
-from nestedcc.store.updates import lock_folder, updating
+from nestedcc.store.updates import atomic_update, lock_folder
 from nestedcc.study.schema import Study, study_folder
 
 *_TABLES, _PAGE, _MANIFEST = REPLICATES
@@ -25,7 +25,7 @@ def replicate_into(
     with lock_folder(folder):
         _replaceable_files(folder, force)
         result = replicate(study, draws, controls, threads)
-        with updating(folder, _replaceable_files(folder, force)) as staging:
+        with atomic_update(folder, _replaceable_files(folder, force)) as staging:
             for name, table in zip(_TABLES, (result.summary, result.draws), strict=True):
                 write_csv(table, staging / name)
             (staging / _PAGE).write_bytes(replicates_page(result.summary, result.manifest, result.warnings).encode())

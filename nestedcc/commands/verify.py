@@ -17,7 +17,7 @@ from nestedcc.core.memory import OverBudget
 from nestedcc.core.progress import stage
 from nestedcc.pipeline.inputs import Inputs
 from nestedcc.store.input_paths import stored_study
-from nestedcc.store.loading import load_outputs, read_whole
+from nestedcc.store.loading import load_outputs, read_snapshot
 from nestedcc.store.manifest import fingerprint, relative_path
 from nestedcc.store.outputs import AUDIT, OUTPUTS, SETS, OutputOptions, changed_outputs
 from nestedcc.store.result import as_result
@@ -32,7 +32,7 @@ Contents: TypeAlias = Mapping[str, Any]
 def verify_run(folder: Path, execution: ExecutionOptions) -> tuple[bool, list[str]]:
     """Verify a stored run. Return whether it is confirmed, and the lines to show to the user."""
     with stage("check the hashes"):
-        manifest, changes = read_whole(folder, lambda manifest: (manifest, _output_changes(folder, manifest)))
+        manifest, changes = read_snapshot(folder, lambda manifest: (manifest, _output_changes(folder, manifest)))
         study = stored_study(manifest, folder)
         changes += input_changes(study, manifest)
     if changes:

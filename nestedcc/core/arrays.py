@@ -17,7 +17,7 @@ _TAKEN_AT_ONCE = 1 << 18
 _WORTH_A_KERNEL = 20_000
 
 
-def taken(values: Array, rows: Integers) -> Array:
+def take_parallel(values: Array, rows: Integers) -> Array:
     """Compute values[rows] on all threads. In a large cohort, nearly every row is a cache miss."""
     result: Array = np.empty_like(values, shape=(len(rows), *values.shape[1:]))
 
@@ -45,7 +45,7 @@ def stable_order(*keys: Integers) -> Integers:
         if len(keys) == 1:
             return stable_order(keys[0] >> 32, keys[0] & 0xFFFFFFFF)
         order = stable_order(*keys[1:])
-        return taken(order, stable_order(taken(keys[0], order)))
+        return take_parallel(order, stable_order(take_parallel(keys[0], order)))
     packed = np.empty(size, np.int64)
 
     def pack(part: slice) -> None:
@@ -67,7 +67,7 @@ def stable_order(*keys: Integers) -> Integers:
     return packed
 
 
-def counts_of(numbers: Integers, size: int) -> Integers:
+def count_values(numbers: Integers, size: int) -> Integers:
     """Count how often each number below `size` occurs. This works in chunks, since NumPy would copy all to 64 bits."""
     parts = chunks(len(numbers), max(_TAKEN_AT_ONCE, 8 * size))
     return sum(in_parallel(lambda part: np.bincount(numbers[part], minlength=size), parts), np.zeros(size, np.int64))
@@ -99,7 +99,7 @@ def offsets(sizes: Integers) -> Integers:
     return np.concatenate([np.zeros(1, np.int64), np.cumsum(sizes, dtype=np.int64)])
 
 
-def places_in_runs(sizes: Integers) -> Integers:
+def positions_in_runs(sizes: Integers) -> Integers:
     """Number the rows from 0 within each of the consecutive runs of these sizes."""
     edges = offsets(sizes)
     return np.arange(edges[-1]) - np.repeat(edges[:-1], sizes)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from typing import Any
 
-_MOST_NAMES_LISTED = 25
+_MAX_NAMES_LISTED = 25
 
 
 @dataclass(frozen=True)
@@ -99,8 +99,8 @@ def suggest(name: str, known: Collection[str], kind: str) -> str:
     """Write a sentence that offers the closest known name or, if none is close, lists the known names."""
     if (closest := closest_match(name, known)) is not None:
         return f"Did you mean {closest!r}?"
-    more = ", ..." if len(known) > _MOST_NAMES_LISTED else "."
-    return f"The {kind} are: {', '.join(list(known)[:_MOST_NAMES_LISTED])}{more}"
+    more = ", ..." if len(known) > _MAX_NAMES_LISTED else "."
+    return f"The {kind} are: {', '.join(list(known)[:_MAX_NAMES_LISTED])}{more}"
 
 
 def counted(number: int, one: str, many: str | None = None) -> str:

@@ -22,7 +22,7 @@ class Watcher(Protocol):
 _watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
 
 
-def watched_by(watcher: Watcher | None) -> AbstractContextManager[object]:
+def report_to(watcher: Watcher | None) -> AbstractContextManager[object]:
     """Report progress to this watcher within the block."""
     return scoped(_watcher, watcher)
 

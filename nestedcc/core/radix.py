@@ -8,13 +8,13 @@ from nestedcc.core.threads import chunks, in_parallel, thread_count
 
 Words = NDArray[np.int64]
 # The ends of so many buckets stay in the processor's cache.
-_MOST_BITS = 11
-_LEAST_SHARE = 1 << 17
+_MAX_BITS = 11
+_MIN_SHARE = 1 << 17
 
 
 def sorted_by_bits(words: Words, lowest: int, width: int) -> Words:
     """Sort by `width` bits, from bit `lowest` upwards. Ties keep their order, and `words` is overwritten."""
-    passes = -(-width // _MOST_BITS)
+    passes = -(-width // _MAX_BITS)
     bits, spare = -(-width // passes), np.empty_like(words)
     for shift in range(lowest, lowest + width, bits):
         _sort_by_digit(words, shift, bits, spare)
@@ -23,7 +23,7 @@ def sorted_by_bits(words: Words, lowest: int, width: int) -> Words:
 
 
 def _sort_by_digit(words: Words, shift: int, bits: int, into: Words) -> None:
-    parts = chunks(len(words), max(len(words) // thread_count() + 1, _LEAST_SHARE))
+    parts = chunks(len(words), max(len(words) // thread_count() + 1, _MIN_SHARE))
     counts = np.zeros((len(parts), 1 << bits), np.int64)
     in_parallel(lambda k: _count(words[parts[k]], shift, counts[k]), range(len(parts)))
     # Bucket by bucket, and within each part by part.

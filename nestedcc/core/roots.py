@@ -7,7 +7,7 @@ from collections.abc import Callable
 _FARTHEST = 512
 
 
-def root_of_rising(function: Callable[[float], float], start: float = 0.0, step: float = 1.0) -> float:
+def find_root(function: Callable[[float], float], start: float = 0.0, step: float = 1.0) -> float:
     """Find the root of an increasing function. The result is infinite if the function never crosses zero."""
     # Slow to import, and few studies need it.
     from scipy.optimize import brentq

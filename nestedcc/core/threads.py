@@ -12,12 +12,12 @@ from typing import TypeVar
 from nestedcc.core.context import scoped
 
 Item = TypeVar("Item")
-Result = TypeVar("Outcome")
+Result = TypeVar("Result")
 
 # A chunk's covariates stay in the processor's cache, and its Python overhead is negligible.
 CHUNK_ROWS = 32_768
 # One thread reads for all the others, and cannot feed more than a few.
-_MOST_STREAM_THREADS = 8
+_MAX_STREAM_THREADS = 8
 
 _limit: ContextVar[int | None] = ContextVar("limit", default=None)
 
@@ -68,7 +68,7 @@ def in_parallel(task: Callable[[Item], Result], items: Sequence[Item]) -> list[R
 
 def in_order(task: Callable[[Item], Result], items: Iterator[Item]) -> Iterator[Result]:
     """Apply a task to a stream of items, and yield the results in order. It reads ahead by one item for each thread."""
-    workers = min(thread_count(), _MOST_STREAM_THREADS)
+    workers = min(thread_count(), _MAX_STREAM_THREADS)
     if workers == 1:
         yield from map(task, items)
         return

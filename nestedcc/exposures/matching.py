@@ -32,7 +32,7 @@ def match_over_time(cohort: Cohort, covariates: Covariates, matching: Matching) 
     return replace(cohort, spells=pieces, attrition=[*cohort.attrition, step])
 
 
-def counter_matched(cohort: Cohort, values: pl.DataFrame, match: Sequence[str], surrogate: str) -> Cohort:
+def with_surrogate_levels(cohort: Cohort, values: pl.DataFrame, match: Sequence[str], surrogate: str) -> Cohort:
     """Prepare a cohort for counter-matching, by taking the surrogate out of its strata and storing it separately.
 
     The strata of `cohort` include the surrogate. `values` has a row for each spell.

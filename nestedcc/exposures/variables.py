@@ -8,7 +8,7 @@ from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError, amend_errors, suggest
 from nestedcc.exposures.history import history_class
 from nestedcc.reading.names import require_column, require_columns
-from nestedcc.reading.uses import Use, Uses, merged
+from nestedcc.reading.uses import Use, Uses, merge_uses
 from nestedcc.study.sampling_keys import Matching
 from nestedcc.study.schema import Study
 
@@ -83,7 +83,7 @@ class Variables:
         """Return how each name is used, either directly or through [derived]."""
         uses = dict(direct)
         for name, expression in reversed(self.derived.items()):
-            uses = merged(uses, expression.uses(uses.get(name, Use.NONE)))
+            uses = merge_uses(uses, expression.uses(uses.get(name, Use.NONE)))
         return uses
 
     def columns(self, names: Iterable[str]) -> list[str]:
@@ -131,7 +131,7 @@ class Variables:
         from nestedcc.reading.sql.expressions import Expression
 
         try:
-            return Expression(text, known, key, more_to_come=self._measurements_pending)
+            return Expression(text, known, key, allow_unknown=self._measurements_pending)
         except InputError as error:
             is_index_date = error.problems[0].column in ("index_date", "set_time")
             with amend_errors(after=_NO_INDEX_DATE * is_index_date):

@@ -12,7 +12,7 @@ from nestedcc.core.threads import chunks, in_parallel, thread_count
 from nestedcc.models import risk_kernels
 from nestedcc.models.compact_matrix import CompactMatrix
 from nestedcc.models.likelihood import cross_products
-from nestedcc.models.risk_sums import Shard, empty_cells
+from nestedcc.models.risk_sums import RowBlock, empty_cells
 
 _SHARDS_PER_THREAD = 16
 
@@ -34,7 +34,9 @@ class AtRisk:
     which is 1 by default.
     """
 
-    def __init__(self, matrix: CompactMatrix, shards: list[Shard], queries: int, weights: Floats | None = None) -> None:
+    def __init__(
+        self, matrix: CompactMatrix, shards: list[RowBlock], queries: int, weights: Floats | None = None
+    ) -> None:
         self.matrix, self._shards, self._queries, self._weights = matrix, shards, queries, weights
 
     def sums(self, coef: Floats) -> Floats:
@@ -47,7 +49,7 @@ class AtRisk:
         return sums
 
     def squares(self, coef: Floats, hazard: Floats) -> Floats:
-        def shard_squares(shard: Shard) -> Floats:
+        def shard_squares(shard: RowBlock) -> Floats:
             rows, row_cells = self._weighted_rows(shard, coef)
             return cross_products(rows, shard.backward(row_cells, hazard[shard.queries]))
 
@@ -60,7 +62,7 @@ class AtRisk:
         )
         return np.concatenate(parts)
 
-    def _weighted_rows(self, shard: Shard, coef: Floats) -> tuple[Floats, Floats]:
+    def _weighted_rows(self, shard: RowBlock, coef: Floats) -> tuple[Floats, Floats]:
         """Return the shard's centred rows, and a cell (shift, w) with the weight of each row."""
         rows, predictors = self.matrix.rows(shard.rows, coef)
         risk_kernels.weigh(predictors, np.ones(1), row_cells := np.empty((len(rows), 2)))

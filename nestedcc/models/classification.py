@@ -10,7 +10,7 @@ import polars as pl
 
 from nestedcc.core.arrays import Integers
 from nestedcc.models.codings import Coding
-from nestedcc.models.formula import MOST_COLUMNS, Term, Variable
+from nestedcc.models.formula import MAX_COLUMNS, Term, Variable
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ def classifications(
     distinct: dict[tuple[str, ...], Classification] = {}
     for term in (*((variable,) for variable in codings), *(term for term in terms if len(term) > 1)):
         parts = [codings[variable] for variable in term]
-        if not 0 < (size := math.prod(len(coding.levels) for coding in parts)) <= MOST_COLUMNS:
+        if not 0 < (size := math.prod(len(coding.levels) for coding in parts)) <= MAX_COLUMNS:
             continue
         by_level = [None] * size if len(term) > 1 else parts[0].names if parts[0].is_factor else [None, *parts[0].names]
         columns = [variable.column for variable in term]

@@ -13,9 +13,9 @@ import polars as pl
 from nestedcc.core.arrays import Flags, Floats, Integers
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError, counted, suggest
-from nestedcc.models.formula import MOST_COLUMNS, Variable
-from nestedcc.reading.inference.text_types import first_misfit
-from nestedcc.reading.values import check_plain, warn_if_values_are_similar, widened
+from nestedcc.models.formula import MAX_COLUMNS, Variable
+from nestedcc.reading.inference.text_types import first_unparsed
+from nestedcc.reading.values import check_scalar, to_float64, warn_if_values_are_similar
 
 _MAX_NUMBERS_AS_LEVELS = 20
 
@@ -58,15 +58,15 @@ def code_variable(variable: Variable, column: pl.Series, is_case: Flags, levels:
     if variable.function == "cut":
         return _cut(name, variable.numbers)
     if variable.function == "spline":
-        return _spline(name, int(variable.numbers[0]), numbers_of(column.filter(is_case)))
+        return _spline(name, int(variable.numbers[0]), as_floats(column.filter(is_case)))
     if variable.function == "log":
-        if count := int((numbers_of(column) <= 0).sum()):
+        if count := int((as_floats(column) <= 0).sum()):
             raise InputError(
                 f"log({name}) needs values above zero, but {name!r} is zero or less in {counted(count, 'row')}. "
                 "Leave those rows out, or compute a shifted column and take its log."
             )
-        return Coding(f"log({name})", [f"log({name})"], lambda part: [np.log(numbers_of(part))])
-    coding = Coding(name, [name], lambda part: [numbers_of(part)])
+        return Coding(f"log({name})", [f"log({name})"], lambda part: [np.log(as_floats(part))])
+    coding = Coding(name, [name], lambda part: [as_floats(part)])
     # The first rows are enough to rule out most continuous variables, which saves a pass over the whole column.
     is_binary = all(_binary_codes(part).min(initial=0) == 0 for part in (column.head(100), column))
     return replace(coding, levels=["0", "1"], codes=_binary_codes) if is_binary else coding
@@ -93,7 +93,7 @@ def check_numeric(column: pl.Series, used_by: str) -> None:
     if column.dtype in (pl.String, pl.Enum):
         raise InputError(
             f"{used_by}({column.name}) needs numbers, but the column is text, with values such as "
-            f"{first_misfit(column)!r}. Correct those values, or convert the column first."
+            f"{first_unparsed(column)!r}. Correct those values, or convert the column first."
         )
     if not (column.dtype.is_numeric() or column.dtype == pl.Boolean):
         raise InputError(
@@ -107,7 +107,7 @@ def check_numeric(column: pl.Series, used_by: str) -> None:
         )
 
 
-def numbers_of(column: pl.Series) -> Floats:
+def as_floats(column: pl.Series) -> Floats:
     """Convert a column to an array of floats, with NaN for missing values."""
     return column.cast(pl.Float64).to_numpy()
 
@@ -122,17 +122,17 @@ def level_name(level: object) -> str:
 def _factor(variable: Variable, column: pl.Series) -> Coding:
     """Code a variable as a factor. Its levels are sorted, except that a chosen reference comes first."""
     name = variable.column
-    check_plain(column, "A factor")
+    check_scalar(column, "A factor")
     levels = column.unique().sort()
     if variable.function is None and column.dtype == pl.String:
         _warn_if_numbers_are_text(levels)
     warn_if_values_are_similar(levels, "levels")
-    if len(levels) > MOST_COLUMNS:
+    if len(levels) > MAX_COLUMNS:
         raise InputError(
-            f"As a factor, {name!r} has {len(levels):,} levels, and a model may have {MOST_COLUMNS:,} columns. "
+            f"As a factor, {name!r} has {len(levels):,} levels, and a model may have {MAX_COLUMNS:,} columns. "
             "Group the levels, or match on the column instead."
         )
-    labels = [level_name(level) for level in widened(levels)]
+    labels = [level_name(level) for level in to_float64(levels)]
     if variable.reference is not None and labels:
         reference = _find_reference(variable.reference, labels, column)
         order = [reference, *(k for k in range(len(labels)) if k != reference)]
@@ -157,7 +157,7 @@ def _warn_if_numbers_are_text(levels: pl.Series) -> None:
     if numeric <= len(levels) / 2 or levels.str.contains(r"^\d+$").all():
         return
     hint = f"If it is a quantity, correct or convert it. If it is not, write factor({levels.name})."
-    is_surely_a_quantity, examples = numeric > _MAX_NUMBERS_AS_LEVELS, [repr(first_misfit(levels))]
+    is_surely_a_quantity, examples = numeric > _MAX_NUMBERS_AS_LEVELS, [repr(first_unparsed(levels))]
     warn("numbers_as_text", hint, examples=examples, fatal=is_surely_a_quantity, column=levels.name)
 
 
@@ -182,7 +182,7 @@ def _cut(name: str, breaks: tuple[float, ...]) -> Coding:
     def codes(part: pl.Series) -> Integers:
         # A single-precision value that lies on a break equals it only if the break is rounded in the same way.
         limits = np.array(breaks, np.float32 if part.dtype == pl.Float32 else np.float64)
-        return np.searchsorted(limits, numbers_of(part), side="right")
+        return np.searchsorted(limits, as_floats(part), side="right")
 
     return _categorical(f"cut({name})", [name + level for level in levels], levels, codes)
 
@@ -207,7 +207,7 @@ def _spline(name: str, df: int, case_values: Floats) -> Coding:
     curves = CubicSpline(knots, np.eye(df + 1)[:, 1:], bc_type="natural")
 
     def basis(part: pl.Series) -> list[Floats]:
-        values = numbers_of(part)
+        values = as_floats(part)
         inside = np.clip(values, knots[0], knots[-1])
         return list((curves(inside) + curves(inside, 1) * (values - inside)[:, None]).T)
 

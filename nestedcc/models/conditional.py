@@ -13,7 +13,7 @@ from nestedcc.core.compiled import summing_kernel
 from nestedcc.core.threads import CHUNK_ROWS, in_parallel
 from nestedcc.models.estimate import Inference, estimate
 from nestedcc.models.fit import Fit
-from nestedcc.models.likelihood import Derivatives, cross_products, total
+from nestedcc.models.likelihood import Derivatives, cross_products, sum_derivatives
 from nestedcc.models.model_matrix import ModelMatrix
 from nestedcc.models.recursion import recursive_sets
 
@@ -70,7 +70,7 @@ def fit_conditional(
     parts = _likelihood_parts(matrix, edges, chosen[member_of[edges[:-1]]])
 
     def likelihood(coef: Floats) -> Derivatives:
-        return total(in_parallel(lambda part: part(coef), parts), model_matrix.width)
+        return sum_derivatives(in_parallel(lambda part: part(coef), parts), model_matrix.width)
 
     return estimate(likelihood, model_matrix, counts, measure, inference)
 

@@ -13,12 +13,12 @@ import numpy as np
 import polars as pl
 
 from nestedcc.cohort.risk_sets import RiskSets
-from nestedcc.core.arrays import Floats, Integers, boundaries, places_in_runs, run_starts, taken
+from nestedcc.core.arrays import Floats, Integers, boundaries, positions_in_runs, run_starts, take_parallel
 from nestedcc.models import risk_kernels
 from nestedcc.models.at_risk import AtRisk, Sums
 from nestedcc.models.estimate import Inference, estimate
 from nestedcc.models.fit import Fit
-from nestedcc.models.likelihood import Derivatives, cross_products, total
+from nestedcc.models.likelihood import Derivatives, cross_products, sum_derivatives
 from nestedcc.models.model_matrix import ModelMatrix
 from nestedcc.models.risk_sums import arrange_rows
 from nestedcc.models.robust import by_cluster, sandwich
@@ -86,7 +86,7 @@ def fit_cox(
         "rows_with_empty_value": int(np.count_nonzero(~usable)),
     }
     if not counts["cases"]:
-        return estimate(lambda _: total([], matrix.width), matrix, counts, "rate ratio", inference)
+        return estimate(lambda _: sum_derivatives([], matrix.width), matrix, counts, "rate ratio", inference)
     likelihood = PartialLikelihood(frame, matrix, risk_sets, ties, weights)
     if variance is None:
         return estimate(likelihood, matrix, counts, "rate ratio", inference)
@@ -149,14 +149,14 @@ class PartialLikelihood:
         layout = arrange_rows(risk_sets, matrix.complete_at(frame, spells.row))
         case_values, case_strata = matrix.values(frame, spells.row[layout.cases]), spells.stratum[layout.cases]
         self.centres = _medians(case_values, case_strata, risk_sets.strata)
-        compact = matrix.compact_matrix(frame, taken(spells.row, layout.spells), layout.stratum, self.centres)
+        compact = matrix.compact_matrix(frame, take_parallel(spells.row, layout.spells), layout.stratum, self.centres)
         self._spells, self.cases, self._query = layout.spells, layout.cases, layout.query
         self._centres = self.centres[case_strata]
         self._cases = np.ascontiguousarray(case_values.T - self._centres)
         edges = boundaries(run_starts(layout.query))
         self._first_cases, tied = edges[:-1], np.diff(edges)
         # In Efron's method, the k-th of d tied cases has the fraction k / d of each of them removed from its risk set.
-        self._removed = places_in_runs(tied) / tied[layout.query] if ties == "efron" and tied.max() > 1 else None
+        self._removed = positions_in_runs(tied) / tied[layout.query] if ties == "efron" and tied.max() > 1 else None
 
         self.leading = layout.cases[self._first_cases]
         row_weights = None if weights is None else weights.at_risk[layout.spells]

@@ -32,7 +32,7 @@ def estimates_html(estimates: pl.DataFrame, levels: Mapping[str, float], text: s
     tables = []
     for table in estimates.partition_by("model", maintain_order=True):
         model, analyses = table["model"][0], table.partition_by("analysis", maintain_order=True)
-        heading, rows = estimates_beside({part["analysis"][0]: part for part in analyses}, levels[model])
+        heading, rows = comparison_table({part["analysis"][0]: part for part in analyses}, levels[model])
         notes_by_term = zip(*(part["note"] for part in analyses), strict=True)
         notes = ["; ".join(dict.fromkeys(filter(None, term_notes))) for term_notes in notes_by_term]
         if any(notes):
@@ -57,7 +57,7 @@ def describe_fit(table: pl.DataFrame, summary: Mapping[str, Any], level: float) 
     return "\n".join([*estimates, *note_lines(table, ""), "", *test_lines, "", footer])
 
 
-def estimates_beside(tables: Mapping[str, pl.DataFrame], level: float) -> tuple[list[str], list[list[str]]]:
+def comparison_table(tables: Mapping[str, pl.DataFrame], level: float) -> tuple[list[str], list[list[str]]]:
     """Return the heading and the rows of a table with the first analysis and any full-cohort fit side by side.
 
     `tables` has the estimates of each analysis, by its name. The name of the first may be an empty string.

@@ -14,9 +14,9 @@ from itertools import pairwise
 from typing import NoReturn, TypeAlias
 
 from nestedcc.core.errors import InputError, suggest
-from nestedcc.reading.uses import Use, merged
+from nestedcc.reading.uses import Use, merge_uses
 
-MOST_COLUMNS = 2_000
+MAX_COLUMNS = 2_000
 _MAX_DEPTH = 20
 _USAGE = {
     "factor": "factor(x) or factor(x, ref='never')",
@@ -73,7 +73,9 @@ class Formula:
     def uses(self) -> dict[str, Use]:
         """How the formula uses each column: as a code or as a number."""
         variables = [*(variable for term in self.terms for variable in term), *map(Variable, self.offsets)]
-        return merged((v.column, Use.TERM | (Use.CODE if v.function == "factor" else Use.NUMBER)) for v in variables)
+        return merge_uses(
+            (v.column, Use.TERM | (Use.CODE if v.function == "factor" else Use.NUMBER)) for v in variables
+        )
 
 
 def parse_formula(text: str) -> Formula:
@@ -198,8 +200,8 @@ class _Parser:
         return list(first.values())
 
     def _check_size(self, terms: int) -> None:
-        if terms > MOST_COLUMNS:
-            self._fail(f"it expands to more than {MOST_COLUMNS:,} terms. Name the interactions that you need.")
+        if terms > MAX_COLUMNS:
+            self._fail(f"it expands to more than {MAX_COLUMNS:,} terms. Name the interactions that you need.")
 
     def _fail_expecting(self, expected: str) -> NoReturn:
         kind, value = self._tokens[-1]

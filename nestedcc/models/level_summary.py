@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from nestedcc.models.codings import check_numeric, code_variable
-from nestedcc.models.formula import MOST_COLUMNS, Formula, Variable
+from nestedcc.models.formula import MAX_COLUMNS, Formula, Variable
 
 # For each column, a few values that give the same coding as the whole column would.
 LevelSummary: TypeAlias = dict[str, pl.Series]
@@ -32,14 +32,14 @@ def summarize_levels(formula: Formula, frame: pl.DataFrame) -> LevelSummary:
             elif function != "factor" and (function or not is_text):
                 check_numeric(values, function or "A term")
         if is_text or any(variable.function == "factor" for variable in uses):
-            levels[column.name] = values.unique().head(MOST_COLUMNS + 1)
+            levels[column.name] = values.unique().head(MAX_COLUMNS + 1)
         else:
             is_binary = code_variable(Variable(column.name), values, np.empty(0, np.bool_), None).levels
             levels[column.name] = pl.Series(column.name, [1 if is_binary else 2] * bool(len(values))).cast(column.dtype)
     return levels
 
 
-def as_rows(columns: Sequence[pl.Series]) -> pl.DataFrame:
+def levels_as_frame(columns: Sequence[pl.Series]) -> pl.DataFrame:
     """Make a frame that contains all of these values, by repeating the shorter columns.
 
     The frame has no rows if any column has no values.

@@ -34,7 +34,7 @@ class Derivatives:
 Likelihood: TypeAlias = Callable[[Floats], Derivatives]
 
 
-def total(parts: Iterable[Derivatives], width: int) -> Derivatives:
+def sum_derivatives(parts: Iterable[Derivatives], width: int) -> Derivatives:
     """Add up the parts of a likelihood that has `width` coefficients."""
     value, score, information, magnitude = 0.0, np.zeros(width), np.zeros((width, width)), np.zeros(width)
     for part in parts:

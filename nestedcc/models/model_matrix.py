@@ -16,12 +16,12 @@ from nestedcc.core.memory import claim
 from nestedcc.core.take_rows import take_rows
 from nestedcc.core.threads import CHUNK_ROWS, chunks, in_parallel, thread_count
 from nestedcc.models.classification import Classification, classifications
-from nestedcc.models.codings import check_numeric, code_variable, numbers_of
+from nestedcc.models.codings import as_floats, check_numeric, code_variable
 from nestedcc.models.compact_matrix import CompactMatrix
-from nestedcc.models.formula import MOST_COLUMNS, Formula, Term, Variable
+from nestedcc.models.formula import MAX_COLUMNS, Formula, Term, Variable
 
 # This many values take 40 GB: a hundred columns for fifty million people.
-MOST_VALUES = 5_000_000_000
+MAX_VALUES = 5_000_000_000
 
 
 @dataclass(frozen=True)
@@ -125,9 +125,9 @@ class ModelMatrix:
 
         `indicators` is the number of columns that are stored in one byte instead of eight.
         """
-        if rows * self.width > MOST_VALUES:
+        if rows * self.width > MAX_VALUES:
             raise InputError(
-                f"The model has {self.width:,} columns for {rows:,} rows, and the limit is {MOST_VALUES:,} values. "
+                f"The model has {self.width:,} columns for {rows:,} rows, and the limit is {MAX_VALUES:,} values. "
                 "Group the levels of its factors, or match on such a column instead. If the whole cohort is "
                 "too large, set cohort = false under [compare]."
             )
@@ -160,7 +160,7 @@ class ModelMatrix:
                 if column.parts:
                     values[k] = reduce(np.multiply, (coded[variable][level] for variable, level in column.parts))
             for name in self._formula.offsets:
-                values[-1] += numbers_of(data[name])
+                values[-1] += as_floats(data[name])
         return values
 
     def matrix(self, frame: pl.DataFrame, rows: Integers, group: Integers, centres: Floats) -> Floats:
@@ -222,9 +222,9 @@ class ModelMatrix:
             if not any(active <= other for other in earlier):
                 name = ":".join(coding.names[level] for coding, level in zip(codings, cell, strict=True))
                 columns.append(Column(name, tuple(zip(term, cell, strict=True))))
-            if len(self.columns) + len(columns) > MOST_COLUMNS:
+            if len(self.columns) + len(columns) > MAX_COLUMNS:
                 hint = "Group levels, or drop interactions."
-                raise InputError(f"The model has more than {MOST_COLUMNS:,} columns. {hint}")
+                raise InputError(f"The model has more than {MAX_COLUMNS:,} columns. {hint}")
         # A factor with only one level keeps a row in the table of estimates, which reports it as not estimable.
         return columns or [Column(":".join(coding.label for coding in codings), ())]
 

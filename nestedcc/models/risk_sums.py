@@ -15,11 +15,11 @@ from nestedcc.core.arrays import (
     Floats,
     Integers,
     boundaries,
-    counts_of,
+    count_values,
     offsets,
     run_starts,
     stable_order,
-    taken,
+    take_parallel,
 )
 from nestedcc.core.threads import CHUNK_ROWS, chunks, in_parallel
 from nestedcc.models import risk_kernels
@@ -28,7 +28,7 @@ from nestedcc.models import risk_kernels
 _ROWS_FOR_EACH_QUERY = 8
 
 
-class Shard(Protocol):
+class RowBlock(Protocol):
     """A block of `rows` of the model matrix, with the `queries` (risk sets) to which those rows may contribute."""
 
     rows: slice
@@ -57,7 +57,7 @@ class Layout:
     stratum: Integers
     cases: Integers
     query: Integers
-    shards: list[Shard]
+    shards: list[RowBlock]
 
 
 def arrange_rows(risk_sets: RiskSets, usable: Flags, counted: Flags | None = None) -> Layout:
@@ -93,17 +93,17 @@ def arrange_rows(risk_sets: RiskSets, usable: Flags, counted: Flags | None = Non
         else:
             rows = windows.order
             shards = in_parallel(lambda part: _Scan(part, span, windows), chunks(len(rows), size))
-        stratum = taken(spells.stratum, rows)
+        stratum = take_parallel(spells.stratum, rows)
     else:
         pivot[~included] = -1
         rows = stable_order(pivot)[len(included) - np.count_nonzero(included) :].astype(np.int32)
         shards = in_parallel(lambda part: _Whole(part, span.take(rows[part], axis=0)), chunks(len(rows), size))
-        stratum_sizes = counts_of(spells.stratum[included], risk_sets.strata)
+        stratum_sizes = count_values(spells.stratum[included], risk_sets.strata)
         stratum = np.repeat(np.arange(risk_sets.strata, dtype=np.int32), stratum_sizes)
     return Layout(rows, stratum, cases, np.cumsum(is_new_query) - 1, shards)
 
 
-def _tree_shards(windows: Windows, span: Integers) -> tuple[Integers, list[Shard]]:
+def _tree_shards(windows: Windows, span: Integers) -> tuple[Integers, list[RowBlock]]:
     """Build the shards for one caliper, and return the spells in their new order together with the shards.
 
     Each shard covers a short range of the caliper's values, so that its tree is small and most queries skip it.

@@ -14,7 +14,7 @@ from nestedcc.core.arrays import Flags, Floats, Integers, boundaries, run_starts
 from nestedcc.core.diagnostics import warn
 from nestedcc.models.estimate import Inference, estimate
 from nestedcc.models.fit import Fit, with_note
-from nestedcc.models.likelihood import Derivatives, cross_products, total
+from nestedcc.models.likelihood import Derivatives, cross_products, sum_derivatives
 from nestedcc.models.model_matrix import ModelMatrix
 from nestedcc.models.robust import by_cluster, sandwich
 
@@ -54,7 +54,7 @@ def fit_unconditional(
         "rows_in_strata_left_out": len(usable) - len(kept),
     }
     if not len(kept):
-        return estimate(lambda _: total([], model_matrix.width), model_matrix, counts, measure, inference)
+        return estimate(lambda _: sum_derivatives([], model_matrix.width), model_matrix, counts, measure, inference)
     kept = kept[stable_order(strata[kept], (~is_case[kept]).view(np.int8))]
     starts = run_starts(strata[kept])
     group = np.cumsum(starts) - 1

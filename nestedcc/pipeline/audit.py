@@ -49,12 +49,12 @@ def evidence_of(inputs: Inputs, population: Population) -> "Evidence":
     )
 
 
-def own_sample(inputs: Inputs, sets: pl.DataFrame, dated: bool, person: Integers | None = None) -> "Sample":
+def audit_sample(inputs: Inputs, sets: pl.DataFrame, dated: bool, person: Integers | None = None) -> "Sample":
     """Prepare sets in the layout of sets.parquet for the audit, which can then check every value in them.
 
     A run already knows each member's `person` number. Confirming those numbers is faster than linking the ids again.
     """
-    variables, standard = inputs.variables, own_columns(inputs.study, dated)
+    variables, standard = inputs.variables, standard_columns(inputs.study, dated)
     # A cohort column that has the name of a standard column is stored under another name, so it is skipped here.
     names = [name for name in variables.in_sets if name in sets.columns and name not in standard]
     names = [name for name in names if not (variables.measurements([name]) or name.startswith("stands_in_"))]
@@ -71,7 +71,7 @@ def sample_of(study: Study, sets: pl.DataFrame, dated: bool, person: Integers, n
     """Convert sets to the audit's `Sample`. The audit will check the values in the columns with these `names`."""
     from nestedcc.auditing.evidence import Sample
 
-    sampling, standard = study.sampling, own_columns(study, dated)
+    sampling, standard = study.sampling, standard_columns(study, dated)
     return Sample(
         set_id=sets["set_id"],
         person_id=sets["person_id"],
@@ -87,7 +87,7 @@ def sample_of(study: Study, sets: pl.DataFrame, dated: bool, person: Integers, n
     )
 
 
-def own_columns(study: Study, dated: bool) -> list[str]:
+def standard_columns(study: Study, dated: bool) -> list[str]:
     """List the standard columns of sets.parquet for this study, as opposed to those that hold its variables."""
     has_weights = DESIGNS[study.sampling.design].has_weights or breaks_matching(study)
     optional = ["index_date"] * dated + ["is_reserve"] * bool(study.sampling.reserves) + ["weight"] * has_weights
@@ -126,7 +126,7 @@ class BackgroundAudit(AbstractContextManager[object]):
     def _judge(self, sets: pl.DataFrame, person: Integers) -> "Audit":
         # Remove the future, so that nothing keeps the audit's copy of the cohort in memory after the check.
         auditor: Auditor = self._auditor.pop().result()
-        audit = auditor.judge(own_sample(self._inputs, sets, self._dated, person))
+        audit = auditor.judge(audit_sample(self._inputs, sets, self._dated, person))
         database, self._database = self._database, None
         if database is not None:
             database.close()

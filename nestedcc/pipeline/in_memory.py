@@ -58,7 +58,7 @@ class InMemoryBackend:
     def look_up(self, cohort: Population, draw: Draw) -> Members:
         members = members_of(cohort.cohort, draw)
         # A table of records is scanned only once, so read the exposures that are needed for the whole cohort first.
-        self.inputs.read_exposures(self.inputs.in_cohort_fits, cohort.cohort.spells.person)
+        self.inputs.read_exposures(self.inputs.cohort_variables, cohort.cohort.spells.person)
         self.inputs.read_exposures(self.inputs.variables.in_sets, members.spells.person)
         return look_up(self._study, cohort, members)
 

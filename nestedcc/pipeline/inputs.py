@@ -17,18 +17,18 @@ from nestedcc.core.diagnostics import default_key
 from nestedcc.core.errors import InputError
 from nestedcc.exposures.covariates import Covariates
 from nestedcc.exposures.look_back import warn_if_exclusions_use_future
-from nestedcc.exposures.matching import counter_matched, match_over_time
+from nestedcc.exposures.matching import match_over_time, with_surrogate_levels
 from nestedcc.exposures.variables import Variables
 from nestedcc.pipeline.stored_sets import open_stored_sets
 from nestedcc.reading.options import FileOptions
 from nestedcc.reading.tables import Table
-from nestedcc.reading.uses import merged
+from nestedcc.reading.uses import merge_uses
 from nestedcc.records.linked import LinkedCohort
 from nestedcc.records.measurements import Measurements
 from nestedcc.study.columns import expected_columns, matching_uses, study_counts_in_digits
 from nestedcc.study.designs import DESIGNS
 from nestedcc.study.sampling_keys import with_surrogate
-from nestedcc.study.schema import Study, reading_of
+from nestedcc.study.schema import Study, file_options
 
 
 class Inputs:
@@ -51,9 +51,9 @@ class Inputs:
         self.measurements = lab
         defined = {*study.columns, *study.exposures, *study.derived, *self.table.names, *(lab.names if lab else ())}
         # A name is matched in another letter case only if nothing has exactly that spelling.
-        self.table.respell([name for name in options.expected if name not in defined or name in self.table.names])
+        self.table.match_names([name for name in options.expected if name not in defined or name in self.table.names])
         if lab is not None:
-            lab.respell([name for name in options.expected if name not in defined or name in lab.names])
+            lab.match_names([name for name in options.expected if name not in defined or name in lab.names])
         lab_names = lab.names if lab else None if study.measurements else []
         self.variables = Variables(study, [*self.table.names, *study.columns], lab_names, in_models)
         self.all_models = {name: ModelSpec(name, formula, study, self.variables) for name, formula in formulas.items()}
@@ -64,7 +64,7 @@ class Inputs:
                 cause = f"match names {exposure!r}, which changes over time, but a subcohort is sampled once, at entry."
                 raise InputError(f'{cause} Add at = "entry" to [exposures.{exposure}].', key="match", column=exposure)
         formula_uses = [formula.uses for formula in formulas.values()]
-        self.uses = self.variables.uses(merged(matching_uses(with_surrogate(study.sampling)), *formula_uses))
+        self.uses = self.variables.uses(merge_uses(matching_uses(with_surrogate(study.sampling)), *formula_uses))
         self.tables = self.table.tables | ({"measurements": lab.table} if lab else {})
         self.files: list[Path] = list(dict.fromkeys([*self.table.files, *(lab.files if lab else [])]))
 
@@ -100,7 +100,7 @@ class Inputs:
         return None if table is None else lambda names, people: table.read(names, self.uses, self.table.linker, people)
 
     @property
-    def in_cohort_fits(self) -> list[str]:
+    def cohort_variables(self) -> list[str]:
         """The variables that the fits need outside the sets: for everyone, or for a second outcome's cases."""
         specs = [spec for spec in self.models.values() if spec.keys.event or spec.is_compared]
         return [column for spec in specs for column in spec.formula.columns]
@@ -121,7 +121,7 @@ def _subcohort_column(study: Study) -> list[str]:
 
 def _file_options(study: Study, in_models: Sequence[str]) -> FileOptions:
     """Add to the study's options for reading files the columns to expect, and how to read times such as 20100131."""
-    options, events = reading_of(study), [model.event for model in study.models.values() if model.event]
+    options, events = file_options(study), [model.event for model in study.models.values() if model.event]
     others = [*in_models, *_subcohort_column(study), *events]
     expected = tuple(expected_columns(study.cohort, with_surrogate(study.sampling), others))
     return replace(options, expected=expected, in_digits=options.in_digits or study_counts_in_digits(study, in_models))
@@ -142,9 +142,9 @@ def follow_up(inputs: Inputs, extract: Extract) -> Population:
     if in_pieces and len(cohort.spells.row):
         inputs.read_exposures(matched, cohort.spells.person)
         steps, cohort = cohort.attrition, match_over_time(cohort, covariates, sampling)
-        if cohort.attrition != steps and not table.linked().is_part:
+        if cohort.attrition != steps and not table.linked().is_shard:
             require_cases(cohort.attrition)
     if (surrogate := inputs.study.sampling.counter_match) is not None:
         values = covariates.at(cohort.spells, cohort.spells.stop, sampling.match)
-        cohort = counter_matched(cohort, values, inputs.study.sampling.match, surrogate)
+        cohort = with_surrogate_levels(cohort, values, inputs.study.sampling.match, surrogate)
     return Population(extract, cohort, covariates, in_pieces, inputs.measurements_reader())

@@ -30,7 +30,7 @@ from nestedcc.exposures.look_back import warn_about_look_back
 from nestedcc.pipeline.backend import Backend, CohortT, TablesT
 from nestedcc.pipeline.pull_lists import pull_lists
 from nestedcc.sampling.draw import Draw
-from nestedcc.sampling.pull_list import split_sets
+from nestedcc.sampling.pull_list import count_split_sets
 from nestedcc.store.manifest import begin_manifest, fingerprinting, hash_draw
 from nestedcc.store.outputs import Output, OutputOptions, wanted_outputs
 from nestedcc.study.designs import DESIGNS
@@ -124,7 +124,7 @@ class Pipeline(Generic[TablesT, CohortT]):
             @cache
             def audit() -> "Audit":
                 with stage("finish the audit", self.timings):
-                    return wait_for_audit().excusing_chance(lambda: True)
+                    return wait_for_audit().downgrade_fairness(lambda: True)
 
             def free_memory() -> None:
                 if backend.is_large(self.cohort):
@@ -185,5 +185,5 @@ class Pipeline(Generic[TablesT, CohortT]):
             entries["in_digits"] = True
         if "pull_list" in lists and DESIGNS[self.study.sampling.design].in_risk_sets:
             chosen = self.sets.filter(self.draw.is_first_choice)
-            counts["sets_in_several_batches"] = split_sets(chosen, lists["pull_list"])
+            counts["sets_in_several_batches"] = count_split_sets(chosen, lists["pull_list"])
         return entries | {"sampling": counts, "windows_before_records": members.short_windows}

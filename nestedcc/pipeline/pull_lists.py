@@ -18,7 +18,7 @@ def pull_lists(inputs: Inputs, members: Members, sets: pl.DataFrame, others: pl.
     """
     sampling, seed, is_reserve = inputs.study.sampling, inputs.study.seed, members.draw.is_reserve
     size = sampling.batch_size
-    if not DESIGNS[sampling.design].in_risk_sets and (members.stand_ins or not inputs.fits_models):
+    if not DESIGNS[sampling.design].in_risk_sets and (members.replacements or not inputs.fits_models):
         sets = in_small_groups(sets, members.draw.is_first_choice, size)
     if inputs.fits_models:
         pending = _to_pull_next(members, sets)
@@ -32,7 +32,7 @@ def pull_lists(inputs: Inputs, members: Members, sets: pl.DataFrame, others: pl.
 def _to_pull_next(members: Members, sets: pl.DataFrame) -> pl.DataFrame:
     """Return the rows of the sets whose measurements some model still needs, and warn if there are any."""
     is_pending = np.zeros(sets.height, np.bool_)
-    for replacements in members.stand_ins.values():
+    for replacements in members.replacements.values():
         is_pending |= replacements.to_pull
     if len(rows := sets.filter(is_pending)):
         outside, caveat = members.measurement_counts["not_in_a_set"], ""

@@ -14,9 +14,9 @@ from nestedcc.store.manifest import fingerprint, hash_draw
 from nestedcc.store.outputs import SETS
 from nestedcc.study.designs import DESIGNS
 from nestedcc.study.durations import in_units
-from nestedcc.study.keys import given
+from nestedcc.study.keys import keys_set
 from nestedcc.study.sampling_keys import Sampling
-from nestedcc.study.schema import Study, check_study, read_as, study_folder, with_changes
+from nestedcc.study.schema import Study, check_study, study_folder, with_changes, with_file_options
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ def open_stored_sets(study: Study) -> tuple[Study, StoredSets | None]:
     sampling = drawn.model_dump() | {"sets": study.sampling.sets, "batch_size": study.sampling.batch_size}
     # If the sets store times such as 20100131 as numbers, the cohort's times must be read as numbers to match them.
     default = manifest.get("reading_version", 1) == 1 and "index_date" not in sets.columns
-    study = read_as(with_changes(study, sampling=sampling), in_digits=manifest.get("in_digits", default))
+    study = with_file_options(with_changes(study, sampling=sampling), in_digits=manifest.get("in_digits", default))
     with amend_errors(f"With the sets of {folder}, "):
         check_study(study)
     return study, StoredSets(folder, sets, manifest)
@@ -91,11 +91,11 @@ def _check_agreement(study: Study, drawn: Sampling, time_scale: str) -> None:
     size of the sample are ignored, with a warning.
     """
     sampling = study.sampling
-    for key in given(sampling, "controls", "reserves", "per_level", "subcohort"):
+    for key in keys_set(sampling, "controls", "reserves", "per_level", "subcohort"):
         if getattr(sampling, key) != getattr(drawn, key):
             warn("ignored_key", key=f"sampling.{key}", setting=f"{key} = {getattr(drawn, key)}")
     then, now = _risk_set_keys(drawn), _risk_set_keys(sampling)
-    differences = {key: getattr(drawn, key) for key in given(sampling, *now) if now[key] != then[key]}
+    differences = {key: getattr(drawn, key) for key in keys_set(sampling, *now) if now[key] != then[key]}
     if study.cohort.time_scale != time_scale:
         differences["time_scale"] = time_scale
     for key, value in differences.items():

@@ -1,4 +1,4 @@
-"""This package computes sample size, power and efficiency for a planned study of one binary (0/1) exposure.
+"""Compute sample size, power and efficiency for a planned study of one binary (0/1) exposure.
 
 The argument `exposed` is the proportion of controls who are exposed. The names in ``__all__`` are public.
 docs/planning.md gives the formulas.

@@ -1,4 +1,4 @@
-"""This module computes what one case and its controls contribute to the test of an exposure and to its information."""
+"""Compute what one case and its controls contribute to the test of an exposure and to its information."""
 
 import math
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""This module compares frequency matching on one binary confounder with random controls (Breslow, 1982)."""
+"""Compare frequency matching on one binary confounder with random controls (Breslow, 1982)."""
 
 import math
 from dataclasses import dataclass

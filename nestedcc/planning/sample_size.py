@@ -1,4 +1,4 @@
-"""This module computes the number of cases, the power or the detectable odds ratio from the other two."""
+"""Compute the number of cases, the power or the detectable odds ratio from the other two."""
 
 import math
 from statistics import NormalDist
@@ -6,7 +6,7 @@ from typing import Any
 
 from nestedcc.core.arguments import fraction, number, positive
 from nestedcc.core.errors import InputError
-from nestedcc.core.roots import root_of_rising
+from nestedcc.core.roots import find_root
 from nestedcc.planning.contrasts import Contrast, PlannedSample
 
 _NORMAL = NormalDist()
@@ -140,7 +140,7 @@ def detectable_ratio(
     step = math.log(_MAX_RATIO) / _STEPS
     crossing = next((k * step for k in range(1, _STEPS + 1) if surplus(k * step) > 0), math.inf)
     if math.isfinite(crossing):
-        crossing = root_of_rising(lambda distance: surplus(max(distance, 0)), crossing, step)
+        crossing = find_root(lambda distance: surplus(max(distance, 0)), crossing, step)
     return math.exp(sign * crossing)
 
 

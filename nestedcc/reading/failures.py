@@ -12,7 +12,7 @@ _READ_ERRORS = (pl.exceptions.PolarsError, pl.exceptions.PanicException, NotImpl
 
 
 @contextmanager
-def reading(origin: Path | str) -> Iterator[None]:
+def read_errors(origin: Path | str) -> Iterator[None]:
     """Raise an InputError that names `origin`, a file or a frame, if reading fails within the block."""
     try:
         yield

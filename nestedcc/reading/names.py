@@ -9,23 +9,23 @@ from functools import partial
 from nestedcc.core.errors import InputError, collect_errors, suggest
 
 
-def folded(name: str) -> str:
+def fold_case(name: str) -> str:
     """Normalise a name for comparison, ignoring case, surrounding spaces and the encoding of accents."""
     return unicodedata.normalize("NFC", name).strip().casefold()
 
 
 def respellings(names: Collection[str], wanted: Iterable[str]) -> dict[str, str]:
-    """Map column names to the wanted spelling, where the two differ only as `folded` allows.
+    """Map column names to the wanted spelling, where the two differ only as `fold_case` allows.
 
     A name is left out if it is wanted exactly as it is, or if another of `names` has the same normalised form.
     """
     wanted = list(wanted)
-    counts = Counter(map(folded, names))
-    unmatched = {folded(name): name for name in names if counts[folded(name)] == 1 and name not in wanted}
+    counts = Counter(map(fold_case, names))
+    unmatched = {fold_case(name): name for name in names if counts[fold_case(name)] == 1 and name not in wanted}
     spellings: dict[str, str] = {}
     for name in wanted:
-        if folded(name) in unmatched:
-            spellings.setdefault(unmatched[folded(name)], name)
+        if fold_case(name) in unmatched:
+            spellings.setdefault(unmatched[fold_case(name)], name)
     return spellings
 
 
@@ -42,8 +42,8 @@ def make_unique(names: list[str], expected: Collection[str], origin: object) -> 
     Joined tables often repeat names, which is harmless unless the study uses the column. So a repeated name is an error
     only if it is `expected`, or if no names are expected.
     """
-    wanted, counts = set(map(folded, expected)), Counter(names)
-    check_distinct([name for name in names if folded(name) in wanted or not wanted], origin)
+    wanted, counts = set(map(fold_case, expected)), Counter(names)
+    check_distinct([name for name in names if fold_case(name) in wanted or not wanted], origin)
     return [name if counts[name] == 1 else f"{name} (column {k})" for k, name in enumerate(names, 1)]
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
 
 from nestedcc.reading.missing_words import MISSING_WORDS, USUAL_MISSING_WORDS
-from nestedcc.reading.names import folded
+from nestedcc.reading.names import fold_case
 from nestedcc.reading.uses import COMPUTED, Use
 
 if TYPE_CHECKING:
@@ -46,7 +46,7 @@ class FileOptions:
     def column_format(self, column: str) -> str | None:
         """Return the date format that is set for this column by name, if any."""
         formats = self.date_format if isinstance(self.date_format, Mapping) else {}
-        return next((form for name, form in formats.items() if folded(name) == folded(column)), None)
+        return next((form for name, form in formats.items() if fold_case(name) == fold_case(column)), None)
 
     def date_format_for(self, column: str) -> str | None:
         """Return the date format that applies to this column, whether set for it or for the whole table."""
@@ -58,7 +58,7 @@ class FileOptions:
         A list for the whole table does not apply to ids: 999 may mean an unknown weight, and also be someone's id.
         """
         if isinstance(self.missing, Mapping):
-            return next((words for name, words in self.missing.items() if folded(name) == folded(column)), ())
+            return next((words for name, words in self.missing.items() if fold_case(name) == fold_case(column)), ())
         return () if is_id else self.missing
 
     def missing_words(self, use: Use) -> list[str]:

@@ -34,7 +34,7 @@ class Source:
     names: list[str]
     files: Sequence[Path] = ()
     is_text = False
-    is_part = False
+    is_shard = False
     lacks_integers = False
     keys: Collection[str] = ()
     labelled: Collection[str] = ()

@@ -11,11 +11,11 @@ from nestedcc.core.threads import in_order
 from nestedcc.reading.inference.conversions import Conversion, PlainConversion
 from nestedcc.reading.inference.number_rules import NumberReading
 from nestedcc.reading.inference.profiles import ColumnProfile, merge_profiles
-from nestedcc.reading.inference.text_types import typed
+from nestedcc.reading.inference.text_types import infer_type
 from nestedcc.reading.sources import Part
 from nestedcc.reading.tables import Table
 from nestedcc.reading.uses import MAYBE_DATES, Use, Uses
-from nestedcc.reading.values import is_all_missing, tidy
+from nestedcc.reading.values import is_all_missing, normalize
 
 _UNAMBIGUOUS_NUMBERS = ("whole", "point", "wide whole", "other number", "padded")
 # With Use.NUMBER alone, profiling would stop at the first word.
@@ -47,9 +47,9 @@ class ColumnTypes:
         }
         self._conversions = table.choose_conversions(self._profile_table(undecided), undecided) if undecided else {}
 
-    def typed(self, column: pl.Series) -> pl.Series:
+    def infer_type(self, column: pl.Series) -> pl.Series:
         """Convert one batch of a column for use in SQL."""
-        column = self._table.converted(tidy(column), self._conversions.get(column.name, PlainConversion()))
+        column = self._table.converted(normalize(column), self._conversions.get(column.name, PlainConversion()))
         is_text = column.dtype == pl.String
         if not is_all_missing(column) and self._is_text.setdefault(column.name, is_text) != is_text:
             message = f"{self._key}: {column.name!r} is text in only some files. Save it with one type in all files."
@@ -78,7 +78,7 @@ class ColumnTypes:
         """Mask the declared missing values, which may also match ISO dates that have a time of day."""
         if column.dtype != pl.String or not self._rules.options.missing:
             return column
-        return self._table.converted(column, typed)
+        return self._table.converted(column, infer_type)
 
     def _cached_conversion(self, name: str, use: Use, rule: _Rule) -> Conversion | None:
         """Apply `rule` to the profile of the whole column, once for each column and use."""
@@ -92,7 +92,9 @@ class ColumnTypes:
         """Profile these columns in one pass over the table."""
 
         def profile_part(part: Part) -> list[ColumnProfile]:
-            return [self._rules.profile_column(tidy(column), part.origin, uses[column.name]) for column in part.rows]
+            return [
+                self._rules.profile_column(normalize(column), part.origin, uses[column.name]) for column in part.rows
+            ]
 
         batches = list(in_order(profile_part, self._table.batches(list(uses), uses)))
         return {name: merge_profiles(profiles[k] for profiles in batches) for k, name in enumerate(uses)}

@@ -15,7 +15,8 @@ import polars as pl
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError, suggest
 from nestedcc.core.threads import in_parallel
-from nestedcc.reading.failures import reading
+from nestedcc.reading.concatenation import concat_pieces
+from nestedcc.reading.failures import read_errors
 from nestedcc.reading.formats.file_tables import Files
 from nestedcc.reading.formats.files import find_database
 from nestedcc.reading.formats.frames import open_frame
@@ -24,13 +25,12 @@ from nestedcc.reading.inference.date_rules import DateReading
 from nestedcc.reading.inference.number_rules import LocaleHints, NumberReading, decimal_marks_in
 from nestedcc.reading.inference.profiles import ColumnProfile, merge_profiles
 from nestedcc.reading.inference.text_types import typed_ids
-from nestedcc.reading.joining import concat_pieces
 from nestedcc.reading.missing_words import MISSING_WORDS
-from nestedcc.reading.names import folded, respellings
+from nestedcc.reading.names import fold_case, respellings
 from nestedcc.reading.options import FileOptions
 from nestedcc.reading.sources import Part, Source
 from nestedcc.reading.uses import Use, Uses
-from nestedcc.reading.values import composed, mask_missing, tidy
+from nestedcc.reading.values import mask_missing, normalize, to_nfc
 
 
 class Columns(Protocol):
@@ -63,7 +63,7 @@ def open_table(source: Any, expected: Iterable[str] = (), in_digits: bool = Fals
         table = open_stored(fspath(source), None, Path(), options)
     else:
         table = Table(open_frame(source), options, "the frame")
-    table.respell(options.expected)
+    table.match_names(options.expected)
     return table
 
 
@@ -79,7 +79,7 @@ def open_stored(path: str, table: str | None, base: Path, options: FileOptions, 
     """
     if options.home in options.sources:
         return Table(options.sources[options.home], options, path)
-    with reading(path):
+    with read_errors(path):
         database = find_database(path, base)
     if database is not None:
         from nestedcc.reading.formats.databases import open_database
@@ -105,7 +105,7 @@ class Table:
     def __init__(self, source: Source, options: FileOptions, origin: str) -> None:
         self.source, self._options, self._origin = source, options, origin
         self.files, self.is_text, self.in_digits = source.files, source.is_text, options.in_digits
-        self.home, self.is_part, self.id = options.home, source.is_part, ""
+        self.home, self.is_shard, self.id = options.home, source.is_shard, ""
         self.tally: Any = None
         self._stored = {name: name for name in source.names}
         self.names = list(source.names)
@@ -115,7 +115,7 @@ class Table:
         self.rules = ConversionRules(options, locale, source.is_text, source.lacks_integers)
         self._check_keys()
 
-    def respell(self, wanted: Iterable[str]) -> None:
+    def match_names(self, wanted: Iterable[str]) -> None:
         """Rename the columns that differ from a wanted name only in case to that name."""
         spellings = respellings(self.names, wanted)
         self._stored = {spellings.get(name, name): stored for name, stored in self._stored.items()}
@@ -132,7 +132,7 @@ class Table:
         parts = [self._renamed(part, names) for part in self.source.parts(list(stored_uses), stored_uses)]
 
         def load(name: str) -> tuple[pl.Series, ColumnProfile]:
-            pieces = [(origin, self._mask_missing(tidy(rows[name]), uses[name])) for origin, rows in parts]
+            pieces = [(origin, self._mask_missing(normalize(rows[name]), uses[name])) for origin, rows in parts]
             profile = merge_profiles(self.rules.profile_column(piece, origin, uses[name]) for origin, piece in pieces)
             return concat_pieces(pieces, Use.ID in uses[name]), profile
 
@@ -143,7 +143,7 @@ class Table:
             column = loaded[name][0]
             if Use.ID not in uses[name]:
                 return self.converted(column, conversions[name])
-            return tidy(typed_ids(column)) if self.is_text and column.dtype == pl.String else column
+            return normalize(typed_ids(column)) if self.is_text and column.dtype == pl.String else column
 
         frame = pl.DataFrame(in_parallel(convert, list(uses)))
         if not self.files:
@@ -181,7 +181,7 @@ class Table:
 
     def converted(self, column: pl.Series, conversion: Conversion) -> pl.Series:
         """Apply a conversion to a column, and normalise the result."""
-        result = composed(tidy(conversion(column)))
+        result = to_nfc(normalize(conversion(column)))
         # Mask again after a change of type: -99 also matches -99.0, and 1900-01-01 matches that day in any format.
         return result if result.dtype == column.dtype else self._mask_missing(result, Use.NONE)
 
@@ -211,7 +211,7 @@ class Table:
 
     def _decimal_marks(self) -> set[str]:
         """Find the decimal marks that the table's columns clearly use. This reads the whole table."""
-        if self.is_part:
+        if self.is_shard:
             cause = f"{self._origin} has numbers such as 1,234 or 1.234, whose decimal mark one shard cannot decide."
             raise InputError(f"{cause} Add {self._options.setting('decimal', '.', ',')}.")
         return decimal_marks_in(rows for _, rows in self.source.batches(self.source.names))
@@ -229,11 +229,11 @@ class Table:
         for key in ("encoding", "separator", "decimal", "sheet"):
             if getattr(self._options, key) is not None and key not in self.source.keys:
                 raise InputError(f"{key} does not apply to the format of {self._origin}. Remove it.")
-        columns = set(map(folded, self.names))
+        columns = set(map(fold_case, self.names))
         for key in ("date_format", "missing"):
             setting = getattr(self._options, key)
             for name in setting if isinstance(setting, Mapping) else ():
-                if folded(name) not in columns:
+                if fold_case(name) not in columns:
                     hint = suggest(name, self.names, "columns")
                     raise InputError(f"{key} names the column {name!r}, which {self._origin} lacks. {hint}")
 

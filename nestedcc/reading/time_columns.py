@@ -8,8 +8,8 @@ import polars as pl
 from nestedcc.core.arrays import Floats
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError
-from nestedcc.reading.inference.text_types import first_misfit, typed
-from nestedcc.reading.values import is_all_missing, is_dated, widened
+from nestedcc.reading.inference.text_types import first_unparsed, infer_type
+from nestedcc.reading.values import is_all_missing, is_dated, to_float64
 
 # The dates that databases and spreadsheets write in place of a missing date.
 _PLACEHOLDERS = {date(1753, 1, 1), date(1800, 1, 1), date(1899, 12, 30), date(1899, 12, 31), date(1900, 1, 1)}
@@ -25,7 +25,7 @@ def dates_or_numbers(column: pl.Series, key: str, where: str = "under [columns]"
         where: The phrase that tells the user where to write a conversion.
     """
     if column.dtype == pl.String:
-        column = typed(column)
+        column = infer_type(column)
     if is_dated(column):
         if getattr(column.dtype, "time_zone", None) == "UTC" and (column.dt.truncate("1d") != column).any():
             hint = f"For local days, convert it {where}: timezone('Europe/Oslo', timezone('UTC', x))::DATE."
@@ -39,7 +39,7 @@ def dates_or_numbers(column: pl.Series, key: str, where: str = "under [columns]"
     if is_all_missing(column):
         return column.cast(pl.Float64)
     raise InputError(
-        f"{key} needs dates or numbers, but {column.name!r} holds values such as {first_misfit(column)!r}. "
+        f"{key} needs dates or numbers, but {column.name!r} holds values such as {first_unparsed(column)!r}. "
         f"Write dates as 2010-01-31 and numbers as 1234.5, or convert the column {where}.",
         key=key,
         column=column.name,
@@ -58,7 +58,7 @@ def _warn_if_placeholder(dates: pl.Series) -> None:
 
 def as_numbers(column: pl.Series) -> Floats:
     """Convert dates or numbers to doubles, with NaN for missing values."""
-    column = widened(column.to_physical())
+    column = to_float64(column.to_physical())
     # Where it can, numpy converts several times faster than polars.
     if column.has_nulls() or column.dtype not in (pl.Int8, pl.Int16, pl.Int32, pl.Int64):
         column = column.cast(pl.Float64)

@@ -40,7 +40,7 @@ COMPUTED = Use.NUMBER | Use.ORDERED | Use.TIME
 MAYBE_DATES = Use.COMPARED | Use.ORDERED | Use.TIME
 
 
-def merged(*groups: Uses | Iterable[tuple[str, Use]]) -> dict[str, Use]:
+def merge_uses(*groups: Uses | Iterable[tuple[str, Use]]) -> dict[str, Use]:
     """Combine several sets of uses, so that each column has all of its uses."""
     union: dict[str, Use] = {}
     for uses in groups:

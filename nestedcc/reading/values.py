@@ -18,11 +18,11 @@ _YES = ["1", "true", "t", "yes", "y"]
 _NO = ["0", "false", "f", "no", "n"]
 
 
-def tidy(column: pl.Series) -> pl.Series:
+def normalize(column: pl.Series) -> pl.Series:
     """Make null the only missing value, convert categories to text, and convert decimals to plain numbers."""
     dtype = column.dtype
     if isinstance(dtype, pl.Categorical | pl.Enum):
-        return tidy(column.cast(pl.String))
+        return normalize(column.cast(pl.String))
     if dtype == pl.String:
         return column.replace("", None) if (column == "").any() else column
     if dtype.is_float():
@@ -36,7 +36,7 @@ def tidy(column: pl.Series) -> pl.Series:
     return column.cast(pl.Int64) if dtype == pl.Null else column
 
 
-def composed(column: pl.Series) -> pl.Series:
+def to_nfc(column: pl.Series) -> pl.Series:
     """Normalise text so that each accented letter is one character (Unicode NFC).
 
     macOS stores the accent as a separate character, which looks the same.
@@ -57,7 +57,7 @@ def mask_missing(column: pl.Series, words: Collection[str]) -> pl.Series:
         matches = column.str.strip_chars().is_in(text.implode())
     elif column.dtype.is_numeric():
         numbers = text.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
-        matches = widened(column).cast(pl.Float64).is_in(numbers.drop_nulls().implode())
+        matches = to_float64(column).cast(pl.Float64).is_in(numbers.drop_nulls().implode())
     elif is_dated(column):
         matches = column.dt.date().is_in(text.str.to_date("%Y-%m-%d", strict=False).drop_nulls().implode())
     else:
@@ -73,7 +73,7 @@ def is_all_missing(column: pl.Series) -> bool:
     return column.null_count() == len(column)
 
 
-def check_plain(column: pl.Series, key: str) -> None:
+def check_scalar(column: pl.Series, key: str) -> None:
     """Raise an InputError unless the column holds numbers, times, text or true/false. `key` names its use."""
     dtype = column.dtype
     if not (dtype.is_numeric() or dtype.is_temporal() or dtype in (pl.String, pl.Enum, pl.Boolean)):
@@ -93,25 +93,25 @@ def warn_if_values_are_similar(values: pl.Series, kind: str) -> None:
     normalised = values.str.to_lowercase().str.replace_all(r"\s", "")
     if (is_similar := normalised.is_duplicated()).any():
         examples = map(repr, values.filter(normalised == normalised.filter(is_similar)[0]).head(3))
-        fix = f"define the column again under [columns], as upper(replace({in_sql(values.name)}, ' ', ''))"
+        fix = f"define the column again under [columns], as upper(replace({sql_name(values.name)}, ' ', ''))"
         hint = f"They count as different {kind}. If they are the same, {fix}."
         warn("similar_values", hint, examples=examples, column=values.name)
 
 
-def in_sql(name: str) -> str:
+def sql_name(name: str) -> str:
     """Write a column name for SQL, with double quotes if it is not a plain identifier."""
     return name if name.isidentifier() else '"' + name.replace('"', '""') + '"'
 
 
 def distinct(column: pl.Series) -> tuple[pl.Series, Integers]:
-    """Return the distinct values, normalised by `tidy`, and each row's index among them.
+    """Return the distinct values, normalised by `normalize`, and each row's index among them.
 
     This lets a caller process each code or date only once.
     """
     if column.dtype == pl.String:
         column = column.cast(pl.Categorical(pl.Categories.random()))
     if not isinstance(column.dtype, pl.Categorical | pl.Enum):
-        values = (column := tidy(column)).unique()
+        values = (column := normalize(column)).unique()
         return values, column.replace_strict(values, np.arange(len(values))).to_numpy()
     # Categories already have integer codes. A missing value gets the code after the last.
     physical = column.to_physical()
@@ -120,7 +120,7 @@ def distinct(column: pl.Series) -> tuple[pl.Series, Integers]:
     numbers = physical.to_numpy().astype(np.intp)
     row_of = np.full(numbers.max(initial=0) + 1, -1)
     row_of[numbers] = np.arange(len(numbers))
-    return tidy(column.gather(row_of[row_of >= 0])), (np.cumsum(row_of >= 0) - 1).take(numbers)
+    return normalize(column.gather(row_of[row_of >= 0])), (np.cumsum(row_of >= 0) - 1).take(numbers)
 
 
 def mean_text_bytes(rows: pl.DataFrame) -> dict[str, float]:
@@ -129,7 +129,7 @@ def mean_text_bytes(rows: pl.DataFrame) -> dict[str, float]:
     return {column.name: float(column.str.len_bytes().cast(pl.Int64).sum()) / max(rows.height, 1) for column in text}
 
 
-def gathered(parts: Iterator[pl.DataFrame], rows: int) -> Iterator[pl.DataFrame]:
+def rebatch(parts: Iterator[pl.DataFrame], rows: int) -> Iterator[pl.DataFrame]:
     """Concatenate small parts into batches of at least `rows` rows, except for the last batch.
 
     A file may be stored in small row groups, and every batch has a fixed cost.
@@ -144,28 +144,29 @@ def gathered(parts: Iterator[pl.DataFrame], rows: int) -> Iterator[pl.DataFrame]
         yield pl.concat(pending)
 
 
-def widened(column: pl.Series) -> pl.Series:
+def to_float64(column: pl.Series) -> pl.Series:
     """Convert single precision to double precision through text, so that 0.1 does not become 0.10000000149."""
     return column.cast(pl.String).cast(pl.Float64) if column.dtype == pl.Float32 else column
 
 
 def as_text(column: pl.Series) -> pl.Series:
     """Convert labels of any type to trimmed text. The number 17.0 becomes "17"."""
-    text = widened(column).cast(pl.String).str.strip_chars()
+    text = to_float64(column).cast(pl.String).str.strip_chars()
     return text.str.strip_suffix(".0") if column.dtype.is_float() else text
 
 
-def guarded(text: pl.Series) -> pl.Series:
+def escape_formulas(text: pl.Series) -> pl.Series:
     """Put an apostrophe before text that a spreadsheet would run as a formula (CSV injection).
 
-    Such text gets one even if it already starts with apostrophes, so that `unguarded` can reverse the change. Text
+    Such text gets one even if it already starts with apostrophes, so that `unescape_formulas` can reverse the change.
+    Text
     after a semicolon is escaped too, because spreadsheets in much of Europe start a new cell there.
     """
     return text.str.replace_all(f"(^|;){_FORMULA_SIGN}", "${1}'${2}")
 
 
-def unguarded(text: pl.Series) -> pl.Series:
-    """Remove the apostrophes that `guarded` added."""
+def unescape_formulas(text: pl.Series) -> pl.Series:
+    """Remove the apostrophes that `escape_formulas` added."""
     return text.str.replace_all(f"(^|;)'{_FORMULA_SIGN}", "${1}${2}")
 
 

@@ -8,13 +8,13 @@ from pathlib import Path
 
 from nestedcc.core.errors import InputError
 from nestedcc.reading.formats.files import format_of
-from nestedcc.reading.formats.text_bytes import decoded, unpacked
+from nestedcc.reading.formats.text_bytes import decode_text, open_decompressed
 from nestedcc.reading.options import FileOptions
 from nestedcc.reading.tables import open_stored
 from nestedcc.reading.values import as_text
 
 _HEADINGS = ("code", "codes", "concept_id")
-_MOST_TITLE_ROWS = 5
+_MAX_TITLE_ROWS = 5
 
 
 def read_codes(file: Path, column: str) -> tuple[list[str], list[str]]:
@@ -28,9 +28,9 @@ def read_codes(file: Path, column: str) -> tuple[list[str], list[str]]:
         The codes, and the cells that were skipped without a heading to show that they are not codes.
     """
     if format_of(file) == "workbook":
-        from nestedcc.reading.formats.workbooks import only_sheet
+        from nestedcc.reading.formats.workbooks import read_list_sheet
 
-        rows = only_sheet(file, (column, *_HEADINGS))
+        rows = read_list_sheet(file, (column, *_HEADINGS))
     elif format_of(file) == "text":
         rows = _cells(file)
     else:
@@ -39,7 +39,7 @@ def read_codes(file: Path, column: str) -> tuple[list[str], list[str]]:
         return [code for code in as_text(frame.to_series()) if code], []
     if not rows:
         return [], []
-    for k, heading in enumerate(rows[:_MOST_TITLE_ROWS]):
+    for k, heading in enumerate(rows[:_MAX_TITLE_ROWS]):
         if (position := _code_column(heading, column)) is not None:
             codes = [row[position] for row in rows[k + 1 :] if position < len(row) and row[position]]
             return codes, [cell for row in rows[:k] for cell in row if cell]
@@ -63,9 +63,9 @@ def _code_column(headings: Sequence[str], column: str) -> int | None:
 
 def _cells(file: Path) -> list[list[str]]:
     """Read a delimited text file as rows of trimmed cells, without its blank rows."""
-    with unpacked(file) as opened:
+    with open_decompressed(file) as opened:
         # Codes are ASCII letters and digits in any encoding, so only their descriptions can be decoded wrongly.
-        text = decoded(opened.read())
+        text = decode_text(opened.read())
     # Use the first separator that occurs, because a description may contain any of the others.
     separator = (re.findall(r"[,;\t|]", re.sub(r'"[^"]*"', "", text)) or [","])[0]
     try:

@@ -9,18 +9,18 @@ import polars as pl
 from nestedcc.core.arrays import Flags
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError
-from nestedcc.reading.failures import reading
+from nestedcc.reading.failures import read_errors
 from nestedcc.reading.formats.files import find_files
-from nestedcc.reading.values import as_text, composed
+from nestedcc.reading.values import as_text, to_nfc
 from nestedcc.records.code_files import read_codes
 
-_MOST_CODES_SHOWN = 10
+_MAX_CODES_SHOWN = 10
 
 
 def as_codes(column: pl.Series, exact: bool) -> pl.Series:
     """Normalize codes for comparison: trim them and, unless `exact`, convert them to capitals and remove dots."""
     # pandas writes the concept 443454 as 443454.0. No classification has so many digits before a dot.
-    text = composed(as_text(column)).str.replace(r"^(\d{5,})\.0$", "${1}")
+    text = to_nfc(as_text(column)).str.replace(r"^(\d{5,})\.0$", "${1}")
     return text if exact else text.str.to_uppercase().str.replace_all(".", "", literal=True)
 
 
@@ -40,7 +40,7 @@ class CodeList:
         self.files: list[Path] = []
         codes, skipped = source, []
         if isinstance(source, str):
-            with reading(source):
+            with read_errors(source):
                 self.files = find_files(source, folder)
                 lists = [read_codes(file, column) for file in self.files]
             codes = list(dict.fromkeys(code for in_file, _ in lists for code in in_file))
@@ -77,9 +77,9 @@ class CodeList:
             stems = self._stems.filter(self._lengths == length)
             counts[self._lengths == length] = stems.replace_strict(totals["stem"], totals["rows"], default=0)
         if len(unused := self._written.filter(counts == 0)):
-            shown = ", ".join(map(repr, unused.head(_MOST_CODES_SHOWN)))
-            if len(unused) > _MOST_CODES_SHOWN:
-                shown += f" and {len(unused) - _MOST_CODES_SHOWN:,} more"
+            shown = ", ".join(map(repr, unused.head(_MAX_CODES_SHOWN)))
+            if len(unused) > _MAX_CODES_SHOWN:
+                shown += f" and {len(unused) - _MAX_CODES_SHOWN:,} more"
             stem, hint = self._stems.filter(counts == 0)[0], ""
             if len(longer := codes.filter(codes.str.starts_with(stem))):
                 hint = f'It has {longer.min()!r}. To match every code with that prefix, write "{unused[0]}*".'

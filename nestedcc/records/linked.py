@@ -11,7 +11,7 @@ from nestedcc.cohort.dated import Linked, Records
 from nestedcc.cohort.extract import no_rows_error, parse_columns, trace, with_computed
 from nestedcc.cohort.people import People
 from nestedcc.cohort.times import as_column
-from nestedcc.core.arrays import Integers, offsets, places_in_runs, stable_order
+from nestedcc.core.arrays import Integers, offsets, positions_in_runs, stable_order
 from nestedcc.core.diagnostics import default_key
 from nestedcc.core.errors import InputError
 from nestedcc.reading.options import FileOptions
@@ -51,18 +51,18 @@ class LinkedCohort:
         self.tables |= self.registry.tables
         self.looks_back = bool(self.registry.keys) and bool(study.exclude or study.exposures)
         self.in_digits = self._table.in_digits
-        self._table.respell([] if cohort.id in study.columns else [cohort.id])
+        self._table.match_names([] if cohort.id in study.columns else [cohort.id])
         self._table.id = cohort.id
         self._list_names()
         self.follow_up: FollowUp = cohort
         if study.outcome is not None:
             self.follow_up = cohort.model_copy(update={"event_date": _OUTCOME})
 
-    def respell(self, wanted: Sequence[str]) -> None:
+    def match_names(self, wanted: Sequence[str]) -> None:
         """Rename columns that differ from a wanted name only by case, in the cohort's table and the joined tables."""
-        self._table.respell([name for name in wanted if name not in self.names or name in self._table.names])
+        self._table.match_names([name for name in wanted if name not in self.names or name in self._table.names])
         for table, id_column in self._joins.values():
-            table.respell([id_column, *(name for name in wanted if name not in self.names or name in table.names)])
+            table.match_names([id_column, *(name for name in wanted if name not in self.names or name in table.names)])
         self._list_names()
 
     def read(self, names: Sequence[str], uses: Uses) -> pl.DataFrame:
@@ -107,7 +107,7 @@ class LinkedCohort:
         """Return what `build_cohort` needs in addition to the columns. Call it after `read`."""
         study, records = self._study, self.registry.records
         excluding = {k: records[f"exclude[{k}]"] for k, rule in enumerate(study.exclude, 1) if rule.table is not None}
-        return Linked(self._people, excluding, list(study.dates), self.looks_back, self._table.is_part)
+        return Linked(self._people, excluding, list(study.dates), self.looks_back, self._table.is_shard)
 
     def check_units(self, dated: bool) -> None:
         """Raise an InputError unless all records use the same kind of time as the cohort: dates or numbers."""
@@ -190,5 +190,5 @@ def _left_join(left_person: Integers, right_person: Integers, sizes: Integers) -
     repeats = np.maximum(sizes[left_person], 1)
     left = np.repeat(np.arange(len(left_person)), repeats)
     joined = left_person[left]
-    position = np.where(sizes[joined] > 0, offsets(sizes)[joined] + places_in_runs(repeats), -1)
+    position = np.where(sizes[joined] > 0, offsets(sizes)[joined] + positions_in_runs(repeats), -1)
     return left, np.append(stable_order(right_person), -1)[position]

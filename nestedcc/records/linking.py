@@ -6,13 +6,13 @@ from itertools import count
 import numpy as np
 import polars as pl
 
-from nestedcc.cohort.ids import plain_ids
+from nestedcc.cohort.ids import normalize_ids
 from nestedcc.core.arrays import Integers
 from nestedcc.core.compiled import helper, kernel
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError
-from nestedcc.reading.inference.text_types import whole_labels
-from nestedcc.reading.values import tidy, unguarded
+from nestedcc.reading.inference.text_types import integer_ids
+from nestedcc.reading.values import normalize, unescape_formulas
 
 _UNKNOWN_IDS_KEPT = 1_000
 # With up to this many possible ids per person, an array indexed by id is no larger than a hash table, and far faster.
@@ -42,14 +42,14 @@ class Linker:
 
     def link(self, column: pl.Series) -> Integers:
         """Return the number of each row's person, or -1 if the id is not in the cohort."""
-        ids = plain_ids(tidy(column))
+        ids = normalize_ids(normalize(column))
         if ids.dtype != pl.String:
             return self._find(ids.cast(self.ids.dtype))
-        person = self._find(whole_labels(ids) if self.ids.dtype == pl.Int64 else ids)
+        person = self._find(integer_ids(ids) if self.ids.dtype == pl.Int64 else ids)
         if len(unknown := np.flatnonzero(person < 0)):
             # A database may pad an id, and a laboratory returns it as the pull list escaped it for spreadsheets.
-            bare = unguarded(ids.gather(unknown).str.strip_chars())
-            person[unknown] = self._find(whole_labels(bare).cast(self.ids.dtype))
+            bare = unescape_formulas(ids.gather(unknown).str.strip_chars())
+            person[unknown] = self._find(integer_ids(bare).cast(self.ids.dtype))
             if self.ids.dtype != pl.Int64:
                 person[unknown] = np.where((by_text := self._find(bare)) < 0, person[unknown], by_text)
         return person
@@ -100,7 +100,7 @@ class Links:
         example = self.unknown_id or other.unknown_id
         return Links(self.key, rows, unknown, example, self.cohort_id, self.hint or other.hint)
 
-    def with_strangers(self, rows: int) -> "Links":
+    def with_unknown_ids(self, rows: int) -> "Links":
         """Add this many rows whose ids are not in the cohort."""
         return replace(self, rows=self.rows + rows, unknown=self.unknown + rows)
 
@@ -138,7 +138,7 @@ class LinkCounter:
         unknown = np.flatnonzero(person < 0)
         self.rows += len(person)
         self.unknown += len(unknown)
-        sample = plain_ids(tidy(ids.gather(unknown[: _UNKNOWN_IDS_KEPT - len(self._unknown_ids)])))
+        sample = normalize_ids(normalize(ids.gather(unknown[: _UNKNOWN_IDS_KEPT - len(self._unknown_ids)])))
         self._unknown_ids += sample.drop_nulls().cast(pl.String).to_list()
 
     def links(self) -> Links:

@@ -32,9 +32,9 @@ class Measurements:
         """List the measured columns, which are all the columns except the id."""
         return [name for name in self.table.names if name not in self._ids]
 
-    def respell(self, wanted: Sequence[str]) -> None:
+    def match_names(self, wanted: Sequence[str]) -> None:
         """Rename columns that differ from the id or from a wanted name only by case."""
-        self.table.respell([self._id, *wanted])
+        self.table.match_names([self._id, *wanted])
 
     def read(
         self, names: Sequence[str], uses: Uses, linker: Linker, members: Integers

@@ -20,8 +20,8 @@ from nestedcc.reading.names import require_column
 from nestedcc.reading.options import FileOptions
 from nestedcc.reading.streams import ColumnTypes
 from nestedcc.reading.time_columns import as_numbers, dates_or_numbers
-from nestedcc.reading.uses import Use, merged
-from nestedcc.reading.values import check_plain, distinct, is_all_missing, is_dated, tidy
+from nestedcc.reading.uses import Use, merge_uses
+from nestedcc.reading.values import check_scalar, distinct, is_all_missing, is_dated, normalize
 from nestedcc.records.codes import as_codes
 from nestedcc.records.linking import LinkCounter, Linker, Links
 from nestedcc.records.selecting import Operand, Picked, Selector
@@ -69,9 +69,9 @@ class Scanned:
         links, codes = self.links.plus(other.links), pl.concat([self.codes, other.codes]).group_by("code").sum()
         return Scanned(links, self.undated + other.undated, self.kinds | other.kinds, codes, counts)
 
-    def with_strangers(self, rows: int) -> "Scanned":
+    def with_unknown_ids(self, rows: int) -> "Scanned":
         """Add this many rows whose ids are not in the cohort."""
-        return replace(self, links=self.links.with_strangers(rows))
+        return replace(self, links=self.links.with_unknown_ids(rows))
 
 
 class Scanner:
@@ -83,7 +83,7 @@ class Scanner:
     def __init__(self, name: str, keys: RecordTable, cohort_id: str, folder: Path, options: FileOptions) -> None:
         self._name, self._key, self._keys = name, f"tables.{name}", keys
         self.table, self._id = open_source(self._key, keys, cohort_id, folder, options, likely=name)
-        self.table.respell([self._id, *options.expected])
+        self.table.match_names([self._id, *options.expected])
         if keys.code is not None:
             require_column(keys.code, self.table.names, f"{self._key}.code")
         self._time_use = Use.TIME | Use.DIGITS if options.in_digits else Use.TIME
@@ -94,7 +94,7 @@ class Scanner:
         """Return each selector's records for the people flagged in `among`, and the counts for the manifest."""
         operands = [self._date, *(operand for selector in self.selectors for operand in selector.operands)]
         sql_uses = (part.expression.uses(part.use, [self._keys.date]) for part in operands if part.expression)
-        in_sql = merged(*sql_uses)
+        in_sql = merge_uses(*sql_uses)
         if self._keys.date in in_sql:
             in_sql[self._keys.date] |= self._time_use
         in_sql = {name: use for name, use in in_sql.items() if name != self._keys.code}
@@ -116,8 +116,8 @@ class Scanner:
         counts = {selector.key: selector.counts for selector in self.selectors}
         self.table.tally = scanned = Scanned(counter.links(), undated, kinds, codes, counts)
         # It is normal for one part of a table to link to no one, but its other errors must be raised now.
-        with collect_warnings(log=False) if self.table.is_part else nullcontext():
-            summary = self._report_records(scanned) if self.table.is_part else self.report(scanned)
+        with collect_warnings(log=False) if self.table.is_shard else nullcontext():
+            summary = self._report_records(scanned) if self.table.is_shard else self.report(scanned)
         return {selector.key: selector.finish(next(iter(kinds), None)) for selector in self.selectors}, summary
 
     def report(self, scanned: Scanned) -> dict[str, Any]:
@@ -147,7 +147,7 @@ class Scanner:
         records, known, codes = Records(self._name, dated, person, time), person >= 0, _no_codes()
         for name in self._code():
             values, index = distinct(batch[name])
-            check_plain(values, f"{self._key}.code")
+            check_scalar(values, f"{self._key}.code")
             if values.dtype.is_float() and (values != values.floor()).any():
                 warn("digits_lost", "Export it as text.", f"{self._key}.code")
             rows = np.bincount(index, minlength=len(values))
@@ -166,7 +166,7 @@ class Scanner:
     def _times(self, batch: pl.DataFrame, types: ColumnTypes) -> tuple[Floats, bool | None]:
         """Return the time of each record in the batch, and whether the times are dates (None if all are missing)."""
         column = self._date.evaluate(batch, types, slice(None))
-        column, index = distinct(column) if column.dtype in _TEXT else (tidy(column), slice(None))
+        column, index = distinct(column) if column.dtype in _TEXT else (normalize(column), slice(None))
         column = (self.table.as_times if self._date.expression else types.times)(column, self._time_use)
         column = dates_or_numbers(column, f"{self._key}.date", "in that key, which may be an SQL expression")
         times = with_open_ends(as_numbers(column)) if is_dated(column) else as_numbers(column)

@@ -14,13 +14,13 @@ from nestedcc.cohort.dated import Records
 from nestedcc.core.arrays import Flags, Floats, Integers
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError, counted
-from nestedcc.reading.inference.text_types import first_misfit, typed
+from nestedcc.reading.inference.text_types import first_unparsed, infer_type
 from nestedcc.reading.missing_words import MISSING_WORDS
 from nestedcc.reading.names import is_column, require_column
 from nestedcc.reading.streams import ColumnTypes
 from nestedcc.reading.time_columns import as_numbers
 from nestedcc.reading.uses import Use
-from nestedcc.reading.values import is_all_missing, tidy
+from nestedcc.reading.values import is_all_missing, normalize
 from nestedcc.records.codes import CodeList
 from nestedcc.study.measures import MEASURES
 from nestedcc.study.records import Exposure, RecordTable, Selection
@@ -52,7 +52,7 @@ class Operand:
         if self.expression is None:
             return batch[self._text][rows]
         # An expression without columns still needs the number of rows.
-        inputs = pl.DataFrame([types.typed(batch[name][rows]) for name in self.columns or batch.columns[:1]])
+        inputs = pl.DataFrame([types.infer_type(batch[name][rows]) for name in self.columns or batch.columns[:1]])
         return (
             self.expression.holds(inputs) if self._is_condition else self.expression.evaluate(inputs).alias(self._text)
         )
@@ -117,7 +117,7 @@ class Selector:
         usable = np.isfinite(selected.time)
         counts = Counter(without_date=len(rows) - int(np.count_nonzero(usable)))
         if self._value is not None and len(rows):
-            column = tidy(self._value.evaluate(batch, types, rows))
+            column = normalize(self._value.evaluate(batch, types, rows))
             is_stored_text = column.dtype == pl.String and self._value.expression is None
             value = self._numbers(types.numbers(column) if is_stored_text else column)
             selected, missing = replace(selected, value=value), usable & np.isnan(value)
@@ -173,12 +173,12 @@ class Selector:
         if column.dtype == pl.String:
             text = column.replace(MISSING_WORDS, None)
             numbers = text.cast(pl.Float64, strict=False)
-            column = numbers if numbers.null_count() == text.null_count() else typed(text)
+            column = numbers if numbers.null_count() == text.null_count() else infer_type(text)
         if column.dtype == pl.Duration:
             column = column.dt.total_days(fractional=True)
         if not (column.dtype.is_numeric() or column.dtype == pl.Boolean or is_all_missing(column)):
             raise InputError(
-                f"{self._value_key} needs numbers, but {column.name!r} holds values such as {first_misfit(column)!r}. "
+                f"{self._value_key} needs numbers, but {column.name!r} has values such as {first_unparsed(column)!r}. "
                 "Leave those records out with where, or write an SQL expression that gives a number, such as "
                 "\"CASE WHEN result = 'positive' THEN 1 ELSE 0 END\".",
                 key=self._value_key,

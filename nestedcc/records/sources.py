@@ -8,7 +8,7 @@ import polars as pl
 
 from nestedcc.core.arrays import Integers
 from nestedcc.core.diagnostics import under_key
-from nestedcc.reading.names import folded, require_column
+from nestedcc.reading.names import fold_case, require_column
 from nestedcc.reading.options import FileOptions
 from nestedcc.reading.tables import Table, open_stored
 from nestedcc.reading.uses import Use, Uses
@@ -27,9 +27,9 @@ def open_source(
     options = replace(options, expected=(*ids, *options.expected))
     with under_key(key):
         table = open_stored(source.path, source.table, folder, options, likely)
-    similar = [name for name in ids if folded(name) in map(folded, table.names)]
+    similar = [name for name in ids if fold_case(name) in map(fold_case, table.names)]
     id_column = next((name for name in ids if name in table.names), (similar or ids)[0])
-    table.respell([id_column])
+    table.match_names([id_column])
     require_column(id_column, table.names, f"{key}.id")
     table.id = id_column
     return table, id_column
@@ -50,7 +50,7 @@ def read_linked(
     counter.add(frame[id_column], person)
     table.tally = links = counter.links()
     known = person >= 0
-    return frame.filter(pl.Series(known)), person[known], links.counts() if table.is_part else links.report()
+    return frame.filter(pl.Series(known)), person[known], links.counts() if table.is_shard else links.report()
 
 
 def rows_of(frame: pl.DataFrame, rows: Integers) -> pl.DataFrame:

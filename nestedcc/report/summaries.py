@@ -7,8 +7,8 @@ import polars as pl
 
 from nestedcc.core.arrays import Flags, Floats, Integers, run_starts
 from nestedcc.models.codings import level_name
-from nestedcc.models.formula import MOST_COLUMNS
-from nestedcc.reading.values import is_dated, widened
+from nestedcc.models.formula import MAX_COLUMNS
+from nestedcc.reading.values import is_dated, to_float64
 from nestedcc.sampling.draw import Draw
 
 # A variable with more levels than this may identify families, practices or postcodes, and would fill pages.
@@ -82,7 +82,7 @@ def compare(
     column: pl.Series, is_case: Flags, person: Integers, is_factor: bool, is_matched: bool, min_count: int
 ) -> Comparison:
     """Summarize a column among the cases and among the controls, in the way that suits its values."""
-    column = widened(column.cast(pl.Int8) if column.dtype == pl.Boolean else column)
+    column = to_float64(column.cast(pl.Int8) if column.dtype == pl.Boolean else column)
     column = column.dt.date() if is_dated(column) else column
     is_category = is_factor or not column.dtype.is_numeric()
     max_levels, min_people = MAX_LEVELS if is_category else _MAX_NUMERIC_LEVELS, max(min_count, _MIN_PEOPLE)
@@ -107,7 +107,7 @@ def compare(
         return Group(len(subset), subset.null_count(), levels, numbers)
 
     may_be_rare = min_count > 1 and kind in ("levels", "many") and not column.dtype.is_nested()
-    rare = _rare_levels(column, person, min_count) if may_be_rare and len(values) <= MOST_COLUMNS else []
+    rare = _rare_levels(column, person, min_count) if may_be_rare and len(values) <= MAX_COLUMNS else []
     return Comparison(column.name, kind, is_matched, group(is_case), group(~is_case), rare)
 
 

@@ -9,7 +9,7 @@ import polars as pl
 from nestedcc.cohort.attrition import Step, attrition_table
 from nestedcc.core.errors import counted
 from nestedcc.core.formatting import in_columns, percent
-from nestedcc.models.display import describe_counts, estimates_beside, note_lines
+from nestedcc.models.display import comparison_table, describe_counts, note_lines
 from nestedcc.study.designs import DEFAULT_DESIGN, DESIGNS
 from nestedcc.study.estimators import COX, ESTIMATORS
 
@@ -186,4 +186,4 @@ def _risks(risks: pl.DataFrame, risk_keys: Mapping[str, Any], level: float) -> l
 def _side_by_side(tables: Mapping[str, pl.DataFrame], level: float) -> list[str]:
     """Write the nested and full-cohort estimates side by side, followed by their notes."""
     notes = [line for analysis, table in tables.items() for line in note_lines(table, f" ({analysis})")]
-    return [*in_columns(*estimates_beside(tables, level)), *notes]
+    return [*in_columns(*comparison_table(tables, level)), *notes]

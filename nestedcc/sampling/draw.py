@@ -7,11 +7,11 @@ import numpy as np
 from nestedcc.core.arrays import Flags, Floats, Integers, run_starts
 from nestedcc.core.errors import InputError
 from nestedcc.core.memory import claim
-from nestedcc.study.keys import given
+from nestedcc.study.keys import keys_set
 from nestedcc.study.sampling_keys import Sampling
 
 # With ten covariates, this many members fill about 20 GB.
-MOST_MEMBERS = 100_000_000
+MAX_MEMBERS = 100_000_000
 _MEMBERS_AT_ONCE = 1_500_000
 
 
@@ -86,11 +86,11 @@ def draws_at_once(members: int) -> int:
 
 def check_size(members: int, sampling: Sampling) -> None:
     """Raise an InputError if the draw would have too many members, and otherwise claim the memory for them."""
-    if members > MOST_MEMBERS:
-        keys = given(sampling, "controls", "reserves", "per_level")
+    if members > MAX_MEMBERS:
+        keys = keys_set(sampling, "controls", "reserves", "per_level")
         cause = " with ".join(f"{key} = {getattr(sampling, key)!r}" for key in keys) or "The design"
         raise InputError(
-            f"{cause} would list {members:,} members, and the limit is {MOST_MEMBERS:,}. Draw fewer controls. "
+            f"{cause} would list {members:,} members, and the limit is {MAX_MEMBERS:,}. Draw fewer controls. "
             "The cohort fit gives the same estimate as taking all controls, without listing them."
         )
     claim(f"the {members:,} members of its sets", members=members)

@@ -60,7 +60,7 @@ def pull_list(members: pl.DataFrame, seed: int, batch_size: int) -> pl.DataFrame
     return _shuffled(pl.DataFrame({"batch": batch, "person_id": ids}), seed)
 
 
-def split_sets(members: pl.DataFrame, people: pl.DataFrame) -> int:
+def count_split_sets(members: pl.DataFrame, people: pl.DataFrame) -> int:
     """Count the sets whose members are spread over more than one batch of the pull list `people`."""
     batches = members.select("set_id", "person_id").join(people, "person_id")
     return int((batches.group_by("set_id").agg(pl.n_unique("batch"))["batch"] > 1).sum())

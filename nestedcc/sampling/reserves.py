@@ -9,7 +9,7 @@ from nestedcc.sampling.draw import Draw
 
 
 @dataclass(frozen=True)
-class StandIns:
+class Replacements:
     """Record which members the analysis uses after reserves have replaced failed controls.
 
     Attributes:
@@ -23,7 +23,7 @@ class StandIns:
     counts: dict[str, int]
 
 
-def call_reserves(draw: Draw, has_row: Flags, has_values: Flags) -> StandIns:
+def use_reserves(draw: Draw, has_row: Flags, has_values: Flags) -> Replacements:
     """Replace failed controls with reserves, strictly in order of rank.
 
     In each set, skip the members whose measurement failed, and stop at the first who was never requested. A later
@@ -62,17 +62,17 @@ def call_reserves(draw: Draw, has_row: Flags, has_values: Flags) -> StandIns:
         "controls_not_yet_measured": ~is_case & first_choice & ~has_row,
         "reserves_to_pull": to_pull & ~first_choice,
     }
-    return StandIns(first_choice | replaces, to_pull, {key: int(flags.sum()) for key, flags in categories.items()})
+    return Replacements(first_choice | replaces, to_pull, {key: int(flags.sum()) for key, flags in categories.items()})
 
 
-def call_no_reserves(draw: Draw, has_row: Flags, has_values: Flags) -> StandIns:
+def use_first_choices(draw: Draw, has_row: Flags, has_values: Flags) -> Replacements:
     """Use only the first choices, for a weighted fit.
 
     The weights belong to the sample as it was drawn, so the fit needs every member of that sample and no reserve.
     """
     is_case, chosen = draw.rank == 0, draw.is_first_choice
-    counts = dict.fromkeys(call_reserves(draw, has_row, has_values).counts, 0)
+    counts = dict.fromkeys(use_reserves(draw, has_row, has_values).counts, 0)
     for kind, members in (("cases", is_case), ("controls", chosen & ~is_case)):
         counts[f"{kind}_failed"] = int(np.count_nonzero(members & has_row & ~has_values))
         counts[f"{kind}_not_yet_measured"] = int(np.count_nonzero(members & ~has_row))
-    return StandIns(chosen, chosen & ~has_row, counts)
+    return Replacements(chosen, chosen & ~has_row, counts)

@@ -10,7 +10,7 @@ import polars as pl
 
 from nestedcc.cohort.person_follow_up import PersonFollowUp
 from nestedcc.cohort.spells import Spells
-from nestedcc.core.arrays import Flags, Floats, Integers, places_in_runs, run_starts
+from nestedcc.core.arrays import Flags, Floats, Integers, positions_in_runs, run_starts
 from nestedcc.core.errors import InputError
 from nestedcc.reading.time_columns import as_numbers
 from nestedcc.sampling.draw import Draw, shares_taken
@@ -67,7 +67,7 @@ class StoredStrata:
 
     def __init__(self, sets: pl.DataFrame, person: Integers, spells: Spells, sampling: Sampling) -> None:
         self._sets, self._sampling, self.people = sets, sampling, PersonFollowUp(spells)
-        position = self.people.place_of(person)
+        position = self.people.position_of(person)
         self.first, self.last, self._is_known = self.people.first[position], self.people.last[position], position >= 0
         self.is_case, self._has_outcome = sets["draw"].to_numpy() == 0, spells.is_case[self.last]
 
@@ -99,7 +99,7 @@ class MemberSpells:
         low, high = (np.searchsorted(spells.person, person, side) for side in ("left", "right"))
         self._spells, self._count = spells, len(person)
         self.member = np.repeat(np.arange(len(person)), high - low)
-        self.spell = np.repeat(low, high - low) + places_in_runs(high - low)
+        self.spell = np.repeat(low, high - low) + positions_in_runs(high - low)
 
     def where(self, flags: Flags) -> Integers:
         """Return the spell of each member's flagged pair, or -1 for a member without one."""

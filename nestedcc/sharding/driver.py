@@ -25,7 +25,7 @@ from nestedcc.sharding.merging import merge_summaries, values_of
 from nestedcc.sharding.partitioning import ShardedTable
 from nestedcc.sharding.shard import TaskSpec, prepare
 from nestedcc.study.designs import DESIGNS
-from nestedcc.study.schema import Study, estimators_of, reading_of
+from nestedcc.study.schema import Study, estimators_of, file_options
 
 # The memory for a Spark task if no limit is given, and the most for any shard, whose state must fit a 2 GB Java array.
 _TASK_BYTES, _LARGEST_SHARD = 2 * GB, 6 * GB
@@ -136,7 +136,7 @@ def _task_spec(inputs: Inputs, tables: Mapping[str, ShardedTable], shards: int) 
     }
     for key, codes in inputs.table.registry.codes.items():
         selections[key]["codes"] = codes
-    options = reading_of(inputs.study)
+    options = file_options(inputs.study)
     return TaskSpec(
         keys=keys,
         reading={"version": options.version, "in_digits": options.in_digits},

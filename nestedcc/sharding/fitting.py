@@ -21,8 +21,8 @@ from nestedcc.models.at_risk import AtRisk
 from nestedcc.models.cox import PartialLikelihood
 from nestedcc.models.estimate import estimate
 from nestedcc.models.fit import Fit
-from nestedcc.models.level_summary import as_rows
-from nestedcc.models.likelihood import total
+from nestedcc.models.level_summary import levels_as_frame
+from nestedcc.models.likelihood import sum_derivatives
 from nestedcc.models.model_matrix import ModelMatrix
 from nestedcc.models.risk_sums import arrange_rows, empty_cells
 from nestedcc.pipeline.inputs import Inputs
@@ -78,7 +78,7 @@ class ShardedCohortModel:
 
     def model_matrix(self) -> ModelMatrix:
         cases = self._cases.frame.select(self._spec.formula.columns)
-        frame = concat_frames([cases, as_rows([self._levels[name] for name in cases.columns])])
+        frame = concat_frames([cases, levels_as_frame([self._levels[name] for name in cases.columns])])
         self._types, rows = dict(frame.schema), np.arange(frame.height)
         return ModelMatrix(self._spec.formula, frame, rows, rows < cases.height)
 
@@ -89,7 +89,7 @@ class ShardedCohortModel:
         spec, cases, engine = self._spec, self._cases, self._shards.engine
         if not matrix.complete(cases.frame).any():
             counts = self._prepare_shards(matrix, None)[1]
-            return estimate(lambda _: total([], matrix.width), matrix, counts, spec.measure, spec.inference)
+            return estimate(lambda _: sum_derivatives([], matrix.width), matrix, counts, spec.measure, spec.inference)
         # Build the likelihood from the cases alone, and then replace its sums over the risk sets with the shards' sums.
         frame = with_types(cases.frame, self._types)
         likelihood = PartialLikelihood(frame, matrix, RiskSets(cases.spells), spec.study.compare.ties)

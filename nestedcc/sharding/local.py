@@ -18,7 +18,7 @@ from typing import Any
 from nestedcc.core.cleanup import on_exit
 from nestedcc.core.errors import InputError
 from nestedcc.core.memory import release
-from nestedcc.core.progress import detail, watched_by
+from nestedcc.core.progress import detail, report_to
 from nestedcc.core.threads import limit_threads, thread_count
 from nestedcc.sharding.engines import Reducer, ResultT, Task
 from nestedcc.sharding.partitioning import ShardedTable, ShuffleOutput
@@ -167,7 +167,7 @@ class LocalEngine:
 
         def run(k: int) -> ResultT:
             try:
-                with limit_threads(threads), watched_by(None):
+                with limit_threads(threads), report_to(None):
                     return task(k)
             finally:
                 release()

@@ -11,14 +11,14 @@ import polars as pl
 from nestedcc.analysis.members import Members, look_up, members_of
 from nestedcc.analysis.population import Population
 from nestedcc.auditing.audit import Audit
-from nestedcc.auditing.sharded import Verdicts, judge_part, judge_whole, sets_to_count
+from nestedcc.auditing.sharded import ShardAudit, audit_shard, combine_audits, sets_to_count
 from nestedcc.cohort.attrition import Step
 from nestedcc.cohort.matching import Caliper
 from nestedcc.cohort.spells import Spells
 from nestedcc.cohort.times import Scale
 from nestedcc.core.arrays import Flags, Floats, Integers, inverse, offsets, run_starts, stable_order
 from nestedcc.exposures.look_back import Affected
-from nestedcc.pipeline.audit import evidence_of, own_sample, sample_of
+from nestedcc.pipeline.audit import audit_sample, evidence_of, sample_of
 from nestedcc.pipeline.inputs import Inputs
 from nestedcc.records.linking import Links
 from nestedcc.sampling.draw import Draw
@@ -100,7 +100,7 @@ def members_in_shards(shards: ShardedCohort, draw: Draw) -> Members:
     counts = {}
     if measured := [tally for _, tally in results if tally]:
         links = reduce(Links.plus, (links for links, _ in measured))
-        counts = links.with_strangers(summary.unlinked_rows["measurements"]).report()
+        counts = links.with_unknown_ids(summary.unlinked_rows["measurements"]).report()
         counts["not_in_a_set"] = sum(outside for _, outside in measured)
     ids = pl.concat(part.ids.cast(summary.id_type) for part in parts)[back]
     values = concat_frames([part.values for part in parts])
@@ -154,7 +154,7 @@ def audit_in_shards(shards: ShardedCohort, study: Study, sets: pl.DataFrame, val
     task = partial(_audit_shard, sets, shard_of(sets["person_id"], count), claimed, matched, chosen, count)
     result = shards.engine.map_reduce(shards.states, shards.as_task(task), _merge_verdicts)
     assert result.value is not None
-    return judge_whole(study, sample, result.value)
+    return combine_audits(study, sample, result.value)
 
 
 def _audit_shard(
@@ -167,20 +167,20 @@ def _audit_shard(
     k: int,
     inputs: Inputs,
     population: Population,
-) -> Verdicts:
+) -> ShardAudit:
     """Run shard k's part of the audit.
 
     `claimed` has each set's time and number at risk, and `matched` its matching values. `chosen` lists the sets whose
     risk sets are counted again.
     """
     dated, positions = population.cohort.spells.scale.dated, np.flatnonzero(member_shards == k)
-    sample = own_sample(inputs, sets[positions], dated)
-    return judge_part(evidence_of(inputs, population), sample, positions, claimed, matched, chosen, shards)
+    sample = audit_sample(inputs, sets[positions], dated)
+    return audit_shard(evidence_of(inputs, population), sample, positions, claimed, matched, chosen, shards)
 
 
 def _merge_verdicts(
-    left: TaskResult[Verdicts | None], right: TaskResult[Verdicts | None]
-) -> TaskResult[Verdicts | None]:
+    left: TaskResult[ShardAudit | None], right: TaskResult[ShardAudit | None]
+) -> TaskResult[ShardAudit | None]:
     """Combine the audit results of two shards. A shard in which no one is at risk has none."""
     if left.value is None or right.value is None:
         return left if right.value is None else right

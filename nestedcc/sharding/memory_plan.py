@@ -115,7 +115,7 @@ class MemoryPlan:
 def plan_memory(inputs: Inputs, tables: Mapping[str, ShardedTable]) -> MemoryPlan:
     """Estimate a study's memory use from its keys and the sizes of its tables."""
     study, variables, sampling = inputs.study, inputs.variables, inputs.study.sampling
-    rows, in_fits = tables["cohort"].rows, inputs.in_cohort_fits
+    rows, in_fits = tables["cohort"].rows, inputs.cohort_variables
     width = max((len(spec.formula.columns) for spec in inputs.models.values()), default=0)
     splitting = variables.changing([*in_fits, *sampling.match, *sampling.caliper])
     computed = len(study.columns) + len(study.dates) + len(study.exclude) + width + 4 * len(sampling.caliper)

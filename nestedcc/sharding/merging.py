@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from nestedcc.cohort.attrition import Step, added_up, require_cases
+from nestedcc.cohort.attrition import Step, require_cases, sum_steps
 from nestedcc.cohort.extract import no_rows_error
 from nestedcc.cohort.matching import matching_strata
 from nestedcc.core.arrays import Integers, offsets
@@ -74,10 +74,10 @@ def merge_summaries(inputs: Inputs, summaries: Sequence[ShardSummary]) -> Cohort
     tables = {}
     for key in populated[0].tallies:
         tallies = (shard.tallies[key] for shard in populated)
-        tally = reduce(lambda total, other: total.plus(other), tallies).with_strangers(unlinked[key])
+        tally = reduce(lambda total, other: total.plus(other), tallies).with_unknown_ids(unlinked[key])
         tables[key] = inputs.table.registry.report(key, tally) if key.startswith("tables.") else tally.report()
     notes = _reading_notes(inputs.notes(), populated)
-    steps = added_up([shard.steps for shard in populated])
+    steps = sum_steps([shard.steps for shard in populated])
     require_cases(steps)
 
     id_type = pl.String() if any(shard.id_type == pl.String for shard in populated) else pl.Int64()

@@ -11,15 +11,15 @@ from typing import Any, TypeAlias
 import numpy as np
 import polars as pl
 
-from nestedcc.cohort.ids import plain_ids
+from nestedcc.cohort.ids import normalize_ids
 from nestedcc.core.arrays import Integers, offsets, stable_order
 from nestedcc.core.diagnostics import under_key
 from nestedcc.pipeline.inputs import Inputs
-from nestedcc.reading.inference.text_types import whole_labels
-from nestedcc.reading.names import folded
+from nestedcc.reading.inference.text_types import integer_ids
+from nestedcc.reading.names import fold_case
 from nestedcc.reading.sources import Part, Source
 from nestedcc.reading.uses import Uses
-from nestedcc.reading.values import BATCH_ROWS, gathered, tidy, unguarded
+from nestedcc.reading.values import BATCH_ROWS, normalize, rebatch, unescape_formulas
 from nestedcc.study.schema import selections
 
 # A shuffle block: some rows of a table for one shard, as (the table's key, the rows' file, compressed Arrow data).
@@ -89,7 +89,7 @@ class TablePartition(Source):
     keys: Collection[str]
     separators: Collection[str | None]
     blocks: Sequence[Block] = ()
-    is_part = True
+    is_shard = True
 
     def parts(self, names: Sequence[str], uses: Uses) -> list[Part]:
         if self.blocks:
@@ -98,7 +98,7 @@ class TablePartition(Source):
 
     def batches(self, names: Sequence[str], codes: Collection[str] = ()) -> Iterator[Part]:
         for origin, frames in self._by_origin(names):
-            yield from (Part(origin, rows) for rows in gathered(frames, BATCH_ROWS))
+            yield from (Part(origin, rows) for rows in rebatch(frames, BATCH_ROWS))
 
     def _by_origin(self, names: Sequence[str]) -> Iterator[tuple[str, Iterator[pl.DataFrame]]]:
         """Yield the name of each file, with an iterator that decompresses the given columns of its blocks."""
@@ -112,13 +112,13 @@ def tables_to_partition(inputs: Inputs) -> dict[str, ShardedTable]:
     study = inputs.study
     used = {f"tables.{selection.table}" for selection in selections(study).values()}
     # Keep any column whose name appears anywhere in the study. This avoids a second list of what each key reads.
-    text = folded("\n".join(_texts(study.model_dump()))) + " person_id"
+    text = fold_case("\n".join(_texts(study.model_dump()))) + " person_id"
     text += text.replace('""', '"')
     tables = {}
     for key, table in inputs.tables.items():
         if key in used or not key.startswith("tables."):
             code = study.tables[key.removeprefix("tables.")].code if key in used else None
-            names = [name for name in table.source.names if folded(name) in text]
+            names = [name for name in table.source.names if fold_case(name) in text]
             partitioner = Partitioner(key, names, table.stored(table.id), [table.stored(code)] if code else [])
             tables[key] = ShardedTable(partitioner, table.source, table.home)
     return tables
@@ -126,13 +126,13 @@ def tables_to_partition(inputs: Inputs) -> dict[str, ShardedTable]:
 
 def shard_of(ids: pl.Series, shards: int) -> Integers:
     """Hash each id to a shard number. Ids that could be linked get the same shard, whatever their types."""
-    ids = plain_ids(tidy(ids))
+    ids = normalize_ids(normalize(ids))
     if ids.dtype == pl.String:
-        bare = unguarded(ids.str.strip_chars())
+        bare = unescape_formulas(ids.str.strip_chars())
         if bare.str.starts_with("0").any():
             # The ids 017 and 17 are different, but the warning about them needs both in the same shard.
             bare = bare.str.replace(r"^0+(.)", "${1}")
-        ids = whole_labels(bare).fill_null(bare.hash().reinterpret(signed=True) * bare.is_not_null())
+        ids = integer_ids(bare).fill_null(bare.hash().reinterpret(signed=True) * bare.is_not_null())
     mixed = ids.fill_null(0).to_numpy().view(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     return np.asarray(((mixed >> np.uint64(32)) * np.uint64(shards)) >> np.uint64(32), np.int32)
 

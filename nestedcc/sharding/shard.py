@@ -28,7 +28,7 @@ from nestedcc.reading.inference.date_rules import DateReading
 from nestedcc.reading.inference.number_rules import NumberReading
 from nestedcc.reading.values import is_all_missing, with_types
 from nestedcc.sharding.partitioning import TablePartition, decompress
-from nestedcc.study.schema import in_folder, read_as
+from nestedcc.study.schema import study_from_keys, with_file_options
 
 Value = TypeVar("Value")
 
@@ -64,7 +64,7 @@ class TaskSpec:
     def inputs(self, partitions: Mapping[str, TablePartition]) -> Inputs:
         """Open the study with these partitions as its tables. Any other table is empty."""
         sources = {self.homes[key]: source for key, source in (self.empty_tables | dict(partitions)).items()}
-        study = read_as(in_folder(self.keys, Path(), None), sources=sources, **self.reading)
+        study = with_file_options(study_from_keys(self.keys, Path(), None), sources=sources, **self.reading)
         with collect_warnings(log=False):
             return Inputs(study, fits_models=self.fits_models, measured=self.fits_models)
 

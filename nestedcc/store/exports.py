@@ -7,7 +7,7 @@ from pathlib import Path
 import polars as pl
 
 from nestedcc.core.errors import InputError
-from nestedcc.reading.values import guarded, widened
+from nestedcc.reading.values import escape_formulas, to_float64
 from nestedcc.store.files import write_csv
 
 _LONGEST_NAME, _LONGEST_LABEL = 32, 80
@@ -26,7 +26,7 @@ def export(sets: pl.DataFrame, file: Path) -> None:
         if column.dtype.is_nested() or column.dtype == pl.Binary:
             raise InputError(f"--export cannot write {column.name!r}, of type {column.dtype}. Convert it in [columns].")
     if file.suffix == ".csv":
-        write_csv(sets.rename(dict(zip(sets.columns, guarded(pl.Series(sets.columns)), strict=True))), file)
+        write_csv(sets.rename(dict(zip(sets.columns, escape_formulas(pl.Series(sets.columns)), strict=True))), file)
         return
     import pyreadstat
 
@@ -71,4 +71,4 @@ def _for_stata(column: pl.Series) -> pl.Series:
         return column.cast(pl.Int32 if largest <= _LARGEST_LONG else pl.Float64)
     if column.dtype == pl.Duration:
         return column.dt.total_days(fractional=True)
-    return column.dt.replace_time_zone(None) if column.dtype == pl.Datetime else widened(column)
+    return column.dt.replace_time_zone(None) if column.dtype == pl.Datetime else to_float64(column)

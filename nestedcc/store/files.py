@@ -7,12 +7,12 @@ from typing import Any
 import polars as pl
 
 from nestedcc.core.errors import InputError
-from nestedcc.reading.values import guarded, unguarded
+from nestedcc.reading.values import escape_formulas, unescape_formulas
 
 
 def write_csv(frame: pl.DataFrame, file: Path) -> None:
     """Write a CSV file, escaping any text that a spreadsheet would run as a formula."""
-    safe = frame.with_columns(map(guarded, frame.select(pl.col(pl.String))))
+    safe = frame.with_columns(map(escape_formulas, frame.select(pl.col(pl.String))))
     # Python writes the file, and not polars, so that a full disk raises an OSError.
     file.write_bytes(safe.write_csv().encode())
 
@@ -20,7 +20,7 @@ def write_csv(frame: pl.DataFrame, file: Path) -> None:
 def read_csv(file: Path, schema: pl.Schema) -> pl.DataFrame:
     """Read a file that `write_csv` wrote, and undo its escaping."""
     frame = pl.read_csv(file.read_bytes(), schema=schema)
-    return frame.with_columns(map(unguarded, frame.select(pl.col(pl.String))))
+    return frame.with_columns(map(unescape_formulas, frame.select(pl.col(pl.String))))
 
 
 def save_table(frame: pl.DataFrame, file: Path) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 from nestedcc.core.errors import InputError
 from nestedcc.store.manifest import relative_path
-from nestedcc.study.schema import Study, in_folder, read_as, study_file_name, study_folder
+from nestedcc.study.schema import Study, study_file_name, study_folder, study_from_keys, with_file_options
 
 _PATH_KEYS = ("path", "sets", "codes")
 
@@ -69,8 +69,8 @@ def stored_study(manifest: dict[str, Any], folder: Path) -> Study:
     base = max([*expected, *parents], key=count_matches)
     if not count_matches(base) and count_matches(original := Path(manifest.get("study_folder_then", base))):
         base = original
-    study = in_folder(_map_paths(manifest["study"], relocate), base, file_name)
-    return read_as(study, version=manifest.get("reading_version", 1))
+    study = study_from_keys(_map_paths(manifest["study"], relocate), base, file_name)
+    return with_file_options(study, version=manifest.get("reading_version", 1))
 
 
 def _exists(path: Path) -> bool:

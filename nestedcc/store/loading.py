@@ -28,7 +28,7 @@ def load_outputs(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
                 contents[name] = output.read(file, contents[SETS].schema)
         return contents, manifest, changed
 
-    contents, manifest, changed = read_whole(folder, read)
+    contents, manifest, changed = read_snapshot(folder, read)
     for name in changed:
         warn("file_changed", "Run the study again to restore it.", file=folder / name)
     return contents, manifest
@@ -36,10 +36,10 @@ def load_outputs(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
 
 def load_sets(folder: Path) -> tuple[pl.DataFrame, dict[str, Any]]:
     """Read only the sets and the manifest."""
-    return read_whole(folder, lambda manifest: (read_parquet(folder / SETS), manifest))
+    return read_snapshot(folder, lambda manifest: (read_parquet(folder / SETS), manifest))
 
 
-def read_whole(folder: Path, read: Callable[[dict[str, Any]], Content]) -> Content:
+def read_snapshot(folder: Path, read: Callable[[dict[str, Any]], Content]) -> Content:
     """Call `read` with the manifest, and return its result once it has seen a consistent snapshot of the folder.
 
     If another run replaces the files during the call, `read` is called again.

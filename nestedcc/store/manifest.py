@@ -20,7 +20,7 @@ from nestedcc.core.diagnostics import Diagnostic
 from nestedcc.core.errors import InputError
 from nestedcc.core.version import __version__
 from nestedcc.sampling.stream import DRAW_VERSION
-from nestedcc.study.schema import Study, reading_of
+from nestedcc.study.schema import Study, file_options
 
 # Increase this when a stored folder would otherwise be misread. Folders of every earlier version must still open.
 FORMAT_VERSION = 1
@@ -37,7 +37,7 @@ def begin_manifest(study: Study) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
         "draw_version": DRAW_VERSION,
-        "reading_version": reading_of(study).version,
+        "reading_version": file_options(study).version,
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
         "seed": study.seed,
         "study": study.model_dump(mode="json", exclude_none=True),

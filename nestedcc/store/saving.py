@@ -10,7 +10,7 @@ from nestedcc.store.files import write_json
 from nestedcc.store.input_paths import record_input_paths
 from nestedcc.store.manifest import MANIFEST, fingerprint, read_manifest
 from nestedcc.store.outputs import OUTPUTS, OutputOptions, changed_outputs
-from nestedcc.store.updates import updating
+from nestedcc.store.updates import atomic_update
 from nestedcc.study.schema import Study, study_folder
 
 
@@ -67,7 +67,7 @@ def save(
     if (folder / MANIFEST).exists():
         replaced[MANIFEST] = fingerprint(folder / MANIFEST)
 
-    with updating(folder, replaced) as staging:
+    with atomic_update(folder, replaced) as staging:
         for name, content in contents.items():
             outputs[name].write(content, staging / name)
         written = {name: fingerprint(staging / name) for name in contents} | kept

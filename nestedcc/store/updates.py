@@ -52,7 +52,7 @@ def lock_folder(folder: Path) -> Iterator[None]:
 
 
 @contextmanager
-def updating(folder: Path, replaced: Mapping[str, Any]) -> Iterator[Path]:
+def atomic_update(folder: Path, replaced: Mapping[str, Any]) -> Iterator[Path]:
     """Yield a staging folder for the new files, and move them into `folder` atomically when the block ends.
 
     `replaced` has the fingerprint of each file that is to be replaced or deleted. A file that differs from its

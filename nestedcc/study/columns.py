@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-from nestedcc.reading.uses import Use, merged
+from nestedcc.reading.uses import Use, merge_uses
 from nestedcc.study.sampling_keys import Matching
 from nestedcc.study.schema import FollowUp, Study
 
@@ -20,7 +20,7 @@ def time_columns(follow_up: FollowUp) -> dict[str, str]:
     return columns | dict.fromkeys(follow_up.entry, "entry") | dict.fromkeys(follow_up.exit, "exit")
 
 
-def times_in_use(follow_up: FollowUp, looks_back: bool) -> dict[str, str]:
+def required_times(follow_up: FollowUp, looks_back: bool) -> dict[str, str]:
     """Map each column of times that is needed to build follow-up to the key that names it.
 
     `looks_back` says whether the study looks back at earlier records, which needs the `observed_from` column.
@@ -53,10 +53,10 @@ def matching_uses(matching: Matching) -> dict[str, Use]:
         return Use.TIME if isinstance(width, str) else Use.DIGITS if _is_whole_years(width) else Use.ORDERED
 
     caliper_uses = {name: use_of(width) for name, width in matching.caliper.items()}
-    return merged(dict.fromkeys(matching.match, Use.CODE), caliper_uses)
+    return merge_uses(dict.fromkeys(matching.match, Use.CODE), caliper_uses)
 
 
-def counts_in_digits(follow_up: FollowUp, matching: Matching, terms: Iterable[str]) -> bool:
+def needs_numeric_dates(follow_up: FollowUp, matching: Matching, terms: Iterable[str]) -> bool:
     """Return whether times such as 20100131 must be read as plain numbers instead of dates.
 
     They must if the study calculates with them as numbers, for example with start = 20050101 or with 10000 as the
@@ -75,14 +75,14 @@ def counts_in_digits(follow_up: FollowUp, matching: Matching, terms: Iterable[st
 
 
 def study_counts_in_digits(study: Study, terms: Iterable[str]) -> bool:
-    """Apply `counts_in_digits` to a whole study, including its exposure windows and SQL expressions."""
+    """Apply `needs_numeric_dates` to a whole study, including its exposure windows and SQL expressions."""
     lengths = [getattr(exposure, key) for exposure in study.exposures.values() for key in _DURATION_KEYS]
     conditions = [*study.columns.values(), *(rule.where or "" for rule in study.exclude if rule.table is None)]
     # Each expression is paired with the columns that have already been converted to times when it is evaluated.
     expressions = [(text, [*time_columns(study.cohort), *study.dates]) for text in study.derived.values()]
     expressions += [(text, list(study.dates)) for text in conditions]
     return (
-        counts_in_digits(study.cohort, study.sampling, terms)
+        needs_numeric_dates(study.cohort, study.sampling, terms)
         or any(map(_is_whole_years, [*lengths, *(rule.window for rule in study.exclude)]))
         or any(_NUMERIC_DATE.search(sql) and set(re.findall(r"\w+", sql)) & set(names) for sql, names in expressions)
     )

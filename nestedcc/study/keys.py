@@ -28,7 +28,7 @@ class Keys(BaseModel):
         return cls.checked(**{name: arguments[name] for name in cls.model_fields if name in arguments} | keys)
 
 
-def given(keys: Keys, *names: str) -> list[str]:
+def keys_set(keys: Keys, *names: str) -> list[str]:
     """Return those of `names` whose values differ from their defaults.
 
     Values are compared, instead of asking which keys were set, because a study that is dumped and read again sets

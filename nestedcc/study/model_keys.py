@@ -7,7 +7,7 @@ from pydantic import ConfigDict, Field, StrictBool
 from nestedcc.core.errors import InputError
 from nestedcc.study.designs import DESIGNS
 from nestedcc.study.estimators import ESTIMATORS
-from nestedcc.study.keys import Keys, given
+from nestedcc.study.keys import Keys, keys_set
 from nestedcc.study.sampling_keys import Sampling
 from nestedcc.study.values import Level, Profiles, Text, TimeOnScale, TimesOnScale
 
@@ -87,7 +87,7 @@ def check_model(model: Model, sampling: Sampling, exit_columns: int) -> None:
             strata = "not sampled by the strata of" if sampling.match else "sampled by strata, and there is no"
             reason = f"is for a subcohort that is {strata} match"
         raise InputError(f"{setting} {reason}. Use {' or '.join(map(repr, usable))}.")
-    for key in () if estimator.is_conditional else given(model, "penalty", "interval"):
+    for key in () if estimator.is_conditional else keys_set(model, "penalty", "interval"):
         raise InputError(f"{key} needs a conditional likelihood, which {setting} does not use. Remove it.")
     if model.event is not None and not estimator.breaks_matching:
         message = 'event needs risk-set sampling and estimator = "weighted", which breaks the matching.'

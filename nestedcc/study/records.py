@@ -8,7 +8,7 @@ from pydantic import Field, StrictBool, field_validator, model_validator
 from nestedcc.core.errors import InputError
 from nestedcc.study.durations import in_units
 from nestedcc.study.file_keys import FileKeys
-from nestedcc.study.keys import Keys, given
+from nestedcc.study.keys import Keys, keys_set
 from nestedcc.study.measures import DEFAULT_MEASURE, MEASURES
 from nestedcc.study.values import Codes, Duration, PathText, Text
 
@@ -76,7 +76,7 @@ class Outcome(Keys):
 
     @model_validator(mode="after")
     def _check_table_or_sources(self) -> Self:
-        if self.sources and given(self, "table", "codes", "where"):
+        if self.sources and keys_set(self, "table", "codes", "where"):
             raise ValueError("with sources, each source has its own table, codes and where. Move them into sources.")
         if not self.sources and self.table is None:
             message = f"Add {_TABLE}, or sources = [{{ table = ..., codes = ... }}, ...]."
@@ -109,7 +109,7 @@ class Exclusion(Keys):
     def _check_condition_or_table(self) -> Self:
         if self.table is not None:
             return self
-        for name in given(self, "codes", "window", "later", "on_entry"):
+        for name in keys_set(self, "codes", "window", "later", "on_entry"):
             raise InputError(f"{name} applies to dated records. Add {_TABLE}.", missing=("table",))
         if self.where is None:
             message = 'where is missing. Add a condition to exclude by, such as where = "region IS NULL", or a table.'
@@ -155,11 +155,11 @@ class Exposure(Selection):
     @model_validator(mode="after")
     def _check_keys_suit_measure(self) -> Self:
         measure, setting = MEASURES[self.measure], f'measure = "{self.measure}"'
-        for key in given(self, *(key for other in MEASURES.values() for key in other.own_keys)):
+        for key in keys_set(self, *(key for other in MEASURES.values() for key in other.own_keys)):
             if key not in measure.own_keys:
                 names = " or ".join(f'"{name}"' for name, other in MEASURES.items() if key in other.own_keys)
                 raise InputError(f"{key} has no use with {setting}. Write measure = {names}.", missing=("measure",))
-        if measure.needs and not given(self, *measure.needs):
+        if measure.needs and not keys_set(self, *measure.needs):
             raise InputError(f"{setting} needs {measure.needs_hint}", missing=measure.needs)
         return self
 

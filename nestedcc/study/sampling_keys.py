@@ -6,7 +6,7 @@ from pydantic import Field, model_validator
 
 from nestedcc.core.errors import InputError
 from nestedcc.study.designs import DEFAULT_DESIGN, DESIGNS
-from nestedcc.study.keys import Keys, given
+from nestedcc.study.keys import Keys, keys_set
 from nestedcc.study.values import Controls, Count, Duration, Names, PathText, PerLevel, Subcohort, Text
 
 DesignName: TypeAlias = Literal[tuple(DESIGNS)]  # type: ignore[valid-type]
@@ -54,18 +54,18 @@ class Sampling(Matching):
     def _check_keys_suit_design(self) -> Self:
         design, setting = DESIGNS[self.design], f'design = "{self.design}"'
         for name, other in DESIGNS.items():
-            for key in given(self, *(key for key in other.own_keys if key not in design.own_keys)):
+            for key in keys_set(self, *(key for key in other.own_keys if key not in design.own_keys)):
                 raise InputError(f'{key} belongs to design = "{name}". Use that, or remove it.', missing=("design",))
         for key, example in design.own_keys.items():
             if example and getattr(self, key) is None and self.sets is None:
                 raise InputError(f"{setting} needs {key}. Add it, such as {key} = {example}.", missing=(key,))
         if design.size_key != "controls":
-            for key in given(self, "controls", "reserves"):
+            for key in keys_set(self, "controls", "reserves"):
                 raise InputError(f"{key} has no use with {setting}, whose size is set by {design.size_key}. Remove it.")
         elif self.controls is None and self.sets is None:
             message = 'controls is missing. Add the number for each case, such as controls = 4, or "all".'
             raise InputError(message, missing=("controls",))
-        for key in () if design.in_risk_sets else given(self, "caliper", "ties"):
+        for key in () if design.in_risk_sets else keys_set(self, "caliper", "ties"):
             cause = f"{key} concerns the risk set of a case, but {setting} does not sample from risk sets."
             raise InputError(f"{cause} Remove it. Instead of a caliper, match on bands of the column.")
         for (key, value), reason in design.refusals.items():

@@ -333,17 +333,17 @@ def selections(study: StudyKeys) -> dict[str, Selection]:
 
 def with_changes(study: Study, **keys: Any) -> Study:
     """Return a copy of the study with the given top-level keys replaced, and validate it again."""
-    changed = in_folder(study.model_dump() | keys, study._folder, study._file_name)
+    changed = study_from_keys(study.model_dump() | keys, study._folder, study._file_name)
     changed._reading = study._reading
     return changed
 
 
-def reading_of(study: Study) -> FileOptions:
+def file_options(study: Study) -> FileOptions:
     """Return the options for reading files that apply to all of the study's tables."""
     return study._reading
 
 
-def read_as(study: Study, **options: Any) -> Study:
+def with_file_options(study: Study, **options: Any) -> Study:
     """Return a copy of the study with other options for reading files, such as those of a stored run."""
     changed = with_changes(study)
     changed._reading = replace(study._reading, **options)
@@ -360,7 +360,7 @@ def study_file_name(study: Study) -> str | None:
     return study._file_name
 
 
-def in_folder(keys: dict[str, Any], folder: Path, file_name: str | None) -> Study:
+def study_from_keys(keys: dict[str, Any], folder: Path, file_name: str | None) -> Study:
     """Create a study from `keys`, with paths that are relative to `folder`."""
     study = Study(**keys)
     study._folder, study._file_name = folder, file_name
@@ -371,6 +371,6 @@ def _from_file(path: Path, changes: Mapping[str, Any]) -> Study:
     """Read a study file and replace the keys in `changes`. Name the file in any error."""
     keys = read_keys(path)
     try:
-        return in_folder({"name": path.stem, **keys, **changes}, path.absolute().parent, path.name)
+        return study_from_keys({"name": path.stem, **keys, **changes}, path.absolute().parent, path.name)
     except InputError as error:
         raise error_from(error.problems, f"In {path}:\n") from None

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from nestedcc.core.errors import InputError
-from nestedcc.reading.formats.text_bytes import NOT_WESTERN, decoded, evident_encoding
+from nestedcc.reading.formats.text_bytes import NOT_WESTERN, decode_text, detect_encoding
 
 _QUOTED_PATH = re.compile(r'\b((?:path|sets|codes)[ \t]*=[ \t]*)"([^"\n]*\\[^"\n]*)"(?=[ \t]*(?:[,}#]|$))', re.M)
 _DATA_FILE = r"(?i)\.(csv|tsv|parquet|feather|arrow|dta|sav|sas7bdat|xlsx?|duckdb|gz|zst)$"
@@ -21,7 +21,7 @@ def read_keys(path: Path) -> dict[str, Any]:
         raw = path.read_bytes()
     except OSError as error:
         raise InputError(f"The study file {path} cannot be read: {error.strerror}. Check its path.") from None
-    text = decoded(raw)
+    text = decode_text(raw)
     if not _is_unicode(raw) and re.search(NOT_WESTERN, text):
         raise InputError(f"The study file {path} is neither UTF-8 nor Windows-1252. Save it as UTF-8.")
     try:
@@ -41,7 +41,7 @@ def read_keys(path: Path) -> dict[str, Any]:
 
 def _is_unicode(raw: bytes) -> bool:
     """Return whether the bytes are valid UTF-8, or show by themselves which Unicode encoding they have."""
-    return evident_encoding(raw) is not None or raw.decode(errors="ignore").encode() == raw
+    return detect_encoding(raw) is not None or raw.decode(errors="ignore").encode() == raw
 
 
 def _escape_backslashes(match: re.Match[str]) -> str:

@@ -1,4 +1,4 @@
-"""This package provides the classical methods for tables of counts and person-time.
+"""The classical methods for tables of counts and person-time.
 
 A count is a number, or a sequence with one entry for each stratum. The names in ``__all__`` are public. docs/tables.md
 gives the formulas.

@@ -1,4 +1,4 @@
-"""This module turns the breaks that a caller gives into bands of age or calendar period."""
+"""Turn the breaks that a caller gives into bands of age or calendar period."""
 
 import math
 from contextlib import suppress

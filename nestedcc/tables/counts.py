@@ -1,4 +1,4 @@
-"""This module checks a caller's counts and converts them to arrays."""
+"""Check a caller's counts and convert them to arrays."""
 
 from typing import Any
 

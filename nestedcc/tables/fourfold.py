@@ -1,4 +1,4 @@
-"""This module holds stratified 2 x 2 tables, and the distribution of their exposed cases given all margins."""
+"""Stratified 2 x 2 tables, and the distribution of their exposed cases given all margins."""
 
 import math
 from dataclasses import dataclass
@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy.special import gammaln
 
-from nestedcc.core.arrays import Floats, Integers, offsets, places_in_runs
-from nestedcc.core.roots import root_of_rising
+from nestedcc.core.arrays import Floats, Integers, offsets, positions_in_runs
+from nestedcc.core.roots import find_root
 
 # A count that is more than this many standard deviations from the fitted count has a probability below 1e-80.
 _MAX_DEVIATIONS = 20
@@ -16,7 +16,7 @@ _NEGLIGIBLE = 1e-80
 
 
 @dataclass(frozen=True)
-class Fourfold:
+class TwoByTwo:
     """A Fourfold holds a 2 x 2 table for each stratum.
 
     Attributes:
@@ -44,9 +44,9 @@ class Fourfold:
     def cells(self) -> Floats:
         return np.array([self.a, self.b, self.c, self.d])
 
-    def informative(self) -> "Fourfold":
+    def informative(self) -> "TwoByTwo":
         """Drop the strata with a zero margin. Their margins allow only one table, so they carry no information."""
-        return Fourfold(*self.cells[:, (self.margins > 0).all(axis=0)])
+        return TwoByTwo(*self.cells[:, (self.margins > 0).all(axis=0)])
 
     def fitted(self, ratio: float) -> Floats:
         """Return the cells that have the observed margins and this odds ratio.
@@ -80,14 +80,14 @@ class ExposedCases:
     whole numbers.
     """
 
-    def __init__(self, tables: Fourfold) -> None:
+    def __init__(self, tables: TwoByTwo) -> None:
         # Matched sets have few distinct margins, so each distinct table is computed only once.
         _, first, self._repeats = np.unique(tables.margins, axis=1, return_index=True, return_counts=True)
-        self._distinct, self._observed = Fourfold(*tables.cells[:, first]), float(tables.a.sum())
+        self._distinct, self._observed = TwoByTwo(*tables.cells[:, first]), float(tables.a.sum())
         self._can_fall, self._can_rise = (tables.a * tables.d).any(), (tables.b * tables.c).any()
         # A total at an end of its range has no finite estimate, so move the target half a count inside the range.
         target = self._observed + 0.5 * (not self._can_fall) - 0.5 * (not self._can_rise)
-        self._centre = root_of_rising(lambda log_ratio: self._mean(log_ratio) - target)
+        self._centre = find_root(lambda log_ratio: self._mean(log_ratio) - target)
         self._counts, self._probs = self._distribution(self._centre)
 
     @property
@@ -105,9 +105,9 @@ class ExposedCases:
         step = min(1 / math.sqrt(self.variance), 1)
         lower, upper = -math.inf, math.inf
         if self._can_fall:
-            lower = root_of_rising(lambda shift: self._tails(shift)[1] - tail, 0, step)
+            lower = find_root(lambda shift: self._tails(shift)[1] - tail, 0, step)
         if self._can_rise:
-            upper = root_of_rising(lambda shift: tail - self._tails(shift)[0], 0, step)
+            upper = find_root(lambda shift: tail - self._tails(shift)[0], 0, step)
         return math.exp(self._centre + lower), math.exp(self._centre + upper)
 
     def p_value(self) -> float:
@@ -134,7 +134,7 @@ class ExposedCases:
         reach = _MAX_DEVIATIONS * (np.sqrt(fitted.min(axis=0)) + 3)
         lowest = np.maximum(np.maximum(exposed - controls, 0), np.floor(fitted[0] - reach))
         sizes = (np.minimum(np.minimum(cases, exposed), np.ceil(fitted[0] + reach)) - lowest + 1).astype(np.int64)
-        table, edges, steps = np.repeat(np.arange(len(sizes)), sizes), offsets(sizes), places_in_runs(sizes)
+        table, edges, steps = np.repeat(np.arange(len(sizes)), sizes), offsets(sizes), positions_in_runs(sizes)
         a = lowest[table] + steps
         cells = (a, cases[table] - a, exposed[table] - a, controls[table] - exposed[table] + a)
         logs = steps * log_ratio - sum(gammaln(cell + 1) for cell in cells)

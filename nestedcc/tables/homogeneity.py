@@ -1,4 +1,4 @@
-"""This module tests whether a ratio is the same in all strata."""
+"""Test whether a ratio is the same in all strata."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""This module analyses an exposure with several levels: each level against a reference, and the trend across them."""
+"""Analyse an exposure with several levels: each level against a reference, and the trend across them."""
 
 import math
 from dataclasses import replace
@@ -10,7 +10,7 @@ from scipy.special import expit
 
 from nestedcc.core.arrays import Floats
 from nestedcc.core.errors import InputError
-from nestedcc.core.roots import root_of_rising
+from nestedcc.core.roots import find_root
 from nestedcc.tables.counts import as_counts
 from nestedcc.tables.odds import Method, odds_ratio
 from nestedcc.tables.results import NO_INFORMATION, Estimate, blank_estimate, with_note, with_ratio, with_test
@@ -101,10 +101,10 @@ def _with_slope(result: Estimate, cases: Floats, controls: Floats, scores: Float
     scores = scores / unit
 
     def risks(slope: float) -> Floats:
-        intercept = root_of_rising(lambda trial: float(people @ expit(trial + slope * scores) - cases.sum()))
+        intercept = find_root(lambda trial: float(people @ expit(trial + slope * scores) - cases.sum()))
         return np.asarray(expit(intercept + slope * scores))
 
-    slope = root_of_rising(lambda trial: float((people * risks(trial) - cases) @ scores))
+    slope = find_root(lambda trial: float((people * risks(trial) - cases) @ scores))
     weights = people * risks(slope) * (1 - risks(slope))
     information = weights @ (scores - weights @ scores / weights.sum()) ** 2
     if not abs(slope / unit) < 700:

@@ -1,4 +1,4 @@
-"""This module splits follow-up by age and calendar period at once, along each life line of the Lexis diagram."""
+"""Split follow-up by age and calendar period at once, along each life line of the Lexis diagram."""
 
 import numpy as np
 

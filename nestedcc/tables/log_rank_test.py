@@ -1,4 +1,4 @@
-"""This module runs the log-rank test on individual data, with the same rule for being at risk as all other analyses."""
+"""Run the log-rank test on individual data, with the same rule for being at risk as all other analyses."""
 
 from dataclasses import replace
 from datetime import date, timedelta
@@ -17,11 +17,11 @@ from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError
 from nestedcc.reading.formats.frames import open_frame
 from nestedcc.reading.tables import open_table
-from nestedcc.reading.values import as_flags, is_dated, tidy
+from nestedcc.reading.values import as_flags, is_dated, normalize
 from nestedcc.study.sampling_keys import Matching
 from nestedcc.study.schema import FollowUp
-from nestedcc.tables.results import Estimate, with_chi_square
-from nestedcc.tables.survival import log_rank_of
+from nestedcc.tables.rates import common_rate_ratio
+from nestedcc.tables.results import NO_INFORMATION, Estimate, with_chi_square, with_note
 
 _MAX_GROUPS = 100
 
@@ -89,7 +89,7 @@ def log_rank(time: Any, event: Any, group: Any, entry: Any = None, strata: Any =
         return np.bincount(cells, minlength=len(groups) * size).reshape(-1, size)[:, :-1].astype(np.float64)
 
     at_risk = np.cumsum(counts(offset + risk_sets.first) - counts(offset + risk_sets.last), axis=1)
-    return log_rank_of(counts(offset[risk_sets.cases] + risk_sets.rank), at_risk, groups.to_list(), level)
+    return _from_counts(counts(offset[risk_sets.cases] + risk_sets.rank), at_risk, groups.to_list(), level)
 
 
 def _as_column(name: str, values: Any) -> pl.Series:
@@ -98,10 +98,10 @@ def _as_column(name: str, values: Any) -> pl.Series:
         if isinstance(values, str) or not hasattr(values, "__len__") or getattr(values, "ndim", 1) != 1:
             raise TypeError
         if isinstance(values, pl.Series) or (isinstance(values, np.ndarray) and values.dtype.kind != "O"):
-            return tidy(pl.Series(name, values))
+            return normalize(pl.Series(name, values))
         if hasattr(values, "to_frame") and str(values.dtype) != "object":
-            return tidy(open_frame(values.to_frame(name=name)).parts([name], {})[0].rows[name])
-        return tidy(pl.Series(name, list(map(_python_value, values)), strict=False))
+            return normalize(open_frame(values.to_frame(name=name)).parts([name], {})[0].rows[name])
+        return normalize(pl.Series(name, list(map(_python_value, values)), strict=False))
     except (TypeError, ValueError, OverflowError, pl.exceptions.PolarsError):
         hint = f"Give a sequence of values of one type, such as frame[{name!r}]."
         raise InputError(f"{name} cannot be read as a column. {hint}") from None
@@ -117,3 +117,33 @@ def _python_value(value: Any) -> Any:
     if isinstance(value, np.generic):
         return value.item()
     return value if isinstance(value, str | date | timedelta | Real | None) else str(value)
+
+
+def _from_counts(events: Floats, at_risk: Floats, groups: list[Any], level: float) -> Estimate:
+    """Compute the log-rank test and, for two groups, the Mantel-Haenszel rate ratio.
+
+    The arrays have a row for each group, and a column for each event time of each stratum.
+    """
+    deaths, people = events.sum(axis=0), at_risk.sum(axis=0)
+    shares = at_risk / people
+    observed, expected = events.sum(axis=1), (shares * deaths).sum(axis=1)
+    covariance = -(shares * (deaths * (people - deaths) / np.maximum(people - 1, 1))) @ shares.T
+    # Computed from the other entries, the diagonal is exactly zero for a group that is never at risk with another.
+    np.fill_diagonal(covariance, 0)
+    np.fill_diagonal(covariance, -covariance.sum(axis=1))
+
+    result = Estimate(measure="log-rank test")
+    if len(groups) == 2:
+        result = common_rate_ratio(events[1], at_risk[1], events[0], at_risk[0], "mantel-haenszel", level)
+        result = replace(result, measure=f"log-rank test, and rate ratio of {groups[1]} to {groups[0]}", strata=None)
+    # Groups that are at risk together, directly or through others, form a cluster. One group of each is redundant.
+    connected = (covariance != 0) | np.eye(len(groups), dtype=np.bool_)
+    for _ in range(len(groups).bit_length()):
+        connected = connected @ connected
+    free = np.flatnonzero(connected.argmax(axis=1) != np.arange(len(groups)))
+    score = (observed - expected)[free]
+    statistic = score @ np.linalg.solve(covariance[np.ix_(free, free)], score) if len(free) else np.nan
+    result = with_chi_square(result, statistic, len(free))
+    by_group = [dict(zip(groups, counts.tolist(), strict=True)) for counts in (observed, expected)]
+    result = replace(result, observed=by_group[0], expected=by_group[1])
+    return result if len(free) or result.note else with_note(result, NO_INFORMATION)

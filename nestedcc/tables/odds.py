@@ -1,4 +1,4 @@
-"""This module estimates the odds ratio from one 2 x 2 table, from several strata, or from matched sets."""
+"""Estimate the odds ratio from one 2 x 2 table, from several strata, or from matched sets."""
 
 import math
 from dataclasses import replace
@@ -11,9 +11,9 @@ from scipy.special import bdtr, betainc, expit
 from nestedcc.core.arguments import check_choice
 from nestedcc.core.arrays import Floats
 from nestedcc.core.errors import InputError
-from nestedcc.core.roots import root_of_rising
+from nestedcc.core.roots import find_root
 from nestedcc.tables.counts import are_whole, as_counts, check_whole
-from nestedcc.tables.fourfold import ExposedCases, Fourfold
+from nestedcc.tables.fourfold import ExposedCases, TwoByTwo
 from nestedcc.tables.homogeneity import homogeneity, is_sparse
 from nestedcc.tables.results import NO_INFORMATION, Estimate, blank_estimate, tail_of, with_note, with_ratio, with_test
 
@@ -66,7 +66,7 @@ def odds_ratio(
     counts = as_counts(1, **cases, exposed_controls=exposed_controls, unexposed_controls=unexposed_controls)
     if method == "conditional":
         check_whole('method = "conditional"', *counts)
-    tables = Fourfold(*counts).informative()
+    tables = TwoByTwo(*counts).informative()
     result = common_odds_ratio(tables, method, level)
     if not (result.estimate and math.isfinite(result.estimate)):
         return result
@@ -113,7 +113,7 @@ def matched_pairs(case_only_exposed: ArrayLike, control_only_exposed: ArrayLike,
         result = replace(result, se=math.sqrt(1 / b + 1 / c), homogeneity=test)
 
     def lower_limit(top: float, other: float) -> float:
-        return math.exp(root_of_rising(lambda log: betainc(top, other + 1, expit(log)) - tail_of(result))) if top else 0
+        return math.exp(find_root(lambda log: betainc(top, other + 1, expit(log)) - tail_of(result))) if top else 0
 
     ratio, upper = (b / c, 1 / lower_limit(c, b)) if c else (math.inf, math.inf)
     p_value = min(1.0, 2 * float(bdtr(min(b, c), int(b + c), 0.5)))
@@ -163,10 +163,10 @@ def matched_sets(
     if repeats.sum() > _MAX_SETS:
         raise InputError(f"sets adds up to {repeats.sum():,.0f}, and the limit is {_MAX_SETS:,}. Check it.")
     cells = np.repeat([a, 1 - a, c, size - c], repeats.astype(np.int64), axis=1)
-    return replace(common_odds_ratio(Fourfold(*cells).informative(), method, level), pearson=None)
+    return replace(common_odds_ratio(TwoByTwo(*cells).informative(), method, level), pearson=None)
 
 
-def common_odds_ratio(tables: Fourfold, method: Method, level: float) -> Estimate:
+def common_odds_ratio(tables: TwoByTwo, method: Method, level: float) -> Estimate:
     """Estimate the common odds ratio, with the Mantel-Haenszel test. All the strata must be informative."""
     total, (cases, _, exposed, _) = tables.total, tables.margins
     score, spread = float((tables.a - cases * exposed / total).sum()), tables.margins.prod(axis=0) / total**2
@@ -191,7 +191,7 @@ def common_odds_ratio(tables: Fourfold, method: Method, level: float) -> Estimat
         note = "a zero cell leaves no standard error, so the interval is the exact one"
         return with_note(_with_exact(result, tables), note)
     if method == "unconditional":
-        ratio = math.exp(root_of_rising(lambda log: float((tables.fitted(math.exp(log))[0] - tables.a).sum())))
+        ratio = math.exp(find_root(lambda log: float((tables.fitted(math.exp(log))[0] - tables.a).sum())))
         return with_ratio(result, ratio, 1 / (1 / (1 / tables.fitted(ratio)).sum(axis=0)).sum())
     # Robins, Breslow and Greenland's variance is valid both for a few large strata and for many small ones.
     concordant = (tables.a + tables.d) / total
@@ -199,7 +199,7 @@ def common_odds_ratio(tables: Fourfold, method: Method, level: float) -> Estimat
     return with_ratio(result, sum_ad / sum_bc, variance)
 
 
-def _with_exact(result: Estimate, tables: Fourfold) -> Estimate:
+def _with_exact(result: Estimate, tables: TwoByTwo) -> Estimate:
     """Add the conditional maximum likelihood estimate, its exact confidence interval and the exact p-value."""
     total = ExposedCases(tables)
     lower, upper = total.limits(tail_of(result))
@@ -208,7 +208,7 @@ def _with_exact(result: Estimate, tables: Fourfold) -> Estimate:
     return replace(result, estimate=ratio, lower=lower, upper=upper, se=se, exact_p_value=total.p_value())
 
 
-def _empirical_logs(tables: Fourfold) -> tuple[Floats, Floats]:
+def _empirical_logs(tables: TwoByTwo) -> tuple[Floats, Floats]:
     """Return each stratum's log odds ratio and the inverse of its variance.
 
     In a stratum with a zero cell, 0.5 is first added to every cell.

@@ -1,4 +1,4 @@
-"""This module tabulates a cohort's events and person-time by age band, period and group, as R's pyears does."""
+"""Tabulate a cohort's events and person-time by age band, period and group, as R's pyears does."""
 
 import math
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from nestedcc.core.arguments import fraction, positive
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError, counted
 from nestedcc.reading.uses import Use
-from nestedcc.reading.values import check_plain, warn_if_values_are_similar
+from nestedcc.reading.values import check_scalar, warn_if_values_are_similar
 from nestedcc.study.durations import DAYS_IN_A_YEAR
 from nestedcc.study.keys import Keys
 from nestedcc.study.sampling_keys import Matching
@@ -154,7 +154,7 @@ def _cells(spells: Spells, values: list[pl.Series], bands: list[Bands]) -> tuple
     """
     group, first = np.zeros(len(spells.row), np.int64), np.zeros(1, np.int64)
     for column in values:
-        check_plain(column, "A group")
+        check_scalar(column, "A group")
         warn_if_values_are_similar(column.unique().drop_nulls().sort(), "groups")
         codes = column.rank("dense").fill_null(0).to_numpy().astype(np.int64)
         group = pl.Series(group * (codes.max() + 1) + codes).rank("dense").to_numpy().astype(np.int64) - 1

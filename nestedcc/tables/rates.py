@@ -1,4 +1,4 @@
-"""This module analyses events in person-time: rate ratios, direct standardization and the SMR."""
+"""Analyse events in person-time: rate ratios, direct standardization and the SMR."""
 
 import math
 from dataclasses import replace
@@ -12,7 +12,7 @@ from nestedcc.core.arguments import check_choice
 from nestedcc.core.arrays import Flags, Floats
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError, counted
-from nestedcc.core.roots import root_of_rising
+from nestedcc.core.roots import find_root
 from nestedcc.tables.counts import as_counts, check_whole
 from nestedcc.tables.homogeneity import homogeneity
 from nestedcc.tables.results import (
@@ -113,12 +113,12 @@ def common_rate_ratio(d1: Floats, y1: Floats, d0: Floats, y0: Floats, method: Me
     if not (q and r):
         # The exact limit is the ratio at which all events fall in this one group with the tail probability.
         sign, tail = 1 if q else -1, math.log(tail_of(result))
-        limit = math.exp(sign * root_of_rising(lambda log: float(events @ log_expit(log + sign * log_odds)) - tail))
+        limit = math.exp(sign * find_root(lambda log: float(events @ log_expit(log + sign * log_odds)) - tail))
         result = replace(result, estimate=math.inf, lower=limit) if q else replace(result, estimate=0.0, upper=limit)
         return with_note(result, "one group has no events, so the interval is the exact one")
     if method == "mantel-haenszel":
         return with_ratio(result, q / r, variance / (q * r))
-    log_ratio = root_of_rising(lambda log: float(events @ expit(log + log_odds) - d1.sum()), math.log(q / r))
+    log_ratio = find_root(lambda log: float(events @ expit(log + log_odds) - d1.sum()), math.log(q / r))
     information = events @ (expit(log_ratio + log_odds) * expit(-log_ratio - log_odds))
     return with_ratio(result, math.exp(log_ratio), 1 / information)
 

@@ -1,4 +1,4 @@
-"""This module reads a table of reference rates, and computes the expected numbers of events from it."""
+"""Read a table of reference rates, and compute the expected numbers of events from it."""
 
 import math
 import re

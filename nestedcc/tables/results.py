@@ -1,4 +1,4 @@
-"""This module defines the result of the classical methods, and the confidence intervals and tests that they share."""
+"""The result of the classical methods, and the confidence intervals and tests that they share."""
 
 import math
 from dataclasses import dataclass, replace

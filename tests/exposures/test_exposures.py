@@ -286,8 +286,8 @@ def test_windows_that_start_before_the_records_begin(tmp_path, caplog):
     }
     assert "exposures.lately: the window reaches back" in caplog.text
     assert "0 of 1 case and 1 of 3 controls" in caplog.text
-    mended = run_with(people, table("id date \n 1 300"), tmp_path, cohort | {"washout": 60}, exposures=exposures)
-    assert mended.manifest["warnings"] == []
+    with_washout = run_with(people, table("id date \n 1 300"), tmp_path, cohort | {"washout": 60}, exposures=exposures)
+    assert with_washout.manifest["warnings"] == []
 
 
 @pytest.mark.parametrize(

@@ -152,7 +152,7 @@ def test_weights_that_cannot_reach_everyone_are_noted(tmp_path):
     result = run_on(frame, tmp_path, None, {"controls": 2, "match": "sex"}, models=models)
     first, other = result.estimates.filter(analysis="nested")["note"]
     assert first is None
-    assert "had no chance of being sampled" in other
+    assert "had zero probability of being sampled" in other
     assert other in repr(result)
 
 

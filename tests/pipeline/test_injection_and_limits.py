@@ -104,7 +104,7 @@ def test_too_many_members_are_refused_before_they_are_listed():
 def test_too_large_a_model_is_refused_before_its_matrix_is_built(tmp_path, monkeypatch):
     with pytest.raises(ncc.InputError, match="levels, and a model may have 2,000 columns"):
         run_on(random_cohort(1, people=2_500), tmp_path, sampling={"controls": 1}, formula="factor(id)")
-    monkeypatch.setattr(model_matrix, "MOST_VALUES", 500)
+    monkeypatch.setattr(model_matrix, "MAX_VALUES", 500)
     with pytest.raises(ncc.InputError, match=r"has 5 columns for \d+ rows, and the limit is 500 values"):
         run_on(COHORT, tmp_path, sampling={"controls": 1}, formula="factor(score)")
 

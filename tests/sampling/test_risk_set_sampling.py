@@ -188,7 +188,7 @@ def test_tie_rules_short_sets_and_a_case_without_a_control(tmp_path, ties, expec
 
 
 def test_too_many_members_are_refused_before_they_are_listed(monkeypatch):
-    monkeypatch.setattr(sampler, "MOST_MEMBERS", 8)
+    monkeypatch.setattr(sampler, "MAX_MEMBERS", 8)
     with pytest.raises(ncc.InputError, match="would list 9 members"):
         draw(TIED, controls="all")
 

@@ -14,7 +14,7 @@ def _rows_at_entry(analysis: Analysis) -> Rows:
     """Return a row for each member, with the member's values at entry."""
     members, spells = analysis.members.spells, analysis.in_memory.spells
     people = PersonFollowUp(spells)
-    at_entry = spells.take(people.first[people.place_of(members.person)])
+    at_entry = spells.take(people.first[people.position_of(members.person)])
     return followed_rows(analysis, replace(at_entry, is_case=members.is_case))
 
 

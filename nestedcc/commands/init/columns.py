@@ -9,7 +9,7 @@ import polars as pl
 
 from nestedcc.cohort.extract import no_rows_error
 from nestedcc.core.errors import InputError
-from nestedcc.reading.inference.text_types import typed
+from nestedcc.reading.inference.text_types import infer_type
 from nestedcc.reading.tables import Table
 from nestedcc.reading.time_columns import dates_or_numbers
 from nestedcc.reading.uses import Use
@@ -94,7 +94,7 @@ def _classify(table: Table, column: pl.Series) -> Column:
     looks_like_dates = column.dtype == pl.String and first.str.contains(_DATE_LIKE).sum() >= 0.9 * len(first)
     try:
         as_time = table.as_times(column, Use.TIME)
-        as_time = typed(as_time) if as_time.dtype == pl.String else as_time
+        as_time = infer_type(as_time) if as_time.dtype == pl.String else as_time
         as_time = dates_or_numbers(as_time, "A time") if looks_like_dates else as_time
     except InputError as error:
         if looks_like_dates:

@@ -11,7 +11,7 @@ import polars as pl
 
 from nestedcc.commands.init.columns import Column
 from nestedcc.core.errors import counted
-from nestedcc.reading.values import in_sql
+from nestedcc.reading.values import sql_name
 from nestedcc.records.linked import ROW_NUMBER
 
 # Patterns for the column names of each role, with the most reliable pattern first.
@@ -240,7 +240,7 @@ def _guess_event(column: Column | None, remark: str) -> Guess:
     """Guess the value of the key event from a column's values. `remark` is appended to the reason."""
     if column is None:
         return Guess(None, "a 0/1 column or a condition, true if follow-up ended in the outcome")
-    name, levels = in_sql(column.name), column.values.drop_nulls().unique().sort()
+    name, levels = sql_name(column.name), column.values.drop_nulls().unique().sort()
     if column.is_flag and column.is_named(_CENSORED):
         return Guess(f"NOT {name}::BOOLEAN", f"the outcome is the opposite of this column{remark}")
     if column.is_flag:

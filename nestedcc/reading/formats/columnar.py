@@ -7,7 +7,7 @@ from pathlib import Path
 
 import polars as pl
 
-from nestedcc.reading.values import BATCH_ROWS, gathered, mean_text_bytes
+from nestedcc.reading.values import BATCH_ROWS, mean_text_bytes, rebatch
 
 # A section is large enough to be worth a task, and small enough to keep every core busy until the end.
 _SECTION_ROWS = 8_000_000
@@ -52,7 +52,7 @@ class ParquetFile:
             batches = partial(parquet.iter_batches, row_groups=self._groups, columns=names, use_threads=False)
             first = next(map(pl.DataFrame, batches(_FIRST_ROWS)), pl.DataFrame())
             rows = math.ceil(BATCH_ROWS / max(sum(mean_text_bytes(first).values()) / _USUAL_TEXT_BYTES, 1))
-            yield from gathered(map(pl.DataFrame, batches(rows)), rows)
+            yield from rebatch(map(pl.DataFrame, batches(rows)), rows)
 
 
 class ArrowFile:
@@ -78,7 +78,7 @@ class ArrowFile:
                 reader = pyarrow.ipc.open_file(opened)
                 batches = map(reader.get_batch, range(reader.num_record_batches))
             frames = (pl.DataFrame(batch.select(names)) for batch in batches)
-            yield from gathered((part for frame in frames for part in frame.iter_slices(BATCH_ROWS)), BATCH_ROWS)
+            yield from rebatch((part for frame in frames for part in frame.iter_slices(BATCH_ROWS)), BATCH_ROWS)
 
     def _scan(self) -> pl.LazyFrame:
         if self._is_stream:

@@ -9,12 +9,12 @@ import duckdb
 import polars as pl
 
 from nestedcc.core.errors import InputError, first_line, suggest
-from nestedcc.reading.failures import reading
+from nestedcc.reading.failures import read_errors
 from nestedcc.reading.formats.files import is_sqlite
 from nestedcc.reading.sources import Part, Source
 from nestedcc.reading.sql.engine import connect
 from nestedcc.reading.uses import Uses
-from nestedcc.reading.values import BATCH_ROWS, tidy
+from nestedcc.reading.values import BATCH_ROWS, normalize
 
 # Rows as Python tuples take many times the memory of rows in a frame.
 _SQLITE_ROWS = BATCH_ROWS // 5
@@ -91,7 +91,7 @@ class _SQLite(Source):
                     pl.Series(name, [None if row[k] is None else str(row[k]) for row in rows], pl.String)
                     for k, name in enumerate(names)
                 ]
-                yield Part(str(self._file), pl.DataFrame([tidy(column.str.strip_chars()) for column in text]))
+                yield Part(str(self._file), pl.DataFrame([normalize(column.str.strip_chars()) for column in text]))
 
     @contextmanager
     def _connect(self) -> Iterator[sqlite3.Connection]:
@@ -128,7 +128,7 @@ def _with_log(file: Path, suffix: str) -> list[Path]:
 def _database_errors(file: Path) -> Iterator[None]:
     """Raise an InputError that names the file if a database operation fails within the block."""
     try:
-        with reading(file):
+        with read_errors(file):
             yield
     except (duckdb.Error, sqlite3.Error) as error:
         raise InputError(

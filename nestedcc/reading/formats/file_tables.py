@@ -9,11 +9,11 @@ from urllib.parse import unquote
 import polars as pl
 
 from nestedcc.core.errors import InputError
-from nestedcc.reading.failures import reading
+from nestedcc.reading.failures import read_errors
 from nestedcc.reading.formats.columnar import ArrowFile, ParquetFile
 from nestedcc.reading.formats.files import find_files, format_of
 from nestedcc.reading.inference.guesses import Guess, WrongGuess, guess_types
-from nestedcc.reading.inference.text_types import typed
+from nestedcc.reading.inference.text_types import infer_type
 from nestedcc.reading.names import respellings
 from nestedcc.reading.options import FileOptions
 from nestedcc.reading.sources import Part, Source
@@ -42,7 +42,7 @@ class Files(Source):
     """A table that is stored in one or more files of the same format."""
 
     def __init__(self, path: str, base: Path, options: FileOptions) -> None:
-        with reading(path):
+        with read_errors(path):
             self.files = find_files(path, base)
         self._options, kind = options, format_of(self.files[0])
         self.is_text, self.lacks_integers, self.keys = kind in _KEYS, kind == "statistical", _KEYS.get(kind, ())
@@ -74,14 +74,14 @@ class Files(Source):
     def batches(self, names: Sequence[str], codes: Collection[str] = ()) -> Iterator[Part]:
         for file, reader in self._readers.items():
             stored = self._stored_names(file, names)
-            with reading(file):
+            with read_errors(file):
                 for rows in reader.batches(list(stored.values()), [stored[name] for name in codes if name in stored]):
                     yield self._make_part(file, rows, stored, names)
 
     def count_rows(self) -> int:
         if not (parquet := self._parquet_files()):
             return super().count_rows()
-        with reading(self.files[0]):
+        with read_errors(self.files[0]):
             return sum(reader.count_rows() for reader in parquet)
 
     def sections(self) -> Sequence[Source]:
@@ -93,7 +93,7 @@ class Files(Source):
             return [self]
         sources = []
         for k, (file, reader) in enumerate(zip(self.files, parquet, strict=True)):
-            with reading(file):
+            with read_errors(file):
                 sections = reader.sections()
             for section in sections:
                 sources.append(source := copy(self))
@@ -110,7 +110,7 @@ class Files(Source):
 
     def _open(self, file: Path) -> _File:
         """Open one file, importing the library for its format only when it is needed."""
-        with reading(file):
+        with read_errors(file):
             match format_of(file):
                 case "parquet":
                     return ParquetFile(file)
@@ -138,14 +138,14 @@ class Files(Source):
         shared = [name for name in names if all(spelling.get(name) == name for spelling in self._spellings.values())]
         if not self._delimited or not shared:
             return Guess()
-        with reading(self.files[0]):
+        with read_errors(self.files[0]):
             head = self._delimited[self.files[0]].head(shared)
         return guess_types(head, uses, self._options, self.separators)
 
     def _read_file(self, file: Path, names: Sequence[str], codes: Collection[str], guess: Guess) -> Part:
         """Read these columns from one file."""
         stored = self._stored_names(file, names)
-        with reading(file):
+        with read_errors(file):
             if guess.types:
                 rows = self._delimited[file].read_typed(list(stored.values()), guess)
             else:
@@ -178,7 +178,7 @@ class Files(Source):
 
 def _partition_typed(text: pl.Series) -> pl.Series:
     """Infer the type of a partition column. It stays text if digits would be lost, as icd=250.10 is not icd=250.1."""
-    values = typed(text)
+    values = infer_type(text)
     return text if values.dtype.is_float() and (as_text(values) != text.str.strip_suffix(".0")).any() else values
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import polars as pl
 
 from nestedcc.core.errors import InputError, first_line
-from nestedcc.reading.failures import reading
+from nestedcc.reading.failures import read_errors
 from nestedcc.reading.names import check_distinct
 from nestedcc.reading.sources import Part, Source
 from nestedcc.reading.uses import Uses
@@ -32,12 +32,12 @@ class _Frame(Source):
         if not is_polars and not hasattr(source, "__arrow_c_stream__"):
             kind = type(source).__name__
             raise InputError(f"A {kind} is not a frame. Give a polars, pandas or Arrow frame, or a path.")
-        with reading("The frame"):
+        with read_errors("The frame"):
             self._source = (source if is_polars else pl.DataFrame(source)).lazy()
             self.names = self._source.collect_schema().names()
 
     def parts(self, names: Sequence[str], uses: Uses) -> list[Part]:
-        with reading("The frame"):
+        with read_errors("The frame"):
             return [Part(_ORIGIN, self._source.select(names).collect())]
 
 

@@ -12,7 +12,7 @@ from typing import TypeAlias
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError
 from nestedcc.reading.formats.text_bytes import as_utf8_or_1252
-from nestedcc.reading.names import folded
+from nestedcc.reading.names import fold_case
 from nestedcc.reading.options import FileOptions
 
 Row: TypeAlias = Sequence[str]
@@ -53,8 +53,8 @@ def header_row(rows: Sequence[Row], expected: Sequence[str]) -> tuple[int, int]:
 
     If no row has an expected name, the header is the first row that is mostly filled.
     """
-    wanted = set(map(folded, expected))
-    matches = [len(wanted.intersection(map(folded, row))) for row in rows]
+    wanted = set(map(fold_case, expected))
+    matches = [len(wanted.intersection(map(fold_case, row))) for row in rows]
     # A title may also list the names, but it is not as wide as the row below it.
     scores = [(matches[k], _fits_next_row(rows, k), _count_filled(row)) for k, row in enumerate(rows)]
     if (best := max(scores, default=(0, False, 0)))[0]:

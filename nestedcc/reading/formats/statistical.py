@@ -17,7 +17,7 @@ from nestedcc.core.errors import InputError, first_line
 from nestedcc.core.threads import thread_count
 from nestedcc.reading.formats.text_bytes import as_utf8_or_1252
 from nestedcc.reading.options import FileOptions
-from nestedcc.reading.values import BATCH_ROWS, gathered
+from nestedcc.reading.values import BATCH_ROWS, rebatch
 
 _DAY = 86_400
 _SINCE_1960 = (date(1970, 1, 1) - date(1960, 1, 1)).days
@@ -68,7 +68,7 @@ class StatisticalFile:
                 yield from pl.DataFrame([self._typed(column) for column in fallback]).iter_slices(BATCH_ROWS)
                 return
             parts = self._reader.df.select(fast_names).collect_batches(chunk_size=BATCH_ROWS, lazy=True)
-            for part in gathered(iter(parts), BATCH_ROWS):
+            for part in rebatch(iter(parts), BATCH_ROWS):
                 columns = [*part, *(column.slice(offset, part.height) for column in fallback)]
                 yield pl.DataFrame([self._typed(column) for column in columns])
                 offset += part.height

@@ -31,7 +31,7 @@ def compression_of(file: Path) -> str | None:
 
 
 @contextmanager
-def unpacked(file: Path) -> Iterator[BinaryIO]:
+def open_decompressed(file: Path) -> Iterator[BinaryIO]:
     """Open a file for binary reading, decompressing it if necessary."""
     with file.open("rb") as opened:
         if (compression := compression_of(file)) is None:
@@ -44,7 +44,7 @@ def unpacked(file: Path) -> Iterator[BinaryIO]:
             yield stream
 
 
-def evident_encoding(start: bytes) -> str | None:
+def detect_encoding(start: bytes) -> str | None:
     """Detect UTF-16 or UTF-32 from a byte-order mark, or UTF-16 from the zero byte next to each ASCII letter."""
     for encoding, marks in _BYTE_ORDER_MARKS.items():
         if start.startswith(marks):
@@ -61,9 +61,9 @@ def as_utf8_or_1252(raw: bytes) -> str:
     return re.sub("[\udc80-\udcff]", lambda match: WINDOWS_1252[ord(match[0]) - 0xDC00], text)
 
 
-def decoded(raw: bytes) -> str:
+def decode_text(raw: bytes) -> str:
     """Decode the whole content of a small file, detecting its encoding."""
-    return raw.decode(encoding, "replace") if (encoding := evident_encoding(raw)) else as_utf8_or_1252(raw)
+    return raw.decode(encoding, "replace") if (encoding := detect_encoding(raw)) else as_utf8_or_1252(raw)
 
 
 class TextBytes:
@@ -71,12 +71,12 @@ class TextBytes:
 
     def __init__(self, file: Path, options: FileOptions) -> None:
         self._file, self._options = file, options
-        with unpacked(file) as opened:
+        with open_decompressed(file) as opened:
             start = opened.read(64)
         if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1\x15")):
             raise InputError(f"{file} is a workbook, an archive or Parquet, not text. Give it the correct extension.")
         # A byte-order mark overrides the encoding key, which may be meant for the table's other files.
-        self.encoding = evident_encoding(start) or (None if start.startswith(BOM_UTF8) else options.encoding)
+        self.encoding = detect_encoding(start) or (None if start.startswith(BOM_UTF8) else options.encoding)
 
     def blocks(self, size: int, skipped: int = 0, ends_at_cr: bool | None = None) -> Generator[Block, None, None]:
         """Yield blocks of whole lines, after the first `skipped` bytes. A block may end within a quoted field."""
@@ -98,7 +98,7 @@ class TextBytes:
         """Yield the decompressed content in chunks, converted to UTF-8 if the encoding is known."""
         decoder = getincrementaldecoder(self.encoding)() if self.encoding else None
         offset = 0
-        with unpacked(self._file) as opened:
+        with open_decompressed(self._file) as opened:
             try:
                 while chunk := opened.read(size):
                     yield decoder.decode(chunk).encode() if decoder else chunk
@@ -111,7 +111,7 @@ class TextBytes:
     def _decoding_error(self, position: int) -> InputError:
         """Build the error for an invalid byte at this position, giving its line number."""
         line = 1
-        with unpacked(self._file) as opened:
+        with open_decompressed(self._file) as opened:
             while position > 0 and (chunk := opened.read(min(position, BLOCK_BYTES))):
                 line, position = line + chunk.count(b"\n"), position - len(chunk)
         hint = "Check that the file is complete, and that the encoding key, if it is set, names the file's code page."

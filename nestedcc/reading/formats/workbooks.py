@@ -16,7 +16,7 @@ from nestedcc.reading.formats.headers import ROWS_SEARCHED, column_names, header
 from nestedcc.reading.formats.sheet_xml import SheetXml
 from nestedcc.reading.inference.number_forms import ANY_NUMBER, KINDS_OF_NUMBER
 from nestedcc.reading.missing_words import MISSING_WORDS
-from nestedcc.reading.names import folded, make_unique
+from nestedcc.reading.names import fold_case, make_unique
 from nestedcc.reading.options import FileOptions
 
 _ROW_LIMITS = (2**16, 2**20)
@@ -96,7 +96,7 @@ class Sheet:
     def _find_sheet(self, sheet: str | int) -> str:
         """Find the sheet that the user has given by name or by number."""
         sheets = self._book.sheet_names
-        by_name = [name for name in sheets if folded(name) == folded(str(sheet))]
+        by_name = [name for name in sheets if fold_case(name) == fold_case(str(sheet))]
         by_number = [name for number, name in enumerate(sheets, 1) if str(number) == str(sheet)]
         if matches := (by_number + by_name if isinstance(sheet, int) else by_name + by_number):
             return matches[0]
@@ -121,7 +121,7 @@ class Sheet:
         return best[0]
 
 
-def only_sheet(path: Path, expected: Sequence[str]) -> list[list[str]]:
+def read_list_sheet(path: Path, expected: Sequence[str]) -> list[list[str]]:
     """Read the rows that are not blank from a workbook that holds a list.
 
     The list may have no header, and there is no key with which the user could name its sheet.

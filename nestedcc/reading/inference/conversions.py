@@ -10,12 +10,12 @@ from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError
 from nestedcc.reading.inference import date_rules
 from nestedcc.reading.inference.date_formats import NO_DATES, DateFormat, parse_date_format
-from nestedcc.reading.inference.date_forms import digits_format
+from nestedcc.reading.inference.date_parsing import digits_format
 from nestedcc.reading.inference.date_rules import UNSORTED, AmbiguousValues, has_digit_dates, looks_like_dates
 from nestedcc.reading.inference.number_forms import GROUPED
 from nestedcc.reading.inference.number_rules import NUMBERS, LocaleHints, NumberReading, number_reading
 from nestedcc.reading.inference.profiles import ColumnProfile, profile_column
-from nestedcc.reading.inference.text_types import typed
+from nestedcc.reading.inference.text_types import infer_type
 from nestedcc.reading.missing_words import MISSING_WORDS
 from nestedcc.reading.options import FileOptions
 from nestedcc.reading.uses import COMPUTED, MAYBE_DATES, Use, Uses
@@ -37,12 +37,12 @@ class PlainConversion:
     def __call__(self, column: pl.Series) -> pl.Series:
         if self.dtype is None or self.dtype == column.dtype:
             return column
-        return (typed(column) if column.dtype == pl.String else column).cast(self.dtype)
+        return (infer_type(column) if column.dtype == pl.String else column).cast(self.dtype)
 
 
 def _unpadded(text: pl.Series) -> pl.Series:
     """Remove leading zeros and infer the type. A time is never a code, even if it is padded to a fixed width."""
-    return typed(text.str.replace(r"^(-?)0+([0-9])", "${1}${2}"))
+    return infer_type(text.str.replace(r"^(-?)0+([0-9])", "${1}${2}"))
 
 
 @dataclass(frozen=True)
@@ -225,4 +225,4 @@ class ConversionRules:
         # A few examples of each kind have the same inferred type as the whole column.
         traits = [profile.traits[trait] for trait in ("clock", "long minus") if trait in profile.traits]
         examples = [value for group in (*profile.kinds.values(), *traits) for value in group.examples]
-        return PlainConversion(typed(pl.Series(examples, dtype=pl.String)).dtype)
+        return PlainConversion(infer_type(pl.Series(examples, dtype=pl.String)).dtype)

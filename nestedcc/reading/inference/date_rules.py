@@ -7,12 +7,12 @@ import polars as pl
 
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError
-from nestedcc.reading.inference import date_forms
+from nestedcc.reading.inference import date_parsing
 from nestedcc.reading.inference.date_formats import NO_DATES, DateFormat
-from nestedcc.reading.inference.date_forms import DATE_SEPARATORS, USUAL_FIRST_YEAR
+from nestedcc.reading.inference.date_parsing import DATE_SEPARATORS, USUAL_FIRST_YEAR
 from nestedcc.reading.inference.profiles import MAX_EXAMPLES, ColumnProfile, Occurrences
 from nestedcc.reading.missing_words import MISSING_WORDS
-from nestedcc.reading.names import folded
+from nestedcc.reading.names import fold_case
 from nestedcc.reading.options import FileOptions
 from nestedcc.reading.values import as_text, distinct
 
@@ -48,15 +48,17 @@ class DateReading:
     def __call__(self, column: pl.Series) -> pl.Series:
         if not self.has_time:
             return self._days(column).alias(column.name)
-        days = date_forms.strip_time(column)
+        days = date_parsing.strip_time(column)
         times, indices = distinct(column.str.strip_prefix(days))
-        return (self._days(days).cast(pl.Datetime("ms")) + date_forms.since_midnight(times)[indices]).alias(column.name)
+        return (self._days(days).cast(pl.Datetime("ms")) + date_parsing.since_midnight(times)[indices]).alias(
+            column.name
+        )
 
     def _days(self, column: pl.Series) -> pl.Series:
         """Parse the dates, processing each distinct value once."""
         values, indices = distinct(column)
         values = values.replace(MISSING_WORDS, None) if values.dtype == pl.String else as_text(values)
-        return date_forms.parse_dates(values, self.form, self.day_first)[indices]
+        return date_parsing.parse_dates(values, self.form, self.day_first)[indices]
 
     def __str__(self) -> str:
         return f"dates: {', '.join(self.forms)}"
@@ -149,7 +151,7 @@ def not_a_date(name: str, invalid: Occurrences, form: DateFormat | None, options
     expected = f"does not fit date_format {form.text!r}" if form else "is not a date"
     setting = options.setting("missing", invalid.examples[0], column=name)
     hint = f"Correct it or, if it means that the date is missing, add {setting}."
-    if folded(invalid.examples[0]) == folded(name):
+    if fold_case(invalid.examples[0]) == fold_case(name):
         hint += " (Is the header repeated?)"
     return AmbiguousValues(f"In {invalid.origin}, {name!r} holds {invalid}, which {expected}. {hint}", column=name)
 

@@ -15,7 +15,7 @@ from nestedcc.reading.inference.number_forms import KINDS_OF_NUMBER
 from nestedcc.reading.missing_words import USUAL_MISSING_WORDS
 from nestedcc.reading.options import FileOptions
 from nestedcc.reading.uses import Use, Uses
-from nestedcc.reading.values import tidy
+from nestedcc.reading.values import normalize
 
 # A float of this size or more may have been an integer that is too long for 64 bits.
 _TOO_LONG = 1e18
@@ -65,7 +65,7 @@ class Guess:
     def _finish(self, column: pl.Series) -> pl.Series:
         dtype = self.types.get(column.name)
         if dtype is None:
-            return tidy(column.str.strip_chars())
+            return normalize(column.str.strip_chars())
         if dtype == pl.Date:
             if (days := iso_days(column)) is None:
                 raise WrongGuess([column.name])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from nestedcc.reading.inference import date_forms
+from nestedcc.reading.inference import date_parsing
 from nestedcc.reading.inference.date_formats import DateFormat
 from nestedcc.reading.inference.number_forms import KINDS_OF_NUMBER, SIZES
 from nestedcc.reading.inference.text_types import ISO_DATE
@@ -135,7 +135,7 @@ class _Classifier:
             self._take_formatted(form)
         if use & MAYBE_DATES:
             days = self._rest.filter(self._rest.str.contains(r"^[0-9]{8}(\.0)?$"))
-            self._take_dates("compact", days, date_forms.PLAIN_FORMS["compact"], "no such compact day")
+            self._take_dates("compact", days, date_parsing.PLAIN_FORMS["compact"], "no such compact day")
         if use & (Use.CODE | Use.TEXT):
             self._record_equal_codes()
         self._take_numbers()
@@ -146,8 +146,8 @@ class _Classifier:
 
     def _take_formatted(self, form: DateFormat) -> None:
         """Take the values that fit the user's date_format."""
-        days = date_forms.strip_time(self._rest)
-        dates = date_forms.parse_format(days, form)
+        days = date_parsing.strip_time(self._rest)
+        dates = date_parsing.parse_format(days, form)
         self._record(self.traits, "clock", self._rest.filter((days != self._rest) & dates.is_not_null()))
         if form.has_short_year and form.first_year is None:
             self._record(self.traits, "far year", self._rest.filter(dates.dt.year() >= 2030))
@@ -186,31 +186,31 @@ class _Classifier:
         self._take("iso", dates.is_not_null())
         self._record(self.kinds, "no such day", self._rest)
 
-        days = date_forms.strip_time(non_iso)
+        days = date_parsing.strip_time(non_iso)
         self._record(self.traits, "clock", non_iso.filter(days != non_iso))
         self._rest = days.unique(maintain_order=True)
-        for kind, pattern in date_forms.PLAIN_FORMS.items():
+        for kind, pattern in date_parsing.PLAIN_FORMS.items():
             self._take_dates("compact with clock" if kind == "compact" else kind, self._rest, pattern, "no such day")
-        for separator in date_forms.DATE_SEPARATORS:
+        for separator in date_parsing.DATE_SEPARATORS:
             self._take_in_either_order(separator)
-        self._take("short year", self._rest.str.contains(date_forms.SHORT_YEAR))
+        self._take("short year", self._rest.str.contains(date_parsing.SHORT_YEAR))
 
     def _take_dates(self, kind: str, values: pl.Series, pattern: str, invalid_kind: str) -> None:
         """Take the values that match a date pattern, as `kind` if they are real dates and else as `invalid_kind`."""
         matching = values.filter(values.str.contains(pattern))
         if len(matching):
-            exists = date_forms.parse_pattern(matching, pattern).is_not_null()
+            exists = date_parsing.parse_pattern(matching, pattern).is_not_null()
             self._record(self.kinds, kind, matching.filter(exists))
             self._record(self.kinds, invalid_kind, matching.filter(~exists))
             self._rest = self._rest.filter(~self._rest.str.contains(pattern))
 
     def _take_in_either_order(self, separator: str) -> None:
         """Take dates such as 31/01/2010, classified by which orders of day and month give a real date."""
-        is_match = self._rest.str.contains(date_forms.numeric_form(separator, day_first=True))
+        is_match = self._rest.str.contains(date_parsing.numeric_form(separator, day_first=True))
         matching, self._rest = self._rest.filter(is_match), self._rest.filter(~is_match)
         if len(matching):
-            dmy = date_forms.parse_pattern(matching, date_forms.numeric_form(separator, day_first=True))
-            mdy = date_forms.parse_pattern(matching, date_forms.numeric_form(separator, day_first=False))
+            dmy = date_parsing.parse_pattern(matching, date_parsing.numeric_form(separator, day_first=True))
+            mdy = date_parsing.parse_pattern(matching, date_parsing.numeric_form(separator, day_first=False))
             for kind, fits in {
                 f"day first {separator}": dmy.is_not_null() & mdy.is_null(),
                 f"month first {separator}": dmy.is_null() & mdy.is_not_null(),

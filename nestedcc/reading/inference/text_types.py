@@ -14,7 +14,7 @@ _LONG = r"^[+-]?\d{19,}$"
 _WHOLE_FLOAT = r"^(-?(0|[1-9]\d{0,14})(\.0+|,0)?|[1-9]([.,]\d{1,9})?e\+(0\d|1[0-4]))$"
 
 
-def typed(text: pl.Series) -> pl.Series:
+def infer_type(text: pl.Series) -> pl.Series:
     """Convert text to integers, numbers, dates or true/false if every value fits. Otherwise return it unchanged."""
     if (days := iso_days(text)) is not None:
         return days
@@ -22,7 +22,7 @@ def typed(text: pl.Series) -> pl.Series:
     if _nothing_lost(whole, text):
         return text if text.str.contains(_PADDED).any() else whole
     values = text.replace(MISSING_WORDS, None)
-    if values.null_count() > text.null_count() and (converted := typed(values)).dtype != pl.String:
+    if values.null_count() > text.null_count() and (converted := infer_type(values)).dtype != pl.String:
         return converted
     numbers = text.cast(pl.Float64, strict=False)
     if _nothing_lost(numbers, text):
@@ -49,7 +49,7 @@ def typed_ids(text: pl.Series) -> pl.Series:
     return text
 
 
-def whole_labels(text: pl.Series) -> pl.Series:
+def integer_ids(text: pl.Series) -> pl.Series:
     """Convert each id that is a whole number, written plainly or as pandas and R write it, to an integer.
 
     All other ids, such as 007, become null.
@@ -64,7 +64,7 @@ def whole_labels(text: pl.Series) -> pl.Series:
     return pl.select(pl.when(plain).then(whole).when(is_whole_float).then(integers)).to_series()
 
 
-def first_misfit(column: pl.Series) -> object:
+def first_unparsed(column: pl.Series) -> object:
     """Find the value that most likely prevented a column from being read as numbers or dates."""
     if column.dtype != pl.String or is_all_missing(column):
         return column.drop_nulls().first()

@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection, Iterator
 from typing import Any, TypeAlias
 
-from nestedcc.reading.names import folded
+from nestedcc.reading.names import fold_case
 from nestedcc.reading.uses import Use
 
 Node: TypeAlias = dict[str, Any]
@@ -93,7 +93,7 @@ def _is_dated(node: Node, times: Collection[str]) -> bool:
     if function in ("+", "-") and len(children) == 2:
         return (_is_interval(children[1]) or bool(_literal(children[1])[0])) and _is_dated(children[0], times)
     if node["class"] == "COLUMN_REF":
-        return folded(".".join(node["column_names"])) in map(folded, times)
+        return fold_case(".".join(node["column_names"])) in map(fold_case, times)
     return function == "make_date" or _type_of(node).startswith(_DATE_TYPES)
 
 

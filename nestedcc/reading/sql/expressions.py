@@ -12,11 +12,11 @@ import polars as pl
 
 from nestedcc.core.diagnostics import collect_warnings, warn
 from nestedcc.core.errors import InputError, first_line, suggest
-from nestedcc.reading.names import folded
+from nestedcc.reading.names import fold_case
 from nestedcc.reading.sql.column_uses import uses_in
 from nestedcc.reading.sql.engine import Stream, connect
-from nestedcc.reading.uses import Use, merged
-from nestedcc.reading.values import as_flags, is_all_missing, tidy, widened
+from nestedcc.reading.uses import Use, merge_uses
+from nestedcc.reading.values import as_flags, is_all_missing, normalize, to_float64
 
 _MAX_TYPE_GUESSES = 27
 _MULTI_ROW_NODES = {"SUBQUERY", "WINDOW", "STAR", "POSITIONAL_REFERENCE", "PARAMETER"}
@@ -41,10 +41,10 @@ class Expression:
         columns: The columns that the expression needs.
     """
 
-    def __init__(self, text: str, available: Collection[str], key: str, more_to_come: bool = False) -> None:
+    def __init__(self, text: str, available: Collection[str], key: str, allow_unknown: bool = False) -> None:
         # Text copied from a web page may have no-break spaces. Within quotes, they may be intended.
         text = re.sub("('[^']*'|\"[^\"]*\")|\u00a0", lambda match: match[1] or " ", unicodedata.normalize("NFC", text))
-        self._text, self._key, self._more_to_come = text, key, more_to_come
+        self._text, self._key, self._more_to_come = text, key, allow_unknown
         self.columns: list[str] = []
         with connect() as connection:
             self._sql = self._parse(text, available)
@@ -63,7 +63,7 @@ class Expression:
 
     def uses(self, result: Use = Use.NONE, times: Collection[str] = ()) -> dict[str, Use]:
         """Return how the expression uses each of its columns, given the use of its `result`."""
-        return merged((self._spellings[name], use) for name, use in uses_in(self._root, result, times))
+        return merge_uses((self._spellings[name], use) for name, use in uses_in(self._root, result, times))
 
     def evaluate(self, frame: pl.DataFrame) -> pl.Series:
         """Compute the value of the expression for each row."""
@@ -81,7 +81,7 @@ class Expression:
             ) from None
         if len(values) != frame.height:
             raise self._multi_row_error()
-        return tidy(values)
+        return normalize(values)
 
     def holds(self, frame: pl.DataFrame) -> pl.Series:
         """Evaluate the expression as a condition, with NULL counted as false."""
@@ -127,7 +127,9 @@ class Expression:
         """Match a column reference to an available column, and add that column to `columns`."""
         name = ".".join(parts)
         # SQL ignores the case of names, but an exact match takes priority.
-        matches = [name] if name in available else [column for column in available if folded(column) == folded(name)]
+        matches = (
+            [name] if name in available else [column for column in available if fold_case(column) == fold_case(name)]
+        )
         if not matches and _NONDETERMINISTIC.fullmatch(name.lower()):
             raise self._nondeterministic_error(name)
         if not matches and self._more_to_come:
@@ -229,12 +231,12 @@ def _for_sql(column: pl.Series, integers: pl.DataType) -> pl.Series:
         # pandas can store a date only as a timestamp at midnight.
         return column.dt.date() if (column.dt.truncate("1d") == column).all() else column
     if not column.dtype.is_integer():
-        return widened(column)
+        return to_float64(column)
     converted = column.cast(integers, strict=False)
     return converted if converted.null_count() == column.null_count() else column
 
 
-def _unpickle(text: str, columns: list[str], key: str, more_to_come: bool) -> Expression:
+def _unpickle(text: str, columns: list[str], key: str, allow_unknown: bool) -> Expression:
     """Parse an expression again after pickling, without repeating its warnings."""
     with collect_warnings(log=False):
-        return Expression(text, columns, key, more_to_come)
+        return Expression(text, columns, key, allow_unknown)

@@ -8,7 +8,7 @@ import polars as pl
 
 from nestedcc.cohort.risk_sets import RiskSets, windows_of
 from nestedcc.cohort.spells import Cohort
-from nestedcc.core.arrays import Integers, inverse, places_in_runs, stable_order
+from nestedcc.core.arrays import Integers, inverse, positions_in_runs, stable_order
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError
 from nestedcc.core.threads import chunks, in_parallel, thread_count
@@ -20,7 +20,7 @@ from nestedcc.sampling.stream import shuffle_steps
 from nestedcc.sampling.sweep import Requests, Sweep
 from nestedcc.study.sampling_keys import Sampling
 
-MOST_LEVELS = 100
+MAX_LEVELS = 100
 _MANY_CASES = 20
 
 
@@ -64,7 +64,7 @@ def draw_counter_matched(cohort: Cohort, risk_sets: RiskSets, sampling: Sampling
     # Controls are ranked in rounds of one per level, and the case is the first of its level.
     # A larger draw then only adds ranks at the end.
     request = np.concatenate([np.flatnonzero(has_case), np.repeat(np.arange(len(case)), taken)])
-    round_number = np.concatenate([np.full(len(cases), -1), places_in_runs(taken) + np.repeat(has_case, taken)])
+    round_number = np.concatenate([np.full(len(cases), -1), positions_in_runs(taken) + np.repeat(has_case, taken)])
     set_number = inverse(np.lexsort((cases, spells.stop[cases])))[request // count]
     order = stable_order(set_number, round_number)
     request, set_number = request[order], set_number[order]
@@ -72,7 +72,7 @@ def draw_counter_matched(cohort: Cohort, risk_sets: RiskSets, sampling: Sampling
     return Draw(
         members=np.concatenate([cases, controls])[order],
         set_id=set_number + 1,
-        rank=places_in_runs(np.bincount(set_number)),
+        rank=positions_in_runs(np.bincount(set_number)),
         time=spells.stop[case[request]],
         n_at_risk=1 + eligible.reshape(-1, count).sum(axis=1)[request // count],
         is_reserve=None,
@@ -99,9 +99,9 @@ def _levels(surrogate: pl.Series) -> tuple[list[str], Integers]:
     if surrogate.dtype == pl.Boolean or is_dated(surrogate):
         surrogate = surrogate.dt.date() if is_dated(surrogate) else surrogate.cast(pl.Int8)
     values = surrogate.unique()
-    if len(values) > MOST_LEVELS:
+    if len(values) > MAX_LEVELS:
         raise InputError(
-            f"counter_match names {surrogate.name!r}, which has {len(values):,} levels; the limit is {MOST_LEVELS}. "
+            f"counter_match names {surrogate.name!r}, which has {len(values):,} levels; the limit is {MAX_LEVELS}. "
             "Group its values under [columns]. Two to four levels are usual."
         )
     text = (as_text(values) if values.dtype.is_float() else values.cast(pl.String)).to_list()

@@ -1,4 +1,4 @@
-"""This module writes the text of `nestedcc explain`, which traces one set from the cohort to the drawn controls.
+"""Write the text of `nestedcc explain`, which traces one set from the cohort to the drawn controls.
 
 It uses the audit's tables, and not the sampler's.
 """

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import polars as pl
 
 from nestedcc.core.errors import InputError
-from nestedcc.reading.values import as_text, is_all_missing, is_dated, widened
+from nestedcc.reading.values import as_text, is_all_missing, is_dated, to_float64
 
 
 def concat_pieces(pieces: Sequence[tuple[str, pl.Series]], is_id: bool) -> pl.Series:
@@ -41,7 +41,7 @@ def _widen_type(piece: pl.Series) -> pl.Series:
     """Convert dates and durations to microseconds, and single precision to double precision."""
     if is_dated(piece):
         return piece.cast(pl.Datetime("us", getattr(piece.dtype, "time_zone", None)))
-    return piece.cast(pl.Duration("us")) if piece.dtype == pl.Duration else widened(piece)
+    return piece.cast(pl.Duration("us")) if piece.dtype == pl.Duration else to_float64(piece)
 
 
 def _is_whole_float(column: pl.Series) -> bool:
