@@ -22,7 +22,11 @@ from nestedcc.models.model_matrix import ModelMatrix
 
 @dataclass(frozen=True)
 class Fitter:
-    """The two functions that define an estimator: `rows` selects the rows that it uses, and `fit` fits them."""
+    """The two functions that define an estimator: `rows` selects the rows that it uses, and `fit` fits them.
+
+    As a rule, `rows` is `listed_rows`, for the members at their index dates, or `followed_rows`, for all their
+    follow-up. `fit` finds those rows in `analysis.sample`.
+    """
 
     rows: Callable[["Analysis"], Rows]
     fit: Callable[["Analysis"], Fit]

@@ -73,10 +73,12 @@ class InMemoryCohortModel:
     def rows(self) -> Rows:
         """The rows of the whole cohort. Unless the model `covers_cohort`, they have only the cohort's own columns."""
         spec, frame = self.spec, self.population.cohort.frame
-        rows = Rows(frame, PersonFollowUp(self.spells).at_entry() if spec.estimates_risk else self.spells)
+        rows = Rows(frame, PersonFollowUp(self.spells).at_entry() if spec.regression.per_person else self.spells)
         if not spec.covers_cohort:
             return rows
-        if spec.variables.are_columns(spec.formula.columns) and (spec.estimates_risk or not self.population.in_pieces):
+        if spec.variables.are_columns(spec.formula.columns) and (
+            spec.regression.per_person or not self.population.is_split
+        ):
             return Rows(self._typed(frame), rows.spells)
         return self.rows_over_time(rows.spells, None)
 
@@ -104,8 +106,7 @@ class InMemoryCohortModel:
         return self.population.cohort.frame[column].gather(self.population.cohort.spells.row)
 
     def fit(self, matrix: ModelMatrix) -> Fit:
-        regression = self.spec.estimator.regression or self.spec.design.regression
-        return cast(Fit, resolve_name(regression.fit)(self, matrix))
+        return cast(Fit, resolve_name(self.spec.regression.fit)(self, matrix))
 
     def events_and_time(self, matrix: ModelMatrix) -> list[EventsAndTime]:
         """Count the events and the time at risk for each of the model's categorical variables.
@@ -113,7 +114,7 @@ class InMemoryCohortModel:
         If the model `covers_cohort`, only rows with no missing value in the model are counted.
         """
         spec, frame, spells = self.spec, self.rows.frame, self.rows.spells
-        length = PersonFollowUp(self.spells).lengths() if spec.estimates_risk else spells.length
+        length = PersonFollowUp(self.spells).lengths() if spec.regression.per_person else spells.length
         time, cases = np.bincount(spells.row, length, frame.height), np.zeros(frame.height, np.bool_)
         cases[spells.row[spells.is_case]] = True
         is_counted = matrix.complete(frame) if spec.covers_cohort else np.ones(frame.height, np.bool_)

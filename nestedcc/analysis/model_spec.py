@@ -34,8 +34,7 @@ class ModelSpec:
         measured: Its variables that are measured only for the people who were sampled.
         is_compared: Whether it is also fitted to the whole cohort.
         covers_cohort: Whether its values are computed for everyone, and not only for the members.
-        estimates_risk: Whether it estimates a risk ratio or an odds ratio, with one row for each person, instead of a
-            rate ratio.
+        regression: The regression of the whole cohort that it is compared with.
     """
 
     def __init__(self, name: str, formula: Formula, study: Study, variables: Variables) -> None:
@@ -44,7 +43,7 @@ class ModelSpec:
         self.estimator_name = estimator_name(self.keys, sampling)
         self.estimator, self.design = ESTIMATORS[self.estimator_name], DESIGNS[sampling.design]
         self.measure = self.estimator.measure or self.design.measure
-        self.estimates_risk = self.measure != "rate ratio"
+        self.regression = self.estimator.regression or self.design.regression
         self.inference = Inference(self.keys.level, self.keys.penalty == "firth", self.keys.interval == "profile")
         calipers = sampling.caliper if self.estimator.breaks_matching else {}
         self.added_terms = [column for column in calipers if column not in formula.columns]

@@ -34,7 +34,7 @@ class Population:
     extract: Extract
     cohort: Cohort
     covariates: Covariates
-    in_pieces: bool
+    is_split: bool
     read_measurements: ReadMeasurements | None
 
     @property

@@ -13,7 +13,8 @@ import polars as pl
 from nestedcc.auditing import checks
 from nestedcc.auditing.cohort import AuditedCohort
 from nestedcc.auditing.database import Database
-from nestedcc.auditing.evidence import IN_RISK_SETS, Evidence, Sample
+from nestedcc.auditing.designs import POOLS, RISK_SET_POOLS, Pool
+from nestedcc.auditing.evidence import Evidence, Sample
 from nestedcc.auditing.fairness import FairnessTest, test_fairness
 from nestedcc.auditing.findings import FAIRNESS, Finding, fairness_findings
 from nestedcc.auditing.levels import expected_of_levels, split_by_level, with_levels_as_strata
@@ -25,11 +26,6 @@ from nestedcc.core.diagnostics import Diagnostic, diagnostic
 from nestedcc.core.threads import thread_count
 from nestedcc.study.sampling_keys import Sampling
 
-_COUNTERS: dict[str, Callable[[AuditedCohort], RiskSets | Strata]] = {
-    "risk-set": RiskSets,
-    "counter-matched": lambda cohort: RiskSets(with_levels_as_strata(cohort)),
-    **dict.fromkeys(["cumulative", "case-cohort", "person-time"], Strata),
-}
 _DO_NOT_REDRAW = (
     "However, the seed reproduces these sets, so the cause is random variation or, with stored sets, a change in "
     "the data. Do not redraw: choosing among draws would itself bias the study."
@@ -43,7 +39,7 @@ _CHECK_THE_SUBCOHORT = (
 
 @dataclass(frozen=True)
 class Audit:
-    """An Audit holds the results of checking one sample.
+    """The results of checking one sample.
 
     Attributes:
         findings: The errors and warnings.
@@ -90,7 +86,7 @@ class Audit:
 
 @dataclass(frozen=True)
 class Inspection:
-    """An Inspection holds the results of the checks that are made person by person.
+    """The results of the checks that are made person by person.
 
     Attributes:
         faulty: The members with a fault, as in `Placement`.
@@ -116,7 +112,9 @@ class Auditor:
     def __init__(self, evidence: Evidence, database: Database) -> None:
         self._cohort = AuditedCohort(evidence, database)
         self._cohort.rules.release()
-        self._counter = _COUNTERS[evidence.study.sampling.design](self._cohort)
+        self._pool = POOLS[evidence.study.sampling.design]
+        cohort = with_levels_as_strata(self._cohort) if self._pool is Pool.RISK_SET_BY_LEVEL else self._cohort
+        self._counter = RiskSets(cohort) if self._pool in RISK_SET_POOLS else Strata(cohort)
 
     def judge(self, sample: Sample, full: bool = False) -> Audit:
         """Check one sample. With `full`, check all sets and values, even where a random subset would be the default."""
@@ -127,8 +125,7 @@ class Auditor:
             sums, (wrong_values, recomputed) = counter.recount(placed), check_values(cohort, sample, placed, full)
             expected = counter.expected(sample, placed, sums, sizes)
         else:
-            placed = place_members(cohort, sample)
-            has_levels = {"risk-set": False, "counter-matched": True}[sampling.design]
+            placed, has_levels = place_members(cohort, sample), self._pool is Pool.RISK_SET_BY_LEVEL
             placed = split_by_level(cohort, placed) if has_levels else placed
             with ThreadPoolExecutor(1) as executor:
                 recounted = executor.submit(copy_context().run, counter.recount, placed, full)
@@ -165,7 +162,7 @@ def conclude(
         *checks.check_sets(sample, sizes, expected, inspection.left_out),
         *fairness_findings(tests, sizes["set_id"]),
     ]
-    if sampling.design == "case-cohort":
+    if POOLS[sampling.design] is Pool.EVERYONE_AT_ENTRY:
         findings = [item.extended(_TWO_ROWS) if item.check == "future_cases_missing" else item for item in findings]
 
     summary = "Checked the eligibility and matching of all {members:member}."
@@ -200,8 +197,8 @@ def add_convention_hints(result: Audit, evidence: Evidence, sample: Sample, full
     if not any(finding.severity == "error" or finding.check == "case_without_set" for finding in result.findings):
         return result
     sampling, others = evidence.study.sampling, []
-    rules = ["separate", *["exclude"] * IN_RISK_SETS[sampling.design]]
-    rules += ["pool"] * (sampling.design == "risk-set" and not sampling.caliper)
+    rules = ["separate", *["exclude"] * (POOLS[sampling.design] in RISK_SET_POOLS)]
+    rules += ["pool"] * (POOLS[sampling.design] is Pool.RISK_SET and not sampling.caliper)
     for on_entry, ties in product((False, True), rules):
         changes = [f"at_risk_on_entry = {str(on_entry).lower()}"] * (on_entry != evidence.follow_up.at_risk_on_entry)
         changes += [f'ties = "{ties}"'] * (ties != sampling.ties)

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from nestedcc.auditing.cohort import AuditedCohort
-from nestedcc.auditing.evidence import IN_RISK_SETS, Sample
+from nestedcc.auditing.designs import POOLS, RISK_SET_POOLS, Pool
+from nestedcc.auditing.evidence import Sample
 from nestedcc.auditing.findings import MAX_EXAMPLES, Finding, finding, json_value, member_examples
 from nestedcc.auditing.members import FAULTS
 from nestedcc.auditing.risk_sets import Sums
@@ -19,16 +20,10 @@ _MEMBER_CHECKS = {
     "mismatch": ("member", "whose matching values differ from the case's at the set's time"),
     "outside_caliper": ("member", "outside a caliper"),
 }
-_NOT_ELIGIBLE = {
-    **dict.fromkeys(["risk-set", "counter-matched"], "not at risk at the set's time"),
-    "cumulative": "not among those in the cohort who stay free of the outcome",
-    "case-cohort": "not in the cohort, or not in the subcohort that the study names",
-    "person-time": "not at risk at their own time",
-}
 
 
 class LeftOut(NamedTuple):
-    """LeftOut holds the number of cases that have no set, and the ids of the first few."""
+    """The number of cases that have no set, and the ids of the first few."""
 
     cases: int
     examples: list[int | str]
@@ -37,9 +32,10 @@ class LeftOut(NamedTuple):
 def check_members(sampling: Sampling, sample: Sample, faulty: pl.DataFrame, sizes: pl.DataFrame) -> list[Finding]:
     """Return a finding for each kind of fault among the members. A set without a case counts as `not_a_case`."""
     findings, no_case = [], sizes.filter(listed_cases=0)
-    reason = _NOT_ELIGIBLE[sampling.design] + ", or a case at that very time" * (sampling.ties != "separate")
+    pool = POOLS[sampling.design]
+    reason = pool.value + ", or a case at that very time" * (sampling.ties != "separate")
     # A subcohort is drawn from every stratum, and a stored stratum may have lost its cases.
-    needs_cases = IN_RISK_SETS[sampling.design] or (sampling.design != "case-cohort" and sampling.sets is None)
+    needs_cases = pool in RISK_SET_POOLS or (pool is not Pool.EVERYONE_AT_ENTRY and sampling.sets is None)
     for check, (noun, summary) in _MEMBER_CHECKS.items():
         positions = faulty.filter(fault=FAULTS.index(check))["position"]
         count, examples = len(positions), member_examples(sample, positions)

@@ -9,15 +9,10 @@ from nestedcc.core.arrays import Flags, Integers
 from nestedcc.reading.sql.expressions import Expression
 from nestedcc.study.schema import FollowUp, Study
 
-# The audit states each design's rules itself, and takes none from study/designs.py. It looks a design up in tables such
-# as this one, so that an unknown design raises KeyError and is never checked by the rules of another.
-IN_RISK_SETS = dict.fromkeys(["risk-set", "counter-matched"], True)
-IN_RISK_SETS |= dict.fromkeys(["cumulative", "case-cohort", "person-time"], False)
-
 
 @dataclass(frozen=True)
 class Evidence:
-    """Evidence holds the study and its data, from which the audit derives the cohort.
+    """The study and its data, from which the audit derives the cohort.
 
     `frame`, `person`, `event` and each array in `excluded` have one entry for each row of the cohort's table.
 
@@ -57,7 +52,7 @@ class Evidence:
 
 @dataclass(frozen=True)
 class Sample:
-    """A Sample holds the sets to check, with one entry for each member.
+    """The sets to check, with one entry for each member.
 
     `person` is the person's number in the cohort, or -1 for an id that is not in the cohort. The optional fields hold
     what else the file lists, and each is checked if it is given. The columns in `values` are identified by their names.

@@ -10,17 +10,18 @@ import polars as pl
 
 from nestedcc.auditing.cohort import AuditedCohort
 from nestedcc.auditing.database import Database, at_risk
+from nestedcc.auditing.designs import POOLS, RISK_SET_POOLS, Pool
 from nestedcc.auditing.eligibility_reasons import TracedSet, describe_person, rows_of, why_not_eligible
-from nestedcc.auditing.evidence import IN_RISK_SETS, Evidence, Sample
+from nestedcc.auditing.evidence import Evidence, Sample
 from nestedcc.auditing.members import Placement, place_members
 from nestedcc.auditing.strata import Strata
 from nestedcc.core.errors import InputError, counted
 
 _MAX_MEMBERS_SHOWN = 50
 _ELIGIBLE = {
-    "cumulative": "in the stratum at entry, and free of the outcome",
-    "case-cohort": "in the stratum at entry",
-    "person-time": "at risk in the stratum at some time",
+    Pool.NON_CASES: "in the stratum at entry, and free of the outcome",
+    Pool.EVERYONE_AT_ENTRY: "in the stratum at entry",
+    Pool.PERSON_TIME: "at risk in the stratum at some time",
 }
 
 
@@ -40,7 +41,7 @@ def explain(evidence: Evidence, sample: Sample, ranks: pl.Series, person: int | 
     listing = f"Controls: {', '.join(controls[:_MAX_MEMBERS_SHOWN]) or 'none'}{more}"
     with closing(Database(evidence.dated)) as database:
         cohort = AuditedCohort(evidence, database)
-        if not IN_RISK_SETS[evidence.study.sampling.design]:
+        if POOLS[evidence.study.sampling.design] not in RISK_SET_POOLS:
             return _explain_stratum(cohort, sample, roles, listing, person)
         placed = place_members(cohort, sample)
         if placed.sets.is_empty():
@@ -66,7 +67,10 @@ def _explain_stratum(cohort: AuditedCohort, sample: Sample, roles: list[str], li
     traced = TracedSet(cohort, cohort.spells.row(placed.valid["spell"][0], named=True))
     pool = strata.pool.filter(stratum=pl.lit(placed.sets["stratum"]).first())
     counts = {"in the cohort's table": cohort.evidence.people, "in the cohort": len(strata.people)}
-    counts |= {f"eligible: {_ELIGIBLE[design]}": pool["person"].n_unique(), "drawn": int((~sample.is_case).sum())}
+    counts |= {
+        f"eligible: {_ELIGIBLE[POOLS[design]]}": pool["person"].n_unique(),
+        "drawn": int((~sample.is_case).sum()),
+    }
     lines = [
         f"Set {sample.set_id[0]}: a stratum of a {design} sample, with {counted(int(sample.is_case.sum()), 'case')}",
         *(f"  {name} = {value}" for name, value in traced.case_values.items()),
@@ -81,7 +85,7 @@ def _explain_stratum(cohort: AuditedCohort, sample: Sample, roles: list[str], li
         if all(row["fault"] is not None for row in rows):
             reason = f"left out of the cohort as {traced.fault(max(rows, key=lambda row: row['fault']))}"
         else:
-            reason = f"not {_ELIGIBLE[design]}"
+            reason = f"not {_ELIGIBLE[POOLS[design]]}"
         absent = "eligible, but was not drawn" if person in pool["person"] else f"not eligible: {reason}"
         name = cohort.evidence.ids_of(np.array([person]))[0]
         lines += ["", f"Person {name} was {' and was '.join(parts) or absent}.", *describe_person(traced, rows)]

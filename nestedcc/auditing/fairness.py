@@ -19,7 +19,7 @@ _MAX_WORST_SETS = 5
 
 @dataclass(frozen=True)
 class FairnessTest:
-    """A FairnessTest holds the result of testing one trait.
+    """The result of testing one trait.
 
     Attributes:
         trait: The name of the trait.

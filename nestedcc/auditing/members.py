@@ -7,6 +7,7 @@ import polars as pl
 
 from nestedcc.auditing.cohort import AuditedCohort
 from nestedcc.auditing.database import at_risk
+from nestedcc.auditing.designs import POOLS, RISK_SET_POOLS, Pool
 from nestedcc.auditing.evidence import Sample
 from nestedcc.reading.time_columns import as_numbers
 
@@ -16,7 +17,7 @@ FAULTS = ["unknown_person", "duplicate_member", "not_a_case", "unjudged", "not_a
 
 @dataclass(frozen=True)
 class Placement:
-    """A Placement holds a sample's members after they have been located in the cohort.
+    """A sample's members after they have been located in the cohort.
 
     Sets are identified by `number`, which counts from 1 in order of set_id.
 
@@ -101,9 +102,9 @@ def listed_members(sample: Sample, design: str) -> pl.DataFrame:
     again_as_case = as_case & ~pl.when(as_case).then("person").is_first_distinct()
     again_in_set = ~as_case & (~pair.is_first_distinct() | pair.is_in(pair.filter(as_case).implode()))
     again_as_control = {
-        **dict.fromkeys(["risk-set", "counter-matched", "cumulative"], again_in_set),
-        "case-cohort": ~as_case & ~pl.when(~as_case).then("person").is_first_distinct(),
-        "person-time": pl.lit(False),
-    }[design]
+        **dict.fromkeys([*RISK_SET_POOLS, Pool.NON_CASES], again_in_set),
+        Pool.EVERYONE_AT_ENTRY: ~as_case & ~pl.when(~as_case).then("person").is_first_distinct(),
+        Pool.PERSON_TIME: pl.lit(False),
+    }[POOLS[design]]
     is_repeat = again_as_case | again_as_control
     return pl.DataFrame(columns).with_columns(pl.col("claimed").cast(pl.Float64), is_repeat=is_repeat)

@@ -22,7 +22,7 @@ _PAIRS_PER_SPELL = 20
 
 @dataclass(frozen=True)
 class Sums:
-    """Sums holds counts and sums of traits, in arrays with one entry for each recounted set.
+    """Counts and sums of traits, in arrays with one entry for each recounted set.
 
     Attributes:
         set_row: The set's row in `Placement.sets`.
@@ -47,7 +47,7 @@ class Sums:
 
 @dataclass(frozen=True)
 class Tally:
-    """A Tally holds the sums before the distance traits are derived, in a form that can be added over shards.
+    """The sums before the distance traits are derived, in a form that can be added over shards.
 
     Attributes:
         base: The sums of all traits except the distances.

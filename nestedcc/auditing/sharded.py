@@ -14,6 +14,7 @@ from nestedcc.auditing.audit import Audit, Inspection, conclude
 from nestedcc.auditing.checks import LeftOut, cases_without_set, expected_of_risk_sets, set_sizes
 from nestedcc.auditing.cohort import AuditedCohort
 from nestedcc.auditing.database import Database
+from nestedcc.auditing.designs import POOLS, Pool
 from nestedcc.auditing.evidence import Evidence, Sample
 from nestedcc.auditing.findings import MAX_EXAMPLES, Finding
 from nestedcc.auditing.listed_values import check_values
@@ -27,12 +28,11 @@ from nestedcc.study.schema import Study
 _MAX_RECOUNTED_SETS = 250_000
 # A set is compared with about this many spells for each spell that is at risk within its calipers.
 _PAIRS_PER_SPELL_AT_RISK = 3
-_COUNTERS = {"risk-set": RiskSets}
 
 
 @dataclass(frozen=True)
 class ShardAudit:
-    """Verdicts holds the results of the checks in one or more shards.
+    """The results of the checks in one or more shards.
 
     Attributes:
         judged: The positions in the whole sample of the members who were checked.
@@ -107,7 +107,7 @@ def audit_shard(
             wrong_values=wrong_values,
             recomputed=len(placed.valid) if recomputed is None else recomputed,
             left_out=cases_without_set(cohort, sample),
-            tally=_COUNTERS[evidence.study.sampling.design](cohort).tally(placed, True, chosen),
+            tally={Pool.RISK_SET: RiskSets}[POOLS[evidence.study.sampling.design]](cohort).tally(placed, True, chosen),
         )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from nestedcc.auditing.cohort import AuditedCohort
+from nestedcc.auditing.designs import POOLS, Pool
 from nestedcc.auditing.evidence import Sample
 from nestedcc.auditing.members import FAULTS, Placement, listed_members
 from nestedcc.auditing.risk_sets import Sums
@@ -29,7 +30,7 @@ class Strata:
 
     def __init__(self, cohort: AuditedCohort) -> None:
         self._cohort, self._sampling = cohort, cohort.evidence.study.sampling
-        self._design, self._is_external = self._sampling.design, isinstance(self._sampling.subcohort, str)
+        self._kind, self._is_external = POOLS[self._sampling.design], isinstance(self._sampling.subcohort, str)
         spells = cohort.spells.with_columns(spell=pl.int_range(pl.len()), is_marked=False)
         if isinstance(self._sampling.subcohort, str) and self._sampling.sets is None:
             marks = as_flags(cohort.evidence.frame[self._sampling.subcohort], "").fill_null(False)
@@ -42,28 +43,30 @@ class Strata:
             self.people = ordered.with_columns(is_marked, last=last).unique("person", keep="first")
         length = pl.col("stop") - pl.col("start") + (pl.col("on_entry") & cohort.evidence.dated)
         self.pool, self._everyone = {
-            "cumulative": (self.people.filter(~pl.col("becomes_case")).with_columns(size=1.0), self.people),
-            "case-cohort": (self.people.with_columns(size=1.0), self.people),
-            "person-time": (spells.with_columns(size=length), spells),
-        }[self._design]
+            Pool.NON_CASES: (self.people.filter(~pl.col("becomes_case")).with_columns(size=1.0), self.people),
+            Pool.EVERYONE_AT_ENTRY: (self.people.with_columns(size=1.0), self.people),
+            Pool.PERSON_TIME: (spells.with_columns(size=length), spells),
+        }[self._kind]
 
     def place(self, sample: Sample) -> Placement:
         """Find each member's spell and each set's stratum, and the first fault of each member who has one."""
-        design, as_case = self._design, pl.col("as_case")
-        members = listed_members(sample, design).join(self.people, "person", how="left", maintain_order="left")
+        as_case = pl.col("as_case")
+        members = listed_members(sample, self._sampling.design).join(
+            self.people, "person", how="left", maintain_order="left"
+        )
         # A case is listed at the time of its outcome. The design decides the case's spell and a control's time.
         case_spell, control_time = {
-            "cumulative": ("spell", "until"),
-            **dict.fromkeys(["case-cohort", "person-time"], ("last", "start")),
-        }[design]
+            Pool.NON_CASES: ("spell", "until"),
+            **dict.fromkeys([Pool.EVERYONE_AT_ENTRY, Pool.PERSON_TIME], ("last", "start")),
+        }[self._kind]
         spell = pl.when(as_case).then(case_spell).otherwise("spell")
         time = pl.when(as_case).then("until").otherwise(control_time)
         members = members.with_columns(spell=spell, time=time)
-        if design == "person-time":
+        if self._kind is Pool.PERSON_TIME:
             if sample.set_time is None and sample.index_date is not None:
                 members = members.with_columns(claimed=pl.Series(as_numbers(sample.index_date)) - pl.col("zero"))
             members = self._at_listed_times(members)
-        is_eligible = pl.col("spell").is_not_null() & ~(pl.col("becomes_case") & (design == "cumulative"))
+        is_eligible = pl.col("spell").is_not_null() & ~(pl.col("becomes_case") & (self._kind is Pool.NON_CASES))
         if self._is_external and self._sampling.sets is None:
             is_eligible &= pl.col("is_marked")
         conditions = {
@@ -86,7 +89,7 @@ class Strata:
     def recount(self, placed: Placement) -> Sums:
         """Count the pool of each set's stratum, and sum the traits over the pool and over the controls."""
         traits = dict(Traits(self._cohort).of_spells)
-        if self._design == "cumulative":
+        if self._kind is Pool.NON_CASES:
             del traits[FUTURE_CASES]
         strata = placed.sets["stratum"].unique()
         pool = self.pool.filter(pl.col("stratum").is_in(strata.implode()))
@@ -94,7 +97,7 @@ class Strata:
         of_pool, of_sets = (rows["stratum"].replace_strict(strata, codes).to_numpy() for rows in (pool, placed.sets))
         size, count = pool["size"].to_numpy(), len(placed.sets)
         sizes = np.bincount(of_pool, size, len(strata))[of_sets]
-        eligible = np.where(sizes > 0, _INFINITE_POOL, 0) if self._design == "person-time" else sizes
+        eligible = np.where(sizes > 0, _INFINITE_POOL, 0) if self._kind is Pool.PERSON_TIME else sizes
 
         def over_pool(values: Floats) -> Floats:
             sums = np.bincount(of_pool, size * values, len(strata))[of_sets]
@@ -106,7 +109,7 @@ class Strata:
         totals = {trait: over_pool(values) for trait, values in in_pool.items()}
         squares = {trait: over_pool(values**2) for trait, values in in_pool.items()}
         drawn = {trait: np.bincount(set_row, traits[trait][spell], count).astype(np.float64) for trait in traits}
-        if self._design == "person-time":
+        if self._kind is Pool.PERSON_TIME:
             spells = self.pool[spell]
             # Measured from the middle of each day, a fair position has the uniform mean, and no greater mean square.
             remaining = (spells["stop"] - controls["time"] + 0.5 * self._cohort.evidence.dated) / spells["size"]
@@ -141,7 +144,7 @@ class Strata:
         # Stored sets keep their controls, even if the cases or the stratum have changed since the draw.
         is_drawn = sampling.sets is None
         sets = sets.with_columns(
-            wanted=wanted if is_drawn or self._design != "case-cohort" else controls,
+            wanted=wanted if is_drawn or self._kind is not Pool.EVERYONE_AT_ENTRY else controls,
             is_large=((controls > wanted + reserves) | (pl.col("first_choices") > wanted)) & is_drawn,
         )
         wrong = pl.Series([], dtype=pl.Int32)

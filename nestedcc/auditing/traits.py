@@ -39,7 +39,7 @@ Totals: TypeAlias = tuple[Floats, dict[Trait, Floats], dict[Trait, Floats]]
 
 
 class Traits:
-    """Traits holds the values and the scales of the traits in one cohort.
+    """The values and the scales of the traits in one cohort.
 
     Attributes:
         soon: A person with less remaining follow-up than this counts as leaving soon.

@@ -22,14 +22,15 @@ class _Measure(NamedTuple):
 
     Attributes:
         by_pairs: SQL for the value in the query of `_by_pairs`.
-        by_running_totals: SQL for the value in the query of `_by_running_totals`.
+        by_running_totals: SQL for the value in the query of `_by_running_totals`, which is faster for people with
+            many records. Without it, `by_pairs` is always used.
         default: The value when no record counts.
         ends: The columns of `Values._spans` that hold the times at which a record's effect ends or changes.
         merges_records: Whether overlapping records form one period, within which the value does not change.
     """
 
     by_pairs: str
-    by_running_totals: str
+    by_running_totals: str | None = None
     default: int | None = 0
     ends: tuple[str, ...] = ("closes",)
     merges_records: bool = False
@@ -104,6 +105,7 @@ class Values:
         counts = [np.bincount(rows["person"].to_numpy(), minlength=self._evidence.people) for rows in (moments, spans)]
         is_expensive = int(counts[0] @ counts[1]) > _MAX_PAIRS_PER_ROW * (len(moments) + len(spans))
         fits = exposure.measure != "sum" or spans["value"].abs().sum() < _LARGEST_DECIMAL
+        fits = fits and _MEASURES[exposure.measure].by_running_totals is not None
         result = self._database.frame((_by_running_totals if is_expensive and fits else _by_pairs)(exposure.measure))
         values = pl.repeat(_MEASURES[exposure.measure].default, len(moments), dtype=result["value"].dtype, eager=True)
         values.scatter(result["position"], result["value"])

@@ -100,6 +100,6 @@ def program() -> None:
 def _exit_without_teardown(status: list[int]) -> None:
     """End the process with this exit status, if there is one, and skip the slow freeing of every module and array."""
     for code in status:
-        sys.stdout.flush()
-        sys.stderr.flush()
+        for stream in filter(None, (sys.stdout, sys.stderr)):
+            stream.flush()
         os._exit(code)

@@ -62,37 +62,29 @@ def sample(**options: Any) -> None:
     _execute("sample", **options)
 
 
-def _execute(
-    command: Literal["run", "sample"],
-    study: Path,
-    out: Path | None,
-    seed: int | None,
-    threads: int | None,
-    memory: str | None,
-    scratch: Path | None,
-    engine: str,
-    master: str | None,
-    no_report: bool,
-    export: tuple[str, ...],
-    force: bool,
-    quiet: bool,
-) -> None:
+def _execute(command: Literal["run", "sample"], no_report: bool, force: bool, quiet: bool, **options: Any) -> None:
     """Carry out run or sample, and print the summary. Exit with status 1 if the audit fails."""
-    set_threads(threads)
-    from nestedcc.study.schema import as_study
-
-    parsed = as_study(study, seed)
-    folder = out or Path("runs", parsed.name)
+    study, folder = _study_and_folder(options)
     with show_progress(quiet):
         from nestedcc.commands.execution import ExecutionOptions
         from nestedcc.commands.run import execute
         from nestedcc.store.outputs import OutputOptions
 
-        execution = ExecutionOptions(threads, as_bytes(memory), engine, master, scratch)
-        result = execute(parsed, folder, OutputOptions(command, not no_report, export), execution, force)
+        outputs = OutputOptions(command, not no_report, options.pop("export"))
+        execution = ExecutionOptions(memory=as_bytes(options.pop("memory")), **options)
+        result = execute(study, folder, outputs, execution, force)
     click.echo(f"{result!r}\n\nWritten to {folder}" + f"\nThe report is {folder / 'report.html'}" * (not no_report))
     if result.audit and not result.audit["ok"]:
         sys.exit(1)
+
+
+def _study_and_folder(options: dict[str, Any]) -> tuple[Any, Path]:
+    """Read the study and choose its folder. The options study, seed and out are removed from `options`."""
+    set_threads(options["threads"])
+    from nestedcc.study.schema import as_study
+
+    study = as_study(options.pop("study"), options.pop("seed"))
+    return study, options.pop("out") or Path("runs", study.name)
 
 
 @click.command()
@@ -104,31 +96,18 @@ def _execute(
 @THREADS
 @click.option("--force", is_flag=True, help="Rename any other files that have the names of the outputs.")
 @QUIET
-def replicate(
-    study: Path,
-    draws: int,
-    controls: list[int] | None,
-    out: Path | None,
-    seed: int | None,
-    threads: int | None,
-    force: bool,
-    quiet: bool,
-) -> None:
+def replicate(draws: int, controls: list[int] | None, force: bool, quiet: bool, **options: Any) -> None:
     """Draw a study many times, to compare the efficiency of different numbers of controls.
 
     \b
     Example:
       nestedcc replicate configs/flchain.toml --draws 200 --controls 1,2,5
     """
-    set_threads(threads)
-    from nestedcc.study.schema import as_study
-
-    parsed = as_study(study, seed)
-    folder = out or Path("runs", parsed.name)
+    study, folder = _study_and_folder(options)
     with show_progress(quiet):
         from nestedcc.commands.replicate_folder import replicate_into
         from nestedcc.report.planning_text import describe_replicates
 
-        replicates = replicate_into(folder, parsed, draws, controls or [], threads, force)
+        replicates = replicate_into(folder, study, draws, controls or [], options["threads"], force)
     click.echo(f"{describe_replicates(replicates.summary, replicates.manifest)}\n\nWritten to {folder}")
     click.echo(f"The page is {folder / 'replicates.html'}")

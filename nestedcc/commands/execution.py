@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 from nestedcc.analysis.results import StudyResults
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError
-from nestedcc.core.memory import OverBudget, as_size, peak, release, within
+from nestedcc.core.memory import OverBudget, as_size, peak_memory, release_memory, use_budget
 from nestedcc.pipeline.backend import Backend
 from nestedcc.pipeline.in_memory import InMemoryBackend
 from nestedcc.pipeline.inputs import Inputs
@@ -74,7 +74,7 @@ def run_pipeline(
         if feature:
             raise InputError(f"The engine spark does not support {feature}. Use the local engine, or do without it.")
         spark.check_tables(list(tables.values()))
-    plan, peak_before = memory_plan.plan_memory(inputs, tables), peak()
+    plan, peak_before = memory_plan.plan_memory(inputs, tables), peak_memory()
     if limit is None or execution.engine == "spark":
         plan.check_enough(limit or 2**62)
         with spark.spark_engine(execution.master, execution.scratch) as cluster:
@@ -83,14 +83,14 @@ def run_pipeline(
     results, needed_unsharded = None, plan.unsharded_bytes
     if budget := plan.unsharded_budget(limit):
         try:
-            with within(budget):
+            with use_budget(budget):
                 results = run_on(InMemoryBackend(inputs))
         except OverBudget as error:
             needed_unsharded, inputs = error.needed, open_inputs()
     while results is None:
         # The traceback of a failed attempt keeps its arrays alive in a reference cycle.
         gc.collect()
-        release()
+        release_memory()
         if feature:
             raise OverBudget(needed_unsharded, limit, f", since shards do not support {feature}")
         plan.check_enough(limit, needed_unsharded)
@@ -99,8 +99,8 @@ def run_pipeline(
                 results = run_on(driver.ShardedBackend(engine, inputs, tables, plan, limit))
         except memory_plan.TooFewShards as error:
             plan = replace(plan, min_shards=error.shards)
-    if peak() > max(peak_before, limit):
-        warn("memory_exceeded", "Its results are correct.", size=as_size(peak()))
+    if peak_memory() > max(peak_before, limit):
+        warn("memory_exceeded", "Its results are correct.", size=as_size(peak_memory()))
     return results
 
 

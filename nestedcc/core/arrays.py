@@ -12,9 +12,9 @@ Floats: TypeAlias = NDArray[np.float64]
 Integers: TypeAlias = NDArray[np.signedinteger[Any]]
 Flags: TypeAlias = NDArray[np.bool_]
 
-_TAKEN_AT_ONCE = 1 << 18
+_CHUNK_ROWS = 1 << 18
 # A small study need not wait for the kernels to compile or load.
-_WORTH_A_KERNEL = 20_000
+_MIN_ROWS_FOR_RADIX = 20_000
 
 
 def take_parallel(values: Array, rows: Integers) -> Array:
@@ -24,7 +24,7 @@ def take_parallel(values: Array, rows: Integers) -> Array:
     def take(part: slice) -> None:
         result[part] = values.take(rows[part], axis=0)
 
-    in_parallel(take, chunks(len(rows), _TAKEN_AT_ONCE))
+    in_parallel(take, chunks(len(rows), _CHUNK_ROWS))
     return result
 
 
@@ -56,8 +56,8 @@ def stable_order(*keys: Integers) -> Integers:
         word <<= position_width
         np.add(word, np.arange(part.start, part.stop), out=packed[part])
 
-    in_parallel(pack, chunks(size, _TAKEN_AT_ONCE))
-    if size < _WORTH_A_KERNEL:
+    in_parallel(pack, chunks(size, _CHUNK_ROWS))
+    if size < _MIN_ROWS_FOR_RADIX:
         packed.sort()
     else:
         from nestedcc.core.radix import sorted_by_bits
@@ -69,7 +69,7 @@ def stable_order(*keys: Integers) -> Integers:
 
 def count_values(numbers: Integers, size: int) -> Integers:
     """Count how often each number below `size` occurs. This works in chunks, since NumPy would copy all to 64 bits."""
-    parts = chunks(len(numbers), max(_TAKEN_AT_ONCE, 8 * size))
+    parts = chunks(len(numbers), max(_CHUNK_ROWS, 8 * size))
     return sum(in_parallel(lambda part: np.bincount(numbers[part], minlength=size), parts), np.zeros(size, np.int64))
 
 

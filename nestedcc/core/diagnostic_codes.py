@@ -15,8 +15,8 @@ SUMMARIES = {
     "data_above_header": "{file} has a row above its header that looks like data and is not read{examples}.",
     "row_names": "The rows of {file} have one field more than its header.",
     "unnamed_column": "The last column of {file} has values but no name.",
-    "unclosed_quote": "In {file}, a quoted field on line {line} runs over what look like further rows.",
-    "unknown_encoding": "{file} is not UTF-8, and is read as Windows-1252, giving {column!r} odd letters{examples}.",
+    "unclosed_quote": "In {file}, a quoted field runs over what look like further rows{examples}.",
+    "unknown_encoding": "{file} is not UTF-8, and is read as Windows-1252, giving {column!r} rare letters{examples}.",
     "uncalculated_formulas": "The sheet {sheet!r} of {file} has formulas that no spreadsheet has calculated.",
     "merged_cells": "The sheet {sheet!r} of {file} has cells merged over several rows{examples}.",
     "full_sheet": "The sheet {sheet!r} of {file} is full to its last row, so further rows may have been cut off.",
@@ -84,7 +84,7 @@ SUMMARIES = {
     "missing_event": "A model's event is missing in {rows:row}, which count as not having it.",
     "small_strata": "A logistic fit has strata of {rows:.3g} rows on average.",
     "zero_inclusion_probability": "{key}: on average, {share:.0%} of a case's risk set in this model could never have "
-    "been drawn as a control, so no weight stands for them, and the estimates are biased.",
+    "been drawn as a control, so the weights cannot represent them, and the estimates are biased.",
     "cohort_grown": "{key}: the cohort has grown by {people:person/people} since the draw.",
     "risk_beyond_follow_up": "{key} reaches beyond the follow-up, so some risks are too low.",
     "risk_scaled_up": "{key} is scaled up for {cases:case} without a set or without values.",
@@ -96,7 +96,7 @@ SUMMARIES = {
     "update_interrupted.writing": "A run into {file} was interrupted before its results were complete.",
     "update_interrupted.moving": "A run into {file} was interrupted while its results were being moved in.",
     "file_changed": "{file} is not as the run wrote it.",
-    "file_changed.audit": "The sets and the data are taken as they are now, which is not as the run left them.",
+    "file_changed.audit": "The sets or the data have changed since the run, and are audited as they are now.",
     # Functions that take a data frame.
     "rows_left_out.cohort": "The rules of time left out {rows:row} and {cases:case}.",
     "rows_left_out.missing": "Left out of the {analysis} for a missing value: {rows:row}.",

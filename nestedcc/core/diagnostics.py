@@ -61,7 +61,7 @@ class Diagnostic:
 
 @dataclass(frozen=True)
 class _Count:
-    """A number in a template, or None for a hidden one. Its format is that of a number, or a noun."""
+    """A number in a template, or None for a hidden one. Its format spec is a number format or a noun."""
 
     value: Any
 
@@ -111,7 +111,7 @@ def emit(warning: Diagnostic) -> None:
 
 
 def merge_warnings(shards: Iterable[Iterable[Diagnostic]]) -> None:
-    """Give the warnings of several shards. Those of one kind about one thing become one, with their counts added."""
+    """Give the warnings of several shards. Those with the same summary, key and names have their counts added."""
     merged: dict[object, Diagnostic] = {}
     for warning in (warning for warnings in shards for warning in warnings):
         subject = (warning.summary, warning.key, *warning.names.items())

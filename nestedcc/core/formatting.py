@@ -36,7 +36,7 @@ def in_columns(heading: Sequence[str], rows: Sequence[Sequence[str]]) -> list[st
 
 
 def html_tables(tables: Sequence[tuple[str, Sequence[str], Sequence[Sequence[str]]]], text: str) -> str:
-    """Write tables for a notebook, each from a caption, a heading and rows. `text` follows in a section that folds."""
+    """Write tables for a notebook, each from a caption, a heading and rows. `text` follows in a collapsible section."""
 
     def row(tag: str, cells: Sequence[str]) -> str:
         first = f'<{tag} style="text-align: left">{escape(cells[0])}</{tag}>'
@@ -47,14 +47,12 @@ def html_tables(tables: Sequence[tuple[str, Sequence[str], Sequence[Sequence[str
         f"<thead>{row('th', heading)}</thead><tbody>{''.join(row('td', cells) for cells in rows)}</tbody></table>"
         for caption, heading, rows in tables
     ]
-    details = (
-        f"<details{' open' * (not tables)}><summary>All of it, as text</summary><pre>{escape(text)}</pre></details>"
-    )
+    details = f"<details{' open' * (not tables)}><summary>Full text output</summary><pre>{escape(text)}</pre></details>"
     return f"<div>{''.join(parts)}{details}</div>"
 
 
 def round_step(span: float, steps: int) -> float:
-    """Find the smallest step of 1, 2 or 5 times a power of ten that covers the span in at most so many `steps`."""
+    """Find the smallest step of 1, 2 or 5 times a power of ten that covers the span in at most this many `steps`."""
     power = 10.0 ** math.floor(math.log10(span / steps))
     return next(power * factor for factor in (1, 2, 5, 10) if power * factor * steps >= span * (1 - 1e-9))
 

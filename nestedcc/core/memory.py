@@ -20,11 +20,8 @@ class OverBudget(InputError):
     """The error for a study that needs more memory than its limit. It says which limit would be enough."""
 
     def __init__(self, needed: float, limit: int, cause: str = "") -> None:
-        super().__init__(
-            f"This study needs about {as_size(needed)} of memory{cause}, which is more than the limit. "
-            f"Raise --memory to {as_size(needed)}.",
-            code="over_budget",
-        )
+        cause = f"This study needs about {as_size(needed)} of memory{cause}, which is more than the limit."
+        super().__init__(f"{cause} Raise --memory to {as_size(needed)}.", code="over_budget")
         self.needed, self.limit = needed, limit
 
 
@@ -40,7 +37,7 @@ class Budget:
 _budget: ContextVar[Budget | None] = ContextVar("budget", default=None)
 
 
-def within(budget: Budget | None) -> AbstractContextManager[object]:
+def use_budget(budget: Budget | None) -> AbstractContextManager[object]:
     """Check each `claim` against this budget within the block."""
     return scoped(_budget, budget)
 
@@ -50,7 +47,7 @@ def is_limited() -> bool:
 
 
 def claim(cause: str, size: float = 0, members: int = 0) -> None:
-    """Raise OverBudget if `size` more bytes, and so many `members` of sets, would not fit in the current budget."""
+    """Raise OverBudget if `size` more bytes, and this many `members` of sets, would not fit in the current budget."""
     if (budget := _budget.get()) is not None and (excess := size + members * budget.member_bytes - budget.spare) > 0:
         raise OverBudget(budget.limit + excess, budget.limit, f" for {cause}")
 
@@ -59,9 +56,7 @@ def as_bytes(size: Any) -> int | None:
     """Parse an amount of memory: a number of bytes, or text such as 8GB."""
     if size is None or (isinstance(size, int) and not isinstance(size, bool) and size > 0):
         return size
-    match = (
-        re.fullmatch(r"\s*(\d{1,9}(?:\.\d{1,9})?)\s*([kmgt]i?)b?\s*", size.lower()) if isinstance(size, str) else None
-    )
+    match = re.fullmatch(r"\s*(\d{1,9}(?:\.\d{1,9})?)\s*([kmgt]i?)b?\s*", str(size).lower())
     if match is None or not float(match[1]):
         raise InputError(f"memory is {size!r}. Write an amount with its unit, such as 8GB or 1500MB.")
     return round(float(match[1]) * _UNITS[match[2]])
@@ -72,7 +67,7 @@ def as_size(size: float) -> str:
     return f"{math.ceil(size / 10 / MB) * 10}MB" if size < GB else f"{math.ceil(size / 100 / MB) / 10:g}GB"
 
 
-def release() -> None:
+def release_memory() -> None:
     """Return freed memory to the system. Otherwise Arrow and glibc would keep it for each thread between shards."""
     if pyarrow := sys.modules.get("pyarrow"):
         pyarrow.default_memory_pool().release_unused()
@@ -80,7 +75,7 @@ def release() -> None:
         trim(0)
 
 
-def peak() -> int:
+def peak_memory() -> int:
     """Give the most memory that the process has held, or 0 if the system does not say."""
     if sys.platform == "win32":
         return 0

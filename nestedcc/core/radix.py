@@ -7,7 +7,7 @@ from nestedcc.core.compiled import kernel
 from nestedcc.core.threads import chunks, in_parallel, thread_count
 
 Words = NDArray[np.int64]
-# The ends of so many buckets stay in the processor's cache.
+# With this many bits, the buckets' write positions fit in the processor's cache.
 _MAX_BITS = 11
 _MIN_SHARE = 1 << 17
 
@@ -26,7 +26,7 @@ def _sort_by_digit(words: Words, shift: int, bits: int, into: Words) -> None:
     parts = chunks(len(words), max(len(words) // thread_count() + 1, _MIN_SHARE))
     counts = np.zeros((len(parts), 1 << bits), np.int64)
     in_parallel(lambda k: _count(words[parts[k]], shift, counts[k]), range(len(parts)))
-    # Bucket by bucket, and within each part by part.
+    # The positions are in order of bucket and, within a bucket, of chunk.
     places = np.ascontiguousarray(np.cumsum(counts.T).reshape(-1, len(parts)).T - counts)
     in_parallel(lambda k: _place(words[parts[k]], shift, places[k], into), range(len(parts)))
 

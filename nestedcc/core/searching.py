@@ -15,7 +15,7 @@ def search(ordered: Floats, bounds: Integers, group: Integers, values: Floats, b
     side = np.full(len(values), before) if isinstance(before, bool) else before
 
     def search_part(part: slice) -> None:
-        # A copy, since numba would compile a second time for the read-only arrays that polars lends.
+        # A copy, since numba would compile a second time for the read-only arrays that polars returns.
         groups = group[part].astype(np.int32, copy=False)
         _search_groups(ordered, bounds, groups, values[part].copy(), side[part], places[part])
 

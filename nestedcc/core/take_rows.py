@@ -15,7 +15,7 @@ def take_rows(frame: pl.DataFrame, names: Sequence[str], rows: Integers | slice)
         return {name: frame[name][rows] for name in names}
     steps = [rows]
     if CHUNK_ROWS < len(rows) < frame.height // 4:
-        # A column that was read in many parts gives up its rows several times faster in their order.
+        # Gathering from a column that was read in many chunks is several times faster with sorted indices.
         steps = [rows[order := stable_order(rows)], inverse(order)]
     indices = [pl.Series(step).cast(pl.get_index_type()) for step in steps]
     return dict(

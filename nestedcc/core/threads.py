@@ -16,7 +16,7 @@ Result = TypeVar("Result")
 
 # A chunk's covariates stay in the processor's cache, and its Python overhead is negligible.
 CHUNK_ROWS = 32_768
-# One thread reads for all the others, and cannot feed more than a few.
+# One thread reads the stream, and it cannot keep more workers than this busy.
 _MAX_STREAM_THREADS = 8
 
 _limit: ContextVar[int | None] = ContextVar("limit", default=None)
@@ -66,7 +66,7 @@ def in_parallel(task: Callable[[Item], Result], items: Sequence[Item]) -> list[R
     return [results[k] for k in range(len(items))]
 
 
-def in_order(task: Callable[[Item], Result], items: Iterator[Item]) -> Iterator[Result]:
+def map_stream(task: Callable[[Item], Result], items: Iterator[Item]) -> Iterator[Result]:
     """Apply a task to a stream of items, and yield the results in order. It reads ahead by one item for each thread."""
     workers = min(thread_count(), _MAX_STREAM_THREADS)
     if workers == 1:
@@ -96,6 +96,6 @@ def _pool_of(process: int) -> ThreadPoolExecutor:
 
 
 def chunks(rows: int, size: int | None = None) -> list[slice]:
-    """Split so many rows into consecutive slices of `size` rows."""
+    """Split this many rows into consecutive slices of `size` rows."""
     size = size or CHUNK_ROWS
     return [slice(start, min(start + size, rows)) for start in range(0, rows, size)]

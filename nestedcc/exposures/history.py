@@ -31,11 +31,14 @@ _ROWS_AT_ONCE = 250_000
 class History(ABC):
     """A history holds one exposure's records, sorted by person and date. Each measure is a subclass.
 
+    A subclass defines `_values`, in which the records that count are those from `_start(person, time)` up to `stop`.
+    It may also define `_prepare`, `without_record`, `levels` and, if its value changes at other times, `changes`.
+
     Args:
         name: The exposure's name.
         exposure: The exposure's keys in the study file.
         records: The records that the exposure selects.
-        scale: The time scale. If it has zeros, it has one for each person.
+        scale: The time scale. If it has origins, such as dates of birth, there is one for each person.
         people: The number of people in the cohort.
     """
 

@@ -138,8 +138,8 @@ def follow_up(inputs: Inputs, extract: Extract) -> Population:
     if cohort.baseline is not None and inputs.study.dates:
         warn_if_exclusions_use_future(extract, table.linked(), cohort.baseline, cohort.spells.scale.dated)
     covariates = Covariates(variables, cohort, table.registry.records)
-    in_pieces = not variables.are_columns(matched := [*sampling.match, *sampling.caliper])
-    if in_pieces and len(cohort.spells.row):
+    is_split = not variables.are_columns(matched := [*sampling.match, *sampling.caliper])
+    if is_split and len(cohort.spells.row):
         inputs.read_exposures(matched, cohort.spells.person)
         steps, cohort = cohort.attrition, match_over_time(cohort, covariates, sampling)
         if cohort.attrition != steps and not table.linked().is_shard:
@@ -147,4 +147,4 @@ def follow_up(inputs: Inputs, extract: Extract) -> Population:
     if (surrogate := inputs.study.sampling.counter_match) is not None:
         values = covariates.at(cohort.spells, cohort.spells.stop, sampling.match)
         cohort = with_surrogate_levels(cohort, values, inputs.study.sampling.match, surrogate)
-    return Population(extract, cohort, covariates, in_pieces, inputs.measurements_reader())
+    return Population(extract, cohort, covariates, is_split, inputs.measurements_reader())

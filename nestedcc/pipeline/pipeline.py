@@ -1,9 +1,9 @@
 """Define the stages of a study, in order. Every command gets its data from here.
 
-    tables -> cohort -> draw -> members -> sets -> fits and audit -> results
+    tables -> cohort -> draw -> members -> sets -> analysis of each model -> results
 
-Each stage is computed when it is first used, and is then cached. A command therefore asks only for the last stage that
-it needs, and the earlier stages run automatically.
+Each stage up to `sets` is computed when it is first used, and is then cached. A command therefore asks only for the
+last stage that it needs, and the earlier stages run automatically.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -24,7 +24,7 @@ from nestedcc.analysis.results import ModelDetails, StudyResults
 from nestedcc.cohort.attrition import Step, require_cases
 from nestedcc.core.caching import cached
 from nestedcc.core.diagnostics import under_key, warn
-from nestedcc.core.memory import release
+from nestedcc.core.memory import release_memory
 from nestedcc.core.progress import stage
 from nestedcc.exposures.look_back import warn_about_look_back
 from nestedcc.pipeline.backend import Backend, CohortT, TablesT
@@ -129,7 +129,7 @@ class Pipeline(Generic[TablesT, CohortT]):
             def free_memory() -> None:
                 if backend.is_large(self.cohort):
                     audit()
-                    release()
+                    release_memory()
 
             tables, summaries, details = self._fit_models(wanted_outputs(self.study, options), free_memory)
             if not audit().ok:

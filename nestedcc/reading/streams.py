@@ -7,7 +7,7 @@ from threading import Lock
 import polars as pl
 
 from nestedcc.core.errors import InputError
-from nestedcc.core.threads import in_order
+from nestedcc.core.threads import map_stream
 from nestedcc.reading.inference.conversions import Conversion, PlainConversion
 from nestedcc.reading.inference.number_rules import NumberReading
 from nestedcc.reading.inference.profiles import ColumnProfile, merge_profiles
@@ -96,5 +96,5 @@ class ColumnTypes:
                 self._rules.profile_column(normalize(column), part.origin, uses[column.name]) for column in part.rows
             ]
 
-        batches = list(in_order(profile_part, self._table.batches(list(uses), uses)))
+        batches = list(map_stream(profile_part, self._table.batches(list(uses), uses)))
         return {name: merge_profiles(profiles[k] for profiles in batches) for k, name in enumerate(uses)}

@@ -159,8 +159,7 @@ def escape_formulas(text: pl.Series) -> pl.Series:
     """Put an apostrophe before text that a spreadsheet would run as a formula (CSV injection).
 
     Such text gets one even if it already starts with apostrophes, so that `unescape_formulas` can reverse the change.
-    Text
-    after a semicolon is escaped too, because spreadsheets in much of Europe start a new cell there.
+    Text after a semicolon is escaped too, because spreadsheets in much of Europe start a new cell there.
     """
     return text.str.replace_all(f"(^|;){_FORMULA_SIGN}", "${1}'${2}")
 

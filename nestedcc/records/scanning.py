@@ -15,7 +15,7 @@ from nestedcc.core.arrays import Flags, Floats, Integers
 from nestedcc.core.diagnostics import collect_warnings, under_key, warn
 from nestedcc.core.errors import InputError
 from nestedcc.core.progress import detail
-from nestedcc.core.threads import in_order
+from nestedcc.core.threads import map_stream
 from nestedcc.reading.names import require_column
 from nestedcc.reading.options import FileOptions
 from nestedcc.reading.streams import ColumnTypes
@@ -105,7 +105,7 @@ class Scanner:
         counter, undated, kinds, codes = LinkCounter(self._key, linker), 0, set(), _no_codes()
         uses = {**dict.fromkeys(filter(None, [self._keys.code]), Use.CODE), self._id: Use.ID}
         batches = (rows for _, rows in self.table.batches(names, uses) if rows.height)
-        for batch in in_order(lambda part: self._examine(part, linker, types, among), batches):
+        for batch in map_stream(lambda part: self._examine(part, linker, types, among), batches):
             counter.add(batch.ids, batch.person)
             undated += batch.undated
             kinds |= {batch.dated} - {None}

@@ -89,7 +89,8 @@ def _sampling(sampling: _Keys, manifest: _Keys, dates: Collection[str]) -> Itera
         subcohort=_subcohort(sampling.get("subcohort", ""), match),
     )
     if design.in_risk_sets:
-        yield "A person could be a control more than once, and before becoming a case."
+        if design.reuses_controls and design.controls_can_be_cases:
+            yield "A person could be a control more than once, and before becoming a case."
         yield _TIES[sampling["ties"]]
     if manifest["sampling"]["cases_without_control"]:
         yield "Cases for whom no control was eligible were left out."

@@ -16,7 +16,7 @@ from nestedcc.cohort.risk_sets import RiskSets
 from nestedcc.cohort.spells import Spells
 from nestedcc.cohort.times import Scale
 from nestedcc.core.arrays import Integers, inverse, offsets, run_starts, stable_order
-from nestedcc.core.memory import within
+from nestedcc.core.memory import use_budget
 from nestedcc.sampling.designs.risk_set import draw_from_risk_sets
 from nestedcc.sampling.draw import Draw
 from nestedcc.sharding.engines import Dataset, Engine
@@ -83,7 +83,7 @@ def _draw_group(
     times, stratum = (arrays["start"], arrays["stop"], arrays["on_entry"], arrays["is_case"]), arrays["stratum"]
     stratum -= stratum.min()
     spells = Spells(row, np.cumsum(starts, dtype=np.int32) - 1, *times, stratum, calipers, Scale(dated, None))
-    with within(None):
+    with use_budget(None):
         draw = next(draw_from_risk_sets(RiskSets(spells), ids, sampling, [seed]))
     rows = row[draw.members]
     return replace(draw, members=location.gather(rows).to_numpy()), ids.gather(rows[run_starts(draw.set_id)])

@@ -15,7 +15,7 @@ from nestedcc.cohort.risk_sets import RiskSets
 from nestedcc.cohort.spells import Spells
 from nestedcc.cohort.times import Scale
 from nestedcc.core.arrays import Floats
-from nestedcc.core.memory import Budget, OverBudget, within
+from nestedcc.core.memory import Budget, OverBudget, use_budget
 from nestedcc.models import risk_kernels
 from nestedcc.models.at_risk import AtRisk
 from nestedcc.models.cox import PartialLikelihood
@@ -160,7 +160,7 @@ def _prepare_shard(
     layout = arrange_rows(RiskSets(_append_cases(spells, queries.spells)), np.append(usable, ~is_query), is_query)
     if not len(layout.spells):
         return None, counts
-    with within(budget):
+    with use_budget(budget):
         compact = matrix.compact_matrix(frame, spells.row[layout.spells], layout.stratum, queries.centres)
     return AtRisk(compact, layout.shards, len(is_query)), counts
 

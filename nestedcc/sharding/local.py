@@ -17,7 +17,7 @@ from typing import Any
 
 from nestedcc.core.cleanup import on_exit
 from nestedcc.core.errors import InputError
-from nestedcc.core.memory import release
+from nestedcc.core.memory import release_memory
 from nestedcc.core.progress import detail, report_to
 from nestedcc.core.threads import limit_threads, thread_count
 from nestedcc.sharding.engines import Reducer, ResultT, Task
@@ -170,7 +170,7 @@ class LocalEngine:
                 with limit_threads(threads), report_to(None):
                     return task(k)
             finally:
-                release()
+                release_memory()
 
         pending: deque[Future[ResultT]] = deque()
         with ThreadPoolExecutor(workers) as pool:

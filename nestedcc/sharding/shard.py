@@ -84,7 +84,7 @@ class ShardState:
     people: People
     records: dict[str, Records]
     cohort: Cohort
-    in_pieces: bool
+    is_split: bool
     measurements: dict[str, TablePartition]
 
 
@@ -162,7 +162,7 @@ def prepare(task_spec: TaskSpec, k: int, blocks: list[bytes]) -> tuple[ShardStat
     if not inputs.study.dates:
         # The original columns are needed only to check for dates in the future.
         extract = replace(extract, given=extract.given.clear())
-    state = ShardState(extract, people, records, cohort, population.in_pieces, measurements)
+    state = ShardState(extract, people, records, cohort, population.is_split, measurements)
     return state, TaskResult(summary, warnings)
 
 
@@ -221,5 +221,5 @@ def run_on_shard(
         spells = replace(state.cohort.spells, stratum=global_state.strata[k][state.cohort.spells.stratum])
         cohort = replace(state.cohort, frame=frame, spells=spells)
         extract, covariates = replace(state.extract, frame=frame), Covariates(inputs.variables, cohort, state.records)
-        population = Population(extract, cohort, covariates, state.in_pieces, inputs.measurements_reader())
+        population = Population(extract, cohort, covariates, state.is_split, inputs.measurements_reader())
         return TaskResult(task(k, inputs, population), warnings)

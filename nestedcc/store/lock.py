@@ -1,6 +1,5 @@
 """Allow one writer at a time in a folder. The operating system holds the lock, and frees it when the process ends."""
 
-import errno
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
@@ -11,8 +10,6 @@ from nestedcc.core.cleanup import on_exit
 from nestedcc.core.diagnostics import warn
 
 LOCK = ".nestedcc-lock"
-
-_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.EINVAL)
 
 
 @contextmanager
@@ -28,7 +25,8 @@ def try_lock(folder: Path) -> Iterator[bool]:
     except filelock.Timeout:
         acquired = False
     except OSError as error:
-        if error.errno not in _NO_LOCKS:
+        # An error without a file name comes from the lock itself, which some file systems do not support.
+        if error.filename is not None:
             raise
         warn("lock_unavailable", "Make sure that no other run writes to it.", file=folder, cause=error.strerror)
 

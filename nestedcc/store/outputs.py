@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from operator import attrgetter
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
@@ -74,11 +75,8 @@ class Output:
 
 def _csv(name: str, columns: Columns, **fields: Any) -> Output:
     """Declare a CSV file with the given columns. `fields` are further fields of `Output`."""
-
-    def read(file: Path, sets: pl.Schema) -> pl.DataFrame:
-        return read_csv(file, pl.Schema(columns(sets)))
-
-    return Output(name=name, write=write_csv, read=read, columns=columns, **fields)
+    fields |= {"write": write_csv, "read": lambda file, sets: read_csv(file, pl.Schema(columns(sets)))}
+    return Output(name=name, columns=columns, **fields)
 
 
 def model_table(name: str, rows: str, columns: Columns, when: Callable[[Study], bool] = bool, **fields: Any) -> Output:
@@ -86,7 +84,9 @@ def model_table(name: str, rows: str, columns: Columns, when: Callable[[Study], 
 
     Args:
         name: The name of the file.
-        rows: The function that makes one model's rows, as `module:name`.
+        rows: The function that makes one model's rows, as `module:name`. It takes a `FittedModel`, and gives a dict
+            for each row. Only the declared columns are kept, and one that a row lacks is missing. Declare a text
+            column called note, so that provisional rows are marked.
         columns: Gives the file's schema from the schema of the sets.
         when: Says whether a study asks for the file. By default, every study does.
         **fields: Further fields of `Output`.
@@ -118,11 +118,8 @@ def _pull_list(stem: str, is_kept_by_run: bool) -> Output:
 
 def _export(kind: str) -> Output:
     """Declare an export of the sets. `kind` is the file's extension."""
-
-    def is_wanted(study: Study, options: OutputOptions) -> bool:
-        return kind in options.exports
-
-    return Output(name=f"sets.{kind}", content=lambda results: results.sets, write=export, is_wanted=is_wanted)
+    name, sets = f"sets.{kind}", attrgetter("sets")
+    return Output(name=name, content=sets, write=export, is_wanted=lambda study, options: kind in options.exports)
 
 
 def _risk_columns(sets: pl.Schema) -> dict[str, Any]:

@@ -14,8 +14,9 @@ class Design:
         title: The kind of study, as printed at the top of the report.
         sampler: The `Sampler` that draws the sample, as `module:name`.
         offers: The structures that its samples have. They decide which estimators can be used.
-        methods: Its sentence in the report's Methods paragraph. `report.methods` fills in the fields.
-        measure: The ratio that it estimates.
+        methods: Its sentence in the report's Methods paragraph. It may use the fields {controls}, {matched},
+            {frequency_matched}, {per_level}, {counter_match} and {subcohort}, which `report.methods` fills in.
+        measure: The name of the ratio that it estimates.
         regression: The regression of the whole cohort that estimates the same ratio.
         in_risk_sets: Whether each case has a set drawn from its own risk set. Otherwise each stratum is one set.
         size_key: The key of [sampling] that sets the size of the sample.

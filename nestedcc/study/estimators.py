@@ -1,9 +1,16 @@
-"""Declare each estimator, and the full-cohort regressions that the estimators are compared with."""
+"""Declare each estimator, and the full-cohort regressions that the estimators are compared with.
+
+An estimator needs one `Structure` of the sample, and a design lists the structures that its samples have:
+
+- matched sets: each set can be analysed by a conditional likelihood;
+- inclusion probabilities: each person's probability of ever being drawn can be computed;
+- strata: the sets are large enough to have an intercept each;
+- subcohort: the controls are a random sample of everyone at entry.
+"""
 
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
-# The structures of a sample that an estimator can need. Each design lists the ones that its samples have.
 Structure: TypeAlias = Literal["matched sets", "inclusion probabilities", "strata", "subcohort"]
 
 
@@ -15,18 +22,23 @@ class CohortRegression:
         label: Its name in the printed results.
         methods: Its name in the report's Methods paragraph. `{ties}` is the method for tied event times.
         fit: The function that fits it, as `module:name`.
+        per_person: Whether it models a risk or its odds, with one row for each person, instead of a rate. That needs
+            equal follow-up, so the sampler or the fitter must call `warn_if_follow_up_is_unequal`.
     """
 
     label: str
     methods: str
     fit: str
+    per_person: bool = False
 
 
 _COHORT = "nestedcc.analysis.cohort_model"
 COX = CohortRegression("Cox", "Cox regression ({ties}'s method for ties)", f"{_COHORT}:cox")
-LOGISTIC = CohortRegression("logistic", "logistic regression", f"{_COHORT}:logistic")
+LOGISTIC = CohortRegression("logistic", "logistic regression", f"{_COHORT}:logistic", per_person=True)
 POISSON = CohortRegression("Poisson", "Poisson regression", f"{_COHORT}:poisson")
-LOG_LINEAR = CohortRegression("log-linear risk", "a log-linear model of risk with a robust variance", f"{_COHORT}:risk")
+LOG_LINEAR = CohortRegression(
+    "log-linear risk", "a log-linear model of risk with a robust variance", f"{_COHORT}:risk", per_person=True
+)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,7 +9,7 @@ class Measure:
 
     Attributes:
         history: The subclass of `History` that computes it, as `module:name`.
-        methods: Its description in the report's Methods paragraph. `report.methods` fills in the fields.
+        methods: Its description in the report's Methods paragraph. It may use the fields {value} and {recent}.
         own_keys: The keys that it takes in addition to those of every exposure.
         needs: Keys of which at least one is required.
         needs_hint: The text that follows the word "needs" in the error when none of those keys is given.

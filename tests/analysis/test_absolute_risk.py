@@ -46,7 +46,7 @@ def test_risks_with_dates_and_time_dependent_exposures_are_saved_and_loaded(tmp_
     assert_nested_is_cohort(result.absolute_risk)
     assert_frame_equal(ncc.load(tmp_path / "run").absolute_risk, result.absolute_risk)
     assert nestedcc("verify", tmp_path / "run").exit_code == 0
-    assert "no competing events" in repr(result)
+    assert "in the absence of competing events" in repr(result)
 
 
 def test_langholz_and_borgans_sum_by_hand(tmp_path):

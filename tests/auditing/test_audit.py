@@ -325,3 +325,9 @@ def test_wrong_arguments_to_the_command_give_errors(good, tmp_path):
     ]:
         outcome = nestedcc("audit", *arguments)
         assert (outcome.exit_code, message in outcome.stderr) == (2, True), message
+
+
+def test_the_findings_do_not_replace_a_file_that_holds_only_null(good, tmp_path):
+    (tmp_path / "mine.json").write_text("null")
+    assert nestedcc("audit", good.folder, "--out", tmp_path / "mine.json").exit_code == 2
+    assert (tmp_path / "mine.json").read_text() == "null"

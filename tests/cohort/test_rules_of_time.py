@@ -317,7 +317,7 @@ def test_one_persons_placeholder_does_not_reduce_the_precision_of_other_times():
             {},
             "1 spell began the day after the previous one ended (for example, id 1)",
         ),
-        ("1 20100101 20100131 1", {"start": 20090101}, "all dates in digits written as 20100131"),
+        ("1 20100101 20100131 1", {"start": 20090101}, "all dates in digits (for example, 20100131)"),
         ("1 0 5 1 \n 2 0 5 0", {"event": None, "event_date": "event"}, "holds only 0 and 1"),
         ("1 0 5 1 \n 2 9 9 0 \n 2 9 9 0", {}, "No time at risk (rows: 2, cases: 0)"),
         ("1 0 5 1", {"time_scale": "age", "birth": "born"}, "Exit is before birth"),

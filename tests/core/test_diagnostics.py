@@ -90,7 +90,7 @@ def text_files(monkeypatch):
 
 @provokes("uncalculated_formulas", "merged_cells", "full_sheet", "skipped_sheet")
 def workbook(monkeypatch):
-    monkeypatch.setattr(workbooks, "_FULL_SHEETS", range(len(PEOPLE), len(PEOPLE) + 2))
+    monkeypatch.setattr(workbooks, "_ROW_LIMITS", range(len(PEOPLE), len(PEOPLE) + 2))
     with xlsxwriter.Workbook("people.xlsx") as book:
         book.add_worksheet("notes").write("XFD1048576", "QZX")
         sheet = book.add_worksheet("data")
@@ -220,7 +220,7 @@ def faults_of_the_machine(monkeypatch):
 
     right, peaks = History.at, iter([0, 10**13, 10**13])
     monkeypatch.setattr(History, "at", lambda *arguments: right(*arguments).reverse())
-    monkeypatch.setattr(execution, "peak", lambda: next(peaks))
+    monkeypatch.setattr(execution, "peak_memory", lambda: next(peaks))
     monkeypatch.setattr(filelock.FileLock, "acquire", refuse)
     ncc.run(study(tables=RX, exposures={"use": {"table": "rx"}}), "run", memory="100GB")
 
@@ -288,7 +288,7 @@ def test_no_marker_reaches_a_page(scenario, plain_results, tmp_path, monkeypatch
 def test_every_code_is_provoked_used_and_documented():
     assert sorted(code for codes in SCENARIOS.values() for code in codes) == sorted(SUMMARIES)
     source = "".join(file.read_text(encoding="utf-8") for file in (ROOT / "nestedcc").rglob("*.py"))
-    assert set(re.findall(r'(?:warn|warn_about|warn_of_totals)\(\s*"([\w.]+)"', source)) == set(SUMMARIES)
+    assert set(re.findall(r'\bwarn\w*\(\s*"([\w.]+)"', source)) == set(SUMMARIES)
     documented = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/diagnostics.md").read_text(encoding="utf-8"), re.M)
     assert sorted(set(documented) - {"code", "key", "message"}) == sorted(
         {code.partition(".")[0] for code in SUMMARIES}

@@ -10,7 +10,7 @@ from nestedcc.core.threads import limit_threads
 @pytest.mark.parametrize("threads", [1, 3])
 @pytest.mark.parametrize("widths", [[1], [8], [11], [12], [23], [34], [52], [53], [64], [5, 9], [40, 3, 64], [0, 7]])
 def test_the_radix_sort_is_stable_for_keys_of_any_width(monkeypatch, widths, threads):
-    monkeypatch.setattr(arrays, "_WORTH_A_KERNEL", 0)
+    monkeypatch.setattr(arrays, "_MIN_ROWS_FOR_RADIX", 0)
     monkeypatch.setattr(radix, "_MIN_SHARE", 10)
     generator = np.random.default_rng(sum(widths))
     # Few values, so that most rows are tied; half of them below zero; and the least and the greatest that fit.

@@ -325,7 +325,7 @@ def test_a_column_that_uses_future_information_gives_a_warning(tmp_path, definit
         ({"exposures": {"a": {**RX, "code": "A1"}}}, "Did you mean 'codes'"),
         ({"exposures": {"exit": RX}}, "has the same name as a column of the cohort"),
         ({"exposures": {"statin": RX}, "formula": "statn"}, "Did you mean 'statin'"),
-        ({"exposures": {"a": RX}, "derived": {"a": "1"}}, "named like an exposure"),
+        ({"exposures": {"a": RX}, "derived": {"a": "1"}}, "same name as an exposure"),
         ({"exposures": {"a": RX}, "exclude": [{"reason": "b", "where": "a = 1"}]}, "come before 'a'"),
         (
             {"exposures": {"a": {**RX, "measure": "status", "days": "dose"}}, "sampling": {"caliper": {"a": 1}}},

@@ -11,6 +11,7 @@ from polars.testing import assert_frame_equal
 from support import draw, members, random_cohort
 
 import nestedcc as ncc
+from nestedcc.reading.failures import read_errors
 from nestedcc.reading.tables import open_table
 
 COHORT = random_cohort(1, dated=True).with_columns(bmi=pl.when(pl.col("score") > 0).then("bmi"))
@@ -211,3 +212,8 @@ def test_long_integers_and_timedeltas_from_pandas():
 def test_a_column_that_cannot_be_used_is_named(name, values, message):
     with pytest.raises(ncc.InputError, match=message):
         draw(COHORT[:2].to_pandas().assign(**{name: values}), controls=1)
+
+
+def test_a_library_error_without_a_message_still_names_the_file():
+    with pytest.raises(ncc.InputError, match=r"people\.csv cannot be read: ValueError"), read_errors("people.csv"):
+        raise ValueError

@@ -195,3 +195,15 @@ def test_a_run_that_fails_leaves_no_new_folder(project):
     (project / "cohort.parquet").unlink()
     assert nestedcc("run", "study.toml", "--out", "new/deep").exit_code == 2
     assert not (project / "new").exists()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows locks files in another way")
+@pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK, errno.EIO, 524])
+def test_a_file_system_without_locks_gives_a_warning(project, monkeypatch, caplog, number):
+    def refuse(*_):
+        raise OSError(number, "Not supported")
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+    ncc.run("study.toml", "run", seed=2, force=True)
+    assert "cannot be locked" in caplog.text
+    assert seed_of_intact_run(project / "run") == 2

@@ -34,11 +34,11 @@ def test_each_design_has_an_estimator_and_each_estimator_a_design():
     assert offered == {estimator.needs for estimator in ESTIMATORS.values()}
 
 
-def test_no_code_but_the_audit_tests_for_one_by_name():
+def test_only_the_audits_sql_for_exposures_tests_for_one_by_name():
     names, offenders = {*DESIGNS, *ESTIMATORS, *MEASURES}, []
     for file in (ROOT / "nestedcc").rglob("*.py"):
-        # The audit keeps its own logic. To tables, "conditional" is a method, and to init "status" is a column.
-        if file.parent.name not in ("auditing", "tables", "init"):
+        # To tables, "conditional" is a method, and to init "status" is a column.
+        if file.parent.name not in ("tables", "init") and file != ROOT / "nestedcc/auditing/values.py":
             comparisons = [node for node in ast.walk(ast.parse(file.read_bytes())) if isinstance(node, ast.Compare)]
             for node in (node for comparison in comparisons for node in ast.walk(comparison)):
                 if isinstance(node, ast.Constant) and node.value in names:
@@ -63,6 +63,7 @@ OUTPUTS.append(model_table("terms.csv", "__main__:term_rows", lambda _: {"model"
 
 import nestedcc as ncc
 from nestedcc.analysis.analysis import Fitter, listed_rows
+from nestedcc.auditing.designs import POOLS, Pool
 from nestedcc.cli.main import main
 from nestedcc.exposures.measures.count import RecordCount
 from nestedcc.pipeline.in_memory import InMemoryBackend
@@ -94,6 +95,8 @@ for keys in (study | {"exposures": {}}, study | {"sampling": {"controls": 2}}):
         ncc.run(keys)
     except KeyError as error:
         print("The audit does not know", error)
+POOLS["first-seed"] = Pool.RISK_SET
+assert ncc.run(study | {"exposures": {}}).audit["ok"]
 main(["verify", "run", "--quiet"])
 """
 

@@ -13,7 +13,7 @@ from nestedcc.core.arrays import Integers
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError, counted
 from nestedcc.core.memory import is_limited
-from nestedcc.core.threads import chunks, in_order, in_parallel
+from nestedcc.core.threads import chunks, in_parallel, map_stream
 from nestedcc.reading.formats import line_kernels as kernels
 from nestedcc.reading.formats import text_bytes
 from nestedcc.reading.formats.headers import find_layout
@@ -104,7 +104,7 @@ class DelimitedFile:
             except WrongGuess as error:
                 return block, error
 
-        for block, parsed in in_order(parse, blocks):
+        for block, parsed in map_stream(parse, blocks):
             # If the block began within a quoted field, it must be parsed again with the start of that row.
             block, parsed = parse(unread + block) if unread else (block, parsed)
             if isinstance(parsed, WrongGuess):
@@ -117,8 +117,8 @@ class DelimitedFile:
             if len(unread) > LONGEST_LINE:
                 break
             if report[kernels.SUSPECT_QUOTE_LINE] >= 0:
-                first_line = str(line + report[kernels.SUSPECT_QUOTE_LINE])
-                warn("unclosed_quote", "If they are rows, remove the quote.", file=self._path, line=first_line)
+                examples = [f"on line {line + report[kernels.SUSPECT_QUOTE_LINE]}"]
+                warn("unclosed_quote", "If they are rows, remove the quote.", examples=examples, file=self._path)
             line, blank_rows = line + report[kernels.LINES], blank_rows + int(report[kernels.BLANK_ROWS])
             if self.notes["encoding"] == "windows-1252":
                 self._warn_if_wrong_encoding(cells)
