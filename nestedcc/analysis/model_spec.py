@@ -9,7 +9,7 @@ from nestedcc.models.estimate import Inference
 from nestedcc.models.formula import Formula, Variable, parse_formula
 from nestedcc.study.designs import DESIGNS
 from nestedcc.study.estimators import ESTIMATORS
-from nestedcc.study.model_keys import Risk, estimator_name, needs_entry_error
+from nestedcc.study.model_keys import Risk, at_entry_error, estimator_name
 from nestedcc.study.schema import Study
 
 
@@ -53,7 +53,7 @@ class ModelSpec:
         self.covers_cohort = self.is_compared or not (self.measured or variables.exposures_in(self.formula.columns))
         for exposure in variables.changing(formula.columns) if self.estimator.values_at_entry else ():
             with under_key(self.key):
-                raise needs_entry_error(exposure, f'estimator = "{self.estimator_name}"')
+                raise at_entry_error(exposure, f'estimator = "{self.estimator_name}"')
 
 
 def _check_profiles(risk: Risk, needed: list[str]) -> None:

@@ -49,7 +49,7 @@ class ModelDetails:
     risks: pl.DataFrame | None
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class StudyResults:
     """The results of `run` or `sample`.
 

@@ -51,9 +51,8 @@ class Strata:
     def place(self, sample: Sample) -> Placement:
         """Find each member's spell and each set's stratum, and the first fault of each member who has one."""
         as_case = pl.col("as_case")
-        members = listed_members(sample, self._sampling.design).join(
-            self.people, "person", how="left", maintain_order="left"
-        )
+        listed = listed_members(sample, self._sampling.design)
+        members = listed.join(self.people, "person", how="left", maintain_order="left")
         # A case is listed at the time of its outcome. The design decides the case's spell and a control's time.
         case_spell, control_time = {
             Pool.NON_CASES: ("spell", "until"),

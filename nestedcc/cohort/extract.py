@@ -80,9 +80,8 @@ def read_extract(
     time_keys = required_times(follow_up, looks_back)
     time_use = Use.TIME | Use.NUMBER if table.in_digits else Use.TIME
     direct = merge_uses(dict.fromkeys(time_keys, time_use), matching_uses(matching))
-    uses = _uses_of_stored(
-        merge_uses(uses, direct, *(test.uses(times=time_keys) for test in tests)), computed, time_keys
-    )
+    in_tests = [test.uses(times=time_keys) for test in tests]
+    uses = _uses_of_stored(merge_uses(uses, direct, *in_tests), computed, time_keys)
     uses = merge_uses(uses, {follow_up.id: Use.ID} if follow_up.id else {})
     stored = table.read([name for name in table.names if name in needed] or table.names[:1], uses)
     if stored.is_empty():

@@ -13,7 +13,7 @@ from nestedcc.cohort.people import People
 from nestedcc.cohort.periods import Periods
 from nestedcc.cohort.spells import Cohort, Spells
 from nestedcc.cohort.times import Scale, TimeColumns
-from nestedcc.core.arrays import Flags, Floats, take_parallel
+from nestedcc.core.arrays import Flags, Floats, take
 from nestedcc.core.errors import InputError, collect_errors
 from nestedcc.study.sampling_keys import Matching
 from nestedcc.study.schema import FollowUp
@@ -95,7 +95,7 @@ def build_cohort(
         on_entry=on_entry[kept],
         is_case=is_case[kept],
         stratum=stratum[kept],
-        calipers=[Caliper(take_parallel(caliper.values, row), caliper.width) for caliper in calipers],
+        calipers=[Caliper(take(caliper.values, row), caliper.width) for caliper in calipers],
         scale=scale.of(kept),
     )
     return Cohort(frame, people.ids, spells, attrition.steps, baseline, exit=row_exit)

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from nestedcc.core.arrays import Flags, Integers, run_starts, stable_order, take_parallel
+from nestedcc.core.arrays import Flags, Integers, run_starts, stable_order, take
 from nestedcc.core.errors import InputError, counted
 from nestedcc.core.threads import chunks, in_parallel
 
@@ -53,13 +53,13 @@ def order_by_id(ids: pl.Series) -> tuple[Integers, Flags]:
         # Without a minus sign, numeric order is the canonical order.
         numbers = ids.to_numpy()
         order = stable_order(numbers)
-        return order, run_starts(take_parallel(numbers, order))
+        return order, run_starts(take(numbers, order))
     text = ids.cast(pl.String)
     if len(text) < _MANY_IDS or (sort_keys := _sort_keys(text)) is None:
         return _order_of_text(text)
     keys, are_exact = sort_keys
     order = stable_order(keys)
-    starts = run_starts(take_parallel(keys, order))
+    starts = run_starts(take(keys, order))
     if not are_exact and len(tied := np.flatnonzero(~(starts & np.append(starts[1:], True)))):
         rows = np.sort(order[tied])
         tied_order, starts[tied] = _order_of_text(text.gather(rows))

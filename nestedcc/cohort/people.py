@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from nestedcc.cohort.ids import order_by_id, person_ids
-from nestedcc.core.arrays import Array, Flags, Floats, Integers, run_starts, take_parallel
+from nestedcc.core.arrays import Array, Flags, Floats, Integers, run_starts, take
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import counted
 
@@ -39,7 +39,7 @@ class People:
 
     def arrange(self, values: Array) -> Array:
         """Reorder values from the table's order to the order by person."""
-        return values if self._numbered else take_parallel(values, self.row)
+        return values if self._numbered else take(values, self.row)
 
     def restore(self, values: Array) -> Array:
         """Reorder values from the order by person to the table's order."""

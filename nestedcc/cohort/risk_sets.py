@@ -6,7 +6,7 @@ import numpy as np
 
 from nestedcc.cohort.matching import ranks_of
 from nestedcc.cohort.spells import Spells
-from nestedcc.core.arrays import Flags, Floats, Integers, count_values, offsets, run_starts, stable_order, take_parallel
+from nestedcc.core.arrays import Flags, Floats, Integers, bincount, offsets, run_starts, stable_order, take
 from nestedcc.core.searching import search, search_days
 
 
@@ -28,7 +28,7 @@ class Windows:
 
     def among(self, spells: Flags, cases: Flags) -> "Windows":
         """Restrict the windows to the flagged spells and the flagged cases."""
-        kept = take_parallel(spells, self.order)
+        kept = take(spells, self.order)
         before = offsets(kept.view(np.int8))
         low, high = before[self.low[cases]], before[self.high[cases]]
         return Windows(self.order[kept], low, high, self.values[:, kept], self.lower[:, cases], self.upper[:, cases])
@@ -74,11 +74,11 @@ class RiskSets:
 
 def windows_of(spells: Spells, strata: int, cases: Integers, stratum: Integers, leading: int = 0) -> Windows:
     """Compute a window for each of `cases`, within the corresponding entry of `stratum`."""
-    bounds = offsets(count_values(spells.stratum, strata))
+    bounds = offsets(bincount(spells.stratum, strata))
     if spells.calipers:
         caliper = spells.calipers[leading]
         order = stable_order(spells.stratum, ranks_of(caliper.values))
-        ordered = take_parallel(caliper.values, order)
+        ordered = take(caliper.values, order)
         lower, upper = caliper.around(cases)
         low = search(ordered, bounds, stratum, lower, True)
         high = search(ordered, bounds, stratum, upper, False)

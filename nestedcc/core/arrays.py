@@ -17,14 +17,14 @@ _CHUNK_ROWS = 1 << 18
 _MIN_ROWS_FOR_RADIX = 20_000
 
 
-def take_parallel(values: Array, rows: Integers) -> Array:
+def take(values: Array, rows: Integers) -> Array:
     """Compute values[rows] on all threads. In a large cohort, nearly every row is a cache miss."""
     result: Array = np.empty_like(values, shape=(len(rows), *values.shape[1:]))
 
-    def take(part: slice) -> None:
+    def fill(part: slice) -> None:
         result[part] = values.take(rows[part], axis=0)
 
-    in_parallel(take, chunks(len(rows), _CHUNK_ROWS))
+    in_parallel(fill, chunks(len(rows), _CHUNK_ROWS))
     return result
 
 
@@ -45,7 +45,7 @@ def stable_order(*keys: Integers) -> Integers:
         if len(keys) == 1:
             return stable_order(keys[0] >> 32, keys[0] & 0xFFFFFFFF)
         order = stable_order(*keys[1:])
-        return take_parallel(order, stable_order(take_parallel(keys[0], order)))
+        return take(order, stable_order(take(keys[0], order)))
     packed = np.empty(size, np.int64)
 
     def pack(part: slice) -> None:
@@ -67,7 +67,7 @@ def stable_order(*keys: Integers) -> Integers:
     return packed
 
 
-def count_values(numbers: Integers, size: int) -> Integers:
+def bincount(numbers: Integers, size: int) -> Integers:
     """Count how often each number below `size` occurs. This works in chunks, since NumPy would copy all to 64 bits."""
     parts = chunks(len(numbers), max(_CHUNK_ROWS, 8 * size))
     return sum(in_parallel(lambda part: np.bincount(numbers[part], minlength=size), parts), np.zeros(size, np.int64))
@@ -99,7 +99,7 @@ def offsets(sizes: Integers) -> Integers:
     return np.concatenate([np.zeros(1, np.int64), np.cumsum(sizes, dtype=np.int64)])
 
 
-def positions_in_runs(sizes: Integers) -> Integers:
+def index_in_run(sizes: Integers) -> Integers:
     """Number the rows from 0 within each of the consecutive runs of these sizes."""
     edges = offsets(sizes)
     return np.arange(edges[-1]) - np.repeat(edges[:-1], sizes)

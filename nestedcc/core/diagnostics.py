@@ -116,9 +116,7 @@ def merge_warnings(shards: Iterable[Iterable[Diagnostic]]) -> None:
     for warning in (warning for warnings in shards for warning in warnings):
         subject = (warning.summary, warning.key, *warning.names.items())
         if first := merged.get(subject):
-            warning = replace(
-                first, counts={name: count + warning.counts[name] for name, count in first.counts.items()}
-            )
+            warning = replace(first, counts={name: first.counts[name] + n for name, n in warning.counts.items()})
         merged[subject] = warning
     for warning in merged.values():
         emit(warning)

@@ -18,6 +18,5 @@ def take_rows(frame: pl.DataFrame, names: Sequence[str], rows: Integers | slice)
         # Gathering from a column that was read in many chunks is several times faster with sorted indices.
         steps = [rows[order := stable_order(rows)], inverse(order)]
     indices = [pl.Series(step).cast(pl.get_index_type()) for step in steps]
-    return dict(
-        zip(names, in_parallel(lambda name: reduce(pl.Series.gather, indices, frame[name]), names), strict=True)
-    )
+    columns = in_parallel(lambda name: reduce(pl.Series.gather, indices, frame[name]), names)
+    return dict(zip(names, columns, strict=True))

@@ -54,9 +54,8 @@ def in_parallel(task: Callable[[Item], Result], items: Sequence[Item]) -> list[R
             waiting.clear()
 
     # The caller works as well: waking a thread can take as long as a small task.
-    helpers = [
-        _pool_of(os.getpid()).submit(copy_context().run, work) for _ in range(min(thread_count(), len(items)) - 1)
-    ]
+    pool, threads = _pool_of(os.getpid()), min(thread_count(), len(items))
+    helpers = [pool.submit(copy_context().run, work) for _ in range(threads - 1)]
     try:
         work()
     finally:

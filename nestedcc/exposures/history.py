@@ -32,7 +32,8 @@ class History(ABC):
     """A history holds one exposure's records, sorted by person and date. Each measure is a subclass.
 
     A subclass defines `_values`, in which the records that count are those from `_start(person, time)` up to `stop`.
-    It may also define `_prepare`, `without_record`, `levels` and, if its value changes at other times, `changes`.
+    It may also define `_prepare`, `levels`, `without_record` (the value if there is no record at all) and, if its
+    value changes at other times than when a record starts or stops counting, `changes`.
 
     Args:
         name: The exposure's name.
@@ -42,7 +43,6 @@ class History(ABC):
         people: The number of people in the cohort.
     """
 
-    # The value of a person without any record.
     without_record: Any = np.int32(0)
 
     def __init__(self, name: str, exposure: Exposure, records: Records, scale: Scale, people: int) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 
 from nestedcc.cohort.risk_sets import RiskSets
-from nestedcc.core.arrays import Floats, Integers, boundaries, positions_in_runs, run_starts, take_parallel
+from nestedcc.core.arrays import Floats, Integers, boundaries, index_in_run, run_starts, take
 from nestedcc.models import risk_kernels
 from nestedcc.models.at_risk import AtRisk, Sums
 from nestedcc.models.estimate import Inference, estimate
@@ -149,14 +149,14 @@ class PartialLikelihood:
         layout = arrange_rows(risk_sets, matrix.complete_at(frame, spells.row))
         case_values, case_strata = matrix.values(frame, spells.row[layout.cases]), spells.stratum[layout.cases]
         self.centres = _medians(case_values, case_strata, risk_sets.strata)
-        compact = matrix.compact_matrix(frame, take_parallel(spells.row, layout.spells), layout.stratum, self.centres)
+        compact = matrix.compact_matrix(frame, take(spells.row, layout.spells), layout.stratum, self.centres)
         self._spells, self.cases, self._query = layout.spells, layout.cases, layout.query
         self._centres = self.centres[case_strata]
         self._cases = np.ascontiguousarray(case_values.T - self._centres)
         edges = boundaries(run_starts(layout.query))
         self._first_cases, tied = edges[:-1], np.diff(edges)
         # In Efron's method, the k-th of d tied cases has the fraction k / d of each of them removed from its risk set.
-        self._removed = positions_in_runs(tied) / tied[layout.query] if ties == "efron" and tied.max() > 1 else None
+        self._removed = index_in_run(tied) / tied[layout.query] if ties == "efron" and tied.max() > 1 else None
 
         self.leading = layout.cases[self._first_cases]
         row_weights = None if weights is None else weights.at_risk[layout.spells]

@@ -73,9 +73,8 @@ class Formula:
     def uses(self) -> dict[str, Use]:
         """How the formula uses each column: as a code or as a number."""
         variables = [*(variable for term in self.terms for variable in term), *map(Variable, self.offsets)]
-        return merge_uses(
-            (v.column, Use.TERM | (Use.CODE if v.function == "factor" else Use.NUMBER)) for v in variables
-        )
+        uses = [(v.column, Use.CODE if v.function == "factor" else Use.NUMBER) for v in variables]
+        return merge_uses((column, Use.TERM | use) for column, use in uses)
 
 
 def parse_formula(text: str) -> Formula:

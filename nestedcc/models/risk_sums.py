@@ -10,17 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from nestedcc.cohort.risk_sets import RiskSets, Windows
-from nestedcc.core.arrays import (
-    Flags,
-    Floats,
-    Integers,
-    boundaries,
-    count_values,
-    offsets,
-    run_starts,
-    stable_order,
-    take_parallel,
-)
+from nestedcc.core.arrays import Flags, Floats, Integers, bincount, boundaries, offsets, run_starts, stable_order, take
 from nestedcc.core.threads import CHUNK_ROWS, chunks, in_parallel
 from nestedcc.models import risk_kernels
 
@@ -93,12 +83,12 @@ def arrange_rows(risk_sets: RiskSets, usable: Flags, counted: Flags | None = Non
         else:
             rows = windows.order
             shards = in_parallel(lambda part: _Scan(part, span, windows), chunks(len(rows), size))
-        stratum = take_parallel(spells.stratum, rows)
+        stratum = take(spells.stratum, rows)
     else:
         pivot[~included] = -1
         rows = stable_order(pivot)[len(included) - np.count_nonzero(included) :].astype(np.int32)
         shards = in_parallel(lambda part: _Whole(part, span.take(rows[part], axis=0)), chunks(len(rows), size))
-        stratum_sizes = count_values(spells.stratum[included], risk_sets.strata)
+        stratum_sizes = bincount(spells.stratum[included], risk_sets.strata)
         stratum = np.repeat(np.arange(risk_sets.strata, dtype=np.int32), stratum_sizes)
     return Layout(rows, stratum, cases, np.cumsum(is_new_query) - 1, shards)
 

@@ -137,17 +137,8 @@ class Pipeline(Generic[TablesT, CohortT]):
         lists = pull_lists(inputs, self.members, self.sets, backend.other_cases(self.cohort, self.members))
         manifest = begin_manifest(self.study) | {"command": options.command, "draw_sha256": draw_hash}
         manifest |= {"inputs": hashes.result(), **self._manifest_entries(lists), "models": summaries}
-        return StudyResults(
-            study=self.study,
-            attrition=self.attrition,
-            members=self.members,
-            sets=self.sets,
-            audit=audit(),
-            model_tables=tables,
-            details=details,
-            pull_lists=lists,
-            manifest=manifest | {"timings": self.timings},
-        )
+        manifest["timings"], members = self.timings, self.members
+        return StudyResults(self.study, self.attrition, members, self.sets, audit(), tables, details, lists, manifest)
 
     def _fit_models(
         self, outputs: Sequence[Output], free_memory: Callable[[], None]

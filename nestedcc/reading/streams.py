@@ -92,9 +92,8 @@ class ColumnTypes:
         """Profile these columns in one pass over the table."""
 
         def profile_part(part: Part) -> list[ColumnProfile]:
-            return [
-                self._rules.profile_column(normalize(column), part.origin, uses[column.name]) for column in part.rows
-            ]
+            origin, rows = part
+            return [self._rules.profile_column(normalize(column), origin, uses[column.name]) for column in rows]
 
         batches = list(map_stream(profile_part, self._table.batches(list(uses), uses)))
         return {name: merge_profiles(profiles[k] for profiles in batches) for k, name in enumerate(uses)}

@@ -11,7 +11,7 @@ from nestedcc.cohort.dated import Linked, Records
 from nestedcc.cohort.extract import no_rows_error, parse_columns, trace, with_computed
 from nestedcc.cohort.people import People
 from nestedcc.cohort.times import as_column
-from nestedcc.core.arrays import Integers, offsets, positions_in_runs, stable_order
+from nestedcc.core.arrays import Integers, index_in_run, offsets, stable_order
 from nestedcc.core.diagnostics import default_key
 from nestedcc.core.errors import InputError
 from nestedcc.reading.options import FileOptions
@@ -190,5 +190,5 @@ def _left_join(left_person: Integers, right_person: Integers, sizes: Integers) -
     repeats = np.maximum(sizes[left_person], 1)
     left = np.repeat(np.arange(len(left_person)), repeats)
     joined = left_person[left]
-    position = np.where(sizes[joined] > 0, offsets(sizes)[joined] + positions_in_runs(repeats), -1)
+    position = np.where(sizes[joined] > 0, offsets(sizes)[joined] + index_in_run(repeats), -1)
     return left, np.append(stable_order(right_person), -1)[position]

@@ -53,9 +53,8 @@ class Operand:
             return batch[self._text][rows]
         # An expression without columns still needs the number of rows.
         inputs = pl.DataFrame([types.infer_type(batch[name][rows]) for name in self.columns or batch.columns[:1]])
-        return (
-            self.expression.holds(inputs) if self._is_condition else self.expression.evaluate(inputs).alias(self._text)
-        )
+        evaluate = self.expression.holds if self._is_condition else self.expression.evaluate
+        return evaluate(inputs).alias(self._text)
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,11 @@
 """Render the HTML pages: the report of a run, and the report of its replicates."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from itertools import cycle, pairwise, zip_longest
+from pathlib import Path
 from typing import Any
 
 import jinja2
@@ -142,6 +144,17 @@ def _render(template: str, **context: Any) -> str:
     return _environment().get_template(template).render(context)
 
 
+class _TemplateCache(jinja2.FileSystemBytecodeCache):
+    """Keep compiled templates beside Python's own bytecode, if that folder can be written.
+
+    Compiling them would otherwise take a tenth of a small study's time.
+    """
+
+    def dump_bytecode(self, bucket: jinja2.bccache.Bucket) -> None:
+        with suppress(OSError):
+            super().dump_bytecode(bucket)
+
+
 @cache
 def _environment() -> jinja2.Environment:
     """Create the Jinja environment, with the filters and globals that the templates use."""
@@ -151,6 +164,7 @@ def _environment() -> jinja2.Environment:
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
+        bytecode_cache=_TemplateCache(str(Path(__file__).with_name("__pycache__")), f"%s-{jinja2.__version__}.jinja"),
     )
     environment.filters |= {
         "number": formatting.number_text,

@@ -127,9 +127,8 @@ def _sampling(manifest: Mapping[str, Any]) -> list[str]:
 def _measurements(counts: Mapping[str, int]) -> list[str]:
     """Count the failed measurements, the reserves that replace them, and the members not yet measured."""
     failed = ", ".join(counted(counts[f"{kind}s_failed"], kind) for kind in ("case", "control", "reserve"))
-    lines = [
-        f"  measurement failed: {failed}; used as replacements: {counted(counts['reserves_standing_in'], 'reserve')}"
-    ]
+    replacing = counted(counts["reserves_standing_in"], "reserve")
+    lines = [f"  measurement failed: {failed}; used as replacements: {replacing}"]
     waiting = {kind: counts[f"{kind}s_not_yet_measured"] for kind in ("case", "control")}
     waiting["reserve"] = counts["reserves_to_pull"]
     if any(waiting.values()):

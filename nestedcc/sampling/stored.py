@@ -10,7 +10,7 @@ import polars as pl
 
 from nestedcc.cohort.person_follow_up import PersonFollowUp
 from nestedcc.cohort.spells import Spells
-from nestedcc.core.arrays import Flags, Floats, Integers, positions_in_runs, run_starts
+from nestedcc.core.arrays import Flags, Floats, Integers, index_in_run, run_starts
 from nestedcc.core.errors import InputError
 from nestedcc.reading.time_columns import as_numbers
 from nestedcc.sampling.draw import Draw, shares_taken
@@ -99,7 +99,7 @@ class MemberSpells:
         low, high = (np.searchsorted(spells.person, person, side) for side in ("left", "right"))
         self._spells, self._count = spells, len(person)
         self.member = np.repeat(np.arange(len(person)), high - low)
-        self.spell = np.repeat(low, high - low) + positions_in_runs(high - low)
+        self.spell = np.repeat(low, high - low) + index_in_run(high - low)
 
     def where(self, flags: Flags) -> Integers:
         """Return the spell of each member's flagged pair, or -1 for a member without one."""

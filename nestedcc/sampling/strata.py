@@ -8,7 +8,7 @@ import polars as pl
 
 from nestedcc.cohort.person_follow_up import PersonFollowUp
 from nestedcc.cohort.spells import Cohort
-from nestedcc.core.arrays import Floats, Integers, offsets, positions_in_runs, stable_order
+from nestedcc.core.arrays import Floats, Integers, index_in_run, offsets, stable_order
 from nestedcc.core.diagnostics import warn
 from nestedcc.sampling.draw import Draw
 from nestedcc.sampling.stream import shuffle_steps
@@ -104,7 +104,7 @@ def as_draw(cases: Members, controls: Members, n_at_risk: Integers, wanted: Inte
     order, count = stable_order(number), len(n_at_risk)
     number, case_counts = number[order], np.bincount(cases.set_number, minlength=count)
     taken = np.bincount(controls.set_number, minlength=count)
-    rank = np.maximum(positions_in_runs(case_counts + taken) - case_counts[number] + 1, 0)
+    rank = np.maximum(index_in_run(case_counts + taken) - case_counts[number] + 1, 0)
     return Draw(
         members=np.concatenate([cases.spell, controls.spell])[order],
         set_id=number + 1,

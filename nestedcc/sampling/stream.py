@@ -5,7 +5,7 @@ from hashlib import sha256
 
 import numpy as np
 
-from nestedcc.core.arrays import Floats, Integers, offsets, positions_in_runs
+from nestedcc.core.arrays import Floats, Integers, index_in_run, offsets
 
 # Stored with every run. Any change to what docs/draw.md defines needs a new version, and this one must be kept.
 DRAW_VERSION = 1
@@ -21,7 +21,7 @@ def shuffle_steps(seed: int, case_ids: Sequence[str], eligible: Integers, taken:
     """
     blocks = -(-taken // _WORDS_IN_BLOCK)
     digests = _blocks(seed, case_ids, blocks)
-    step = positions_in_runs(taken)
+    step = index_in_run(taken)
     set_of = np.repeat(np.arange(len(taken)), taken)
     words: Integers = np.frombuffer(digests, ">u4")[offsets(blocks)[set_of] * _WORDS_IN_BLOCK + step].astype(np.int64)
 
@@ -42,7 +42,7 @@ def fractions(seed: int, case_ids: Sequence[str], taken: Integers) -> Floats:
     """Generate `taken` numbers for each set in turn, uniform on 0 < u <= 1 in steps of 2^-53."""
     blocks = -(-taken // _LONG_WORDS_IN_BLOCK)
     words = np.frombuffer(_blocks(seed, case_ids, blocks), ">u8")
-    positions = np.repeat(offsets(blocks)[:-1] * _LONG_WORDS_IN_BLOCK, taken) + positions_in_runs(taken)
+    positions = np.repeat(offsets(blocks)[:-1] * _LONG_WORDS_IN_BLOCK, taken) + index_in_run(taken)
     return np.asarray(((words[positions] >> np.uint64(11)) + np.uint64(1)) / 2.0**53)
 
 

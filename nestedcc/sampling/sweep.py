@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from nestedcc.cohort.risk_sets import Windows
-from nestedcc.core.arrays import Floats, Integers, boundaries, count_values, offsets, run_starts, stable_order
+from nestedcc.core.arrays import Floats, Integers, bincount, boundaries, offsets, run_starts, stable_order
 from nestedcc.core.compiled import helper, kernel
 from nestedcc.core.threads import thread_count
 
@@ -100,7 +100,7 @@ def _sort_by_rank(spells: Integers, ranks: Integers, set_ranks: Integers) -> tup
     """Sort the spells by `ranks`, and count for each set the spells whose rank is at most the set's rank."""
     lowest = int(set_ranks[0])
     shifted = ranks.take(spells) - lowest
-    totals = np.cumsum(count_values(shifted, int(set_ranks[-1]) - lowest + 2))
+    totals = np.cumsum(bincount(shifted, int(set_ranks[-1]) - lowest + 2))
     return spells.take(stable_order(shifted)), totals[set_ranks - lowest]
 
 

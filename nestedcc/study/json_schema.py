@@ -12,9 +12,8 @@ _TEXT = {"type": "string", "minLength": 1}
 _NAMES = {"anyOf": [_TEXT, {"type": "array", "items": _TEXT}]}
 # JSON has no date type, and validators convert TOML dates in different ways.
 _MOMENT = {"not": {"type": ["boolean", "array", "object"]}}
-_DURATION = {
-    "anyOf": [{"type": "number", "minimum": 0}, {"type": "string", "pattern": r"^(\s*[0-9.]+\s*[dwmyDWMY]\s*)+$"}]
-}
+_DURATION_PATTERN = r"^(\s*[0-9.]+\s*[dwmyDWMY]\s*)+$"
+_DURATION = {"anyOf": [{"type": "number", "minimum": 0}, {"type": "string", "pattern": _DURATION_PATTERN}]}
 _COUNT = {"type": "integer", "minimum": 0}
 _CODE = {"type": ["string", "integer"]}
 

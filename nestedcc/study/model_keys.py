@@ -97,16 +97,14 @@ def check_model(model: Model, sampling: Sampling, exit_columns: int) -> None:
     if model.risk is None:
         return
     if not (estimator.is_conditional and design.in_risk_sets):
-        raise InputError(
-            "risk needs the conditional fit of sets drawn from risk sets, whose sizes give the baseline rate."
-        )
+        raise InputError("risk needs the conditional fit of sets from risk sets, whose sizes give the baseline rate.")
     if sampling.caliper:
         raise InputError("risk needs a baseline rate per stratum, but calipers give each case its own. Match on bands.")
     if sampling.ties != "separate":
         raise InputError('risk needs sets that represent whole risk sets, tied cases included. Use ties = "separate".')
 
 
-def needs_entry_error(exposure: str, setting: str) -> InputError:
+def at_entry_error(exposure: str, setting: str) -> InputError:
     """Make the error for a time-dependent exposure under a `setting` that estimates a risk ratio or an odds ratio."""
     return InputError(
         f'{setting} accepts only exposures with at = "entry", since people who stay free of the outcome would '

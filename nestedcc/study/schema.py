@@ -17,14 +17,7 @@ from nestedcc.study.designs import DESIGNS
 from nestedcc.study.estimators import ESTIMATORS, Estimator
 from nestedcc.study.file_keys import FileKeys
 from nestedcc.study.keys import Keys
-from nestedcc.study.model_keys import (
-    EFRON_WITH_CALIPERS,
-    Compare,
-    Model,
-    check_model,
-    estimator_name,
-    needs_entry_error,
-)
+from nestedcc.study.model_keys import EFRON_WITH_CALIPERS, Compare, Model, at_entry_error, check_model, estimator_name
 from nestedcc.study.problems import explained
 from nestedcc.study.records import Exclusion, Exposure, Outcome, RecordTable, Selection, Source
 from nestedcc.study.sampling_keys import Sampling
@@ -290,7 +283,7 @@ def check_study(study: StudyKeys) -> None:
     """Raise an InputError if an exposure or a model does not suit the design."""
     for name, exposure in study.exposures.items():
         if exposure.at != "entry" and DESIGNS[study.sampling.design].values_at_entry:
-            raise needs_entry_error(name, f'design = "{study.sampling.design}"')
+            raise at_entry_error(name, f'design = "{study.sampling.design}"')
     for name, model in study.models.items():
         with under_key(f"models.{name}"):
             check_model(model, study.sampling, len(study.cohort.exit))

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import gammaln
 
-from nestedcc.core.arrays import Floats, Integers, offsets, positions_in_runs
+from nestedcc.core.arrays import Floats, Integers, index_in_run, offsets
 from nestedcc.core.roots import find_root
 
 # A count that is more than this many standard deviations from the fitted count has a probability below 1e-80.
@@ -134,7 +134,7 @@ class ExposedCases:
         reach = _MAX_DEVIATIONS * (np.sqrt(fitted.min(axis=0)) + 3)
         lowest = np.maximum(np.maximum(exposed - controls, 0), np.floor(fitted[0] - reach))
         sizes = (np.minimum(np.minimum(cases, exposed), np.ceil(fitted[0] + reach)) - lowest + 1).astype(np.int64)
-        table, edges, steps = np.repeat(np.arange(len(sizes)), sizes), offsets(sizes), positions_in_runs(sizes)
+        table, edges, steps = np.repeat(np.arange(len(sizes)), sizes), offsets(sizes), index_in_run(sizes)
         a = lowest[table] + steps
         cells = (a, cases[table] - a, exposed[table] - a, controls[table] - exposed[table] + a)
         logs = steps * log_ratio - sum(gammaln(cell + 1) for cell in cells)

@@ -11,7 +11,7 @@ import polars as pl
 
 from nestedcc.cohort.times import as_column
 from nestedcc.commands.simulate.writing import YEAR, Simulation, new_year
-from nestedcc.core.arrays import Floats, Integers, positions_in_runs
+from nestedcc.core.arrays import Floats, Integers, index_in_run
 
 TRUE_RATIOS = {
     "statin[past]": 1.0,
@@ -202,7 +202,7 @@ def _record_tables(
         """Make `times` records for each person, `gap` days apart, starting on the day `first`."""
         times = np.where(first <= history.exit, times, 0)
         rows = np.repeat(np.arange(size), times)
-        day = first[rows] + positions_in_runs(times) * np.broadcast_to(gap, size)[rows]
+        day = first[rows] + index_in_run(times) * np.broadcast_to(gap, size)[rows]
         return records(rows, day, codes, np.broadcast_to(supply, size)[rows])
 
     statins = ["C10AA01", "C10AA05", "C10AA07"]

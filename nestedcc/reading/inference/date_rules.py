@@ -50,9 +50,8 @@ class DateReading:
             return self._days(column).alias(column.name)
         days = date_parsing.strip_time(column)
         times, indices = distinct(column.str.strip_prefix(days))
-        return (self._days(days).cast(pl.Datetime("ms")) + date_parsing.since_midnight(times)[indices]).alias(
-            column.name
-        )
+        midnight = self._days(days).cast(pl.Datetime("ms"))
+        return (midnight + date_parsing.since_midnight(times)[indices]).alias(column.name)
 
     def _days(self, column: pl.Series) -> pl.Series:
         """Parse the dates, processing each distinct value once."""

@@ -127,9 +127,7 @@ class Expression:
         """Match a column reference to an available column, and add that column to `columns`."""
         name = ".".join(parts)
         # SQL ignores the case of names, but an exact match takes priority.
-        matches = (
-            [name] if name in available else [column for column in available if fold_case(column) == fold_case(name)]
-        )
+        matches = [name] if name in available else [known for known in available if fold_case(known) == fold_case(name)]
         if not matches and _NONDETERMINISTIC.fullmatch(name.lower()):
             raise self._nondeterministic_error(name)
         if not matches and self._more_to_come:

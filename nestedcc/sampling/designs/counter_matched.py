@@ -8,7 +8,7 @@ import polars as pl
 
 from nestedcc.cohort.risk_sets import RiskSets, windows_of
 from nestedcc.cohort.spells import Cohort
-from nestedcc.core.arrays import Integers, inverse, positions_in_runs, stable_order
+from nestedcc.core.arrays import Integers, index_in_run, inverse, stable_order
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError
 from nestedcc.core.threads import chunks, in_parallel, thread_count
@@ -64,7 +64,7 @@ def draw_counter_matched(cohort: Cohort, risk_sets: RiskSets, sampling: Sampling
     # Controls are ranked in rounds of one per level, and the case is the first of its level.
     # A larger draw then only adds ranks at the end.
     request = np.concatenate([np.flatnonzero(has_case), np.repeat(np.arange(len(case)), taken)])
-    round_number = np.concatenate([np.full(len(cases), -1), positions_in_runs(taken) + np.repeat(has_case, taken)])
+    round_number = np.concatenate([np.full(len(cases), -1), index_in_run(taken) + np.repeat(has_case, taken)])
     set_number = inverse(np.lexsort((cases, spells.stop[cases])))[request // count]
     order = stable_order(set_number, round_number)
     request, set_number = request[order], set_number[order]
@@ -72,7 +72,7 @@ def draw_counter_matched(cohort: Cohort, risk_sets: RiskSets, sampling: Sampling
     return Draw(
         members=np.concatenate([cases, controls])[order],
         set_id=set_number + 1,
-        rank=positions_in_runs(np.bincount(set_number)),
+        rank=index_in_run(np.bincount(set_number)),
         time=spells.stop[case[request]],
         n_at_risk=1 + eligible.reshape(-1, count).sum(axis=1)[request // count],
         is_reserve=None,

@@ -11,16 +11,7 @@ from numpy.typing import NDArray
 
 from nestedcc.cohort.risk_sets import RiskSets
 from nestedcc.cohort.spells import Cohort
-from nestedcc.core.arrays import (
-    Integers,
-    boundaries,
-    count_values,
-    offsets,
-    positions_in_runs,
-    run_starts,
-    stable_order,
-    take_parallel,
-)
+from nestedcc.core.arrays import Integers, bincount, boundaries, index_in_run, offsets, run_starts, stable_order, take
 from nestedcc.core.threads import chunks, in_parallel
 from nestedcc.sampling.draw import Draw, check_size, draws_at_once
 from nestedcc.sampling.sampler import GetRiskSets, Sampler
@@ -39,12 +30,12 @@ def draw_from_risk_sets(
     """
     spells, all_cases = risk_sets.spells, risk_sets.cases
     windows = risk_sets.windows()
-    first, last = (take_parallel(ranks, windows.order) for ranks in (risk_sets.first, risk_sets.last))
+    first, last = (take(ranks, windows.order) for ranks in (risk_sets.first, risk_sets.last))
 
     pooled = sampling.ties == "pool"
     case_edges = boundaries(run_starts(risk_sets.rank)) if pooled else np.arange(len(all_cases) + 1)
     first_case, cases = case_edges[:-1], np.diff(case_edges)
-    position = np.flatnonzero(take_parallel(spells.is_case, windows.order))
+    position = np.flatnonzero(take(spells.is_case, windows.order))
     position = position[stable_order(windows.order[position])][np.searchsorted(np.sort(all_cases), all_cases)]
     skipped = position[first_case]
     if sampling.ties != "separate":
@@ -59,7 +50,7 @@ def draw_from_risk_sets(
         eligible = np.concatenate(in_parallel(Sweep.count, sweeps))
     else:
         ranks = int(risk_sets.rank[-1]) + 2
-        eligible = np.cumsum(count_values(first, ranks) - count_values(last, ranks))[requests.rank] - (skipped >= 0)
+        eligible = np.cumsum(bincount(first, ranks) - bincount(last, ranks))[requests.rank] - (skipped >= 0)
     n_spells = len(first)
     del first, last
     wanted = cases * min(sampling.controls, n_spells + 1) if isinstance(sampling.controls, int) else eligible
@@ -79,14 +70,14 @@ def draw_from_risk_sets(
     start = np.empty(len(first_case), np.int64)
     start[by_set_id] = offsets((cases + taken)[by_set_id])[:-1]
     members = np.empty(len(all_cases) + int(taken.sum()), np.int64)
-    members[np.repeat(start, cases) + positions_in_runs(cases)] = all_cases
+    members[np.repeat(start, cases) + index_in_run(cases)] = all_cases
     sizes = (cases + taken)[by_set_id]
 
     def for_members(by_set: NDArray[Any]) -> NDArray[Any]:
         """Repeat each set's value for each of its members."""
         return np.repeat(by_set[by_set_id], sizes)
 
-    rank = np.maximum(positions_in_runs(sizes) - for_members(cases - 1), 0)
+    rank = np.maximum(index_in_run(sizes) - for_members(cases - 1), 0)
     template = Draw(
         members=members,
         set_id=np.repeat(np.arange(1, len(sizes) + 1), sizes),
@@ -96,7 +87,7 @@ def draw_from_risk_sets(
         is_reserve=rank > for_members(wanted) if sampling.reserves else None,
         short_sets=int(np.count_nonzero((taken > 0) & (taken < wanted))),
     )
-    control_rows = np.repeat(start + cases, taken) + positions_in_runs(taken)
+    control_rows = np.repeat(start + cases, taken) + index_in_run(taken)
     for batch in chunks(len(seeds), draws_at_once(len(members))):
         for controls in np.hstack(in_parallel(partial(select, seeds[batch]), range(len(parts)))):
             members = members.copy()
