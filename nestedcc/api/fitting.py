@@ -21,6 +21,7 @@ from nestedcc.models.model_matrix import ModelMatrix
 from nestedcc.models.unconditional import fit_unconditional
 from nestedcc.reading.names import require_column
 from nestedcc.reading.uses import Use, merge_uses
+from nestedcc.study.keys import from_arguments
 from nestedcc.study.model_keys import EFRON_WITH_CALIPERS, Compare, CoxTies, Model
 from nestedcc.study.sampling_keys import Matching
 from nestedcc.study.schema import FollowUp, TimeScale
@@ -189,7 +190,7 @@ def cox(
     FitKeys.checked(weights=weights, cluster=cluster)
     if ties == "efron" and matching.caliper:
         raise InputError(EFRON_WITH_CALIPERS)
-    follow_up = FollowUp.from_arguments(locals())
+    follow_up = from_arguments(FollowUp, locals())
     parsed = parse_formula(formula)
     extra = {name: key for key, name in (("weights", weights), ("cluster", cluster)) if name is not None}
     table = open_frame(frame, follow_up, matching, [*parsed.columns, *extra])

@@ -16,7 +16,7 @@ from nestedcc.pipeline.in_memory import InMemoryBackend
 from nestedcc.pipeline.inputs import Inputs
 from nestedcc.pipeline.pipeline import Pipeline
 from nestedcc.study.designs import DEFAULT_DESIGN
-from nestedcc.study.keys import Keys
+from nestedcc.study.keys import Keys, from_arguments
 from nestedcc.study.sampling_keys import DesignName, Sampling, SamplingTies, with_surrogate
 from nestedcc.study.schema import FollowUp, Study, TimeScale
 from nestedcc.study.values import Seed, Text
@@ -111,7 +111,7 @@ def sample(
         [(1, 1, 5), (2, 3, 3)]
     """
     seed = _DrawKeys.checked(id=id, seed=seed).seed
-    sampling, follow_up = Sampling.from_arguments(locals()), FollowUp.from_arguments(locals())
+    sampling, follow_up = from_arguments(Sampling, locals()), from_arguments(FollowUp, locals())
     table = open_frame(frame, follow_up, with_surrogate(sampling), [subcohort] if isinstance(subcohort, str) else [])
     study = Study(seed=seed, cohort={"path": "the frame", **follow_up.model_dump()}, sampling=sampling)
     pipeline = Pipeline(InMemoryBackend(Inputs(study, fits_models=False, measured=False, frame=table)))

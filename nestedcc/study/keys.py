@@ -1,11 +1,13 @@
 """Define the base class of every table in a study file."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict
 
 from nestedcc.study.problems import explained
+
+KeysT = TypeVar("KeysT", bound="Keys")
 
 
 class Keys(BaseModel):
@@ -22,11 +24,6 @@ class Keys(BaseModel):
         with explained(cls):
             return cls.model_validate({key: value for key, value in keys.items() if value is not None})
 
-    @classmethod
-    def from_arguments(cls, arguments: Mapping[str, Any], **keys: Any) -> Self:
-        """Validate those of a function's `arguments` that are named like keys of this table, and any further `keys`."""
-        return cls.checked(**{name: arguments[name] for name in cls.model_fields if name in arguments} | keys)
-
 
 def keys_set(keys: Keys, *names: str) -> list[str]:
     """Return those of `names` whose values differ from their defaults.
@@ -36,3 +33,8 @@ def keys_set(keys: Keys, *names: str) -> list[str]:
     """
     fields = type(keys).model_fields
     return [name for name in names if getattr(keys, name) != fields[name].get_default(call_default_factory=True)]
+
+
+def from_arguments(table: type[KeysT], arguments: Mapping[str, Any], **keys: Any) -> KeysT:
+    """Validate those of a function's `arguments` that are keys of this table, and any further `keys`."""
+    return table.checked(**{name: arguments[name] for name in table.model_fields if name in arguments} | keys)

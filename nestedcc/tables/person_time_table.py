@@ -17,7 +17,7 @@ from nestedcc.core.errors import InputError, counted
 from nestedcc.reading.uses import Use
 from nestedcc.reading.values import check_scalar, warn_if_values_are_similar
 from nestedcc.study.durations import DAYS_IN_A_YEAR
-from nestedcc.study.keys import Keys
+from nestedcc.study.keys import Keys, from_arguments
 from nestedcc.study.sampling_keys import Matching
 from nestedcc.study.schema import FollowUp
 from nestedcc.study.values import Names
@@ -107,7 +107,7 @@ def person_time(
     needs_age = age is not None or (reference is not None and "age" in reference.scales)
     if needs_age and birth is None:
         raise InputError("Age bands need birth, the column with the time of birth. If times are ages, fill it with 0.")
-    follow_up = FollowUp.from_arguments(locals(), time_scale="age" if needs_age else "calendar")
+    follow_up = from_arguments(FollowUp, locals(), time_scale="age" if needs_age else "calendar")
     table = open_frame(frame, follow_up, Matching(), [*by, *(reference.other_columns if reference else ())])
     keys = [name for name in reference.other_columns if name in table.names] if reference else []
     wanted = dict.fromkeys(keys, "rates") | dict.fromkeys(by, "by")

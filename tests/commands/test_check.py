@@ -1,12 +1,15 @@
 """Test the command check, which lists all of a study's problems at once."""
 
 import re
+from dataclasses import replace
 
 import polars as pl
 import pytest
 from support import ROOT, nestedcc, random_cohort, write_study
 
 import nestedcc as ncc
+from nestedcc.commands import check
+from nestedcc.core.errors import InputError, error_from
 
 PEOPLE = random_cohort(1, dated=True)
 
@@ -107,3 +110,37 @@ def test_check_warns_if_matching_leaves_few_controls(tmp_path):
     stderr = " ".join(nestedcc("check", write_study(tmp_path, PEOPLE, sampling=sampling, more=more)).stderr.split())
     for words in ('write "1y"', "No control is eligible for", "'sex' is matched on", "'event' is the outcome"):
         assert words in stderr
+
+
+def test_check_does_not_depend_on_the_wording_of_an_error(tmp_path, monkeypatch):
+    more = """
+        [columns]
+        heavy = "bmi >"
+        [tables.rx]
+        path = "nowhere.csv"
+        date = "date"
+        [exposures.use]
+        table = "rx"
+        [models.a]
+        formula = "use + heavy"
+        levl = 0.9
+        [models.b]
+        formula = "xx"
+    """
+    study = write_study(tmp_path, PEOPLE.with_columns(event="score"), "", 'controls = 0\nmatch = ["sex", "sx"]', more)
+
+    def backwards(function):
+        def reworded(*arguments):
+            try:
+                return function(*arguments)
+            except InputError as error:
+                raise error_from(replace(one, message=one.message[::-1]) for one in error.problems) from None
+
+        return reworded
+
+    listed = check.check_study_file(study).problems
+    causes = ["controls", "levl", "nowhere.csv", "'xx'", "'sx'", "bmi >", "event = "]
+    assert [sum(cause in problem for problem in listed) for cause in causes] == [1] * len(listed)
+    for name in ("study_from_keys", "_dry_run"):
+        monkeypatch.setattr(check, name, backwards(getattr(check, name)))
+    assert [problem[::-1] for problem in check.check_study_file(study).problems] == listed

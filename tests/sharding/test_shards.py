@@ -247,3 +247,21 @@ def test_a_killed_jobs_scratch_is_removed_at_once_or_by_the_next_run(tmp_path, i
     assert bool(list(scratch.iterdir())) == (ending == "SIGKILL")
     in_shards(study)
     assert not list(scratch.iterdir())
+
+
+def test_the_warnings_of_shards_are_merged_with_the_whole_cohorts_counts(tmp_path, in_shards):
+    late = pl.when(pl.col("id") % 40 == 0).then(pl.date(2030, 1, 1)).otherwise("birth")
+    people = PEOPLE.with_columns(birth=late, smoking=pl.when(pl.col("z") == 1).then(pl.lit("NA")).otherwise("smoking"))
+    people.write_csv(tmp_path / "people.csv")
+    study = registry_study(tmp_path, dates={"first": {"table": "rx"}})
+    study["cohort"]["path"], study["derived"]["ever"] = tmp_path / "people.csv", "first IS NOT NULL"
+    study["models"]["m"]["formula"] += " + smoking"
+
+    def warnings_of(result):
+        diagnostics = result.manifest["diagnostics"]
+        return {(one["code"], one["key"]): re.sub(r"id \d+", "", one["message"]) for one in diagnostics}
+
+    merged = warnings_of(in_shards(study))
+    assert merged == warnings_of(ncc.run(study))
+    assert {"exit_before_birth", "short_look_back", "future_information"} < {code for code, _ in merged}
+    assert f"NA in {people['z'].sum()} rows" in merged["missing_word_as_value", "cohort"]
