@@ -30,7 +30,7 @@ execute = running._execute
 def unaudited(*arguments, **options):
     from nestedcc.pipeline.in_memory import InMemoryBackend
     passed = SimpleNamespace(ok=True, as_json=lambda: {"ok": True, "findings": [], "notes": []})
-    passed.excusing_chance = lambda _: passed
+    passed.downgrade_fairness = lambda _: passed
     InMemoryBackend.prepare_audit = lambda *_: nullcontext()
     InMemoryBackend.start_audit = lambda *_: lambda: passed
     execute(*arguments, **options)
