@@ -1,16 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+# The workers fill the cores, so the libraries' own threads would only wait for them.
+PYTEST := OPENBLAS_NUM_THREADS=1 POLARS_MAX_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --ignore tests/sharding/test_spark.py
 
-.PHONY: demo test test-spark lint benchmark
+.PHONY: demo test test-slow test-spark lint benchmark
 
 demo: .venv/has-nestedcc
 	$(BIN)/nestedcc run configs/flchain.toml
 
-# The workers fill the cores, so the libraries' own threads would only wait for them.
 test: .venv/has-test
 	$(BIN)/python -m compileall -q nestedcc
-	OPENBLAS_NUM_THREADS=1 POLARS_MAX_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --ignore tests/sharding/test_spark.py
+	$(PYTEST) -m 'not slow'
+
+test-slow: .venv/has-test
+	$(PYTEST) -m slow
 
 test-spark: .venv/has-test .venv/has-spark
 	$(BIN)/python -c 'import pyspark'

@@ -40,6 +40,7 @@ def test_the_omop_study_on_real_omop_tables(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_over_repeated_registries_the_estimates_centre_on_the_truth(tmp_path):
     repeats = 12
     studies = (write_simulation(REGISTRY, tmp_path, 30_000, seed, force=True) for seed in range(repeats))
@@ -52,6 +53,7 @@ def test_over_repeated_registries_the_estimates_centre_on_the_truth(tmp_path):
         assert 0.0005 < stats.chi2.cdf((z**2).sum(), repeats) < 0.9995, rows["term"][0]
 
 
+@pytest.mark.slow
 def test_the_registry_job(tmp_path):
     result, truth = job("registry_study.py")["simulate_and_study"](tmp_path, 40_000)
     assert "statin[current] 0.6" in truth
@@ -68,6 +70,7 @@ def test_the_sensitivity_grid():
     assert "must be less than window" in grid.filter(window="6m", lag="6m")["note"].item()
 
 
+@pytest.mark.slow
 def test_the_biobank_job_ends_with_the_laboratory_file_of_configs(tmp_path):
     result = job("biobank_study.py")["in_two_phases"](tmp_path)
     assert result.manifest["models"]["light_chains"]["measurements"]["reserves_standing_in"] > 0
@@ -81,6 +84,7 @@ def test_efficiency_rises_with_the_number_of_controls():
     assert 0.3 < efficiency[0] < 0.6 < 0.85 < efficiency[-1] < 1
 
 
+@pytest.mark.slow
 def test_each_design_recovers_its_own_measure():
     """A few cohorts tell the three measures apart. The job's 500 are what show the coverage."""
     names = job("compare_designs.py")

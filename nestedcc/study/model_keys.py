@@ -97,7 +97,7 @@ def check_model(model: Model, sampling: Sampling, exit_columns: int) -> None:
     if model.risk is None:
         return
     if not (estimator.is_conditional and design.in_risk_sets):
-        raise InputError("risk needs the conditional fit of sets from risk sets, whose sizes give the baseline rate.")
+        raise InputError("risk needs the conditional fit of sets drawn from risk sets, which give the baseline rate.")
     if sampling.caliper:
         raise InputError("risk needs a baseline rate per stratum, but calipers give each case its own. Match on bands.")
     if sampling.ties != "separate":

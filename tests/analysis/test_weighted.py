@@ -36,6 +36,7 @@ def test_weights_equal_the_product_over_the_sets(tmp_path, any_chunks, ties, mat
         assert weight == pytest.approx(1 / probability, rel=1e-12)
 
 
+@pytest.mark.slow
 def test_weights_equal_the_frequencies_over_repeated_draws(tmp_path):
     frame, draws, keys = COHORT[:60], 250, {"controls": 1, "match": ["sex"], "caliper": {"bmi": 4}}
     counts = Counter(person for seed in range(draws) for person in set(draw(frame, seed=seed, **keys)["person_id"]))

@@ -90,6 +90,7 @@ def test_no_case_in_the_reference_level_sends_every_other_level_to_infinity(fit_
     assert_rest_equals(fit, fit_of(frame.filter(pl.col("smoking") != "current"), "smoking + x"))
 
 
+@pytest.mark.slow
 def test_separation_is_found_in_a_large_cohort():
     frame = random_cohort(1, 200_000, 3000).with_columns(
         event=pl.col("event") & (pl.col("smoking") != "current") & (pl.col("id") != pl.col("id").first()),
@@ -163,6 +164,7 @@ def limit_of(contrasts, finite, k):
 
 
 @pytest.mark.parametrize("several_cases", [False, True])
+@pytest.mark.slow
 def test_random_sparse_data_against_linear_programming(several_cases):
     random, separated, mixed = np.random.default_rng(11), 0, 0
     for _ in range(150):

@@ -27,6 +27,7 @@ def matched_scores(random, cases, exposed, ratio, controls):
 
 
 @pytest.mark.parametrize(("exposed", "ratio", "controls"), [(0.3, 2, 1), (0.1, 1.5, 4), (0.5, 0.6, 2), (0.03, 2.5, 10)])
+@pytest.mark.slow
 def test_planned_power_is_the_simulated_power(exposed, ratio, controls):
     random, sign = np.random.default_rng(1), np.sign(ratio - 1)
     cases = planning.cases_needed(exposed, ratio, controls=controls, matched=True)
