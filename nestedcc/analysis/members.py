@@ -32,7 +32,7 @@ class Members:
         measurement_counts: Counts of what happened to the rows of that table, for the manifest.
         short_windows: How many members have a look-back window that starts before their records begin.
         future_dates: How many members have a value that depends on a date after the index date.
-        stand_ins: For each model that uses measurements, the reserves who replace controls whose measurement failed.
+        replacements: For each model that uses measurements, the reserves who replace controls whose measurement failed.
     """
 
     draw: Draw

@@ -26,7 +26,7 @@ class Population:
         extract: The columns as they were read.
         cohort: The spells at risk, and the attrition.
         covariates: The values of the study's variables over time.
-        in_pieces: Whether spells were split because matching values change over time. Several spells may then share a
+        is_split: Whether spells were split because matching values change over time. Several spells may then share a
             row of the frame.
         read_measurements: The function that reads the table of [measurements], or None if that table is not open.
     """

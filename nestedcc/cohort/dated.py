@@ -59,7 +59,7 @@ class Linked:
         excluding: The records of each [[exclude]] rule that names a table, by the rule's number, counted from 1.
         first_dates: The names of the columns that come from [dates].
         looks_back: Whether the study has dated records, and also has exposures or exclusions.
-        is_part: Whether the cohort is part of a larger one, in which case it is allowed to have no cases.
+        is_shard: Whether the cohort is part of a larger one, in which case it is allowed to have no cases.
     """
 
     people: People

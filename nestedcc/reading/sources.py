@@ -24,7 +24,7 @@ class Source:
         names: The column names.
         files: The files that hold the table.
         is_text: Whether the source has no types, or none that can be trusted. Its cells are then read as trimmed text.
-        is_part: Whether it holds the rows of only some of the people.
+        is_shard: Whether it holds the rows of only some of the people.
         lacks_integers: Whether the format stores integers as floats.
         keys: The options that can apply, out of encoding, separator, decimal and sheet.
         labelled: The columns that have value labels. The labels are not read.

@@ -35,7 +35,7 @@ class Expression:
         text: The SQL.
         available: The names of the columns that it may use.
         key: The study key that holds the expression, for messages.
-        more_to_come: Whether to accept other names too, as columns that are added later.
+        allow_unknown: Whether to accept other names too, as columns that are added later.
 
     Attributes:
         columns: The columns that the expression needs.
@@ -44,7 +44,7 @@ class Expression:
     def __init__(self, text: str, available: Collection[str], key: str, allow_unknown: bool = False) -> None:
         # Text copied from a web page may have no-break spaces. Within quotes, they may be intended.
         text = re.sub("('[^']*'|\"[^\"]*\")|\u00a0", lambda match: match[1] or " ", unicodedata.normalize("NFC", text))
-        self._text, self._key, self._more_to_come = text, key, allow_unknown
+        self._text, self._key, self._allow_unknown = text, key, allow_unknown
         self.columns: list[str] = []
         with connect() as connection:
             self._sql = self._parse(text, available)
@@ -59,7 +59,7 @@ class Expression:
         self._root = tree["statements"][0]["node"]["select_list"][0]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickle, (self._text, self.columns, self._key, self._more_to_come)
+        return _unpickle, (self._text, self.columns, self._key, self._allow_unknown)
 
     def uses(self, result: Use = Use.NONE, times: Collection[str] = ()) -> dict[str, Use]:
         """Return how the expression uses each of its columns, given the use of its `result`."""
@@ -130,7 +130,7 @@ class Expression:
         matches = [name] if name in available else [known for known in available if fold_case(known) == fold_case(name)]
         if not matches and _NONDETERMINISTIC.fullmatch(name.lower()):
             raise self._nondeterministic_error(name)
-        if not matches and self._more_to_come:
+        if not matches and self._allow_unknown:
             matches = [name]
         if len(matches) != 1:
             hint = f"{suggest(name, available, 'columns')} (Text goes in 'single quotes'.)"
