@@ -4,7 +4,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 # The workers fill the cores, so the libraries' own threads would only wait for them.
 PYTEST := OPENBLAS_NUM_THREADS=1 POLARS_MAX_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --ignore tests/sharding/test_spark.py
 
-.PHONY: demo test test-slow test-spark lint benchmark
+.PHONY: demo test test-slow test-spark test-lowest lint benchmark
 
 demo: .venv/has-nestedcc
 	$(BIN)/nestedcc run configs/flchain.toml
@@ -19,6 +19,14 @@ test-slow: .venv/has-test
 test-spark: .venv/has-test .venv/has-spark
 	$(BIN)/python -c 'import pyspark'
 	$(BIN)/python -m pytest tests/sharding/test_spark.py
+
+# The bundled studies, their exports and every reader, with each library at the lowest version in pyproject.toml.
+test-lowest:
+	$(PYTHON) -m venv .venv-lowest
+	grep -oE '"[a-z0-9-]+>=[0-9.]+' pyproject.toml | sed 's/"//; s/>=/==/' > .venv-lowest/constraints.txt
+	.venv-lowest/bin/python -m pip install --quiet --disable-pip-version-check -c .venv-lowest/constraints.txt -e '.[test]'
+	NUMBA_CACHE_DIR=.venv-lowest/numba .venv-lowest/bin/python -m pytest -m 'not slow' tests/test_examples.py tests/cli \
+		tests/reading/test_every_type.py tests/reading/test_statistical_formats.py tests/reading/test_table_formats.py
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .
