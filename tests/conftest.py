@@ -3,10 +3,12 @@ import gc
 import pytest
 from hypothesis import HealthCheck, settings
 
+import nestedcc as ncc
 from nestedcc.core import threads
 from nestedcc.exposures import history
 from nestedcc.models import conditional, model_matrix, risk_sums
-from nestedcc.reading.formats import columnar, databases, delimited, statistical
+from nestedcc.reading.formats import columnar, databases, delimited, r_data, statistical
+from nestedcc.sharding import memory_plan
 
 # Seeded, and without a deadline, since the first example compiles the kernels.
 settings.register_profile(
@@ -30,7 +32,15 @@ def any_chunks(request, monkeypatch):
 @pytest.fixture
 def small_batches(monkeypatch):
     """A small table streamed in many batches, as a large one is."""
-    for module in (columnar, databases, statistical):
+    for module in (columnar, databases, r_data, statistical):
         monkeypatch.setattr(module, "BATCH_ROWS", 200)
     monkeypatch.setattr(databases, "_SQLITE_ROWS", 200)
     monkeypatch.setattr(delimited, "BLOCK_BYTES", 6_000)
+
+
+@pytest.fixture
+def in_shards(monkeypatch, tmp_path):
+    """A function that runs a study in three shards."""
+    monkeypatch.setattr(memory_plan.MemoryPlan, "unsharded_budget", lambda *_: None)
+    monkeypatch.setattr(memory_plan.MemoryPlan, "shard_count", lambda *_: 3)
+    return lambda study, **options: ncc.run(study, memory="1000GB", scratch=tmp_path / "scratch", **options)

@@ -1,11 +1,14 @@
 """A frame, saved as registries, statisticians and spreadsheets save it. Each function gives the file's name."""
 
 import gzip
+import struct
 import unicodedata
 from datetime import date
 
+import deltalake
 import polars as pl
 import pyarrow
+import pyarrow.parquet
 import pyreadstat
 import xlsxwriter
 
@@ -57,9 +60,36 @@ def parquet(change=lambda frame: frame):
     return save
 
 
+def spark_parquet(frame, stem):
+    """With dates as INT96 timestamps, and without Arrow's own record of the types."""
+    table = frame.cast({pl.Date: pl.Datetime("us")}).to_arrow()
+    file = stem.with_suffix(".parquet")
+    pyarrow.parquet.write_table(table, file, use_deprecated_int96_timestamps=True, store_schema=False)
+    return file.name
+
+
+def delta(frame, stem):
+    """A Delta table whose folder also holds the file of an earlier version."""
+    for rows in (frame.head(frame.height // 2 + 1), frame):
+        deltalake.write_deltalake(stem, rows.to_arrow(), mode="overwrite")
+    return stem.name
+
+
+def with_deleted_rows(source, target, rows):
+    """Copy a SAS file that haven wrote, and mark these rows of its last page as deleted, in the way that SAS does."""
+    raw = bytearray(source.read_bytes())
+    counts, page = raw.find(b"\xf7\xf7\xf7\xf7"), len(raw) - 4096
+    data_bytes = struct.unpack_from("<q", raw, counts + 40)[0] * struct.unpack_from("<h", raw, page + 34)[0]
+    struct.pack_into("<q", raw, counts + 56, len(rows))
+    struct.pack_into("<h", raw, page + 32, 0x180)
+    for row in rows:
+        raw[page + 40 + data_bytes + row // 8] |= 0x80 >> row % 8
+    target.write_bytes(raw)
+
+
 def statistical(ending, change=lambda frame: frame):
     def save(frame, stem):
-        write = pyreadstat.write_dta if ending == "dta" else pyreadstat.write_sav
+        write = {"dta": pyreadstat.write_dta, "xpt": pyreadstat.write_xport}.get(ending, pyreadstat.write_sav)
         frame = change(frame).with_columns(pl.col(pl.Int64).cast(pl.Float64), pl.col(pl.String).fill_null(""))
         write(frame, stem.with_suffix(f".{ending}"), **({"compress": True} if ending == "zsav" else {}))
         return f"{stem.name}.{ending}"
@@ -143,6 +173,11 @@ FORMS = {
     "Stata": statistical("dta"),
     "SPSS": statistical("sav", lambda frame: frame.rename(str.upper)),
     "packed SPSS": statistical("zsav", compact(pl.Int64)),
+    "SAS transport": statistical("xpt"),
+    "Dataverse": text(ending="tab", separator="\t"),
+    "unknown ending": text(ending="dat.gz", separator="|"),
+    "Spark": spark_parquet,
+    "Delta": delta,
     "Excel": workbook(),
     "Excel of 1904": workbook(date_1904=True),
     "Excel with notes": workbook(untidy=True),
@@ -157,6 +192,11 @@ FORMS = {
 KEYED_FORMS = {
     "Excel's day numbers": (text(change=days_since(date(1899, 12, 30))), {"date_format": "excel"}),
     "SAS's day numbers": (parquet(days_since(date(1960, 1, 1))), {"date_format": "sas"}),
+    "Unix time": (parquet(lambda frame: frame.with_columns(pl.col(pl.Date).dt.epoch("s"))), {"date_format": "unix"}),
+    "Unix time in text": (
+        text(change=lambda frame: frame.with_columns(pl.col(pl.Date).dt.epoch("ms"))),
+        {"date_format": "unix-ms"},
+    ),
     "years of two digits": (text(date_format="%d/%m/%y"), {"date_format": "%d/%m/%y (1925-2024)"}),
     "digits with the day first": (text(date_format="%d%m%Y"), {"date_format": "%d%m%Y"}),
     "DOS code page": (text("cp850"), {"encoding": "cp850"}),

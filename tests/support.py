@@ -191,3 +191,14 @@ def in_spells(frame):
             frame.join(long, "id", how="anti"),
         ]
     )
+
+
+def diagnostics(result, code):
+    """The messages of a run's warnings with this code."""
+    return [one["message"] for one in result.manifest["diagnostics"] if one["code"] == code]
+
+
+def read_file(file, uses=None, **options):
+    """Every column of a file, folder or glob."""
+    opened = open_stored(file.name, options.pop("table", None), file.parent, FileOptions(**options))
+    return opened.read(opened.names, uses or {})

@@ -32,7 +32,7 @@ def clogit(
     formula: str,
     *,
     case: str = "is_case",
-    set: str = "set_id",
+    set: str | Sequence[str] = "set_id",
     weights: str | None = None,
     penalty: Literal["firth"] | None = None,
     interval: Literal["wald", "profile"] = "wald",
@@ -47,7 +47,7 @@ def clogit(
         frame: A polars, pandas or Arrow data frame, or the path of a file, with a row for each member of a set.
         formula: The terms of the model, such as "exposed + factor(smoking) + spline(bmi, 4)".
         case: The column that is 1 for a case and 0 for a control.
-        set: The column that identifies each row's matched set.
+        set: The column that identifies each row's matched set, or several columns that do so together.
         weights: For counter-matched sets, the column of sampling weights. Their log is used as an offset.
         penalty: "firth" to apply Firth's penalty, for sparse data.
         interval: "wald" for Wald confidence intervals, or "profile" for profile likelihood intervals.
@@ -113,7 +113,7 @@ def logistic(
     level = Model.checked(formula=formula, level=level).level
     keys, parsed = FitKeys.checked(case=case, strata=strata, cluster=cluster), parse_formula(formula)
     groups = dict.fromkeys(keys.strata, "strata")
-    _, data, stratum, is_case = read_matched(frame, parsed, case, groups, None, cluster)
+    data, stratum, is_case = read_matched(frame, parsed, case, groups, None, cluster)
     rows, all_rows = np.flatnonzero(stratum >= 0), np.arange(data.height)
     matrix = ModelMatrix(parsed, data, rows, is_case[rows])
     clusters = None if cluster is None else _clusters(data, cluster)

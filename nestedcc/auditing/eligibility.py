@@ -14,6 +14,7 @@ from nestedcc.reading.time_columns import as_numbers, dates_or_numbers
 from nestedcc.study.durations import in_units
 
 _INFINITY = number(np.inf)
+_EARLIER_ROWS = "ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING"
 
 
 class TimeRules:
@@ -31,7 +32,7 @@ class TimeRules:
         rows = pl.int_range(evidence.frame.height, dtype=pl.Int32, eager=True)
         self._columns = {"row": rows, "person": pl.Series(evidence.person), **matching.to_dict()}
         self._steps = ["SELECT * FROM cohort_rows"]
-        self._magnitude = 0.0
+        self._magnitude, self._merges = 0.0, self._keys.overlaps == "merge" and evidence.has_spells
         self.faults: list[str] = []
         self.has_zero = self._keys.time_scale != "calendar"
 
@@ -110,7 +111,11 @@ class TimeRules:
         changed = [f"CASE WHEN {time} <> lag({time}) OVER ({order}) THEN {time} END" for time in self._entries]
         began = f"greatest({', '.join(changed)}, -{_INFINITY})"
         self._add(began=f"CASE WHEN observed <> lag(observed) OVER ({order}) THEN observed ELSE {began} END")
-        self._add(abuts=f"coalesce({self._database.rounded('began')} <= lag({exit}) OVER ({order}), false)")
+        previous_exit = f"max({exit}) OVER ({order} {_EARLIER_ROWS})" if self._merges else f"lag({exit}) OVER ({order})"
+        self._add(abuts=f"coalesce({self._database.rounded('began')} <= {previous_exit}, false)")
+        if self._merges:
+            self._add(chain=f"count(*) FILTER (NOT abuts) OVER ({order} ROWS UNBOUNDED PRECEDING)")
+            return self._add(clock="min(greatest(began, observed)) OVER (PARTITION BY person, counts, chain)")
         restart = "CASE WHEN NOT abuts THEN greatest(began, observed) END"
         return self._add(clock=f"last_value({restart} IGNORE NULLS) OVER ({order} ROWS UNBOUNDED PRECEDING)")
 
@@ -149,6 +154,12 @@ class TimeRules:
                 people = f"SELECT DISTINCT person, zero FROM ({self.query}) WHERE fault IS NULL"
                 self._magnitude = self._database.row(f"SELECT median(abs(zero)) FROM ({people})")[0] or 0.0
         starts, ends = (", ".join(map(self.on_scale, times)) for times in (self._starts, self._ends))
+        if self._merges:
+            # Time that an earlier spell has covered is not counted again. greatest() ignores the NULL of a first spell.
+            entry, exit = self.on_scale("entry"), self.on_scale("exit")
+            order = f"PARTITION BY person, fault IS NULL AND {entry} <= {exit} ORDER BY {entry}, {exit}, row"
+            self._add(covered=f"CASE WHEN {entry} <= {exit} THEN max({exit}) OVER ({order} {_EARLIER_ROWS}) END")
+            starts += ", covered"
         self._add(start=f"greatest({starts})", leaves=f"least({ends})")
 
     def _find_outcome(self) -> None:
@@ -173,6 +184,8 @@ class TimeRules:
             self._remove("Empty event", "event IS NULL")
         if "unmatchable" in self._columns:
             self._remove("Empty matching value", "unmatchable")
+        if self._merges:
+            self._remove("Within another spell", f"{self.on_scale('exit')} <= covered")
         on_entry = str(self._keys.at_risk_on_entry)
         if self._keys.at_risk_on_entry and self._evidence.has_spells:
             # Where one spell ends at the time that the next starts, that time belongs to the earlier spell.

@@ -6,15 +6,22 @@ from typing import Any
 
 import click
 
-from nestedcc.cli.console import show_progress
-from nestedcc.cli.options import MEMORY, PATH, QUIET, SCRATCH, file_options, with_file_options
+from nestedcc.cli.console import echo, show_progress
+from nestedcc.cli.options import MEMORY, PATH, QUIET, SCRATCH, Command, file_options, with_file_options
 from nestedcc.core.errors import InputError
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("target", type=PATH, metavar="DIR|STUDY")
 @click.option("--sets", type=PATH, metavar="FILE", help="A file of sets drawn by any tool, to check against STUDY.")
-@click.option("--set", "set_column", default="set_id", metavar="COL", help="The column of set ids in that file.")
+@click.option(
+    "--set",
+    "set_columns",
+    default=["set_id"],
+    multiple=True,
+    metavar="COL",
+    help="A column of set ids in that file. May be repeated.",
+)
 @click.option("--id", "id_column", default="person_id", metavar="COL", help="The column of person ids in that file.")
 @click.option("--case", "case_column", default="is_case", metavar="COL", help="The column that marks its cases.")
 @click.option("--full", is_flag=True, help="Count every risk set and recompute every value, however long it takes.")
@@ -29,7 +36,7 @@ def audit(target: Path, sets: Path | None, full: bool, out: Path | None, quiet: 
       nestedcc audit runs/flchain
       nestedcc audit study.toml --sets ccwc.csv --set Set --id pid --case Fail
     """
-    columns = {name: options.pop(name) for name in ("set_column", "id_column", "case_column")}
+    columns = {name: options.pop(name) for name in ("set_columns", "id_column", "case_column")}
     with show_progress(quiet):
         from nestedcc.commands.audit import audit_file, audit_run, check_report_file, save_report
         from nestedcc.report.text import describe_audit
@@ -39,16 +46,17 @@ def audit(target: Path, sets: Path | None, full: bool, out: Path | None, quiet: 
         if sets is not None:
             report = audit_file(target, with_file_options(sets, options), full=full, **columns)
         elif unused := [name for name, value in options.items() if value]:
-            raise InputError(f"--{unused[0]} describes the file of --sets. Name that file, or leave the option out.")
+            option = unused[0].replace("_", "-")
+            raise InputError(f"--{option} describes the file of --sets. Name that file, or leave the option out.")
         else:
             report = audit_run(target, full)
-    click.echo(describe_audit(report))
+    echo(describe_audit(report))
     if out is not None:
         save_report(report, out)
     sys.exit(0 if report["ok"] else 1)
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("folder", type=PATH, metavar="DIR")
 @click.option("--set", "set_id", type=int, required=True, metavar="N", help="The set_id of the set to explain.")
 @click.option("--person", metavar="ID", help="Also explain why this person was or was not eligible for the set.")
@@ -63,10 +71,10 @@ def explain(folder: Path, set_id: int, person: str | None) -> None:
         from nestedcc.commands.audit import explain_set
 
         text = explain_set(folder, set_id, person)
-    click.echo(text)
+    echo(text)
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("folder", type=PATH, metavar="DIR")
 @MEMORY
 @SCRATCH
@@ -84,5 +92,5 @@ def verify(folder: Path, memory: str | None, scratch: Path | None, quiet: bool) 
         from nestedcc.core.memory import as_bytes
 
         is_confirmed, lines = verify_run(folder, ExecutionOptions(memory=as_bytes(memory), scratch=scratch))
-    click.echo("\n".join(lines))
+    echo("\n".join(lines))
     sys.exit(0 if is_confirmed else 1)

@@ -1,4 +1,4 @@
-"""Show progress and warnings on standard error, as a live line in a terminal or as plain lines in a log."""
+"""Print results, and show progress and warnings on standard error, as a live line in a terminal or as a log."""
 
 import logging
 import sys
@@ -9,9 +9,15 @@ from time import perf_counter
 import click
 
 from nestedcc.core.diagnostics import collect_warnings
+from nestedcc.core.formatting import one_line, printable
 from nestedcc.core.progress import report_to
 
 _SECONDS_BETWEEN_LOG_LINES = 10
+
+
+def echo(text: str, err: bool = False) -> None:
+    """Print text, with any control characters escaped. All output goes through here, since it may quote the data."""
+    click.echo(printable(text), err=err)
 
 
 class _LogProgress:
@@ -26,10 +32,10 @@ class _LogProgress:
     def advanced(self, detail: str) -> None:
         if perf_counter() - self._last_printed >= _SECONDS_BETWEEN_LOG_LINES:
             self._last_printed = perf_counter()
-            click.echo(f"{'':>9}  {self._stage}: {detail}", err=True)
+            echo(f"{'':>9}  {self._stage}: {detail}", err=True)
 
     def ended(self, stage: str, seconds: float) -> None:
-        click.echo(f"{seconds:7.2f} s  {stage}", err=True)
+        echo(f"{seconds:7.2f} s  {stage}", err=True)
 
 
 class _LiveProgress:
@@ -45,11 +51,11 @@ class _LiveProgress:
         self._task, self._stage = display.add_task("load the libraries", total=None), ""
 
     def began(self, stage: str) -> None:
-        self._stage = stage
-        self._display.update(self._task, description=stage)
+        self._stage = one_line(stage)
+        self._display.update(self._task, description=self._stage)
 
     def advanced(self, detail: str) -> None:
-        self._display.update(self._task, description=f"{self._stage}: {detail}")
+        self._display.update(self._task, description=f"{self._stage}: {one_line(detail)}")
 
     def ended(self, stage: str, seconds: float) -> None:
         """Do nothing, because the next stage overwrites the line."""

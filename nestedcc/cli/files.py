@@ -6,22 +6,29 @@ from typing import Any
 
 import click
 
-from nestedcc.cli.console import show_progress
-from nestedcc.cli.options import PATH, QUIET, file_options, with_file_options
+from nestedcc.cli.console import echo, show_progress
+from nestedcc.cli.options import PATH, QUIET, Command, file_options, with_file_options
 from nestedcc.core.progress import stage
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("file", type=PATH)
 @click.option("--case", required=True, metavar="COL", help="The column that is 1 for a case and 0 for a control.")
-@click.option("--set", "set_column", required=True, metavar="COL", help="The column that identifies the matched sets.")
+@click.option(
+    "--set",
+    "sets",
+    required=True,
+    multiple=True,
+    metavar="COL",
+    help="A column that identifies the sets. May be repeated.",
+)
 @click.option("--formula", required=True, metavar="F", help='The terms of the model, such as "exposed + bmi".')
 @click.option("--weights", metavar="COL", help="The column of sampling weights, for counter-matched sets.")
 @click.option("--penalty", type=click.Choice(["firth"]), help="Use Firth's penalized likelihood, for sparse data.")
 @click.option("--interval", type=click.Choice(["wald", "profile"]), default="wald", help="The kind of interval.")
 @click.option("--out", type=PATH, metavar="CSV", help="Also write the table of estimates to this file.")
 @file_options
-def fit(file: Path, case: str, set_column: str, formula: str, out: Path | None, **options: Any) -> None:
+def fit(file: Path, case: str, sets: tuple[str, ...], formula: str, out: Path | None, **options: Any) -> None:
     """Fit a conditional logistic regression to any file of matched sets.
 
     \b
@@ -33,13 +40,13 @@ def fit(file: Path, case: str, set_column: str, formula: str, out: Path | None, 
 
     with show_progress(quiet=not sys.stderr.isatty()), stage("fit the model"):
         method = {name: options.pop(name) for name in ("weights", "penalty", "interval")}
-        fitted = fit_matched(with_file_options(file, options), formula, case, set_column, **method)
+        fitted = fit_matched(with_file_options(file, options), formula, case, sets, **method)
     if out is not None:
         save_table(fitted.table(), out)
-    click.echo(repr(fitted))
+    echo(repr(fitted))
 
 
-@click.command()
+@click.command(cls=Command)
 @click.option("--people", type=click.IntRange(1, 2**31 - 1), default=100_000, metavar="N", help="The cohort's size.")
 @click.option("--seed", type=click.IntRange(0), default=1, metavar="N", help="The same seed gives the same cohort.")
 @click.option("--out", type=PATH, default="simulated", metavar="DIR", help="The folder to write to.")
@@ -61,4 +68,4 @@ def simulate(people: int, seed: int, out: Path, registry: bool, force: bool, qui
 
     with show_progress(quiet), stage("simulate the cohort"):
         study = write_simulation(REGISTRY if registry else COHORT, out, people, seed, force)
-    click.echo(f"Wrote {people:,} people to {out}. The true effects are in the study file:\n  nestedcc run {study}")
+    echo(f"Wrote {people:,} people to {out}. The true effects are in the study file:\n  nestedcc run {study}")

@@ -3,16 +3,41 @@
 import os
 import re
 import sys
+from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from nestedcc.cli.console import echo
+
 if TYPE_CHECKING:
     from nestedcc.reading.tables import FileWithOptions
 
-PATH = click.Path(path_type=Path)
+
+class _Path(click.Path):
+    """A path that may start with the home folder, as ~/data. The shells of Windows do not expand that."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        is_in_home = isinstance(value, str) and value.startswith(("~/", "~\\"))
+        return super().convert(Path(value).expanduser() if is_in_home else value, param, ctx)
+
+
+class Command(click.Command):
+    """A command that says so if an option is repeated. click keeps only the last value, silently."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        for option, count in Counter(self.make_parser(ctx).parse_args(list(args))[2]).items():
+            if count > 1 and isinstance(option, click.Option) and not (option.multiple or option.is_flag):
+                echo(
+                    f"Warning: {option.opts[0]} takes one value, but is given {count} times. Only the last is used.",
+                    err=True,
+                )
+        return super().parse_args(ctx, args)
+
+
+PATH = _Path(path_type=Path)
 QUIET = click.option("--quiet", is_flag=True, help="Show no progress. Results and warnings still appear.")
 THREADS = click.option("--threads", type=click.IntRange(1), metavar="N", help="Threads to use.  [default: all cores]")
 MEMORY = click.option("--memory", metavar="SIZE", help="A memory limit, such as 8GB. The excess is spilled to disk.")
@@ -43,6 +68,7 @@ def file_options(command: Callable[..., None]) -> Callable[..., None]:
         click.option("--encoding", metavar="NAME", help="The file's encoding, if not UTF-8, UTF-16 or Windows-1252."),
         click.option("--separator", metavar="SIGN", help="The field separator, if not comma, semicolon, tab or |."),
         click.option("--decimal", metavar="MARK", help="The decimal mark, if a number like 1,234 is ambiguous."),
+        click.option("--date-format", metavar="FORMAT", help="The format of dates, if they are ambiguous."),
         click.option("--missing", metavar="WORD", multiple=True, help="A code for a missing value. May be repeated."),
         click.option("--sheet", metavar="NAME", help="The sheet to read, if the file is a workbook."),
     ]

@@ -4,10 +4,11 @@ from typing import Any
 
 import click
 
-from nestedcc.cli.options import WholeNumbers
+from nestedcc.cli.console import echo
+from nestedcc.cli.options import Command, WholeNumbers
 
 
-@click.command()
+@click.command(cls=Command)
 @click.option("--exposed", type=float, required=True, metavar="P", help="The proportion of controls exposed, e.g. 0.3.")
 @click.option("--ratio", type=float, metavar="R", help="The odds ratio or rate ratio (hazard ratio) to detect.")
 @click.option("--cases", type=click.IntRange(1), metavar="N", help="The number of cases, if that is fixed.")
@@ -36,4 +37,4 @@ def plan(**options: Any) -> None:
     """
     from nestedcc.report.planning_text import Plan, describe_plan
 
-    click.echo(describe_plan(Plan(**options)))
+    echo(describe_plan(Plan(**options)))

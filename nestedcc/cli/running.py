@@ -7,8 +7,8 @@ from typing import Any, Literal
 
 import click
 
-from nestedcc.cli.console import show_progress
-from nestedcc.cli.options import MEMORY, PATH, QUIET, SCRATCH, THREADS, WholeNumbers, set_threads
+from nestedcc.cli.console import echo, show_progress
+from nestedcc.cli.options import MEMORY, PATH, QUIET, SCRATCH, THREADS, Command, WholeNumbers, set_threads
 from nestedcc.core.memory import as_bytes
 
 
@@ -38,7 +38,7 @@ def _study_options(command: Callable[..., None]) -> Callable[..., None]:
     return command
 
 
-@click.command()
+@click.command(cls=Command)
 @_study_options
 def run(**options: Any) -> None:
     """Draw a study's sets and fit its models.
@@ -50,7 +50,7 @@ def run(**options: Any) -> None:
     _execute("run", **options)
 
 
-@click.command()
+@click.command(cls=Command)
 @_study_options
 def sample(**options: Any) -> None:
     """Draw a study's sets and write the laboratory's pull list. No measurements are needed.
@@ -73,7 +73,7 @@ def _execute(command: Literal["run", "sample"], no_report: bool, force: bool, qu
         outputs = OutputOptions(command, not no_report, options.pop("export"))
         execution = ExecutionOptions(memory=as_bytes(options.pop("memory")), **options)
         result = execute(study, folder, outputs, execution, force)
-    click.echo(f"{result!r}\n\nWritten to {folder}" + f"\nThe report is {folder / 'report.html'}" * (not no_report))
+    echo(f"{result!r}\n\nWritten to {folder}" + f"\nThe report is {folder / 'report.html'}" * (not no_report))
     if result.audit and not result.audit["ok"]:
         sys.exit(1)
 
@@ -87,7 +87,7 @@ def _study_and_folder(options: dict[str, Any]) -> tuple[Any, Path]:
     return study, options.pop("out") or Path("runs", study.name)
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("study", type=PATH)
 @click.option("--draws", type=click.IntRange(2, 1_000_000), default=100, metavar="N", help="The number of draws.")
 @click.option("--controls", type=WholeNumbers(), help="Numbers of controls per case.  [default: the study's]")
@@ -109,5 +109,5 @@ def replicate(draws: int, controls: list[int] | None, force: bool, quiet: bool, 
         from nestedcc.report.planning_text import describe_replicates
 
         replicates = replicate_into(folder, study, draws, controls or [], options["threads"], force)
-    click.echo(f"{describe_replicates(replicates.summary, replicates.manifest)}\n\nWritten to {folder}")
-    click.echo(f"The page is {folder / 'replicates.html'}")
+    echo(f"{describe_replicates(replicates.summary, replicates.manifest)}\n\nWritten to {folder}")
+    echo(f"The page is {folder / 'replicates.html'}")

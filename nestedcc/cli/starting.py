@@ -8,13 +8,13 @@ from typing import Any
 
 import click
 
-from nestedcc.cli.console import show_progress
-from nestedcc.cli.options import PATH, file_options
+from nestedcc.cli.console import echo, show_progress
+from nestedcc.cli.options import PATH, Command, file_options
 from nestedcc.core.errors import InputError, counted
 from nestedcc.core.progress import stage
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("file", type=PATH)
 @click.option("--table", metavar="NAME", help="The table to read, if FILE is a database with several tables.")
 @click.option("--out", type=PATH, metavar="TOML", help="The study file to write.  [default: ./<stem>.toml]")
@@ -43,11 +43,11 @@ def init(file: Path, table: str | None, out: Path | None, **options: Any) -> Non
     marked = [f"  {line}" for line in text.splitlines() if re.search("# (GUESS|FILL IN|UNUSED):", line)]
     name = f'"{out}"' if re.search(r"[^\w./\\:-]", str(out)) else out
     todo = "Complete the lines marked FILL IN, check the guesses" if "# FILL IN:" in text else "Check the guesses"
-    click.echo("\n".join([f"Wrote {out}:", *marked]))
-    click.echo(f"{todo}, and then:\n  nestedcc check {name}\n  nestedcc run {name}")
+    echo("\n".join([f"Wrote {out}:", *marked]))
+    echo(f"{todo}, and then:\n  nestedcc check {name}\n  nestedcc run {name}")
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("study", type=PATH)
 def check(study: Path) -> None:
     """List all of a study's problems, and show its attrition table. No file is written.
@@ -62,15 +62,15 @@ def check(study: Path) -> None:
 
         result = check_study_file(study)
     if result.attrition is not None:
-        click.echo(f"{describe_attrition(result.attrition)}\n")
+        echo(f"{describe_attrition(result.attrition)}\n")
     if result.problems:
         lines = [f"{study} has {counted(len(result.problems), 'problem')}:"]
         lines += [f"{number:3}. {problem}" for number, problem in enumerate(result.problems, 1)]
         raise InputError("\n".join(lines + ["More may appear once these are fixed."] * (not result.is_complete)))
-    click.echo(f"{study} has no problems.")
+    echo(f"{study} has no problems.")
 
 
-@click.command()
+@click.command(cls=Command)
 def schema() -> None:
     """Print the JSON Schema of the study file, for use in a text editor.
 
@@ -80,4 +80,4 @@ def schema() -> None:
     """
     from nestedcc.study.json_schema import study_schema
 
-    click.echo(json.dumps(study_schema(), indent=2))
+    echo(json.dumps(study_schema(), indent=2))

@@ -31,6 +31,7 @@ class Rule(StrEnum):
     NO_ORIGIN = "Empty origin"
     NO_EVENT = "Empty event"
     NO_MATCHING_VALUE = "Empty matching value"
+    COVERED = "Within another spell"
     NO_TIME_AT_RISK = "No time at risk"
     PREVALENT = "Outcome before first at risk"
     AFTER_OUTCOME = "Spells after the first outcome"

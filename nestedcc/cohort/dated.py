@@ -46,7 +46,7 @@ class Records:
             raise InputError(
                 f"Times must be all dates or all numbers, but tables.{self.table}.date is in {unit} and the cohort's "
                 f"times are in {cohort_unit}. If the numbers are dates, say how they are written: add "
-                'date_format = "excel", "sas" or a format such as "%Y%m%d%H%M" to their table.'
+                'date_format = "excel", "sas", "unix" or a format such as "%Y%m%d%H%M" to their table.'
             )
 
 

@@ -12,7 +12,7 @@ from nestedcc.core.errors import InputError, amend_errors
 from nestedcc.reading.names import is_column, require_columns
 from nestedcc.reading.tables import Columns
 from nestedcc.reading.uses import Use, Uses, merge_uses
-from nestedcc.reading.values import as_flags, sql_name
+from nestedcc.reading.values import as_flags, sql_name, sql_text
 from nestedcc.study.columns import matching_uses, named_columns, required_times
 from nestedcc.study.records import Exclusion
 from nestedcc.study.sampling_keys import Matching
@@ -35,6 +35,7 @@ class Extract:
         conditions: The conditions of [[exclude]], by the rule's number, counted from 1. A rule that uses dated records
             has no entry.
         other_events: The flags of any further events, by their study keys.
+        values: The columns that describe a spell, as opposed to those that only say when and how it starts and ends.
     """
 
     frame: pl.DataFrame
@@ -44,6 +45,7 @@ class Extract:
     computed: dict[str, "Expression"]
     conditions: dict[int, "Expression"]
     other_events: dict[str, pl.Series]
+    values: list[str]
 
 
 def read_extract(
@@ -98,7 +100,9 @@ def read_extract(
     direct = merge_uses(direct, dict.fromkeys(time_keys if table.in_digits else (), Use.DIGITS))
     times = dict.fromkeys([*time_keys, *matching.caliper])
     frame = frame.with_columns(table.as_times(frame[name], direct[name]) for name in times)
-    return Extract(frame, flags.pop("event", None), excluded, stored, computed, conditions, flags)
+    zeros = [name for name, key in time_keys.items() if key in ("birth", "origin")]
+    values = list(dict.fromkeys([*others, *matching.match, *matching.caliper, *zeros]))
+    return Extract(frame, flags.pop("event", None), excluded, stored, computed, conditions, flags, values)
 
 
 def parse_columns(definitions: Mapping[str, str], stored: Sequence[str]) -> dict[str, "Expression"]:
@@ -151,7 +155,7 @@ def _event_column(column: pl.Series, key: str) -> pl.Series:
     example = column.max() if column.dtype.is_numeric() or column.dtype == pl.String else 1
     # In a column that also has 0 and 1, a 9 is more likely to mean "unknown" than the outcome.
     example = 1 if column.dtype.is_numeric() and (column == 0).any() and (column == 1).any() else example
-    value = "'" + example.replace("'", "''") + "'" if isinstance(example, str) else repr(example)
+    value = sql_text(example) if isinstance(example, str) else repr(example)
     condition = f"{sql_name(column.name)} = {value}"
     if column.dtype.is_temporal():
         return as_flags(column, f'For the time of the outcome, write event_date = "{column.name}".')

@@ -9,6 +9,7 @@ from nestedcc.cohort.dated import Linked
 from nestedcc.cohort.exclusions import apply_exclusions
 from nestedcc.cohort.extract import Extract
 from nestedcc.cohort.matching import Caliper, matching_strata, read_calipers
+from nestedcc.cohort.overlaps import covered_until
 from nestedcc.cohort.people import People
 from nestedcc.cohort.periods import Periods
 from nestedcc.cohort.spells import Cohort, Spells
@@ -52,6 +53,10 @@ def build_cohort(
         check(partial(periods.check_direction, entry, exit, attrition.kept))
         check(partial(periods.check_spells, entry, exit, attrition.kept))
         start, stop = periods.within_study(scale, entry, exit, attrition.kept)
+        is_covered = None
+        if follow_up.overlaps == "merge" and people.have_spells:
+            until = covered_until(people, extract, entry, exit, attrition.kept)
+            start, is_covered = np.maximum(start, until), exit <= until
         row_exit = people.restore(exit) if extract.other_events else None
         del entry, exit
         outcome = scale.place(periods.first_outcome(recorded, has_outcome, attrition.kept))
@@ -65,6 +70,9 @@ def build_cohort(
             attrition.remove(Rule.NO_MATCHING_VALUE, unmatchable)
         _check_open_ends(periods, people, follow_up, attrition.kept & np.isinf(outcome), has_outcome)
 
+    if is_covered is not None:
+        attrition.remove(Rule.COVERED, is_covered)
+    periods.warn_if_times_of_day_matter(recorded, attrition.kept)
     on_entry = _at_risk_on_entry(people, start, stop, attrition.kept, follow_up)
     attrition.remove(Rule.NO_TIME_AT_RISK, ~_has_begun(stop, start, on_entry))
     reached = _has_begun(outcome, start, on_entry)

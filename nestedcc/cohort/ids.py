@@ -4,12 +4,14 @@ import numpy as np
 import polars as pl
 
 from nestedcc.core.arrays import Flags, Integers, run_starts, stable_order, take
+from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError, counted
 from nestedcc.core.threads import chunks, in_parallel
 
 _MANY_IDS, _KEY_LETTERS, _MAX_ID_LENGTH = 100_000, 16, 128
+_IDS_SAMPLED = 100
 _TOTAL_LABEL = r"(?i)^((grand )?totals?|totalt|totaal|sum|summa|summe|gesamt|i alt):?$"
-_ROUNDED_ID = r"^[1-9][.,][0-9]+[eE]\+?(1[1-9]|[2-9][0-9])$"
+ROUNDED_ID = r"^[1-9][.,][0-9]+[eE]\+?(1[1-9]|[2-9][0-9])$"
 
 
 def person_ids(column: pl.Series) -> pl.Series:
@@ -21,14 +23,19 @@ def person_ids(column: pl.Series) -> pl.Series:
         )
     if column.dtype == pl.String:
         _check_text(column)
-    return normalize_ids(column)
+    ids = normalize_ids(column)
+    # A spreadsheet keeps 15 digits, and replaces the others with zeros.
+    first = ids.head(_IDS_SAMPLED).cast(pl.String).unique(maintain_order=True)
+    if len(first) >= _IDS_SAMPLED / 10 and first.str.contains(r"^[0-9]{15}0+$").all():
+        warn("digits_lost.ids", "Two people may have merged. Export the ids as text.", examples=[repr(first[0])])
+    return ids
 
 
 def _check_text(ids: pl.Series) -> None:
     """Reject text ids that end in a row of totals, or that were rounded to scientific notation."""
     if ids.tail(1).str.contains(_TOTAL_LABEL).any():
         raise InputError(f"The last row has the id {ids[-1]!r}, so it is not a person. Remove it from the file.")
-    for rounded in ids.filter(ids.str.contains(_ROUNDED_ID)).head(1):
+    for rounded in ids.filter(ids.str.contains(ROUNDED_ID)).head(1):
         raise InputError(
             f"The id {ids.name!r} holds {rounded!r}: a long id was stored as a number, and has lost its last digits, "
             "so two people may have merged. Export the ids again, as text."

@@ -79,6 +79,11 @@ class People:
         same = self.person[rows[:-1]] == self.person[rows[1:]]
         return rows[:-1][same], rows[1:][same]
 
+    def latest_so_far(self, times: Floats, rows: Integers) -> Floats:
+        """Return the running maximum of each person's times, over `rows` in the order in which they are given."""
+        frame = pl.DataFrame({"person": self.person[rows], "time": times[rows]})
+        return frame.select(pl.col("time").cum_max().over("person")).to_series().to_numpy()
+
     def name(self, index: int) -> str:
         """Name a row's person for a message, by id or by row number."""
         return f"{'data row' if self._numbered else 'id'} {self.ids[int(self.row[index])]!r}"

@@ -8,7 +8,7 @@ import numpy as np
 from nestedcc.cohort.people import People
 from nestedcc.cohort.spells import Baseline
 from nestedcc.cohort.times import Scale, TimeColumns, as_time
-from nestedcc.core.arrays import Flags, Floats, run_starts
+from nestedcc.core.arrays import Flags, Floats, Integers, run_starts
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError, counted
 from nestedcc.study.durations import in_units
@@ -24,7 +24,7 @@ class Periods:
 
     def __init__(self, times: TimeColumns, people: People, follow_up: FollowUp, from_records: Collection[str]) -> None:
         self._times, self._people, self._follow_up = times, people, follow_up
-        self.calendar = Scale(times.dated, None)
+        self.calendar, self._merges = Scale(times.dated, None), follow_up.overlaps == "merge"
         # The study's start, the latest of several entries or a first record can legitimately be after an exit.
         # Such a row has no time at risk, but it is not an error.
         entries = len(follow_up.entry) or int(not times.dated)
@@ -135,7 +135,7 @@ class Periods:
         if self._follow_up.at_risk_on_entry:
             # Two zero-length spells at the same time are both at risk, and no rule says which of them applies.
             overlaps |= entry[earlier] == exit[later]
-        if overlaps.any():
+        if overlaps.any() and not self._merges:
             first = int(overlaps.argmax())
             people = len(np.unique(self._people.person[later[overlaps]]))
             joined = f", and {self._people.repeated_by} has several" if self._people.repeated_by else ""
@@ -143,10 +143,14 @@ class Periods:
                 f"Two spells of {self._people.name(int(later[first]))} overlap: {self._show(int(earlier[first]))}, "
                 f"and {self._show(int(later[first]))} (overlaps in all: {counted(people, 'person', 'people')}). "
                 f"Rows with the same id are spells of one person{joined}. Remove duplicate rows, or end each spell "
-                "no later than the next begins."
+                'no later than the next begins. To merge them instead, add overlaps = "merge" to [cohort].'
             )
         gap_matters = self._follow_up.washout is not None or not self._follow_up.at_risk_on_entry
-        if self._times.dated and gap_matters and (next_day := later[entry[later] == exit[earlier] + 1]).size:
+        if (
+            self._times.dated
+            and gap_matters
+            and (next_day := later[entry[later] == self._end_of(exit, earlier) + 1]).size
+        ):
             hint = (
                 "That is a gap, after which any washout starts again. If the spells are meant to follow without a gap, "
                 "subtract a day from entry under [columns]."
@@ -165,14 +169,37 @@ class Periods:
         observed = self.observed_from
         since = observed.copy()
         since[later] = np.where(observed[later] != observed[earlier], observed[later], began)
-        no_gap = scale.place(since)[later] <= exit[earlier]
+        no_gap = scale.place(since)[later] <= self._end_of(exit, earlier)
         since = np.maximum(since, observed)
 
         # In a chain of spells without gaps, all are observed since the same time as the first.
         earlier, later = earlier[no_gap], later[no_gap]
         starts_chain = earlier != np.append(-1, later[:-1])
-        since[later] = since[earlier[starts_chain]][np.cumsum(starts_chain) - 1]
+        chain, first = np.cumsum(starts_chain) - 1, since[earlier[starts_chain]]
+        if self._merges:
+            # Of overlapping spells, the one that was observed first need not be the first to enter.
+            np.minimum.at(first, chain, since[later])
+            since[earlier[starts_chain]] = first
+        since[later] = first[chain]
         return np.asarray(since)
+
+    def warn_if_times_of_day_matter(self, recorded: Floats, kept: Flags) -> None:
+        """Warn about rows that have no time at risk only because they end on the day of entry."""
+        follow_up = self._follow_up
+        if follow_up.at_risk_on_entry or not self._times.has_timestamps:
+            return
+        same_day = kept & (np.fmin(self.exit, recorded) == self.entry)
+        names = filter(None, (*follow_up.entry, *follow_up.exit, follow_up.event_date))
+        if same_day.any() and any(map(self._times.has_times_of_day, names)):
+            hint = (
+                "They have no time at risk. To keep them, add at_risk_on_entry = true. To use the times of day, "
+                'convert each time to hours under [columns], as in entry = "epoch(entry) / 3600".'
+            )
+            self._people.warn_about("time_of_day_dropped.same_day", same_day, hint)
+
+    def _end_of(self, exit: Floats, spells: Integers) -> Floats:
+        """Return the time until which each of these spells, or a spell that is merged with it, has lasted."""
+        return self._people.latest_so_far(exit, spells) if self._merges else exit[spells]
 
     def _backward(self, entry: Floats, exit: Floats) -> Flags:
         """Flag the rows whose exit is before their entry, in a study where that is an error."""

@@ -12,6 +12,7 @@ import polars as pl
 from nestedcc.core.arrays import Floats, Integers
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError
+from nestedcc.reading.inference.time_warnings import has_times_of_day
 from nestedcc.reading.time_columns import as_numbers, dates_or_numbers
 from nestedcc.reading.values import is_all_missing, is_dated
 from nestedcc.study.columns import required_times
@@ -65,6 +66,9 @@ class TimeColumns:
         keys = required_times(follow_up, looks_back)
         self._columns = {name: dates_or_numbers(frame[name], key) for name, key in keys.items()}
 
+        self._timestamps = {name: frame[name] for name in keys if frame[name].dtype in (pl.Datetime, pl.String)}
+        self.has_timestamps = bool(self._timestamps)
+
         kinds = {
             is_dated(column): f"{keys[name]} ({name!r})"
             for name, column in self._columns.items()
@@ -77,7 +81,8 @@ class TimeColumns:
             raise InputError(
                 f"Times must be all dates or all numbers, but {kinds[True]} is in dates and {kinds[False]} "
                 'in numbers. If the numbers count days, as in Excel, add date_format = "excel" or "sas" to their '
-                "table. Otherwise, convert one kind to the other under [columns]."
+                'table, or "unix" for seconds since 1970. '
+                "Otherwise, convert one kind to the other under [columns]."
             )
         self.dated = True in kinds
         if not self.dated:
@@ -92,6 +97,10 @@ class TimeColumns:
         if column.dtype.is_float() and (times == -np.inf).any():
             raise InputError(f"{name!r} holds minus infinity, which is not a time. Replace it with a valid time.")
         return with_open_ends(times) if is_dated(column) else times
+
+    def has_times_of_day(self, name: str) -> bool:
+        """Check whether a column had times of day before it was converted to dates."""
+        return name in self._timestamps and has_times_of_day(self._timestamps[name])
 
     def show(self, time: float) -> str:
         """Format a time for a message, as a date or a number like those in the user's data."""

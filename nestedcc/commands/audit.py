@@ -1,6 +1,7 @@
 """The commands that inspect existing sets: audit and explain."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -19,11 +20,12 @@ from nestedcc.pipeline.audit import audit_sample, evidence_of, standard_columns
 from nestedcc.pipeline.in_memory import InMemoryBackend
 from nestedcc.pipeline.inputs import Inputs
 from nestedcc.pipeline.pipeline import Pipeline
+from nestedcc.reading.changes import unchanged_inputs
 from nestedcc.reading.names import require_column
 from nestedcc.reading.tables import FileWithOptions, open_table
 from nestedcc.reading.time_columns import dates_or_numbers
 from nestedcc.reading.uses import Use
-from nestedcc.reading.values import as_flags, check_scalar
+from nestedcc.reading.values import as_flags, as_text, check_scalar
 from nestedcc.store.files import write_json
 from nestedcc.store.input_paths import stored_study
 from nestedcc.store.loading import load_sets
@@ -54,6 +56,7 @@ class AuditedStudy:
         return expected.equals(_membership(sample.set_id, sample.person, sample.is_case))
 
 
+@unchanged_inputs()
 def audit_run(folder: Path, full: bool) -> dict[str, Any]:
     """Audit the sets of a stored run, and return the report as JSON data."""
     if folder.is_file():
@@ -64,16 +67,17 @@ def audit_run(folder: Path, full: bool) -> dict[str, Any]:
         return audit(audited.evidence, sample, full).downgrade_fairness(lambda: audited.drew(sample)).as_json()
 
 
+@unchanged_inputs()
 def audit_file(
-    study_file: Path, source: FileWithOptions, set_column: str, id_column: str, case_column: str, full: bool
+    study_file: Path, source: FileWithOptions, set_columns: Sequence[str], id_column: str, case_column: str, full: bool
 ) -> dict[str, Any]:
     """Audit a file of sets, drawn by any tool, against a study, and return the report as JSON data.
 
     If the file has `n_at_risk`, or columns named after the study's exposures, their values are checked too.
     """
-    required = [set_column, id_column, case_column]
+    required = dict.fromkeys(set_columns, "--set") | {id_column: "--id", case_column: "--case"}
     file, table = source.path, open_table(source, required)
-    for name, option in zip(required, ("--set", "--id", "--case"), strict=True):
+    for name, option in required.items():
         require_column(name, table.names, option)
     audited = AuditedStudy(Study.read(study_file))
     table.match_names([*required, "n_at_risk", "set_time", "index_date", *audited.inputs.study.exposures])
@@ -83,19 +87,24 @@ def audit_file(
         raise InputError(f"In this design each control has a time of its own, so {file} needs index_date or set_time.")
     to_check = [name for name in ("n_at_risk", *audited.inputs.study.exposures) if name in table.names]
     uses = {case_column: Use.NONE} | ({time_column: Use.TIME} if has_own_times else {})
-    uses |= dict.fromkeys(to_check, Use.NUMBER) | {set_column: Use.ID, id_column: Use.ID}
+    uses |= dict.fromkeys(to_check, Use.NUMBER) | dict.fromkeys([*set_columns, id_column], Use.ID)
     sets = table.read(list(uses), uses)
     if sets.is_empty():
         raise InputError(f"{file} has no rows. Check that this is the right file, and that it is complete.")
-    check_scalar(sets[set_column], "--set")
+    for name in set_columns:
+        check_scalar(sets[name], "--set")
     is_case = as_flags(sets[case_column], "Recode it, with 1 for a case and 0 for a control.")
-    for column in (sets[set_column], is_case):
+    for column in (*(sets[name] for name in set_columns), is_case):
         if missing := column.null_count():
             raise InputError(f"{column.name!r} is missing in {counted(missing, 'row')} of {file}. Fill it in.")
     person = audited.inputs.table.linker.link(sets[id_column])
     sizes = sets["n_at_risk"] if "n_at_risk" in to_check and audited.stored_sets is None else None
     values = [sets[name] for name in to_check if name != "n_at_risk"]
-    sample = Sample(sets[set_column], sets[id_column], person, is_case.to_numpy(), values, sizes)
+    set_id = sets[set_columns[0]]
+    for name in set_columns[1:]:
+        # Escaping keeps a and b/c apart from a/b and c.
+        set_id = as_text(set_id) + "/" + as_text(sets[name]).str.replace_many(["/", "%"], ["%2F", "%25"])
+    sample = Sample(set_id, sets[id_column], person, is_case.to_numpy(), values, sizes)
     if has_own_times:
         times = dates_or_numbers(table.as_times(sets[time_column]), time_column)
         sample = replace(sample, index_date=times) if times.dtype == pl.Date else replace(sample, set_time=times)
@@ -104,6 +113,7 @@ def audit_file(
         return add_convention_hints(report, audited.evidence, sample, full).as_json()
 
 
+@unchanged_inputs()
 def explain_set(folder: Path, set_id: int, person_id: str | None) -> str:
     """Describe how one set of a stored run was drawn and, optionally, whether one person was eligible for it."""
     audited, sets = _open_run(folder)

@@ -1,6 +1,6 @@
 """The command fit: conditional logistic regression on a file or a data frame that already has matched sets."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,20 +17,24 @@ from nestedcc.models.estimate import Inference
 from nestedcc.models.fit import Fit
 from nestedcc.models.formula import Formula, parse_formula
 from nestedcc.models.model_matrix import ModelMatrix
+from nestedcc.reading.changes import unchanged_inputs
 from nestedcc.reading.names import require_column
-from nestedcc.reading.tables import Table, open_table
+from nestedcc.reading.tables import open_table
 from nestedcc.reading.uses import Use, merge_uses
 from nestedcc.reading.values import as_flags
 from nestedcc.study.keys import Keys
 from nestedcc.study.model_keys import Model
-from nestedcc.study.values import Names, Text
+from nestedcc.study.values import Names, Text, TextOrList
+
+# In sets that nestedcc has drawn, these columns show the design.
+_DESIGN_COLUMNS = ["n_at_risk", "weight"]
 
 
 class _SetKeys(Keys):
     """The column arguments that a conditional fit requires, for validation."""
 
     case: Text = Field(description="the column that marks the cases")
-    set: Text = Field(description="the column that names each row's set")
+    set: TextOrList = Field(description="the column that names each row's set")
 
 
 class FitKeys(Keys):
@@ -42,15 +46,17 @@ class FitKeys(Keys):
     cluster: Text | None = None
 
 
-def fit_matched(frame: Any, formula: str, case: str, set: str, weights: str | None, **keys: Any) -> Fit:
+@unchanged_inputs()
+def fit_matched(frame: Any, formula: str, case: str, set: str | Sequence[str], weights: str | None, **keys: Any) -> Fit:
     """Fit a conditional logistic regression. `keys` may hold the model keys level, penalty and interval."""
     model = Model.checked(formula=formula, **keys)
     _SetKeys.checked(case=case, set=set)
     FitKeys.checked(weights=weights)
     parsed = parse_formula(formula)
-    table, members, sets, is_case = read_matched(frame, parsed, case, {set: "set"}, weights)
+    groups = dict.fromkeys([set] if isinstance(set, str) else set, "set")
+    members, sets, is_case = read_matched(frame, parsed, case, groups, weights)
     if weights is None and not parsed.offsets:
-        _warn_if_design_ignored(table, sets, is_case)
+        _warn_if_design_ignored(members, sets, is_case)
     rows = np.flatnonzero(sets >= 0)
     matrix = ModelMatrix(parsed, members, rows, is_case[rows])
     inference = Inference(model.level, bool(model.penalty), model.interval == "profile")
@@ -60,14 +66,14 @@ def fit_matched(frame: Any, formula: str, case: str, set: str, weights: str | No
 
 def read_matched(
     frame: Any, formula: Formula, case: str, groups: Mapping[str, str], weights: str | None, cluster: str | None = None
-) -> tuple[Table, pl.DataFrame, Integers, Flags]:
+) -> tuple[pl.DataFrame, Integers, Flags]:
     """Read the columns that a fit needs from a file or a data frame.
 
     `groups` maps each column that defines the groups to its role, which is "set" or "strata".
 
     Returns:
-        The open table, the columns that were read, each row's group number (-1 for a row that is left out), and whether
-        each row is a case.
+        The columns that were read, each row's group number (-1 for a row that is left out), and whether each row is
+            a case.
     """
     optional = {name: key for key, name in (("weights", weights), ("cluster", cluster)) if name is not None}
     roles = {**dict.fromkeys(formula.columns, "The formula"), case: "case", **groups, **optional}
@@ -76,19 +82,21 @@ def read_matched(
         require_column(name, table.names, role)
     role_uses = {"set": Use.ID, "cluster": Use.ID, "strata": Use.CODE, "weights": Use.NUMBER}
     uses = {name: role_uses[role] for name, role in {**groups, **optional}.items()}
-    members = table.read(list(roles), merge_uses(formula.uses, uses))
+    # All columns are read at once, because two queries of a database may give its rows in different orders.
+    design = _DESIGN_COLUMNS * {"draw", *_DESIGN_COLUMNS}.issubset(table.names)
+    members = table.read(list(dict.fromkeys([*roles, *design])), merge_uses(formula.uses, uses))
     if members.is_empty():
         raise InputError("The data have no rows. Check that this is the right file, and that it is complete.")
     flags = as_flags(members[case], "Recode it, with 1 for a case and 0 for a control.")
     group = np.where(flags.is_null().to_numpy(), -1, strata_of(members, list(groups)))
-    return table, members, group, flags.fill_null(False).to_numpy()
+    return members, group, flags.fill_null(False).to_numpy()
 
 
-def _warn_if_design_ignored(table: Table, sets: Integers, is_case: Flags) -> None:
+def _warn_if_design_ignored(members: pl.DataFrame, sets: Integers, is_case: Flags) -> None:
     """Warn if the weights in sets drawn by nestedcc show that an unweighted conditional fit is wrong for them."""
-    if not {"draw", "n_at_risk", "weight"} <= set(table.names) or sets.min() < 0:
+    if not set(_DESIGN_COLUMNS) <= set(members.columns) or sets.min() < 0:
         return
-    columns = table.read(["n_at_risk", "weight"], {})
+    columns = members.select(_DESIGN_COLUMNS)
     if not all(dtype.is_numeric() for dtype in columns.dtypes):
         return
     size, weight = (column.cast(pl.Float64).to_numpy() for column in columns)

@@ -27,6 +27,7 @@ from nestedcc.pipeline.in_memory import InMemoryBackend
 from nestedcc.pipeline.inputs import Inputs
 from nestedcc.pipeline.pipeline import Pipeline
 from nestedcc.pipeline.stored_sets import open_stored_sets
+from nestedcc.reading.changes import unchanged_inputs
 from nestedcc.sampling.draw import Draw, draws_at_once
 from nestedcc.store.manifest import begin_manifest, warnings_entry
 from nestedcc.study.designs import DESIGNS
@@ -55,7 +56,7 @@ def replicate(study: Study, draws: int, controls: Sequence[int], threads: int | 
 
     Draw k, counting from 0, uses the study's seed plus k. If `controls` is empty, the study's sample size is used.
     """
-    with limit_threads(threads), collect_warnings() as warnings:
+    with limit_threads(threads), collect_warnings() as warnings, unchanged_inputs():
         study, sizes = _prepare_study(study, controls)
         backend = InMemoryBackend(inputs := Inputs(study, fits_models=True, measured=False))
         _warn_if_models_use_measurements(inputs)
@@ -63,6 +64,7 @@ def replicate(study: Study, draws: int, controls: Sequence[int], threads: int | 
         with pipeline.hashing_inputs() as hashes:
             population = pipeline.cohort
             inputs.read_exposures(inputs.cohort_variables, population.cohort.spells.person)
+            inputs.table.registry.warn_about_unused_codes()
             drawn = backend.draws(population, seeds)
             with stage("draw the sets", pipeline.timings):
                 first = next(drawn)

@@ -10,6 +10,7 @@ from nestedcc.core.diagnostics import collect_warnings
 from nestedcc.core.progress import stage
 from nestedcc.core.threads import limit_threads
 from nestedcc.pipeline.stored_sets import StoredSets
+from nestedcc.reading.changes import unchanged_inputs
 from nestedcc.store.manifest import warnings_entry
 from nestedcc.store.outputs import OutputOptions, wanted_outputs
 from nestedcc.store.result import Result, as_result
@@ -40,7 +41,7 @@ def compute_outputs(
     study: Study, options: OutputOptions, execution: ExecutionOptions, check_draw: CheckDraw = lambda *_: None
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Run a study, and return the content of each output file, by file name, and the manifest."""
-    with limit_threads(execution.threads), collect_warnings() as warnings:
+    with limit_threads(execution.threads), collect_warnings() as warnings, unchanged_inputs():
         results = replace(run_pipeline(study, options, execution, check_draw), warnings=warnings)
         results.manifest.update(warnings_entry(warnings))
         with stage("make the report", results.manifest["timings"]) if options.report else nullcontext():

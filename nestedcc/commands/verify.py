@@ -12,10 +12,12 @@ import polars as pl
 
 from nestedcc.commands.execution import ExecutionOptions
 from nestedcc.commands.run import compute_outputs
+from nestedcc.core.diagnostics import collect_warnings
 from nestedcc.core.errors import InputError, counted
 from nestedcc.core.memory import OverBudget
 from nestedcc.core.progress import stage
 from nestedcc.pipeline.inputs import Inputs
+from nestedcc.reading.changes import unchanged_inputs
 from nestedcc.store.input_paths import stored_study
 from nestedcc.store.loading import load_outputs, read_snapshot
 from nestedcc.store.manifest import fingerprint, relative_path
@@ -29,26 +31,29 @@ _RELATIVE_TOLERANCE = 1e-8
 Contents: TypeAlias = Mapping[str, Any]
 
 
+@unchanged_inputs()
 def verify_run(folder: Path, execution: ExecutionOptions) -> tuple[bool, list[str]]:
     """Verify a stored run. Return whether it is confirmed, and the lines to show to the user."""
-    with stage("check the hashes"):
+    with stage("check the hashes"), collect_warnings(log=False) as warnings:
         manifest, changes = read_snapshot(folder, lambda manifest: (manifest, _output_changes(folder, manifest)))
         study = stored_study(manifest, folder)
         changes += input_changes(study, manifest)
+    corrections = [warning.message for warning in warnings if warning.code == "misread"]
     if changes:
-        return False, _failure_lines(folder, changes)
+        return False, _failure_lines(folder, changes, corrections)
     stored, manifest = load_outputs(folder)
     try:
         rerun, new_manifest = compute_outputs(study, OutputOptions(manifest["command"]), execution)
     except OverBudget:
         raise
     except InputError as error:
-        return False, _failure_lines(folder, [f"Its study no longer runs: {error}"])
+        return False, _failure_lines(folder, [f"Its study no longer runs: {error}"], corrections)
     if differences := list(_differences(stored, rerun, manifest, new_manifest)):
         old, new = manifest["versions"], new_manifest["versions"]
         versions = [f"{name} {old[name]} is now {new.get(name)}" for name in old if old[name] != new.get(name)]
         causes = [f"Since the run, {', '.join(versions)}."] if versions else []
-        return False, _failure_lines(folder, differences + causes)
+        corrections = [item["message"] for item in new_manifest["diagnostics"] if item["code"] == "misread"]
+        return False, _failure_lines(folder, differences + causes, corrections)
     estimates = as_result(stored, manifest, folder).estimates.height
     files = " and ".join(counted(len(manifest[f"{kind}s"]), kind) for kind in ("input", "output"))
     reproduced = counted(new_manifest["sampling"]["sets"], "set")
@@ -60,7 +65,12 @@ def verify_run(folder: Path, execution: ExecutionOptions) -> tuple[bool, list[st
     ]
 
 
-def _failure_lines(folder: Path, reasons: list[str]) -> list[str]:
+def _failure_lines(folder: Path, reasons: list[str], corrections: list[str]) -> list[str]:
+    """List why a run is not verified, followed by the corrections to reading that apply to its inputs."""
+    reasons = [
+        *reasons,
+        *(f"The run misread an input, and that has since been corrected. {one}" for one in corrections),
+    ]
     return [f"Not verified: {folder}", *(f"  {reason}" for reason in reasons)]
 
 
@@ -86,7 +96,9 @@ def input_changes(study: Study, manifest: dict[str, Any]) -> list[str]:
             lines.append(f"The input {relative_path(file, base)} is new.")
         elif recorded.pop(name) != current:
             lines.append(f"The input {name} has changed.")
-    return lines + [f"The input {name} is missing from {base}." for name in recorded]
+    unread = [name for name in recorded if (base / name).is_file()]
+    lines += [f"The input {name} is no longer part of its table." for name in unread]
+    return lines + [f"The input {name} is missing from {base}." for name in recorded if name not in unread]
 
 
 def _output_changes(folder: Path, manifest: dict[str, Any]) -> list[str]:
@@ -114,6 +126,9 @@ def _differences(stored: Contents, rerun: Contents, manifest: Contents, new_mani
 
 def _agree(old: pl.Series, new: pl.Series) -> bool:
     """Return whether two columns are equal, allowing for rounding error in floating-point values."""
+    if old.dtype == pl.Datetime and new.dtype == pl.Datetime:
+        # A later release may store the same times in another unit, or mark them as UTC.
+        old, new = (column.dt.replace_time_zone(None).dt.cast_time_unit("us") for column in (old, new))
     if old.equals(new):
         return True
     if len(old) != len(new) or not (old.dtype.is_float() and new.dtype.is_float()):

@@ -21,6 +21,12 @@ SUMMARIES = {
     "merged_cells": "The sheet {sheet!r} of {file} has cells merged over several rows{examples}.",
     "full_sheet": "The sheet {sheet!r} of {file} is full to its last row, so further rows may have been cut off.",
     "skipped_sheet": "The sheet {sheet!r} of {file} has a cell far from all others, and is skipped.",
+    "misread.deleted_rows": "{file} has deleted rows. The release that made this run read them, or lost other rows.",
+    "misread.int96": "{file} has INT96 timestamps outside 1678 to 2261. The release that made this run misread them.",
+    "misread.delta": "{file} is a Delta table. The release that made this run also read files that are not live.",
+    "misread.r_missing": "{file} has R's NA for missing text. The release that made this run read it as a value.",
+    "misread.code_list": "The release that made this run misread the quotes, the heading or the excluded codes of "
+    "the code list {file}.",
     # Values.
     "ambiguous_number": "In {file}, {column!r} holds numbers that may be fractions or whole numbers{examples}.",
     "comma_in_number": "In {file}, {column!r} holds numbers with a comma, which are read as fractions{examples}.",
@@ -28,16 +34,20 @@ SUMMARIES = {
     "word_as_missing": "In {file}, {column!r} holds a word that is read as a missing value{examples}.",
     "missing_word_as_value": "The text column {column!r} holds {word} in {rows:row}, which is read as a value.",
     "value_labels": "{column!r} has value labels, but a formula takes it as a quantity.",
-    "similar_values": "{column!r} has values that differ only by case or spaces{examples}.",
+    "similar_values": "{column!r} has values that differ only by case, spaces or stray marks{examples}.",
     "numbers_as_text": "{column!r} looks like numbers, but it is text{examples}, which a formula takes as a factor.",
     # Times.
     "implausible_time": "{column!r} holds a date that may be mistyped or may stand for a missing date{examples}.",
+    "implausible_time.numbers": "{column!r} holds numbers that look like {unit}.",
+    "partial_dates": "{column!r} has {rows:date} without a day or a month{examples}.",
     "two_digit_years": "In {file}, the years of {column!r} have two digits, and are taken to lie from {years}.",
     "two_digit_years.sql": "{key}: in SQL, %y puts every year between 1969 and 2068.",
     "dates_as_numbers": "{column!r} holds numbers that are all dates in digits{examples}.",
     "unconverted_dates": "The study's SQL computes with {column!r} as it is written in {file}{examples}, not as dates.",
     "utc_time": "{column!r} holds times in UTC, so a midnight east of Greenwich is dated on the day before.",
     "time_of_day_dropped": "{column} has times of day, which are dropped.",
+    "time_of_day_dropped.same_day": "Times of day are dropped, so follow-up ends on the day it begins in {rows:row}"
+    "{examples}.",
     "binary_event_date": "event_date is a time, but {column!r} holds only 0 and 1.",
     "undated_event": "An event has no exit to date it in {rows:row}{examples}.",
     "exit_before_birth": "Exit is before birth in {rows:row}{examples}.",
@@ -51,8 +61,21 @@ SUMMARIES = {
     "records_without_value": "{key} is missing in {records:record}, which are left out.",
     "no_records": "{key} finds no record of anyone in the cohort.",
     "unused_code": "{key}: no record of {table} has {codes}.",
-    "code_in_other_column": "{key}: only the file's first column is used, but another has a code of {table}{examples}.",
+    "unused_code.several": "No record has {codes}, in {lists}.",
+    "code_in_other_column": "{key}: one column of the file is used, but another has a code of {table}{examples}.",
+    "several_codes_in_cell": "{key} seems to hold several codes in each of {cells:cell}{examples}.",
+    "codes_collide": "{key}: because case and dots are ignored, it takes {records:record} of {table} that may have "
+    "a different code{examples}.",
+    "code_variant": "{key} misses {records:record} of {table} whose code differs from a listed one only by padding "
+    "or quotes{examples}.",
+    "concept_set.descendants": "{key}: {file} asks for the descendants or the mapped concepts of {codes:concept}, "
+    "but they are not looked up.",
+    "concept_set.several": "{key}: {file} holds {sets:concept set}, which are all used.",
     "digits_lost": "{key} is stored as numbers, which have lost any trailing zero.",
+    "digits_lost.floats": "{key} is stored as floating-point numbers, which have lost the last digits of long codes.",
+    "digits_lost.records": "{key} is in scientific notation in {records:record}{examples}, and may have lost digits.",
+    "digits_lost.list": "{key} has {codes:code} without records that may have lost digits{examples}.",
+    "digits_lost.ids": "Some ids may have lost their last digits{examples}.",
     "sql_log_base": "{key}: in SQL, log() has base 10.",
     "unknown_level": "{key}: {column} is never {level!r}.",
     "short_look_back": "{key}: the {part} reaches back before the person's records begin for {cases} of "

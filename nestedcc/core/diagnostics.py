@@ -15,6 +15,7 @@ from typing import Any
 from nestedcc.core.context import scoped
 from nestedcc.core.diagnostic_codes import SUMMARIES
 from nestedcc.core.errors import InputError, amend_errors, counted
+from nestedcc.core.formatting import one_line
 
 _logger = logging.getLogger("nestedcc")
 _collected: ContextVar[list["Diagnostic"] | None] = ContextVar("collected", default=None)
@@ -107,7 +108,7 @@ def emit(warning: Diagnostic) -> None:
             return
         collected.append(warning)
     if _is_logged.get():
-        _logger.warning(warning.message)
+        _logger.warning(one_line(warning.message))
 
 
 def merge_warnings(shards: Iterable[Iterable[Diagnostic]]) -> None:

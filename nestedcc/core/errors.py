@@ -111,3 +111,8 @@ def counted(number: int, one: str, many: str | None = None) -> str:
 def first_line(error: BaseException) -> str:
     """Give the first line of a library's message, without its full stop. The message may be empty."""
     return str(error).partition("\n")[0].rstrip(".") or type(error).__name__
+
+
+def missing_extra(task: str, package: str, extra: str) -> InputError:
+    """Make the error for an optional package that is not installed. `task` is the subject of the sentence."""
+    return InputError(f'{task} needs {package}. In nestedcc\'s folder, run: pip install ".[{extra}]"')

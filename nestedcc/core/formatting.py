@@ -1,8 +1,12 @@
 """Format numbers and tables for people to read."""
 
 import math
+import re
 from collections.abc import Sequence
 from html import escape
+
+# Control characters, marks that reverse the direction of text, and the undecodable bytes of a file name.
+_CONTROLS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 def number_text(value: float | None, decimals: int) -> str:
@@ -26,8 +30,19 @@ def percent(level: float) -> str:
     return f"{100 * level:g}%"
 
 
+def printable(text: str) -> str:
+    """Escape the characters with which text from the data could control a terminal. Line breaks and tabs are kept."""
+    return _CONTROLS.sub(lambda match: ascii(match[0])[1:-1], text)
+
+
+def one_line(text: str) -> str:
+    """Do the same as `printable`, but escape line breaks and tabs too."""
+    return printable(text).replace("\n", "\\n").replace("\t", "\\t")
+
+
 def in_columns(heading: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:
     """Align a table as lines of text: the first column to the left, and the others to the right."""
+    heading, rows = list(map(one_line, heading)), [list(map(one_line, row)) for row in rows]
     widths = [max(map(len, column)) for column in zip(heading, *rows, strict=True)]
     return [
         "  ".join(["", row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()

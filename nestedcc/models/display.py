@@ -1,12 +1,12 @@
 """Format a table of estimates as text for a terminal, or as HTML for a notebook."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import polars as pl
 
 from nestedcc.core.errors import counted
-from nestedcc.core.formatting import html_tables, in_columns, number_text, p_text, percent
+from nestedcc.core.formatting import html_tables, in_columns, number_text, one_line, p_text, percent
 
 # A term's note is a status followed by an explanation. This is the status of a coefficient under separation.
 INFINITE = "infinite coefficient (separation)"
@@ -41,8 +41,8 @@ def estimates_html(estimates: pl.DataFrame, levels: Mapping[str, float], text: s
     return html_tables(tables, text)
 
 
-def describe_fit(table: pl.DataFrame, summary: Mapping[str, Any], level: float) -> str:
-    """Format a fit as text: its estimates, notes, tests, log likelihood and counts."""
+def describe_fit(table: pl.DataFrame, summary: Mapping[str, Any], level: float, references: Sequence[str]) -> str:
+    """Format a fit as text: its estimates, reference levels, notes, tests, log likelihood and counts."""
     rows = [
         [row["term"], number_text(row["coef"], 6), number_text(row["se"], 6), ratio_text(row), p_text(row["p_value"])]
         for row in table.iter_rows(named=True)
@@ -54,6 +54,7 @@ def describe_fit(table: pl.DataFrame, summary: Mapping[str, Any], level: float) 
     estimates = in_columns(["term", "coef", "se", f"{table['measure'][0]} ({percent(level)} CI)", "p"], rows)
     test_lines = in_columns(["test of all terms", "chi-square", "df", "p"], tests)
     footer = f"  log likelihood {number_text(summary['log_likelihood'], 4)}; {describe_counts(summary['counts'])}"
+    estimates += [f"  reference: {one_line(', '.join(references))}"] * bool(references)
     return "\n".join([*estimates, *note_lines(table, ""), "", *test_lines, "", footer])
 
 
@@ -77,7 +78,7 @@ def note_lines(table: pl.DataFrame, analysis: str) -> list[str]:
     without_numbers = table.filter(pl.col("coef").is_null()).select("term", "note")
     shared_notes = table.drop_nulls("coef")["note"].drop_nulls().unique(maintain_order=True)
     return [
-        *(f"  ! {term}{analysis}: {note}" for term, note in without_numbers.iter_rows()),
+        *(f"  ! {one_line(term)}{analysis}: {note}" for term, note in without_numbers.iter_rows()),
         *(f"  ! all terms{analysis}: {note}" for note in shared_notes),
     ]
 

@@ -135,6 +135,7 @@ def estimate(
         _df=len(free),
         _measure=measure,
         _level=inference.level,
+        _references=tuple(matrix.references),
         _profiled=profiled,
     )
     if maximum is None or variance is None:

@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from nestedcc.core.arrays import Floats
+from nestedcc.core.formatting import printable
 from nestedcc.models.display import describe_fit, estimates_html
 
 TABLE_SCHEMA = pl.Schema(
@@ -59,6 +60,7 @@ class Fit:
     _df: int
     _measure: str
     _level: float
+    _references: tuple[str, ...] = ()
     # With profile likelihood intervals, each term's lower limit, upper limit and p-value.
     _profiled: Floats | None = None
 
@@ -126,7 +128,7 @@ class Fit:
         return pl.DataFrame(rows, schema=schema, orient="row")
 
     def __repr__(self) -> str:
-        return describe_fit(self.table(), summarise(self), self._level)
+        return printable(describe_fit(self.table(), summarise(self), self._level, self._references))
 
     def _repr_html_(self) -> str:
         table = self.table().with_columns(model=pl.lit(""), analysis=pl.lit(""))

@@ -120,11 +120,13 @@ def _subcohort_column(study: Study) -> list[str]:
 
 
 def _file_options(study: Study, in_models: Sequence[str]) -> FileOptions:
-    """Add to the study's options for reading files the columns to expect, and how to read times such as 20100131."""
+    """Add to the study's options for reading files the columns to expect, and how to read 20100131 and NA."""
     options, events = file_options(study), [model.event for model in study.models.values() if model.event]
     others = [*in_models, *_subcohort_column(study), *events]
     expected = tuple(expected_columns(study.cohort, with_surrogate(study.sampling), others))
-    return replace(options, expected=expected, in_digits=options.in_digits or study_counts_in_digits(study, in_models))
+    in_digits = options.in_digits or study_counts_in_digits(study, in_models)
+    # A study whose SQL or formulas mention 'NA' has its own rule for that value.
+    return replace(options, expected=expected, in_digits=in_digits, keeps_na="'NA'" in study.model_dump_json())
 
 
 @default_key("cohort")

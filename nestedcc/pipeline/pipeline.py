@@ -24,6 +24,7 @@ from nestedcc.analysis.results import ModelDetails, StudyResults
 from nestedcc.cohort.attrition import Step, require_cases
 from nestedcc.core.caching import cached
 from nestedcc.core.diagnostics import under_key, warn
+from nestedcc.core.errors import InputError
 from nestedcc.core.memory import release_memory
 from nestedcc.core.progress import stage
 from nestedcc.exposures.look_back import warn_about_look_back
@@ -50,14 +51,14 @@ class Pipeline(Generic[TablesT, CohortT]):
     @cached
     def tables(self) -> TablesT:
         """The study's tables, as read."""
-        with stage("read the cohort", self.timings):
+        with stage("read the cohort", self.timings), self._explain_errors_by_codes():
             return self.backend.read()
 
     @cached
     def cohort(self) -> CohortT:
         """The cohort with its follow-up built, which says who is at risk when."""
         tables = self.tables
-        with stage("apply the rules of time", self.timings):
+        with stage("apply the rules of time", self.timings), self._explain_errors_by_codes():
             return self.backend.follow_up(tables)
 
     @cached
@@ -89,6 +90,7 @@ class Pipeline(Generic[TablesT, CohortT]):
         draw = self.draw
         with stage("look up the members' values", self.timings):
             members = self.backend.look_up(self.cohort, draw)
+            self.inputs.table.registry.warn_about_unused_codes()
             warn_about_look_back(self.study, members.short_windows, members.future_dates, self.counts)
             return with_reserves(members, self.inputs.models.values(), self.inputs.variables)
 
@@ -139,6 +141,18 @@ class Pipeline(Generic[TablesT, CohortT]):
         manifest |= {"inputs": hashes.result(), **self._manifest_entries(lists), "models": summaries}
         manifest["timings"], members = self.timings, self.members
         return StudyResults(self.study, self.attrition, members, self.sets, audit(), tables, details, lists, manifest)
+
+    @contextmanager
+    def _explain_errors_by_codes(self) -> Iterator[None]:
+        """Warn about codes without records if the block fails, since they may be why the cohort has no cases.
+
+        Otherwise that warning waits until every table has been read, so that there is only one.
+        """
+        try:
+            yield
+        except InputError:
+            self.inputs.table.registry.warn_about_unused_codes()
+            raise
 
     def _fit_models(
         self, outputs: Sequence[Output], free_memory: Callable[[], None]

@@ -17,7 +17,8 @@ def concat_pieces(pieces: Sequence[tuple[str, pl.Series]], is_id: bool) -> pl.Se
     """
     if len({piece.dtype for _, piece in pieces}) == 1:
         return pl.concat([piece for _, piece in pieces])
-    columns = [_widen_type(piece) for _, piece in pieces]
+    in_utc = any(getattr(piece.dtype, "time_zone", None) == "UTC" for _, piece in pieces)
+    columns = [_widen_type(piece, "UTC" if in_utc else None) for _, piece in pieces]
     # A file in which every value is missing gives no evidence of the column's type.
     dtypes = {piece.dtype: file for piece, (file, _) in zip(columns, pieces, strict=True) if not is_all_missing(piece)}
     for file, piece in pieces if is_id else ():
@@ -37,10 +38,10 @@ def concat_pieces(pieces: Sequence[tuple[str, pl.Series]], is_id: bool) -> pl.Se
     return pl.concat(frames, how="vertical_relaxed").to_series()
 
 
-def _widen_type(piece: pl.Series) -> pl.Series:
+def _widen_type(piece: pl.Series, default_zone: str | None) -> pl.Series:
     """Convert dates and durations to microseconds, and single precision to double precision."""
     if is_dated(piece):
-        return piece.cast(pl.Datetime("us", getattr(piece.dtype, "time_zone", None)))
+        return piece.cast(pl.Datetime("us", getattr(piece.dtype, "time_zone", None) or default_zone))
     return piece.cast(pl.Duration("us")) if piece.dtype == pl.Duration else to_float64(piece)
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import polars as pl
 
-from nestedcc.core.errors import InputError, first_line
+from nestedcc.core.errors import InputError, counted, first_line
 
 _READ_ERRORS = (pl.exceptions.PolarsError, pl.exceptions.PanicException, NotImplementedError, TypeError, ValueError)
 
@@ -23,3 +23,12 @@ def read_errors(origin: Path | str) -> Iterator[None]:
     except _READ_ERRORS as error:
         hint = "Check that it is complete, that its format matches its extension, and that each column has one type."
         raise InputError(f"{origin} cannot be read: {first_line(error)}. {hint}") from None
+
+
+def check_row_count(file: Path, read: int, stated: int | None) -> None:
+    """Raise an InputError if the number of rows read differs from the number that the file states, if it states one."""
+    if stated is not None and read != stated:
+        raise InputError(
+            f"{file} says that it has {counted(stated, 'row')}, but {read:,} were read. It may be damaged. "
+            "Copy or export it again, or save it in another format."
+        )

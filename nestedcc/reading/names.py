@@ -68,3 +68,16 @@ def require_columns(wanted: Iterable[tuple[str, str]], names: Collection[str]) -
 def is_column(text: str, names: Collection[str]) -> bool:
     """Check whether a setting that may also be an SQL expression is meant as a column name, even a misspelt one."""
     return text in names or bool(re.fullmatch(r"(?!true$)[^\W\d]\w*", text, re.I))
+
+
+def choose_table(file: object, tables: Collection[str], table: str | None, likely: str | None) -> str:
+    """Choose the table to read from a file, ignoring case: the named one, the only one, or the one called `likely`."""
+    by_folded = {name.casefold(): name for name in tables}
+    if table is None and len(tables) == 1:
+        return next(iter(tables))
+    if (name := (table or likely or "").casefold()) in by_folded:
+        return by_folded[name]
+    if table is None:
+        choices = ", ".join(sorted(tables))
+        raise InputError(f'{file} holds several tables. Name one of them, as table = "...": {choices}.')
+    raise InputError(f"{file} has no table {table!r}. {suggest(table, sorted(tables), 'tables')}")

@@ -26,7 +26,7 @@ class Source:
         is_text: Whether the source has no types, or none that can be trusted. Its cells are then read as trimmed text.
         is_shard: Whether it holds the rows of only some of the people.
         lacks_integers: Whether the format stores integers as floats.
-        keys: The options that can apply, out of encoding, separator, decimal and sheet.
+        keys: The options that can apply, out of encoding, separator, decimal, sheet and table.
         labelled: The columns that have value labels. The labels are not read.
         separators: The field separators of its files. None means that the format has no separator.
     """

@@ -12,9 +12,10 @@ from nestedcc.reading.inference.conversions import Conversion, PlainConversion
 from nestedcc.reading.inference.number_rules import NumberReading
 from nestedcc.reading.inference.profiles import ColumnProfile, merge_profiles
 from nestedcc.reading.inference.text_types import infer_type
+from nestedcc.reading.inference.time_warnings import warn_about_times, warn_if_text_is_utc, warn_if_utc
 from nestedcc.reading.sources import Part
 from nestedcc.reading.tables import Table
-from nestedcc.reading.uses import MAYBE_DATES, Use, Uses
+from nestedcc.reading.uses import MAYBE_DATES, Use, Uses, needs_local_dates
 from nestedcc.reading.values import is_all_missing, normalize
 
 _UNAMBIGUOUS_NUMBERS = ("whole", "point", "wide whole", "other number", "padded")
@@ -36,7 +37,7 @@ class ColumnTypes:
     """
 
     def __init__(self, table: Table, sql_uses: Uses, key: str) -> None:
-        self._table, self._rules, self._key = table, table.rules, key
+        self._table, self._rules, self._uses, self._key = table, table.rules, sql_uses, key
         self._is_text: dict[str, bool] = {}
         self._lock, self._cache = Lock(), dict[tuple[str, Use], Conversion | None]()
         is_untyped = table.is_text or self._rules.lacks_integers
@@ -50,6 +51,8 @@ class ColumnTypes:
     def infer_type(self, column: pl.Series) -> pl.Series:
         """Convert one batch of a column for use in SQL."""
         column = self._table.converted(normalize(column), self._conversions.get(column.name, PlainConversion()))
+        if needs_local_dates(self._uses.get(column.name, Use.NONE)):
+            warn_if_utc(column)
         is_text = column.dtype == pl.String
         if not is_all_missing(column) and self._is_text.setdefault(column.name, is_text) != is_text:
             message = f"{self._key}: {column.name!r} is text in only some files. Save it with one type in all files."
@@ -57,11 +60,17 @@ class ColumnTypes:
         return column
 
     def times(self, column: pl.Series, use: Use) -> pl.Series:
-        """Convert one batch of a stored time column, parsing any dates that are not in ISO format."""
+        """Convert one batch of a stored time column, and warn about any implausible times."""
+        warn_about_times(column := self._parse_times(column, use), self._rules.options)
+        return column
+
+    def _parse_times(self, column: pl.Series, use: Use) -> pl.Series:
+        """Parse any dates that are not in ISO format."""
         if column.dtype.is_temporal():
             return column
         if (column.name, use) not in self._cache:
             profile = self._rules.profile_column(column, self._key, use)
+            warn_if_text_is_utc(column.name, profile, use)
             if not profile.other_kinds(["iso"]) or not profile.other_kinds(_UNAMBIGUOUS_NUMBERS):
                 return self._table.as_times(column, use) if column.dtype.is_numeric() else self._mask_missing(column)
         conversion = self._cached_conversion(column.name, use, partial(self._rules.times, use=use))

@@ -25,12 +25,13 @@ from nestedcc.reading.inference.date_rules import DateReading
 from nestedcc.reading.inference.number_rules import LocaleHints, NumberReading, decimal_marks_in
 from nestedcc.reading.inference.profiles import ColumnProfile, merge_profiles
 from nestedcc.reading.inference.text_types import typed_ids
+from nestedcc.reading.inference.time_warnings import warn_about_times, warn_if_utc
 from nestedcc.reading.missing_words import MISSING_WORDS
 from nestedcc.reading.names import fold_case, respellings
 from nestedcc.reading.options import FileOptions
 from nestedcc.reading.sources import Part, Source
-from nestedcc.reading.uses import Use, Uses
-from nestedcc.reading.values import mask_missing, normalize, to_nfc
+from nestedcc.reading.uses import Use, Uses, needs_local_dates
+from nestedcc.reading.values import is_dated, mask_missing, normalize, to_nfc
 
 
 class Columns(Protocol):
@@ -72,10 +73,10 @@ def open_stored(path: str, table: str | None, base: Path, options: FileOptions, 
 
     Args:
         path: A file, a folder or a glob.
-        table: The table within a database. If None, the only table is used, or else the one named `likely`.
+        table: The table within a database or an R file. The default is the only one, or else the one named `likely`.
         base: The folder from which a relative path starts.
         options: The options for reading the files.
-        likely: The default name of the table within a database.
+        likely: The default name of that table.
     """
     if options.home in options.sources:
         return Table(options.sources[options.home], options, path)
@@ -85,10 +86,10 @@ def open_stored(path: str, table: str | None, base: Path, options: FileOptions, 
         from nestedcc.reading.formats.databases import open_database
 
         return Table(open_database(database, table, likely), options, path)
-    files = Files(path, base, options)
-    if table is not None:
+    files = Files(path, base, replace(options, table=table, likely_table=likely))
+    if table is not None and "table" not in files.keys:
         hint = "For a workbook, use sheet instead." if "sheet" in files.keys else "Remove it."
-        raise InputError(f"table = {table!r} applies only to a DuckDB or SQLite file, and {path} is neither. {hint}")
+        raise InputError(f"table = {table!r} applies only to a database or an R file, and {path} is neither. {hint}")
     return Table(files, options, path)
 
 
@@ -103,6 +104,7 @@ class Table:
     """
 
     def __init__(self, source: Source, options: FileOptions, origin: str) -> None:
+        options = replace(options, columns=set(map(fold_case, source.names)))
         self.source, self._options, self._origin = source, options, origin
         self.files, self.is_text, self.in_digits = source.files, source.is_text, options.in_digits
         self.home, self.is_shard, self.id = options.home, source.is_shard, ""
@@ -154,6 +156,8 @@ class Table:
         for name, use in uses.items():
             if Use.TERM in use and Use.CODE not in use and self._stored[name] in self.source.labelled:
                 _warn_if_labelled(frame[name])
+            if needs_local_dates(use):
+                warn_if_utc(frame[name])
         return frame
 
     def batches(self, names: Sequence[str], uses: Uses) -> Iterator[Part]:
@@ -192,14 +196,15 @@ class Table:
 
     def as_times(self, column: pl.Series, use: Use = Use.TIME) -> pl.Series:
         """Parse any non-ISO dates in a column that must hold times. The column may be read or computed."""
-        if not (column.dtype == pl.String or column.dtype.is_numeric()):
-            return column
-        conversion = self.rules.times(column.name, self.rules.profile_column(column, self._origin, use), use)
-        if conversion is not None:
-            self.record(column.name, conversion)
-            column = self.converted(column, conversion)
-        if Use.TIME in use:
-            self.rules.warn_if_digit_dates(column, self._origin)
+        if column.dtype == pl.String or column.dtype.is_numeric():
+            profile = self.rules.profile_column(column, self._origin, use)
+            if (conversion := self.rules.times(column.name, profile, use)) is not None:
+                self.record(column.name, conversion)
+                column = self.converted(column, conversion)
+            if Use.TIME in use:
+                self.rules.warn_if_digit_dates(column, self._origin)
+        if Use.TIME in use or is_dated(column):
+            warn_about_times(column, self._options)
         return column
 
     def notes(self) -> dict[str, Any]:
@@ -229,11 +234,10 @@ class Table:
         for key in ("encoding", "separator", "decimal", "sheet"):
             if getattr(self._options, key) is not None and key not in self.source.keys:
                 raise InputError(f"{key} does not apply to the format of {self._origin}. Remove it.")
-        columns = set(map(fold_case, self.names))
         for key in ("date_format", "missing"):
             setting = getattr(self._options, key)
             for name in setting if isinstance(setting, Mapping) else ():
-                if fold_case(name) not in columns:
+                if fold_case(name) not in self._options.columns:
                     hint = suggest(name, self.names, "columns")
                     raise InputError(f"{key} names the column {name!r}, which {self._origin} lacks. {hint}")
 
@@ -245,7 +249,7 @@ class Table:
         """
         words = [word for word in MISSING_WORDS if word != "None"] if use else ["NA", "NULL"]
         for word, count in sorted(column.filter(column.is_in(words)).alias("word").value_counts().rows()):
-            hint = f"If it means a missing value, add {self._options.setting('missing', word, column=column.name)}."
+            hint = f"If it means a missing value, add {self._options.missing_setting(column.name, word)}."
             warn("missing_word_as_value", hint, column=column.name, word=word, rows=count)
 
 

@@ -1,19 +1,12 @@
 """Convert time columns to dates or numbers, and then to doubles. As a double, a date is days since 1970."""
 
-from datetime import date
-
 import numpy as np
 import polars as pl
 
 from nestedcc.core.arrays import Floats
-from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError
 from nestedcc.reading.inference.text_types import first_unparsed, infer_type
 from nestedcc.reading.values import is_all_missing, is_dated, to_float64
-
-# The dates that databases and spreadsheets write in place of a missing date.
-_PLACEHOLDERS = {date(1753, 1, 1), date(1800, 1, 1), date(1899, 12, 30), date(1899, 12, 31), date(1900, 1, 1)}
-_FIRST_REAL_YEAR = 1700
 
 
 def dates_or_numbers(column: pl.Series, key: str, where: str = "under [columns]") -> pl.Series:
@@ -27,11 +20,7 @@ def dates_or_numbers(column: pl.Series, key: str, where: str = "under [columns]"
     if column.dtype == pl.String:
         column = infer_type(column)
     if is_dated(column):
-        if getattr(column.dtype, "time_zone", None) == "UTC" and (column.dt.truncate("1d") != column).any():
-            hint = f"For local days, convert it {where}: timezone('Europe/Oslo', timezone('UTC', x))::DATE."
-            warn("utc_time", hint, column=column.name)
-        _warn_if_placeholder(column := column.dt.date())
-        return column
+        return column.dt.date()
     if column.dtype.is_numeric():
         return column
     if column.dtype == pl.Duration:
@@ -44,16 +33,6 @@ def dates_or_numbers(column: pl.Series, key: str, where: str = "under [columns]"
         key=key,
         column=column.name,
     )
-
-
-def _warn_if_placeholder(dates: pl.Series) -> None:
-    """Warn if the earliest date is a placeholder or implausibly early, and is over ten years before all others."""
-    first = dates.min()
-    if isinstance(first, date) and (first in _PLACEHOLDERS or first.year < _FIRST_REAL_YEAR):
-        second = dates.filter(dates != first).min()
-        if not isinstance(second, date) or second.year > first.year + 10:
-            hint = f'It is read as a date. Correct it, or add missing = "{first}" to the keys of its table.'
-            warn("implausible_time", hint, examples=[str(first)], column=dates.name)
 
 
 def as_numbers(column: pl.Series) -> Floats:

@@ -19,6 +19,7 @@ class Use(Flag):
         ADDED: Is part of a sum or a difference. For dates in digits, such as 20100131, the result would not be days.
         DIGITS: Is used in arithmetic on the digits of a date such as 20100131, in which one year is 10000.
         TERM: Is named in a formula, which does not accept dates.
+        ZONED: Is converted to another time zone by the study's SQL.
     """
 
     NONE = 0
@@ -32,6 +33,7 @@ class Use(Flag):
     ADDED = auto()
     DIGITS = auto()
     TERM = auto()
+    ZONED = auto()
 
 
 Uses: TypeAlias = Mapping[str, Use]
@@ -47,3 +49,8 @@ def merge_uses(*groups: Uses | Iterable[tuple[str, Use]]) -> dict[str, Use]:
         for name, use in uses.items() if isinstance(uses, Mapping) else uses:
             union[name] = union.get(name, Use.NONE) | use
     return union
+
+
+def needs_local_dates(use: Use) -> bool:
+    """Check whether a column with this use is taken for dates as it is, without a conversion of its time zone."""
+    return bool(use & MAYBE_DATES) and Use.ZONED not in use

@@ -1,5 +1,7 @@
 """Normalise column values, so that each kind has one representation whatever file or frame it came from."""
 
+import json
+import re
 from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
@@ -14,6 +16,9 @@ from nestedcc.reading.missing_words import MISSING_WORDS
 BATCH_ROWS = 500_000
 # The characters that start a formula in a spreadsheet, after any apostrophes.
 _FORMULA_SIGN = r"('*[=+\-@\t\r])"
+_LIKE_A_DATE = r"(?=.*[0-9]).{6,}"
+_STRAY_MARKS = "^[\"'\u2018\u201c]+|[.,;:\"'\u2019\u201d\u3002]+$"
+_MAX_GROUPS_SHOWN = 5
 _YES = ["1", "true", "t", "yes", "y"]
 _NO = ["0", "false", "f", "no", "n"]
 
@@ -55,6 +60,9 @@ def mask_missing(column: pl.Series, words: Collection[str]) -> pl.Series:
         column = column.cast(pl.String)
     if column.dtype == pl.String:
         matches = column.str.strip_chars().is_in(text.implode())
+        # A message quotes a date without its time of day, so the date alone must match.
+        if dates := [pl.escape_regex(word) for word in words if re.fullmatch(_LIKE_A_DATE, word)]:
+            matches |= column.str.contains(rf"^(?:{'|'.join(dates)})(?:[T:]|,? +)[0-9]{{1,2}}[:.][0-9]{{2}}")
     elif column.dtype.is_numeric():
         numbers = text.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
         matches = to_float64(column).cast(pl.Float64).is_in(numbers.drop_nulls().implode())
@@ -82,7 +90,7 @@ def check_scalar(column: pl.Series, key: str) -> None:
 
 
 def warn_if_values_are_similar(values: pl.Series, kind: str) -> None:
-    """Warn if text values differ only in case or spaces.
+    """Warn if text values differ only in case, spaces, the width of their letters, or stray marks.
 
     Args:
         values: The distinct values, sorted.
@@ -90,12 +98,27 @@ def warn_if_values_are_similar(values: pl.Series, kind: str) -> None:
     """
     if values.dtype != pl.String:
         return
-    normalised = values.str.to_lowercase().str.replace_all(r"\s", "")
-    if (is_similar := normalised.is_duplicated()).any():
-        examples = map(repr, values.filter(normalised == normalised.filter(is_similar)[0]).head(3))
-        fix = f"define the column again under [columns], as upper(replace({sql_name(values.name)}, ' ', ''))"
-        hint = f"They count as different {kind}. If they are the same, {fix}."
-        warn("similar_values", hint, examples=examples, column=values.name)
+    normalised = values.str.normalize("NFKC").str.to_lowercase().str.replace_all(r"[\s\p{Cc}\p{Cf}]", "")
+    normalised = normalised.str.replace_all(_STRAY_MARKS, "")
+    if not (is_similar := normalised.is_duplicated()).any():
+        return
+    similar, column = pl.DataFrame({"value": values, "key": normalised}).filter(is_similar), sql_name(values.name)
+    groups = similar.group_by("key", maintain_order=True).all()["value"].to_list()
+    sql = f"upper(replace({column}, ' ', ''))"
+    if any(len({value.upper().replace(" ", "") for value in group}) > 1 for group in groups):
+        cases = []
+        for group in groups[:_MAX_GROUPS_SHOWN]:
+            plainest, *others = map(sql_text, sorted(group, key=lambda value: len(value.encode())))
+            cases.append(f"WHEN {column} IN ({', '.join(others)}) THEN {plainest}")
+        sql = f"CASE {' '.join(cases)} ELSE {column} END"
+    fix = f"define the column again under [columns], as {json.dumps(sql, ensure_ascii=not sql.isprintable())}"
+    hint = f"They count as different {kind}. If they are the same, {fix}."
+    warn("similar_values", hint, examples=map(repr, groups[0][:3]), column=values.name)
+
+
+def sql_text(text: str) -> str:
+    """Write text as an SQL literal."""
+    return "'" + text.replace("'", "''") + "'"
 
 
 def sql_name(name: str) -> str:

@@ -1,4 +1,4 @@
-"""Match records against code lists: exact codes and prefixes, from the study or from a file."""
+"""Match codes against code lists: exact codes and prefixes, from the study or from a file."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -7,14 +7,12 @@ import numpy as np
 import polars as pl
 
 from nestedcc.core.arrays import Flags
-from nestedcc.core.diagnostics import warn
+from nestedcc.core.diagnostics import default_key
 from nestedcc.core.errors import InputError
-from nestedcc.reading.failures import read_errors
-from nestedcc.reading.formats.files import find_files
+from nestedcc.reading.options import FileOptions
 from nestedcc.reading.values import as_text, to_nfc
-from nestedcc.records.code_files import read_codes
-
-_MAX_CODES_SHOWN = 10
+from nestedcc.records.code_files import ListedCodes, read_code_list
+from nestedcc.study.records import RecordTable, Selection, code_columns
 
 
 def as_codes(column: pl.Series, exact: bool) -> pl.Series:
@@ -24,77 +22,89 @@ def as_codes(column: pl.Series, exact: bool) -> pl.Series:
     return text if exact else text.str.to_uppercase().str.replace_all(".", "", literal=True)
 
 
-class CodeList:
-    """A code list holds the exact codes and the prefixes of one selection.
+class Patterns:
+    """Exact codes, and prefixes that end in *. They are compared with codes that `as_codes` has normalized.
 
-    Args:
-        key: The study key of the selection.
-        source: The codes, or the path of their file.
-        column: The name of the code column in the table of records.
-        exact: Whether case and dots are significant.
-        folder: The folder that a relative path starts from.
+    Attributes:
+        written: The patterns as the user wrote them.
+        stems: The normalized patterns, without any *.
+        is_prefix: Whether each pattern is a prefix.
     """
 
-    def __init__(self, key: str, source: Sequence[str] | str, column: str, exact: bool, folder: Path) -> None:
-        self._key = key
-        self.files: list[Path] = []
-        codes, skipped = source, []
-        if isinstance(source, str):
-            with read_errors(source):
-                self.files = find_files(source, folder)
-                lists = [read_codes(file, column) for file in self.files]
-            codes = list(dict.fromkeys(code for in_file, _ in lists for code in in_file))
-            skipped = [cell for _, others in lists for cell in others]
-            if not codes:
-                raise InputError(f"{key}.codes: {source} holds no code. Put one on each line.", key=f"{key}.codes")
-        self.written = list(codes)
-        self._written = pl.Series(self.written, dtype=pl.String)
-        self._skipped = as_codes(pl.Series(skipped, dtype=pl.String), exact)
-        self._stems = as_codes(self._written.str.strip_suffix("*"), exact)
-        for code in self._written.filter(self._stems.str.contains("*", literal=True)):
-            message = f'{key}.codes: in {code!r}, * is not at the end. Write prefixes, such as "I63*".'
-            raise InputError(message, key=f"{key}.codes")
+    def __init__(self, written: Sequence[str], exact: bool) -> None:
+        self.written = pl.Series(list(written), dtype=pl.String)
+        self.stems = as_codes(self.written.str.strip_suffix("*"), exact)
+        self.is_prefix: Flags = self.written.str.ends_with("*").to_numpy()
         # A length of -1 means an exact code, which is compared in full.
-        is_prefix = self._written.str.ends_with("*").to_numpy()
-        self._lengths = np.where(is_prefix, self._stems.str.len_chars().cast(pl.Int64).to_numpy(), -1)
+        self._lengths = np.where(self.is_prefix, self.stems.str.len_chars().cast(pl.Int64).to_numpy(), -1)
 
     def matches(self, codes: pl.Series) -> Flags:
-        """Flag the codes that the list matches. `codes` must have been normalized by `as_codes`."""
+        """Flag the codes that any pattern matches."""
         matched = np.zeros(len(codes), np.bool_)
         for length in np.unique(self._lengths).tolist():
-            stems = self._stems.filter(self._lengths == length)
+            stems = self.stems.filter(self._lengths == length)
             matched |= _prefixes(codes, length).is_in(stems.implode()).fill_null(False).to_numpy()
         return matched
 
-    def report(self, table: str, codes: pl.Series, rows: pl.Series) -> dict[str, int]:
-        """Count the rows that each listed code matches, and warn about codes that match none.
-
-        `codes` has the distinct codes of the table, and `rows` has the number of rows with each.
-        """
-        counts = np.zeros(len(self._stems), np.int64)
+    def pairs(self, codes: pl.Series) -> pl.DataFrame:
+        """List each match, as the position of the `pattern` and the position of the `code`."""
+        patterns = pl.DataFrame({"stem": self.stems}).with_row_index("pattern")
+        parts = [pl.DataFrame(schema={"pattern": pl.UInt32, "code": pl.UInt32})]
         for length in np.unique(self._lengths).tolist():
-            totals = pl.DataFrame({"stem": _prefixes(codes, length), "rows": rows}).group_by("stem").sum()
-            stems = self._stems.filter(self._lengths == length)
-            counts[self._lengths == length] = stems.replace_strict(totals["stem"], totals["rows"], default=0)
-        if len(unused := self._written.filter(counts == 0)):
-            shown = ", ".join(map(repr, unused.head(_MAX_CODES_SHOWN)))
-            if len(unused) > _MAX_CODES_SHOWN:
-                shown += f" and {len(unused) - _MAX_CODES_SHOWN:,} more"
-            stem, hint = self._stems.filter(counts == 0)[0], ""
-            if len(longer := codes.filter(codes.str.starts_with(stem))):
-                hint = f'It has {longer.min()!r}. To match every code with that prefix, write "{unused[0]}*".'
-            elif codes.count():
-                hint = f"Its codes look like {codes.filter(rows == rows.filter(codes.is_not_null()).max()).min()!r}."
-            warn("unused_code", hint, f"{self._key}.codes", table=table, codes=shown)
-        self._warn_if_codes_were_skipped(table, codes)
-        return dict(zip(self._written, counts.tolist(), strict=True))
+            stems = pl.DataFrame({"stem": _prefixes(codes, length)}).with_row_index("code")
+            parts.append(patterns.filter(self._lengths == length).join(stems, "stem").select("pattern", "code"))
+        return pl.concat(parts).sort("pattern", "code")
 
-    def _warn_if_codes_were_skipped(self, table: str, codes: pl.Series) -> None:
-        """Warn if a skipped cell of the code file looks like a prefix, or is an unmatched code of the table."""
-        cells, missed = self._skipped, codes.filter(~self.matches(codes))
-        for cell in cells.filter(cells.is_in(missed.implode()) | cells.str.contains(r"^\w+\*$")).head(1):
-            hint = "Put one code on each line, or give their column the heading code."
-            warn("code_in_other_column", hint, f"{self._key}.codes", [repr(cell)], table=table)
+
+class CodeList:
+    """The codes that one selection takes, and the exceptions to them.
+
+    Args:
+        key: The study key of the selection.
+        selection: Its keys, of which at least one of `codes` and `except` is set.
+        table: The keys of the table of records.
+        folder: The folder that a relative path starts from.
+        options: The study's options for reading files.
+
+    Attributes:
+        included: The codes to take. If the selection has no `codes`, there are none here, and `takes_any` is true.
+        excepted: The codes to leave out.
+        skipped: The normalized cells of the list's file that were not read as codes, but could be.
+        files: The files that the codes were read from.
+    """
+
+    def __init__(self, key: str, selection: Selection, table: RecordTable, folder: Path, options: FileOptions) -> None:
+        self.key, self.exact, self.takes_any = key, table.exact_codes, selection.codes is None
+        codes = _read(f"{key}.codes", selection.codes, table, folder, options)
+        exceptions = _read(f"{key}.except", selection.exceptions, table, folder, options)
+        self.included = Patterns(codes.codes, self.exact)
+        self.excepted = Patterns(list(dict.fromkeys([*exceptions.codes, *codes.excluded])), self.exact)
+        self.skipped = as_codes(pl.Series(codes.skipped, dtype=pl.String), self.exact)
+        self.files = [*codes.files, *exceptions.files]
+
+    def matches(self, codes: pl.Series) -> Flags:
+        """Flag the codes that the list takes. `codes` must have been normalized by `as_codes`."""
+        taken = codes.is_not_null().to_numpy() if self.takes_any else self.included.matches(codes)
+        return taken & ~self.excepted.matches(codes)
+
+    def as_keys(self) -> dict[str, list[str] | None]:
+        """Return study keys that give the same list without reading any file."""
+        return {"codes": self.included.written.to_list() or None, "except": self.excepted.written.to_list() or None}
+
+
+def _read(
+    key: str, source: Sequence[str] | str | None, table: RecordTable, folder: Path, options: FileOptions
+) -> ListedCodes:
+    """Get the codes of one key, which holds either the codes or the path of their file, and check them."""
+    listed = ListedCodes(list(source or ()))
+    if isinstance(source, str):
+        with default_key(key):
+            listed = read_code_list(source, folder, code_columns(table), options)
+        if not listed.codes:
+            raise InputError(f"{key}: {source} holds no code. Put one on each line.", key=key)
+    for code in (code for code in (*listed.codes, *listed.excluded) if "*" in code[:-1]):
+        raise InputError(f'{key}: in {code!r}, * is not at the end. Write prefixes, such as "I63*".', key=key)
+    return listed
 
 
 def _prefixes(codes: pl.Series, length: int) -> pl.Series:

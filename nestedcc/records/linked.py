@@ -147,7 +147,8 @@ class LinkedCohort:
         """Left-join the requested columns of each joined table. Only one table may have several rows per person."""
         for key, (table, id_column) in self._joins.items():
             people, wanted = self._people, self._columns_of(key, names)
-            other, person, self.summary[key] = read_linked(key, table, id_column, wanted, uses, self.linker)
+            distinct = bool(wanted) and table.rules.options.version >= 3
+            other, person, self.summary[key] = read_linked(key, table, id_column, wanted, uses, self.linker, distinct)
             if not wanted:
                 continue
             sizes, owner = np.bincount(person, minlength=people.count), people.restore(people.person)

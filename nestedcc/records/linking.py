@@ -1,12 +1,13 @@
 """Link the ids in another table to the cohort's people. Two ids link if their text is the same."""
 
+import re
 from dataclasses import dataclass, replace
 from itertools import count
 
 import numpy as np
 import polars as pl
 
-from nestedcc.cohort.ids import normalize_ids
+from nestedcc.cohort.ids import ROUNDED_ID, normalize_ids
 from nestedcc.core.arrays import Integers
 from nestedcc.core.compiled import helper, kernel
 from nestedcc.core.diagnostics import warn
@@ -85,6 +86,7 @@ class Links:
         unknown_id: An example of such an id, or None if there is none or all of them are missing.
         cohort_id: An example of the cohort's ids.
         hint: Any advice to add to the message.
+        duplicates: The number of rows that were left out because they repeat another.
     """
 
     key: str
@@ -93,12 +95,14 @@ class Links:
     unknown_id: str | None
     cohort_id: str
     hint: str
+    duplicates: int = 0
 
     def plus(self, other: "Links") -> "Links":
         """Add the counts of another part of the same table."""
         rows, unknown = self.rows + other.rows, self.unknown + other.unknown
         example = self.unknown_id or other.unknown_id
-        return Links(self.key, rows, unknown, example, self.cohort_id, self.hint or other.hint)
+        hint, duplicates = self.hint or other.hint, self.duplicates + other.duplicates
+        return Links(self.key, rows, unknown, example, self.cohort_id, hint, duplicates)
 
     def with_unknown_ids(self, rows: int) -> "Links":
         """Add this many rows whose ids are not in the cohort."""
@@ -106,11 +110,16 @@ class Links:
 
     def counts(self) -> dict[str, int]:
         """Return the counts for the manifest."""
-        return {"rows": self.rows, "unknown_person": self.unknown}
+        duplicates = {"duplicate_rows": self.duplicates} if self.duplicates else {}
+        return {"rows": self.rows, "unknown_person": self.unknown, **duplicates}
 
     def report(self) -> dict[str, int]:
         """Return the counts, after warning about an empty table or unknown ids. It is an error if no row links."""
         example = "all missing" if self.unknown_id is None else f"such as {self.unknown_id!r}"
+        if re.search(ROUNDED_ID, self.unknown_id or ""):
+            warn(
+                "digits_lost.ids", "They link to no one. Export them again, as text.", self.key, [repr(self.unknown_id)]
+            )
         if not self.rows:
             warn("empty_table", "Check that it is the right file, and that it is complete.", self.key)
         elif self.unknown == self.rows:
@@ -143,7 +152,8 @@ class LinkCounter:
 
     def links(self) -> Links:
         """Return the counts so far."""
-        example, hint = (self._unknown_ids[0], self._leading_zeros_hint()) if self._unknown_ids else (None, "")
+        example = max(self._unknown_ids, key=lambda text: bool(re.search(ROUNDED_ID, text)), default=None)
+        hint = self._leading_zeros_hint() if self._unknown_ids else ""
         return Links(self._key, self.rows, self.unknown, example, str(self._ids[0]), hint)
 
     def _leading_zeros_hint(self) -> str:

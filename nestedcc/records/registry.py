@@ -9,11 +9,13 @@ from nestedcc.cohort.dated import Records
 from nestedcc.core.arrays import Flags
 from nestedcc.core.diagnostics import default_key
 from nestedcc.reading.options import FileOptions
+from nestedcc.records.code_warnings import warn_about_unused_codes
+from nestedcc.records.codes import CodeList
 from nestedcc.records.linking import Linker
 from nestedcc.records.scanning import Scanned, Scanner
 from nestedcc.records.selecting import Selector
 from nestedcc.study.measures import MEASURES
-from nestedcc.study.records import Exposure
+from nestedcc.study.records import Exposure, code_columns
 from nestedcc.study.schema import Study, selections, study_folder
 
 
@@ -32,16 +34,16 @@ class Registry:
         self.tables = {table_key: scanner.table for table_key, scanner in self._scanners.items()}
         self._table_of = {key: f"tables.{selection.table}" for key, selection in selections(study).items()}
         self.files: list[Path] = []
-        self.codes: dict[str, list[str]] = {}
+        self.codes: dict[str, CodeList] = {}
         for key, selection in selections(study).items():
             scanner, first_only = self._scanners[self._table_of[key]], key.startswith(("dates.", "outcome"))
             if isinstance(selection, Exposure):
                 first_only = MEASURES[selection.measure].first_record_suffices and selection.window is None
-            selector = Selector(key, selection, study.tables[selection.table], scanner.table.names, folder, first_only)
-            scanner.selectors.append(selector)
-            self.files += [*scanner.table.files, *(selector.codes.files if selector.codes else [])]
-            if selector.codes:
-                self.codes[key] = selector.codes.written
+            keys, codes = study.tables[selection.table], None
+            if selection.codes or selection.exceptions:
+                self.codes[key] = codes = CodeList(key, selection, keys, folder, options)
+            scanner.selectors.append(Selector(key, selection, keys, scanner.table.names, codes, first_only))
+            self.files += [*scanner.table.files, *(codes.files if codes else [])]
         self.keys = list(self._table_of)
         self.records: dict[str, Records] = {}
         self.summary: dict[str, Any] = {}
@@ -58,6 +60,12 @@ class Registry:
                     records, self.summary[table] = self._scanners[table].scan(linker, among)
                 self.records |= records
 
+    def warn_about_unused_codes(self) -> None:
+        """Give one warning for the listed codes that match no record, in all the tables that have been scanned."""
+        warn_about_unused_codes(
+            {key: one for scanner in self._scanners.values() for key, one in scanner.unused.items()}
+        )
+
     def report(self, table: str, scanned: Scanned) -> dict[str, Any]:
         """Give the warnings and return the summary for a table that has been scanned in parts."""
         return self._scanners[table].report(scanned)
@@ -66,4 +74,5 @@ class Registry:
 def _options_for(study: Study, table: str, options: FileOptions) -> FileOptions:
     """Add to the options the column names that the study expects in this table. Some may be SQL expressions instead."""
     values = [text for keys in study.exposures.values() if keys.table == table for text in (keys.value, keys.days)]
-    return replace(options, expected=tuple(filter(None, (study.tables[table].date, study.tables[table].code, *values))))
+    names = (study.tables[table].date, *code_columns(study.tables[table]), *values)
+    return replace(options, expected=tuple(filter(None, names)))

@@ -16,17 +16,18 @@ from nestedcc.core.diagnostics import collect_warnings, under_key, warn
 from nestedcc.core.errors import InputError
 from nestedcc.core.progress import detail
 from nestedcc.core.threads import map_stream
-from nestedcc.reading.names import require_column
+from nestedcc.reading.names import require_columns
 from nestedcc.reading.options import FileOptions
 from nestedcc.reading.streams import ColumnTypes
 from nestedcc.reading.time_columns import as_numbers, dates_or_numbers
 from nestedcc.reading.uses import Use, merge_uses
-from nestedcc.reading.values import check_scalar, distinct, is_all_missing, is_dated, normalize
-from nestedcc.records.codes import as_codes
+from nestedcc.reading.values import distinct, is_all_missing, is_dated, normalize
+from nestedcc.records.code_cells import RecordCodes, no_codes
+from nestedcc.records.code_warnings import TableCodes, UnusedCodes
 from nestedcc.records.linking import LinkCounter, Linker, Links
 from nestedcc.records.selecting import Operand, Picked, Selector
 from nestedcc.records.sources import open_source
-from nestedcc.study.records import RecordTable
+from nestedcc.study.records import RecordTable, code_columns
 
 _TEXT = (pl.String, pl.Categorical, pl.Enum)
 
@@ -51,7 +52,7 @@ class Scanned:
         links: The numbers of rows, and of rows with an unknown id.
         undated: The number of rows without a date.
         kinds: The kinds of time that occur: True for dates, and False for numbers.
-        codes: The number of rows with each code.
+        codes: The number of times that each code occurs, as it is written.
         counts: The counts of each selection, by its study key.
     """
 
@@ -77,18 +78,19 @@ class Scanned:
 class Scanner:
     """A scanner reads one table of records, and passes each batch to its selectors.
 
-    Creating it opens the table and checks its columns. Add the `selectors`, and then call `scan`.
+    Creating it opens the table and checks its columns. Add the `selectors`, and then call `scan`. After that,
+    `unused` has the listed codes that match no record, by their study key.
     """
 
     def __init__(self, name: str, keys: RecordTable, cohort_id: str, folder: Path, options: FileOptions) -> None:
         self._name, self._key, self._keys = name, f"tables.{name}", keys
         self.table, self._id = open_source(self._key, keys, cohort_id, folder, options, likely=name)
         self.table.match_names([self._id, *options.expected])
-        if keys.code is not None:
-            require_column(keys.code, self.table.names, f"{self._key}.code")
+        require_columns(((name, f"{self._key}.code") for name in code_columns(keys)), self.table.names)
         self._time_use = Use.TIME | Use.DIGITS if options.in_digits else Use.TIME
         self._date = Operand(keys.date, self.table.names, f"{self._key}.date", self._time_use)
         self.selectors: list[Selector] = []
+        self.unused: dict[str, UnusedCodes] = {}
 
     def scan(self, linker: Linker, among: Flags | None) -> tuple[dict[str, Records], dict[str, Any]]:
         """Return each selector's records for the people flagged in `among`, and the counts for the manifest."""
@@ -97,13 +99,13 @@ class Scanner:
         in_sql = merge_uses(*sql_uses)
         if self._keys.date in in_sql:
             in_sql[self._keys.date] |= self._time_use
-        in_sql = {name: use for name, use in in_sql.items() if name != self._keys.code}
+        in_sql = {name: use for name, use in in_sql.items() if name not in code_columns(self._keys)}
         types = ColumnTypes(self.table, in_sql, self._key)
         columns = [name for operand in operands for name in operand.columns]
-        names = list(dict.fromkeys([self._id, *self._code(), *columns]))
+        names = list(dict.fromkeys([self._id, *(code_columns(self._keys) if self._has_code_lists else ()), *columns]))
 
-        counter, undated, kinds, codes = LinkCounter(self._key, linker), 0, set(), _no_codes()
-        uses = {**dict.fromkeys(filter(None, [self._keys.code]), Use.CODE), self._id: Use.ID}
+        counter, undated, kinds, codes = LinkCounter(self._key, linker), 0, set(), no_codes()
+        uses = {**dict.fromkeys(code_columns(self._keys), Use.CODE), self._id: Use.ID}
         batches = (rows for _, rows in self.table.batches(names, uses) if rows.height)
         for batch in map_stream(lambda part: self._examine(part, linker, types, among), batches):
             counter.add(batch.ids, batch.person)
@@ -129,10 +131,12 @@ class Scanner:
         if len(scanned.kinds) > 1:
             key = f"{self._key}.date"
             raise InputError(f"{key} holds both dates and numbers. Write all as one or the other.", key=key)
-        selections = {}
-        for selector in self.selectors:
-            by_code = {"codes": selector.codes.report(self._name, *scanned.codes)} if selector.codes else {}
-            selections[selector.key] = selector.report(scanned.counts[selector.key]) | by_code
+        selections = {selector.key: selector.report(scanned.counts[selector.key]) for selector in self.selectors}
+        if self._has_code_lists and not self.table.is_shard:
+            codes = TableCodes(self._name, self._keys, scanned.codes)
+            codes.warn_about_cells()
+            for listed in (selector.codes for selector in self.selectors if selector.codes):
+                selections[listed.key] |= codes.report(listed, self.unused)
         if scanned.undated:
             missed = {key: counts["without_date"] for key, counts in selections.items()}
             uses = ", ".join(f"{number:,} for {key}" for key, number in missed.items() if number) or "none"
@@ -144,24 +148,18 @@ class Scanner:
         with under_key(self._key):
             person = linker.link(batch[self._id])
         time, dated = self._times(batch, types)
-        records, known, codes = Records(self._name, dated, person, time), person >= 0, _no_codes()
-        for name in self._code():
-            values, index = distinct(batch[name])
-            check_scalar(values, f"{self._key}.code")
-            if values.dtype.is_float() and (values != values.floor()).any():
-                warn("digits_lost", "Export it as text.", f"{self._key}.code")
-            rows = np.bincount(index, minlength=len(values))
-            codes = pl.DataFrame({"code": as_codes(values, self._keys.exact_codes), "rows": rows}, codes.schema)
+        records, known = Records(self._name, dated, person, time), person >= 0
+        codes = RecordCodes(batch, self._keys, f"{self._key}.code") if self._has_code_lists else None
         picked = []
         for selector in self.selectors:
-            candidates = known & selector.codes.matches(codes["code"]).take(index) if selector.codes else known
+            candidates = known & codes.matches(selector.codes) if codes and selector.codes else known
             picked.append(selector.pick(batch, types, records, candidates, among))
         undated = len(time) - int(np.count_nonzero(np.isfinite(time)))
-        return _Batch(batch[self._id], person, undated, dated, codes, picked)
+        return _Batch(batch[self._id], person, undated, dated, codes.counts if codes else no_codes(), picked)
 
-    def _code(self) -> list[str]:
-        """Return the name of the code column in a list, or an empty list if no selection needs it."""
-        return [self._keys.code] if self._keys.code and any(selector.codes for selector in self.selectors) else []
+    @property
+    def _has_code_lists(self) -> bool:
+        return any(selector.codes for selector in self.selectors)
 
     def _times(self, batch: pl.DataFrame, types: ColumnTypes) -> tuple[Floats, bool | None]:
         """Return the time of each record in the batch, and whether the times are dates (None if all are missing)."""
@@ -171,8 +169,3 @@ class Scanner:
         column = dates_or_numbers(column, f"{self._key}.date", "in that key, which may be an SQL expression")
         times = with_open_ends(as_numbers(column)) if is_dated(column) else as_numbers(column)
         return times[index], None if is_all_missing(column) else is_dated(column)
-
-
-def _no_codes() -> pl.DataFrame:
-    """Return an empty table of codes and their numbers of rows."""
-    return pl.DataFrame(schema={"code": pl.String, "rows": pl.Int64})

@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -75,12 +74,15 @@ class Selector:
     """
 
     def __init__(
-        self, key: str, selection: Selection, table: RecordTable, names: Sequence[str], folder: Path, first_only: bool
+        self,
+        key: str,
+        selection: Selection,
+        table: RecordTable,
+        names: Sequence[str],
+        codes: CodeList | None,
+        first_only: bool,
     ) -> None:
-        self.key, self.table = key, selection.table
-        self.codes = None
-        if selection.codes is not None:
-            self.codes = CodeList(key, selection.codes, table.code or "", table.exact_codes, folder)
+        self.key, self.table, self.codes = key, selection.table, codes
         conditions = {f"tables.{selection.table}.where": table.where, f"{key}.where": selection.where}
         self._conditions = [Operand(text, names, where_key) for where_key, text in conditions.items() if text]
         self._exposure = selection if isinstance(selection, Exposure) else None

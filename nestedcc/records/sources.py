@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 
 from nestedcc.core.arrays import Integers
@@ -36,9 +37,11 @@ def open_source(
 
 
 def read_linked(
-    key: str, table: Table, id_column: str, names: Sequence[str], uses: Uses, linker: Linker
+    key: str, table: Table, id_column: str, names: Sequence[str], uses: Uses, linker: Linker, distinct: bool = False
 ) -> tuple[pl.DataFrame, Integers, dict[str, int]]:
     """Read the rows of a table that belong to people in the cohort.
+
+    With `distinct`, rows of one person that are identical in these columns count once.
 
     Returns:
         A frame with the id and these columns, the person of each of its rows, and the counts for the manifest.
@@ -48,9 +51,13 @@ def read_linked(
         person = linker.link(frame[id_column])
     counter = LinkCounter(key, linker)
     counter.add(frame[id_column], person)
-    table.tally = links = counter.links()
-    known = person >= 0
-    return frame.filter(pl.Series(known)), person[known], links.counts() if table.is_shard else links.report()
+    kept, links = person >= 0, counter.links()
+    if distinct and np.bincount(person[kept]).max(initial=0) > 1:
+        rows = pl.DataFrame([pl.Series(id_column, person), *(frame[name] for name in names)])
+        repeats = kept & ~rows.to_struct().is_first_distinct().to_numpy()
+        kept, links = kept & ~repeats, replace(links, duplicates=int(np.count_nonzero(repeats)))
+    table.tally = links
+    return frame.filter(pl.Series(kept)), person[kept], links.counts() if table.is_shard else links.report()
 
 
 def rows_of(frame: pl.DataFrame, rows: Integers) -> pl.DataFrame:

@@ -191,16 +191,16 @@ def _cohort_matching(estimator: Estimator, study: _Keys) -> str:
 
 def _records(keys: _Keys) -> str:
     """Describe which records of a linked table are selected."""
-    codes = keys.get("codes")
-    if codes is None:
-        coded = ""
-    elif isinstance(codes, str):
-        coded = f" with a code listed in {PurePosixPath(codes.replace(chr(92), '/')).name}"
-    elif len(codes) > _MAX_CODES:
-        coded = " with a listed code"
-    else:
-        coded = f" with the code {_join(codes, 'or')}"
-    return f"in {keys['table']}{coded}{' meeting a further condition' * ('where' in keys)}"
+    coded = f" with {_codes(keys['codes'])}" if "codes" in keys else ""
+    excepted = f" (except those with {_codes(keys['except'])})" if "except" in keys else ""
+    return f"in {keys['table']}{coded}{excepted}{' meeting a further condition' * ('where' in keys)}"
+
+
+def _codes(codes: str | Sequence[str]) -> str:
+    """Describe a list of codes, or the file that holds one."""
+    if isinstance(codes, str):
+        return f"a code listed in {PurePosixPath(codes.replace(chr(92), '/')).name}"
+    return "a listed code" if len(codes) > _MAX_CODES else f"the code {_join(codes, 'or')}"
 
 
 def _columns(role: str, columns: Sequence[str]) -> str:

@@ -8,7 +8,7 @@ import polars as pl
 
 from nestedcc.cohort.attrition import Step, attrition_table
 from nestedcc.core.errors import counted
-from nestedcc.core.formatting import in_columns, percent
+from nestedcc.core.formatting import in_columns, one_line, percent
 from nestedcc.models.display import comparison_table, describe_counts, note_lines
 from nestedcc.study.designs import DEFAULT_DESIGN, DESIGNS
 from nestedcc.study.estimators import COX, ESTIMATORS
@@ -40,7 +40,7 @@ def describe_run(
         sections.append([title, *_methods(model, summary, study), *_side_by_side(tables, model["level"])])
         sections.append([f"  {analysis}: {describe_counts(summary[analysis]['counts'])}" for analysis in tables])
         if summary["references"]:
-            sections[-1].append(f"  reference: {', '.join(summary['references'])}")
+            sections[-1].append(f"  reference: {one_line(', '.join(summary['references']))}")
         if "no_cohort_fit" in summary:
             sections[-1] += [f"  no cohort fit: {summary['no_cohort_fit']}", *_measurements(summary["measurements"])]
         if risks is not None and "risk" in model:
@@ -83,6 +83,8 @@ def _linked_tables(tables: Mapping[str, Mapping[str, Any]]) -> list[str]:
     counts, rows = ("rows", "unknown_person", "without_date"), []
     for key, table in tables.items():
         rows.append([key, *(f"{table[count]:,}" if count in table else "" for count in counts), ""])
+        if "duplicate_rows" in table:
+            rows.append(["  duplicates, counted once", f"{table['duplicate_rows']:,}", "", "", ""])
         for use, selection in table.get("selections", {}).items():
             rows.append([f"  {use}", "", "", f"{selection['without_date']:,}", f"{selection['records']:,}"])
     return ["Linked tables", *in_columns(["", "rows", "unknown person", "no date", "used"], rows)] if rows else []

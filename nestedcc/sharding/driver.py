@@ -135,7 +135,7 @@ def _task_spec(inputs: Inputs, tables: Mapping[str, ShardedTable], shards: int) 
         "outcome": outcome,
     }
     for key, codes in inputs.table.registry.codes.items():
-        selections[key]["codes"] = codes
+        selections[key] |= codes.as_keys()
     options = file_options(inputs.study)
     return TaskSpec(
         keys=keys,

@@ -2,6 +2,7 @@
 
 import pickle
 import shutil
+import socket
 import tempfile
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -25,6 +26,8 @@ from nestedcc.sharding.partitioning import ShardedTable, ShuffleOutput
 from nestedcc.store.lock import try_lock
 
 _PREFIX = "nestedcc-scratch-"
+# The file in a scratch folder that names the machine whose run has locked it.
+_OWNER = "host"
 _MAX_WORKERS = 2
 
 
@@ -62,7 +65,8 @@ def local_engine(scratch: Path | None) -> Iterator["LocalEngine"]:
         _remove_abandoned(parent)
         # mkdtemp makes a folder that only its owner can read.
         folder = Path(tempfile.mkdtemp(prefix=_PREFIX, dir=parent))
-        with on_exit(partial(_remove, folder)), try_lock(folder):
+        with on_exit(partial(_remove, folder)), try_lock(folder, is_required=True) as is_locked:
+            (folder / _OWNER).write_text(socket.gethostname() if is_locked else "", "utf-8")
             yield LocalEngine(folder)
     except OSError as error:
         raise InputError(
@@ -83,16 +87,21 @@ def _remove(folder: Path) -> None:
 def _remove_abandoned(parent: Path) -> None:
     """Delete the scratch folders of runs that were killed, because they contain person-level data.
 
-    A folder is abandoned if its lock is free, since a lock ends with the process that holds it.
+    A folder is abandoned if its lock is free, since a lock ends with the process that holds it. That proves nothing if
+    its run had no lock, or ran on another machine, because some cluster file systems lock only within each node.
     """
     for folder in parent.glob(f"{_PREFIX}*"):
         with suppress(OSError):
             # Skip a folder without data, which may belong to a new run that has not locked it yet.
-            if not folder.is_symlink() and any(path.name.isdecimal() for path in folder.iterdir()):
-                with try_lock(folder) as is_free:
-                    for path in folder.iterdir() if is_free else ():
-                        shutil.rmtree(path, ignore_errors=True)
-                folder.rmdir()
+            if folder.is_symlink() or not any(path.name.isdecimal() for path in folder.iterdir()):
+                continue
+            if (folder / _OWNER).exists() and (folder / _OWNER).read_text("utf-8") != socket.gethostname():
+                continue
+            with try_lock(folder, is_required=True) as is_free:
+                for path in folder.iterdir() if is_free else ():
+                    shutil.rmtree(path, ignore_errors=True)
+            if is_free:
+                shutil.rmtree(folder)
 
 
 class LocalEngine:

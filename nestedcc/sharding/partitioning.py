@@ -20,6 +20,7 @@ from nestedcc.reading.names import fold_case
 from nestedcc.reading.sources import Part, Source
 from nestedcc.reading.uses import Uses
 from nestedcc.reading.values import BATCH_ROWS, normalize, rebatch, unescape_formulas
+from nestedcc.study.records import code_columns
 from nestedcc.study.schema import selections
 
 # A shuffle block: some rows of a table for one shard, as (the table's key, the rows' file, compressed Arrow data).
@@ -36,7 +37,7 @@ class Partitioner:
         key: The table's key in the study, such as "cohort" or "tables.diagnoses".
         names: The stored columns that the study may need.
         id: The stored name of the id column.
-        codes: The stored name of the column of codes, if the table has one.
+        codes: The stored names of the columns of codes.
     """
 
     key: str
@@ -117,9 +118,9 @@ def tables_to_partition(inputs: Inputs) -> dict[str, ShardedTable]:
     tables = {}
     for key, table in inputs.tables.items():
         if key in used or not key.startswith("tables."):
-            code = study.tables[key.removeprefix("tables.")].code if key in used else None
+            codes = code_columns(study.tables[key.removeprefix("tables.")]) if key in used else ()
             names = [name for name in table.source.names if fold_case(name) in text]
-            partitioner = Partitioner(key, names, table.stored(table.id), [table.stored(code)] if code else [])
+            partitioner = Partitioner(key, names, table.stored(table.id), list(map(table.stored, codes)))
             tables[key] = ShardedTable(partitioner, table.source, table.home)
     return tables
 

@@ -14,7 +14,7 @@ from typing import Any, cast
 
 import polars as pl
 
-from nestedcc.core.errors import InputError, Problem, error_from
+from nestedcc.core.errors import InputError, Problem, error_from, missing_extra
 from nestedcc.core.progress import detail
 from nestedcc.core.threads import limit_threads
 from nestedcc.core.version import __version__
@@ -64,7 +64,7 @@ def spark_engine(master: str | None, scratch: Path | None) -> Iterator["SparkEng
     try:
         from pyspark.sql import SparkSession
     except ImportError:
-        raise InputError('The engine spark needs pyspark. In nestedcc\'s folder, run: pip install ".[spark]"') from None
+        raise missing_extra("The engine spark", "pyspark", "spark") from None
     if (active := SparkSession.getActiveSession()) is not None:
         if "connect" in type(active).__module__:
             raise InputError("The engine spark does not support Spark Connect. Use a session on the cluster itself.")

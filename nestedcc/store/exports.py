@@ -67,8 +67,11 @@ def _for_stata(column: pl.Series) -> pl.Series:
         largest = max(map(abs, (column.fill_null(0).to_frame().select(low=pl.all().min(), high=pl.all().max()).row(0))))
         if largest > _LARGEST_EXACT:
             # A double would round such an id.
-            return column.cast(pl.String)
+            return column.cast(pl.String).fill_null("")
         return column.cast(pl.Int32 if largest <= _LARGEST_LONG else pl.Float64)
+    if column.dtype in (pl.String, pl.Enum, pl.Categorical):
+        # Stata's missing text is the empty string. pyreadstat fails on a null among long text.
+        return column.cast(pl.String).fill_null("")
     if column.dtype == pl.Duration:
         return column.dt.total_days(fractional=True)
     return column.dt.replace_time_zone(None) if column.dtype == pl.Datetime else to_float64(column)

@@ -10,7 +10,7 @@ from nestedcc.core.errors import InputError
 from nestedcc.store.manifest import relative_path
 from nestedcc.study.schema import Study, study_file_name, study_folder, study_from_keys, with_file_options
 
-_PATH_KEYS = ("path", "sets", "codes")
+_PATH_KEYS = ("path", "sets", "codes", "except")
 
 # The manifest stores this as the path of a table that was a Spark DataFrame.
 SPARK_FRAME = "(a Spark DataFrame)"

@@ -7,6 +7,7 @@ from typing import Any
 
 import polars as pl
 
+from nestedcc.core.formatting import printable
 from nestedcc.models.display import estimates_html
 from nestedcc.report.text import describe_run
 from nestedcc.store.outputs import ESTIMATES_COLUMNS, OUTPUTS
@@ -53,7 +54,7 @@ class Result:
 
     def __repr__(self) -> str:
         parts = (self.estimates, self.attrition, self.manifest, self.pull_lists, self.audit, self.absolute_risk)
-        return describe_run(*parts)
+        return printable(describe_run(*parts))
 
     def _repr_html_(self) -> str:
         levels = {name: model["level"] for name, model in self.manifest["study"]["models"].items()}

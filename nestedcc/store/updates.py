@@ -9,11 +9,11 @@ import json
 import os
 import shutil
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from nestedcc.core.cleanup import on_exit
 from nestedcc.core.diagnostics import warn
@@ -24,6 +24,9 @@ from nestedcc.store.outputs import OUTPUTS, REPLICATES
 
 _WRITING, _READY, _PLAN = ".nestedcc-writing", ".nestedcc-ready", "plan.json"
 _SECONDS_TO_WAIT = 30
+_RETRY_SECONDS = [0.01 * 1.5**k for k in range(15)]
+
+Value = TypeVar("Value")
 
 
 @contextmanager
@@ -65,17 +68,44 @@ def atomic_update(folder: Path, replaced: Mapping[str, Any]) -> Iterator[Path]:
             yield staging
             deleted = [name for name in replaced if not (staging / name).exists()]
             (staging / _PLAN).write_bytes(json.dumps({"replaced": replaced, "gone": deleted}).encode())
-            for path in (*staging.iterdir(), staging):
-                _fsync(path)
-            for name in replaced:
-                # Windows cannot replace a file that a spreadsheet has open. Fail now, before the update is committed.
-                if os.name == "nt" and (folder / name).exists():
-                    (folder / name).open("r+b").close()
-            staging.rename(folder / _READY)
+            _commit(staging, replaced)
         finally:
             shutil.rmtree(staging, ignore_errors=True)
         _fsync(folder)
         _move_in(folder)
+
+
+def _commit(staging: Path, replaced: Iterable[str]) -> None:
+    """Commit an update by renaming its staging folder. If that is not allowed, keep a copy of the new results."""
+    folder = staging.parent
+    try:
+        for path in (*staging.iterdir(), staging):
+            _retry(_fsync, path)
+        for name in replaced:
+            # Windows cannot replace a file that a spreadsheet has open. Fail now, before the update is committed.
+            if os.name == "nt" and (folder / name).exists():
+                _retry((folder / name).open, "r+b").close()
+        _retry(staging.rename, folder / _READY)
+    except PermissionError as error:
+        names = (folder / f"new-results{k if k > 1 else ''}" for k in count(1))
+        copy = next(name for name in names if not os.path.lexists(name))
+        shutil.copytree(staging, copy, ignore=shutil.ignore_patterns(_PLAN))
+        raise InputError(
+            f"The results cannot be moved into {folder}: {error.strerror or error}. They have been kept in {copy}. "
+            "Close any program that has the folder's files open, such as a spreadsheet or a virus scanner."
+        ) from None
+
+
+def _retry(action: Callable[..., Value], *arguments: object) -> Value:
+    """Do something to a file, and try again for some seconds if it is not allowed.
+
+    On Windows, a virus scanner or an indexer opens each new file, which cannot be renamed or deleted meanwhile.
+    """
+    for delay in _RETRY_SECONDS:
+        with suppress(PermissionError):
+            return action(*arguments)
+        time.sleep(delay)
+    return action(*arguments)
 
 
 def recover(folder: Path) -> None:
@@ -109,7 +139,7 @@ def is_updating(folder: Path) -> bool:
 def _finish_or_undo(folder: Path) -> None:
     """Discard an update that was not committed, and complete one that was. The caller must hold the lock."""
     if (folder / _WRITING).exists():
-        shutil.rmtree(folder / _WRITING)
+        _retry(shutil.rmtree, folder / _WRITING)
         warn("update_interrupted.writing", "They have been discarded.", file=folder)
     if is_updating(folder):
         _move_in(folder)
@@ -131,18 +161,18 @@ def _move_in(folder: Path) -> None:
                 if os.path.lexists(old) and not (old.is_file() and fingerprint(old) == plan["replaced"].get(name)):
                     _keep_edited_copy(old)
                 if new.exists():
-                    new.replace(old)
+                    _retry(new.replace, old)
                 else:
-                    old.unlink(missing_ok=True)
+                    _retry(old.unlink, True)
         _fsync(folder)
-        (ready / _PLAN).unlink()
-    shutil.rmtree(ready)
+        _retry((ready / _PLAN).unlink)
+    _retry(shutil.rmtree, ready)
 
 
 def _keep_edited_copy(file: Path) -> None:
     """Rename a file to the first free name of NAME.edited, NAME.edited2 and so on, keeping its extension."""
     names = (file.with_stem(f"{file.stem}.edited{k if k > 1 else ''}") for k in count(1))
-    renamed = file.rename(next(name for name in names if not os.path.lexists(name)))
+    renamed = _retry(file.rename, next(name for name in names if not os.path.lexists(name)))
     warn("file_changed", f"It has been kept as {renamed.name}.", file=file)
 
 

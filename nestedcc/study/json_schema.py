@@ -16,17 +16,18 @@ _DURATION_PATTERN = r"^(\s*[0-9.]+\s*[dwmyDWMY]\s*)+$"
 _DURATION = {"anyOf": [{"type": "number", "minimum": 0}, {"type": "string", "pattern": _DURATION_PATTERN}]}
 _COUNT = {"type": "integer", "minimum": 0}
 _CODE = {"type": ["string", "integer"]}
+_CODES = {"anyOf": [_CODE, {"type": "array", "items": _CODE, "minItems": 1}]}
 
 # The schemas of keys that accept more forms, or fewer, than their stored type shows.
 _FORMS: dict[str, dict[str, Any]] = {
-    **dict.fromkeys(["entry", "exit", "match"], _NAMES),
+    **dict.fromkeys(["entry", "exit", "match", "code", "code_separator"], _NAMES),
     **dict.fromkeys(["start", "end", "from"], _MOMENT),
     **dict.fromkeys(["washout", "window", "lag", "default_days", "grace", "recent"], _DURATION),
     **dict.fromkeys(["reserves", "min_count"], _COUNT),
     **dict.fromkeys(["batch_size", "per_level"], _COUNT | {"minimum": 1}),
     "caliper": {"type": "object", "additionalProperties": _DURATION},
     "controls": {"anyOf": [_COUNT | {"minimum": 1}, {"const": "all"}]},
-    "codes": {"anyOf": [_CODE, {"type": "array", "items": _CODE, "minItems": 1}]},
+    **dict.fromkeys(["codes", "except"], _CODES),
     "level": {"type": "number", "exclusiveMinimum": 0, "exclusiveMaximum": 1},
     "missing": {"not": {"type": "boolean"}},
     "times": {"not": {"type": ["boolean", "object"]}},

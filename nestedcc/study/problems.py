@@ -73,16 +73,20 @@ def _unknown_key(location: tuple[int | str, ...], root: type[BaseModel]) -> Prob
     """Describe an unknown key, and suggest either the table that it belongs in or the key that was probably meant."""
     name, key = str(location[-1]), key_name(location)
     unknown = f"{key} is not a known key."
-    known = [field.alias or attribute for attribute, field in _table_at(location[:-1], root).model_fields.items()]
+    known = _key_names(_table_at(location[:-1], root))
     # Prefer a close match in this table, because keys of different tables can differ by one letter (code and codes).
     if not get_close_matches(name, known, cutoff=0.85):
         if name in root.model_fields and _table_in(root.model_fields[name].annotation) is None:
             return Problem(f"{unknown} Move it to the top of the file, above the first heading.", "misplaced_key", key)
         tables = {heading: _table_in(field.annotation) for heading, field in root.model_fields.items()}
-        if owners := [heading for heading, table in tables.items() if table and name in table.model_fields]:
+        if owners := [heading for heading, table in tables.items() if table and name in _key_names(table)]:
             return Problem(f"{unknown} It belongs to the {' or '.join(owners)} table.", "misplaced_key", key)
     message = f"{unknown} {suggest(name, known, 'keys here')}"
     return Problem(message, "unknown_key", key, correction=closest_match(name, known))
+
+
+def _key_names(table: type[BaseModel]) -> list[str]:
+    return [field.alias or attribute for attribute, field in table.model_fields.items()]
 
 
 def _table_at(location: tuple[int | str, ...], table: type[BaseModel]) -> type[BaseModel]:

@@ -3,14 +3,14 @@
 import re
 from typing import Any, Literal, Self
 
-from pydantic import Field, StrictBool, field_validator, model_validator
+from pydantic import ConfigDict, Field, StrictBool, field_validator, model_validator
 
 from nestedcc.core.errors import InputError
 from nestedcc.study.durations import in_units
 from nestedcc.study.file_keys import FileKeys
 from nestedcc.study.keys import Keys, keys_set
 from nestedcc.study.measures import DEFAULT_MEASURE, MEASURES
-from nestedcc.study.values import Codes, Duration, PathText, Text
+from nestedcc.study.values import Codes, Duration, PathText, Text, TextOrList
 
 _TABLE = 'the name of a table under [tables], such as table = "diagnoses"'
 
@@ -20,7 +20,7 @@ class Source(FileKeys):
 
     Attributes:
         path: The file, folder or glob pattern of the table, relative to the study file.
-        table: The table or view to read, if path is a database.
+        table: The table or view to read, if path is a database, or the data frame, if it is an R file.
         id: The column that identifies a person. By default, it has the same name as the cohort's id column.
     """
 
@@ -34,18 +34,44 @@ class RecordTable(Source):
 
     Attributes:
         date: The column with the date of each record.
-        code: The column with the code of each record, such as a diagnosis or a drug.
+        code: The column with the code of each record, such as a diagnosis or a drug, or a list of such columns.
+        code_separator: The text between the codes in one cell, such as "|", or a list of such separators.
         exact_codes: Whether letter case and dots matter when codes are compared.
         where: An SQL condition. Only the records that meet it are used, anywhere in the study.
     """
 
     date: Text = Field(description='the column that dates each record, such as date = "admitted"')
-    code: Text | None = None
+    code: TextOrList | None = None
+    code_separator: TextOrList | None = None
     exact_codes: StrictBool = False
     where: Text | None = None
 
+    @model_validator(mode="after")
+    def _check_separator_has_code(self) -> Self:
+        if self.code_separator is not None and self.code is None:
+            raise InputError('code_separator needs a column of codes, such as code = "icd10".', missing=("code",))
+        return self
 
-class Selection(Keys):
+
+def code_columns(table: RecordTable) -> tuple[str, ...]:
+    """Return the names of a table's columns of codes."""
+    return (table.code,) if isinstance(table.code, str) else table.code or ()
+
+
+class CodeKeys(Keys):
+    """The keys that select records by their codes.
+
+    Attributes:
+        except: The codes to leave out, written in the same way as codes.
+    """
+
+    model_config = ConfigDict(serialize_by_alias=True)
+
+    codes: Codes | None = None
+    exceptions: Codes | None = Field(None, alias="except")
+
+
+class Selection(CodeKeys):
     """A selection of records from one table. Without `codes` and `where`, it selects all of them.
 
     Attributes:
@@ -55,11 +81,10 @@ class Selection(Keys):
     """
 
     table: Text = Field(description=_TABLE)
-    codes: Codes | None = None
     where: Text | None = None
 
 
-class Outcome(Keys):
+class Outcome(CodeKeys):
     """The keys of [outcome], which defines the outcome by dated records.
 
     Attributes:
@@ -70,13 +95,12 @@ class Outcome(Keys):
     """
 
     table: Text | None = None
-    codes: Codes | None = None
     where: Text | None = None
     sources: tuple[Selection, ...] = ()
 
     @model_validator(mode="after")
     def _check_table_or_sources(self) -> Self:
-        if self.sources and keys_set(self, "table", "codes", "where"):
+        if self.sources and keys_set(self, "table", "codes", "exceptions", "where"):
             raise ValueError("with sources, each source has its own table, codes and where. Move them into sources.")
         if not self.sources and self.table is None:
             message = f"Add {_TABLE}, or sources = [{{ table = ..., codes = ... }}, ...]."
@@ -84,7 +108,7 @@ class Outcome(Keys):
         return self
 
 
-class Exclusion(Keys):
+class Exclusion(CodeKeys):
     """The keys of one [[exclude]], which is an exclusion criterion.
 
     Attributes:
@@ -100,7 +124,6 @@ class Exclusion(Keys):
     reason: Text = Field(description='its label in the attrition table, such as reason = "Not resident"')
     where: Text | None = None
     table: Text | None = None
-    codes: Codes | None = None
     window: Duration | None = None
     later: Literal["censor", "ignore"] = "censor"
     on_entry: StrictBool = True
@@ -109,8 +132,9 @@ class Exclusion(Keys):
     def _check_condition_or_table(self) -> Self:
         if self.table is not None:
             return self
-        for name in keys_set(self, "codes", "window", "later", "on_entry"):
-            raise InputError(f"{name} applies to dated records. Add {_TABLE}.", missing=("table",))
+        for name in keys_set(self, "codes", "exceptions", "window", "later", "on_entry"):
+            key = type(self).model_fields[name].alias or name
+            raise InputError(f"{key} applies to dated records. Add {_TABLE}.", missing=("table",))
         if self.where is None:
             message = 'where is missing. Add a condition to exclude by, such as where = "region IS NULL", or a table.'
             raise InputError(message, missing=("where", "table"))

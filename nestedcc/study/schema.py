@@ -46,6 +46,7 @@ class FollowUp(Keys):
         time_scale: The time scale on which risk sets are formed: calendar time, age or time in follow-up.
         origin: The column with time zero on the follow-up scale.
         at_risk_on_entry: Whether a person is already at risk at the exact time of entry.
+        overlaps: Whether overlapping spells are an error, or are merged if they agree in every value that is used.
     """
 
     id: Text | None = None
@@ -61,6 +62,7 @@ class FollowUp(Keys):
     time_scale: TimeScale = "calendar"
     origin: Text | None = None
     at_risk_on_entry: StrictBool = False
+    overlaps: Literal["error", "merge"] = "error"
 
     @model_validator(mode="after")
     def _check_one_outcome(self) -> Self:
@@ -101,7 +103,7 @@ class CohortFile(FileKeys, FollowUp):
     Attributes:
         path: The file, folder or glob pattern of the cohort's table, relative to the study file.
         id: The column that identifies a person. Several rows with the same id are spells of follow-up.
-        table: The table or view to read, if path is a database.
+        table: The table or view to read, if path is a database, or the data frame, if it is an R file.
         join: Other tables whose columns are added to the cohort, joined by id.
     """
 
@@ -184,7 +186,7 @@ class StudyKeys(Keys):
                 hint = suggest(selection.table, self.tables, "tables") if self.tables else "Add that heading."
                 message = f"{key} names the table {selection.table!r}, but there is no [tables.{selection.table}]."
                 raise InputError(f"{message} {hint}", key=key, missing=(selection.table, "tables"))
-            if selection.codes is not None and self.tables[selection.table].code is None:
+            if (selection.codes or selection.exceptions) and self.tables[selection.table].code is None:
                 message = f"{key} has codes, but [tables.{selection.table}] names no column of codes."
                 raise InputError(f'{message} Add one there, such as code = "icd10".', key=key, missing=("code",))
         return self
@@ -320,7 +322,7 @@ def selections(study: StudyKeys) -> dict[str, Selection]:
         rules = {"outcome": study.outcome} | rules
     for key, rule in rules.items():
         if rule.table is not None:
-            by_key[key] = Selection(table=rule.table, codes=rule.codes, where=rule.where)
+            by_key[key] = Selection.model_validate(rule.model_dump(include=set(Selection.model_fields)))
     return by_key | {f"exposures.{name}": exposure for name, exposure in study.exposures.items()}
 
 

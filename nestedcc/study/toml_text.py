@@ -6,10 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from nestedcc.core.errors import InputError
+from nestedcc.core.memory import MB
 from nestedcc.reading.formats.text_bytes import NOT_WESTERN, decode_text, detect_encoding
 
-_QUOTED_PATH = re.compile(r'\b((?:path|sets|codes)[ \t]*=[ \t]*)"([^"\n]*\\[^"\n]*)"(?=[ \t]*(?:[,}#]|$))', re.M)
-_DATA_FILE = r"(?i)\.(csv|tsv|parquet|feather|arrow|dta|sav|sas7bdat|xlsx?|duckdb|gz|zst)$"
+_MAX_BYTES = 10 * MB
+_QUOTED_PATH = re.compile(r'\b((?:path|sets|codes|except)[ \t]*=[ \t]*)"([^"\n]*\\[^"\n]*)"(?=[ \t]*(?:[,}#]|$))', re.M)
+_DATA_FILE = r"(?i)\.(csv|tsv|tab|parquet|feather|arrow|dta|sav|sas7bdat|xpt|rds|rdata|xlsx?|duckdb|gz|zst)$"
 _INTENDED_ESCAPES = re.compile(r"\\\\|\\u[0-9a-fA-F]{4}|\\U000[0-9a-fA-F]{5}")
 
 
@@ -18,9 +20,13 @@ def read_keys(path: Path) -> dict[str, Any]:
     if re.search(_DATA_FILE, path.name):
         raise InputError(f"{path} is a data file, but a study file is needed. Write one with: nestedcc init {path}")
     try:
-        raw = path.read_bytes()
+        with path.open("rb") as opened:
+            raw = opened.read(_MAX_BYTES + 1)
     except OSError as error:
         raise InputError(f"The study file {path} cannot be read: {error.strerror}. Check its path.") from None
+    if len(raw) > _MAX_BYTES:
+        cause = f"The study file {path} is larger than {_MAX_BYTES // MB} MB, which is the limit."
+        raise InputError(f"{cause} Check that it is the right file, and put long code lists in files of their own.")
     text = decode_text(raw)
     if not _is_unicode(raw) and re.search(NOT_WESTERN, text):
         raise InputError(f"The study file {path} is neither UTF-8 nor Windows-1252. Save it as UTF-8.")

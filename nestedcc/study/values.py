@@ -89,6 +89,14 @@ def _names(value: Any) -> tuple[str, ...]:
     return tuple(dict.fromkeys(names))
 
 
+def _text_or_list(value: Any) -> str | tuple[str, ...]:
+    """Validate one text value, or a list of them. None of them may be empty."""
+    items = [value] if isinstance(value, str) else value
+    if not (isinstance(items, list | tuple) and items and all(isinstance(item, str) and item for item in items)):
+        raise ValueError(f'{value!r} is neither text nor a list of text. Write "a" or ["a", "b"].')
+    return value if isinstance(value, str) else tuple(dict.fromkeys(items))
+
+
 def _codes(value: Any) -> tuple[str, ...] | str:
     """Validate a list of codes. A single text value that looks like a path is returned as the path of a code list."""
     value = _path(value)
@@ -157,6 +165,7 @@ Duration = Annotated[int | float | str, BeforeValidator(_duration)]
 Moment = Annotated[int | float | date, BeforeValidator(_moment)]
 Level = Annotated[float, BeforeValidator(_level)]
 Names = Annotated[tuple[str, ...], BeforeValidator(_names)]
+TextOrList = Annotated[str | tuple[str, ...], BeforeValidator(_text_or_list)]
 Subcohort = Annotated[int | float | str, BeforeValidator(_subcohort)]
 PerLevel = Annotated[int, BeforeValidator(_per_level)]
 TimeOnScale = Annotated[int | float | date | str, BeforeValidator(_time_on_scale)]

@@ -16,6 +16,7 @@ from nestedcc.core.arrays import Floats, Integers
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError
 from nestedcc.reading.formats.frames import open_frame
+from nestedcc.reading.inference.time_warnings import has_times_of_day
 from nestedcc.reading.tables import open_table
 from nestedcc.reading.values import as_flags, is_dated, normalize
 from nestedcc.study.sampling_keys import Matching
@@ -66,7 +67,7 @@ def log_rank(time: Any, event: Any, group: Any, entry: Any = None, strata: Any =
     if missing := len(columns[0]) - len(frame):
         warn("rows_left_out.missing", analysis="log-rank test", rows=missing)
     for column in frame.select(pl.col(pl.Datetime)):
-        if (column.dt.truncate("1d") != column).any():
+        if has_times_of_day(column):
             warn("time_of_day_dropped", "To keep them, give numbers or durations.", column=column.name)
     if not as_flags(frame["event"], "Recode it, with 1 for an event.").any():
         return with_chi_square(Estimate(measure="log-rank test", note="not estimable: there is no event"), np.nan, 0)

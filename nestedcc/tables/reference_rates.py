@@ -37,14 +37,19 @@ class ReferenceRates:
         require_column("rate", self._table.names, "rates")
         self.scales = [name for name in ("age", "period") if name in self._table.names]
         self.other_columns = [name for name in self._table.names if name not in (*self.scales, *ignored)]
-        uses = {"age": Use.NUMBER, "period": Use.TIME, "rate": Use.NUMBER}
-        self._rows = self._table.read([*self.scales, "rate"], uses)
+        self._rows = self._read([])
         check_numeric(self._rows["rate"], "rates")
-        self._rates = self._rows["rate"].cast(pl.Float64) / per
-        if (self._rates < 0).any() or not self._rates.count():
+        self._per, rates = per, self._rows["rate"].cast(pl.Float64) / per
+        if (rates < 0).any() or not rates.count():
             raise InputError("The column rate in rates has no values, or holds a negative number. Correct it.")
-        if np.nanmedian(self._rates.to_numpy()) > 0.5:
+        if np.nanmedian(rates.to_numpy()) > 0.5:
             warn("reference_rates.unit", "If they are per 100,000, give per=100_000.")
+
+    def _read(self, groups: Sequence[str]) -> pl.DataFrame:
+        """Read the bands, the rates and these columns of groups."""
+        uses = {"age": Use.NUMBER, "period": Use.TIME, "rate": Use.NUMBER}
+        names = list(dict.fromkeys([*self.scales, "rate", *groups]))
+        return self._table.read(names, dict.fromkeys(groups, Use.CODE) | uses)
 
     def bands(self, dated: bool) -> dict[str, Bands]:
         """Return the table's bands of age and period. Each extends to the next one, and the last has no upper limit."""
@@ -57,11 +62,13 @@ class ReferenceRates:
         `keys` holds each group's values in the columns that the cohort shares with the table of rates.
         """
         names = [column.name for column in keys]
-        groups = self._table.read(names, dict.fromkeys(names, Use.CODE)) if names else pl.DataFrame()
-        rate_keys = [*map(_as_key, groups), *(self._rows[name].rank("dense").cast(pl.Int64) - 1 for name in bands)]
+        # Two queries of a database may give its rows in different orders, so the rates are read again with the groups.
+        rows = self._read(names) if names else self._rows
+        rate_keys = [_as_key(rows[name]) for name in names]
+        rate_keys += [rows[name].rank("dense").cast(pl.Int64) - 1 for name in bands]
         cell_keys = [_as_key(column).gather(cells["group"]) for column in keys]
         cell_keys += [band.band_of(cells[name]).alias(name) for name, band in bands.items()]
-        rates = pl.DataFrame([*rate_keys, self._rates])
+        rates = pl.DataFrame([*rate_keys, rows["rate"].cast(pl.Float64) / self._per])
         on = rates.columns[:-1]
         unmatched = [name for name in self.other_columns if name not in names]
         if rates.select(on).is_duplicated().any() if on else len(rates) > 1:

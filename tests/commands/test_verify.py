@@ -128,3 +128,28 @@ def test_a_sample_is_verified_too(project):
 def test_the_runs_of_every_earlier_release_can_be_verified(folder):
     for command in (["verify"], ["audit"], ["explain", "--set", 1]):
         assert nestedcc(*command, folder / "run").exit_code == 0
+
+
+@pytest.mark.parametrize(
+    ("name", "correction"),
+    [
+        ("sas", "people.sas7bdat has deleted rows"),
+        ("int96", "spark.parquet has INT96 timestamps"),
+        ("delta", "is a Delta table"),
+        ("r", "people.csv has R's NA"),
+        ("codes", "misread the quotes, the heading or the excluded codes"),
+    ],
+)
+def test_a_run_that_an_earlier_release_misread_is_not_verified_and_still_opens(name, correction):
+    folder = ROOT / "tests/misread_runs/runs" / name
+    outcome = nestedcc("verify", folder)
+    assert (outcome.exit_code, "has since been corrected" in outcome.stdout, correction in outcome.stdout) == (
+        1,
+        True,
+        True,
+    )
+    assert ncc.load(folder).manifest["reading_version"] == 2
+
+
+def test_a_run_of_such_files_that_was_right_is_still_verified():
+    assert nestedcc("verify", ROOT / "tests/misread_runs/runs/unaffected").exit_code == 0

@@ -13,8 +13,9 @@ import numpy as np
 import polars as pl
 import pyreadstat
 import pytest
+import saving
 import xlsxwriter
-from support import ROOT, nestedcc, random_cohort, random_records, stored, write_study
+from support import DATA, ROOT, nestedcc, random_cohort, random_records, read_file, stored, write_study
 
 import nestedcc as ncc
 from nestedcc.commands import execution
@@ -25,6 +26,7 @@ from nestedcc.core.diagnostics import Diagnostic, collect_warnings, merge_warnin
 from nestedcc.exposures.history import History
 from nestedcc.reading.formats import workbooks
 from nestedcc.report import pages
+from nestedcc.study.schema import with_file_options
 
 # In ids and text, in numbers, and in dates.
 MARKER = re.compile("QZX|7[.,]?731|1673-")
@@ -165,6 +167,49 @@ def exposures(monkeypatch):
     status = {"use": {"table": "rx", "measure": "status", "default_days": 5}}
     keys = {"derived": {"now": "use = 'currant'"}, "compare": {"cohort": False}}
     run(records=early, tables=RX, exposures=status, formula="use", **keys)
+
+
+@provokes("several_codes_in_cell", "codes_collide", "code_variant", "digits_lost.records", "digits_lost.floats")
+def written_codes(monkeypatch):
+    cells = pl.Series(["I7731|E7731", "7.731E+16", "G6...00", "G6.7731", "'G607731'"] * len(RECORDS))
+    exposures = {"use": {"table": "rx", "codes": "G60*"}, "other": {"table": "rx", "codes": "G677*"}}
+    run(records=RECORDS.with_columns(code=cells.head(len(RECORDS))), tables=RX, exposures=exposures)
+    run(records=RECORDS.with_columns(code=7.731e16), tables=RX, exposures=exposures)
+
+
+@provokes(
+    "unused_code.several", "digits_lost.list", "digits_lost.ids", "concept_set.descendants", "concept_set.several"
+)
+def code_lists(monkeypatch):
+    Path("codes.csv").write_text("Concept Set ID,Concept ID,Descendants\n1,3.9733E+16,true\n2,5,false\n")
+    exposures = {"use": {"table": "rx", "codes": "./codes.csv", "except": "A"}}
+    run(records=RECORDS.with_columns(first_rows(1, "id", "7.731E+16")), tables=RX, exposures=exposures)
+
+
+@provokes("implausible_time.numbers", "partial_dates", "time_of_day_dropped.same_day")
+def unusual_times(monkeypatch):
+    run(PEOPLE.with_columns(pl.col("entry", "exit").dt.epoch("s") + 7731))
+    run(csv(TEXT.with_columns(first_rows(1, "entry", "1999-02-00"))))
+    noon = pl.col("entry").cast(pl.Datetime) + pl.duration(hours=12)
+    run(PEOPLE.with_columns(exit=pl.when(ROW < 3).then(noon).otherwise("exit")))
+
+
+@provokes(*(code for code in SUMMARIES if code.startswith("misread")))
+def inputs_of_an_earlier_run(monkeypatch):
+    def run_as_before(*arguments, **keys):
+        ncc.run(
+            with_file_options(ncc.Study(**study(*arguments, **keys)), version=2), f"run{len(list(Path().glob('run*')))}"
+        )
+
+    run_as_before(saving.spark_parquet(PEOPLE.with_columns(first_rows(1, "entry", date(1673, 1, 1))), Path("spark")))
+    run_as_before(saving.delta(PEOPLE, Path("delta")))
+    Path("codes.csv").write_text("'A1'\n")
+    written_by_r = csv(PEOPLE.with_columns(first_rows(1, "ward", None)), null_value="NA", quote_style="non_numeric")
+    run_as_before(
+        written_by_r, sampling={"match": "ward"}, tables=RX, exposures={"use": {"table": "rx", "codes": "./codes.csv"}}
+    )
+    saving.with_deleted_rows(DATA / "formats.sas7bdat", Path("a.sas7bdat"), [0])
+    read_file(Path("a.sas7bdat"), version=2)
 
 
 @provokes("future_information", "future_information.exclusion")

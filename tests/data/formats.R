@@ -8,3 +8,20 @@ frame <- data.frame(
   code = c("007", "NA", "")
 )
 haven::write_sas(frame, "tests/data/formats.sas7bdat")
+
+# Writes formats.rds and formats.RData, with a column of each of R's usual classes.
+people <- data.frame(
+  whole = c(1L, NA, 3L),
+  number = c(1.5, NA, NaN),
+  text = c("Malm\u00f6", NA, "NA"),
+  factor = factor(c("z", "\u00f8", NA)),
+  flag = c(TRUE, NA, FALSE),
+  day = as.Date(c("9999-12-31", NA, "1600-01-01")),
+  moment = as.POSIXct(c("2010-01-31 00:30:00", NA, NA), tz = "Europe/Oslo"),
+  length = as.difftime(c(1, NA, 2), units = "weeks"),
+  long = bit64::as.integer64(c("12345678901234567", NA, "-1"))
+)
+visits <- data.table::data.table(id = 1:2)
+note <- "not a table"
+saveRDS(people, "tests/data/formats.rds")
+save(people, visits, note, file = "tests/data/formats.RData", compress = "xz")

@@ -73,7 +73,7 @@ def test_one_late_date_decides_the_order_for_the_column(tmp_path):
         (["31/01/2010", "30/02/2010"], "'30/02/2010', which is not a date"),
         (["2010-01-31", "2010-02-30"], "'2010-02-30', which is not a date"),
         (["2010-01-31", "unknown"], 'missing = { x = "unknown" }'),
-        (["20100131", "20100215", "20100200"], "'20100200', which is not a date"),
+        (["20100131", "20100215", "20100230"], "'20100230', which is not a date"),
         (["0"] * 50 + ["20100131"], 'missing = { x = "0" }'),
         (["2010-01-05", "31/01/2010"], "spreadsheet has probably swapped"),
         (["31012010", "01022010", "15062011"], 'dates in digits.*"%d%m%Y"'),
@@ -183,7 +183,7 @@ def test_a_placeholder_date_warns_unless_it_is_declared_missing(tmp_path, caplog
     assert members(run_on(frame, tmp_path, {"missing": date(1900, 1, 1)}).sets) == {1: [2]}
     assert not caplog.text
     assert members(run_on(frame, tmp_path).sets) == {1: []}
-    assert 'missing = "1900-01-01"' in caplog.text
+    assert 'missing = { event_date = "1900-01-01" }' in caplog.text
 
 
 PEOPLE = random_cohort(2, dated=True, span=90).select("id", "birth", "entry", "exit", "event")

@@ -179,8 +179,9 @@ def test_a_broken_csv_is_an_error_and_never_a_shorter_table(tmp_path, text, mess
     ],
 )
 def test_a_path_without_a_readable_table_is_an_error(tmp_path, path, message):
-    for name in ("people.parquet", "people.xyz", "other.csv"):
+    for name in ("people.parquet", "other.csv"):
         (tmp_path / name).write_text("id\n1\n")
+    (tmp_path / "people.xyz").write_bytes(bytes(range(256)))
     with pytest.raises(ncc.InputError, match=message):
         draw(tmp_path / path, controls=1)
 

@@ -152,7 +152,7 @@ def test_the_missing_key_applies_to_text_but_not_to_ids(tmp_path, caplog):
 @pytest.mark.parametrize("values", [["M", "m"], ["North East", "North  East "]])
 def test_matching_values_that_differ_by_case_or_spaces_are_warned_of(caplog, values):
     draw(pl.DataFrame({"id": [1, 2], "entry": 0, "exit": 1, "event": 1, "place": values}), controls=1, match="place")
-    assert "'place' has values that differ only by case or spaces" in caplog.text
+    assert "'place' has values that differ only by case, spaces or stray marks" in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ from contextlib import suppress
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from support import read_file
 
 import nestedcc as ncc
 from nestedcc.reading.formats import delimited, text_bytes
@@ -120,3 +121,28 @@ def test_a_line_beyond_the_limit_is_refused(tmp_path, monkeypatch, start):
     monkeypatch.setattr(delimited, "BLOCK_BYTES", 100_000)
     with pytest.raises(ncc.InputError, match="has a line of more than"):
         cells_of(tmp_path, f"{start}1,2,{'x' * 400_000}\n")
+
+
+@pytest.mark.parametrize("last", ["SE", "NA"])
+@pytest.mark.parametrize(("separator", "ending"), [(",", "\n"), ("\t", "\r\n"), (",", ",\n")])
+def test_na_is_missing_where_r_wrote_it_without_quotes(tmp_path, caplog, separator, ending, last):
+    lines = [
+        '"","n","country","late"',
+        '"1",1,"NO",NA',
+        '"2",NA,NA,NA',
+        *['"3",3,"DK",NA'] * 400,
+        f'"4",4,"{last}","x"',
+    ]
+    (tmp_path / "a.csv").write_bytes("".join(line.replace(",", separator) + ending for line in lines).encode())
+    frame = read_file(tmp_path / "a.csv").drop("column_1")
+    assert frame.gather([0, 1, -1]).rows() == [(1, "NO", None), (None, None, None), (4, last, "x")]
+    assert bool(caplog.text) == (last == "NA")
+
+
+def test_na_stays_a_value_among_text_without_quotes_or_if_the_study_mentions_it(tmp_path):
+    (tmp_path / "a.csv").write_text('"country","name"\nNO,"Oslo, x"\nNA,NA\n')
+    assert read_file(tmp_path / "a.csv")["country"].to_list() == ["NO", "NA"]
+    (tmp_path / "a.csv").write_text('"id","exit","event","smoking"\n1,1,1,"never"\n2,2,0,NA\n3,2,0,"former"\n')
+    study = {"seed": 1, "sampling": {"controls": "all"}, "exclude": [{"reason": "Unknown", "where": "smoking = 'NA'"}]}
+    cohort = {"path": tmp_path / "a.csv", "id": "id", "exit": "exit", "event": "event"}
+    assert ncc.run(study | {"cohort": cohort}).sets["person_id"].to_list() == [1, 3]

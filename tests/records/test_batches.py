@@ -86,7 +86,7 @@ def test_every_database_gives_the_same_study(tmp_path, reference, small_batches,
     assert_same(run(tmp_path, {"path": file, "table": ODD_NAME}, {"path": file, "table": "people"}), reference)
     assert_same(run(tmp_path, {"path": file}), reference)
     assert file.read_bytes() == before
-    with pytest.raises(ncc.InputError, match="Name one of its tables"):
+    with pytest.raises(ncc.InputError, match="holds several tables"):
         run(tmp_path, {"path": file}, {"path": file})
     with pytest.raises(ncc.InputError, match="Did you mean 'people'"):
         run(tmp_path, {"path": file, "table": "peple"})

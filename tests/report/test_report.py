@@ -98,7 +98,8 @@ def test_a_warning_appears_beside_its_term_without_data_values(tmp_path):
     )
     result, page = page_of(people, tmp_path, {"time_scale": "age", "birth": "birth"}, {"controls": 1}, "x + smoking")
     assert re.search(
-        r"smoking\[current\][^[]*differ only by case or spaces\. smoking\[former", text_of(page, "estimates")
+        r"smoking\[current\][^[]*differ only by case, spaces or stray marks\. smoking\[former",
+        text_of(page, "estimates"),
     )
     assert f"id {people['id'][0]}" in str(result.manifest["warnings"])
     assert "Exit is before birth in 1 row." in text_of(page, "audit")

@@ -32,13 +32,6 @@ def one_row(column, value):
     return pl.when(pl.int_range(pl.len()) == 5).then(value).otherwise(column).alias(column)
 
 
-@pytest.fixture
-def in_shards(monkeypatch, tmp_path):
-    monkeypatch.setattr(memory_plan.MemoryPlan, "unsharded_budget", lambda *_: None)
-    monkeypatch.setattr(memory_plan.MemoryPlan, "shard_count", lambda *_: 3)
-    return lambda study, **options: ncc.run(study, memory="1000GB", scratch=tmp_path / "scratch", **options)
-
-
 @pytest.mark.parametrize(
     "keys",
     [

@@ -1,16 +1,20 @@
 """Read a table or view from a DuckDB or SQLite file, which is opened read-only."""
 
+import os
 import sqlite3
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import closing, contextmanager
+from functools import partial
 from pathlib import Path
 
 import duckdb
 import polars as pl
 
-from nestedcc.core.errors import InputError, first_line, suggest
+from nestedcc.core.errors import InputError, first_line
+from nestedcc.reading.changes import watch
 from nestedcc.reading.failures import read_errors
 from nestedcc.reading.formats.files import is_sqlite
+from nestedcc.reading.names import choose_table
 from nestedcc.reading.sources import Part, Source
 from nestedcc.reading.sql.engine import connect
 from nestedcc.reading.uses import Uses
@@ -29,13 +33,14 @@ class _DuckDB(Source):
     """A table or view in a DuckDB file."""
 
     def __init__(self, file: Path, table: str | None, likely: str | None) -> None:
+        watch(partial(_with_log, file, ".wal"))
         self._file, self.files = file, _with_log(file, ".wal")
         with _database_errors(file), connect(file) as connection:
             catalog = connection.execute("SELECT table_schema, table_name FROM information_schema.tables").fetchall()
             tables = {name if schema == "main" else f"{schema}.{name}": (schema, name) for schema, name in catalog}
             table = table if table in tables or table is None else table.removeprefix("main.")
             database = connection.execute("SELECT current_database()").fetchall()[0][0]
-            self._table = ".".join(map(_quoted, (database, *tables[_choose_table(file, tables, table, likely)])))
+            self._table = ".".join(map(_quoted, (database, *tables[choose_table(file, tables, table, likely)])))
             relation = connection.sql(f"SELECT * FROM {self._table}")
             self.names = list(relation.columns)
             types = zip(self.names, relation.types, strict=True)
@@ -67,11 +72,12 @@ class _SQLite(Source):
     is_text, keys = True, ("decimal",)
 
     def __init__(self, file: Path, table: str | None, likely: str | None) -> None:
+        watch(partial(_with_log, file, "-wal"))
         self._file, self.files = file, _with_log(file, "-wal")
         with self._connect() as connection:
             catalog = connection.execute("SELECT name FROM sqlite_master WHERE type IN ('table', 'view')")
             tables = [name for (name,) in catalog if not name.startswith("sqlite_")]
-            self._table = _quoted(_choose_table(file, tables, table, likely))
+            self._table = _quoted(choose_table(file, tables, table, likely))
             cursor = connection.execute(f"SELECT * FROM {self._table} LIMIT 0")
             self.names = [column[0] for column in cursor.description]
 
@@ -97,21 +103,21 @@ class _SQLite(Source):
     def _connect(self) -> Iterator[sqlite3.Connection]:
         # The host is left empty so that SQLite reads a Windows network share as a path. It would reject it as a host.
         address = "file://" + self._file.absolute().as_uri().removeprefix("file:").replace("///", "/", 1)
-        with _database_errors(self._file), closing(sqlite3.connect(f"{address}?mode=ro", uri=True)) as connection:
-            yield connection
-
-
-def _choose_table(file: Path, tables: Collection[str], table: str | None, likely: str | None) -> str:
-    """Choose the table to read, ignoring case: the named one, the only one, or the one called `likely`."""
-    by_folded = {name.casefold(): name for name in tables}
-    if table is None and len(tables) == 1:
-        return next(iter(tables))
-    if (name := (table or likely or "").casefold()) in by_folded:
-        return by_folded[name]
-    if table is None:
-        choices = ", ".join(sorted(tables))
-        raise InputError(f'{file} is a database. Name one of its tables, as table = "...": {choices}.')
-    raise InputError(f"{file} has no table {table!r}. {suggest(table, sorted(tables), 'tables')}")
+        with _database_errors(self._file):
+            with self._file.open("rb") as opened:
+                uses_log = opened.read(20)[18:] == b"\x02\x02"
+            # To read a database with a write-ahead log, SQLite creates two files beside it, which a read-only folder
+            # does not allow. Without locks it needs neither, and a change during the run is detected anyway.
+            if uses_log and len(self.files) == 1:
+                address += "?immutable=1"
+            elif uses_log and not self._file.with_name(f"{self._file.name}-shm").exists():
+                address += f"?mode=ro&vfs={'win32' if os.name == 'nt' else 'unix'}-none"
+            else:
+                address += "?mode=ro"
+            with closing(sqlite3.connect(address, uri=True)) as connection:
+                if address.endswith("-none"):
+                    connection.execute("PRAGMA locking_mode = EXCLUSIVE")
+                yield connection
 
 
 def _quoted(name: str) -> str:

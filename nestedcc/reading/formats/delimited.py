@@ -16,11 +16,12 @@ from nestedcc.core.memory import is_limited
 from nestedcc.core.threads import chunks, in_parallel, map_stream
 from nestedcc.reading.formats import line_kernels as kernels
 from nestedcc.reading.formats import text_bytes
+from nestedcc.reading.formats.compression import compression_of
 from nestedcc.reading.formats.headers import find_layout
 from nestedcc.reading.formats.text_bytes import BLOCK_BYTES, LONGEST_LINE, Block, TextBytes
 from nestedcc.reading.inference.guesses import Guess, WrongGuess
 from nestedcc.reading.names import make_unique
-from nestedcc.reading.options import FileOptions
+from nestedcc.reading.options import FileOptions, warn_if_misread
 
 _Parsed: TypeAlias = tuple[pl.DataFrame | None, Integers]
 
@@ -44,6 +45,10 @@ class DelimitedFile:
             "header_line": self._layout.lines,
             "blank_rows": 0,
         }
+        # R writes a missing value as NA, and the text "NA" with quotes.
+        self._na_is_missing = (
+            set() if options.keeps_na else {self.names[k] for k in self._layout.quoted if k < len(self.names)}
+        )
 
     def head(self, names: Sequence[str]) -> dict[str, list[str]]:
         """Return the first cells of these columns."""
@@ -58,19 +63,24 @@ class DelimitedFile:
         """Read these columns with the guessed types. Raise WrongGuess if a value does not fit its type."""
         # Reading in place parses and holds every column, whereas cleaning keeps only the requested ones.
         in_place = self._layout.is_regular and 4 * len(names) >= len(self.names) and not guess.decimal_comma
-        in_place = in_place and not self._bytes.encoding and not text_bytes.compression_of(self._path)
+        in_place = in_place and not self._bytes.encoding and not compression_of(self._path)
         if in_place and not is_limited() and (cells := self._read_if_clean(names, guess)) is not None:
             return cells
         empty = pl.DataFrame(schema={name: guess.types.get(name, pl.String) for name in names})
         return pl.concat([empty, *self._read_blocks(names, guess)])
 
+    def stated_rows(self) -> None:
+        return None
+
     def batches(self, names: Sequence[str], codes: Collection[str] = ()) -> Iterator[pl.DataFrame]:
         return self._read_blocks(names, Guess())
 
     def _read_if_clean(self, names: Sequence[str], guess: Guess) -> pl.DataFrame | None:
-        """Let polars read the file directly. Return None if the file needs cleaning first."""
+        """Let polars parse the whole file as it is. Return None if the file needs cleaning first."""
+        # Mapping the file into memory instead would crash the process if another program shortened it.
+        content = self._path.read_bytes()
         # Start at the header's line ending, so that every cell has a byte before it.
-        raw = np.asarray(np.memmap(self._path, np.uint8, "r"))[self._layout.length - 1 :]
+        raw = np.frombuffer(content, np.uint8)[self._layout.length - 1 :]
         end = np.frombuffer(raw[-3:].tobytes() + b"\n" * (3 + (raw[-1] != ord("\n"))), np.uint8)
         parts = [raw[part.start : part.stop + 3] for part in chunks(len(raw), BLOCK_BYTES)]
         counts = np.array(in_parallel(lambda part: kernels.scan_bytes(part, ord(self.separator)), [*parts, end]))
@@ -79,7 +89,7 @@ class DelimitedFile:
             return None
         parse_guess = guess if na_count else guess.without_default_null()
         try:
-            cells = self._parse(self._path, self.names, parse_guess, self._layout.lines)
+            cells = self._parse(content, self.names, parse_guess, self._layout.lines)
         except (pl.exceptions.PolarsError, OSError):
             return None
         text = [column for column in cells if column.dtype == pl.String]
@@ -90,6 +100,12 @@ class DelimitedFile:
         if guess.numeric and not _contain_all_matches(text, padded, f'(?:^|[ \t"{escaped}]){kernels.PADDED_START}'):
             return None
         frame = guess.finish([cells[:, self.names.index(name)].alias(name) for name in names])
+        for name in self._na_is_missing.intersection(names) if na_count else ():
+            if frame[name].dtype == pl.String and (frame[name] == "NA").any():
+                if b'"NA"' in content:
+                    return None
+                frame = frame.with_columns(frame[name].replace("NA", None))
+                warn_if_misread("misread.r_missing", self._options.version, self._path)
         could_be_blank = all(column.has_nulls() for column in frame)
         return None if could_be_blank and frame.select(pl.all_horizontal(pl.all().is_null()).any()).item() else frame
 
@@ -131,11 +147,14 @@ class DelimitedFile:
         """Clean and parse one block. Return its cells, or None if a line is invalid, and the kernel's report."""
         raw = np.frombuffer(block if block[-1:] == b"\n" else bytes(block) + b"\n", np.uint8)
         wanted, layout = set(names), self._layout
-        kept, marks = np.array([name in wanted for name in self.names]), np.zeros(len(self.names), np.uint8)
+        kept = np.array([name in wanted for name in self.names])
+        marks = np.array([kernels.EMPTY_NA * (name in self._na_is_missing) for name in self.names], np.uint8)
         report, out = np.array([0, 0, 0, 0, 0, -1, 0, -1, -1]), np.empty(3 * len(raw) + 8, np.uint8)
         kernels.clean_lines(raw, ord(self.separator), layout.ends_at_cr, kept, layout.width, out, marks, report)
         if report[kernels.FAULT]:
             return None, report
+        if (marks & kernels.HAD_NA).any():
+            warn_if_misread("misread.r_missing", self._options.version, self._path)
         # With a decimal comma, polars would still read 1.234 as a fraction.
         unsafe_marks = kernels.PADDED | kernels.HAS_POINT * guess.decimal_comma
         if wrong := [name for name in guess.numeric if marks[self.names.index(name)] & unsafe_marks]:
@@ -143,7 +162,12 @@ class DelimitedFile:
         order = [name for name in self.names if name in wanted]
         # Add a dummy first line, because polars would treat text that begins with x^ as a compressed file.
         source = b"".join([b"-\n", self._as_utf8(out[: report[kernels.WRITTEN]]).data])
-        cells = self._parse(source, order, guess, 1)
+        try:
+            cells = self._parse(source, order, guess, 1)
+        except pl.exceptions.ComputeError:
+            if guess.numeric:
+                raise WrongGuess(guess.numeric) from None
+            raise
         if cells.height != report[kernels.ROWS]:
             raise InputError(f"The rows of {self._path} cannot be separated reliably. Save it as an ordinary CSV.")
         return guess.finish([cells[:, order.index(name)].alias(name) for name in names]), report
@@ -158,7 +182,7 @@ class DelimitedFile:
             self.notes["encoding"] = "windows-1252"
         return out[:length]
 
-    def _parse(self, source: Path | bytes, names: Sequence[str], guess: Guess, skipped: int) -> pl.DataFrame:
+    def _parse(self, source: bytes, names: Sequence[str], guess: Guess, skipped: int) -> pl.DataFrame:
         """Parse CSV with polars. Columns are named by position, because polars reads some names as patterns."""
         schema = {str(k): guess.types[name] if name in guess.numeric else pl.String() for k, name in enumerate(names)}
         try:
@@ -176,8 +200,6 @@ class DelimitedFile:
         except pl.exceptions.ComputeError as error:
             if match := re.search(r"as dtype `[if]64` at column '(\d+)'", str(error)):
                 raise WrongGuess([names[int(match[1])]]) from None
-            if guess.numeric and isinstance(source, bytes):
-                raise WrongGuess(guess.numeric) from None
             raise
 
     def _open_quote_error(self, line: int) -> InputError:

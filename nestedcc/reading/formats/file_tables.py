@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from copy import copy
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 from urllib.parse import unquote
@@ -9,13 +10,14 @@ from urllib.parse import unquote
 import polars as pl
 
 from nestedcc.core.errors import InputError
-from nestedcc.reading.failures import read_errors
+from nestedcc.reading.failures import check_row_count, read_errors
 from nestedcc.reading.formats.columnar import ArrowFile, ParquetFile
-from nestedcc.reading.formats.files import find_files, format_of
+from nestedcc.reading.formats.files import Format, find_files, format_of, locate
+from nestedcc.reading.formats.table_formats import DeltaTable, absolute, check_committed, find_delta_table
 from nestedcc.reading.inference.guesses import Guess, WrongGuess, guess_types
 from nestedcc.reading.inference.text_types import infer_type
 from nestedcc.reading.names import respellings
-from nestedcc.reading.options import FileOptions
+from nestedcc.reading.options import FileOptions, warn_if_misread
 from nestedcc.reading.sources import Part, Source
 from nestedcc.reading.uses import COMPUTED, Use, Uses
 from nestedcc.reading.values import as_text
@@ -37,6 +39,9 @@ class _File(Protocol):
 
     def batches(self, names: Sequence[str], codes: Collection[str] = ()) -> Iterator[pl.DataFrame]: ...
 
+    def stated_rows(self) -> int | None:
+        """Return the number of rows that the file says it has, or None if it does not say."""
+
 
 class Files(Source):
     """A table that is stored in one or more files of the same format."""
@@ -44,21 +49,22 @@ class Files(Source):
     def __init__(self, path: str, base: Path, options: FileOptions) -> None:
         with read_errors(path):
             self.files = find_files(path, base)
-        self._options, kind = options, format_of(self.files[0])
-        self.is_text, self.lacks_integers, self.keys = kind in _KEYS, kind == "statistical", _KEYS.get(kind, ())
-        text = _partition_values(self.files)
-        self._partitions = text if self.is_text else pl.DataFrame(list(map(_partition_typed, text)))
+            self._options, kind = options, format_of(self.files[0])
+            self._delta = self._keep_live_files(locate(path, base), kind)
+        self.is_text, self.lacks_integers = kind in _KEYS, kind in ("statistical", "r")
+        self.keys = ("encoding", "table") if kind == "r" else _KEYS.get(kind, ())
+        self._partitions = self._partition_values()
         self._delimited: dict[Path, DelimitedFile] = {}
         self._readers = {file: self._open(file) for file in self.files}
         self.separators = {reader.separator for reader in self._delimited.values()} or {None}
         # For each file, the table's column names mapped to that file's spelling of them.
         self._spellings: dict[Path, dict[str, str]] = {}
-        all_names: dict[str, None] = {}
+        all_names = dict.fromkeys(self._delta.names if self._delta else ())
         for file, reader in self._readers.items():
             renames = respellings(reader.names, all_names)
             self._spellings[file] = {renames.get(name, name): name for name in reader.names}
             all_names |= dict.fromkeys(self._spellings[file])
-        self.names = list(dict.fromkeys([*all_names, *self._partitions.columns]))
+        self.names = self._delta.names if self._delta else list(dict.fromkeys([*all_names, *self._partitions.columns]))
 
     def parts(self, names: Sequence[str], uses: Uses) -> list[Part]:
         """Read each file whole. If a guessed type is wrong, read again with fewer guesses, and then with none."""
@@ -73,16 +79,17 @@ class Files(Source):
 
     def batches(self, names: Sequence[str], codes: Collection[str] = ()) -> Iterator[Part]:
         for file, reader in self._readers.items():
-            stored = self._stored_names(file, names)
+            stored, count = self._stored_names(file, names), 0
             with read_errors(file):
                 for rows in reader.batches(list(stored.values()), [stored[name] for name in codes if name in stored]):
+                    count += rows.height
                     yield self._make_part(file, rows, stored, names)
+                check_row_count(file, count, reader.stated_rows())
 
     def count_rows(self) -> int:
-        if not (parquet := self._parquet_files()):
-            return super().count_rows()
         with read_errors(self.files[0]):
-            return sum(reader.count_rows() for reader in parquet)
+            counts = [reader.stated_rows() for reader in self._readers.values()]
+        return super().count_rows() if None in counts else sum(filter(None, counts))
 
     def sections(self) -> Sequence[Source]:
         """Split Parquet files into sections that are small enough to send to another machine.
@@ -100,10 +107,40 @@ class Files(Source):
                 source.files, source._readers = [file], {file: section}
                 source._spellings = {file: self._spellings[file]}
                 source._partitions, source._options = self._partitions.slice(k, 1), FileOptions()
+                source._delta = self._delta and replace(self._delta, files=[], partitions=pl.DataFrame())
         return sources
 
     def notes(self) -> list[dict[str, Any]]:
+        if self._delta:
+            return [{"name": self._delta.folder.name, "delta_version": self._delta.version}]
         return [{"name": path.name, **file.notes} for path, file in self._readers.items() if hasattr(file, "notes")]
+
+    def _keep_live_files(self, target: Path, kind: Format) -> DeltaTable | None:
+        """Leave out of `files` those that are not part of the table, and return their Delta table if they have one.
+
+        A file that the user names by itself is read as it is.
+        """
+        if target.is_file():
+            return None
+        if kind != "parquet" or (delta := find_delta_table(self.files)) is None:
+            check_committed(target, self.files)
+            return None
+        live = set(delta.files)
+        if len(files := [file for file in self.files if absolute(file) in live]) < len(self.files):
+            warn_if_misread("misread.delta", self._options.version, delta.folder)
+        if not files:
+            raise InputError(f"{target} has no live file of the Delta table {delta.folder}. Name the table's folder.")
+        self.files = files
+        return delta
+
+    def _partition_values(self) -> pl.DataFrame:
+        """Build one row for each file, with the values of the partition columns."""
+        if self._delta and self._options.version >= 3:
+            rows = {file: k for k, file in enumerate(self._delta.files)}
+            partitions = self._delta.partitions
+            return partitions[[rows[absolute(file)] for file in self.files]] if partitions.width else partitions
+        text = _folder_values(self.files)
+        return text if self.is_text else pl.DataFrame(list(map(_partition_typed, text)))
 
     def _parquet_files(self) -> list[ParquetFile]:
         return [reader for reader in self._readers.values() if isinstance(reader, ParquetFile)]
@@ -113,7 +150,7 @@ class Files(Source):
         with read_errors(file):
             match format_of(file):
                 case "parquet":
-                    return ParquetFile(file)
+                    return ParquetFile(file, self._options)
                 case "arrow":
                     return ArrowFile(file)
                 case "statistical":
@@ -123,6 +160,10 @@ class Files(Source):
                     self.keys = ("encoding",) if statistical.lacks_encoding else self.keys
                     self.labelled = statistical.labelled
                     return statistical
+                case "r":
+                    from nestedcc.reading.formats.r_data import RFile
+
+                    return RFile(file, self._options)
                 case "workbook":
                     from nestedcc.reading.formats.workbooks import Sheet
 
@@ -151,6 +192,7 @@ class Files(Source):
             else:
                 stored_codes = [stored[name] for name in codes if name in stored]
                 rows = self._readers[file].read(list(stored.values()), stored_codes)
+            check_row_count(file, rows.height, self._readers[file].stated_rows())
         return self._make_part(file, rows, stored, names)
 
     def _stored_names(self, file: Path, names: Sequence[str]) -> dict[str, str]:
@@ -160,7 +202,7 @@ class Files(Source):
         """
         stored = self._spellings[file]
         for name in names:
-            if name not in stored and name not in self._partitions.columns:
+            if name not in stored and name not in self._partitions.columns and not self._delta:
                 cause = f"{file} lacks the column {name!r}, which other files of the table have."
                 raise InputError(f"{cause} Add it, or narrow the path to the files that belong together.")
         return {name: stored[name] for name in [name for name in names if name in stored] or list(stored)[:1]}
@@ -171,6 +213,9 @@ class Files(Source):
         def column(name: str) -> pl.Series:
             if name in stored:
                 return rows[stored[name]].alias(name)
+            if name not in self._partitions.columns:
+                # The column was added to the Delta table after this file was written.
+                return pl.repeat(None, rows.height, eager=True).alias(name)
             return self._partitions[name].new_from_index(self.files.index(file), rows.height)
 
         return Part(str(file), pl.DataFrame([column(name) for name in names]))
@@ -182,7 +227,7 @@ def _partition_typed(text: pl.Series) -> pl.Series:
     return text if values.dtype.is_float() and (as_text(values) != text.str.strip_suffix(".0")).any() else values
 
 
-def _partition_values(files: Sequence[Path]) -> pl.DataFrame:
+def _folder_values(files: Sequence[Path]) -> pl.DataFrame:
     """Build one row for each file, with the values from Hive-style partition folders such as region=3."""
     rows = [dict(part.split("=", 1) for part in file.parent.parts if "=" in part) for file in files]
     shared = [name for name in rows[0] if all(name in row for row in rows)]

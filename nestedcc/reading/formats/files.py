@@ -2,33 +2,53 @@
 
 import glob
 import os
+import re
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError, suggest
+from nestedcc.reading.changes import watch
+from nestedcc.reading.formats.compression import first_bytes
+from nestedcc.reading.formats.text_bytes import decode_text
 
-Format = Literal["parquet", "arrow", "text", "statistical", "workbook"]
+Format = Literal["parquet", "arrow", "text", "statistical", "workbook", "r"]
 
 _FORMATS: dict[str, Format] = {
     **dict.fromkeys([".parquet", ".pq"], "parquet"),
     **dict.fromkeys([".arrow", ".feather", ".ipc"], "arrow"),
-    **dict.fromkeys([".csv", ".tsv", ".txt"], "text"),
-    **dict.fromkeys([".sas7bdat", ".dta", ".sav", ".zsav"], "statistical"),
+    **dict.fromkeys([".csv", ".tsv", ".txt", ".tab"], "text"),
+    **dict.fromkeys([".sas7bdat", ".xpt", ".dta", ".sav", ".zsav"], "statistical"),
     **dict.fromkeys([".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"], "workbook"),
+    **dict.fromkeys([".rds", ".rdata", ".rda"], "r"),
 }
-_COMPRESSED = (".gz", ".zst")
-_ARCHIVES = (*_COMPRESSED, ".zip", ".bz2", ".xz")
+_COMPRESSED = (".gz", ".zst", ".bz2", ".xz")
+_ARCHIVES = (*_COMPRESSED, ".zip")
+# In a folder, these are read only if it holds nothing else.
+_LAST_CHOICES = (".tab", ".xpt", ".rds", ".rdata", ".rda", ".bz2", ".xz")
+_SAMPLE_BYTES = 1 << 16
 
 
 def format_of(file: Path) -> Format:
-    """Return a file's format from its extension, or raise an InputError if it is not supported."""
-    if (kind := _known_format(file)) is not None:
+    """Return a file's format from its extension or else its content, or raise an InputError if it is not supported."""
+    if (kind := _known_format(file) or _format_of_content(file)) is not None:
         return kind
     if file.suffix.lower() in _ARCHIVES:
-        raise InputError(f"{file} is compressed. Decompress it, since only delimited text is read from .gz or .zst.")
+        raise InputError(f"{file} is compressed. Decompress it, since only delimited text is read while compressed.")
     hint = f"Save it as a DuckDB or SQLite database, or with one of these extensions: {', '.join(_FORMATS)}."
     raise InputError(f"{file} is not in a format that nestedcc reads. {hint}")
+
+
+def _format_of_content(file: Path) -> Format | None:
+    """Recognise Parquet, which Hive writes without an extension, and text that is not JSON, XML or a PDF."""
+    if _uncompressed_name(file).suffix.lower() in _FORMATS:
+        return None
+    start = first_bytes(file, _SAMPLE_BYTES)
+    if start.startswith(b"PAR1\x15"):
+        return "parquet" if file == _uncompressed_name(file) else None
+    text = decode_text(start).lstrip()
+    return "text" if text and not re.search(r"\A([{<]|\[\s*[\[{]|%PDF)|[\x00-\x08]", text) else None
 
 
 def _known_format(file: Path) -> Format | None:
@@ -57,33 +77,38 @@ def find_database(path: str, base: Path) -> Path | None:
     file = locate(path, base)
     if _known_format(file) in ("parquet", "arrow", "text") or not file.is_file():
         return None
-    return file if is_sqlite(file) or _first_bytes(file)[8:12] == b"DUCK" else None
+    return file if is_sqlite(file) or _signature(file)[8:12] == b"DUCK" else None
 
 
 def is_sqlite(file: Path) -> bool:
-    return _first_bytes(file) == b"SQLite format 3\0"
+    return _signature(file) == b"SQLite format 3\0"
 
 
-def _first_bytes(file: Path) -> bytes:
+def _signature(file: Path) -> bytes:
     with file.open("rb") as opened:
         return opened.read(16)
 
 
 def find_files(path: str, base: Path) -> list[Path]:
-    """List the files of one table, sorted by path."""
+    """List the data files at a path, sorted. They must have one format. They are watched for changes from now on."""
     target = locate(path, base)
     # The name of an existing file is never read as a pattern, even if it contains brackets.
     if target.is_file():
+        watch(lambda: [target])
         files = [target]
     elif target.is_dir():
         files = _select_table_files(_list_files(target))
+        suffixes = {file.suffix for file in files}
+        watch(lambda: (file for file in _list_files(target) if file.suffix in suffixes))
     else:
-        files = _glob_files(Path(path.replace("\\", "/")).expanduser(), base)
+        watch(matches := partial(_glob_files, Path(path.replace("\\", "/")).expanduser(), base))
+        files = matches()
     if not files:
         raise InputError(f"No data file is at {target}. {_path_hint(target)}")
     files.sort(key=Path.as_posix)
-    for file in files:
-        if format_of(file) != format_of(files[0]):
+    kind = format_of(files[0])
+    for file in files[1:]:
+        if format_of(file) != kind:
             cause = f"{target} holds files of different formats: {files[0].name} and {file.name}."
             raise InputError(f"{cause} Choose one kind with a glob, such as *{files[0].suffix}.")
         if file != _uncompressed_name(file) and _uncompressed_name(file).exists() and _uncompressed_name(file) in files:
@@ -124,19 +149,29 @@ def _select_table_files(candidates: list[Path]) -> list[Path]:
     files = [file for file, rank in ranks.items() if rank == best_rank]
     if not files or (best_rank and any(map(_is_delimited, txt_files))):
         files = txt_files
+    unknown = [file for file in candidates if _known_format(file) is None and _holds_a_table(file)]
+    if unknown and not any(file in ranks or _is_delimited(file) for file in files):
+        files = unknown
     for file in sorted(set(candidates) - set(files)) if files else ():
-        has_same_start = file in txt_files and _first_bytes(file) == _first_bytes(files[0])
-        if has_same_start or file in ranks or file.suffix.lower() in _ARCHIVES:
-            is_same_format = _known_format(file) == _known_format(files[0])
+        has_same_start = file in txt_files and _signature(file) == _signature(files[0])
+        if has_same_start or file in ranks or file in unknown or file.suffix.lower() in _ARCHIVES:
+            is_same_format = (format_of(file) if file in unknown else _known_format(file)) == format_of(files[0])
             fix = "name all the files with a glob" if is_same_format else f"save it in the format of {files[0].name}"
             warn("unread_file", f"If it belongs to the table, {fix}.", file=file)
     return files
 
 
+def _holds_a_table(file: Path) -> bool:
+    """Check whether a file with an unknown extension is Parquet or delimited text."""
+    try:
+        return (kind := _format_of_content(file)) == "parquet" or (kind == "text" and _is_delimited(file))
+    except OSError:
+        return False
+
+
 def _is_delimited(file: Path) -> bool:
     """Check whether the sampled lines all have the same number of one separator, which prose does not."""
-    with file.open("rb") as opened:
-        lines = [line for line in opened.read(1 << 16).splitlines()[:-1][-20:] if line.strip()]
+    lines = [line for line in first_bytes(file, _SAMPLE_BYTES).splitlines()[:-1][-20:] if line.strip()]
     counts = ({line.count(separator) for line in lines} for separator in b",;\t|")
     return len(lines) > 1 and any(len(distinct) == 1 and 0 not in distinct for distinct in counts)
 
@@ -145,6 +180,8 @@ def _rank(file: Path) -> int | None:
     """Rank a file as a candidate for its folder's table. The lowest rank wins, and None means unranked."""
     if _known_format(file) is None or file.suffix.lower() == ".txt":
         return None
+    if {file.suffix.lower(), _uncompressed_name(file).suffix.lower()} & set(_LAST_CHOICES):
+        return 4 + ("text", "statistical", "r").index(format_of(file)) + 3 * (file != _uncompressed_name(file))
     return 1 if file != _uncompressed_name(file) else {"statistical": 2, "workbook": 3}.get(format_of(file), 0)
 
 

@@ -19,6 +19,7 @@ Row: TypeAlias = Sequence[str]
 
 ROWS_SEARCHED = 100
 _SEPARATORS = ",;\t|"
+_QUOTED = re.compile(r'"((?:[^"]|"")*+)"')
 _LINE = re.compile(rb"[^\r\n]*(?:\r*\n|\r)|[^\r\n]+")
 
 
@@ -36,6 +37,7 @@ class Layout:
         is_regular: Whether the top lines end in line feeds, and the first rows have a field for each column and no
             trailing spaces.
         first_rows: The cells of the first data rows.
+        quoted: The positions of the columns in which the first rows have quotes around all text, as R writes it.
     """
 
     separator: str
@@ -46,6 +48,7 @@ class Layout:
     ends_at_cr: bool
     is_regular: bool
     first_rows: list[list[str]]
+    quoted: frozenset[int]
 
 
 def header_row(rows: Sequence[Row], expected: Sequence[str]) -> tuple[int, int]:
@@ -135,7 +138,26 @@ def find_layout(head: bytes, options: FileOptions, file: object) -> Layout:
         ends_at_cr=top.endswith(b"\r"),
         is_regular=top.count(b"\n") == below and is_trimmed and all(len(row) == used for row in rows),
         first_rows=rows,
+        quoted=_quoted_columns(lines[position:below], lines[below:], separator, len(header)),
     )
+
+
+def _quoted_columns(header: Sequence[str], lines: Sequence[str], separator: str, width: int) -> frozenset[int]:
+    """Find the columns whose cells are all quoted, empty or NA, and which have quotes even where none are needed."""
+    if not any('"' in line for line in (*header, *lines)):
+        return frozenset()
+
+    def cells(lines: Sequence[str]) -> list[list[str]]:
+        # Each quoted cell is reduced to one quote if it needs its quotes, and otherwise to two.
+        text = _QUOTED.sub(lambda cell: '"' if {separator, '"', "\n"} & set(cell[1]) else '""', "".join(lines))
+        return [line.split(separator) for line in text.splitlines()]
+
+    rows, names = cells(lines), cells(header)[0]
+    # R's row names have no heading.
+    names = [""] * (width - len(names)) + names
+    columns = ({row[k] for row in rows if k < len(row)} for k in range(width))
+    is_quoted = [column <= {'"', '""', "NA", ""} and '""' in {names[k], *column} for k, column in enumerate(columns)]
+    return frozenset(k for k in range(width) if is_quoted[k])
 
 
 def _count_filled(row: Row) -> int:

@@ -23,7 +23,9 @@ _CHUNK_BYTES = 64
 WRITTEN, LINES, ROWS, BLANK_ROWS, FAULT, FAULT_LINE, FAULT_FIELDS, SUSPECT_QUOTE_LINE, UNREAD = range(9)
 OPEN_QUOTE, WRONG_WIDTH = 1, 2
 # The flags that `clean_lines` sets for a column.
-PADDED, HAS_POINT = 1, 2
+PADDED, HAS_POINT, HAD_NA = 1, 2, 4
+# The flag that asks `clean_lines` to write an NA without quotes as an empty cell.
+EMPTY_NA = 8
 # The start of a word that `scan_bytes` counts as padded.
 PADDED_START = r"(?:-?0[0-9]|\+)"
 
@@ -94,7 +96,7 @@ def clean_lines(
         kept: Whether to write each field. A row needs a field for each entry.
         width: The number of fields in the header. Any further fields must be empty.
         out: The output, which has room for three times the length of `raw`.
-        marks: Receives the PADDED and HAS_POINT flags of each column.
+        marks: Holds the EMPTY_NA flag of each column, and receives its PADDED, HAS_POINT and HAD_NA flags.
         report: Receives the counts and any error. If a quote is still open at the end, the entry UNREAD is the offset
             at which its row begins.
     """
@@ -169,6 +171,9 @@ def clean_lines(
                     out[start] = out[o + one] = _QUOTE
                     o += one + one
             if fields < needed and kept[fields]:
+                if marks[fields] & EMPTY_NA and o == start + one + one and out[start] == _N and out[start + one] == _A:
+                    o = start
+                    marks[fields] |= HAD_NA
                 out[o] = out[o + one] = out[o + one + one] = separator
                 first = start + np.uint64(is_quoted)
                 if is_filled:

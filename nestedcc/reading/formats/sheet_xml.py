@@ -8,15 +8,30 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 from nestedcc.core.diagnostics import warn
+from nestedcc.reading.formats.compression import check_expanded_size, expansion_limit
 
 # A sheet is loaded as one rectangle, at about 32 bytes for each cell, whether it is filled or not.
 _MAX_CELLS = 200_000_000
 _MAX_SPARSE_CELLS = 5_000_000
 _CHUNK_BYTES = 1 << 22
+_MAX_DEFLATE_RATIO, _SAVE_AS_CSV = 1032, "save the table as CSV"
+_SHARED_TEXT = re.compile(rb't="s"[^>]*>\s*<(?:\w+:)?v>([0-9]{1,9})<')
+_LONG_TEXT_BYTES = 500
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?r="([A-Z]+)([0-9]+)"[^>]*(?<!/)>')
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >]")
 _NO_RESULT = re.compile(rb"(?:</f>|<f [^>]*/>)\s*(?:<v\s*/>|<v></v>)?\s*</c>")
 _MERGED_ROWS = re.compile(rb'<(?:\w+:)?mergeCell ref="([A-Z]+([0-9]+):[A-Z]+([0-9]+))"')
+
+
+def check_workbook_size(path: Path) -> None:
+    """Raise an InputError if a workbook that is a ZIP archive would expand beyond the limit."""
+    if not zipfile.is_zipfile(path):
+        return
+    with zipfile.ZipFile(path) as archive:
+        check_expanded_size(path, sum(member.file_size for member in archive.infolist()), _SAVE_AS_CSV)
+        # fastexcel does not stop at the stated sizes. zipfile does, and then finds that the checksum is wrong.
+        if _MAX_DEFLATE_RATIO * path.stat().st_size > expansion_limit(path) and (damaged := archive.testzip()):
+            raise zipfile.BadZipFile(f"its part {damaged} is damaged")
 
 
 class SheetXml:
@@ -50,6 +65,16 @@ class SheetXml:
             column = max({column, *(letters for letters, _ in cells)}, key=_column_number)
             row = max(row, int(cells[-1][1])) if cells else row
         return f"{column.decode()}{row}" if _column_number(column) * row > limit else None
+
+    def check_shared_text(self, sheet: str) -> None:
+        """Raise an InputError if the sheet has too much text. The file stores repeated text only once."""
+        if sheet not in self._members:
+            return
+        with suppress(KeyError), zipfile.ZipFile(self._path) as archive:
+            sizes = [len(item) for item in re.split(rb"<(?:\w+:)?si\b", archive.read("xl/sharedStrings.xml"))[1:]]
+            if max(sizes, default=0) > _LONG_TEXT_BYTES:
+                used = (int(number) for chunk in self._chunks(sheet) for number in _SHARED_TEXT.findall(chunk))
+                check_expanded_size(self._path, sum(sizes[k] for k in used if k < len(sizes)), _SAVE_AS_CSV)
 
     def warn_if_values_are_lost(self, sheet: str, header_row: int) -> None:
         """Warn about formulas without results, and about cells below the header that are merged across rows."""

@@ -1,13 +1,12 @@
-"""Read the bytes of a text file: decompress them, decode them, and split them at line endings."""
+"""Read the bytes of a text file: decode them, and split them at line endings."""
 
 import re
 from codecs import BOM_UTF8, BOM_UTF16_BE, BOM_UTF16_LE, BOM_UTF32_BE, BOM_UTF32_LE, getincrementaldecoder
 from collections.abc import Generator, Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
 
 from nestedcc.core.errors import InputError
+from nestedcc.reading.formats.compression import first_bytes, read_chunks
 from nestedcc.reading.options import FileOptions
 
 Block = bytes | memoryview
@@ -19,29 +18,7 @@ WINDOWS_1252 = [bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte i
 _SYMBOLS = bytes([*range(0x82, 0x8A), *b"\x8b\x94\x98\x99\x9b", *range(0xA1, 0xAA), *b"\xac\xb1\xb3\xb9\xbc\xbf"])
 NOT_WESTERN = f"[\x80-\x9f]|[^\x00-\x7f]{{4}}|[A-Za-z][{_SYMBOLS.decode('cp1252')}][a-z]"
 
-_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd"}
 _BYTE_ORDER_MARKS = {"utf-32": (BOM_UTF32_LE, BOM_UTF32_BE), "utf-16": (BOM_UTF16_LE, BOM_UTF16_BE)}
-
-
-def compression_of(file: Path) -> str | None:
-    """Detect gzip or zstd compression from the file's first bytes."""
-    with file.open("rb") as opened:
-        start = opened.read(4)
-    return next((compression for magic, compression in _COMPRESSIONS.items() if start.startswith(magic)), None)
-
-
-@contextmanager
-def open_decompressed(file: Path) -> Iterator[BinaryIO]:
-    """Open a file for binary reading, decompressing it if necessary."""
-    with file.open("rb") as opened:
-        if (compression := compression_of(file)) is None:
-            yield opened
-            return
-        # Imported here because most studies do not need it.
-        import pyarrow
-
-        with pyarrow.CompressedInputStream(opened, compression) as stream:
-            yield stream
 
 
 def detect_encoding(start: bytes) -> str | None:
@@ -71,8 +48,7 @@ class TextBytes:
 
     def __init__(self, file: Path, options: FileOptions) -> None:
         self._file, self._options = file, options
-        with open_decompressed(file) as opened:
-            start = opened.read(64)
+        start = first_bytes(file, 64)
         if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1\x15")):
             raise InputError(f"{file} is a workbook, an archive or Parquet, not text. Give it the correct extension.")
         # A byte-order mark overrides the encoding key, which may be meant for the table's other files.
@@ -98,21 +74,21 @@ class TextBytes:
         """Yield the decompressed content in chunks, converted to UTF-8 if the encoding is known."""
         decoder = getincrementaldecoder(self.encoding)() if self.encoding else None
         offset = 0
-        with open_decompressed(self._file) as opened:
-            try:
-                while chunk := opened.read(size):
-                    yield decoder.decode(chunk).encode() if decoder else chunk
-                    offset += len(chunk)
-                if decoder:
-                    decoder.decode(b"", final=True)
-            except UnicodeError as error:
-                raise self._decoding_error(offset + getattr(error, "start", 0)) from None
+        try:
+            for chunk in read_chunks(self._file, size):
+                yield decoder.decode(chunk).encode() if decoder else chunk
+                offset += len(chunk)
+            if decoder:
+                decoder.decode(b"", final=True)
+        except UnicodeError as error:
+            raise self._decoding_error(offset + getattr(error, "start", 0)) from None
 
     def _decoding_error(self, position: int) -> InputError:
         """Build the error for an invalid byte at this position, giving its line number."""
         line = 1
-        with open_decompressed(self._file) as opened:
-            while position > 0 and (chunk := opened.read(min(position, BLOCK_BYTES))):
-                line, position = line + chunk.count(b"\n"), position - len(chunk)
+        for chunk in read_chunks(self._file):
+            line += chunk.count(b"\n", 0, position)
+            if (position := position - len(chunk)) <= 0:
+                break
         hint = "Check that the file is complete, and that the encoding key, if it is set, names the file's code page."
         return InputError(f"Line {line} of {self._file} is not {self.encoding} text. {hint}")

@@ -13,7 +13,7 @@ import polars as pl
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError, first_line, suggest
 from nestedcc.reading.formats.headers import ROWS_SEARCHED, column_names, header_row, warn_if_data_above
-from nestedcc.reading.formats.sheet_xml import SheetXml
+from nestedcc.reading.formats.sheet_xml import SheetXml, check_workbook_size
 from nestedcc.reading.inference.number_forms import ANY_NUMBER, KINDS_OF_NUMBER
 from nestedcc.reading.missing_words import MISSING_WORDS
 from nestedcc.reading.names import fold_case, make_unique
@@ -31,10 +31,11 @@ class Sheet:
     def __init__(self, path: Path, options: FileOptions) -> None:
         self._path = path
         with _reading(path):
+            check_workbook_size(path)
             self._book, self._xml = fastexcel.read_excel(path), SheetXml(path)
             self.sheet = self._find_sheet(options.sheet) if options.sheet is not None else self._guess_sheet(options)
-            _check_extent(path, self._xml, self.sheet)
-            self._text, self._numbers = self._load(self.sheet)
+            _check_size(path, self._xml, self.sheet)
+            self._text, self._numbers = _load(self._book, self.sheet)
         top = _rows(self._text.head(ROWS_SEARCHED))
         if not any(map(any, top)):
             raise InputError(f"The sheet {self.sheet!r} of {path} is empty. Set sheet to the one with the data.")
@@ -56,42 +57,21 @@ class Sheet:
     def read(self, names: Sequence[str], codes: Collection[str] = ()) -> pl.DataFrame:
         return pl.DataFrame([self._column(name, name in codes) for name in names])
 
+    def stated_rows(self) -> None:
+        return None
+
     def batches(self, names: Sequence[str], codes: Collection[str] = ()) -> Iterator[pl.DataFrame]:
         yield self.read(names, codes)
 
     def _column(self, name: str, is_code: bool) -> pl.Series:
         """Return one column as text, in which each numeric cell keeps all of its digits."""
         text, numbers = (cells[self._positions[name]].gather(self._rows) for cells in (self._text, self._numbers))
-        is_long = numbers.abs() >= _EXACT_LIMIT
         exact = numbers.cast(pl.String).str.strip_suffix(".0").replace("-0", "0")
-        exact = exact.scatter(is_long.arg_true(), [f"{number:.16e}" for number in numbers.filter(is_long)])
+        exact = _in_scientific_notation(exact, numbers, _EXACT_LIMIT)
         if not is_code and (text.str.contains(ANY_NUMBER) | text.is_in(MISSING_WORDS) | numbers.is_not_null()).all():
             # The text 1.234 could mean 1234, but a numeric cell cannot. A trailing zero removes the ambiguity.
             exact = (exact + "0").zip_with(exact.str.contains(KINDS_OF_NUMBER["either point"]).fill_null(False), exact)
         return exact.fill_null(text).alias(name)
-
-    def _load(self, sheet: str) -> tuple[pl.DataFrame, pl.DataFrame]:
-        """Load the sheet as two frames: every cell as text, and the numeric cells as numbers."""
-        batch, errors = self._load_as(sheet, "string").to_arrow_with_errors()
-        text = [column.str.strip_chars().replace("", None) for column in pl.DataFrame(batch)]
-        text = [column.str.replace(r"^(\d{4}-\d\d-\d\d) 00:00:00$", "${1}") for column in text]
-        # Otherwise an error cell such as #REF! would be read as an empty cell.
-        error_cells = [(*error.offset_position, error.detail) for error in errors.errors] if errors else []
-        for position in {column for _, column, _ in error_cells}:
-            cells = [(row, _error_text(detail)) for row, column, detail in error_cells if column == position]
-            text[position].scatter(*map(list, zip(*cells, strict=True)))
-        # Read as text, a number is rounded to nine decimals. Reading as float also accepts booleans and text that looks
-        # numeric. Reading as boolean accepts booleans and numbers, but no text. Together they identify the numbers.
-        floats, flags = self._load_as(sheet, "float").to_polars(), self._load_as(sheet, "boolean").to_polars()
-        numbers = [
-            pl.select(pl.when(flag.is_not_null() & ~words.is_in(["true", "false"])).then(number)).to_series()
-            for words, number, flag in zip(text, floats, flags, strict=True)
-        ]
-        return pl.DataFrame(text), pl.DataFrame(numbers)
-
-    def _load_as(self, sheet: str, kind: fastexcel.DType, rows: int | None = None) -> fastexcel.ExcelSheet:
-        """Load a sheet with every cell converted to one type."""
-        return self._book.load_sheet(sheet, header_row=None, skip_rows=0, n_rows=rows, dtypes=kind)
 
     def _find_sheet(self, sheet: str | int) -> str:
         """Find the sheet that the user has given by name or by number."""
@@ -109,8 +89,9 @@ class Sheet:
         for sheet in (unloadable := list(filter(self._xml.oversized_extent, sheets))):
             warn("skipped_sheet", sheet=sheet, file=self._path)
         sheets = [sheet for sheet in sheets if sheet not in unloadable] or sheets[:1]
-        _check_extent(self._path, self._xml, sheets[0])
-        tops = {sheet: _rows(self._load_as(sheet, "string", ROWS_SEARCHED).to_polars()) for sheet in sheets}
+        for sheet in sheets:
+            _check_size(self._path, self._xml, sheet)
+        tops = {sheet: _rows(_load_as(self._book, sheet, "string", ROWS_SEARCHED).to_polars()) for sheet in sheets}
         scores = {sheet: header_row(top, options.expected)[1] for sheet, top in tops.items() if any(map(any, top))}
         best = [sheet for sheet in scores if scores[sheet] == max(scores.values())] or sheets
         if len(best) > 1 and scores[best[0]]:
@@ -127,10 +108,12 @@ def read_list_sheet(path: Path, expected: Sequence[str]) -> list[list[str]]:
     The list may have no header, and there is no key with which the user could name its sheet.
     """
     with _reading(path):
+        check_workbook_size(path)
         book, xml = fastexcel.read_excel(path), SheetXml(path)
         for name in book.sheet_names:
-            _check_extent(path, xml, name)
-        sheets = [book.load_sheet(name, header_row=None, dtypes="string").to_polars() for name in book.sheet_names]
+            _check_size(path, xml, name)
+        loaded = [zip(*_load(book, name), strict=True) for name in book.sheet_names]
+    sheets = [pl.DataFrame([_in_scientific_notation(*cells, 2**53) for cells in columns]) for columns in loaded]
     filled = [[[cell.strip() for cell in row] for row in _rows(sheet) if any(row)] for sheet in sheets if sheet.height]
     filled = [rows for rows in filled if header_row(rows[:ROWS_SEARCHED], expected)[1]] or filled
     if len(filled) > 1:
@@ -138,11 +121,45 @@ def read_list_sheet(path: Path, expected: Sequence[str]) -> list[list[str]]:
     return filled[0] if filled else []
 
 
-def _check_extent(path: Path, xml: SheetXml, sheet: str) -> None:
-    """Raise an InputError if the sheet spans too many cells to load."""
+def _load(book: fastexcel.ExcelReader, sheet: str) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """Load the sheet as two frames: every cell as text, and the numeric cells as numbers."""
+    batch, errors = _load_as(book, sheet, "string").to_arrow_with_errors()
+    text = [column.str.strip_chars().replace("", None) for column in pl.DataFrame(batch)]
+    text = [column.str.replace(r"^(\d{4}-\d\d-\d\d) 00:00:00$", "${1}") for column in text]
+    # Otherwise an error cell such as #REF! would be read as an empty cell.
+    error_cells = [(*error.offset_position, error.detail) for error in errors.errors] if errors else []
+    for position in {column for _, column, _ in error_cells}:
+        cells = [(row, _error_text(detail)) for row, column, detail in error_cells if column == position]
+        text[position].scatter(*map(list, zip(*cells, strict=True)))
+    # Read as text, a number is rounded to nine decimals. Reading as float also accepts booleans and text that looks
+    # numeric. Reading as boolean accepts booleans and numbers, but no text. Together they identify the numbers.
+    floats, flags = _load_as(book, sheet, "float").to_polars(), _load_as(book, sheet, "boolean").to_polars()
+    numbers = [
+        pl.select(pl.when(flag.is_not_null() & ~words.is_in(["true", "false"])).then(number)).to_series()
+        for words, number, flag in zip(text, floats, flags, strict=True)
+    ]
+    return pl.DataFrame(text), pl.DataFrame(numbers)
+
+
+def _load_as(
+    book: fastexcel.ExcelReader, sheet: str, kind: fastexcel.DType, rows: int | None = None
+) -> fastexcel.ExcelSheet:
+    """Load a sheet with every cell converted to one type."""
+    return book.load_sheet(sheet, header_row=None, skip_rows=0, n_rows=rows, dtypes=kind)
+
+
+def _in_scientific_notation(text: pl.Series, numbers: pl.Series, limit: float) -> pl.Series:
+    """Replace the text of each number from `limit` up, so that it cannot pass for an exact code or id."""
+    is_long = numbers.abs() >= limit
+    return text.scatter(is_long.arg_true(), [f"{number:.16e}" for number in numbers.filter(is_long)])
+
+
+def _check_size(path: Path, xml: SheetXml, sheet: str) -> None:
+    """Raise an InputError if the sheet has too many cells, or too much text, to load."""
     if corner := xml.oversized_extent(sheet):
         cause = f"The sheet {sheet!r} of {path} extends to cell {corner}, so it has too many cells to load."
         raise InputError(f"{cause} Delete any stray cells beyond the table, or save it as CSV.")
+    xml.check_shared_text(sheet)
 
 
 def _rows(cells: pl.DataFrame) -> list[list[str]]:

@@ -16,6 +16,7 @@ from nestedcc.reading.inference.number_forms import GROUPED
 from nestedcc.reading.inference.number_rules import NUMBERS, LocaleHints, NumberReading, number_reading
 from nestedcc.reading.inference.profiles import ColumnProfile, profile_column
 from nestedcc.reading.inference.text_types import infer_type
+from nestedcc.reading.inference.time_warnings import warn_if_text_is_utc
 from nestedcc.reading.missing_words import MISSING_WORDS
 from nestedcc.reading.options import FileOptions
 from nestedcc.reading.uses import COMPUTED, MAYBE_DATES, Use, Uses
@@ -24,6 +25,7 @@ from nestedcc.reading.values import as_text
 Conversion: TypeAlias = Callable[[pl.Series], pl.Series]
 
 _AS_WRITTEN = Use.TEXT | Use.NUMBER | Use.DIGITS
+_PADDED_NUMBERS = ["padded", "whole", "point", "compact", "partial", "no such compact day"]
 _SAMPLE_SIZE = 200
 _FEW_VALUES = 20
 
@@ -66,7 +68,8 @@ class ConversionRules:
         may_change = self.is_text if column.dtype == pl.String else self.lacks_integers
         if Use.ID in use or not (may_change or use & MAYBE_DATES or self._has_column_format(column.name)):
             return ColumnProfile({}, {})
-        return profile_column(column, origin, use, self._date_format(column.name, use))
+        takes_partial_dates = self.options.version >= 3 and Use.TIME in use and not use & _AS_WRITTEN
+        return profile_column(column, origin, use, self._date_format(column.name, use), takes_partial_dates)
 
     def choose_conversions(self, profiles: Mapping[str, ColumnProfile], uses: Uses) -> dict[str, Conversion]:
         """Choose the conversion of each column from its profile and its use.
@@ -82,6 +85,7 @@ class ConversionRules:
         for name, profile in profiles.items():
             use = uses[name]
             reading: Conversion | None = None
+            warn_if_text_is_utc(name, profile, use)
             try:
                 if "rare word" in profile.traits and self.options.missing_words(use) is not MISSING_WORDS:
                     reading = PlainConversion()
@@ -99,15 +103,16 @@ class ConversionRules:
 
     def times(self, name: str, profile: ColumnProfile, use: Use = Use.TIME) -> Conversion | None:
         """Choose the conversion of a column that must hold times. Return None for ISO dates or plain numbers."""
+        warn_if_text_is_utc(name, profile, use)
         keeps_digits = Use.DIGITS in use and has_digit_dates(profile) and not self._is_formatted(name, profile)
         if self._holds_dates(name, profile, use) and not keeps_digits:
             return self._date_reading(name, profile, use)
         if "iso" in profile.kinds and (invalid := profile.first(profile.other_kinds(["iso"]))):
             raise date_rules.not_a_date(name, invalid, None, self.options)
-        if profile.is_text and "padded" in profile.kinds and not profile.other_kinds(["padded", "whole", "point"]):
+        if profile.is_text and "padded" in profile.kinds and not profile.other_kinds(_PADDED_NUMBERS):
             return _unpadded
         if invalid := profile.first(profile.other_kinds([*NUMBERS, "iso"])):
-            setting = self.options.setting("missing", invalid.examples[0], column=name)
+            setting = self.options.missing_setting(name, invalid.examples[0])
             cause = f"In {invalid.origin}, {name!r} holds {invalid}, but a time is a date or a number."
             hint = f"Correct it, or set date_format to the format of the dates. If it means missing, add {setting}."
             raise InputError(f"{cause} {hint}", column=name)
@@ -123,7 +128,8 @@ class ConversionRules:
         for values in (column.drop_nulls().head(_SAMPLE_SIZE), column):
             if (form := digits_format(values)) is None:
                 return
-        setting, example = self.options.setting("date_format", str(form)), as_text(column.drop_nulls().head(1))[0]
+        setting = self.options.format_setting(column.name, str(form), for_table=True)
+        example = as_text(column.drop_nulls().head(1))[0]
         hint = f"Their differences are not days. Add {setting}, with the order used in {origin}, or else {NO_DATES!r}."
         warn("dates_as_numbers", hint, examples=[example], fatal=not str(form).startswith("%y"), column=column.name)
 
@@ -203,7 +209,7 @@ class ConversionRules:
         reading = number_reading(name, profile, self.options, self.locale, strict=bool(use & COMPUTED))
         has_few_values = profile.count(NUMBERS) <= _FEW_VALUES
         if Use.TERM in use and (word := profile.traits.get("rare word")) and has_few_values:
-            setting = self.options.setting("missing", word.examples[0], column=name)
+            setting = self.options.missing_setting(name, word.examples[0])
             hint = f"If that is right, add {setting}. To keep it as a level, make the column a factor."
             warn("word_as_missing", hint, examples=[str(word)], file=word.origin, column=name)
         # In a comma-separated file, a few values such as "1,2" may be lists of ticked answers.
@@ -218,7 +224,7 @@ class ConversionRules:
     def _plain_conversion(self, profile: ColumnProfile) -> PlainConversion:
         """Choose the plain type of a column that needs no special parsing."""
         if not profile.is_text:
-            is_whole = profile.kinds and not profile.other_kinds(["whole", "compact", "no such compact day"])
+            is_whole = profile.kinds and not profile.other_kinds(["whole", "compact", "partial", "no such compact day"])
             return PlainConversion(pl.Int64() if self.lacks_integers and is_whole else None)
         if not self.is_text:
             return PlainConversion()

@@ -10,6 +10,9 @@ from nestedcc.core.errors import InputError
 DAY_ZERO = {"excel": date(1899, 12, 30), "excel-1904": date(1904, 1, 1), "sas": date(1960, 1, 1)}
 DAY_ZERO["stata"] = DAY_ZERO["sas"]
 
+# Unix time, with the number of each unit in a day.
+UNIX_UNITS = {f"unix{unit}": 86_400 * 1000**power for power, unit in enumerate(["", "-ms", "-us", "-ns"])}
+
 # The date_format for values that look like dates but are not.
 NO_DATES = "none"
 
@@ -42,7 +45,8 @@ class DateFormat:
         width: The number of digits, if the format has nothing but digits.
         has_short_year: Whether the year has two digits.
         first_year: The start of the hundred years in which a two-digit year lies, if it is given.
-        day_zero: The origin, if dates are stored as a count of days.
+        day_zero: The origin, if dates are stored as a count of days or of a smaller unit.
+        units_per_day: The number of those units in a day.
     """
 
     text: str
@@ -51,6 +55,7 @@ class DateFormat:
     has_short_year: bool = False
     first_year: int | None = None
     day_zero: date | None = None
+    units_per_day: int = 1
 
     @property
     def fits_numbers(self) -> bool:
@@ -64,9 +69,12 @@ def parse_date_format(text: str) -> DateFormat:
         return DateFormat(text)
     if text.lower() in DAY_ZERO:
         return DateFormat(text, day_zero=DAY_ZERO[text.lower()])
+    if text.lower() in UNIX_UNITS:
+        return DateFormat(text, day_zero=date(1970, 1, 1), units_per_day=UNIX_UNITS[text.lower()])
     error = InputError(
         f'{text!r} is not a date format. Write the day, month and year once each, as in "%d/%m/%Y", "%m/%d/%Y", '
-        f'"%d%b%Y" or "%d.%m.%y (1925-2024)"; or, for a count of days, write one of {", ".join(DAY_ZERO)}.'
+        f'"%d%b%Y" or "%d.%m.%y (1925-2024)". For a count of days or seconds, write one of '
+        f"{', '.join([*DAY_ZERO, *UNIX_UNITS])}."
     )
     if len(text) > _MAX_LENGTH or not text.isprintable():
         raise error

@@ -1,5 +1,6 @@
 """Parse dates in the formats in which people write them. These functions are meant for a column's distinct values."""
 
+import re
 from collections.abc import Mapping
 from datetime import date
 
@@ -23,6 +24,17 @@ PLAIN_FORMS = {
     "compact": r"^(?P<year>(?:1[7-9]|2[01]|99)[0-9]{2})(?P<month>[0-9]{2})(?P<day>[0-9]{2})(?:\.0)?$",
 }
 SHORT_YEAR = r"^[0-9]{1,2}([-/.][0-9]{1,2}[-/.]|[-/. ]?[A-Za-z]{3}[-/. ]?)[0-9]{2}$"
+
+# Dates whose day, or day and month, are unknown. Registries write zeros for them, and ISO 8601 leaves the day out.
+_KNOWN_YEAR, _ANY_MONTH = "(?P<year>(?:1[7-9]|2[01])[0-9]{2})", "(?P<month>0[0-9]|1[0-2])"
+_PARTIAL_FORMS = [
+    rf"^{_KNOWN_YEAR}[-/.]?{_ANY_MONTH}[-/.]?00(?:\.0)?$",
+    f"^{_KNOWN_YEAR}-(?P<month>0[1-9]|1[0-2])$",
+    f"^00[-/.]{_ANY_MONTH}[-/.]{_KNOWN_YEAR}$",
+    f"^{_ANY_MONTH}/00/{_KNOWN_YEAR}$",
+]
+# A quick test that nearly all complete dates fail.
+MAYBE_PARTIAL = r"^(?:[0-9]{4}[-/.]?[0-9]{2}(?:[-/.]?00|$)|00[-/.]|[0-9]{2}/00/)"
 
 # The abbreviations that differ in German, Dutch and the Nordic languages.
 _OTHER_SPELLINGS = {"mrt": 3, "mrz": 3, "mai": 5, "maj": 5, "mei": 5, "sept": 9, "okt": 10, "des": 12, "dez": 12}
@@ -83,8 +95,30 @@ def parse_pattern(text: pl.Series, pattern: str, first_year: int | None = None) 
     return _days_to_dates(days.astype(np.int64), pl.Series(exists))
 
 
+def is_partial(text: pl.Series) -> pl.Series:
+    """Flag the dates that lack a day."""
+    return text.str.contains("|".join(re.sub(r"\?P<\w+>", "?:", pattern) for pattern in _PARTIAL_FORMS))
+
+
+def complete_partial(text: pl.Series) -> pl.Series:
+    """Write each partial date in full, as the middle of its month or of its year. Other values are unchanged."""
+    for pattern in _PARTIAL_FORMS:
+        text = text.str.replace(pattern, "${year}-${month}-15")
+    return text.str.replace("-00-15$", "-07-01")
+
+
+def parse_unix_time(text: pl.Series, form: DateFormat) -> pl.Series:
+    """Parse counts of seconds, or of a smaller unit, since 1970 as times in UTC. Other values become null."""
+    units = text.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
+    milliseconds = (units * (86_400_000 / form.units_per_day)).round()
+    exists = milliseconds.is_between(86_400_000 * (date.min - _EPOCH).days, 86_400_000 * (_LAST_DAY + 2))
+    return pl.select(pl.when(exists).then(milliseconds)).to_series().cast(pl.Int64).cast(pl.Datetime("ms", "UTC"))
+
+
 def parse_format(text: pl.Series, form: DateFormat) -> pl.Series:
     """Parse dates in a date_format. A value that does not fit becomes null."""
+    if form.units_per_day > 1:
+        return parse_unix_time(text, form).dt.date()
     if form.day_zero is not None:
         days = text.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False).floor()
         days = days + (form.day_zero - _EPOCH).days

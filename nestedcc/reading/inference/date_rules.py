@@ -21,7 +21,7 @@ _NUMERIC = [f"{order} {separator}" for separator in DATE_SEPARATORS for order in
 # As text, these kinds of date do not sort in chronological order.
 UNSORTED = ["day and name", "name and day", "short year", *_NUMERIC]
 _UNAMBIGUOUS = ["iso", "year first", "compact", "compact with clock", "day and name", "name and day"]
-_READABLE = ["formatted", *_UNAMBIGUOUS, *_NUMERIC]
+_READABLE = ["formatted", "partial", *_UNAMBIGUOUS, *_NUMERIC]
 _BOTH_ORDERS = (("%d", "%m", "%Y"), ("%m", "%d", "%Y"))
 
 
@@ -37,15 +37,19 @@ class DateReading:
         form: The user's date_format, if any value fits it.
         day_first: For each date separator in the column, whether the day comes before the month.
         has_time: Whether any value has a time of day.
+        has_partial: Whether any date lacks a day.
         forms: A description of each format in the column, for the manifest.
     """
 
     form: DateFormat | None
     day_first: dict[str, bool]
     has_time: bool
+    has_partial: bool
     forms: list[str]
 
     def __call__(self, column: pl.Series) -> pl.Series:
+        if self.form and self.form.units_per_day > 1 and len(self.forms) == 1:
+            return date_parsing.parse_unix_time(as_text(column), self.form).alias(column.name)
         if not self.has_time:
             return self._days(column).alias(column.name)
         days = date_parsing.strip_time(column)
@@ -57,6 +61,7 @@ class DateReading:
         """Parse the dates, processing each distinct value once."""
         values, indices = distinct(column)
         values = values.replace(MISSING_WORDS, None) if values.dtype == pl.String else as_text(values)
+        values = date_parsing.complete_partial(values) if self.has_partial else values
         return date_parsing.parse_dates(values, self.form, self.day_first)[indices]
 
     def __str__(self) -> str:
@@ -70,7 +75,10 @@ def looks_like_dates(profile: ColumnProfile) -> bool:
     dated = [*_READABLE, "short year"]
     if profile.count(dated) == profile.count(["iso"]):
         return False
-    if profile.count(dated) == profile.count(["compact"]) <= profile.count(["no such compact day"]):
+    if profile.count(dated) == profile.count(["partial"]):
+        return "known month" in profile.traits and not profile.other_kinds(["partial"])
+    in_digits = profile.count(dated) == profile.count(["compact", "partial"])
+    if in_digits and profile.count(["compact"]) <= profile.count(["no such compact day"]):
         return False
     others = [profile.kinds[kind] for kind in profile.other_kinds([*dated, "no such day", "no such compact day"])]
     # A few codes for "none" or "unknown" may occur more often than the dates.
@@ -80,7 +88,7 @@ def looks_like_dates(profile: ColumnProfile) -> bool:
 
 def has_digit_dates(profile: ColumnProfile) -> bool:
     """Check whether all of a column's dates are in digits, such as 20100131."""
-    return "compact" in profile.kinds and profile.count(_READABLE) == profile.count(["compact"])
+    return "compact" in profile.kinds and profile.count(_READABLE) == profile.count(["compact", "partial"])
 
 
 def date_reading(
@@ -111,17 +119,17 @@ def date_reading(
     if short := profile.kinds.get("short year"):
         example = re.sub(r"^\d+(\W?)(\d+|[A-Za-z]+)(\W?)\d\d$", _short_format, short.examples[0])
         orders = dict.fromkeys([example, re.sub(r"%d(.)%m", r"%m\1%d", example)])
-        setting = options.setting("date_format", *(f"{order} (1925-2024)" for order in orders), column=name)
+        setting = options.format_setting(name, *(f"{order} (1925-2024)" for order in orders))
         problem = f"which does not fit date_format {form.text!r}" if form and has_format else "whose century is unknown"
         raise ambiguous(short, problem, f"To give the order and the range of years, add {setting}")
     if invalid := profile.first(profile.other_kinds(_READABLE)):
-        numbers = f" To keep such times as numbers, add {options.setting('date_format', NO_DATES)}."
+        numbers = f" To keep such times as numbers, add {options.format_setting(name, NO_DATES, for_table=True)}."
         error = not_a_date(name, invalid, form if has_format else None, options)
         raise AmbiguousValues(f"{error}{numbers * has_digit_dates(profile)}")
     if not has_format:
         _check_swapped_dates(name, profile, options)
     if form is not None and "formatted" in profile.kinds and form.has_short_year and form.first_year is None:
-        setting = options.setting("date_format", f"{form.text} (1925-2024)", column=name)
+        setting = options.format_setting(name, f"{form.text} (1925-2024)")
         if far := profile.traits.get("far year"):
             raise ambiguous(far, "whose century is unknown", f"To give the range of years, write {setting}")
         hint, origin = f"To confirm or change that range of years, add {setting}.", profile.kinds["formatted"].origin
@@ -135,20 +143,25 @@ def date_reading(
             raise ambiguous(day, f"with the day first, but also {month}{elsewhere}", "Write all dates in one order")
         either = either if not (day or month) else None if same_origin else profile.traits.get(f"unproved {separator}")
         if either:
-            setting = options.setting("date_format", *(separator.join(parts) for parts in _BOTH_ORDERS))
+            setting = options.format_setting(name, *map(separator.join, _BOTH_ORDERS), for_table=True)
             raise ambiguous(either, "and no date shows whether the day or the month comes first", f"Add {setting}")
         if day or month or same:
             day_first[separator] = not month
     forms = [form.text] if form and "formatted" in profile.kinds else []
     forms += [separator.join(_BOTH_ORDERS[not first]) for separator, first in day_first.items()]
     forms += [f"as {profile.kinds[kind].examples[0]}" for kind in _UNAMBIGUOUS if kind in profile.kinds]
-    return DateReading(form if "formatted" in profile.kinds else None, day_first, "clock" in profile.traits, forms)
+    if partial := profile.kinds.get("partial"):
+        forms.append("partial dates at the middle of the month or year")
+        hint = "An unknown day is read as the 15th, and an unknown month as 1 July."
+        warn("partial_dates", hint, examples=[str(partial)], column=name, rows=partial.count)
+    form = form if "formatted" in profile.kinds else None
+    return DateReading(form, day_first, "clock" in profile.traits, bool(partial), forms)
 
 
 def not_a_date(name: str, invalid: Occurrences, form: DateFormat | None, options: FileOptions) -> AmbiguousValues:
     """Build the error for a value that is not a date in a column of dates."""
     expected = f"does not fit date_format {form.text!r}" if form else "is not a date"
-    setting = options.setting("missing", invalid.examples[0], column=name)
+    setting = options.missing_setting(name, invalid.examples[0])
     hint = f"Correct it or, if it means that the date is missing, add {setting}."
     if fold_case(invalid.examples[0]) == fold_case(name):
         hint += " (Is the header repeated?)"
@@ -177,5 +190,5 @@ def _check_swapped_dates(name: str, profile: ColumnProfile, options: FileOptions
         raise AmbiguousValues(
             f"In {early.origin}, {name!r} holds dates such as {early}, none after the 12th of the month, and also text "
             f"such as {written}. A spreadsheet has probably swapped their days and months. Export the column again "
-            f"or, if they are right, add {options.setting('date_format', *map('/'.join, _BOTH_ORDERS))}."
+            f"or, if they are right, add {options.format_setting(name, *map('/'.join, _BOTH_ORDERS), for_table=True)}."
         )

@@ -16,8 +16,8 @@ from nestedcc.reading.inference.profiles import ColumnProfile, Occurrences
 from nestedcc.reading.missing_words import MISSING_WORDS
 from nestedcc.reading.options import FileOptions
 
-NUMBERS = [*KINDS_OF_NUMBER, "wide whole", "other number", "compact", "no such compact day"]
-_PLAIN = ["whole", "point", "either point", "wide whole", "other number", "compact", "no such compact day"]
+NUMBERS = [*KINDS_OF_NUMBER, "wide whole", "other number", "compact", "partial", "no such compact day"]
+_PLAIN = ["whole", "point", "either point", "wide whole", "other number", "compact", "partial", "no such compact day"]
 _FRACTIONS = ["point", "comma", "groups and point", "groups and comma", "other number"]
 _UNGROUPED = ["whole", "point", "comma"]
 _EVIDENCE = {".": POINT_EVIDENCE, ",": COMMA_EVIDENCE}

@@ -1,7 +1,7 @@
 """Profile the kinds of value in a column. Profiles of parts can be merged, so a table need not fit in memory."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import polars as pl
 
@@ -81,8 +81,14 @@ def merge_profiles(profiles: Iterable[ColumnProfile]) -> ColumnProfile:
     return merged
 
 
-def profile_column(column: pl.Series, origin: str, use: Use, form: DateFormat | None) -> ColumnProfile:
-    """Profile a column of text, or a column of numbers that may represent dates."""
+def profile_column(
+    column: pl.Series, origin: str, use: Use, form: DateFormat | None, takes_partial_dates: bool
+) -> ColumnProfile:
+    """Profile a column of text, or a column of numbers that may represent dates.
+
+    With `takes_partial_dates`, dates without a day are of the kind "partial", whose count is a number of rows.
+    """
+    stored = column
     classifier, is_text = _Classifier(origin), column.dtype == pl.String
     if column.dtype.is_numeric():
         largest = column.max()
@@ -97,7 +103,10 @@ def profile_column(column: pl.Series, origin: str, use: Use, form: DateFormat | 
         column = column.unique(maintain_order=True)
         column = as_text(column.cast(pl.Float64) if column.dtype.is_float() else column)
     if column.dtype == pl.String:
-        classifier.classify(column.drop_nulls(), use, form)
+        classifier.classify(column.drop_nulls(), use, form, takes_partial_dates and not (form and form.day_zero))
+    if partial := classifier.kinds.get("partial"):
+        rows = date_parsing.is_partial(date_parsing.strip_time(as_text(stored))).sum()
+        classifier.kinds["partial"] = replace(partial, count=int(rows))
     return ColumnProfile(classifier.kinds, classifier.traits, is_text)
 
 
@@ -119,7 +128,7 @@ class _Classifier:
         self.traits: dict[str, Occurrences] = {}
         self._origin = origin
 
-    def classify(self, values: pl.Series, use: Use, form: DateFormat | None) -> None:
+    def classify(self, values: pl.Series, use: Use, form: DateFormat | None, takes_partial_dates: bool) -> None:
         """Assign each value to a kind, and record its traits."""
         first = values.head(_SAMPLE_SIZE)
         words = first.filter(first.str.contains(_NEITHER_NUMBER_NOR_DATE) & ~first.str.contains(_TYPED_WORDS))
@@ -133,6 +142,8 @@ class _Classifier:
         self._record(self.traits, "rare word", words.filter(~words.is_in(USUAL_MISSING_WORDS)))
         if form is not None:
             self._take_formatted(form)
+        if takes_partial_dates:
+            self._take_partial_dates()
         if use & MAYBE_DATES:
             days = self._rest.filter(self._rest.str.contains(r"^[0-9]{8}(\.0)?$"))
             self._take_dates("compact", days, date_parsing.PLAIN_FORMS["compact"], "no such compact day")
@@ -152,6 +163,16 @@ class _Classifier:
         if form.has_short_year and form.first_year is None:
             self._record(self.traits, "far year", self._rest.filter(dates.dt.year() >= 2030))
         self._take("formatted", dates.is_not_null())
+
+    def _take_partial_dates(self) -> None:
+        """Take the dates that lack a day, such as 20100200."""
+        candidates = self._rest.filter(self._rest.str.contains(date_parsing.MAYBE_PARTIAL))
+        days = date_parsing.strip_time(candidates)
+        partial = candidates.filter(is_partial := date_parsing.is_partial(days))
+        self._record(self.traits, "clock", candidates.filter(is_partial & (days != candidates)))
+        # A column of nothing but values such as 20000000 holds ordinary numbers.
+        self._record(self.traits, "known month", partial.filter(~partial.str.contains(r"^[0-9]{4}0000")))
+        self._take("partial", self._rest.is_in(partial.implode()))
 
     def _record_equal_codes(self) -> None:
         """Record codes that are equal as numbers, such as 250.1 and 250.10. But 1.0 is only how pandas writes 1."""
@@ -178,6 +199,12 @@ class _Classifier:
         is_iso = self._rest.str.contains(ISO_DATE)
         iso, non_iso = self._rest.filter(is_iso), self._rest.filter(~is_iso)
         self._record(self.traits, "clock", iso.filter(iso.str.len_bytes() > 10))
+        zoned = iso.filter(iso.str.contains(r"[T ].*[Z+-]"))
+        is_utc = zoned.str.contains(r"(Z|\+00(:?00)?)$")
+        self._record(
+            self.traits, "utc", zoned.filter(is_utc & ~zoned.str.contains(r"^9999|[T ]00:00(:00(\.0+)?)?[Z+]"))
+        )
+        self._record(self.traits, "offset", zoned.filter(~is_utc))
         self._rest = iso.str.head(10).unique(maintain_order=True)
         dates = self._rest.str.to_date("%Y-%m-%d", strict=False)
         day, is_real = dates.dt.day(), dates.dt.year() < 9999

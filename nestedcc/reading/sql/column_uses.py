@@ -16,7 +16,7 @@ _TEXT_FUNCTIONS = re.compile(
 )
 _DATE_FUNCTIONS = re.compile(
     r"age|date_?(add|diff|part|sub|trunc)|(iso)?year\w*|quarter|month\w*|week\w*|day\w*|isodow|decade|century|last_day|"
-    r"strftime|julian|time_bucket|timezone|hour|minute|second|epoch"
+    r"strftime|julian|time_bucket|hour|minute|second|epoch"
 )
 _SELECTING_FUNCTIONS = {"nullif": Use.COMPARED, "ifnull": Use.COMPARED, "least": Use.ORDERED, "greatest": Use.ORDERED}
 _EQUALITIES = {"EQUAL", "NOTEQUAL", "IN", "NOT_IN", "DISTINCT_FROM", "NOT_DISTINCT_FROM"}
@@ -66,6 +66,8 @@ def _child_uses(node: Node, children: list[Node], use: Use, times: Collection[st
         is_date = any(map(_is_interval, rest)) or (function == "-" and any(_is_dated(term, times) for term in rest))
         added = Use.ORDERED | Use.ADDED
         return [(first, added | Use.TIME if is_date else added), *((child, added) for child in rest)]
+    elif function == "timezone":
+        shared = Use.TIME | Use.ZONED
     elif _TEXT_FUNCTIONS.fullmatch(function) or kind.startswith("ARRAY_") or node["class"] == "COLLATE":
         shared = Use.TEXT
     else:

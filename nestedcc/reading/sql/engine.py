@@ -1,9 +1,11 @@
 """Open DuckDB connections that have no access to other files or to the network."""
 
 import os
+import re
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import duckdb
 import polars as pl
@@ -24,7 +26,7 @@ def connect(database: Path | None = None, prepare: Preparation | None = None) ->
     if database is None:
         connection = _in_memory(os.getpid(), thread_count(), prepare).cursor()
     else:
-        connection = duckdb.connect(database.absolute(), read_only=True, config={**_SANDBOX})
+        connection = duckdb.connect(database.absolute(), read_only=True, config=_config())
         connection.execute(f"SET threads = {thread_count()}")
     # The machine's time zone must not change a date.
     connection.execute("SET TimeZone = 'UTC'; SET enable_progress_bar = false")
@@ -39,10 +41,19 @@ def _in_memory(process: int, threads: int, prepare: Preparation | None) -> duckd
     key because a forked child needs a database of its own.
     """
     # Without a temporary folder, DuckDB never writes person-level data to disk without being asked.
-    database = duckdb.connect(config={**_SANDBOX, "threads": threads, "temp_directory": ""})
+    database = duckdb.connect(config={**_config(), "threads": threads, "temp_directory": ""})
     if prepare:
         prepare(database)
     return database
+
+
+def _config() -> dict[str, Any]:
+    """Return the settings of a new database."""
+    # To Slurm, a limit of 0 means all of the node's memory. DuckDB would take it to mean none.
+    if any(re.fullmatch(r"\s*0+[KMGT]?\s*", os.environ.get(f"SLURM_MEM_PER_{unit}", "")) for unit in ("NODE", "CPU")):
+        size = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        return {**_SANDBOX, "memory_limit": f"{int(0.8 * size)}B"}
+    return {**_SANDBOX}
 
 
 class Stream:

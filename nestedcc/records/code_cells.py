@@ -1,0 +1,97 @@
+"""Find the codes of each record in a batch. A record may have several columns of codes, and several codes in a cell."""
+
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+import polars as pl
+
+from nestedcc.core.arrays import Flags, Integers
+from nestedcc.core.diagnostics import warn
+from nestedcc.reading.values import as_text, check_scalar, distinct
+from nestedcc.records.codes import CodeList, as_codes
+from nestedcc.study.records import RecordTable, code_columns
+
+# Every separator is replaced by this control character before a cell is split.
+_UNIT_SEPARATOR = "\x1f"
+
+
+@dataclass(frozen=True)
+class _Column:
+    """The codes in the distinct cells of one column.
+
+    Attributes:
+        written: Each code as it is written, apart from surrounding spaces.
+        codes: Each code, normalized.
+        cell: The cell of each code.
+        sizes: The number of records with each cell.
+        index: The cell of each record.
+    """
+
+    written: pl.Series
+    codes: pl.Series
+    cell: Integers
+    sizes: Integers
+    index: Integers
+
+    def any_code(self, flags: Flags) -> Flags:
+        """Flag the records that have one of the flagged codes."""
+        cells = np.zeros(len(self.sizes), np.bool_)
+        cells[self.cell[flags]] = True
+        return cells.take(self.index)
+
+
+class RecordCodes:
+    """The codes of a batch of records. Each distinct cell is processed only once.
+
+    Attributes:
+        counts: The number of times that each code occurs, in the layout of `no_codes`.
+    """
+
+    def __init__(self, batch: pl.DataFrame, table: RecordTable, key: str) -> None:
+        self._columns = [_split(batch[name], table, key) for name in code_columns(table)]
+        counts = ({"code": one.written, "rows": one.sizes[one.cell]} for one in self._columns)
+        self.counts = pl.concat(pl.DataFrame(columns, no_codes().schema) for columns in counts)
+
+    def matches(self, listed: CodeList) -> Flags:
+        """Flag the records with at least one code that the list takes."""
+        matched = reduce(np.logical_or, (one.any_code(listed.matches(one.codes)) for one in self._columns))
+        if not listed.takes_any:
+            return matched
+        # A list of nothing but exceptions also takes the records that have no code.
+        has_code = reduce(np.logical_or, (one.any_code(one.codes.is_not_null().to_numpy()) for one in self._columns))
+        return np.asarray(matched | ~has_code)
+
+
+def no_codes() -> pl.DataFrame:
+    """Return an empty table of codes, as they are written, and their numbers of rows."""
+    return pl.DataFrame(schema={"code": pl.String, "rows": pl.Int64})
+
+
+def _split(column: pl.Series, table: RecordTable, key: str) -> _Column:
+    """Split the distinct cells of a column into codes. The cells may also be lists, as Parquet allows."""
+    separators = [table.code_separator] if isinstance(table.code_separator, str) else list(table.code_separator or ())
+    if column.dtype == pl.List:
+        column, separators = column.cast(pl.List(pl.String)).list.join(_UNIT_SEPARATOR), [*separators, _UNIT_SEPARATOR]
+    values, index = distinct(column)
+    check_scalar(values, key)
+    if values.dtype.is_float():
+        _warn_if_digits_are_lost(values, key)
+    sizes, cell = np.bincount(index, minlength=len(values)), np.arange(len(values))
+    if separators:
+        parts = as_text(values).str.replace_many(
+            sorted(separators, key=len, reverse=True), [_UNIT_SEPARATOR], leftmost=True
+        )
+        pieces = pl.DataFrame({"code": parts.str.split(_UNIT_SEPARATOR), "cell": cell}).explode("code")
+        pieces = pieces.with_columns(pl.col("code").str.strip_chars()).filter(pl.col("code") != "")
+        values, cell = pieces["code"], pieces["cell"].to_numpy()
+    written = as_codes(values, exact=True)
+    return _Column(written, written if table.exact_codes else as_codes(written, exact=False), cell, sizes, index)
+
+
+def _warn_if_digits_are_lost(values: pl.Series, key: str) -> None:
+    """Warn if floating-point codes have decimals, or more digits than their type can hold."""
+    if (values != values.floor()).any():
+        warn("digits_lost", "Export it as text.", key)
+    if (values.abs() >= (2.0**53 if values.dtype == pl.Float64 else 2.0**24)).any():
+        warn("digits_lost.floats", "Such codes match the wrong records, or none. Export them again, as text.", key)
