@@ -106,18 +106,28 @@ class TimeRules:
         """
         if not self._evidence.has_spells:
             return self._add(clock="observed")
-        entry, exit = self._database.rounded("entry"), self._database.rounded("exit")
+        entries, observed, exit = self._merge_spells() if self._merges else (self._entries, "observed", "exit")
+        entry, exit = self._database.rounded(f"greatest({', '.join(entries)})"), self._database.rounded(exit)
         order = f"PARTITION BY person, counts ORDER BY least({entry}, {exit}), {exit}, row"
-        changed = [f"CASE WHEN {time} <> lag({time}) OVER ({order}) THEN {time} END" for time in self._entries]
+        changed = [f"CASE WHEN {time} <> lag({time}) OVER ({order}) THEN {time} END" for time in entries]
         began = f"greatest({', '.join(changed)}, -{_INFINITY})"
-        self._add(began=f"CASE WHEN observed <> lag(observed) OVER ({order}) THEN observed ELSE {began} END")
-        previous_exit = f"max({exit}) OVER ({order} {_EARLIER_ROWS})" if self._merges else f"lag({exit}) OVER ({order})"
-        self._add(abuts=f"coalesce({self._database.rounded('began')} <= {previous_exit}, false)")
-        if self._merges:
-            self._add(chain=f"count(*) FILTER (NOT abuts) OVER ({order} ROWS UNBOUNDED PRECEDING)")
-            return self._add(clock="min(greatest(began, observed)) OVER (PARTITION BY person, counts, chain)")
-        restart = "CASE WHEN NOT abuts THEN greatest(began, observed) END"
+        self._add(began=f"CASE WHEN {observed} <> lag({observed}) OVER ({order}) THEN {observed} ELSE {began} END")
+        self._add(abuts=f"coalesce({self._database.rounded('began')} <= lag({exit}) OVER ({order}), false)")
+        restart = f"CASE WHEN NOT abuts THEN greatest(began, {observed}) END"
         return self._add(clock=f"last_value({restart} IGNORE NULLS) OVER ({order} ROWS UNBOUNDED PRECEDING)")
+
+    def _merge_spells(self) -> tuple[list[str], str, str]:
+        """Add the entries, the start of observation and the exit of each row's merged spell, and return their names."""
+        rounded, person = self._database.rounded, "PARTITION BY person, counts"
+        varying = (f"CASE WHEN min({t}) OVER ({person}) < max({t}) OVER ({person}) THEN {t} END" for t in self._entries)
+        self._add(begins=rounded(f"greatest({', '.join(varying)}, -{_INFINITY})"))
+        order = f"{person} ORDER BY begins, exit, row"
+        self._add(joins=f"coalesce(begins < max({rounded('exit')}) OVER ({order} {_EARLIER_ROWS}), false)")
+        self._add(spell=f"count(*) FILTER (NOT joins) OVER ({order} ROWS UNBOUNDED PRECEDING)")
+        spell = f"OVER ({person}, spell)"
+        entries = {f"merged_entry{k}": f"min({time}) {spell}" for k, time in enumerate(self._entries)}
+        self._add(**entries, merged_observed=f"min(observed) {spell}", merged_exit=f"max(exit) {spell}")
+        return list(entries), "merged_observed", "merged_exit"
 
     def _exclude(self) -> list[tuple[int, str]]:
         """Apply the study's exclusions, and return the number and the reason of each rule that censors follow-up.

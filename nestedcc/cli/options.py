@@ -70,6 +70,7 @@ def file_options(command: Callable[..., None]) -> Callable[..., None]:
         click.option("--decimal", metavar="MARK", help="The decimal mark, if a number like 1,234 is ambiguous."),
         click.option("--date-format", metavar="FORMAT", help="The format of dates, if they are ambiguous."),
         click.option("--missing", metavar="WORD", multiple=True, help="A code for a missing value. May be repeated."),
+        click.option("--table", metavar="NAME", help="The table to read, if a database or an R file has several."),
         click.option("--sheet", metavar="NAME", help="The sheet to read, if the file is a workbook."),
     ]
     for option in reversed(options):
@@ -83,4 +84,5 @@ def with_file_options(file: Path, keys: dict[str, Any]) -> "FileWithOptions":
     from nestedcc.reading.tables import FileWithOptions
     from nestedcc.study.file_keys import FileKeys, with_file_keys
 
-    return FileWithOptions(file, with_file_keys(FileOptions(), FileKeys.checked(**keys), COMMAND_LINE))
+    options = FileOptions(table=keys.pop("table"))
+    return FileWithOptions(file, with_file_keys(options, FileKeys.checked(**keys), COMMAND_LINE))

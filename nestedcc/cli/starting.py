@@ -16,7 +16,6 @@ from nestedcc.core.progress import stage
 
 @click.command(cls=Command)
 @click.argument("file", type=PATH)
-@click.option("--table", metavar="NAME", help="The table to read, if FILE is a database with several tables.")
 @click.option("--out", type=PATH, metavar="TOML", help="The study file to write.  [default: ./<stem>.toml]")
 @file_options
 def init(file: Path, table: str | None, out: Path | None, **options: Any) -> None:

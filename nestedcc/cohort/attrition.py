@@ -134,6 +134,6 @@ def require_cases(steps: list[Step]) -> None:
     """Raise an InputError if no case remains after the last step."""
     if not steps[-1].cases:
         raise InputError(
-            f"The cohort has no cases, of {steps[0].cases:,} in the file. "
+            f"The cohort has no cases. Before any exclusion, it had {steps[0].cases:,}. "
             f"Removed: {losses(steps) or 'nothing'}. Check the outcome and the rules of follow-up."
         )

@@ -4,6 +4,8 @@ Each spell is made to start where the person's earlier spells end. The spells ar
 one long spell, and each keeps its own exit and the event that is recorded there.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 import polars as pl
 
@@ -41,6 +43,30 @@ def covered_until(people: People, extract: Extract, entry: Floats, exit: Floats,
         if conflict.any():
             raise _conflict_error(people, later[conflict], what)
     return until
+
+
+def merged_spell_of(people: People, entries: Sequence[Floats], exit: Floats, kept: Flags) -> Integers:
+    """Number the merged spells, and return the number of each row's. A row that is not `kept` is a spell by itself.
+
+    An entry column that is the same in all of a person's rows, such as the 40th birthday, does not date a row.
+    """
+    begins = np.full(len(exit), -np.inf)
+    for column in entries:
+        varies = people.earliest(column, kept) < -people.earliest(-column, kept)
+        begins = np.where(varies, np.fmax(begins, column), begins)
+    earlier, later = people.consecutive_pairs(begins, exit, kept)
+    is_joined = begins[later] < people.latest_so_far(exit, earlier)
+    earlier, later = earlier[is_joined], later[is_joined]
+    spell, starts_chain = np.arange(len(exit)), earlier != np.append(-1, later[:-1])
+    spell[later] = earlier[starts_chain][np.cumsum(starts_chain) - 1]
+    return spell
+
+
+def earliest_in(spell: Integers, times: Floats) -> Floats:
+    """For each row, return the earliest of these times in its merged spell."""
+    first = times.copy()
+    np.fmin.at(first, spell, times)
+    return first[spell]
 
 
 def _conflict_error(people: People, rows: Integers, what: str) -> InputError:

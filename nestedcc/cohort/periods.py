@@ -5,10 +5,11 @@ from functools import reduce
 
 import numpy as np
 
+from nestedcc.cohort.overlaps import earliest_in, merged_spell_of
 from nestedcc.cohort.people import People
 from nestedcc.cohort.spells import Baseline
 from nestedcc.cohort.times import Scale, TimeColumns, as_time
-from nestedcc.core.arrays import Flags, Floats, Integers, run_starts
+from nestedcc.core.arrays import Flags, Floats, run_starts
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError, counted
 from nestedcc.study.durations import in_units
@@ -24,7 +25,7 @@ class Periods:
 
     def __init__(self, times: TimeColumns, people: People, follow_up: FollowUp, from_records: Collection[str]) -> None:
         self._times, self._people, self._follow_up = times, people, follow_up
-        self.calendar, self._merges = Scale(times.dated, None), follow_up.overlaps == "merge"
+        self.calendar, self._merges = Scale(times.dated, None), follow_up.overlaps == "merge" and people.have_spells
         # The study's start, the latest of several entries or a first record can legitimately be after an exit.
         # Such a row has no time at risk, but it is not an error.
         entries = len(follow_up.entry) or int(not times.dated)
@@ -146,11 +147,8 @@ class Periods:
                 'no later than the next begins. To merge them instead, add overlaps = "merge" to [cohort].'
             )
         gap_matters = self._follow_up.washout is not None or not self._follow_up.at_risk_on_entry
-        if (
-            self._times.dated
-            and gap_matters
-            and (next_day := later[entry[later] == self._end_of(exit, earlier) + 1]).size
-        ):
+        ended = self._people.latest_so_far(exit, earlier) if self._merges else exit[earlier]
+        if self._times.dated and gap_matters and (next_day := later[entry[later] == ended + 1]).size:
             hint = (
                 "That is a gap, after which any washout starts again. If the spells are meant to follow without a gap, "
                 "subtract a day from entry under [columns]."
@@ -159,28 +157,27 @@ class Periods:
 
     def observed_since(self, scale: Scale, entry: Floats, exit: Floats, kept: Flags) -> Floats:
         """For each row, return the calendar time since which its person has been observed without a gap."""
+        entries, observed = self._entries, self.observed_from
+        if self._merges:
+            spell = merged_spell_of(self._people, list(map(scale.place, entries)), exit, kept)
+            *entries, observed = (earliest_in(spell, column) for column in (*entries, observed))
+            entry, exit = scale.place(reduce(np.maximum, entries)), -earliest_in(spell, -exit)
         # A spell that ends before a delayed entry has no time at risk, but it still counts as observed time.
         earlier, later = self._people.consecutive_pairs(np.minimum(entry, exit), exit, kept)
         # Only a column that changes between two spells shows when the later one began. A date such as the 40th
         # birthday belongs to the person, and creates no gap. If observed_from changes, it takes precedence.
         began = np.full(len(later), -np.inf)
-        for column in self._entries:
+        for column in entries:
             began = np.where(column[later] != column[earlier], np.maximum(began, column[later]), began)
-        observed = self.observed_from
         since = observed.copy()
         since[later] = np.where(observed[later] != observed[earlier], observed[later], began)
-        no_gap = scale.place(since)[later] <= self._end_of(exit, earlier)
+        no_gap = scale.place(since)[later] <= exit[earlier]
         since = np.maximum(since, observed)
 
         # In a chain of spells without gaps, all are observed since the same time as the first.
         earlier, later = earlier[no_gap], later[no_gap]
         starts_chain = earlier != np.append(-1, later[:-1])
-        chain, first = np.cumsum(starts_chain) - 1, since[earlier[starts_chain]]
-        if self._merges:
-            # Of overlapping spells, the one that was observed first need not be the first to enter.
-            np.minimum.at(first, chain, since[later])
-            since[earlier[starts_chain]] = first
-        since[later] = first[chain]
+        since[later] = since[earlier[starts_chain]][np.cumsum(starts_chain) - 1]
         return np.asarray(since)
 
     def warn_if_times_of_day_matter(self, recorded: Floats, kept: Flags) -> None:
@@ -196,10 +193,6 @@ class Periods:
                 'convert each time to hours under [columns], as in entry = "epoch(entry) / 3600".'
             )
             self._people.warn_about("time_of_day_dropped.same_day", same_day, hint)
-
-    def _end_of(self, exit: Floats, spells: Integers) -> Floats:
-        """Return the time until which each of these spells, or a spell that is merged with it, has lasted."""
-        return self._people.latest_so_far(exit, spells) if self._merges else exit[spells]
 
     def _backward(self, entry: Floats, exit: Floats) -> Flags:
         """Flag the rows whose exit is before their entry, in a study where that is an error."""

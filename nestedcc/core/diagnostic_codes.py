@@ -16,6 +16,7 @@ SUMMARIES = {
     "row_names": "The rows of {file} have one field more than its header.",
     "unnamed_column": "The last column of {file} has values but no name.",
     "unclosed_quote": "In {file}, a quoted field runs over what look like further rows{examples}.",
+    "unclosed_quote.ignored": "In {file}, a quote is ignored, and the lines after it are read as rows{examples}.",
     "unknown_encoding": "{file} is not UTF-8, and is read as Windows-1252, giving {column!r} rare letters{examples}.",
     "uncalculated_formulas": "The sheet {sheet!r} of {file} has formulas that no spreadsheet has calculated.",
     "merged_cells": "The sheet {sheet!r} of {file} has cells merged over several rows{examples}.",
@@ -61,20 +62,22 @@ SUMMARIES = {
     "records_without_value": "{key} is missing in {records:record}, which are left out.",
     "no_records": "{key} finds no record of anyone in the cohort.",
     "unused_code": "{key}: no record of {table} has {codes}.",
-    "unused_code.several": "No record has {codes}, in {lists}.",
+    "unused_code.several": "No records were found for {codes}, in {lists}.",
     "code_in_other_column": "{key}: one column of the file is used, but another has a code of {table}{examples}.",
-    "several_codes_in_cell": "{key} seems to hold several codes in each of {cells:cell}{examples}.",
-    "codes_collide": "{key}: because case and dots are ignored, it takes {records:record} of {table} that may have "
-    "a different code{examples}.",
+    "several_codes_in_cell": "{key} has what looks like a list of codes in {cells:cell}{examples}.",
+    "codes_collide": "{key} selects {records:record} of {table} whose code may be a different one, because case and "
+    "dots are ignored{examples}.",
     "code_variant": "{key} misses {records:record} of {table} whose code differs from a listed one only by padding "
     "or quotes{examples}.",
-    "concept_set.descendants": "{key}: {file} asks for the descendants or the mapped concepts of {codes:concept}, "
+    "concept_set.descendants": "{key}: {file} asks for the descendants or the mapped concepts of {codes:code}, "
     "but they are not looked up.",
+    "excluded_codes": "{key}: in {file}, it is not clear whether the marks of {codes:code} exclude them{examples}.",
+    "excluded_codes.contradiction": "{key}: the file lists {codes:code}, but its marks also exclude them{examples}.",
     "concept_set.several": "{key}: {file} holds {sets:concept set}, which are all used.",
     "digits_lost": "{key} is stored as numbers, which have lost any trailing zero.",
     "digits_lost.floats": "{key} is stored as floating-point numbers, which have lost the last digits of long codes.",
     "digits_lost.records": "{key} is in scientific notation in {records:record}{examples}, and may have lost digits.",
-    "digits_lost.list": "{key} has {codes:code} without records that may have lost digits{examples}.",
+    "digits_lost.list": "{key}: {codes:code} may have lost digits, and no record matches{examples}.",
     "digits_lost.ids": "Some ids may have lost their last digits{examples}.",
     "sql_log_base": "{key}: in SQL, log() has base 10.",
     "unknown_level": "{key}: {column} is never {level!r}.",

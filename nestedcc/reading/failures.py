@@ -1,5 +1,6 @@
 """Turn the exceptions of the reading libraries into errors that name the file."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -21,6 +22,8 @@ def read_errors(origin: Path | str) -> Iterator[None]:
     except OSError as error:
         raise InputError(f"{origin} cannot be read: {error.strerror or error}. Check that you can open it.") from None
     except _READ_ERRORS as error:
+        if re.search("[\ud800-\udfff]", str(origin)):
+            raise InputError(f"The path {origin} is not in UTF-8, and cannot be opened. Rename it.") from None
         hint = "Check that it is complete, that its format matches its extension, and that each column has one type."
         raise InputError(f"{origin} cannot be read: {first_line(error)}. {hint}") from None
 

@@ -79,5 +79,5 @@ def choose_table(file: object, tables: Collection[str], table: str | None, likel
         return by_folded[name]
     if table is None:
         choices = ", ".join(sorted(tables))
-        raise InputError(f'{file} holds several tables. Name one of them, as table = "...": {choices}.')
+        raise InputError(f'{file} holds several tables. Name one of them, as table = "..." or --table: {choices}.')
     raise InputError(f"{file} has no table {table!r}. {suggest(table, sorted(tables), 'tables')}")

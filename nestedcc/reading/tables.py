@@ -61,7 +61,7 @@ def open_table(source: Any, expected: Iterable[str] = (), in_digits: bool = Fals
     source, options = (source.path, source.options) if isinstance(source, FileWithOptions) else (source, FileOptions())
     options = replace(options, expected=tuple(expected), in_digits=in_digits)
     if isinstance(source, str | PathLike):
-        table = open_stored(fspath(source), None, Path(), options)
+        table = open_stored(fspath(source), options.table, Path(), options)
     else:
         table = Table(open_frame(source), options, "the frame")
     table.match_names(options.expected)

@@ -54,11 +54,11 @@ class RecordCodes:
         self.counts = pl.concat(pl.DataFrame(columns, no_codes().schema) for columns in counts)
 
     def matches(self, listed: CodeList) -> Flags:
-        """Flag the records with at least one code that the list takes."""
+        """Flag the records with at least one code that the list selects."""
         matched = reduce(np.logical_or, (one.any_code(listed.matches(one.codes)) for one in self._columns))
-        if not listed.takes_any:
+        if not listed.has_only_exceptions:
             return matched
-        # A list of nothing but exceptions also takes the records that have no code.
+        # A list of nothing but exceptions also selects the records that have no code.
         has_code = reduce(np.logical_or, (one.any_code(one.codes.is_not_null().to_numpy()) for one in self._columns))
         return np.asarray(matched | ~has_code)
 
@@ -71,8 +71,10 @@ def no_codes() -> pl.DataFrame:
 def _split(column: pl.Series, table: RecordTable, key: str) -> _Column:
     """Split the distinct cells of a column into codes. The cells may also be lists, as Parquet allows."""
     separators = [table.code_separator] if isinstance(table.code_separator, str) else list(table.code_separator or ())
-    if column.dtype == pl.List:
+    if isinstance(column.dtype, pl.List) and not column.dtype.inner.is_nested():
         column, separators = column.cast(pl.List(pl.String)).list.join(_UNIT_SEPARATOR), [*separators, _UNIT_SEPARATOR]
+    if column.dtype.is_nested():
+        check_scalar(column, key)
     values, index = distinct(column)
     check_scalar(values, key)
     if values.dtype.is_float():

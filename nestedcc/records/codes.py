@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from nestedcc.core.arrays import Flags
-from nestedcc.core.diagnostics import default_key
+from nestedcc.core.diagnostics import default_key, warn
 from nestedcc.core.errors import InputError
 from nestedcc.reading.options import FileOptions
 from nestedcc.reading.values import as_text, to_nfc
@@ -57,7 +57,7 @@ class Patterns:
 
 
 class CodeList:
-    """The codes that one selection takes, and the exceptions to them.
+    """The codes that one selection selects, and the exceptions to them.
 
     Args:
         key: The study key of the selection.
@@ -67,29 +67,38 @@ class CodeList:
         options: The study's options for reading files.
 
     Attributes:
-        included: The codes to take. If the selection has no `codes`, there are none here, and `takes_any` is true.
-        excepted: The codes to leave out.
-        skipped: The normalized cells of the list's file that were not read as codes, but could be.
+        included: The codes to select. If the selection has no `codes`, there are none here, and `has_only_exceptions`
+            is true.
+        exceptions: The codes to leave out: those of the key except, and those that the list's file marks as excluded.
+        excluded_by_file: The latter, as they are written.
+        other_cells: The normalized cells of the list's file that were not read as codes, but could be.
         files: The files that the codes were read from.
     """
 
     def __init__(self, key: str, selection: Selection, table: RecordTable, folder: Path, options: FileOptions) -> None:
-        self.key, self.exact, self.takes_any = key, table.exact_codes, selection.codes is None
+        self.key, self.exact, self.has_only_exceptions = key, table.exact_codes, selection.codes is None
         codes = _read(f"{key}.codes", selection.codes, table, folder, options)
         exceptions = _read(f"{key}.except", selection.exceptions, table, folder, options)
         self.included = Patterns(codes.codes, self.exact)
-        self.excepted = Patterns(list(dict.fromkeys([*exceptions.codes, *codes.excluded])), self.exact)
-        self.skipped = as_codes(pl.Series(codes.skipped, dtype=pl.String), self.exact)
+        self.exceptions = Patterns(list(dict.fromkeys([*exceptions.codes, *codes.excluded])), self.exact)
+        self.excluded_by_file = codes.excluded
+        hint = "Such a code is not used. Correct the marks, or list the codes in the study file."
+        if unclear := exceptions.excluded:
+            warn("excluded_codes.contradiction", hint, f"{key}.except", [repr(unclear[0])], codes=len(unclear))
+        is_overruled = Patterns(codes.excluded, self.exact).matches(self.included.stems) & ~self.included.is_prefix
+        if len(overruled := self.included.written.filter(is_overruled)):
+            warn("excluded_codes.contradiction", hint, f"{key}.codes", [repr(overruled[0])], codes=len(overruled))
+        self.other_cells = as_codes(pl.Series(codes.other_cells, dtype=pl.String), self.exact)
         self.files = [*codes.files, *exceptions.files]
 
     def matches(self, codes: pl.Series) -> Flags:
-        """Flag the codes that the list takes. `codes` must have been normalized by `as_codes`."""
-        taken = codes.is_not_null().to_numpy() if self.takes_any else self.included.matches(codes)
-        return taken & ~self.excepted.matches(codes)
+        """Flag the codes that the list selects. `codes` must have been normalized by `as_codes`."""
+        taken = codes.is_not_null().to_numpy() if self.has_only_exceptions else self.included.matches(codes)
+        return taken & ~self.exceptions.matches(codes)
 
     def as_keys(self) -> dict[str, list[str] | None]:
         """Return study keys that give the same list without reading any file."""
-        return {"codes": self.included.written.to_list() or None, "except": self.excepted.written.to_list() or None}
+        return {"codes": self.included.written.to_list() or None, "except": self.exceptions.written.to_list() or None}
 
 
 def _read(

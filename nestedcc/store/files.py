@@ -38,7 +38,7 @@ def save_table(frame: pl.DataFrame, file: Path) -> None:
 
 
 def write_json(content: Any, file: Path) -> None:
-    file.write_bytes(json.dumps(content, indent=2, ensure_ascii=False).encode() + b"\n")
+    file.write_bytes(json.dumps(content, indent=2, ensure_ascii=False).encode(errors="backslashreplace") + b"\n")
 
 
 def write_parquet(frame: pl.DataFrame, file: Path) -> None:

@@ -167,3 +167,17 @@ def test_the_stata_export_of_long_text_with_a_missing_cell():
     study = write_study(Path(), people, more='[derived]\ncopy = "note"')
     assert nestedcc("run", study, "--out", "run", "--export", "dta").exit_code == 0
     assert set(pyreadstat.read_dta("run/sets.dta", output_format="dict")[0]["copy"]) == {"", "å" * 3_000}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems require Unicode names")
+def test_unusual_paths_end_in_a_result_or_a_message():
+    study = write_study(Path("study"), PEOPLE).read_text()
+    PEOPLE.write_csv("study/cohort.csv")
+    Path("study/text.toml").write_text(study.replace(".parquet", ".csv"))
+    folder = Path("study").rename(os.fsdecode(b"Malm\xf6"))
+    assert [nestedcc(*command).exit_code for command in (["run", folder / "text.toml"], ["verify", "runs/text"])] == [
+        0,
+        0,
+    ]
+    assert "is not in UTF-8" in nestedcc("run", folder / "study.toml").stderr
+    assert nestedcc("init", "~no such user.csv").exit_code == 2

@@ -18,19 +18,30 @@ def overlapping(seed):
     rows = people[random.integers(0, 120, 330)].drop("event")
     entry = random.integers(0, 30, rows.height)
     return rows.with_columns(
-        entry=entry, exit=entry + random.integers(0, 15, rows.height), event=random.random(rows.height) < 0.15
+        late=pl.col("score") * 5,
+        registered=entry - random.integers(0, 5, rows.height),
+        entry=entry,
+        exit=entry + random.integers(0, 15, rows.height),
+        event=random.random(rows.height) < 0.15,
     )
 
 
 def merged_by_loops(rows):
-    """Each person's overlapping or adjacent spells as one, with the time of their first event."""
+    """Each person's overlapping spells as one, with the time of their first event."""
     spells = []
     for row in (
-        rows.with_columns(event_date=pl.col("exit").filter("event").min().over("id")).sort("id", "entry").to_dicts()
+        rows.with_columns(event_date=pl.col("exit").filter("event").min().over("id"))
+        .sort("id", "entry", "exit")
+        .to_dicts()
     ):
-        if spells and spells[-1]["id"] == row["id"] and row["entry"] <= spells[-1]["exit"]:
+        if spells and spells[-1]["id"] == row["id"] and row["entry"] < spells[-1]["exit"]:
+            spells[-1]["registered"] = min(spells[-1]["registered"], row["registered"])
             spells[-1]["exit"] = max(spells[-1]["exit"], row["exit"])
-        else:
+        elif not spells or [spells[-1][key] for key in ("id", "entry", "exit")] != [
+            row["id"],
+            row["entry"],
+            row["exit"],
+        ]:
             spells.append(row)
     return pl.DataFrame(spells, infer_schema_length=None).drop("event")
 
@@ -43,6 +54,9 @@ def merged_by_loops(rows):
         (3, {"at_risk_on_entry": True, "washout": 2}, {}),
         (4, {"at_risk_on_entry": True, "time_scale": "age", "birth": "birth"}, {"caliper": {"bmi": 3}}),
         (5, {"time_scale": "follow-up", "washout": 3, "entry": ["entry", "score"]}, {}),
+        (7, {"washout": 6, "observed_from": "birth"}, {}),
+        (8, {"washout": 8, "observed_from": "entry", "entry": ["entry", "late"]}, {}),
+        (9, {"washout": 4, "observed_from": "registered"}, {}),
         (6, {}, {"design": "case-cohort", "subcohort": 0.5, "controls": None}),
     ],
 )

@@ -358,7 +358,7 @@ def test_an_event_without_an_exit_is_not_lost_silently(tmp_path):
         ("7 0 4 0", {"end": date(2020, 1, 1)}, "all dates or all numbers"),
         ("7 0 4 0", {"washout": "1y"}, "plain numbers"),
         ("7 0 4 0", {"caliper": {"entry": "1y"}}, "plain numbers"),
-        ("7 0 4 0", {"end": 2}, "no cases, of 1 in the file.*Outcome outside follow-up"),
+        ("7 0 4 0", {"end": 2}, "no cases.*it had 1.*Outcome outside follow-up"),
         ("7 0 4 0 \n 7 4 8 0", {"time_scale": "follow-up", "origin": "entry"}, "differs between the spells of id 7"),
     ],
 )

@@ -186,6 +186,12 @@ def code_lists(monkeypatch):
     run(records=RECORDS.with_columns(first_rows(1, "id", "7.731E+16")), tables=RX, exposures=exposures)
 
 
+@provokes("unclosed_quote.ignored", "excluded_codes", "excluded_codes.contradiction")
+def unclear_code_lists(monkeypatch):
+    Path("codes.csv").write_text('code,exclude,term\nA*,1,"Old\nA1,QZX,of 1/2"\n')
+    run(tables=RX, exposures={"use": {"table": "rx", "codes": "./codes.csv"}})
+
+
 @provokes("implausible_time.numbers", "partial_dates", "time_of_day_dropped.same_day")
 def unusual_times(monkeypatch):
     run(PEOPLE.with_columns(pl.col("entry", "exit").dt.epoch("s") + 7731))

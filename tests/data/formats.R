@@ -25,3 +25,8 @@ visits <- data.table::data.table(id = 1:2)
 note <- "not a table"
 saveRDS(people, "tests/data/formats.rds")
 save(people, visits, note, file = "tests/data/formats.RData", compress = "xz")
+
+# Writes nested.RData, with two data frames called people, and with SPSS's missing values as haven keeps them.
+people <- data.frame(x = haven::labelled_spss(c(1, 2, -99, 998), c(one = 1), na_values = -99, na_range = c(990, 999)))
+subset <- list(people = people[1, , drop = FALSE])
+save(people, subset, file = "tests/data/nested.RData")

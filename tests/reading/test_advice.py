@@ -5,10 +5,11 @@ import shlex
 import tomllib
 from datetime import date
 
+import duckdb
 import polars as pl
 import pytest
 import saving
-from support import diagnostics, nestedcc, random_cohort, random_records, run_on, stored, write_study
+from support import DATA, diagnostics, nestedcc, random_cohort, random_records, run_on, stored, write_study
 
 import nestedcc as ncc
 
@@ -115,3 +116,12 @@ def test_the_sql_that_a_warning_about_similar_levels_suggests(tmp_path, odd):
 def test_levels_that_differ_by_a_sign_are_not_similar(tmp_path):
     people = PEOPLE.with_columns(group=pl.Series(["A+", "A-", "<5", ">5", "1.5 m", "15 m"] * 10))
     assert diagnostics(run_on(people, tmp_path, formula="group"), "similar_values") == []
+
+
+def test_the_table_of_a_database_can_be_chosen_on_the_command_line(tmp_path):
+    with duckdb.connect(tmp_path / "a.duckdb") as connection:
+        for name in ("pairs", "other"):
+            connection.from_arrow(pl.read_csv(DATA / "infert.csv").to_arrow()).create(name)
+    command = ["fit", tmp_path / "a.duckdb", "--case", "case", "--set", "stratum", "--formula", "induced"]
+    assert "--table: other, pairs" in nestedcc(*command).stderr
+    assert nestedcc(*command, "--table", "pairs").exit_code == 0

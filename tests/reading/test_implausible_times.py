@@ -162,3 +162,9 @@ def test_a_time_with_its_own_offset_keeps_its_date(tmp_path, caplog):
     values = ["2010-01-31T00:30:00Z", "2010-07-31T00:30:00+01:00"]
     assert read_column(tmp_path, values, Use.TIME) == [datetime(2010, 1, 31, 0, 30), datetime(2010, 7, 31, 0, 30)]
     assert not caplog.text
+
+
+def test_a_partial_date_of_birth_gives_an_age(tmp_path):
+    people = table("id born entry exit event \n 1 19500300 20000315 20010101 1 \n 2 19600314 20000314 20020101 0")
+    sets = run_on(people, tmp_path, columns={"days": "entry - born"}, formula="days").sets
+    assert sets["days"].to_list() == [(date(2000, 3, 15) - date(1950, 3, 15)).days, 40 * 365 + 10]

@@ -277,3 +277,8 @@ def test_a_workspace_with_several_data_frames_needs_the_key_table(tmp_path):
     (tmp_path / "cut.rds").write_bytes(gzip.decompress((DATA / "formats.rds").read_bytes())[:-50])
     with pytest.raises(ncc.InputError, match=r"cut\.rds cannot be read"):
         read_file(tmp_path / "cut.rds")
+
+
+def test_a_data_frame_within_a_list_and_the_missing_values_of_spss_in_r():
+    assert read_file(DATA / "nested.RData", table="people")["x"].to_list() == [1, 2, None, None]
+    assert read_file(DATA / "nested.RData", table="subset$people")["x"].to_list() == [1]

@@ -1,6 +1,7 @@
 """Folders that are more than a set of files: Delta tables, other table formats, and the output of unfinished jobs."""
 
 import json
+import os
 import sqlite3
 import sys
 from contextlib import closing
@@ -39,6 +40,9 @@ def test_only_the_live_rows_of_a_delta_table_are_read(tmp_path):
     expected = pl.concat([ROWS.filter(pl.col("id") != 3), later], how="diagonal")
     assert read_file(folder).sort("id").equals(expected)
     assert read_file(folder / "site=007").sort("id")["id"].to_list() == [1, 5]
+    if os.name != "nt":
+        (tmp_path / "link").symlink_to(folder / "site=007")
+        assert read_file(tmp_path / "link").sort("id")["id"].to_list() == [1, 5]
     assert (
         ncc.sample(folder / "**/*.parquet", id="id", exit="id", event="true", controls=1, seed=1)[
             "person_id"

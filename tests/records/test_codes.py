@@ -14,6 +14,7 @@ from support import diagnostics, nestedcc, run_on, stored
 import nestedcc as ncc
 from nestedcc.reading.options import FileOptions
 from nestedcc.records.code_files import read_code_list
+from nestedcc.records.code_shapes import _has_check_digit, is_rounded
 
 ATLAS = '"Concept Set ID","Name","Concept ID","Concept Code","Concept Name"'
 STROKES = f'{ATLAS}\n"7","Stroke","443454","432504007","Infarct"\n"7","Stroke","381316","230690007","Stroke"\n'
@@ -43,6 +44,9 @@ def codes_of(result):
         (["I10X|E119|I639", "I639", "E119|I10X", "I630|I639"], "|"),
         (["I10X I639", "I639", "E119 I10X", "I630 I639"], " "),
         (["||I10X ,E119||I639", "||I639", "||E119 ,I10X", "||I630 ,I639"], [",", "|"]),
+        (["I10|NA|I639", "I639", "12|45", "I630|I639"], "|"),
+        (["FNG05 I639", "I639", "A17.0+ G01*", "I630 I639"], " "),
+        (["I10+I639", "I639", "E119+I10", "I630+I639"], "+"),
         (["['I10', 'I63.9']", "['I63.9', 'J45']", "['E11', 'I10']", "['I63.0', 'I63.9']"], ["'", ",", "[", "]"]),
     ],
 )
@@ -54,7 +58,16 @@ def test_several_codes_in_a_cell_give_a_warning_whose_advice_finds_them_all(tmp_
 
 
 def test_names_and_single_codes_are_not_taken_for_lists(tmp_path):
-    cells = ["Metformin 500 mg, tablets", "8140/3", "I63.9", "I63 9", "0002-8215-01", "C10AA05", "vitamin B12 1000"]
+    cells = [
+        "Metformin 500 mg, tablets",
+        "8140/3",
+        "I63.9",
+        "I63 9",
+        "0002-8215-01",
+        "C10AA05",
+        "vitamin B12 1000",
+        "C10A A01",
+    ]
     assert "several_codes_in_cell" not in codes_of(select(tmp_path, cells, "C10*")[1])
 
 
@@ -107,6 +120,8 @@ def test_every_kind_of_selection_has_exceptions_in_shards_and_in_a_stored_run(tm
         ("G60*", ["G60..00", "G6...00", "G601.00"], 1),
         ("G600.", ["G600.", "G6...00"], 1),
         ("bd3..", ["bd3..", "BD3.."], 1),
+        ("B3121", ["B3121", "b3121", "G30.."], 1),
+        ("16770", ["16770", "1677.0"], 1),
         ("250.1", ["250.1", "25.01"], 1),
         ("250*", ["250.1", "25.01"], 1),
     ],
@@ -114,7 +129,7 @@ def test_every_kind_of_selection_has_exceptions_in_shards_and_in_a_stored_run(tm
 def test_a_listed_code_that_takes_another_codes_records(tmp_path, codes, cells, wrong):
     people, result = select(tmp_path, cells, [codes])
     [warning] = diagnostics(result, "codes_collide")
-    assert f"takes {wrong} record" in warning
+    assert f"selects {wrong} record" in warning
     assert "exact_codes = true" in warning
     exact, result = select(tmp_path, cells, [codes], {"exact_codes": True})
     assert (len(people) - len(exact), codes_of(result)) == (wrong, [])
@@ -127,6 +142,9 @@ def test_a_listed_code_that_takes_another_codes_records(tmp_path, codes, cells, 
         (["I63.9", "c10aa*"], ["I639", "i63.9", "C10AA05"]),
         (["2501", "E800.1"], ["250.1", "2501", "E8001"]),
         (["XE0Vj", "XE0VJ", "G6*"], ["XE0Vj", "XE0VJ", "G6...00", "G60..11"]),
+        (["C10AA01", "T40.4X*"], ["C10AA01", "C10AA05", "T404X1A", "T40411A"]),
+        (["G61..", "G62X*"], ["G61..", "G61X.", "G62X.", "G620."]),
+        (["I63.9*"], ["I639a", "I63.9"]),
         (["410", "N02A"], ["410", "0410", "N02A", "N02AX"]),
     ],
 )
@@ -142,6 +160,7 @@ def test_the_usual_spellings_of_one_code_give_no_warning(tmp_path, codes, cells)
         ("I63*", ["'I639'", '"I63.0"']),
         ("G01", ["G01+", "G01\u2020"]),
         ("G30..", ["G30..00", "G30..11"]),
+        ("G3011", ["G301100"]),
         ("0389", [389, 389]),
     ],
 )
@@ -167,6 +186,17 @@ def test_codes_that_have_lost_digits(tmp_path, code, cells):
     assert "digits" in diagnostics(select(tmp_path, cells, [code])[1], "digits_lost")[0]
 
 
+def test_a_long_code_that_ends_in_its_check_digit_is_intact():
+    # Verhoeff's own example, and SNOMED CT's ids of stroke and of cerebral infarction.
+    assert [_has_check_digit(code) for code in ("2363", "230690007", "432504007", "432504000")] == [
+        True,
+        True,
+        True,
+        False,
+    ]
+    assert sorted(is_rounded(f"39733011000001{k}0") for k in range(10)) == [False] + [True] * 9
+
+
 def test_a_list_that_a_spreadsheet_has_rounded(tmp_path):
     write_sheets(tmp_path / "codes.xlsx", {"list": [["code"], [39733011000001106]]})
     assert diagnostics(select(tmp_path, ["39733011000001106"], tmp_path / "codes.xlsx")[1], "digits_lost")
@@ -186,7 +216,9 @@ def test_codes_without_records_give_one_warning_for_the_whole_study(tmp_path, in
     exclude = [{"reason": "Other", "table": "dx", "codes": "A1"}]
     study = plain_study(tmp_path, tables=tables, exposures=exposures, exclude=exclude)
     [warning] = diagnostics(ncc.run(study), "unused_code")
-    assert warning.startswith("No record has 25 listed codes, in exclude[1].codes ('A1'), exposures.e0.codes ('B0', ")
+    assert warning.startswith(
+        "No records were found for 25 listed codes, in exclude[1].codes ('A1'), exposures.e0.codes ('B0', "
+    )
     assert 'write "A1*"' in warning
     assert diagnostics(in_shards(study), "unused_code") == [warning]
 
@@ -209,13 +241,18 @@ def with_stray_quotes(separator):
     ("text", "codes", "excluded"),
     [
         ("code\tterm\n" + with_stray_quotes("\t"), TEN_CODES, []),
-        (with_stray_quotes(","), TEN_CODES, []),
         ('I60\t"Old" stroke\nI61\t"Never closed\nI62\tOther', TEN_CODES[:3], []),
         ('code,term\nI60,"Two lines,\nof text"\nI61,"Old, or ""new"""', TEN_CODES[:2], []),
-        ('"I60\nI61"\n\'I62\'\n\u201cI63\u201d\n="0389"', [*TEN_CODES[:4], "0389"], []),
+        ("I60\nI61\n'I62'\n\u201cI63\u201d\n=\"0389\"", [*TEN_CODES[:4], "0389"], []),
         (STROKES, ["443454", "381316"], []),
         ("conceptId,isExcluded\n443454,FALSE\n381316,TRUE", ["443454"], ["381316"]),
-        ("code,term,is_included\nI63*,Infarct,+\nI636,Venous,-", ["I63*"], ["I636"]),
+        ("code,include\nI63*,1.0\nI636,0.0", ["I63*"], ["I636"]),
+        ("vnr,name,atc_code\n1234,Tablets,C10AA01", ["vnr", "1234"], []),
+        ("icd10,Concept ID\nI64,381316", ["I64"], []),
+        ("sep=;\nterm;code\nStroke;I64", ["I64"], []),
+        ('"medcode"\t"term"\n"1"\t569\t"Infarct"\n"2"\t241\t"Stroke"', ["569", "241"], []),
+        ("medcode\n241.0\n1677.0", ["241", "1677"], []),
+        ("250.0\n410.0", ["250.0", "410.0"], []),
         ("DESCENDANT_CONCEPT_ID\n443454", ["443454"], []),
         ("ANCESTOR_CONCEPT_ID,DESCENDANT_CONCEPT_ID\n381316,443454", ["443454"], []),
         ("dmd_type,dmd_id,dmd_name,bnf_code\nVMP,39733011000001106,Tablets,0212", ["39733011000001106"], []),
@@ -231,6 +268,33 @@ def test_the_codes_of_a_list(tmp_path, caplog, text, codes, excluded):
     (tmp_path / "codes.csv").write_text(text, encoding="utf-8")
     listed = read_code_list("codes.csv", tmp_path, ["event_code"], FileOptions())
     assert (listed.codes, listed.excluded, caplog.text) == (codes, excluded, "")
+
+
+@pytest.mark.parametrize(
+    ("text", "codes", "warning"),
+    [
+        (with_stray_quotes(","), TEN_CODES, "a quote is ignored"),
+        ('I60,"Old, large\nI61\nI62,Needle of 1/2"', TEN_CODES[:3], "a quote is ignored"),
+        ('I21,"Infarct. Excludes:\nI50, I51"\nI22,Other', ["I21", "I22"], "runs over what look like further rows"),
+        ('aspirin,"Old\nwarfarin,Needle of 1/2"\nheparin,Other', ["aspirin", "heparin"], "runs over what look like"),
+        ("code,term,is_included\nI50,Failure,+\nI509,Other,-", ["I50"], "instead of its definition"),
+        ("code,exclude\nI60,FALSK\nI61,SAND", TEN_CODES[:2], "not clear whether the marks of 2 codes"),
+        ("code,include\nI60,x\nI61,", TEN_CODES[:2], "not clear whether the marks of 1 code"),
+        ("code,exclude\nI60,1\nI61,1", TEN_CODES[:2], "not clear whether the marks of 2 codes"),
+    ],
+)
+def test_a_list_that_can_be_read_in_two_ways_gives_a_warning(tmp_path, caplog, text, codes, warning):
+    (tmp_path / "codes.csv").write_text(text)
+    assert read_code_list("codes.csv", tmp_path, ["event_code"], FileOptions()).codes == codes
+    assert warning in caplog.text
+
+
+def test_athenas_search_results_give_concept_ids_or_codes(tmp_path):
+    (tmp_path / "a.csv").write_text("Id\tCode\tName\tDomain\n381316\t230690007\tStroke\tCondition")
+    codes = [
+        read_code_list("a.csv", tmp_path, [name], FileOptions()).codes for name in ("condition_concept_id", "snomed")
+    ]
+    assert codes == [["381316"], ["230690007"]]
 
 
 def test_the_exports_of_atlas(tmp_path):

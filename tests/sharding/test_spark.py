@@ -4,12 +4,13 @@ import os
 import re
 import subprocess
 import sys
+from datetime import date
 from pathlib import Path
 
 import polars as pl
 import pytest
 from sharded import PEOPLE, RECORDS, assert_same_run, plain_study, registry_study
-from support import ROOT, nestedcc, write_study
+from support import ROOT, diagnostics, nestedcc, write_study
 
 import nestedcc as ncc
 from nestedcc.sharding import driver
@@ -130,3 +131,22 @@ def test_the_command_starts_its_own_spark_session(tmp_path):
     subprocess.run(command, check=True, cwd=tmp_path, env=plain)
     assert_same_run(ncc.load(tmp_path / "run"), ncc.run(study))
     assert sorted(path.name for path in tmp_path.iterdir()) == ["cohort.parquet", "run", "study.toml"]
+
+
+@pytest.mark.parametrize("zone", ["UTC", "Europe/Stockholm"])
+def test_timestamps_that_spark_wrote_are_read_alike_on_spark_and_in_memory(spark, tmp_path, zone):
+    is_open = ~pl.col("event") & (pl.col("id") % 3 == 0)
+    people = PEOPLE.with_columns(exit=pl.when(is_open).then(date.max).otherwise("exit"))
+    expected = ncc.run(study := plain_study(tmp_path, people, cohort={"end": date(2001, 1, 1)}))
+    frame = spark.read.parquet(str(tmp_path / "people.parquet"))
+    for name in ("entry", "exit"):
+        frame = frame.withColumn(
+            name,
+            pyspark.sql.functions.expr(f"make_timestamp(year({name}), month({name}), day({name}), 0, 0, 0, '{zone}')"),
+        )
+    frame.write.parquet(str(path := tmp_path / "written"))
+    study["cohort"]["path"] = path
+    assert bool(diagnostics(ncc.run(study), "utc_time")) == (zone != "UTC")
+    study["columns"] = {name: f"timezone('{zone}', timezone('UTC', {name}))::DATE" for name in ("entry", "exit")}
+    assert_same_run(ncc.run(study, engine="spark"), whole := ncc.run(study))
+    assert whole.sets.equals(expected.sets)

@@ -13,7 +13,7 @@ from nestedcc.core.errors import InputError
 from nestedcc.reading.failures import check_row_count, read_errors
 from nestedcc.reading.formats.columnar import ArrowFile, ParquetFile
 from nestedcc.reading.formats.files import Format, find_files, format_of, locate
-from nestedcc.reading.formats.table_formats import DeltaTable, absolute, check_committed, find_delta_table
+from nestedcc.reading.formats.table_formats import DeltaTable, check_committed, find_delta_table, real_path
 from nestedcc.reading.inference.guesses import Guess, WrongGuess, guess_types
 from nestedcc.reading.inference.text_types import infer_type
 from nestedcc.reading.names import respellings
@@ -126,7 +126,7 @@ class Files(Source):
             check_committed(target, self.files)
             return None
         live = set(delta.files)
-        if len(files := [file for file in self.files if absolute(file) in live]) < len(self.files):
+        if len(files := [file for file in self.files if real_path(file) in live]) < len(self.files):
             warn_if_misread("misread.delta", self._options.version, delta.folder)
         if not files:
             raise InputError(f"{target} has no live file of the Delta table {delta.folder}. Name the table's folder.")
@@ -138,7 +138,7 @@ class Files(Source):
         if self._delta and self._options.version >= 3:
             rows = {file: k for k, file in enumerate(self._delta.files)}
             partitions = self._delta.partitions
-            return partitions[[rows[absolute(file)] for file in self.files]] if partitions.width else partitions
+            return partitions[[rows[real_path(file)] for file in self.files]] if partitions.width else partitions
         text = _folder_values(self.files)
         return text if self.is_text else pl.DataFrame(list(map(_partition_typed, text)))
 
@@ -163,7 +163,9 @@ class Files(Source):
                 case "r":
                     from nestedcc.reading.formats.r_data import RFile
 
-                    return RFile(file, self._options)
+                    saved = RFile(file, self._options)
+                    self.labelled = saved.labelled
+                    return saved
                 case "workbook":
                     from nestedcc.reading.formats.workbooks import Sheet
 

@@ -27,6 +27,8 @@ _COMPRESSED = (".gz", ".zst", ".bz2", ".xz")
 _ARCHIVES = (*_COMPRESSED, ".zip")
 # In a folder, these are read only if it holds nothing else.
 _LAST_CHOICES = (".tab", ".xpt", ".rds", ".rdata", ".rda", ".bz2", ".xz")
+# Logs, documents and scripts can look like delimited text.
+_NOTES = (".log", ".err", ".md", ".toml", ".yaml", ".yml", ".r", ".py", ".sas", ".do", ".sql", ".bak")
 _SAMPLE_BYTES = 1 << 16
 
 
@@ -48,7 +50,7 @@ def _format_of_content(file: Path) -> Format | None:
     if start.startswith(b"PAR1\x15"):
         return "parquet" if file == _uncompressed_name(file) else None
     text = decode_text(start).lstrip()
-    return "text" if text and not re.search(r"\A([{<]|\[\s*[\[{]|%PDF)|[\x00-\x08]", text) else None
+    return "text" if text and not re.search(r"\A([{<]|\[\s*[\[{]|%PDF)|[\x00-\x08].*[\x00-\x08]", text) else None
 
 
 def _known_format(file: Path) -> Format | None:
@@ -66,7 +68,12 @@ def locate(path: str, base: Path) -> Path:
 
     Backslashes are accepted as separators, so that a study written on Windows also runs on a cluster.
     """
-    return base / Path(path if (base / path).exists() else path.replace("\\", "/")).expanduser()
+    return base / (path if (base / path).exists() else _expand(path))
+
+
+def _expand(path: str) -> Path:
+    """Convert backslashes, and expand ~ to the home folder. Path.expanduser would fail on ~a.csv."""
+    return Path(os.path.expanduser(path.replace("\\", "/")))  # noqa: PTH111
 
 
 def find_database(path: str, base: Path) -> Path | None:
@@ -101,7 +108,7 @@ def find_files(path: str, base: Path) -> list[Path]:
         suffixes = {file.suffix for file in files}
         watch(lambda: (file for file in _list_files(target) if file.suffix in suffixes))
     else:
-        watch(matches := partial(_glob_files, Path(path.replace("\\", "/")).expanduser(), base))
+        watch(matches := partial(_glob_files, _expand(path), base))
         files = matches()
     if not files:
         raise InputError(f"No data file is at {target}. {_path_hint(target)}")
@@ -163,6 +170,8 @@ def _select_table_files(candidates: list[Path]) -> list[Path]:
 
 def _holds_a_table(file: Path) -> bool:
     """Check whether a file with an unknown extension is Parquet or delimited text."""
+    if file.suffix.lower() in _NOTES:
+        return False
     try:
         return (kind := _format_of_content(file)) == "parquet" or (kind == "text" and _is_delimited(file))
     except OSError:

@@ -16,7 +16,7 @@ from nestedcc.reading.formats.compression import read_chunks
 from nestedcc.reading.formats.text_bytes import as_utf8_or_1252
 from nestedcc.reading.names import choose_table, make_unique
 from nestedcc.reading.options import FileOptions
-from nestedcc.reading.values import BATCH_ROWS
+from nestedcc.reading.values import BATCH_ROWS, mask_missing
 
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3_600, "days": 86_400, "weeks": 604_800}
 _LATIN1_FLAG, _UTF8_FLAG = 4, 8
@@ -29,7 +29,9 @@ class RFile:
 
     def __init__(self, path: Path, options: FileOptions) -> None:
         self._path, self._encoding = path, options.encoding
-        frames = dict(self._data_frames(_parse(path), path.stem))
+        found = [(name or path.stem, frame) for name, frame in self._data_frames(_parse(path), "")]
+        if len(frames := dict(found)) < len(found):
+            raise InputError(f"{path} holds several data frames with the same name. Give each its own name in R.")
         if not frames:
             raise InputError(f"{path} holds no data frame. In R, convert the object with as.data.frame(), and save it.")
         frame = frames[choose_table(path, frames, options.table, options.likely_table)]
@@ -37,12 +39,13 @@ class RFile:
             [name or "" for name in self._text(_attributes(frame)["names"])], options.expected, path
         )
         self._columns = dict(zip(self.names, frame.value, strict=True))
+        self.labelled = [name for name, vector in self._columns.items() if "labels" in _attributes(vector)]
         # R stores the row names 1 to n as the pair NA and -n.
         rows = _attributes(frame)["row.names"].value
         self._rows = abs(int(rows[1])) if len(rows) == 2 and rows[0] is np.ma.masked else len(rows)
 
     def read(self, names: Sequence[str], codes: Collection[str] = ()) -> pl.DataFrame:
-        return pl.DataFrame([self._column(name).alias(name) for name in names])
+        return pl.DataFrame([self._without_user_missing(self._column(name).alias(name)) for name in names])
 
     def batches(self, names: Sequence[str], codes: Collection[str] = ()) -> Iterator[pl.DataFrame]:
         yield from self.read(names).iter_slices(BATCH_ROWS)
@@ -51,7 +54,10 @@ class RFile:
         return self._rows
 
     def _data_frames(self, item: Any, name: str) -> Iterator[tuple[str, Any]]:
-        """Yield each data frame with its name. `item` may be one, a list of them, or the objects of a workspace."""
+        """Yield each data frame with its name, which within a list is list$name.
+
+        `item` may be a data frame, a list, or the objects of a workspace.
+        """
         if item.info.type.name == "LIST":
             for tag, value in _pairs(item).items():
                 yield from self._data_frames(value, tag)
@@ -59,7 +65,7 @@ class RFile:
             yield name, item
         elif item.info.type.name == "VEC":
             for label, value in zip(self._attribute(item, "names"), item.value, strict=False):
-                yield from self._data_frames(value, label or name)
+                yield from self._data_frames(value, "$".join(filter(None, (name, label))))
 
     def _column(self, name: str) -> pl.Series:
         """Convert a column according to its class. A factor becomes text."""
@@ -82,11 +88,25 @@ class RFile:
             seconds = values.cast(pl.Float64).clip(86_400 * _FIRST_DAY, 86_400 * _LAST_DAY + 86_399)
             # Without a zone, R shows a time in the zone of the computer, which must not change a result.
             zone = next(iter(self._attribute(vector, "tzone")), None) or "UTC"
-            return (seconds * 1000).round().cast(pl.Int64).cast(pl.Datetime("ms", zone))
+            try:
+                return (seconds * 1000).round().cast(pl.Int64).cast(pl.Datetime("ms", zone))
+            except pl.exceptions.PolarsError:
+                cause = f"In {self._path}, the column {name!r} has the unknown time zone {zone!r}."
+                raise InputError(f"{cause} In R, convert it with as.Date(format(x)).") from None
         if "difftime" in classes:
             seconds = values.cast(pl.Float64) * _SECONDS[self._attribute(vector, "units")[0] or ""]
             return (seconds * 1000).round().cast(pl.Int64).cast(pl.Duration("ms"))
         return values
+
+    def _without_user_missing(self, column: pl.Series) -> pl.Series:
+        """Set to null the values that an SPSS file declared as missing, if haven has kept them."""
+        attributes = _attributes(self._columns[column.name])
+        if (declared := attributes.get("na_values")) is not None:
+            values = self._text(declared) if column.dtype == pl.String else declared.value.tolist()
+            column = mask_missing(column, list(map(str, values)))
+        if (limits := attributes.get("na_range")) is not None:
+            column = column.scatter(column.is_between(*limits.value.tolist()).arg_true(), None)
+        return column
 
     def _attribute(self, item: Any, name: str) -> list[str | None]:
         """Return an attribute that holds text, or an empty list if the object lacks it."""
@@ -116,7 +136,7 @@ def _parse(path: Path) -> Any:
     except (AssertionError, IndexError, KeyError, NotImplementedError, RecursionError, ValueError) as error:
         raise InputError(
             f"{path} cannot be read: {first_line(error)}. Check that it is complete. "
-            "If it also holds other objects, save the data frame alone, with saveRDS()."
+            "If it also holds other objects, such as models, or columns of raw bytes, save the data frame without them."
         ) from None
 
 

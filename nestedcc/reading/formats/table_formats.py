@@ -36,7 +36,7 @@ class DeltaTable:
         folder: The table's folder.
         version: The number of the version.
         names: The table's columns. A file that was written before a column was added lacks it.
-        files: The live files, as absolute paths.
+        files: The live files, each as its `real_path`.
         partitions: The values of the partition columns, with a row for each of `files`.
     """
 
@@ -50,7 +50,10 @@ class DeltaTable:
 def find_delta_table(files: Sequence[Path]) -> DeltaTable | None:
     """Open the Delta table that these Parquet files lie in, if any. Refuse the other table formats."""
     tables = set()
-    for folder in {parent for direct in {file.parent for file in files} for parent in _with_parents(direct)}:
+    holders = {
+        direct: {*_with_parents(direct), *_with_parents(direct.resolve())} for direct in {f.parent for f in files}
+    }
+    for folder in sorted(set().union(*holders.values())):
         if (folder / "_delta_log").is_dir():
             tables.add(folder)
         elif name := _other_format(folder):
@@ -59,15 +62,15 @@ def find_delta_table(files: Sequence[Path]) -> DeltaTable | None:
     if not tables:
         return None
     folder = max(tables, key=lambda folder: len(folder.parts))
-    if not all(absolute(file).is_relative_to(folder) for file in files):
+    if not all(folder in folders for folders in holders.values()):
         raise InputError(f"{folder} is a Delta table, but the path includes other files too. Name that folder alone.")
     return _open_delta(folder)
 
 
 def check_committed(target: Path, files: Sequence[Path]) -> None:
     """Raise an InputError if the job that wrote these files, which the path `target` names, has not committed them."""
-    data_names, parents = {file.name for file in files}, {absolute(file).parent for file in files}
-    top = absolute(next(folder for folder in (target, *target.parents) if folder.is_dir()))
+    data_names, parents = {file.name for file in files}, {_absolute(file).parent for file in files}
+    top = _absolute(next(folder for folder in (target, *target.parents) if folder.is_dir()))
     folders = {folder for parent in parents for folder in _with_parents(parent) if folder.is_relative_to(top)}
     for folder in sorted(folders):
         names = {path.name for path in folder.iterdir()}
@@ -81,7 +84,12 @@ def check_committed(target: Path, files: Sequence[Path]) -> None:
                 raise InputError(f"{folder} still holds {old[0]}, which {name} has replaced. {_EXPORT}")
 
 
-def absolute(path: Path) -> Path:
+def real_path(file: Path) -> Path:
+    """Resolve any links in the path of a file's folder, so that two paths of one file become equal."""
+    return file.parent.resolve() / file.name
+
+
+def _absolute(path: Path) -> Path:
     """Make a path absolute, without following links."""
     return Path(os.path.normpath(path.absolute()))
 
@@ -104,7 +112,7 @@ def _removed_by(marker: Path) -> set[str]:
 
 
 def _with_parents(folder: Path) -> list[Path]:
-    return [folder := absolute(folder), *folder.parents]
+    return [folder := _absolute(folder), *folder.parents]
 
 
 def _other_format(folder: Path) -> str | None:
@@ -135,14 +143,14 @@ def _open_delta(folder: Path) -> DeltaTable:
         raise InputError(
             f"The Delta table {folder} has no rows in its current version. Check that it is the right one."
         )
-    files = [absolute(folder / unquote(path)) for path in actions["path"]]
+    files = [_absolute(folder / unquote(path)) for path in actions["path"]]
     for file, size in zip(files, actions["size_bytes"], strict=True):
         if not (file.is_relative_to(folder) and file.is_file() and file.stat().st_size == size):
             cause = f"The Delta table {folder} needs {file}, which is missing, incomplete or outside its folder."
             raise InputError(f"{cause} Copy the whole table again.")
     partitions = [actions[f"partition.{name}"].alias(name) for name in table.metadata().partition_columns]
     names = [field.name for field in table.schema().fields]
-    return DeltaTable(folder, table.version(), names, files, pl.DataFrame(partitions))
+    return DeltaTable(folder, table.version(), names, list(map(real_path, files)), pl.DataFrame(partitions))
 
 
 def _unsupported_feature(table: Any) -> str | None:

@@ -68,7 +68,7 @@ class ConversionRules:
         may_change = self.is_text if column.dtype == pl.String else self.lacks_integers
         if Use.ID in use or not (may_change or use & MAYBE_DATES or self._has_column_format(column.name)):
             return ColumnProfile({}, {})
-        takes_partial_dates = self.options.version >= 3 and Use.TIME in use and not use & _AS_WRITTEN
+        takes_partial_dates = self.options.version >= 3 and bool(use & (Use.TIME | Use.ADDED)) and not use & _AS_WRITTEN
         return profile_column(column, origin, use, self._date_format(column.name, use), takes_partial_dates)
 
     def choose_conversions(self, profiles: Mapping[str, ColumnProfile], uses: Uses) -> dict[str, Conversion]:

@@ -152,7 +152,10 @@ def date_reading(
     forms += [f"as {profile.kinds[kind].examples[0]}" for kind in _UNAMBIGUOUS if kind in profile.kinds]
     if partial := profile.kinds.get("partial"):
         forms.append("partial dates at the middle of the month or year")
-        hint = "An unknown day is read as the 15th, and an unknown month as 1 July."
+        hint = (
+            "An unknown day is read as the 15th, and an unknown month as 1 July. An outcome in a person's first or "
+            "last month may then fall outside their follow-up, so check the attrition table."
+        )
         warn("partial_dates", hint, examples=[str(partial)], column=name, rows=partial.count)
     form = form if "formatted" in profile.kinds else None
     return DateReading(form, day_first, "clock" in profile.traits, bool(partial), forms)

@@ -88,7 +88,9 @@ def _warn_if_placeholders(dates: pl.Series, options: FileOptions) -> None:
         # A real date has neighbours. A placeholder is more common than all the dates in the ten years next to it.
         neighbours = np.count_nonzero(others > day - _TEN_YEARS if day >= late[0] else others < day + _TEN_YEARS)
         is_plausible_alone = not len(others) and _YEAR_1910 < day <= 0
-        if count > neighbours and not is_plausible_alone and day >= (date.min - _EPOCH).days:
+        if day < (date.min - _EPOCH).days:
+            warn("implausible_time", "Correct it, or make it NULL.", examples=["before year 1"], column=dates.name)
+        elif count > neighbours and not is_plausible_alone:
             found.append(str(_EPOCH + timedelta(day)))
     if found := found[:_MAX_SHOWN]:
         hint = f"It is read as a date. Correct it, or add {options.missing_setting(dates.name, *found)}."
