@@ -130,6 +130,8 @@ class TableCodes:
 
     def _warn_if_codes_were_skipped(self, listed: CodeList) -> None:
         """Warn if another cell of the code file looks like a prefix, or is an unmatched code of the table."""
+        if listed.other_cells.is_empty():
+            return
         cells, missed = listed.other_cells, self._codes.filter(~listed.included.matches(self._codes))
         for cell in cells.filter(cells.is_in(missed.implode()) | cells.str.contains(r"^\w+\*$")).head(1):
             hint = "Put one code on each line, or give their column the heading code."

@@ -1,5 +1,6 @@
 """Split CSV and other delimited text into cells. Every row must have as many fields as the header."""
 
+import io
 import re
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import closing
@@ -77,8 +78,7 @@ class DelimitedFile:
 
     def _read_if_clean(self, names: Sequence[str], guess: Guess) -> pl.DataFrame | None:
         """Let polars parse the whole file as it is. Return None if the file needs cleaning first."""
-        # Mapping the file into memory instead would crash the process if another program shortened it.
-        content = self._path.read_bytes()
+        content = _read_whole(self._path)
         # Start at the header's line ending, so that every cell has a byte before it.
         raw = np.frombuffer(content, np.uint8)[self._layout.length - 1 :]
         end = np.frombuffer(raw[-3:].tobytes() + b"\n" * (3 + (raw[-1] != ord("\n"))), np.uint8)
@@ -227,6 +227,22 @@ class DelimitedFile:
                 setting = self._options.setting("encoding", "cp1250")
                 hint = f"If they are garbled, name the right code page: add {setting}, for example."
                 warn("unknown_encoding", hint, examples=[repr(value)], file=self._path, column=column.name)
+
+
+def _read_whole(path: Path) -> bytes:
+    """Read a file on all threads. Mapping it into memory would crash the process if another program shortened it."""
+    # BytesIO takes over the bytes, and gives them back, without a copy.
+    content = io.BytesIO(bytes(size := path.stat().st_size))
+    with content.getbuffer() as view:
+
+        def read(part: slice) -> None:
+            with path.open("rb") as opened, view[part] as target:
+                opened.seek(part.start)
+                if opened.readinto(target) < len(target):
+                    raise OSError("it became shorter while it was being read")
+
+        in_parallel(read, chunks(size, BLOCK_BYTES // 4))
+    return content.getvalue()
 
 
 def _contain_all_matches(text: list[pl.Series], remaining: int, pattern: str) -> bool:
