@@ -11,7 +11,7 @@ import polars as pl
 from nestedcc.analysis.cohort_model import CohortModel, InMemoryCohortModel, Rows
 from nestedcc.analysis.members import Members
 from nestedcc.analysis.model_spec import ModelSpec
-from nestedcc.analysis.weights import check_measured
+from nestedcc.analysis.second_outcome import check_measured
 from nestedcc.cohort.spells import Spells
 from nestedcc.core.arrays import Flags
 from nestedcc.core.caching import cached
@@ -67,6 +67,16 @@ class Analysis:
         is_among[self.members.spells.person[members]] = True
         return is_among
 
+    def people_measured(self) -> Flags:
+        """Mark each person of the cohort, apart from those in `sample` who lack one of the model's measurements."""
+        spec, frame, person = self.spec, self.sample.frame, self.sample.spells.person
+        is_measured = np.ones(int(self.in_memory.population.cohort.spells.person[-1]) + 1, np.bool_)
+        if names := [name for name in spec.formula.columns if spec.variables.measurements([name])]:
+            has_values = frame.select(pl.all_horizontal(pl.col(names).is_not_null())).to_series().to_numpy()
+            is_measured[person] = False
+            is_measured[person[has_values]] = True
+        return is_measured
+
     def _matrix_of_sample(self) -> ModelMatrix:
         """Build the model matrix from the members' values. The levels of an exposure can then depend on the draw."""
         spec, values, spells = self.spec, self.sample.frame, self.sample.spells
@@ -79,6 +89,12 @@ class Analysis:
                 hint = f"If that is intended, write factor({name}, ref={levels[1]!r})."
                 warn("reference_level_absent", hint, column=name, level=levels[0])
         return matrix
+
+
+def with_unmeasured(fit: Fit, is_measured: Flags) -> Fit:
+    """Record in a weighted fit how many people without measurements its weights allow for."""
+    unmeasured = int(np.count_nonzero(~is_measured))
+    return replace(fit, counts=fit.counts | {"people_not_measured": unmeasured}) if unmeasured else fit
 
 
 def listed_rows(analysis: Analysis) -> Rows:

@@ -1,14 +1,47 @@
-"""Warn when a sample does not represent the cohort that its weights imply. Each bias gives a warning and a note."""
+"""Warn when a model's values mislead, or when its sample does not represent the cohort that its weights imply."""
 
 import numpy as np
 
 from nestedcc.analysis.analysis import Analysis
+from nestedcc.analysis.case_only_values import warn_about_case_only_values
 from nestedcc.analysis.weights import inclusion_probabilities
 from nestedcc.cohort.risk_sets import RiskSets
+from nestedcc.core.arrays import Flags
 from nestedcc.core.diagnostics import warn
+from nestedcc.models.term_warnings import warn_about_terms
 
 # In most cohorts a few people leave too early to be eligible for any set. So few do not affect the estimates.
 _MAX_INELIGIBLE = 0.02
+_MIN_OTHERS, _ALMOST_NONE = 20, 0.02
+
+
+def warn_about_values(analysis: Analysis) -> None:
+    """Warn about the values of a model's variables. This needs no fit."""
+    warn_about_terms(analysis.matrix, analysis.sample.frame)
+    warn_about_case_only_values(analysis)
+    if not analysis.spec.estimator.fits_sets:
+        _warn_if_only_members_have_values(analysis)
+
+
+def _warn_if_only_members_have_values(analysis: Analysis) -> None:
+    """Warn about a column of the cohort that was measured only in the sample, and so is not a column of the cohort."""
+    spec, cohort = analysis.spec, analysis.in_memory.population.cohort
+    for name in spec.variables.columns(spec.formula.columns):
+        if cohort.frame[name].has_nulls():
+            has_value = cohort.frame[name].is_not_null().to_numpy()[cohort.spells.row]
+            is_member = analysis.people_among(analysis.members.draw.is_first_choice)[cohort.spells.person]
+            if only_members_have(has_value, is_member):
+                hint = (
+                    "Move it to a table of [measurements]. As a column of the cohort, it gives a wrong full-cohort "
+                    "fit, and the weights do not allow for failed measurements."
+                )
+                warn("measured_in_sample", hint, spec.key, column=name)
+
+
+def only_members_have(has_value: Flags, is_member: Flags) -> bool:
+    """Return whether most members of a sample have a value, and almost no one else does."""
+    others = has_value[~is_member]
+    return len(others) >= _MIN_OTHERS and bool(others.mean() < _ALMOST_NONE and has_value[is_member].mean() > 0.5)
 
 
 def bias_notes(analysis: Analysis, newcomers: int) -> list[str]:

@@ -57,7 +57,7 @@ def _drop_nan(numbers: Mapping[str, float | None]) -> dict[str, float]:
 
 
 class _Sample:
-    """The members who are analysed and have no missing value in the model, sorted by set."""
+    """The members whom the fit uses, sorted by set."""
 
     def __init__(self, analysis: Analysis) -> None:
         self._analysis, draw = analysis, analysis.members.draw
@@ -70,6 +70,11 @@ class _Sample:
             return
         self._frame = analysis.sample.frame if self._at_entry else analysis.members.values
         self._rows = np.flatnonzero(analysis.analysed & analysis.matrix.complete(self._frame))
+        if analysis.spec.estimator.fits_sets or self._at_entry:
+            # Such a fit also leaves out the sets that have no case or no control.
+            sets, is_case = draw.set_id[self._rows], draw.rank[self._rows] == 0
+            cases, size = np.bincount(sets, is_case)[sets], np.bincount(sets)[sets]
+            self._rows = self._rows[(cases > 0) & (cases < size)]
         self._is_case, self._set = draw.rank[self._rows] == 0, draw.set_id[self._rows]
         weight = draw.weight if analysis.spec.design.weights_are_offsets else None
         # A case is compared with the controls or, under counter-matching, with everyone whom the members represent.

@@ -10,7 +10,7 @@ import polars as pl
 
 from nestedcc.analysis.model_spec import ModelSpec
 from nestedcc.analysis.population import Population
-from nestedcc.analysis.weights import for_other_event
+from nestedcc.analysis.second_outcome import count_later_events, for_other_event
 from nestedcc.cohort.person_follow_up import PersonFollowUp
 from nestedcc.cohort.risk_sets import RiskSets
 from nestedcc.cohort.spells import Spells
@@ -18,7 +18,7 @@ from nestedcc.core.arrays import Floats, Integers
 from nestedcc.core.caching import cached
 from nestedcc.core.threads import chunks, in_parallel
 from nestedcc.models.classification import Classification
-from nestedcc.models.cox import fit_cox
+from nestedcc.models.cox import clustered, fit_cox
 from nestedcc.models.estimate import Inference
 from nestedcc.models.fit import Fit
 from nestedcc.models.model_matrix import ModelMatrix
@@ -61,12 +61,19 @@ class InMemoryCohortModel:
     """A `CohortModel` for a population that is in memory.
 
     If the population is one shard, `types` has the column types that all the shards must use.
+
+    Attributes:
+        spells: The spells at risk of the model's outcome.
+        events_not_counted: How many people have the model's own `event` only after the study's outcome.
     """
 
     def __init__(self, spec: ModelSpec, population: Population, types: Mapping[str, pl.DataType] | None = None) -> None:
         self.spec, self.population, self._types, spells = spec, population, types or {}, population.cohort.spells
+        self.events_not_counted = 0
         if spec.keys.event is not None:
-            spells = for_other_event(population.cohort, population.extract.other_events[f"{spec.key}.event"])
+            event = population.extract.other_events[f"{spec.key}.event"]
+            spells = for_other_event(population.cohort, event)
+            self.events_not_counted = count_later_events(spec.study, population.cohort, event, spells)
         self.spells = replace(spells, calipers=[]) if spec.estimator.breaks_matching else spells
 
     @cached
@@ -143,7 +150,12 @@ class InMemoryCohortModel:
 
 def cox(model: InMemoryCohortModel, matrix: ModelMatrix) -> Fit:
     """Fit a Cox model, with the same risk sets from which the sample was drawn."""
-    return fit_cox(model.rows.frame, matrix, model.risk_sets, model.spec.study.compare.ties, model.spec.inference)
+    spec, variance = model.spec, None
+    if spec.estimator.breaks_matching:
+        # A weighted fit has a robust variance, so its efficiency must be measured against a robust variance.
+        variance = clustered(model.rows.spells.person)
+    inference = replace(spec.inference, model_based=True)
+    return fit_cox(model.rows.frame, matrix, model.risk_sets, spec.study.compare.ties, inference, None, variance)
 
 
 def logistic(model: InMemoryCohortModel, matrix: ModelMatrix, **poisson: Any) -> Fit:

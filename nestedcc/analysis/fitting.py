@@ -7,13 +7,16 @@ from typing import Any
 import polars as pl
 
 from nestedcc.analysis.absolute_risk import risk_curves
+from nestedcc.analysis.agreement import compare_estimates
 from nestedcc.analysis.analysis import Analysis
 from nestedcc.analysis.bias_warnings import bias_notes
 from nestedcc.analysis.results import ModelDetails
 from nestedcc.analysis.spline_curves import spline_curves
 from nestedcc.cohort.times import as_column
+from nestedcc.core.diagnostics import Diagnostic
 from nestedcc.core.progress import stage
-from nestedcc.models.fit import Fit, summarise, with_note
+from nestedcc.models.fit import Fit, comparable_se, summarise, with_advice, with_note
+from nestedcc.models.term_warnings import advice_on_interactions, remarks_on_terms
 
 _PROVISIONAL = "provisional: some members are still to be measured"
 
@@ -26,11 +29,13 @@ class FittedModel:
         analysis: The model and its data.
         fits: The fit to the sample, under "nested", and any fit to the whole cohort, under "cohort".
         risks: The curves of absolute risk, if the model asks for them.
+        remarks: What a reader of the estimates should know, although it is not a fault of the study.
     """
 
     analysis: Analysis
     fits: dict[str, Fit]
     risks: pl.DataFrame | None
+    remarks: list[Diagnostic]
 
     @property
     def default_note(self) -> str | None:
@@ -45,6 +50,9 @@ class FittedModel:
         summary |= {"references": matrix.references, "knots": matrix.knots}
         summary |= {"added_terms": spec.added_terms} if spec.added_terms else {}
         summary |= {kind: summarise(fit) for kind, fit in self.fits.items()}
+        summary |= {"remarks": [remark.message for remark in self.remarks]} if self.remarks else {}
+        if spec.keys.event is not None:
+            summary["events_not_counted"] = self.analysis.in_memory.events_not_counted
         if spec.measured:
             summary["no_cohort_fit"] = f"only those sampled were measured for {', '.join(spec.measured)}"
             summary["measurements"] = self.analysis.members.replacements[spec.name].counts
@@ -55,9 +63,11 @@ class FittedModel:
         matrix, note = self.analysis.matrix, pl.coalesce("note", pl.lit(self.default_note))
         return ModelDetails(
             sources=[sorted(column.sources) for column in matrix.columns],
+            levels=[matrix.levels_of(column) for column in matrix.columns],
             cells=[classes.cells for classes in matrix.classifications()],
             splines=list(spline_curves(self.analysis, self.fits)),
             risks=None if self.risks is None else self.risks.with_columns(note),
+            remarks=self.remarks,
         )
 
 
@@ -82,7 +92,17 @@ def fit_model(
     if spec.keys.risk is not None:
         with stage(f"estimate the risks of {spec.name}", timings):
             risks = risk_curves(analysis, spec.keys.risk, fits)
-    return FittedModel(analysis, fits, risks)
+    remarks = list(remarks_on_terms(analysis.matrix, analysis.sample.frame))
+    if spec.is_compared:
+        remarks += compare_estimates(analysis, fits["nested"], fits["cohort"])
+    return FittedModel(analysis, _with_advice(analysis, fits), risks, remarks)
+
+
+def _with_advice(analysis: Analysis, fits: dict[str, Fit]) -> dict[str, Fit]:
+    """Say how to rewrite an interaction with a matching variable, if its terms could not be estimated."""
+    spec = analysis.spec
+    advice = advice_on_interactions(analysis.matrix, spec.study.sampling.match if spec.is_stratified else ())
+    return {kind: with_advice(fit, advice) for kind, fit in fits.items()}
 
 
 def estimate_rows(fitted: FittedModel) -> Iterator[dict[str, Any]]:
@@ -90,7 +110,7 @@ def estimate_rows(fitted: FittedModel) -> Iterator[dict[str, Any]]:
     for kind, fit in fitted.fits.items():
         table = fit.table().with_columns(model=pl.lit(fitted.analysis.spec.name), analysis=pl.lit(kind))
         if kind == "nested" and (cohort := fitted.fits.get("cohort")):
-            table = table.with_columns(pl.Series("efficiency", (cohort.se / fit.se) ** 2).fill_nan(None))
+            table = table.with_columns(pl.Series("efficiency", (comparable_se(cohort) / fit.se) ** 2).fill_nan(None))
         yield from table.to_dicts()
 
 

@@ -8,14 +8,17 @@ import polars as pl
 
 from nestedcc.analysis.model_spec import ModelSpec
 from nestedcc.analysis.population import Population
+from nestedcc.cohort.person_follow_up import PersonFollowUp
 from nestedcc.cohort.spells import Cohort, Spells
 from nestedcc.core.arrays import Flags
 from nestedcc.core.diagnostics import warn
-from nestedcc.exposures.look_back import Affected, count_future_dates, count_short_windows
+from nestedcc.exposures.future_information import count_future_values
+from nestedcc.exposures.look_back import Affected, count_short_windows
 from nestedcc.exposures.variables import Variables
 from nestedcc.sampling.draw import Draw
 from nestedcc.sampling.reserves import Replacements, use_first_choices, use_reserves
 from nestedcc.sampling.sets import sets_table
+from nestedcc.study.designs import DESIGNS
 from nestedcc.study.schema import Study
 
 
@@ -33,6 +36,7 @@ class Members:
         short_windows: How many members have a look-back window that starts before their records begin.
         future_dates: How many members have a value that depends on a date after the index date.
         replacements: For each model that uses measurements, the reserves who replace controls whose measurement failed.
+        values_at_entry: In a case-cohort study, the variables at entry, which is when the subcohort was sampled.
     """
 
     draw: Draw
@@ -44,6 +48,7 @@ class Members:
     short_windows: Affected = field(default_factory=dict)
     future_dates: Affected = field(default_factory=dict)
     replacements: dict[str, Replacements] = field(default_factory=dict)
+    values_at_entry: pl.DataFrame | None = None
 
     def analysed(self, model: str) -> Flags:
         """Mark the members whom this model analyses."""
@@ -77,8 +82,14 @@ def look_up(study: Study, population: Population, members: Members) -> Members:
     moments, baseline = (spells.take(rows), draw.time[rows]), population.cohort.baseline
     windows = {} if baseline is None else count_short_windows(study, baseline, *moments)
     row_values = values[rows] if values.width else values
-    future = count_future_dates(population.extract, study.dates, variables, row_values, *moments)
-    return replace(members, values=values, short_windows=windows, future_dates=future)
+    time = moments[0].start if DESIGNS[study.sampling.design].values_at_entry else moments[1]
+    future = count_future_values(study, population.extract, population.cohort, variables, row_values, moments[0], time)
+    members = replace(members, values=values, short_windows=windows, future_dates=future)
+    if not DESIGNS[study.sampling.design].has_subcohort:
+        return members
+    people = PersonFollowUp(population.cohort.spells)
+    first = population.cohort.spells.take(people.first[people.position_of(spells.person)])
+    return replace(members, values_at_entry=population.covariates.at(first, first.start, values.columns, measured))
 
 
 def with_reserves(members: Members, models: Iterable[ModelSpec], variables: Variables) -> Members:

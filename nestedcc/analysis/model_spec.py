@@ -8,7 +8,7 @@ from nestedcc.exposures.variables import Variables
 from nestedcc.models.estimate import Inference
 from nestedcc.models.formula import Formula, Variable, parse_formula
 from nestedcc.study.designs import DESIGNS
-from nestedcc.study.estimators import ESTIMATORS
+from nestedcc.study.estimators import COX, ESTIMATORS
 from nestedcc.study.model_keys import Risk, at_entry_error, estimator_name
 from nestedcc.study.schema import Study
 
@@ -35,6 +35,7 @@ class ModelSpec:
         is_compared: Whether it is also fitted to the whole cohort.
         covers_cohort: Whether its values are computed for everyone, and not only for the members.
         regression: The regression of the whole cohort that it is compared with.
+        is_stratified: Whether its fits compare people only within the strata of `match`.
     """
 
     def __init__(self, name: str, formula: Formula, study: Study, variables: Variables) -> None:
@@ -44,9 +45,13 @@ class ModelSpec:
         self.estimator, self.design = ESTIMATORS[self.estimator_name], DESIGNS[sampling.design]
         self.measure = self.estimator.measure or self.design.measure
         self.regression = self.estimator.regression or self.design.regression
+        self.is_stratified = not (self.design.has_subcohort and self.regression is COX)
         self.inference = Inference(self.keys.level, self.keys.penalty == "firth", self.keys.interval == "profile")
         calipers = sampling.caliper if self.estimator.breaks_matching else {}
-        self.added_terms = [column for column in calipers if column not in formula.columns]
+        # Bands, a logarithm or an interaction adjust only in part for what the calipers matched closely.
+        main_effects = [term[0] for term in formula.terms if len(term) == 1]
+        adjusted = {variable.column for variable in main_effects if variable.function in (None, "spline", "factor")}
+        self.added_terms = [column for column in calipers if column not in adjusted]
         self.formula = replace(formula, terms=(*formula.terms, *((Variable(column),) for column in self.added_terms)))
         self.measured = variables.measurements(formula.columns)
         self.is_compared = study.compare.cohort and not self.measured

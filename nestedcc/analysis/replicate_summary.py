@@ -10,7 +10,7 @@ from statistics import NormalDist
 
 import polars as pl
 
-from nestedcc.models.fit import Fit
+from nestedcc.models.fit import Fit, comparable_se
 
 
 def summarize_draws(draws: pl.DataFrame, cohort: Mapping[str, Fit], levels: Mapping[str, float]) -> pl.DataFrame:
@@ -23,7 +23,7 @@ def summarize_draws(draws: pl.DataFrame, cohort: Mapping[str, Fit], levels: Mapp
             "term",
             model=pl.lit(name),
             cohort_coef="coef",
-            cohort_se="se",
+            cohort_se=pl.Series(comparable_se(fit), nan_to_null=True),
             cohort_ratio="ratio",
             z=pl.lit(NormalDist().inv_cdf((1 + levels[name]) / 2)),
         )

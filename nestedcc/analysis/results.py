@@ -37,16 +37,20 @@ class ModelDetails:
 
     Attributes:
         sources: For each term, the data columns from which it is computed.
+        levels: For each term, the level of each of its categorical and 0/1 variables, by column.
         cells: For each of the model's tables and each of its rows, the (column, level) pairs that define the row.
         splines: The curves of its spline terms.
         risks: Its absolute risks at the requested times, which `asked` marks, and at times in between. `cases` is the
             number of cases up to each time.
+        remarks: The remarks on its estimates.
     """
 
     sources: list[list[str]]
+    levels: list[dict[str, str]]
     cells: list[list[tuple[tuple[str, str], ...]]]
     splines: list[SplineCurve]
     risks: pl.DataFrame | None
+    remarks: list[Diagnostic]
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from nestedcc.models.estimate import Inference
 from nestedcc.models.fit import Fit
 from nestedcc.models.formula import parse_formula
 from nestedcc.models.model_matrix import ModelMatrix
+from nestedcc.models.term_warnings import warn_about_terms
 from nestedcc.models.unconditional import fit_unconditional
 from nestedcc.reading.names import require_column
 from nestedcc.reading.uses import Use, merge_uses
@@ -116,6 +117,7 @@ def logistic(
     data, stratum, is_case = read_matched(frame, parsed, case, groups, None, cluster)
     rows, all_rows = np.flatnonzero(stratum >= 0), np.arange(data.height)
     matrix = ModelMatrix(parsed, data, rows, is_case[rows])
+    warn_about_terms(matrix, data)
     clusters = None if cluster is None else _clusters(data, cluster)
     fit = fit_unconditional(data, matrix, all_rows, stratum, is_case, "odds ratio", Inference(level), cluster=clusters)
     return warn_if_rows_left_out(fit)
@@ -210,6 +212,7 @@ def cox(
     if cluster is not None:
         variance = clustered(_clusters(cohort.frame.select(cluster)[spells.row], cluster))
     matrix = ModelMatrix(parsed, cohort.frame, spells.row, spells.is_case)
+    warn_about_terms(matrix, cohort.frame)
     fit = fit_cox(cohort.frame, matrix, RiskSets(spells), ties, Inference(level), weighting, variance)
     return warn_if_rows_left_out(fit)
 

@@ -168,6 +168,7 @@ def conclude(
     summary = "Checked the eligibility and matching of all {members:member}."
     hint = "To check them all, run nestedcc audit --full."
     notes = [diagnostic("members_checked", summary, members=len(sample.set_id))]
+    notes += checks.notes_on_short_sets(sizes, expected)
     if len(sums.number) < sets:
         summary = "Recounted a seeded random subset of {counted} of the {sets} risk sets, and tested fairness on those."
         notes.append(diagnostic("some_sets_counted", summary, hint, counted=len(sums.number), sets=sets))
@@ -176,11 +177,17 @@ def conclude(
         notes.append(diagnostic("some_values_checked", summary, hint, members=inspection.recomputed))
     if not any(test.controls for test in tests):
         notes.append(diagnostic("no_choice", "No set had a choice of controls, so there is no fairness to test."))
-    elif underpowered := [test.trait for test in tests if not test.has_power and not test.is_unfair]:
+    elif underpowered := _underpowered(tests):
         summary = "The study is too small to detect an unfair draw in these tests: {tests}."
         notes.append(diagnostic("too_small", summary, tests=", ".join(underpowered)))
     advice = _CHECK_THE_SUBCOHORT if isinstance(sampling.subcohort, str) else _DO_NOT_REDRAW
     return Audit(findings, tests, notes, advice)
+
+
+def _underpowered(tests: Sequence[FairnessTest]) -> list[str]:
+    """List the subjects for which no test would have detected a gross fault."""
+    judged = {test.subject for test in tests if test.has_power or test.is_unfair}
+    return list(dict.fromkeys(test.subject for test in tests if test.subject not in judged))
 
 
 def audit(evidence: Evidence, sample: Sample, full: bool) -> Audit:

@@ -10,6 +10,7 @@ from nestedcc.auditing.evidence import Sample
 from nestedcc.auditing.findings import MAX_EXAMPLES, Finding, finding, json_value, member_examples
 from nestedcc.auditing.members import FAULTS
 from nestedcc.auditing.risk_sets import Sums
+from nestedcc.core.diagnostics import Diagnostic, diagnostic
 from nestedcc.study.sampling_keys import Sampling
 
 _MEMBER_CHECKS = {
@@ -99,7 +100,7 @@ def check_sets(sample: Sample, sizes: pl.DataFrame, expected: pl.DataFrame, left
         left_out: The cases that have no set.
     """
     sets = sizes.join(expected, "number", how="left", maintain_order="left")
-    controls, wanted, large = pl.col("listed_controls"), pl.col("wanted"), sets.filter("is_large")
+    controls, large = pl.col("listed_controls"), sets.filter("is_large")
     summary = "{count:set} with more controls than the study allows"
     findings = finding("too_many_controls", len(large), summary, _set_examples(large, "listed_controls"))
     if sample.n_at_risk is not None:
@@ -112,15 +113,32 @@ def check_sets(sample: Sample, sizes: pl.DataFrame, expected: pl.DataFrame, left
     examples = [{"person_id": name} for name in left_out.examples]
     findings += finding("case_without_set", left_out.cases, "{count:case} of the cohort without a set", examples)
 
-    short = sets.filter((controls < wanted) | (controls == 0))
-    avoidable = short.filter(controls < pl.col("eligible"))
-    summary = "{count:set} with fewer controls than the study asks for"
-    if len(avoidable):
-        summary += "; for {avoidable} of them, more were eligible"
-    elif not short["eligible"].has_nulls():
-        summary += ", because no more were eligible"
+    short = _short_sets(sets)
+    avoidable, empty = short.filter(controls < pl.col("eligible")), len(short.filter(controls == 0))
+    if not len(avoidable) and not short["eligible"].has_nulls():
+        return findings
+    parts = ["{some:set} with too few controls"] * (empty < len(short)) + ["{empty:set} with no control"] * bool(empty)
+    summary = " and ".join(parts) + "; for {avoidable} of them, more were eligible" * bool(len(avoidable))
     examples = _set_examples(avoidable if len(avoidable) else short, "listed_controls")
-    return findings + finding("short_set", len(short), summary, examples, avoidable=len(avoidable))
+    counts = {"some": len(short) - empty, "empty": empty, "avoidable": len(avoidable)}
+    return findings + finding("short_set", len(short), summary, examples, **counts)
+
+
+def notes_on_short_sets(sizes: pl.DataFrame, expected: pl.DataFrame) -> list[Diagnostic]:
+    """Return a note if some sets are short, and each of them took everyone who was eligible. That causes no bias."""
+    short = _short_sets(sizes.join(expected, "number", how="left"))
+    if short.is_empty() or not (short["listed_controls"] >= short["eligible"]).all(ignore_nulls=False):
+        return []
+    return [diagnostic("all_eligible_taken", "Each set with too few controls has everyone who was eligible.")]
+
+
+def _short_sets(sets: pl.DataFrame) -> pl.DataFrame:
+    """Select the sets with too few controls. If a set was not recounted, its listed size gives the number eligible."""
+    controls, claimed = pl.col("listed_controls"), pl.col("min_claimed")
+    eligible = pl.coalesce("eligible", pl.when(claimed >= 0).then(claimed - pl.col("listed_cases")))
+    # Under counter-matching, a set may want fewer than are eligible, because they are in the case's own level.
+    eligible = pl.when(eligible > pl.col("wanted")).then("wanted").otherwise(eligible)
+    return sets.filter((controls < pl.col("wanted")) | (controls == 0)).with_columns(eligible=eligible)
 
 
 def _set_examples(sets: pl.DataFrame, *columns: str) -> list[dict[str, Any]]:

@@ -29,6 +29,7 @@ class Evidence:
         records: Returns the person, the time and any value of each record that a key of the study selects.
         derived: The expression of each derived variable.
         inputs: Lists all the variables from which the named ones are derived.
+        tested_columns: For a sample that was drawn elsewhere, the columns on which its selection must not depend.
     """
 
     study: Study
@@ -43,6 +44,7 @@ class Evidence:
     records: Callable[[str], pl.DataFrame]
     derived: Mapping[str, Expression]
     inputs: Callable[[Sequence[str]], list[str]]
+    tested_columns: Sequence[str] | None = None
 
     @property
     def has_spells(self) -> bool:

@@ -23,6 +23,8 @@ class FairnessTest:
 
     Attributes:
         trait: The name of the trait.
+        subject: What the trait describes. Several traits may describe one column.
+        is_count: Whether the trait is a yes/no trait.
         controls: The number of controls in the sets that had a choice of controls.
         observed: For a yes/no trait, the number of controls who have it. Otherwise, their mean on a scale from 0 to 1.
         expected: The mean of `observed` under a fair draw.
@@ -33,6 +35,8 @@ class FairnessTest:
     """
 
     trait: str
+    subject: str
+    is_count: bool
     controls: int
     observed: float
     expected: float
@@ -69,6 +73,8 @@ def _test_trait(sums: Sums, trait: Trait, alpha: float) -> FairnessTest:
     divisor = 1 if trait.top == 1 else max(controls.sum(), 1)
     return FairnessTest(
         trait=trait.name,
+        subject=trait.subject or trait.name,
+        is_count=trait.top == 1,
         controls=int(controls.sum()),
         observed=float(total / divisor),
         expected=float(expected / divisor),

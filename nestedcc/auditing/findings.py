@@ -97,7 +97,7 @@ def fairness_findings(tests: Sequence[FairnessTest], set_ids: pl.Series) -> list
         examples = [{"set_id": json_value(set_ids[k - 1])} for k in worst.worst_sets]
         names = ("trait", "controls", "observed", "expected")
         fields = {f"{name}{k}": getattr(test, name) for k, test in enumerate(failed) for name in names}
-        problem = ". ".join(_comparison_template(test.trait).replace("#", str(k)) for k, test in enumerate(failed))
+        problem = ". ".join(_comparison_template(test).replace("#", str(k)) for k, test in enumerate(failed))
         return finding(check, count, problem, examples, **fields)
 
     for test in (test for test in tests if test.is_unfair):
@@ -107,19 +107,27 @@ def fairness_findings(tests: Sequence[FairnessTest], set_ids: pl.Series) -> list
         else:
             non_uniform.append(test)
     if non_uniform:
+        # One cause usually fails several tests. Describe the strongest for each of the first few subjects.
+        strongest = {test.subject: test for test in sorted(non_uniform, key=lambda test: -test.p_bound)}
+        non_uniform = sorted(strongest.values(), key=lambda test: test.p_bound)[:MAX_EXAMPLES]
         findings += finding_for("not_uniform", min(non_uniform, key=lambda test: test.p_bound).controls, non_uniform)
     return findings
 
 
-def _comparison_template(trait: str) -> str:
+def _comparison_template(test: FairnessTest) -> str:
     """Return the template that describes one test's result. `#` is a placeholder for the test's number."""
     phrase = {
         "future cases": "are cases at the same or a later time",
         "reuse": "had served in an earlier set",
         "leaving soon": "have little remaining follow-up",
-    }.get(trait)
+    }.get(test.trait)
     if phrase is not None:
         return "Of {controls#:control}, {observed#:,.0f} " + phrase + ", where a fair draw gives about {expected#:,.0f}"
+    if test.is_count:
+        return (
+            "Selection depends on {trait#}: {observed#:,.0f} of {controls#:control} have it, "
+            "where a fair draw gives about {expected#:,.0f}"
+        )
     return (
         "Selection depends on {trait#}: on a scale from 0 to 1, the controls average {observed#:.3f}, "
         "where a fair draw gives about {expected#:.3f}"

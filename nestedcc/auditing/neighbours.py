@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from nestedcc.auditing.cohort import AuditedCohort
-from nestedcc.auditing.traits import LEAVING_SOON, REUSE, TOP, Numbering, Totals, Traits
+from nestedcc.auditing.traits import REUSE, TOP, Numbering, Totals, Traits
 from nestedcc.core.arrays import Floats, Integers
 from nestedcc.core.compiled import kernel
 from nestedcc.core.threads import chunks, in_parallel, thread_count
@@ -44,7 +44,7 @@ class Neighbours:
 
         `first_use` has, for each person, the `set_row` of the first set in which the person is a control.
         """
-        steps, named = np.zeros(len(self._names)), [*traits.of_spells, LEAVING_SOON, REUSE]
+        steps, named = np.zeros(len(self._names)), [*traits.of_spells, *traits.after, REUSE]
         index_of = dict(zip(named, range(len(named)), strict=True))
         for trait, (k, step) in traits.closeness.items():
             index_of[trait], steps[k] = len(named) + k, step
@@ -64,13 +64,24 @@ class Neighbours:
                 np.nextafter(until, -np.inf, out=until, where=spells["is_case"].to_numpy() & (not cases_are_eligible))
                 columns = [
                     *(values[rows] for values in traits.of_spells.values()),
-                    spells["until"].to_numpy() - traits.soon,
+                    *(times[rows] for times in traits.after.values()),
                     first_use.take(spells["person"].to_numpy()),
                     *(spells[name].to_numpy() for name in self._names),
                 ]
                 values = np.ascontiguousarray(np.array(columns, np.float64).T.take(order, axis=0))
                 begin, end = np.searchsorted(keys, low), np.searchsorted(keys, high)
-                _compare(after.take(order), until.take(order), values, begin, end, set_rows, *sets, steps, sums)
+                _compare(
+                    after.take(order),
+                    until.take(order),
+                    values,
+                    len(traits.of_spells),
+                    begin,
+                    end,
+                    set_rows,
+                    *sets,
+                    steps,
+                    sums,
+                )
             return sums
 
         per_thread = chunks(len(self._spells), max(len(self._spells) // thread_count() + 1, 1 << _ROW_BITS))
@@ -93,6 +104,7 @@ def _compare(
     after: Floats,
     until: Floats,
     values: Floats,
+    fixed: int,
     low: Integers,
     high: Integers,
     set_row: Integers,
@@ -105,8 +117,8 @@ def _compare(
 ) -> None:
     """Add to each set's `sums` the traits of the spells that are at risk and within all of its calipers.
 
-    A row of `values` describes one spell. It has the fixed traits, the time from which the person is leaving soon, the
-    `set_row` of the person's first use as a control, and the caliper values.
+    A row of `values` describes one spell. It has the `fixed` traits, the times after which it has the traits that
+    change, the `set_row` of the person's first use as a control, and the caliper values.
     """
     first = values.shape[1] - len(steps)
     for s in range(len(set_row)):
@@ -122,7 +134,7 @@ def _compare(
                     value = values[i, j]
                     if j >= first:
                         value = TOP - np.floor(min(abs(value - centre[s, j - first]) * steps[j - first], TOP))
-                    elif j >= first - 2:
-                        value = 1.0 * (value < (time[s] if j == first - 2 else set_row[s]))
+                    elif j >= fixed:
+                        value = 1.0 * (value < (set_row[s] if j == first - 1 else time[s]))
                     sums[s, 0, j] += value
                     sums[s, 1, j] += value * value

@@ -7,13 +7,12 @@ large study, the sets are then taken in a seeded random order until the budget o
 from dataclasses import dataclass, replace
 
 import numpy as np
-import polars as pl
 
 from nestedcc.auditing.cohort import AuditedCohort
 from nestedcc.auditing.members import Placement
 from nestedcc.auditing.neighbours import Neighbours
 from nestedcc.auditing.running_totals import SetOrder, running_totals
-from nestedcc.auditing.traits import DISTANCES, LEAVING_SOON, REUSE, TOP, Trait, Traits
+from nestedcc.auditing.traits import DISTANCES, REUSE, TOP, Trait, Traits
 from nestedcc.core.arrays import Flags, Floats, Integers
 
 MIN_PAIR_BUDGET = 30_000_000
@@ -117,8 +116,8 @@ class RiskSets:
         for trait, (k, step) in self._traits.closeness.items():
             gap = cohort.spells[f"caliper{k}"].gather(spell) - placed.sets[f"caliper{k}"].gather(set_row)
             of_members[trait] = TOP - np.floor(np.minimum(gap.abs().to_numpy() * step, TOP))
-        soon_from = cohort.spells["until"].gather(spell) - self._traits.soon
-        of_members[LEAVING_SOON] = (soon_from < valid["time"]).cast(pl.Float64).to_numpy()
+        for trait, after in self._traits.after.items():
+            of_members[trait] = (after[spell] < valid["time"].to_numpy()).astype(np.float64)
         of_members[REUSE] = (first_use[person] < set_row).astype(np.float64)
 
         chosen = np.arange(count) if numbers is None else np.argsort(placed.sets["number"].to_numpy())[numbers - 1]

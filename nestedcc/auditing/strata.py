@@ -87,7 +87,16 @@ class Strata:
 
     def recount(self, placed: Placement) -> Sums:
         """Count the pool of each set's stratum, and sum the traits over the pool and over the controls."""
-        traits = dict(Traits(self._cohort).of_spells)
+        described = Traits(self._cohort)
+        traits, after = (
+            dict(described.of_spells),
+            {trait: times for trait, times in described.after.items() if trait.subject},
+        )
+        if self._kind is not Pool.PERSON_TIME:
+            # These designs sample people and not moments, so a trait counts if a person ever has it.
+            traits |= {
+                trait: (times < self._spells["until"].to_numpy()).astype(np.int16) for trait, times in after.items()
+            }
         if self._kind is Pool.NON_CASES:
             del traits[FUTURE_CASES]
         strata = placed.sets["stratum"].unique()
@@ -115,6 +124,12 @@ class Strata:
             positions = TOP * (1 - remaining.fill_nan(0.5).to_numpy())
             drawn[_PLACE_IN_SPELL] = np.bincount(set_row, positions, count).astype(np.float64)
             totals[_PLACE_IN_SPELL], squares[_PLACE_IN_SPELL] = eligible * TOP / 2, eligible * TOP**2 / 3
+            for trait, times in after.items():
+                share = ((pool["stop"].to_numpy() - times[pool["spell"]]) / np.maximum(size, 1e-300)).clip(0, 1)
+                totals[trait] = squares[trait] = over_pool(share)
+                drawn[trait] = np.bincount(set_row, times[spell] < controls["time"].to_numpy(), count).astype(
+                    np.float64
+                )
         return Sums(
             set_row=np.arange(count),
             number=placed.sets["number"].to_numpy(),

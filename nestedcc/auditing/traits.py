@@ -4,8 +4,9 @@ Traits are small whole numbers, so that their sums are exact in any order. Any t
 a valid test. Its scaling affects only the test's power.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import polars as pl
@@ -20,14 +21,22 @@ _SPELLS_FOR_RANGES, _MAX_DAYS = 500_000, 100_000
 _SPELLS_FOR_QUANTILES, _QUANTILES = 20_000, 17
 # A person is "leaving soon" if their remaining follow-up is less than this fraction of the typical follow-up.
 _SOON = 1 / 20
+# Controls are often required to have been followed for some time, which is tested at these fractions of it.
+_SINCE_ENTRY = (0.01, 0.05, 0.2)
+_TIME_SINCE_ENTRY = "time since entry"
+_MAX_LEVELS, _TAIL = 12, 0.1
 
 
 @dataclass(frozen=True)
 class Trait:
-    """A Trait is a property with values from 0 to `top`. For a yes/no trait, `top` is 1."""
+    """A Trait is a property with values from 0 to `top`. For a yes/no trait, `top` is 1.
+
+    Several traits may describe one `subject`, such as a column. No name holds a value from the data.
+    """
 
     name: str
     top: int = TOP
+    subject: str | None = None
 
 
 FUTURE_CASES, REUSE, LEAVING_SOON = Trait("future cases", 1), Trait("reuse", 1), Trait("leaving soon", 1)
@@ -42,7 +51,7 @@ class Traits:
     """The values and the scales of the traits in one cohort.
 
     Attributes:
-        soon: A person with less remaining follow-up than this counts as leaving soon.
+        after: For each yes/no trait that changes once, the time after which each spell has it.
         of_spells: Each spell's value of the fixed traits, which are those that do not depend on the set.
         closeness: For each trait of closeness to the case, the index of its caliper and the factor that scales it.
     """
@@ -52,17 +61,63 @@ class Traits:
         rows = spells.select("start", "until").filter(spells["row"] % (len(spells) // _SPELLS_FOR_QUANTILES + 1) == 0)
         rows = rows.filter(pl.col("until").is_finite())
         typical = float(np.median((rows["until"] - rows["start"]).to_numpy())) if len(rows) else 0.0
-        self.soon = float(np.ceil(typical * _SOON)) if cohort.evidence.dated else typical * _SOON
+        soon = float(np.ceil(typical * _SOON)) if cohort.evidence.dated else typical * _SOON
+        self.after = {LEAVING_SOON: spells["until"].to_numpy() - soon}
 
         # Scale by quantiles. Otherwise, one placeholder date for an exit would give all other exits the same value.
         knots = np.unique(np.quantile(rows["until"].to_numpy() if len(rows) else 0.0, np.linspace(0, 1, _QUANTILES)))
         becomes_case = spells["becomes_case"].cast(pl.Int8).to_numpy()
         self.of_spells = {FUTURE_CASES: becomes_case, **_order_traits(spells, knots, cohort.evidence.dated)}
+        if (columns := cohort.evidence.tested_columns) is not None and len(spells):
+            self.of_spells |= _column_traits(cohort, columns)
+            self.after |= _traits_of_history(cohort, typical)
         self.closeness = {
             Trait(f"closeness in {name}"): (k, _scale(min(width, float(np.ptp(spells[f"caliper{k}"].to_numpy())))))
             for k, (name, width) in enumerate(zip(cohort.calipers, cohort.widths, strict=True))
             if width and len(spells)
         }
+
+
+def _column_traits(cohort: AuditedCohort, names: Sequence[str]) -> dict[Trait, Integers]:
+    """Describe each spell's start of follow-up, and its value in each of these columns of the cohort.
+
+    A column with few values has a trait for each. Any other has one for the rank of its value, and one for each end of
+    its range, since a rule for eligibility usually cuts off one end.
+    """
+    spells, traits = cohort.spells, dict[Trait, Any]()
+    entry = spells.select(pl.min("start").over("person")).to_series().alias(_TIME_SINCE_ENTRY) * -1
+    for column in (entry, *(cohort.evidence.frame[name].gather(spells["row"]) for name in names)):
+        name = column.name if column is entry else f"the column {column.name}"
+        counts = column.drop_nulls().alias("value").value_counts().sort(["count", "value"], descending=[True, False])
+        flags = {"being missing": column.is_null()} if column.has_nulls() else {}
+        if len(counts) > _MAX_LEVELS and (column.dtype.is_numeric() or column.dtype.is_temporal()):
+            rank = (column.rank() / (column.count() + 1)).fill_null(0.5)
+            traits[Trait(name, TOP, name)] = rank * TOP
+            flags |= {"its lowest tenth": rank < _TAIL, "its highest tenth": rank > 1 - _TAIL}
+        elif len(counts) > 1:
+            values = enumerate(counts["value"].head(_MAX_LEVELS), 1)
+            flags |= {f"value {k} in order of frequency": column.eq_missing(value) for k, value in values}
+        traits |= {Trait(f"{name} ({part})", 1, name): marks for part, marks in flags.items()}
+    return {trait: values.to_numpy().astype(np.int16) for trait, values in traits.items()}
+
+
+def _traits_of_history(cohort: AuditedCohort, typical: float) -> dict[Trait, Floats]:
+    """Give the times after which each spell's person has been followed for a while, or has had each exposure."""
+    spells, evidence = cohort.spells, cohort.evidence
+    entry = spells.select(pl.min("start").over("person")).to_series().to_numpy()
+    after = {
+        Trait(f"{_TIME_SINCE_ENTRY} (over {share:.0%} of the usual follow-up)", 1, _TIME_SINCE_ENTRY): entry
+        + share * typical
+        for share in _SINCE_ENTRY
+    }
+    for name in evidence.study.exposures:
+        records, first = evidence.records(f"exposures.{name}"), np.full(evidence.people, np.inf)
+        np.minimum.at(first, records["person"].to_numpy(), records["time"].to_numpy().astype(np.float64))
+        subject = f"the exposure {name}"
+        after[Trait(f"{subject} (any earlier record)", 1, subject)] = (
+            first[spells["person"]] - spells["zero"].to_numpy()
+        )
+    return {trait: np.floor(times) if evidence.dated else times for trait, times in after.items()}
 
 
 def _scale(max_value: float) -> float:

@@ -36,6 +36,7 @@ class Extract:
             has no entry.
         other_events: The flags of any further events, by their study keys.
         values: The columns that describe a spell, as opposed to those that only say when and how it starts and ends.
+        event_inputs: The stored columns from which `event` is computed.
     """
 
     frame: pl.DataFrame
@@ -46,6 +47,7 @@ class Extract:
     conditions: dict[int, "Expression"]
     other_events: dict[str, pl.Series]
     values: list[str]
+    event_inputs: list[str]
 
 
 def read_extract(
@@ -102,7 +104,9 @@ def read_extract(
     frame = frame.with_columns(table.as_times(frame[name], direct[name]) for name in times)
     zeros = [name for name, key in time_keys.items() if key in ("birth", "origin")]
     values = list(dict.fromkeys([*others, *matching.match, *matching.caliper, *zeros]))
-    return Extract(frame, flags.pop("event", None), excluded, stored, computed, conditions, flags, values)
+    in_event = tested["event"].columns if "event" in tested else list(filter(None, [follow_up.event]))
+    event, event_inputs = flags.pop("event", None), trace(in_event, computed)[0]
+    return Extract(frame, event, excluded, stored, computed, conditions, flags, values, event_inputs)
 
 
 def parse_columns(definitions: Mapping[str, str], stored: Sequence[str]) -> dict[str, "Expression"]:

@@ -1,11 +1,13 @@
 """These classes hold the cohort in the form that all later stages use: a table of spells."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 import polars as pl
 
 from nestedcc.cohort.attrition import Step
+from nestedcc.cohort.later_values import LaterValues
 from nestedcc.cohort.matching import Caliper
 from nestedcc.cohort.times import Scale
 from nestedcc.core.arrays import Flags, Floats, Integers
@@ -68,6 +70,7 @@ class Cohort:
         baseline: The times that look-back windows need, if the study has any.
         surrogate: With counter-matching, each spell's level of the surrogate.
         exit: The original exit of each row of `frame`, if a second outcome needs it.
+        later_values: The stored columns that the study's variables use, and that become known only after entry.
     """
 
     frame: pl.DataFrame
@@ -77,3 +80,4 @@ class Cohort:
     baseline: Baseline | None = None
     surrogate: pl.Series | None = None
     exit: Floats | None = None
+    later_values: Mapping[str, LaterValues] = field(default_factory=dict)

@@ -16,7 +16,7 @@ from nestedcc.commands.verify import input_changes
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError, counted
 from nestedcc.core.progress import stage
-from nestedcc.pipeline.audit import audit_sample, evidence_of, standard_columns
+from nestedcc.pipeline.audit import audit_sample, evidence_of, standard_columns, with_column_tests
 from nestedcc.pipeline.in_memory import InMemoryBackend
 from nestedcc.pipeline.inputs import Inputs
 from nestedcc.pipeline.pipeline import Pipeline
@@ -109,8 +109,9 @@ def audit_file(
         times = dates_or_numbers(table.as_times(sets[time_column]), time_column)
         sample = replace(sample, index_date=times) if times.dtype == pl.Date else replace(sample, set_time=times)
     with stage("audit the sets"):
-        report = audit(audited.evidence, sample, full).downgrade_fairness(lambda: audited.drew(sample))
-        return add_convention_hints(report, audited.evidence, sample, full).as_json()
+        evidence = with_column_tests(audited.evidence, person)
+        report = audit(evidence, sample, full).downgrade_fairness(lambda: audited.drew(sample))
+        return add_convention_hints(report, evidence, sample, full).as_json()
 
 
 @unchanged_inputs()

@@ -17,6 +17,7 @@ from nestedcc.models.estimate import Inference
 from nestedcc.models.fit import Fit
 from nestedcc.models.formula import Formula, parse_formula
 from nestedcc.models.model_matrix import ModelMatrix
+from nestedcc.models.term_warnings import warn_about_terms
 from nestedcc.reading.changes import unchanged_inputs
 from nestedcc.reading.names import require_column
 from nestedcc.reading.tables import open_table
@@ -59,6 +60,7 @@ def fit_matched(frame: Any, formula: str, case: str, set: str | Sequence[str], w
         _warn_if_design_ignored(members, sets, is_case)
     rows = np.flatnonzero(sets >= 0)
     matrix = ModelMatrix(parsed, members, rows, is_case[rows])
+    warn_about_terms(matrix, members)
     inference = Inference(model.level, bool(model.penalty), model.interval == "profile")
     weight = None if weights is None else read_weights(members[weights], may_be_zero=False)
     return warn_if_rows_left_out(fit_conditional(members, matrix, sets, is_case, "odds ratio", inference, weight))

@@ -43,12 +43,14 @@ class Replicates:
         draws: The content of replicate_draws.csv.
         manifest: The content of replicates.json.
         warnings: The warnings that were given.
+        fewest_cases: For each row of `summary`, the fewest cases in any level of its term's variables that has some.
     """
 
     summary: pl.DataFrame
     draws: pl.DataFrame
     manifest: dict[str, Any]
     warnings: list[Diagnostic]
+    fewest_cases: list[int]
 
 
 def replicate(study: Study, draws: int, controls: Sequence[int], threads: int | None) -> Replicates:
@@ -61,6 +63,7 @@ def replicate(study: Study, draws: int, controls: Sequence[int], threads: int | 
         backend = InMemoryBackend(inputs := Inputs(study, fits_models=True, measured=False))
         _warn_if_models_use_measurements(inputs)
         pipeline, seeds, matrices, cohort_fits = Pipeline(backend), range(study.seed, study.seed + draws), {}, {}
+        fewest = {}
         with pipeline.hashing_inputs() as hashes:
             population = pipeline.cohort
             inputs.read_exposures(inputs.cohort_variables, population.cohort.spells.person)
@@ -74,6 +77,7 @@ def replicate(study: Study, draws: int, controls: Sequence[int], threads: int | 
                     model = InMemoryCohortModel(spec, population)
                     matrices[name] = model.model_matrix()
                     cohort_fits[name] = model.fit(matrices[name])
+                    fewest[name] = _fewest_cases(model, matrices[name], cohort_fits[name])
                     del model
             with stage("fit each draw", pipeline.timings):
                 fitter = _DrawFitter(population, list(inputs.models.values()), matrices, first, sizes)
@@ -89,7 +93,19 @@ def replicate(study: Study, draws: int, controls: Sequence[int], threads: int | 
         **warnings_entry(warnings),
         "timings": pipeline.timings,
     }
-    return Replicates(summarize_draws(table, cohort_fits, levels), table, manifest, warnings)
+    summary = summarize_draws(table, cohort_fits, levels)
+    counts = [fewest[name][term] for name, term in summary.select("model", "term").rows()]
+    return Replicates(summary, table, manifest, warnings, counts)
+
+
+def _fewest_cases(model: InMemoryCohortModel, matrix: ModelMatrix, fit: Fit) -> dict[str, int]:
+    """Find, for each term, the fewest cases in the whole model or in any level of its variables that has some."""
+    fewest = dict.fromkeys(fit.terms, fit.counts["cases"])
+    for classes, totals in zip(matrix.classifications(), model.events_and_time(matrix), strict=True):
+        for column in matrix.columns:
+            if totals is not None and column.sources & set(classes.columns):
+                fewest[column.name] = int(totals[0][totals[0] > 0].min(initial=fewest[column.name]))
+    return fewest
 
 
 def _prepare_study(study: Study, controls: Sequence[int]) -> tuple[Study, list[int | None]]:

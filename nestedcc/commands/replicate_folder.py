@@ -28,7 +28,8 @@ def replicate_into(
         with atomic_update(folder, _replaceable_files(folder, force)) as staging:
             for name, table in zip(_TABLES, (result.summary, result.draws), strict=True):
                 write_csv(table, staging / name)
-            (staging / _PAGE).write_bytes(replicates_page(result.summary, result.manifest, result.warnings).encode())
+            page = replicates_page(result.summary, result.manifest, result.warnings, result.fewest_cases)
+            (staging / _PAGE).write_bytes(page.encode())
             outputs = {name: fingerprint(staging / name) for name in (*_TABLES, _PAGE)}
             entries = {"study_folder": relative_path(study_folder(study), folder), "outputs": outputs}
             write_json(result.manifest | entries, staging / _MANIFEST)

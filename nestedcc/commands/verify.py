@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 
 import polars as pl
 
+from nestedcc.commands.corrections import Correction, corrections_since
 from nestedcc.commands.execution import ExecutionOptions
 from nestedcc.commands.run import compute_outputs
 from nestedcc.core.diagnostics import collect_warnings
@@ -48,12 +49,14 @@ def verify_run(folder: Path, execution: ExecutionOptions) -> tuple[bool, list[st
         raise
     except InputError as error:
         return False, _failure_lines(folder, [f"Its study no longer runs: {error}"], corrections)
+    corrected = [one for one in corrections_since(manifest, new_manifest) if _adopt(one, stored, rerun)]
+    since = [f"This has since been corrected: {correction.text}" for correction in corrected]
     if differences := list(_differences(stored, rerun, manifest, new_manifest)):
         old, new = manifest["versions"], new_manifest["versions"]
         versions = [f"{name} {old[name]} is now {new.get(name)}" for name in old if old[name] != new.get(name)]
         causes = [f"Since the run, {', '.join(versions)}."] if versions else []
         corrections = [item["message"] for item in new_manifest["diagnostics"] if item["code"] == "misread"]
-        return False, _failure_lines(folder, differences + causes, corrections)
+        return False, _failure_lines(folder, differences + since + causes, corrections)
     estimates = as_result(stored, manifest, folder).estimates.height
     files = " and ".join(counted(len(manifest[f"{kind}s"]), kind) for kind in ("input", "output"))
     reproduced = counted(new_manifest["sampling"]["sets"], "set")
@@ -62,7 +65,25 @@ def verify_run(folder: Path, execution: ExecutionOptions) -> tuple[bool, list[st
         f"Verified: {folder}",
         f"  {files} are unchanged. The study's folder is {study_folder(study)}.",
         f"  The study, run again, gives the same {reproduced}, and passes the audit.",
+        *(f"  {line} Those numbers were not compared; run the study again to replace them." for line in since),
     ]
+
+
+def _adopt(correction: Correction, stored: Contents, rerun: dict[str, Any]) -> bool:
+    """Return whether a correction changes a stored run.
+
+    If it leaves the ratios alone, the stored values replace the corrected ones in `rerun`, so that the run is verified.
+    """
+    if correction.file is None:
+        return True
+    old, new = stored.get(correction.file), rerun.get(correction.file)
+    if old is None or new is None or len(old) != len(new):
+        return False
+    is_affected, names = pl.col("model") == correction.model, correction.columns
+    rerun[correction.file] = new.with_columns(
+        pl.when(is_affected).then(old[name]).otherwise(name).alias(name) for name in names
+    )
+    return not all(_agree(new[name], rerun[correction.file][name]) for name in names)
 
 
 def _failure_lines(folder: Path, reasons: list[str], corrections: list[str]) -> list[str]:

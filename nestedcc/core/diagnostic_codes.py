@@ -83,10 +83,14 @@ SUMMARIES = {
     "unknown_level": "{key}: {column} is never {level!r}.",
     "short_look_back": "{key}: the {part} reaches back before the person's records begin for {cases} of "
     "{all_cases:case} and {controls} of {all_controls:control}.",
-    "future_information": "{column!r} depends on dates.{date}, and so on what happens after the index date, for "
-    "{cases} of {all_cases:case} and {controls} of {all_controls:control}.",
-    "future_information.exclusion": "{key} depends on dates.{date}, and so on what happens after entry, for "
-    "{people:person/people}.",
+    "future_information": "{column!r} depends on values of {date!r} from after the index date, for {cases} of "
+    "{all_cases:case} and {controls} of {all_controls:control}. That causes immortal time bias.",
+    "future_information.exclusion": "{key} depends on values of {date!r} from after entry, for {people:person/people}. "
+    "That causes immortal time bias.",
+    "case_only_value": "{key}: {column!r} has its values almost only for people who become cases: for {cases} of "
+    "{all_cases:case}, but for {others} of {all_others:other person/other people} in the sample.",
+    "case_only_value.matching": "Matching on {columns} selects people who become cases: {cases} of the "
+    "{controls:control} do, but only {share:.0%} of the cohort.",
     # Sampling and measurements.
     "cases_without_control": "No control is eligible for {alone:case} of {cases}.",
     "uninformative_surrogate.one_level": "counter_match names {column!r}, which has only one level.",
@@ -97,6 +101,7 @@ SUMMARIES = {
     "column_renamed": "The sets have a column {column!r} of their own, so the cohort's is called {name!r} there.",
     "members_dropped": "Dropped from the stored sets: {cases:case} and {controls:control} {reason}.",
     "ignored_key": "{key} has no effect: the stored sets were drawn with {setting}.",
+    "ignored_key.unused": "{key} has no effect, because {reason}.",
     "measurements_pending": "The file of [measurements] is not there yet, so their names are not checked.",
     "measurements_unused": "No model uses a column of [measurements].",
     "measurements_incomplete": "The measurements lack a row for {people:person/people} whom the analysis needs, so the "
@@ -106,6 +111,18 @@ SUMMARIES = {
     # Models.
     "matched_term": "{key}: {column!r} is matched on, so only its interactions can be estimated.",
     "outcome_as_term": "{key}: {column!r} is the outcome, and cannot be a term too.",
+    "break_outside_data": "A break of cut({column}) lies outside the analysed values, so an interval is empty.",
+    "ratio_at_zero": "{column!r} is taken as a quantity, so {term} is the ratio at {column} = 0, which no one has.",
+    "surrogate_not_in_model": "{key} leaves out the surrogate {surrogate!r}, so its estimates are biased unless the "
+    "surrogate has no effect of its own.",
+    "time_scale_ignored": "{key}: {setting} does not use the time scale, so the fit is not adjusted for {scale}.",
+    "events_not_counted": "{key}: {later} of {events:event} come after {outcome} has ended follow-up, and are not "
+    "counted. The model is for the event before {outcome}.",
+    "estimates_differ": "{key}: the nested and the full-cohort estimate for {columns} differ by much more than the "
+    "sampling of controls explains. That happens {cause}.",
+    "measured_in_sample": "{key}: {column!r} is a column of the cohort, but almost only those sampled have a value.",
+    "stratum_not_measured": "{key}: in some sampling strata, no case or no non-case has been measured. No one "
+    "represents {share:.0%} of the cohort's {people}, so the estimates are biased.",
     "reference_level_absent": "{key}: no member's {column} is {level}, so the reference is the next level.",
     "missing_event": "A model's event is missing in {rows:row}, which count as not having it.",
     "small_strata": "A logistic fit has strata of {rows:.3g} rows on average.",

@@ -5,6 +5,7 @@ a fit to the whole cohort would also have, and a term for the sampling of the su
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -14,10 +15,11 @@ from nestedcc.cohort.risk_sets import RiskSets
 from nestedcc.cohort.spells import Spells
 from nestedcc.core.arrays import Flags, Floats, Integers
 from nestedcc.core.errors import InputError, counted
-from nestedcc.models.cox import CoxVariance, Residuals, Weights, fit_cox
+from nestedcc.models.cox import Residuals, Weights, fit_cox
 from nestedcc.models.estimate import Inference
 from nestedcc.models.fit import Fit, with_covariance
 from nestedcc.models.model_matrix import ModelMatrix
+from nestedcc.models.nonresponse import response_weights, warn_if_unrepresented
 from nestedcc.models.robust import by_cluster, sandwich
 
 CasesAtRisk: TypeAlias = Literal["never", "at its event", "always"]
@@ -31,11 +33,13 @@ class Subcohort:
         stratum: The person's sampling stratum, or -1 for a person who is left out.
         is_member: Whether the person is in the subcohort.
         is_case: Whether the person is a case.
+        is_measured: False if the person is sampled or a case, but lacks one of the model's measurements.
     """
 
     stratum: Integers
     is_member: Flags
     is_case: Flags
+    is_measured: Flags
 
 
 @dataclass(frozen=True)
@@ -60,16 +64,18 @@ def fit_case_cohort(
 
     `spells` are the spells of the cases and of the subcohort, all placed in a single stratum.
     """
-    if method.cases_at_risk == "always":
-        # Each case represents only itself, at all times. The subcohort's non-cases represent the cohort's non-cases.
-        weight, variance = _weighting(subcohort, ~subcohort.is_case, spells, method)
-        weights = Weights(np.where(subcohort.is_case, 1, weight)[spells.person], np.ones(len(spells.row)))
+    is_always, as_case = method.cases_at_risk == "always", _case_weights(subcohort)
+    # If cases are always at risk, each represents only cases, and the subcohort's non-cases represent the non-cases.
+    represented = (subcohort.stratum >= 0) & ~(subcohort.is_case & is_always)
+    weight = _subcohort_weights(subcohort, represented, method)
+    variance = partial(_variance, subcohort, represented, spells.person, method)
+    at_risk = np.where(subcohort.is_case, as_case, weight) if is_always else weight
+    weights = Weights(at_risk[spells.person], as_case[spells.person])
+    if is_always:
         return fit_cox(frame, matrix, RiskSets(spells), "efron", inference, weights, variance)
 
-    weight, variance = _weighting(subcohort, np.ones(len(subcohort.stratum), np.bool_), spells, method)
     in_subcohort, is_complete = subcohort.is_member[spells.person], matrix.complete(frame)[spells.row]
     compared = _keep_comparable_cases(spells, in_subcohort & is_complete)
-    weights = Weights(weight[spells.person], np.ones(len(spells.row)))
     self_prentice = fit_cox(frame, matrix, RiskSets(compared), "breslow", inference, weights, variance)
     if method.cases_at_risk == "never":
         lost = int(np.count_nonzero(spells.is_case & ~compared.is_case & is_complete))
@@ -78,7 +84,11 @@ def fit_case_cohort(
     # Prentice adds a case from outside the subcohort to its own risk set. In large samples the variance is unchanged.
     start = np.where(in_subcohort, spells.start, spells.stop)
     late = replace(spells, start=start, on_entry=spells.on_entry | ~in_subcohort)
-    fit = fit_cox(frame, matrix, RiskSets(late.take(np.flatnonzero(in_subcohort | spells.is_case))), "efron", inference)
+    late, relative = late.take(np.flatnonzero(in_subcohort | spells.is_case)), None
+    if not subcohort.is_measured.all():
+        share = np.where(subcohort.is_member, weight / weight[weight > 0].mean(), 1)
+        relative = Weights(share[late.person], np.ones(len(late.row)))
+    fit = fit_cox(frame, matrix, RiskSets(late), "efron", inference, relative)
     return with_covariance(fit, self_prentice.covariance)
 
 
@@ -92,14 +102,17 @@ def _keep_comparable_cases(spells: Spells, is_counted: Flags) -> Spells:
     return replace(spells, is_case=is_case)
 
 
-def _weighting(subcohort: Subcohort, represented: Flags, spells: Spells, method: Method) -> tuple[Floats, CoxVariance]:
-    """Return each person's sampling weight, and the function that computes the variance.
+def _case_weights(subcohort: Subcohort) -> Floats:
+    """Return the number of cases that each measured case represents in its stratum, which is 1 if all were measured."""
+    cases = subcohort.is_case
+    warn_if_unrepresented(subcohort.stratum[cases], np.ones(cases.sum()), subcohort.is_measured[cases], "cases")
+    return response_weights(subcohort.stratum, cases, subcohort.is_measured)
 
-    `represented` marks the people whom the subcohort represents.
-    """
-    represented = represented & (subcohort.stratum >= 0)
-    sampled = np.flatnonzero(represented & subcohort.is_member)
-    stratum, n_strata = subcohort.stratum[sampled], int(subcohort.stratum.max()) + 1
+
+def _subcohort_weights(subcohort: Subcohort, represented: Flags, method: Method) -> Floats:
+    """Return the number of the `represented` people that each measured member of the subcohort stands for."""
+    is_sampled, n_strata = represented & subcohort.is_member, int(subcohort.stratum.max()) + 1
+    stratum = subcohort.stratum[is_sampled]
     sizes, n_sampled = np.bincount(subcohort.stratum[represented], None, n_strata), np.bincount(stratum, None, n_strata)
     if n_sampled.sum() < min(sizes.sum(), 2):
         raise InputError(f"{method.name} needs two people in the subcohort to estimate a variance. Take a larger one.")
@@ -111,19 +124,36 @@ def _weighting(subcohort: Subcohort, represented: Flags, spells: Spells, method:
             f"{counted(int(sizes[unsampled].sum()), 'person', 'people')}. "
             + ('Use estimator = "borgan-i".' if has_only_cases else "Take a larger subcohort, or fewer strata.")
         )
-    weight = np.zeros(len(represented))
-    weight[sampled] = sizes[stratum] / n_sampled[stratum]
-    sample_index = np.full(len(represented), len(sampled))
-    sample_index[sampled] = np.arange(len(sampled))
-    factor = 1 - n_sampled / np.maximum(sizes, 1)
-    if method.is_stratified:
-        factor *= n_sampled / np.maximum(n_sampled - 1, 1)
+    others = ~subcohort.is_case[is_sampled]
+    each = sizes[stratum] / n_sampled[stratum]
+    warn_if_unrepresented(stratum[others], each[others], subcohort.is_measured[is_sampled][others], "non-cases")
+    # Measurements may fail more often for cases than for others, so the two are reweighted separately.
+    weight = response_weights(2 * subcohort.stratum + subcohort.is_case, is_sampled, subcohort.is_measured)
+    weight[is_sampled] *= sizes[stratum] / np.maximum(np.bincount(stratum, weight[is_sampled]), 1)[stratum]
+    return weight
 
-    def variance(residuals: Residuals, inverse: Floats) -> Floats:
-        scores = by_cluster(residuals.at_risk, sample_index[spells.person[residuals.spells]], len(sampled) + 1)[:-1]
+
+def _variance(
+    subcohort: Subcohort, represented: Flags, person: Integers, method: Method, residuals: Residuals, inverse: Floats
+) -> Floats:
+    """Add to the inverse information the variance from sampling the subcohort, and from any unmeasured cases."""
+
+    def sampling(population: Flags, is_sampled: Flags, *parts: tuple[Floats, Integers]) -> Floats:
+        """Compute the variance from taking a sample within strata. Each part has some residuals and their spells."""
+        sampled, n_strata = np.flatnonzero(is_sampled & subcohort.is_measured), int(subcohort.stratum.max()) + 1
+        stratum, index = subcohort.stratum[sampled], np.full(len(population), len(sampled))
+        index[sampled] = np.arange(len(sampled))
+        sizes, taken = np.bincount(subcohort.stratum[population], None, n_strata), np.bincount(stratum, None, n_strata)
+        factor = (1 - taken / np.maximum(sizes, 1)) * (taken / np.maximum(taken - 1, 1) if method.is_stratified else 1)
+        scores = np.sum([by_cluster(values, index[person[rows]], len(sampled) + 1)[:-1] for values, rows in parts], 0)
         # A stratum of one person has no spread, so that score is not centred. This tends to overstate the variance.
-        means = by_cluster(scores, stratum, n_strata) / np.where(n_sampled > 1, n_sampled, np.inf)[:, None]
-        centred = scores - means[stratum]
-        return inverse + sandwich(centred, inverse, factor[stratum])
+        means = by_cluster(scores, stratum, n_strata) / np.where(taken > 1, taken, np.inf)[:, None]
+        return sandwich(scores - means[stratum], inverse, factor[stratum])
 
-    return weight, variance
+    at_risk, as_case = (residuals.at_risk, residuals.spells), (residuals.as_case, residuals.cases)
+    variance = inverse + sampling(represented, represented & subcohort.is_member, at_risk)
+    if subcohort.is_measured[subcohort.is_case].all():
+        return variance
+    return variance + sampling(
+        subcohort.is_case, subcohort.is_case, as_case, *[at_risk] * (method.cases_at_risk == "always")
+    )

@@ -8,20 +8,23 @@ import polars as pl
 from nestedcc.core.errors import counted
 from nestedcc.core.formatting import html_tables, in_columns, number_text, one_line, p_text, percent
 
-# A term's note is a status followed by an explanation. This is the status of a coefficient under separation.
-INFINITE = "infinite coefficient (separation)"
+# The notes of a term whose likelihood keeps rising as its ratio goes to a limit.
+TO_INFINITY = "infinite coefficient (separation): the ratio tends to infinity"
+TO_ZERO = "separation: the ratio tends to zero"
+# Runs from release 0.1.0 have a different start to the second note.
+_LIMITS = {"tends to infinity": "infinite", "tends to zero": "0 (limit)"}
 
 
 def ratio_text(row: Mapping[str, Any], decimals: int = 3, units: float = 10) -> str:
-    """Format a ratio with its confidence interval, or say that it is infinite or not estimable.
+    """Format a ratio with its confidence interval, or give its limit, or say that it is not estimable.
 
     At least `decimals` decimals are shown. More are added, up to 9, until the standard error is at least `units` units
     of the last decimal place.
     """
-    if row["coef"] is None and row["lower"] is not None:
-        return f"infinite ! ({number_text(row['lower'], decimals)} to {number_text(row['upper'], decimals)})"
     if row["coef"] is None:
-        return "infinite !" if row["note"].startswith(INFINITE) else "not estimable !"
+        limit = next((text for words, text in _LIMITS.items() if words in row["note"]), "not estimable")
+        limits = [number_text(row[name], decimals) for name in ("lower", "upper")]
+        return f"{limit} !" + " ({} to {})".format(*limits) * (row["lower"] is not None)
     digits = next((digits for digits in range(decimals, 9) if row["se"] >= units / 10**digits), 9)
     ratio, lower, upper = (number_text(row[name], digits) for name in ("ratio", "lower", "upper"))
     return f"{ratio} ({lower} to {upper})"
@@ -95,4 +98,7 @@ def describe_counts(counts: Mapping[str, int]) -> str:
         ("cases_without_subcohort", "case", "with none of the subcohort at risk"),
     ]
     left_out = [f"{counted(counts[key], noun)} {reason}" for key, noun, reason in reasons if counts.get(key)]
-    return f"{text}; left out: {', '.join(left_out)}" if left_out else text
+    text += f"; left out: {', '.join(left_out)}" if left_out else ""
+    if unmeasured := counts.get("people_not_measured"):
+        text += f"; the weights allow for {counted(unmeasured, 'person', 'people')} without measurements"
+    return text

@@ -10,7 +10,7 @@ import numpy as np
 from nestedcc.core.arrays import Flags, Floats, Integers
 from nestedcc.core.errors import InputError
 from nestedcc.models.aliasing import find_aliasing
-from nestedcc.models.display import INFINITE
+from nestedcc.models.display import TO_INFINITY, TO_ZERO
 from nestedcc.models.firth import firth, penalised_value
 from nestedcc.models.fit import Fit, with_covariance
 from nestedcc.models.likelihood import Derivatives, Likelihood
@@ -33,11 +33,13 @@ class Inference:
         level: The confidence level.
         firth: Whether to apply Firth's penalty.
         profile: Whether to take confidence intervals and p-values from the profile likelihood.
+        model_based: Whether to keep the inverse information as the covariance, although a robust one is computed.
     """
 
     level: float
     firth: bool = False
     profile: bool = False
+    model_based: bool = False
 
 
 class _Restricted:
@@ -117,7 +119,7 @@ def estimate(
     withheld, profiled = list(notes), None
     if maximum and inference.profile:
         # An infinite coefficient still has one finite limit.
-        reported = [k for k, column in enumerate(free.tolist()) if notes.get(column, INFINITE).startswith(INFINITE)]
+        reported = [k for k, column in enumerate(free.tolist()) if notes.get(column) in (None, TO_INFINITY, TO_ZERO)]
         profiled = np.full((size, 3), np.nan)
         for k in reported:
             with suppress(NotConverged):
@@ -142,7 +144,8 @@ def estimate(
         return fit
     robust = np.full((size, size), np.nan)
     robust[np.ix_(free, free)] = variance(model.expand(maximum.coef), free, maximum.point.covariance)
-    return with_covariance(fit, robust)
+    adjusted = with_covariance(fit, robust)
+    return replace(fit, _robust_se=adjusted.se) if inference.model_based else adjusted
 
 
 def _penalised_maximum(maximiser: Maximiser, model: _Restricted, typical: Floats) -> Maximum | None:
@@ -183,9 +186,9 @@ def _separation_notes(maximum: Maximum, likelihood: Likelihood) -> dict[int, str
     notes = {}
     for k in diverged:
         if len(diverged) > _MAX_DIRECTIONS:
-            notes[k] = "not estimable: under separation, it is infinite or undetermined"
+            notes[k] = "not estimable: under separation, it has no finite estimate"
         elif len(diverged) > 1 and is_dispensable(likelihood, maximum, k):
             notes[k] = "not estimable: under separation, it may be anything, infinite included"
         else:
-            notes[k] = f"{INFINITE}: the ratio tends to {'infinity' if maximum.coef[k] > 0 else 'zero'}"
+            notes[k] = TO_INFINITY if maximum.coef[k] > 0 else TO_ZERO
     return notes

@@ -1,6 +1,7 @@
 """The `Fit` class, which holds the results of a fitted model."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import Any
@@ -63,6 +64,7 @@ class Fit:
     _references: tuple[str, ...] = ()
     # With profile likelihood intervals, each term's lower limit, upper limit and p-value.
     _profiled: Floats | None = None
+    _robust_se: Floats | None = None
 
     @property
     def se(self) -> Floats:
@@ -143,6 +145,19 @@ def summarise(fit: Fit) -> dict[str, Any]:
         "null_log_likelihood": fit.null_log_likelihood,
         "tests": fit.tests().to_dicts(),
     }
+
+
+def comparable_se(cohort: Fit) -> Floats:
+    """Return a full-cohort fit's standard errors, of the same kind (robust or model-based) as its nested fit's."""
+    return cohort.se if cohort._robust_se is None else cohort._robust_se
+
+
+def with_advice(fit: Fit, advice: Mapping[int, str]) -> Fit:
+    """Return the fit with advice added to the notes of the terms at these positions, if they have no estimate."""
+    notes = [
+        f"{note}; {advice[k]}" if k in advice and np.isnan(fit.coef[k]) else note for k, note in enumerate(fit._notes)
+    ]
+    return replace(fit, _notes=notes)
 
 
 def with_note(fit: Fit, note: str) -> Fit:

@@ -95,6 +95,11 @@ class ModelMatrix:
         self.width = len(self.columns) + self.has_offset
 
     @property
+    def terms(self) -> tuple[Term, ...]:
+        """The terms of the formula."""
+        return self._formula.terms
+
+    @property
     def knots(self) -> dict[str, list[float]]:
         """The knots of each spline, by its label."""
         return {coding.label: coding.knots for coding in self.codings.values() if coding.knots}
@@ -107,6 +112,11 @@ class ModelMatrix:
     def classifications(self) -> list[Classification]:
         """List the classifications of rows by the model's categorical and 0/1 variables."""
         return classifications(self._formula.terms, self.codings, {column.name for column in self.columns})
+
+    def levels_of(self, column: Column) -> dict[str, str]:
+        """Give the level that a column stands for in each of its categorical and 0/1 variables, by their names."""
+        parts = [(variable.column, self.codings[variable], k) for variable, k in column.parts]
+        return {name: coding.levels[k if coding.is_factor else 1] for name, coding, k in parts if coding.levels}
 
     def with_offset(self, name: str) -> "ModelMatrix":
         """Return a copy in which the column `name` is added to the offset."""

@@ -4,16 +4,20 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from contextvars import copy_context
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
 
+from nestedcc.analysis.bias_warnings import only_members_have
 from nestedcc.analysis.population import Population
 from nestedcc.core.arrays import Integers
 from nestedcc.core.threads import thread_count
 from nestedcc.pipeline.inputs import Inputs
+from nestedcc.reading.values import as_flags
 from nestedcc.study.designs import DESIGNS
+from nestedcc.study.sampling_keys import with_surrogate
 from nestedcc.study.schema import Study, breaks_matching
 
 if TYPE_CHECKING:
@@ -33,7 +37,7 @@ def evidence_of(inputs: Inputs, population: Population) -> "Evidence":
         value = pl.lit(None, pl.Float64) if stored.value is None else pl.Series(stored.value, nan_to_null=True)
         return pl.DataFrame({"person": stored.person, "time": stored.time}).with_columns(value=value)
 
-    return Evidence(
+    evidence = Evidence(
         study=inputs.study,
         follow_up=table.follow_up,
         dated=population.cohort.spells.scale.dated,
@@ -47,6 +51,27 @@ def evidence_of(inputs: Inputs, population: Population) -> "Evidence":
         derived=inputs.variables.derived,
         inputs=inputs.variables.inputs,
     )
+    if not isinstance(subcohort := inputs.study.sampling.subcohort, str) or inputs.stored_sets:
+        return evidence
+    spells, is_marked = population.cohort.spells, as_flags(extract.frame[subcohort], "").fill_null(False).to_numpy()
+    return with_column_tests(evidence, np.append(evidence.person[is_marked], spells.person[spells.is_case]))
+
+
+def with_column_tests(evidence: "Evidence", members: Integers) -> "Evidence":
+    """Ask the audit to test a sample that was drawn elsewhere on each column that the study names.
+
+    A column that only the `members` have was measured after the draw, so it is not tested.
+    """
+    study, is_member = evidence.study, np.isin(evidence.person, members)
+    skipped = {study.cohort.id, study.sampling.subcohort, *with_surrogate(study.sampling).match}
+    names = [
+        column.name
+        for column in evidence.frame
+        if column.name not in skipped
+        and not (column.dtype.is_nested() or column.dtype in (pl.Binary, pl.Null))
+        and not only_members_have(column.is_not_null().to_numpy(), is_member)
+    ]
+    return replace(evidence, tested_columns=names)
 
 
 def audit_sample(inputs: Inputs, sets: pl.DataFrame, dated: bool, person: Integers | None = None) -> "Sample":

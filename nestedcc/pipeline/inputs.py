@@ -3,20 +3,22 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from nestedcc.analysis.assumptions import warn_about_keys
 from nestedcc.analysis.model_spec import ModelSpec, parse_formulas
 from nestedcc.analysis.population import Population, ReadMeasurements
 from nestedcc.cohort.attrition import require_cases
-from nestedcc.cohort.extract import Extract, read_extract
+from nestedcc.cohort.extract import Extract, parse_columns, read_extract, trace
 from nestedcc.cohort.follow_up import build_cohort
 from nestedcc.core.arrays import Flags, Integers
+from nestedcc.core.caching import cached
 from nestedcc.core.diagnostics import default_key
 from nestedcc.core.errors import InputError
 from nestedcc.exposures.covariates import Covariates
-from nestedcc.exposures.look_back import warn_if_exclusions_use_future
+from nestedcc.exposures.future_information import find_later_values
 from nestedcc.exposures.matching import match_over_time, with_surrogate_levels
 from nestedcc.exposures.variables import Variables
 from nestedcc.pipeline.stored_sets import open_stored_sets
@@ -25,10 +27,13 @@ from nestedcc.reading.tables import Table
 from nestedcc.reading.uses import merge_uses
 from nestedcc.records.linked import LinkedCohort
 from nestedcc.records.measurements import Measurements
-from nestedcc.study.columns import expected_columns, matching_uses, study_counts_in_digits
+from nestedcc.study.columns import expected_columns, matching_uses, study_counts_in_digits, time_columns
 from nestedcc.study.designs import DESIGNS
 from nestedcc.study.sampling_keys import with_surrogate
 from nestedcc.study.schema import Study, file_options
+
+if TYPE_CHECKING:
+    from nestedcc.reading.sql.expressions import Expression
 
 
 class Inputs:
@@ -90,6 +95,20 @@ class Inputs:
                 key=problem.key,
             ) from None
 
+    def warn_about_keys(self) -> None:
+        """Warn about keys without effect, and about models that do not suit the design."""
+        warn_about_keys(self.study, self.all_models.values(), self._computed)
+
+    def computed_variables(self) -> dict[str, list[str]]:
+        """List the inputs of each definition in [columns] and [derived] that follow-up or the sets depend on."""
+        cohort, variables = self.study.cohort, self.variables
+        names = [*time_columns(cohort), *filter(None, [cohort.event]), *variables.columns(variables.in_sets)]
+        return {name: sql.columns for name, sql in (trace(names, self._computed)[1] | variables.derived).items()}
+
+    @cached
+    def _computed(self) -> dict[str, "Expression"]:
+        return parse_columns(self.study.columns, self.table.names)
+
     def notes(self) -> dict[str, Any]:
         """Describe how each table was read, for the manifest."""
         return {key: notes for key, table in self.tables.items() if (notes := table.notes())}
@@ -137,8 +156,8 @@ def follow_up(inputs: Inputs, extract: Extract) -> Population:
     needs_cases = not DESIGNS[inputs.study.sampling.design].has_subcohort
     cohort = build_cohort(extract, table.follow_up, variables.on_columns(sampling), table.linked(), needs_cases)
     table.check_units(cohort.spells.scale.dated)
-    if cohort.baseline is not None and inputs.study.dates:
-        warn_if_exclusions_use_future(extract, table.linked(), cohort.baseline, cohort.spells.scale.dated)
+    later_values = find_later_values(extract, table.follow_up, variables, table.linked(), cohort.spells.scale.dated)
+    cohort = replace(cohort, later_values=later_values)
     covariates = Covariates(variables, cohort, table.registry.records)
     is_split = not variables.are_columns(matched := [*sampling.match, *sampling.caliper])
     if is_split and len(cohort.spells.row):

@@ -17,6 +17,8 @@ from typing import TYPE_CHECKING, Any, Generic
 import polars as pl
 
 from nestedcc.analysis.analysis import Analysis
+from nestedcc.analysis.bias_warnings import warn_about_values
+from nestedcc.analysis.case_only_values import warn_if_matched_on_outcome
 from nestedcc.analysis.fitting import fit_model
 from nestedcc.analysis.members import Members, with_reserves
 from nestedcc.analysis.model_spec import ModelSpec
@@ -27,6 +29,7 @@ from nestedcc.core.diagnostics import under_key, warn
 from nestedcc.core.errors import InputError
 from nestedcc.core.memory import release_memory
 from nestedcc.core.progress import stage
+from nestedcc.exposures.future_information import warn_about_future_values
 from nestedcc.exposures.look_back import warn_about_look_back
 from nestedcc.pipeline.backend import Backend, CohortT, TablesT
 from nestedcc.pipeline.pull_lists import pull_lists
@@ -52,7 +55,9 @@ class Pipeline(Generic[TablesT, CohortT]):
     def tables(self) -> TablesT:
         """The study's tables, as read."""
         with stage("read the cohort", self.timings), self._explain_errors_by_codes():
-            return self.backend.read()
+            tables = self.backend.read()
+        self.inputs.warn_about_keys()
+        return tables
 
     @cached
     def cohort(self) -> CohortT:
@@ -91,7 +96,9 @@ class Pipeline(Generic[TablesT, CohortT]):
         with stage("look up the members' values", self.timings):
             members = self.backend.look_up(self.cohort, draw)
             self.inputs.table.registry.warn_about_unused_codes()
-            warn_about_look_back(self.study, members.short_windows, members.future_dates, self.counts)
+            warn_about_look_back(self.study, members.short_windows, self.counts)
+            warn_about_future_values(self.study, members.future_dates, self.counts, self.inputs.table.path_of)
+            warn_if_matched_on_outcome(self.study, members, self.cohort.attrition[-1])
             return with_reserves(members, self.inputs.models.values(), self.inputs.variables)
 
     @cached
@@ -104,7 +111,9 @@ class Pipeline(Generic[TablesT, CohortT]):
         members = self.members
         with stage(f"build the model matrix of {spec.name}", self.timings):
             require_cases(self.cohort.attrition)
-            return Analysis(spec, members, self.backend.cohort_model(self.cohort, members, spec))
+            analysis = Analysis(spec, members, self.backend.cohort_model(self.cohort, members, spec))
+            warn_about_values(analysis)
+            return analysis
 
     @contextmanager
     def hashing_inputs(self) -> Iterator[Future[dict[str, Any]]]:
@@ -185,6 +194,7 @@ class Pipeline(Generic[TablesT, CohortT]):
         if stored := self.inputs.stored_sets:
             entries["stored_sets"] = stored.summary() | {"dropped": self.draw.dropped}
             entries["people_at_draw"] = stored.people_at_draw
+        entries["computed"] = self.inputs.computed_variables()
         entries["attrition"] = [step.as_json() for step in self.attrition]
         if self.inputs.table.in_digits and not members.spells.scale.dated:
             entries["in_digits"] = True

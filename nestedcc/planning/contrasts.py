@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import betaincinv, betaln, gammaln
 
 from nestedcc.core.arguments import number, positive
-from nestedcc.core.arrays import Floats
+from nestedcc.core.arrays import Floats, Integers
 from nestedcc.core.errors import InputError
 
 _MAX_CONTROLS = 10_000
@@ -76,15 +76,29 @@ class PlannedSample:
         return Contrast(gap, sd, sd, of_cases * of_controls / (of_cases + of_controls))
 
     def _matched(self, ratio: float) -> Contrast:
-        """Return the contribution to the score test, summed over each informative number k of exposed members."""
+        """Return the contribution of a matched set to the score test."""
         size, (null_probs, prevalences) = int(self.controls), self._informative_sets
-        k = np.arange(1, size + 1)
-        null, true = k / (size + 1), k * ratio / (k * ratio + size + 1 - k)
+        null = np.arange(1, size + 1) / (size + 1)
         # The odds ratio changes the probability of a set with k exposed members by these factors.
         probs = null_probs * (1 + (ratio - 1) * null) * ((1 / (1 + (ratio - 1) * prevalences)) @ _WEIGHTS / 2)
-        variance = float(probs @ (true * (1 - true)))
-        mean, null_sd = abs(float(probs @ (true - null))), math.sqrt(probs @ (null * (1 - null)))
-        return Contrast(mean, null_sd, math.sqrt(variance), variance)
+        return _score_test(probs, ratio)
+
+    def by_dupont(self, ratio: float) -> Contrast | None:
+        """Return a matched set's contribution under Dupont's (1988) model, or None if that model has no such data.
+
+        In it, the correlation is between a case and each of its controls, who are independent given the case.
+        """
+        p0, q0, phi, size = self.exposed, 1 - self.exposed, self.correlation, int(self.controls)
+        # The discordant pairs must have this ratio, which is a quadratic equation in the root of the cases' odds.
+        linear = phi * (1 - ratio) * math.sqrt(p0 * q0)
+        odds = ((linear + math.sqrt(linear**2 + 4 * q0 * ratio * p0)) / (2 * q0)) ** 2
+        p1, q1 = odds / (1 + odds), 1 / (1 + odds)
+        covariance = phi * math.sqrt(p1 * q1 * p0 * q0)
+        if_exposed, if_not = p0 + covariance / p1, p0 - covariance / q1
+        if if_not <= 0 or if_exposed >= 1:
+            return None
+        k = np.arange(1, size + 1)
+        return _score_test(p1 * _binomial(k - 1, size, if_exposed) + q1 * _binomial(k, size, if_not), ratio)
 
     @cached_property
     def _informative_sets(self) -> tuple[Floats, Floats]:
@@ -97,7 +111,22 @@ class PlannedSample:
         k = np.arange(1, size)
         log_choose = gammaln(size + 1) - gammaln(k + 1) - gammaln(size - k + 1)
         if self.correlation < 1e-7:
-            return np.exp(log_choose + k * math.log(p0) + (size - k) * math.log1p(-p0)), np.full(len(_NODES), p0)
+            return _binomial(k, size, p0), np.full(len(_NODES), p0)
         a, b = (p * (1 / self.correlation - 1) for p in (p0, 1 - p0))
         quantiles = betaincinv((a + k)[:, None], (b + size - k)[:, None], (_NODES + 1) / 2)
         return np.exp(log_choose + betaln(a + k, b + size - k) - betaln(a, b)), quantiles
+
+
+def _score_test(probs: Floats, ratio: float) -> Contrast:
+    """Sum the score test over the informative sets. `probs` has the probability of 1, 2, ... exposed members."""
+    k, size = np.arange(1, len(probs) + 1), len(probs) + 1
+    null, true = k / size, k * ratio / (k * ratio + size - k)
+    variance = float(probs @ (true * (1 - true)))
+    mean, null_sd = abs(float(probs @ (true - null))), math.sqrt(probs @ (null * (1 - null)))
+    return Contrast(mean, null_sd, math.sqrt(variance), variance)
+
+
+def _binomial(k: Integers, size: int, p: float) -> Floats:
+    """Return the binomial probability of k successes in `size` trials."""
+    log_choose = gammaln(size + 1) - gammaln(k + 1) - gammaln(size - k + 1)
+    return np.asarray(np.exp(log_choose + k * math.log(p) + (size - k) * math.log1p(-p)))

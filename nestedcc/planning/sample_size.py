@@ -51,10 +51,10 @@ def cases_needed(
     """
     contrast = PlannedSample.checked(exposed, controls, matched, correlation).at(_ratio(ratio))
     critical = _critical(alpha, sides)
-    needed = critical * contrast.null_sd + _quantile(power, critical) * contrast.sd
+    quantile = _quantile(power, critical)
     if abs(ratio - 1) < 1e-6:
         raise InputError("ratio is 1, which no number of cases can detect. Give the smallest ratio that would matter.")
-    return max(math.ceil((max(needed, 0) / contrast.mean) ** 2 * (1 - 1e-12)), 1)
+    return _cases(contrast, quantile, critical)
 
 
 def power(
@@ -186,6 +186,24 @@ def cheapest_controls(case_cost: float, control_cost: float) -> float:
         3.0
     """
     return math.sqrt(positive("case_cost", case_cost) / positive("control_cost", control_cost))
+
+
+def by_dupont(
+    sample: PlannedSample, ratio: float, cases: float | None, power: float, alpha: float, sides: int
+) -> float | None:
+    """Compute the cases needed or, given `cases`, the power, under Dupont's model of the correlation, if it applies."""
+    contrast, critical = sample.by_dupont(ratio), _critical(alpha, sides)
+    if contrast is None:
+        return None
+    return (
+        _cases(contrast, _quantile(power, critical), critical) if cases is None else _power(contrast, cases, critical)
+    )
+
+
+def _cases(contrast: Contrast, quantile: float, critical: float) -> int:
+    """Return the number of cases for the power that has this normal quantile."""
+    needed = critical * contrast.null_sd + quantile * contrast.sd
+    return max(math.ceil((max(needed, 0) / contrast.mean) ** 2 * (1 - 1e-12)), 1)
 
 
 def _power(contrast: Contrast, cases: float, critical: float) -> float:

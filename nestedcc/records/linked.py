@@ -98,6 +98,11 @@ class LinkedCohort:
         owner = self._owners.get(column.name, [""])[0]
         return (self._joins[owner][0] if owner in self._joins else self._table).as_times(column, use)
 
+    def path_of(self, column: str) -> str:
+        """Return the path of the table that has this column, as the study file gives it."""
+        joins = dict(zip(self._joins, self._study.cohort.join, strict=True))
+        return joins.get(self._owners[column][0], self._study.cohort).path
+
     @cached_property
     def linker(self) -> Linker:
         """Return the linker from ids to the cohort's people."""

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from nestedcc.cohort.dated import Records
 from nestedcc.core.arrays import Flags, Floats, Integers
 from nestedcc.core.diagnostics import warn
-from nestedcc.core.errors import InputError, counted
+from nestedcc.core.errors import InputError, amend_errors, counted
 from nestedcc.reading.inference.text_types import first_unparsed, infer_type
 from nestedcc.reading.missing_words import MISSING_WORDS
 from nestedcc.reading.names import is_column, require_column
@@ -26,6 +26,12 @@ from nestedcc.study.records import Exposure, RecordTable, Selection
 
 if TYPE_CHECKING:
     from nestedcc.reading.sql.expressions import Expression
+
+
+_ONLY_ITS_OWN = (
+    " Only the columns of the table of records can be used here, and not those of the cohort. To select records by "
+    'their time, use window, lag or at = "entry". To combine an exposure with a column of the cohort, use [derived].'
+)
 
 
 class Operand:
@@ -43,7 +49,11 @@ class Operand:
             # Imported here, so that a study without SQL loads DuckDB on the audit's thread, in parallel with the draw.
             from nestedcc.reading.sql import expressions
 
-            self.expression = expressions.Expression(text, names, key)
+            try:
+                self.expression = expressions.Expression(text, names, key)
+            except InputError as error:
+                with amend_errors(after=_ONLY_ITS_OWN * (error.problems[0].code == "unknown_sql_column")):
+                    raise
         self.columns = self.expression.columns if self.expression else [text]
 
     def evaluate(self, batch: pl.DataFrame, types: ColumnTypes, rows: Integers | slice) -> pl.Series:

@@ -12,7 +12,7 @@ from nestedcc.core.arrays import Floats
 from nestedcc.core.diagnostics import Diagnostic
 from nestedcc.core.threads import in_parallel
 from nestedcc.models.formula import parse_formula
-from nestedcc.report.summaries import Comparison, Reuse, compare, reuse, risk_set_sizes
+from nestedcc.report.summaries import Comparison, Reuse, compare, control_weights, reuse, risk_set_sizes
 from nestedcc.study.designs import DESIGNS
 
 
@@ -27,6 +27,7 @@ class Findings:
     tables: pl.DataFrame
     is_dated: bool
     comparisons: list[Comparison]
+    is_weighted: bool
     reuse: Reuse
     risk_sets: Floats | None
     models: dict[str, ModelDetails]
@@ -43,13 +44,18 @@ def findings_of(results: StudyResults) -> Findings:
     terms = [term for model in study.models.values() for term in parse_formula(model.formula).terms]
     factors = {variable.column for term in terms for variable in term if variable.function == "factor"}
     rows = slice(None) if draw.is_reserve is None else np.flatnonzero(~draw.is_reserve)
-    columns: list[pl.Series] = [column[rows] for column in results.members.values if column.name != study.cohort.id]
+    members, design = results.members, DESIGNS[study.sampling.design]
+    values = members.values if members.values_at_entry is None else members.values_at_entry
+    columns: list[pl.Series] = [column[rows] for column in values if column.name != study.cohort.id]
     is_case, min_count, sampling = draw.rank[rows] == 0, study.report.min_count or 0, study.sampling
+
+    surrogate = None if sampling.counter_match is None else values[sampling.counter_match]
+    weight = control_weights(draw, members.spells.stratum, surrogate) if design.has_weights else None
 
     def compare_column(column: pl.Series) -> Comparison:
         is_factor = column.name in (*sampling.match, *factors)
         is_matched = column.name in (*sampling.match, *sampling.caliper)
-        return compare(column, is_case, person[rows], is_factor, is_matched, min_count)
+        return compare(column, is_case, person[rows], weight, is_factor, is_matched, min_count)
 
     return Findings(
         manifest=results.manifest,
@@ -59,7 +65,8 @@ def findings_of(results: StudyResults) -> Findings:
         tables=results.model_tables.get("tables.csv", pl.DataFrame()),
         is_dated=results.members.spells.scale.dated,
         comparisons=in_parallel(compare_column, columns),
+        is_weighted=weight is not None,
         reuse=reuse(draw, person),
-        risk_sets=risk_set_sizes(draw, min_count) if DESIGNS[sampling.design].in_risk_sets else None,
+        risk_sets=risk_set_sizes(draw, min_count) if design.in_risk_sets else None,
         models=results.details,
     )

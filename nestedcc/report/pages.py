@@ -1,6 +1,6 @@
 """Render the HTML pages: the report of a run, and the report of its replicates."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
@@ -16,20 +16,27 @@ from nestedcc.core import formatting
 from nestedcc.core.diagnostics import Diagnostic
 from nestedcc.models.display import ratio_text
 from nestedcc.report import charts, figures
-from nestedcc.report.disclosure.rare_levels import RARE, Levels, mask_rare_levels
+from nestedcc.report.disclosure.estimates import without_revealing_estimates
+from nestedcc.report.disclosure.rare_levels import RARE, mask_rare_levels
 from nestedcc.report.disclosure.relations import declare_relations, shown_tables
-from nestedcc.report.disclosure.suppression import Disclosure
+from nestedcc.report.disclosure.suppression import Disclosure, round_count
 from nestedcc.report.findings import Findings, findings_of
-from nestedcc.report.methods import methods_paragraph
+from nestedcc.report.methods.paragraph import methods_paragraph
 from nestedcc.study.designs import DESIGNS
+from nestedcc.study.estimators import COX, ESTIMATORS
+from nestedcc.study.model_keys import outcome_label
 
 
 def report_page(results: StudyResults) -> str:
-    """Render report.html. If the study sets `min_count`, hide small counts and those that would reveal them."""
+    """Render report.html. If the study sets `min_count`, hide small counts and the numbers that would reveal them."""
     findings, manifest = findings_of(results), results.manifest
-    min_count = manifest["study"]["report"].get("min_count", 0)
-    disclosure, context = Disclosure(min_count), _report_context(findings, min_count)
-    if min_count > 1:
+    rules = _disclosure_rules(manifest)
+    disclosure, context = Disclosure(rules["min_count"], rules["round_counts"]), _report_context(findings, rules)
+
+    def shows(*values: int | None) -> bool:
+        return all(map(disclosure.shows, filter(None, values)))
+
+    if disclosure.min_count > 1:
         # Render once just to record which counts the page has, so that no count can appear on it unchecked.
         counts: set[int] = set()
 
@@ -37,15 +44,36 @@ def report_page(results: StudyResults) -> str:
             counts.update(filter(None, values))
             return True
 
-        _render("report.html", **context, shows=record)
+        models = list(_model_contexts(findings, context, shows))
+        _render("report.html", **context, models=models, shows=record)
         declare_relations(disclosure, findings)
         cohort, sampled = context["cohort"], manifest["sampling"]
-        disclosure.release(counts, [cohort["people"], sampled["cases"], sampled["controls"]])
-    return _render("report.html", **context, shows=lambda *values: all(map(disclosure.shows, filter(None, values))))
+        references = [
+            table[0][kind] for model in models for table in model["tables"] for kind in ("cases", "controls", "events")
+        ]
+        disclosure.release(counts, [cohort["people"], sampled["cases"], sampled["controls"]], references)
+    return _render("report.html", **context, models=list(_model_contexts(findings, context, shows)), shows=shows)
 
 
-def replicates_page(summary: pl.DataFrame, manifest: Mapping[str, Any], diagnostics: Sequence[Diagnostic]) -> str:
-    """Render replicates.html."""
+def _disclosure_rules(manifest: Mapping[str, Any]) -> dict[str, Any]:
+    """Make the template variables for the keys of [report]."""
+    min_count, round_counts = (manifest["study"]["report"].get(key, 0) for key in ("min_count", "round_counts"))
+    return {
+        "min_count": min_count,
+        "round_counts": round_counts,
+        "is_controlled": max(min_count, round_counts) > 1,
+        "rounded": lambda count: round_count(count, round_counts),
+        "is_sparse": lambda *counts: any(0 < (count or 0) < max(min_count, round_counts) for count in counts),
+    }
+
+
+def replicates_page(
+    summary: pl.DataFrame, manifest: Mapping[str, Any], diagnostics: Sequence[Diagnostic], fewest_cases: Sequence[int]
+) -> str:
+    """Render replicates.html. `fewest_cases` has the smallest count of cases on which each row of `summary` rests."""
+    rules = _disclosure_rules(manifest)
+    is_hidden = pl.Series(list(map(rules["is_sparse"], fewest_cases)), dtype=pl.Boolean)
+    summary = summary.filter(~is_hidden)
     models = [
         {
             "name": name,
@@ -55,13 +83,14 @@ def replicates_page(summary: pl.DataFrame, manifest: Mapping[str, Any], diagnost
         }
         for (name,), rows in summary.partition_by("model", maintain_order=True, as_dict=True).items()
     ]
-    min_count = manifest["study"]["report"].get("min_count", 0)
-    warnings = _redacted(diagnostics, min_count)
-    return _render("replicates.html", manifest=manifest, models=models, min_count=min_count, warnings=warnings)
+    warnings = _redacted(diagnostics, rules["is_controlled"])
+    return _render(
+        "replicates.html", manifest=manifest, models=models, warnings=warnings, has_hidden=is_hidden.any(), **rules
+    )
 
 
-def _report_context(findings: Findings, min_count: int) -> dict[str, Any]:
-    """Build the variables for the template report.html, except for `shows`."""
+def _report_context(findings: Findings, rules: Mapping[str, Any]) -> dict[str, Any]:
+    """Build the variables for the template report.html, except for `models` and `shows`."""
     manifest, study = findings.manifest, findings.manifest["study"]
     steps, design, scale = manifest["attrition"], study["sampling"]["design"], study["cohort"]["time_scale"]
     removed = [new | {kind: old[kind] - new[kind] for kind in ("people", "cases")} for old, new in pairwise(steps)]
@@ -72,15 +101,15 @@ def _report_context(findings: Findings, min_count: int) -> dict[str, Any]:
     return {
         "findings": findings,
         "manifest": manifest,
-        "min_count": min_count,
+        **rules,
+        "rare": rare,
+        "outcome": outcome_label(study),
         "design": DESIGNS[design],
         "file": steps[0],
         "cohort": steps[findings.cohort_step],
         "before_draw": [step for step in before_draw if step["people"] or step["cases"] or step.get("censored")],
         "after_draw": [step for step in after_draw if step["cases"]],
-        "models": list(_model_contexts(findings, rare, min_count)),
-        "warnings": _redacted(findings.warnings, min_count),
-        "none_small": lambda *counts: not any(0 < (count or 0) < min_count for count in counts),
+        "warnings": _redacted(findings.warnings, rules["is_controlled"]),
         "mask_rare": lambda text: mask_rare_levels(text, rare),
         "level_of": lambda *cell: ":".join(RARE if pair in rare else pair[1] for pair in cell),
         "sizes": None if sizes is None or len(sizes) <= 1 else figures.risk_set_chart(sizes, scale, findings.is_dated),
@@ -88,18 +117,23 @@ def _report_context(findings: Findings, min_count: int) -> dict[str, Any]:
     }
 
 
-def _model_contexts(findings: Findings, rare: Levels, min_count: int) -> Iterator[dict[str, Any]]:
+def _model_contexts(
+    findings: Findings, context: Mapping[str, Any], shows: Callable[..., bool]
+) -> Iterator[dict[str, Any]]:
     """Yield the template variables of each model: its terms, warnings, tables and charts."""
-    study = findings.manifest["study"]
-    scale = study["cohort"]["time_scale"]
+    study, rare, min_count = findings.manifest["study"], context["rare"], context["min_count"]
+    scale, hides_counts = study["cohort"]["time_scale"], context["is_controlled"]
     for name, tables in shown_tables(findings, min_count):
-        details, rows = findings.models[name], findings.estimates.filter(model=name)
-        nested, cohort = (rows.filter(analysis=kind).to_dicts() for kind in ("nested", "cohort"))
-        axis = charts.ratio_axis("", [*rows["lower"], *rows["upper"]])
+        details, estimator = findings.models[name], ESTIMATORS[findings.manifest["models"][name]["estimator"]]
+        is_cox = (estimator.regression or context["design"].regression) is COX
+        nested, cohort = without_revealing_estimates(findings, name, is_cox, context["is_sparse"], shows).values()
+        axis = charts.ratio_axis("", [row[limit] for row in (*nested, *cohort) for limit in ("lower", "upper")])
+        if has_hidden := any(row["is_hidden"] for row in (*nested, *cohort)):
+            details = replace(details, splines=[], risks=None)
         terms, shown = [], set[str]()
         for row, full, sources in zip_longest(nested, cohort, details.sources):
             # A warning about a factor is shown only once, at its first level.
-            texts = _redacted([warning for warning in findings.warnings if _is_about(warning, sources)], min_count)
+            texts = _redacted([warning for warning in findings.warnings if _is_about(warning, sources)], hides_counts)
             terms.append({"nested": row, "cohort": full, "warnings": [text for text in texts if text not in shown]})
             shown.update(texts)
         about_model = [warning for warning in findings.warnings if f"{warning.key}.".startswith(f"models.{name}.")]
@@ -110,9 +144,12 @@ def _model_contexts(findings: Findings, rare: Levels, min_count: int) -> Iterato
             "keys": keys,
             "summary": findings.manifest["models"][name],
             "measure": nested[0]["measure"],
+            "estimator": estimator,
+            "has_hidden": has_hidden,
+            "remarks": _redacted(details.remarks, hides_counts),
             "axis": axis,
             "terms": terms,
-            "warnings": [text for text in _redacted(about_model, min_count) if text not in shown],
+            "warnings": [text for text in _redacted(about_model, hides_counts) if text not in shown],
             "tables": tables,
             "splines": [figures.spline_chart(curve, nested[0]["measure"]) for curve in curves],
             "risk_charts": [] if risks is None else figures.risk_charts(risks, scale, findings.is_dated, min_count),
@@ -132,12 +169,12 @@ def _is_about(warning: Diagnostic, columns: Sequence[str]) -> bool:
     return warning.names.get("column") in columns or f"{warning.key}.".startswith(keys)
 
 
-def _redacted(warnings: Sequence[Diagnostic], min_count: int) -> list[str]:
+def _redacted(warnings: Sequence[Diagnostic], hides_counts: bool) -> list[str]:
     """Write the warnings without any data values, and without duplicates.
 
-    With `min_count`, all of their counts are hidden, because any of them might reveal another count.
+    Under disclosure control, all of their counts are hidden, because any of them might reveal another count.
     """
-    return list(dict.fromkeys(warning.redacted(hide_counts=min_count > 1) for warning in warnings))
+    return list(dict.fromkeys(warning.redacted(hides_counts) for warning in warnings))
 
 
 def _render(template: str, **context: Any) -> str:

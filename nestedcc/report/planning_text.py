@@ -8,9 +8,18 @@ from typing import TYPE_CHECKING, Any
 from nestedcc import planning
 from nestedcc.core.errors import InputError, counted
 from nestedcc.core.formatting import in_columns, number_text, percent
+from nestedcc.planning.contrasts import PlannedSample
+from nestedcc.planning.sample_size import by_dupont
 
 if TYPE_CHECKING:
     import polars as pl
+
+
+_DUPONT = (
+    "Here all members of a set are correlated, as they are after matching on a correlate of the exposure.",
+    "In the model of Dupont (1988), only a case and its controls are, and the controls are independent given the case.",
+    "Each further control then adds more information, so with many controls that model needs fewer cases.",
+)
 
 
 @dataclass(frozen=True)
@@ -57,6 +66,8 @@ def describe_plan(plan: Plan) -> str:
     table = in_columns(list(rows[0]), [list(row.values()) for row in rows])
     lines = [method, f"  {', '.join(assumptions)}", "", *table, ""]
     lines.append("Efficiency is the variance with endless controls over the variance with these.")
+    if plan.correlation:
+        lines += _DUPONT
     if plan.case_cost is not None and plan.control_cost is not None:
         cheapest = planning.cheapest_controls(plan.case_cost, plan.control_cost)
         lines.append(f"At ratios near 1, the cheapest number of controls for each case is {round(cheapest, 2):g}.")
@@ -108,6 +119,10 @@ def _plan_row(plan: Plan, controls: int) -> dict[str, str]:
         for heading, protective in (("detects a ratio above", False), ("or below", True)):
             ratio = planning.detectable_ratio(cases, power=_power(plan), protective=protective, **keys)
             row[heading] = number_text(ratio, 3) if 0 < ratio < math.inf else "none"
+    if plan.correlation and plan.ratio is not None:
+        sample = PlannedSample(plan.exposed, controls, plan.matched, plan.correlation)
+        dupont = by_dupont(sample, plan.ratio, plan.cases, _power(plan), plan.alpha, plan.sides)
+        row["by Dupont"] = "none" if dupont is None else f"{dupont:,}" if plan.cases is None else f"{dupont:.1%}"
     row["people"] = f"{cases * (1 + controls):,}"
     if plan.case_cost is not None and plan.control_cost is not None:
         row["cost"] = f"{cases * (plan.case_cost + controls * plan.control_cost):,.0f}"

@@ -27,6 +27,7 @@ class Group:
     Attributes:
         size: The number of members.
         missing: The number of members whose value is missing.
+        shares: If the members are weighted, the weighted share of each level, and under None that of missing values.
         levels: The count of each level, if the variable is shown by level.
         numbers: The texts "mean (SD)" and "median (quartiles)", if it is numeric or a date and enough people have a
             value.
@@ -36,6 +37,7 @@ class Group:
     missing: int
     levels: dict[str, int]
     numbers: tuple[str, str] | None
+    shares: dict[str | None, float] | None = None
 
 
 @dataclass(frozen=True)
@@ -79,9 +81,18 @@ class Reuse:
 
 
 def compare(
-    column: pl.Series, is_case: Flags, person: Integers, is_factor: bool, is_matched: bool, min_count: int
+    column: pl.Series,
+    is_case: Flags,
+    person: Integers,
+    weight: Floats | None,
+    is_factor: bool,
+    is_matched: bool,
+    min_count: int,
 ) -> Comparison:
-    """Summarize a column among the cases and among the controls, in the way that suits its values."""
+    """Summarize a column among the cases and among the controls, in the way that suits its values.
+
+    `weight` has an entry for each member, and is used only for the controls.
+    """
     column = to_float64(column.cast(pl.Int8) if column.dtype == pl.Boolean else column)
     column = column.dt.date() if is_dated(column) else column
     is_category = is_factor or not column.dtype.is_numeric()
@@ -96,19 +107,46 @@ def compare(
     else:
         kind = "many" if is_category else "numbers"
 
-    def group(rows: Flags) -> Group:
+    def group(rows: Flags, weights: Floats | None) -> Group:
         subset = column.filter(rows)
         known, levels, numbers = subset.drop_nulls(), {}, None
         if kind == "levels":
             counts = dict(known.alias("level").value_counts().rows())
             levels = {level_name(value): counts.get(value, 0) for value in values.sort()}
         if kind in ("numbers", "dates") and _has_people(person[rows & column.is_not_null().to_numpy()], min_people):
-            numbers = _format_summary(known, column)
-        return Group(len(subset), subset.null_count(), levels, numbers)
+            known_weights = None if weights is None else weights[subset.is_not_null().to_numpy()]
+            numbers = _format_summary(known, column, known_weights)
+        if weights is None:
+            return Group(len(subset), subset.null_count(), levels, numbers)
+        shares: dict[str | None, float] = {None: weights[subset.is_null().to_numpy()].sum() / weights.sum()}
+        for value in values if kind == "levels" else ():
+            shares[level_name(value)] = weights[subset.eq_missing(value).to_numpy()].sum() / weights.sum()
+        return Group(len(subset), subset.null_count(), levels, numbers, shares)
 
     may_be_rare = min_count > 1 and kind in ("levels", "many") and not column.dtype.is_nested()
     rare = _rare_levels(column, person, min_count) if may_be_rare and len(values) <= MAX_COLUMNS else []
-    return Comparison(column.name, kind, is_matched, group(is_case), group(~is_case), rare)
+    controls = group(~is_case, None if weight is None else weight[~is_case])
+    return Comparison(column.name, kind, is_matched, group(is_case, None), controls, rare)
+
+
+def control_weights(draw: Draw, stratum: Integers, surrogate: pl.Series | None) -> Floats | None:
+    """Weight the controls so that they represent the people they were sampled from, or return None if they all do.
+
+    A subcohort has its sampling weights. A counter-matched set has a sample of each level of the `surrogate`, but that
+    of the case's level is smaller or empty. So each level's controls share that level's part of all the risk sets.
+    """
+    is_control = draw.rank > 0
+    if draw.weight is None or not is_control.any():
+        return None
+    if surrogate is None:
+        return draw.weight if np.ptp(draw.weight[is_control]) else None
+    share = draw.weight / np.bincount(draw.set_id, draw.weight)[draw.set_id]
+    members = pl.DataFrame({"share": share, "weight": share * is_control, "stratum": stratum, "level": surrogate})
+    # The second step covers the strata in which a level has no control at all.
+    for cell in (["stratum", "level"], ["level"]):
+        factor = pl.sum("share").over(cell) / pl.sum("weight").over(cell)
+        members = members.with_columns((pl.col("weight") * factor).fill_nan(0))
+    return members["weight"].to_numpy()
 
 
 def _level_limit(person: Integers) -> int:
@@ -154,16 +192,22 @@ def risk_set_sizes(draw: Draw, min_count: int) -> Floats:
     return rows[rows[:, 1] >= min_count] if len(rows) else np.empty((0, 4))
 
 
-def _format_summary(known: pl.Series, column: pl.Series) -> tuple[str, str]:
+def _format_summary(known: pl.Series, column: pl.Series, weights: Floats | None) -> tuple[str, str]:
     """Format "mean (SD)" and "median (quartiles)" for the values in `known`. Dates get only the second.
 
     The number of decimals depends on the spread of the whole `column`, so it is the same for cases and controls.
     """
     numbers = known.to_physical().cast(pl.Float64).to_numpy()
     with np.errstate(all="ignore"):
-        mean, sd = float(numbers.mean()), float(numbers.std(ddof=1))
-        # In a large sample, evenly spaced rows are enough for the digits that are shown.
-        quartiles = np.quantile(numbers[:: 1 + len(numbers) // _MAX_SORTED_ROWS], [0.5, 0.25, 0.75])
+        if weights is None:
+            mean, sd = float(numbers.mean()), float(numbers.std(ddof=1))
+            # In a large sample, evenly spaced rows are enough for the digits that are shown.
+            quartiles = np.quantile(numbers[:: 1 + len(numbers) // _MAX_SORTED_ROWS], [0.5, 0.25, 0.75])
+        else:
+            mean, sd = float(np.average(numbers, weights=weights)), float(np.cov(numbers, aweights=weights) ** 0.5)
+            order = np.argsort(numbers)
+            below = np.cumsum(weights[order]) - weights[order] / 2
+            quartiles = np.interp([0.5, 0.25, 0.75], below / weights.sum(), numbers[order])
     if known.dtype == pl.Date:
         months = (np.datetime64(round(day), "D").astype("datetime64[M]") for day in quartiles)
         return "", "{} ({} to {})".format(*months)

@@ -12,6 +12,7 @@ from nestedcc.core.formatting import in_columns, one_line, percent
 from nestedcc.models.display import comparison_table, describe_counts, note_lines
 from nestedcc.study.designs import DEFAULT_DESIGN, DESIGNS
 from nestedcc.study.estimators import COX, ESTIMATORS
+from nestedcc.study.model_keys import outcome_label
 
 _MAX_IDS_SHOWN = 20
 
@@ -41,6 +42,7 @@ def describe_run(
         sections.append([f"  {analysis}: {describe_counts(summary[analysis]['counts'])}" for analysis in tables])
         if summary["references"]:
             sections[-1].append(f"  reference: {one_line(', '.join(summary['references']))}")
+        sections[-1] += [f"  ! {one_line(remark)}" for remark in summary.get("remarks", ())]
         if "no_cohort_fit" in summary:
             sections[-1] += [f"  no cohort fit: {summary['no_cohort_fit']}", *_measurements(summary["measurements"])]
         if risks is not None and "risk" in model:
@@ -110,7 +112,8 @@ def _sampling(manifest: Mapping[str, Any]) -> list[str]:
     """Describe the size of the sample and, for stored sets, who has been dropped since the draw."""
     counts, stored, design = manifest["sampling"], manifest.get("stored_sets"), manifest["study"]["sampling"]["design"]
     source = f"Kept of the sets that seed {stored['seed']} drew, among" if stored else "Drawn from"
-    sets = counted(counts["sets"], *(("set",) if DESIGNS[design].in_risk_sets else ("stratum", "strata")))
+    noun = ("set", "sets") if DESIGNS[design].in_risk_sets else ("stratum", "strata")
+    sets = counted(counts["sets"], *noun)
     people, controls = counted(manifest["attrition"][-2]["people"], "person", "people"), counts["controls"]
     line = f"{source} {people}{f', {design}' * (design != DEFAULT_DESIGN)}: {sets}, "
     line += f"with {counted(counts['cases'], 'case')} and "
@@ -118,7 +121,9 @@ def _sampling(manifest: Mapping[str, Any]) -> list[str]:
     if "reserves" in counts:
         line += f", and {counted(counts['reserves'], 'reserve')}"
     if counts["short_sets"]:
-        line += f"; too few were eligible to fill {counted(counts['short_sets'], 'set')}"
+        line += f"; too few controls in {counted(counts['short_sets'], *noun)}"
+    if counts["cases_without_control"]:
+        line += f"; no control for {counted(counts['cases_without_control'], 'case')}"
     if not stored:
         return [line]
     before = _dropped({"": stored["dropped_before"]}).strip()
@@ -153,7 +158,8 @@ def _methods(model: Mapping[str, Any], summary: Mapping[str, Any], study: Mappin
     design, default = study["sampling"]["design"], next(iter(ESTIMATORS))
     name = summary.get("estimator", default)
     regression, ties = ESTIMATORS[name].regression or DESIGNS[design].regression, ESTIMATORS[name].ties
-    parts = [f"outcome: {model['event']}"] if "event" in model else []
+    before = f" before {outcome_label(study)}" * bool(summary.get("events_not_counted"))
+    parts = [f"outcome: {model['event']}{before}"] if "event" in model else []
     if (design, name) != (DEFAULT_DESIGN, default):
         parts += [f"estimator: {name}", *([f"full cohort: {regression.label}"] if "cohort" in summary else [])]
     if ties and "cohort" in summary:

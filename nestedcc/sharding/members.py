@@ -135,7 +135,9 @@ def _look_up(
 
 def _add_counts(parts: Sequence[Affected]) -> Affected:
     """Add up the shards' counts of affected members."""
-    return {key: {kind: sum(part[key][kind] for part in parts) for kind in kinds} for key, kinds in parts[0].items()}
+    keys = dict.fromkeys(key for part in parts for key in part)
+    kinds = ("cases", "controls")
+    return {key: {kind: sum(part[key][kind] for part in parts if key in part) for kind in kinds} for key in keys}
 
 
 def audit_in_shards(shards: ShardedCohort, study: Study, sets: pl.DataFrame, values: pl.DataFrame) -> Audit:

@@ -159,7 +159,7 @@ def prepare(task_spec: TaskSpec, k: int, blocks: list[bytes]) -> tuple[ShardStat
             with under_key(spec.key):
                 summary.level_summaries[name] = _level_summary(spec, InMemoryCohortModel(spec, population).rows)
     people, records = inputs.table.linked().people, inputs.table.registry.records
-    if not inputs.study.dates:
+    if not cohort.later_values:
         # The original columns are needed only to check for dates in the future.
         extract = replace(extract, given=extract.given.clear())
     state = ShardState(extract, people, records, cohort, population.is_split, measurements)

@@ -24,6 +24,8 @@ from nestedcc.study.schema import Study, file_options
 
 # Increase this when a stored folder would otherwise be misread. Folders of every earlier version must still open.
 FORMAT_VERSION = 1
+# Increase this when a result is corrected, and describe the correction in commands/corrections.py.
+ANALYSIS_VERSION = 2
 MANIFEST = "manifest.json"
 
 _LIBRARIES = ("duckdb", "numba", "numpy", "polars", "pyarrow", "scipy")
@@ -38,6 +40,7 @@ def begin_manifest(study: Study) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "draw_version": DRAW_VERSION,
         "reading_version": file_options(study).version,
+        "analysis_version": ANALYSIS_VERSION,
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
         "seed": study.seed,
         "study": study.model_dump(mode="json", exclude_none=True),

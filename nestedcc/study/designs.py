@@ -86,7 +86,8 @@ DESIGNS = {
         own_keys={"counter_match": '"surrogate", the column whose levels are sampled', "per_level": None},
         refusals={("ties", "pool"): 'Counter-matching has no weights for ties = "pool". Use "separate" or "exclude".'},
         weights_are_offsets=True,
-        table_note="Counter-matched controls are unlike the cohort by design.",
+        table_note="Counter-matched controls are unlike the cohort by design, so they are weighted to represent "
+        "everyone at risk.",
     ),
     "case-cohort": Design(
         title="Case-cohort study",
@@ -98,6 +99,7 @@ DESIGNS = {
         in_risk_sets=False,
         size_key="subcohort",
         own_keys={"subcohort": "0.05"},
+        table_note="Both columns have the values at entry. A case who is in the subcohort counts in both.",
         reuses_controls=False,
     ),
     "cumulative": Design(
@@ -111,6 +113,7 @@ DESIGNS = {
         values_at_entry=True,
         reuses_controls=False,
         controls_can_be_cases=False,
+        table_note="Both columns have the values at entry.",
     ),
     "person-time": Design(
         title="Case-control study of person-time",
@@ -126,5 +129,6 @@ DESIGNS = {
             "The cohort fit already uses all person-time."
         },
         controls_have_own_times=True,
+        table_note="Values are those at a case's outcome, and at a control's sampled moment.",
     ),
 }

@@ -24,20 +24,24 @@ class CohortRegression:
         fit: The function that fits it, as `module:name`.
         per_person: Whether it models a risk or its odds, with one row for each person, instead of a rate. That needs
             equal follow-up, so the sampler or the fitter must call `warn_if_follow_up_is_unequal`.
+        assumption: A sentence for the Methods paragraph on how it and its nested fits treat time.
     """
 
     label: str
     methods: str
     fit: str
     per_person: bool = False
+    assumption: str = ""
 
 
 _COHORT = "nestedcc.analysis.cohort_model"
 COX = CohortRegression("Cox", "Cox regression ({ties}'s method for ties)", f"{_COHORT}:cox")
-LOGISTIC = CohortRegression("logistic", "logistic regression", f"{_COHORT}:logistic", per_person=True)
-POISSON = CohortRegression("Poisson", "Poisson regression", f"{_COHORT}:poisson")
+_AT_ENTRY = "All values were those at entry, and no account was taken of time at risk."
+_CONSTANT_RATE = "The baseline rate was assumed to be constant over time."
+LOGISTIC = CohortRegression("logistic", "logistic regression", f"{_COHORT}:logistic", True, _AT_ENTRY)
+POISSON = CohortRegression("Poisson", "Poisson regression", f"{_COHORT}:poisson", False, _CONSTANT_RATE)
 LOG_LINEAR = CohortRegression(
-    "log-linear risk", "a log-linear model of risk with a robust variance", f"{_COHORT}:risk", per_person=True
+    "log-linear risk", "a log-linear model of risk with a robust variance", f"{_COHORT}:risk", True, _AT_ENTRY
 )
 
 
@@ -74,10 +78,10 @@ class Estimator:
     in_shards: bool = False
 
 
-def _case_cohort(name: str, methods: str, stratified: bool) -> Estimator:
+def _case_cohort(name: str, methods: str, stratified: bool, ties: str = "Efron") -> Estimator:
     """Declare a case-cohort estimator of the rate ratio, whose fitter has the given `name`."""
     fitter = f"nestedcc.analysis.estimators.case_cohort:{name}"
-    return Estimator(fitter=fitter, needs="subcohort", methods=methods, stratified=stratified, ties="Efron")
+    return Estimator(fitter=fitter, needs="subcohort", methods=methods, stratified=stratified, ties=ties)
 
 
 # A design's default is the first estimator that can be used with it.
@@ -94,20 +98,20 @@ ESTIMATORS = {
         fitter="nestedcc.analysis.estimators.weighted:FITTER",
         needs="inclusion probabilities",
         methods="Cox regression of all those sampled, weighted by the inverse of their probability of inclusion "
-        "(Samuelsen), stratified by any matching factors, with a robust variance",
+        "(Samuelsen), with a robust variance",
         breaks_matching=True,
     ),
     "logistic": Estimator(
         fitter="nestedcc.analysis.estimators.logistic:FITTER",
         needs="strata",
-        methods="logistic regression, with an intercept for each stratum",
+        methods="unconditional logistic regression",
         fits_sets=True,
     ),
     "prentice": _case_cohort("PRENTICE", "Prentice's pseudo-likelihood, with the variance of Self and Prentice", False),
-    "self-prentice": _case_cohort("SELF_PRENTICE", "the pseudo-likelihood of Self and Prentice", False),
+    "self-prentice": _case_cohort("SELF_PRENTICE", "the pseudo-likelihood of Self and Prentice", False, "Breslow"),
     "lin-ying": _case_cohort("LIN_YING", "Lin and Ying's estimator", False),
     "borgan-ii": _case_cohort("BORGAN_II", "Borgan's estimator II for a stratified subcohort", True),
-    "borgan-i": _case_cohort("BORGAN_I", "Borgan's estimator I for a stratified subcohort", True),
+    "borgan-i": _case_cohort("BORGAN_I", "Borgan's estimator I for a stratified subcohort", True, "Breslow"),
     "risk-ratio": Estimator(
         fitter="nestedcc.analysis.estimators.risk_ratio:FITTER",
         needs="subcohort",

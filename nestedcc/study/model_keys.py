@@ -1,6 +1,7 @@
 """Define the keys of [models.NAME] and [compare], and check that a model suits the sampling design."""
 
-from typing import Literal
+from collections.abc import Mapping
+from typing import Any, Literal
 
 from pydantic import ConfigDict, Field, StrictBool
 
@@ -118,3 +119,9 @@ def _usable_estimators(sampling: Sampling) -> list[str]:
     """List the estimators that can be used with this sampling, with the default first."""
     offered, stratified = DESIGNS[sampling.design].offers, (None, bool(sampling.match))
     return [name for name, spec in ESTIMATORS.items() if spec.needs in offered and spec.stratified in stratified]
+
+
+def outcome_label(study: Mapping[str, Any]) -> str:
+    """Name a study's own outcome in a sentence. `study` has the keys that are set, as in the manifest."""
+    column = study["cohort"].get("event") or study["cohort"].get("event_date")
+    return f"\u201c{column}\u201d" if column else "the study's own outcome"

@@ -122,10 +122,12 @@ class Report(Keys):
     """The keys of [report], which controls report.html.
 
     Attributes:
-        min_count: The report hides counts from 1 to min_count - 1, and other counts that would reveal them.
+        min_count: The report hides counts from 1 to min_count - 1, and other numbers that would reveal them.
+        round_counts: The report rounds every count to the nearest multiple of this number.
     """
 
     min_count: Count | None = None
+    round_counts: Count | None = None
 
 
 class StudyKeys(Keys):

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nestedcc.analysis.analysis import Analysis, Fitter, followed_rows
+from nestedcc.analysis.analysis import Analysis, Fitter, followed_rows, with_unmeasured
 from nestedcc.cohort.person_follow_up import PersonFollowUp
 from nestedcc.models.case_cohort import CasesAtRisk, Method, Subcohort, fit_case_cohort
 from nestedcc.models.fit import Fit
@@ -18,11 +18,12 @@ def _fitter(cases_at_risk: CasesAtRisk) -> Fitter:
         at_entry, in_subcohort = PersonFollowUp(analysis.in_memory.spells).at_entry(), analysis.people_among(~is_case)
         stratum = np.full(len(in_subcohort), -1)
         stratum[at_entry.person] = at_entry.stratum
-        subcohort = Subcohort(stratum, in_subcohort, analysis.people_among(is_case))
+        subcohort = Subcohort(stratum, in_subcohort, analysis.people_among(is_case), analysis.people_measured())
         method = Method(spec.estimator_name, cases_at_risk, bool(spec.estimator.stratified))
         # The strata apply only to the sampling. The baseline hazard is not stratified.
         spells = replace(spells, stratum=np.zeros_like(spells.stratum))
-        return fit_case_cohort(analysis.sample.frame, analysis.matrix, spells, subcohort, method, spec.inference)
+        fit = fit_case_cohort(analysis.sample.frame, analysis.matrix, spells, subcohort, method, spec.inference)
+        return with_unmeasured(fit, subcohort.is_measured)
 
     return Fitter(followed_rows, fit)
 

@@ -10,6 +10,7 @@ from typing import Any
 import polars as pl
 
 from nestedcc.commands.init.columns import Column
+from nestedcc.commands.init.hindsight import known_later
 from nestedcc.core.errors import counted
 from nestedcc.reading.values import sql_name
 from nestedcc.records.linked import ROW_NUMBER
@@ -70,6 +71,7 @@ class Draft:
         formula: The model's formula, if any.
         others: The remaining columns that a model could use.
         unused: The date columns that have no role.
+        later: The other columns without a role that seem not to be known at entry.
         birth: The column with the time of birth, if any.
     """
 
@@ -78,6 +80,7 @@ class Draft:
     formula: Guess | None = None
     others: list[Column] = field(default_factory=list)
     unused: list[Column] = field(default_factory=list)
+    later: list[Column] = field(default_factory=list)
     birth: Column | None = None
 
 
@@ -105,6 +108,9 @@ def guess_roles(columns: Sequence[Column]) -> Draft:
         draft.cohort["birth"] = Guess(birth.name, "the time of birth")
         reason = 'controls are at risk at the case\'s age; or "calendar", or "follow-up"'
         draft.cohort["time_scale"] = Guess("age", reason)
+    later = known_later(columns, {key: guess.value for key, guess in draft.cohort.items()})
+    draft.later = [column for column in free if column.name in later and column.kind != "date"]
+    take(*draft.later)
     sex = next((column for column in free if column.is_named(_SEX) and 1 < column.levels <= 3), None)
     take(sex)
     draft.match = Guess([sex.name], MATCH_COMMENT) if sex else None

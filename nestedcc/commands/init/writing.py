@@ -49,9 +49,11 @@ def study_text(draft: Draft, columns: Sequence[Column], file_keys: Mapping[str, 
 
 
 def _unused_lines(draft: Draft) -> Iterator[str]:
-    """Yield a comment that names the date columns without a role, if there are any."""
+    """Yield comments that name any date columns without a role, and any columns that are not known at entry."""
     if names := ", ".join(column.name for column in draft.unused[:_MAX_LISTED]):
         yield f"# UNUSED: {_one_line(names)}. If a date ends follow-up, such as death or emigration, list it in exit."
+    if names := ", ".join(column.name for column in draft.later[:_MAX_LISTED]):
+        yield from _comment(f"NOT KNOWN AT ENTRY, it seems: {names}. As covariates, they cause immortal time bias.")
 
 
 def _caliper_lines(draft: Draft) -> Iterator[str]:

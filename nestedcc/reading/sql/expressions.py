@@ -73,6 +73,8 @@ class Expression:
         try:
             values = self._project(inputs)
         except (duckdb.Error, pl.exceptions.PolarsError) as error:
+            if self._has_aggregate():
+                raise self._multi_row_error() from None
             types = "; ".join(f"{name} is {frame[name].dtype}" for name in self.columns)
             raise self._error(
                 f" cannot be computed. {first_line(error)}. "
@@ -181,12 +183,20 @@ class Expression:
                 raise self._error(" gives an interval. For days, write date_diff('day', first, last).")
             return pl.DataFrame(result).to_series()
 
+    def _has_aggregate(self) -> bool:
+        """Return whether the expression calls a function of many rows, such as avg or stddev."""
+        with connect() as connection:
+            query = "SELECT function_name FROM duckdb_functions() WHERE function_type = 'aggregate'"
+            aggregates = {name for (name,) in connection.execute(query).fetchall()}
+        return any(node.get("function_name", "").lower() in aggregates for node in _nodes(self._root))
+
     def _error(self, cause: str, **fields: Any) -> InputError:
         return InputError(f"{self._key} = {self._text!r}{cause}", key=self._key, **fields)
 
     def _multi_row_error(self) -> InputError:
         cause = " looks beyond one row. Subqueries, aggregates and window functions are not allowed."
-        return self._error(f"{cause} Add such a column to the file instead.")
+        hint = "Compute a mean or a standard deviation first, and write it as a number, as in x / 1.25."
+        return self._error(f"{cause} {hint} Or add the column to the file.")
 
     def _nondeterministic_error(self, function: str) -> InputError:
         return self._error(f" uses {function}, which differs from run to run. Write a fixed value.")

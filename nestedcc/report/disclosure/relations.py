@@ -8,6 +8,7 @@ from nestedcc.analysis.results import ModelDetails
 from nestedcc.report.disclosure.suppression import Disclosure
 from nestedcc.report.findings import Findings
 from nestedcc.report.summaries import MAX_LEVELS
+from nestedcc.study.estimators import ESTIMATORS
 
 _Cell: TypeAlias = tuple[tuple[str, str], ...]
 _Table: TypeAlias = list[dict[str, Any]]
@@ -71,7 +72,8 @@ def _declare_model(page: Disclosure, summary: dict[str, Any], requires: frozense
     """Declare the cases and controls that a model analysed, who have values in the columns `requires`."""
     for kind in ("nested", "cohort"):
         page.add_related("cases", summary.get(kind, {}).get("counts", {}).get("cases", 0), requires=requires)
-    if "sets" in (nested := summary["nested"]["counts"]):
+    if ESTIMATORS[summary["estimator"]].fits_sets:
+        nested = summary["nested"]["counts"]
         controls = nested["rows"] - nested["cases"]
         page.add_related("controls", controls, requires=requires)
         page.add_multiple(nested["cases"], "cases", _per_case(findings), controls, "controls")
@@ -114,7 +116,7 @@ def _declare_tables(page: Disclosure, tables: list[_Table], requires: frozenset[
             for cell, count in counts.items():
                 page.add_related((kind, cell), count)
             # The cells of an interaction add up to those of its variables.
-            for margin in {part for cell in counts if len(cell) > 1 for part in cell}:
+            for margin in dict.fromkeys(part for cell in counts if len(cell) > 1 for part in cell):
                 parts: dict[Hashable, int] = {(kind, cell): count for cell, count in counts.items() if margin in cell}
                 page.add_sum(parts, (kind, (margin,)))
                 page.add_related((kind, (margin,)), sum(parts.values()))
@@ -124,7 +126,7 @@ def _declare_tables(page: Disclosure, tables: list[_Table], requires: frozenset[
 
 
 def shown_tables(findings: Findings, min_count: int) -> Iterator[tuple[str, list[_Table]]]:
-    """Yield each model's name, with those of its tables that no earlier model has.
+    """Yield each model's name, with those of its tables that fit on a page and that no earlier model has.
 
     With `min_count`, each variable gets only one table. Two tables of one variable often differ by a few people, so
     showing the second would only force counts in the first to be hidden.
@@ -132,16 +134,16 @@ def shown_tables(findings: Findings, min_count: int) -> Iterator[tuple[str, list
     earlier: list[Any] = []
     for name, details in findings.models.items():
         rows = findings.tables.filter(model=name).with_columns(model=None, term=None).to_dicts()
-        tables = [(table, table[0]["variable"] if min_count > 1 else table) for table in _split_tables(rows, details)]
+        short = [table for table in split_tables(rows, details) if len(table) <= MAX_LEVELS]
+        tables = [(table, table[0]["variable"] if min_count > 1 else table) for table in short]
         yield name, [table for table, identity in tables if identity not in earlier]
         earlier += [identity for _, identity in tables]
 
 
-def _split_tables(rows: list[dict[str, Any]], details: ModelDetails) -> list[_Table]:
-    """Split a model's rows of tables.csv into tables, and add each row's `cell`. Drop tables too long for a page."""
+def split_tables(rows: list[dict[str, Any]], details: ModelDetails) -> list[_Table]:
+    """Split a model's rows of tables.csv into tables, and add each row's `cell`."""
     remaining = iter(rows)
-    tables = [[next(remaining) | {"cell": cell} for cell in cells] for cells in details.cells]
-    return [table for table in tables if len(table) <= MAX_LEVELS]
+    return [[next(remaining) | {"cell": cell} for cell in cells] for cells in details.cells]
 
 
 def _per_case(findings: Findings) -> int:

@@ -1,17 +1,25 @@
 """Decide which counts a page can show, so that no small count appears on it or can be derived from it.
 
-The page declares which counts add up to which, and this gives a system of linear equations. Counts are then released
-one at a time. A count is withheld if, together with those already released, it would allow the equations to be solved
-for a small count. This is known as secondary, or complementary, suppression.
+The page declares which counts add up to which, and this gives a system of linear equations. For each small count, an
+integer program finds another solution in whole numbers in which that count differs, and the counts that differ with it
+are hidden too. A reader then cannot tell the two solutions apart. This is known as secondary, or complementary,
+suppression.
 """
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from fractions import Fraction
+import math
+from collections import Counter
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from itertools import combinations
-from typing import TypeAlias
 
-# A linear combination of unknown counts, as the coefficient of each unknown.
-_Form: TypeAlias = dict[Hashable, Fraction]
+from nestedcc.report.disclosure.alternatives import Form, Unknown, find_alternative
+
+# How much more it costs to hide a headline count, and one on which several estimates rest, than any other.
+_HEADLINE_COST, _PREFERRED_COST = 1_000, 4
+
+
+def round_count(count: int, multiple: int) -> int:
+    """Round a count to the nearest multiple, with halves rounded up."""
+    return (count + multiple // 2) // multiple * multiple if multiple > 1 else count
 
 
 class Disclosure:
@@ -19,36 +27,34 @@ class Disclosure:
 
     A count from 1 to `min_count` - 1 is small. A larger count is identified by its value alone, so that a number
     withheld in one table is withheld in all. A small count is identified by its value and by a `key`, which says what
-    it counts.
+    it counts. The page rounds its counts to a multiple of `round_counts`.
 
     Declare the equations with the `add_` methods, then call `release`, and then ask `shows` about each count.
     """
 
-    def __init__(self, min_count: int) -> None:
-        self.min_count = min_count
-        self._solved: dict[Hashable, _Form] = {}
-        self._protected: list[_Form] = []
+    def __init__(self, min_count: int, round_counts: int = 0) -> None:
+        self.min_count, self._multiple = min_count, max(round_counts, 1)
+        self._values: dict[Hashable, int] = {}
+        self._shortfalls: set[Hashable] = set()
+        self._equations: list[Form] = []
+        self._protected: list[Form] = []
         self._related: dict[Hashable, set[tuple[int, frozenset[str]]]] = {}
-        self._reveals: dict[int, int] = {}
-        self._released = {0}
+        self._hidden: set[int] = set()
 
     def is_small(self, count: int) -> bool:
         return 0 < count < self.min_count
 
     def shows(self, count: int) -> bool:
         """Return whether the page may show this count."""
-        return self.min_count <= 1 or count in self._released
+        return not (self.is_small(count) or count in self._hidden)
 
     def add_sum(self, parts: Mapping[Hashable, int], key: Hashable) -> None:
         """Declare that `parts`, which maps keys to counts, adds up to the total identified by `key`."""
-        if self.min_count <= 1:
-            return
-        forms = [self._form(part, count) for part, count in parts.items()]
-        self._add_equation(_sum([*forms, _scale(self._form(key, sum(parts.values())), -1)]))
+        terms = [(self._unknown(part, count), 1) for part, count in parts.items()]
+        self._equations.append(_form([*terms, (self._unknown(key, sum(parts.values())), -1)]))
         small = {part: count for part, count in parts.items() if self.is_small(count)}
-        # The sum of the small parts must be protected too if it is itself small, or can be split in only one way.
-        if sum(small.values()) < self.min_count or set(small.values()) in ({1}, {self.min_count - 1}):
-            self._protected.append(_sum(self._form(part, count) for part, count in small.items()))
+        if self.is_small(sum(small.values())):
+            self._protected.append(_form((self._unknown(part, count), 1) for part, count in small.items()))
 
     def add_part(self, whole: int, whole_key: Hashable, part: int, key: Hashable) -> None:
         """Declare that one count is part of another. The remainder is protected too, although it is not shown."""
@@ -65,28 +71,74 @@ class Disclosure:
 
     def add_multiple(self, count: int, key: Hashable, factor: int, total: int, total_key: Hashable) -> None:
         """Declare that `total` equals `factor` multiplied by `count`, or falls short of that."""
-        if self.min_count <= 1 or not count:
+        if not count:
             return
-        count_form, total_form = self._form(key, count), self._form(total_key, total)
-        shortfall, shortfall_form = factor * count - total, _sum([_scale(count_form, factor), _scale(total_form, -1)])
-        if not shortfall:
-            self._add_equation(shortfall_form)
-        elif self.is_small(count):
-            self._protected.append(total_form)
-        else:
-            if self.is_small(shortfall):
-                self._protected.append(shortfall_form)
-            if 0 < shortfall < factor:
-                self._reveals[total] = count
+        terms = [(self._unknown(key, count), factor), (self._unknown(total_key, total), -1)]
+        if shortfall := factor * count - total:
+            name = ("shortfall", key, total_key, count, total)
+            self._values[name] = abs(shortfall)
+            self._shortfalls.add(name)
+            terms.append((name, -1 if shortfall > 0 else 1))
+            self._protected += [{name: 1}] * self.is_small(shortfall)
+        self._equations.append(_form(terms))
 
     def withhold(self, count: int, key: Hashable) -> None:
         """Protect a count, whatever its size."""
-        self._protected.append(self._form(key, count))
+        self._protected.append(_form([(self._unknown(key, count), 1)]))
 
-    def release(self, counts: Iterable[int], first: Sequence[int] = ()) -> None:
-        """Release as many counts as possible: those in `first`, and then the others from largest to smallest."""
-        if self.min_count <= 1:
-            return
+    def release(self, counts: Iterable[int], first: Collection[int] = (), preferred: Collection[int] = ()) -> None:
+        """Choose which of the page's `counts` to hide.
+
+        Those in `first` are shown if at all possible. After them, those in `preferred` and larger ones are favoured.
+        """
+        self._add_differences()
+        costs = {count: math.log(1 + count) for count in counts if count >= self.min_count}
+        for count in costs:
+            costs[count] *= _HEADLINE_COST if count in first else _PREFERRED_COST if count in preferred else 1
+        equations = [dict(items) for items in dict.fromkeys(tuple(form.items()) for form in self._equations if form)]
+        changes: list[Form] = []
+        for form in filter(None, self._protected):
+            if any(sum(factor * change.get(name, 0) for name, factor in form.items()) for change in changes):
+                continue
+            # It is best if the other solution also has the same counts small, in case a reader can guess which are.
+            attempts = (self._unknowns(form, costs, *rules) for rules in ((True, True), (False, True), (False, False)))
+            change = next(filter(None, (find_alternative(unknowns, equations, form) for unknowns in attempts)), None)
+            if change is None:
+                self._hidden |= costs.keys()
+                return
+            changes.append(change)
+            for count in costs.keys() & change.keys():
+                low, high = self._unseen(count)
+                if not low <= change[count] <= high:
+                    self._hidden.add(count)
+
+    def _unseen(self, count: int) -> tuple[int, int]:
+        """Return the least and the greatest change to a count that would not change what the page shows."""
+        first = round_count(count, self._multiple) - self._multiple // 2
+        return max(first, self.min_count) - count, first + self._multiple - 1 - count
+
+    def _unknowns(
+        self, target: Form, costs: Mapping[int, float], keeps_sizes: bool, keeps_shortfalls: bool
+    ) -> dict[Hashable, Unknown]:
+        """Say how far each count may change in another solution, and what that costs.
+
+        Zeros are shown, so no count may become zero. With `keeps_sizes`, small counts stay small and large ones large.
+        With `keeps_shortfalls`, controls follow their cases, unless the `target` is the shortfall of controls.
+        """
+        unknowns = {}
+        for name, value in self._values.items():
+            low, high = 1.0, math.inf
+            if name in self._shortfalls and keeps_shortfalls and name not in target:
+                low = high = value
+            elif keeps_sizes:
+                low, high = (1, self.min_count - 1) if self.is_small(value) else (self.min_count, math.inf)
+            cost = costs.get(name, 0) if isinstance(name, int) and name not in self._hidden else 0
+            unseen = self._unseen(value) if cost else (0, 0)
+            unknowns[name] = Unknown(low - value, high - value, cost, *unseen)
+        return unknowns
+
+    def _add_differences(self) -> None:
+        """Declare the difference between each pair of related counts."""
         for key, related in self._related.items():
             nested = {
                 (min(a, b), max(a, b))
@@ -95,58 +147,21 @@ class Disclosure:
             }
             for low, high in sorted(nested):
                 self.add_sum({key: low, ("between", key, low, high): high - low}, key)
-        distinct = {frozenset(form.items()): form for form in map(self._reduce, self._protected) if form}
-        protected = list(distinct.values())
-        # A count that reveals another one is considered just after that other count.
-        ordered = [*first, *sorted(counts, reverse=True)]
-        for count in dict.fromkeys(each for value in ordered for each in (self._reveals.get(value, value), value)):
-            if count < self.min_count or self._reveals.get(count, 0) not in self._released:
-                continue
-            form = self._reduce({count: Fraction(1)})
-            if not any(_are_proportional(form, hidden) for hidden in protected):
-                self._released.add(count)
-                unknown = self._add_equation(form)
-                protected = [self._reduce(hidden) if unknown in hidden else hidden for hidden in protected]
 
-    def _form(self, key: Hashable, count: int) -> _Form:
-        """Return the linear form that stands for one count. If the count is small, also protect it."""
-        form: _Form = {} if not count else {(key, count) if self.is_small(count) else count: Fraction(1)}
-        if self.is_small(count):
-            self._protected.append(form)
-        return form
-
-    def _reduce(self, form: _Form) -> _Form:
-        """Rewrite a form in terms of the unknowns that have not been solved for."""
-        while known := [unknown for unknown in form if unknown in self._solved]:
-            free = {unknown: factor for unknown, factor in form.items() if unknown not in self._solved}
-            form = _sum([free, *(_scale(self._solved[unknown], form[unknown]) for unknown in known)])
-        return form
-
-    def _add_equation(self, form: _Form) -> Hashable | None:
-        """Record that a reader knows the value of a form. Return the unknown that this solves for, if any."""
-        if not (form := self._reduce(form)):
+    def _unknown(self, key: Hashable, count: int) -> Hashable:
+        """Return the name of the unknown that stands for one count, or None for zero. Protect it if it is small."""
+        if not count:
             return None
-        # Solve for a large count where possible. The small ones then stay free, which keeps the protected forms short.
-        unknown = max(form, key=lambda term: term if isinstance(term, int) else 0)
-        rest = {other: factor for other, factor in form.items() if other != unknown}
-        self._solved[unknown] = _scale(rest, -1 / form[unknown])
-        return unknown
+        name = (key, count) if self.is_small(count) else count
+        if name not in self._values:
+            self._values[name] = count
+            self._protected += [{name: 1}] * self.is_small(count)
+        return name
 
 
-def _scale(form: _Form, factor: Fraction | int) -> _Form:
-    """Multiply a linear form by a number."""
-    return {unknown: coefficient * factor for unknown, coefficient in form.items()}
-
-
-def _sum(forms: Iterable[_Form]) -> _Form:
-    """Add linear forms, and drop the unknowns that cancel."""
-    total: _Form = {}
-    for form in forms:
-        for unknown, factor in form.items():
-            total[unknown] = total[unknown] + factor if unknown in total else factor
-    return {unknown: factor for unknown, factor in total.items() if factor}
-
-
-def _are_proportional(first: _Form, second: _Form) -> bool:
-    """Return whether one form is a multiple of the other, so that knowing one reveals the other."""
-    return first.keys() == second.keys() and len({factor / second[unknown] for unknown, factor in first.items()}) == 1
+def _form(terms: Iterable[tuple[Hashable, int]]) -> Form:
+    """Add up pairs of an unknown and its factor. Drop the zeros, and the unknowns that cancel."""
+    total = Counter[Hashable]()
+    for name, factor in terms:
+        total[name] += factor
+    return {name: factor for name, factor in total.items() if factor and name is not None}

@@ -1,0 +1,41 @@
+"""Name the corrections to the analysis that change the results of a run from an earlier release."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+from nestedcc.study.estimators import ESTIMATORS
+
+
+class Correction(NamedTuple):
+    """One correction, as it applies to one model.
+
+    Attributes:
+        model: The model's name.
+        text: What was wrong.
+        file: If the estimates themselves were right, the output in which some columns are now different.
+        columns: Those columns.
+    """
+
+    model: str
+    text: str
+    file: str | None = None
+    columns: tuple[str, ...] = ()
+
+
+def corrections_since(old: Mapping[str, Any], new: Mapping[str, Any]) -> Iterator[Correction]:
+    """Yield the corrections that may apply to a stored run, given its manifest and that of the same study run again."""
+    if old.get("analysis_version", 1) >= 2:
+        return
+    for name, model in new["models"].items():
+        estimator, counts = ESTIMATORS[model["estimator"]], model["nested"]["counts"]
+        before = old["models"].get(name, {}).get("added_terms", [])
+        if terms := ", ".join(term for term in model.get("added_terms", []) if term not in before):
+            yield Correction(name, f"The weighted fit of models.{name} was not adjusted for the caliper on {terms}.")
+        if counts.get("people_not_measured"):
+            yield Correction(name, f"The weights of models.{name} did not allow for missing measurements.")
+        if estimator.breaks_matching:
+            text = f"The efficiency of models.{name} compared a robust variance with a model-based one."
+            yield Correction(name, text, "estimates.csv", ("efficiency",))
+        if counts.get("rows_in_sets_left_out") or counts.get("rows_in_strata_left_out"):
+            text = f"For models.{name}, tables.csv counted the members of sets that the fit left out."
+            yield Correction(name, text, "tables.csv", ("cases", "controls"))

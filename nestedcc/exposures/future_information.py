@@ -1,0 +1,154 @@
+"""Warn about variables and exclusions that depend on a person's future, which causes immortal time bias.
+
+Each is computed a second time, as if nothing had happened yet after the index date or, for an exclusion, after entry.
+It depends on the future if that changes it.
+"""
+
+import json
+import re
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from nestedcc.cohort.dated import Linked
+from nestedcc.cohort.extract import Extract, with_computed
+from nestedcc.cohort.later_values import LaterColumns, LaterValues
+from nestedcc.cohort.periods import Periods
+from nestedcc.cohort.spells import Cohort, Spells
+from nestedcc.cohort.times import TimeColumns
+from nestedcc.core.arrays import Floats
+from nestedcc.core.diagnostics import collect_warnings, warn
+from nestedcc.exposures.look_back import Affected, cases_and_controls
+from nestedcc.exposures.variables import Variables
+from nestedcc.reading.values import is_all_missing, sql_name
+from nestedcc.study.schema import FollowUp, Study
+
+
+class _Dependence(NamedTuple):
+    """A variable, the stored column through which it depends on the future, and that column's kind."""
+
+    variable: str
+    column: str
+    ends_follow_up: bool
+    is_converted: bool
+
+
+def find_later_values(
+    extract: Extract, follow_up: FollowUp, variables: Variables, linked: Linked, dated: bool
+) -> dict[str, LaterValues]:
+    """Find the stored columns with values from after entry, among those that the study's variables use.
+
+    Warn about any exclusion that depends on such a column.
+    """
+    columns, derived = LaterColumns(extract, follow_up, dated), variables.derived.values()
+    if extract.conditions:
+        in_conditions = [name for condition in extract.conditions.values() for name in condition.columns]
+        if later := columns.find(in_conditions, derived, linked.first_dates):
+            _warn_about_exclusions(extract, follow_up, linked, columns, later)
+    return columns.find(variables.columns(variables.in_sets), derived, linked.first_dates)
+
+
+def count_future_values(
+    study: Study,
+    extract: Extract,
+    cohort: Cohort,
+    variables: Variables,
+    values: pl.DataFrame,
+    members: Spells,
+    time: Floats,
+) -> Affected:
+    """Count the members whose value of each variable depends on what happens after their `time`.
+
+    `values` has the members' exposures and any measurements.
+    """
+    counts, columns = {}, LaterColumns(extract, study.cohort, members.scale.dated)
+    unknown = {
+        name: (marks, later.pending)
+        for name, later in cohort.later_values.items()
+        if (marks := members.scale.place(later.time[members.row]) > time).any()
+    }
+    for name in variables.in_sets if unknown else ():
+        names, inputs = variables.columns([name]), variables.inputs([name])
+        others = [other for other in inputs if other not in names and other not in variables.derived]
+        used = {column: unknown[column] for column in columns.inputs(names) if column in unknown}
+        if not used or not set(others) <= set(values.columns):
+            continue
+        steps = {step: variables.derived[step] for step in inputs if step in variables.derived}
+        frames = (columns.as_known(names, members.row, hidden) for hidden in (used, {}))
+        at_index, actual = (
+            with_computed(frame.hstack(values.select(others)) if others else frame, steps)[name] for frame in frames
+        )
+        differs = actual.is_not_null() if is_all_missing(at_index) else actual.ne_missing(at_index)
+        column = min(used, key=lambda column: cohort.later_values[column].ends_follow_up)
+        later = cohort.later_values[column]
+        key = _Dependence(name, column, later.ends_follow_up, later.is_converted)
+        counts[key] = cases_and_controls(differs.to_numpy(), members.is_case)
+    return counts
+
+
+def warn_about_future_values(
+    study: Study, affected: Affected, draw: Mapping[str, int], path_of: Callable[[str], str]
+) -> None:
+    """Warn about the members that `count_future_values` counted, and show how to define each variable correctly.
+
+    `draw` has the numbers of cases and controls, and `path_of` gives the path of the table that has a column.
+    """
+    for (name, column, ends_follow_up, is_converted), counts in affected.items():
+        if not any(counts.values()):
+            continue
+        label = re.sub(r"\W", "_", column, flags=re.ASCII)
+        if column in study.dates:
+            fix = f"Change the heading [dates.{column}] to [exposures.had_{label}], and use had_{label} instead."
+        elif ends_follow_up:
+            fix = "How and when follow-up ends is not known at the index date. Do not adjust for it or match on it."
+        else:
+            path, date, where = map(_toml, (path_of(column), column, f"{sql_name(column)} IS NOT NULL"))
+            fix = (
+                f"Use a time-dependent exposure instead: add [tables.{label}] with path = {path}, date = {date} and "
+                f'where = {where}; add [exposures.had_{label}] with table = "{label}"; and use had_{label}.'
+            )
+            fix += " In date, convert the column to the units of entry and exit." * is_converted
+        heading = "dates" if column in study.dates else "derived" if name in study.derived else "columns"
+        key = f"{heading}.{column if heading == 'dates' else name}"
+        key = key if heading != "columns" or name in study.columns else "cohort"
+        counts = counts | {"all_cases": draw["cases"], "all_controls": draw["controls"]}
+        warn("future_information", fix, key, (), False, column=name, date=column, **counts)
+
+
+def _warn_about_exclusions(
+    extract: Extract, follow_up: FollowUp, linked: Linked, columns: LaterColumns, later: Mapping[str, LaterValues]
+) -> None:
+    """Warn about each condition of [[exclude]] that selects people by what happens after they are first at risk."""
+    people = linked.people
+    with collect_warnings(log=False):
+        periods = Periods(
+            TimeColumns(extract.frame, follow_up, linked.looks_back), people, follow_up, linked.first_dates
+        )
+    calendar, remaining = periods.calendar, ~periods.lacks_entry()
+    start, stop = periods.within_study(calendar, *periods.on_scale(calendar), remaining)
+    remaining &= start < stop
+    for k, condition in extract.conditions.items():
+        excluded = people.arrange(np.asarray(extract.excluded[k - 1][1]))
+        if used := [name for name in columns.inputs(condition.columns) if name in later]:
+            marks = {name: calendar.place(people.arrange(later[name].time)) > start for name in used}
+            known = columns.as_known(
+                condition.columns, people.row, {name: (marks[name], later[name].pending) for name in used}
+            )
+            differs = remaining & (condition.holds(known).to_numpy() != excluded)
+            # A rule that excludes the latest times would exclude everyone whose time has not come. Count those it does.
+            late = remaining & excluded & np.logical_or.reduce(list(marks.values()))
+            differs = late if differs.any() and late.any() and not (differs & excluded).any() else differs
+            if number := int(np.count_nonzero(people.with_any(differs))):
+                hint = (
+                    "Exclude only by what is known at entry. To leave out the first part of follow-up, set washout "
+                    "under [cohort]. To end follow-up at a later event, list its time in exit, or give the [[exclude]] "
+                    "a table of records."
+                )
+                warn("future_information.exclusion", hint, f"exclude[{k}].where", date=used[0], people=number)
+        remaining &= ~excluded
+
+
+def _toml(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)

@@ -1,0 +1,1 @@
+"""The Methods paragraph, which is written from the manifest, and so from what was done."""

@@ -1,0 +1,125 @@
+"""Write the sentences that define the cohort, its follow-up and the study's variables."""
+
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from typing import Any
+
+from nestedcc.cohort.attrition import Rule
+from nestedcc.report.methods.phrases import Keys, duration_text, join, quoted, records_text
+from nestedcc.study.designs import DESIGNS
+from nestedcc.study.estimators import COX, ESTIMATORS
+from nestedcc.study.measures import MEASURES
+
+_MAX_SQL_LENGTH = 120
+_MISSING: dict[str, str] = {
+    Rule.NO_ENTRY: "a time of entry",
+    Rule.NO_BIRTH: "a time of birth",
+    Rule.NO_ORIGIN: "a time of origin",
+    Rule.NO_EVENT: "a known outcome",
+    Rule.NO_MATCHING_VALUE: "a value for the matching",
+}
+
+
+def follow_up_sentences(manifest: Keys, is_dated: bool) -> Iterator[str]:
+    """Yield the sentences on follow-up, the outcome, the exclusions and the time scale."""
+    study = manifest["study"]
+    cohort, rules = study["cohort"], study["exclude"]
+    starts = [_columns("entry", cohort["entry"])] if cohort["entry"] else [] if "start" in cohort else ["time zero"]
+    if cohort.get("washout"):
+        starts.append(f"the end of a washout of {duration_text(cohort['washout'], is_dated)}")
+    starts += [_time_text(cohort["start"], is_dated)] if "start" in cohort else []
+    ends = ["the outcome", *([_columns("exit", cohort["exit"])] if cohort["exit"] else [])]
+    censoring = [rule["reason"] for rule in rules if "table" in rule and rule["later"] == "censor"]
+    ends += [f"a first record of {join(list(map(quoted, censoring)), 'or')}"] if censoring else []
+    ends += [_time_text(cohort["end"], is_dated)] if "end" in cohort else []
+    yield (
+        f"People were followed from {join(starts, 'or')}{', whichever came last,' * (len(starts) > 1)} until "
+        f"{join(ends, 'or')}, whichever came first."
+    )
+    if outcome := study.get("outcome"):
+        sources = [records_text(source) for source in outcome["sources"] or [outcome]]
+        yield f"The outcome was the first record {join(sources, 'or')}."
+    elif "event" in cohort:
+        yield f"Cases were those for whom {quoted(cohort['event'])} held at the end of follow-up."
+    else:
+        yield f"The time of the outcome was given by {quoted(cohort['event_date'])}."
+    if "event" not in cohort:
+        yield "People with the outcome before they were first at risk were excluded."
+    if rules:
+        yield f"Exclusions were, in order: {'; '.join(rule['reason'] for rule in rules)}."
+    steps = pairwise(manifest["attrition"])
+    incomplete = [new["reason"] for old, new in steps if new["reason"] in _MISSING and new["rows"] < old["rows"]]
+    if incomplete:
+        yield f"Follow-up without {join([_MISSING[reason] for reason in incomplete], 'or')} was left out."
+    if cohort.get("overlaps") == "merge":
+        yield "Overlapping periods of a person's follow-up were merged."
+    if any(warning["code"] == "partial_dates" for warning in manifest["diagnostics"]):
+        yield "A date without a day was taken as the 15th, and one without a month as 1 July."
+    design, estimators = (
+        DESIGNS[study["sampling"]["design"]],
+        [ESTIMATORS[m["estimator"]] for m in manifest["models"].values()],
+    )
+    if COX in ([one.regression or design.regression for one in estimators] or [design.regression]):
+        yield f"{_time_scale(cohort, is_dated)} was the time scale."
+    if cohort["at_risk_on_entry"]:
+        yield f"People were at risk from the {'day' if is_dated else 'time'} of entry, inclusive."
+
+
+def variable_sentences(manifest: Keys, is_dated: bool) -> Iterator[str]:
+    """Yield a sentence that defines each date, exposure and computed variable."""
+    study = manifest["study"]
+    for name, keys in study["dates"].items():
+        yield f"The variable {name} was the time of the first record {records_text(keys)}."
+    yield from (_exposure(name, keys, is_dated) for name, keys in study["exposures"].items())
+    for name, inputs in manifest["computed"].items():
+        sql = " ".join((study["derived"].get(name) or study["columns"][name]).split())
+        # Text in quotes, and anything that is compared with the id, may be a value from the data.
+        is_safe = "'" not in sql and study["cohort"]["id"] not in inputs and len(sql) <= _MAX_SQL_LENGTH
+        if inputs:
+            definition = f"as {quoted(sql)}" if is_safe else f"from {join(inputs, 'and')}"
+            yield f"The variable {name} was computed {definition}."
+
+
+def _time_scale(cohort: Keys, is_dated: bool) -> str:
+    """Name the time scale."""
+    if cohort["time_scale"] == "age":
+        return "Age"
+    if cohort["time_scale"] == "follow-up":
+        return f"Time since {cohort.get('origin', 'entry')}"
+    return (
+        "Calendar time"
+        if is_dated
+        else "Time as recorded for entry and exit"
+        if cohort["entry"]
+        else "Time since entry"
+    )
+
+
+def _columns(role: str, columns: Sequence[str]) -> str:
+    """Describe entry or exit, naming its columns unless there is just one with the same name."""
+    if list(columns) == [role]:
+        return role
+    extreme = f"the {'latest' if role == 'entry' else 'earliest'} of " * (len(columns) > 1)
+    return f"{role} ({extreme}{join(columns, 'and')})"
+
+
+def _time_text(time: Any, is_dated: bool) -> str:
+    """Write a date as it is, and a number as "time 5"."""
+    return str(time) if is_dated else f"time {time}"
+
+
+def _exposure(name: str, keys: Keys, is_dated: bool) -> str:
+    """Write the sentence that defines one exposure."""
+    period = "before entry" if keys["at"] == "entry" else "before the index date"
+    if "window" in keys:
+        period = f"in the {duration_text(keys['window'], is_dated, 'the')} {period}"
+    period += f", leaving out the last {duration_text(keys['lag'], is_dated, 'the')}" if keys["lag"] else ""
+    measure = MEASURES[keys["measure"]].methods.format(value=keys.get("value"), recent=", recent" * ("recent" in keys))
+    sentence = f"The exposure {name} was {measure} {records_text(keys)} {period}"
+    if "days" in keys or "default_days" in keys:
+        duration = f"its {keys['days']}" if "days" in keys else duration_text(keys["default_days"], is_dated)
+        sentence += f"; a record lasted for {duration}"
+        sentence += f" and a grace period of {duration_text(keys['grace'], is_dated)}" if keys.get("grace") else ""
+        if "recent" in keys:
+            sentence += f", and use was recent for {duration_text(keys['recent'], is_dated)} after that"
+    return f"{sentence}."

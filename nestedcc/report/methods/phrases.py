@@ -1,0 +1,51 @@
+"""Write lists, durations and selections of records in words."""
+
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import PurePosixPath
+from typing import Any, TypeAlias
+
+Keys: TypeAlias = Mapping[str, Any]
+_UNITS = {"d": "day", "w": "week", "m": "month", "y": "year", "t": "time unit"}
+
+_MAX_CODES = 8
+
+
+def records_text(keys: Keys) -> str:
+    """Describe which records of a linked table are selected."""
+    coded = f" with {_codes(keys['codes'])}" if "codes" in keys else ""
+    excepted = f" (except those with {_codes(keys['except'])})" if "except" in keys else ""
+    return f"in {keys['table']}{coded}{excepted}{' meeting a further condition' * ('where' in keys)}"
+
+
+def _codes(codes: str | Sequence[str]) -> str:
+    """Describe a list of codes, or the file that holds one."""
+    if isinstance(codes, str):
+        return f"a code listed in {PurePosixPath(codes.replace(chr(92), '/')).name}"
+    return "a listed code" if len(codes) > _MAX_CODES else f"the code {join(codes, 'or')}"
+
+
+def duration_text(duration: float | str, in_days: bool, article: str = "", unit: str = "t") -> str:
+    """Write a duration in words, such as "1 year and 6 months".
+
+    Args:
+        duration: A number, or a text such as "1y6m".
+        in_days: Whether a plain number is in days.
+        article: The word that precedes the duration. If there is one, "1 year" becomes "year", as in "the year".
+        unit: The unit of a plain number that is not in days, or "" for no unit.
+    """
+    if isinstance(duration, str):
+        parts = re.findall(r"([\d.]+)\s*(\w)", duration.lower())
+    else:
+        parts = [(f"{duration:g}", "d" if in_days else unit)]
+    words = [f"{number} {_UNITS[symbol]}{'s' * (number != '1')}" if symbol else number for number, symbol in parts]
+    return " and ".join(words).removeprefix("1 " * bool(article and len(words) == 1))
+
+
+def join(items: Sequence[str], conjunction: str) -> str:
+    """Join items as in "a, b and c"."""
+    return f"{', '.join(items[:-1])} {conjunction} {items[-1]}" if len(items) > 1 else "".join(items)
+
+
+def quoted(text: str) -> str:
+    return f"\u201c{text}\u201d"
