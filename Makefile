@@ -7,7 +7,7 @@ PYTEST := OPENBLAS_NUM_THREADS=1 POLARS_MAX_THREADS=1 $(BIN)/python -m pytest -n
 .PHONY: demo test test-slow test-spark test-lowest lint benchmark
 
 demo: .venv/has-nestedcc
-	$(BIN)/nestedcc run configs/flchain.toml
+	$(BIN)/nestedcc run configs/demo.toml
 
 test: .venv/has-test
 	$(BIN)/python -m compileall -q nestedcc

@@ -1,5 +1,7 @@
 """Data and shorthand that several test files share."""
 
+import html
+import re
 from datetime import date
 from pathlib import Path
 
@@ -202,3 +204,49 @@ def read_file(file, uses=None, **options):
     """Every column of a file, folder or glob."""
     opened = open_stored(file.name, options.pop("table", None), file.parent, FileOptions(**options))
     return opened.read(opened.names, uses or {})
+
+
+def real_study(file, cohort, formula, sampling=None, model=None, **keys):
+    """The keys of a study of one of the real data sets, with one model called m."""
+    path = ROOT / "configs/data/flchain.csv" if file == "flchain" else DATA / f"{file}.csv"
+    return {
+        "seed": 1,
+        "cohort": {"path": path, **FOLLOW_UP[file], **(cohort or {})},
+        "sampling": {"controls": 4, **(sampling or {})},
+        "models": {"m": {"formula": formula, **(model or {})}},
+        **keys,
+        "columns": (FLCHAIN_COLUMNS if file == "flchain" else {}) | keys.get("columns", {}),
+    }
+
+
+FLCHAIN_COLUMNS = {"exit_age": "age + futime / 365.25", "flc": "kappa + lambda", "birth": "0"}
+FOLLOW_UP = {
+    "flchain": {"id": "id", "entry": "age", "exit": "exit_age", "event": "death"},
+    "DMlate": {
+        "id": "id",
+        "entry": "dodm",
+        "exit": "dox",
+        "event_date": "dodth",
+        "birth": "dobth",
+        "time_scale": "age",
+    },
+    "diet": {"id": "id", "entry": "doe", "exit": "dox", "event": "chd", "birth": "dob", "time_scale": "age"},
+    "heart": {"id": "id", "entry": "start", "exit": "stop", "event": "event"},
+    "nwtco": {"id": "seqno", "exit": "edrel", "event": "rel"},
+    "pbcseq": {"id": "id", "entry": "tstart", "exit": "tstop", "event": "death"},
+    "rotterdam": {"id": "pid", "exit": "dtime", "event": "death"},
+}
+
+
+def codes(result):
+    """The codes of a run's warnings."""
+    return [one["code"] for one in result.manifest["diagnostics"]]
+
+
+def text_of(page, section=None):
+    page = re.search(rf'<section id="{section}">.*?</section>', page, re.S)[0] if section else page
+    return " ".join(html.unescape(re.sub(r"<style>.*?</style>|<svg.*?</svg>|<[^>]+>", " ", page, flags=re.S)).split())
+
+
+def report_of(result):
+    return (result.folder / "report.html").read_text(encoding="utf-8")

@@ -67,7 +67,7 @@ def test_python_examples(code, beside_a_cohort):
 
 def test_the_readme_shows_what_the_demo_prints():
     shown = re.search("```text\n(.*?)```", PAGES[0].read_text(encoding="utf-8"), re.S)[1]
-    assert shown.strip() in repr(ncc.run(ROOT / "configs/flchain.toml"))
+    assert shown.strip() in repr(ncc.run(ROOT / "configs/demo.toml"))
 
 
 def test_the_manual_shows_what_explain_prints(tmp_path):

@@ -16,7 +16,8 @@ from nestedcc.models.fit import Fit, comparable_se
 # A sound model gets the remark in at most one run in 20, and the warning in one in 1,000.
 _REMARK_BELOW, _WARN_BELOW = 0.05, 0.001
 # A difference of two estimated variances is unreliable when it is small, and the fits' rules for ties then matter too.
-_MIN_SHARE_OF_VARIANCE = 0.1
+# A weighted fit's variance is the less reliable, since it cannot allow for an influential person who was not sampled.
+_MIN_SHARE_IN_SETS, _MIN_SHARE_IF_WEIGHTED = 0.1, 0.5
 _REMARK = (
     "The nested and the full-cohort estimate for {columns} differ by more than the sampling of controls usually "
     "explains. That can be chance. It also happens {cause}."
@@ -33,11 +34,13 @@ def compare_estimates(analysis: Analysis, nested: Fit, cohort: Fit) -> Iterator[
 
     The p-value is multiplied by the number of terms (Bonferroni's correction).
     """
-    variance = np.maximum(nested.se**2 - comparable_se(cohort) ** 2, _MIN_SHARE_OF_VARIANCE * nested.se**2)
+    spec, of_nested, of_cohort = analysis.spec, nested.se**2, comparable_se(cohort) ** 2
+    share = _MIN_SHARE_IN_SETS if spec.estimator.fits_sets else _MIN_SHARE_IF_WEIGHTED
+    variance = np.maximum(of_nested - of_cohort, share * np.maximum(of_nested, of_cohort))
     z = np.abs(nested.coef - cohort.coef) / np.sqrt(variance)
     if not (tested := int(np.isfinite(z).sum())):
         return
-    k, spec = int(np.nanargmax(z)), analysis.spec
+    k = int(np.nanargmax(z))
     if (p_value := tested * math.erfc(z[k] / math.sqrt(2))) >= _REMARK_BELOW:
         return
     fields = {"columns": ":".join(sorted(analysis.matrix.columns[k].sources))}

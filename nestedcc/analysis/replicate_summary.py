@@ -23,14 +23,15 @@ def summarize_draws(draws: pl.DataFrame, cohort: Mapping[str, Fit], levels: Mapp
             "term",
             model=pl.lit(name),
             cohort_coef="coef",
-            cohort_se=pl.Series(comparable_se(fit), nan_to_null=True),
+            cohort_se="se",
+            comparable_se=pl.Series(comparable_se(fit), nan_to_null=True),
             cohort_ratio="ratio",
             z=pl.lit(NormalDist().inv_cdf((1 + levels[name]) / 2)),
         )
         for name, fit in cohort.items()
     )
     coef, variance, cohort_coef = pl.col("coef"), pl.col("se") ** 2, pl.col("cohort_coef")
-    cohort_var, count = pl.col("cohort_se") ** 2, pl.col("draws")
+    cohort_var, count = pl.col("comparable_se") ** 2, pl.col("draws")
     covers = pl.when(coef.is_not_null()).then(pl.col("cohort_ratio").is_between("lower", "upper"))
     # If a draw took everyone, both sides are zero apart from rounding error.
     within = (coef - cohort_coef) ** 2 <= pl.col("z") ** 2 * (variance - cohort_var).clip(0) + 1e-12 * cohort_var
@@ -38,7 +39,7 @@ def summarize_draws(draws: pl.DataFrame, cohort: Mapping[str, Fit], levels: Mapp
         draws.join(cohort_estimates, ["model", "term"], maintain_order="left")
         .group_by("controls", "model", "term", maintain_order=True)
         .agg(
-            pl.first("cohort_coef", "cohort_se"),
+            pl.first("cohort_coef", "cohort_se", "comparable_se"),
             mean_coef=coef.mean(),
             sd_coef=coef.std(),
             mean_se=pl.mean("se"),

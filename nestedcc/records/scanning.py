@@ -137,8 +137,9 @@ class Scanner:
             codes.warn_about_cells()
             for listed in (selector.codes for selector in self.selectors if selector.codes):
                 selections[listed.key] |= codes.report(listed, self.unused)
-        if scanned.undated:
-            missed = {key: counts["without_date"] for key, counts in selections.items()}
+        missed = {key: counts["without_date"] for key, counts in selections.items()}
+        # A condition on the date, such as `started IS NOT NULL`, shows that missing dates are expected.
+        if scanned.undated and (any(missed.values()) or self._keys.date not in (self._keys.where or "")):
             uses = ", ".join(f"{number:,} for {key}" for key, number in missed.items() if number) or "none"
             warn("undated_records", f"Of those, the study would have used {uses}.", self._key, records=scanned.undated)
         return {"without_date": scanned.undated, "selections": selections}

@@ -30,6 +30,7 @@ def test_counts_ratios_and_rates(tmp_path, sampling):
     people = COHORT.with_columns(x=pl.when(pl.col("id") % 9 > 0).then("x"))
     result = run_on(people, tmp_path, None, {"match": "sex", **sampling}, "factor(smoking, ref='never') + x + z")
     sets, people = result.sets.drop_nulls("x"), people.drop_nulls("x")
+    sets = sets.filter(pl.col("is_case").n_unique().over("set_id") == 2)
     assert result.tables.select("variable", "level", "term").rows() == [
         ("smoking", "never", None),
         ("smoking", "current", "smoking[current]"),

@@ -8,8 +8,9 @@ import plain
 import polars as pl
 import pytest
 from scipy import stats
-from support import nestedcc, random_cohort, run_on, write_study
+from support import nestedcc, random_cohort, run_on, sampled, write_study
 
+import nestedcc as ncc
 from nestedcc.auditing import fairness
 from nestedcc.auditing.risk_sets import Sums
 from nestedcc.auditing.traits import Trait
@@ -170,3 +171,53 @@ def test_a_note_says_when_the_fairness_tests_lack_power(tmp_path):
     ]
     assert ["too small to detect" in note for note in notes] == [True, False, False, False]
     assert ["no fairness to test" in note for note in notes] == [False, True, False, True]
+
+
+def audit_of(folder, people, sampling, keep, more=""):
+    """Audit sets that were drawn fairly from everyone, after dropping the controls whom `keep` does not hold for."""
+    study = write_study(folder, people, sampling=sampling, more=f'{more}\n[models.m]\nformula = "x + smoking + crp"')
+    members = sampled(ncc.Study.read(study).model_copy(update={"seed": 2})).sets.select(
+        "set_id", "person_id", "is_case", "set_time"
+    )
+    members = members.join(people, left_on="person_id", right_on="id").filter((pl.col("is_case") == 1) | keep)
+    members.select("set_id", "person_id", "is_case", "set_time").write_parquet(folder / "sets.parquet")
+    nestedcc("audit", study, "--sets", folder / "sets.parquet", "--out", folder / "audit.json")
+    return [
+        one["message"]
+        for one in json.loads((folder / "audit.json").read_text())["findings"]
+        if one["severity"] == "error"
+    ]
+
+
+WITH_GAPS = PEOPLE.with_columns(crp=pl.when(pl.col("id") % 5 > 0).then("bmi"))
+SAMPLINGS = ["controls = 4", "controls = 4\ncaliper = { bmi = 3 }", 'controls = 4\ndesign = "person-time"']
+
+
+@pytest.mark.parametrize("sampling", SAMPLINGS)
+@pytest.mark.parametrize(
+    ("keep", "words"),
+    [
+        (pl.lit(True), None),
+        (pl.col("set_time") - pl.col("entry") > 12, "time since entry"),
+        (pl.col("smoking") != "former", "the column smoking"),
+        (pl.col("x") < 1.5, "the column x"),
+        (pl.col("crp").is_not_null(), "the column crp (being missing)"),
+    ],
+)
+def test_another_tools_controls_that_had_to_meet_a_further_condition(tmp_path, sampling, keep, words):
+    errors = audit_of(tmp_path, WITH_GAPS, sampling, keep)
+    assert [f"Selection depends on {words}" in message for message in errors] == [True] * bool(words)
+
+
+def test_controls_that_had_to_be_unexposed(tmp_path):
+    people = WITH_GAPS.with_columns(drug=pl.when(pl.col("id") % 3 == 0).then(pl.col("entry") + 30))
+    more = '[tables.rx]\npath = "cohort.parquet"\ndate = "drug"\n[exposures.use]\ntable = "rx"'
+    (error,) = audit_of(tmp_path, people, SAMPLINGS[0], ~(pl.col("drug") < pl.col("set_time")).fill_null(False), more)
+    assert "the exposure use" in error
+
+
+def test_a_column_that_was_measured_only_in_the_sets_is_no_fault(tmp_path):
+    study = write_study(tmp_path, PEOPLE, sampling="controls = 1")
+    members = sampled(ncc.Study.read(study).model_copy(update={"seed": 2})).sets["person_id"]
+    people = PEOPLE.with_columns(crp=pl.when(pl.col("id").is_in(members.implode())).then("bmi"))
+    assert audit_of(tmp_path, people, "controls = 1", pl.lit(True)) == []

@@ -153,3 +153,19 @@ def test_a_run_that_an_earlier_release_misread_is_not_verified_and_still_opens(n
 
 def test_a_run_of_such_files_that_was_right_is_still_verified():
     assert nestedcc("verify", ROOT / "tests/misread_runs/runs/unaffected").exit_code == 0
+
+
+@pytest.mark.parametrize(
+    ("name", "status", "correction"),
+    [
+        ("caliper", 1, "was not adjusted for the caliper on age"),
+        ("assays", 1, "did not allow for missing measurements"),
+        ("efficiency", 0, "compared a robust variance with a model-based one"),
+        ("counts", 0, "counted the members of sets that the fit left out"),
+    ],
+)
+def test_a_correction_to_the_analysis_is_named_and_fails_the_run_only_if_a_ratio_changes(name, status, correction):
+    folder = ROOT / "tests/corrected_runs/runs" / name
+    outcome = nestedcc("verify", folder)
+    assert (outcome.exit_code, correction in outcome.stdout) == (status, True)
+    assert "Model m" in repr(ncc.load(folder))

@@ -18,6 +18,7 @@ import xlsxwriter
 from support import DATA, ROOT, nestedcc, random_cohort, random_records, read_file, stored, write_study
 
 import nestedcc as ncc
+from nestedcc.analysis import agreement
 from nestedcc.commands import execution
 from nestedcc.commands.replicate_folder import replicate_into
 from nestedcc.core import diagnostics
@@ -239,6 +240,35 @@ def estimators(monkeypatch):
     run(sampling={"design": "cumulative", "match": "ward"}, models={"m": {"formula": "x", "estimator": "logistic"}})
     people = PEOPLE.with_columns(other=pl.when(ROW > 0).then(~pl.col("event")))
     run(people, sampling={"match": "ward"}, models={"m": {"formula": "x", "estimator": "weighted", "event": "other"}})
+
+
+@provokes("case_only_value", "case_only_value.matching", "break_outside_data", "ratio_at_zero", "estimates_differ")
+def misleading_terms(monkeypatch):
+    monkeypatch.setattr(agreement, "_REMARK_BELOW", 9)
+    monkeypatch.setattr(agreement, "_WARN_BELOW", 9)
+    people = PEOPLE.with_columns(code=pl.col("z") + 1, grade=pl.when("event").then("ward").otherwise(pl.lit("none")))
+    run(people, formula="x + x:code + cut(bmi, 4) + grade")
+    run(people.with_columns(grade="event"), sampling={"match": "grade"})
+
+
+@provokes("surrogate_not_in_model", "time_scale_ignored", "ignored_key.unused", "events_not_counted")
+def broken_assumptions(monkeypatch):
+    run(sampling={"design": "counter-matched", "controls": None, "counter_match": "z"})
+    run(cohort={"time_scale": "age", "birth": "birth", "origin": "entry"}, sampling={"design": "person-time"})
+    people = PEOPLE.with_columns(ill=pl.when(pl.col("z") == 1).then(pl.col("entry") + pl.duration(days=1)))
+    second = {"m": {"formula": "x", "estimator": "weighted", "event": "event"}}
+    run(people, {"event": None, "event_date": "ill"}, models=second)
+
+
+@provokes("measured_in_sample", "stratum_not_measured")
+def failed_measurements(monkeypatch):
+    people = PEOPLE.with_columns(marked=ROW % 3 == 0).with_columns(
+        crp=pl.when(pl.col("marked") | pl.col("event")).then("bmi")
+    )
+    sampling = {"design": "case-cohort", "controls": None, "subcohort": "marked", "match": "z"}
+    run(people, sampling=sampling, formula="crp")
+    lab = stored(PEOPLE.select("id", hb=pl.when(pl.col("z") == 1).then("x")), Path(), "lab")
+    run(people, sampling=sampling, formula="hb", measurements=lab)
 
 
 @provokes("members_dropped", "ignored_key", "cohort_grown", "time_in_days.risk", "risk_beyond_follow_up")

@@ -77,7 +77,8 @@ def test_five_pairs_with_only_the_cases_exposed():
 def test_no_exposed_case_is_the_fit_without_the_exposed(fit_of):
     frame = COHORT.with_columns(rare=(pl.col("score") == 0) & ~pl.col("event"))
     fit = fit_of(frame, "x + rare + z")
-    assert notes(fit) == {"rare": "infinite coefficient (separation): the ratio tends to zero"}
+    assert notes(fit) == {"rare": "separation: the ratio tends to zero"}
+    assert ("0 (limit)" in repr(fit), "infinite" in repr(fit)) == (True, False)
     assert_rest_equals(fit, fit_of(frame.filter(~pl.col("rare")), "x + z"))
 
 

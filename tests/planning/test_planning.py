@@ -116,3 +116,12 @@ def test_errors_of_the_plan_command(arguments, message):
 def test_a_matched_set_has_whole_controls():
     with pytest.raises(ncc.InputError, match="whole number"):
         ncc.planning.cases_needed(0.3, 2, controls=1.5, matched=True)
+
+
+@pytest.mark.parametrize(
+    ("exposed", "correlation", "controls", "cases"), [(0.6, 0.2, 1, 80), (0.6, 0.2, 3, 50), (0.05, 0.3, 10, 110)]
+)
+def test_duponts_number_of_cases_is_shown_beside_ours(exposed, correlation, controls, cases):
+    options = ("--exposed", exposed, "--ratio", 3, "--matched", "--correlation", correlation, "--controls", controls)
+    ours = ncc.planning.cases_needed(exposed, 3, controls=controls, matched=True, correlation=correlation)
+    assert f" {controls} {ours} {cases} " in " ".join(nestedcc("plan", *options).stdout.split())

@@ -202,4 +202,24 @@ answers <- list(
   diet_two_calipers = conditional(
     case ~ energy + job + strata(set), listed(diet[!is.na(diet$height), ], c(dob = 1826, height = 5.08)))
 )
+# Studies that mislead, and their right answers.
+data(DMlate, package = "Epi")
+diabetes <- in_tests(data.frame(id = seq_len(nrow(DMlate)), sex = DMlate$sex, round(DMlate[-1], 4)), "DMlate")
+diabetes <- diabetes[diabetes$dox > diabetes$dodm, ]
+on_insulin <- tmerge(diabetes, diabetes, id = id, tstart = dodm, tstop = dox, died = event(dox, !is.na(dodth)),
+                     insulin = tdc(doins))
+invisible(in_tests(rotterdam[c("pid", "age", "nodes", "hormon", "rtime", "recur", "dtime", "death")], "rotterdam"))
+estimates_of <- function(fit) just(coef(fit), vcov(fit))
+# The assay fails for three in ten of one stratum: first for its non-cases only, and then for its cases too.
+failed <- nwtco$instit == 2 & nwtco$seqno %% 10 < 3
+measured <- nwtco[(nwtco$rel == 1 | nwtco$in.subcohort) & !failed, ]
+measured$weight <- (table(nwtco$instit, nwtco$rel) / table(measured$instit, measured$rel))[
+  cbind(measured$instit, measured$rel + 1)]
+answers$misleading <- list(
+  insulin = estimates_of(coxph(Surv(round(tstart - dobth, 4), round(tstop - dobth, 4), died) ~ insulin, on_insulin,
+                               ties = "breslow")),
+  failed_non_cases = case_cohort("II.Borgan", sampled[sampled$rel == 1 | !(sampled$seqno %in% nwtco$seqno[failed]), ]),
+  failed = estimates_of(coxph(Surv(edrel, rel) ~ factor(stage) + factor(histol) + age, measured, weights = weight)),
+  robust = estimates_of(coxph(Surv(edrel, rel) ~ factor(histol) + age, nwtco, ties = "breslow", robust = TRUE))
+)
 writeLines(jsonlite::toJSON(answers, auto_unbox = TRUE, digits = NA, pretty = TRUE), "tests/reference/answers.json")

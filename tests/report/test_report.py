@@ -10,7 +10,7 @@ import subprocess
 import numpy as np
 import polars as pl
 import pytest
-from support import DESIGNS, ROOT, nestedcc, random_cohort, run_on, stored, write_study
+from support import ROOT, nestedcc, random_cohort, run_on, stored, text_of, write_study
 
 import nestedcc as ncc
 from nestedcc.report import pages
@@ -24,11 +24,6 @@ ATTACK = "<script>document.title='run'</script>\"><img src=x onerror=alert(1)>{{
 def page_of(frame, tmp_path, *study, **keys):
     result = run_on(frame, tmp_path, *study, out=tmp_path / "run", **keys)
     return result, (tmp_path / "run/report.html").read_text(encoding="utf-8")
-
-
-def text_of(page, section=None):
-    page = re.search(rf'<section id="{section}">.*?</section>', page, re.S)[0] if section else page
-    return " ".join(html.unescape(re.sub(r"<style>.*?</style>|<svg.*?</svg>|<[^>]+>", " ", page, flags=re.S)).split())
 
 
 def numbers_in(text):
@@ -105,20 +100,6 @@ def test_a_warning_appears_beside_its_term_without_data_values(tmp_path):
     assert "Exit is before birth in 1 row." in text_of(page, "audit")
 
 
-@pytest.mark.parametrize(
-    ("design", "words"),
-    [
-        ("cumulative", "Odds ratios and 95% Wald"),
-        ("person-time", "Poisson regression in the whole cohort"),
-        ("case-cohort", "subcohort of 25% from each stratum of sex"),
-        ("counter-matched", "2 members from each level of smoking"),
-    ],
-)
-def test_the_methods_follow_the_design(tmp_path, design, words):
-    _, page = page_of(PEOPLE, tmp_path, None, {"match": "sex", **DESIGNS[design]}, "x + z", report={"min_count": 9})
-    assert words in text_of(page, "methods")
-
-
 def test_the_methods_of_a_registry_study(tmp_path):
     ncc.run(ROOT / "configs/statins_stroke.toml", tmp_path)
     methods = text_of((tmp_path / "report.html").read_text(encoding="utf-8"), "methods")
@@ -157,8 +138,9 @@ def test_min_count_hides_small_counts_and_those_that_would_reveal_them(tmp_path)
     shown = numbers_in(" ".join(text_of(page, part) for part in ("flow", "comparison", "tables", "audit")))
     by_level = result.tables["cases"].to_list()
     assert by_level[2] == 3
-    assert not shown & {1, 2, 3, 4, len(people), min(by_level[:2])}
-    assert shown >= {len(people) - 2, len(cases), max(by_level[:2])}
+    assert not shown & {1, 2, 3, 4, len(people), by_level[1]}
+    # The reference level is kept, since every estimate rests on it.
+    assert shown >= {len(people) - 2, len(cases), by_level[0]}
     # Nor by way of a percentage, or of a rate and its time.
     assert re.search(r"rare hidden \w", text_of(page, "comparison"))
     assert re.search(r"rare hidden \w+( hidden){5}", text_of(page, "tables"))

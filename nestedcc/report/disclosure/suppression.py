@@ -25,9 +25,9 @@ def round_count(count: int, multiple: int) -> int:
 class Disclosure:
     """The counts of one page, the equations between them, and which of the counts may be shown.
 
-    A count from 1 to `min_count` - 1 is small. A larger count is identified by its value alone, so that a number
-    withheld in one table is withheld in all. A small count is identified by its value and by a `key`, which says what
-    it counts. The page rounds its counts to a multiple of `round_counts`.
+    A count from 1 to `min_count` - 1 is small. A count is identified by its value and by a `key`, which says what it
+    counts. A value that is hidden in one table is hidden in all. The page rounds its counts to a multiple of
+    `round_counts`.
 
     Declare the equations with the `add_` methods, then call `release`, and then ask `shows` about each count.
     """
@@ -101,16 +101,18 @@ class Disclosure:
             if any(sum(factor * change.get(name, 0) for name, factor in form.items()) for change in changes):
                 continue
             # It is best if the other solution also has the same counts small, in case a reader can guess which are.
-            attempts = (self._unknowns(form, costs, *rules) for rules in ((True, True), (False, True), (False, False)))
-            change = next(filter(None, (find_alternative(unknowns, equations, form) for unknowns in attempts)), None)
-            if change is None:
+            for keeps_sizes, keeps_shortfalls in ((True, True), (False, True), (False, False)):
+                unknowns = self._unknowns(form, costs, keeps_sizes, keeps_shortfalls)
+                if change := find_alternative(unknowns, equations, form):
+                    break
+            else:
                 self._hidden |= costs.keys()
                 return
-            changes.append(change)
-            for count in costs.keys() & change.keys():
-                low, high = self._unseen(count)
-                if not low <= change[count] <= high:
-                    self._hidden.add(count)
+            if keeps_sizes and not change.keys() & self._shortfalls:
+                changes.append(change)
+            for name, step in change.items():
+                if unknowns[name].cost and not unknowns[name].free_low <= step <= unknowns[name].free_high:
+                    self._hidden.add(self._values[name])
 
     def _unseen(self, count: int) -> tuple[int, int]:
         """Return the least and the greatest change to a count that would not change what the page shows."""
@@ -132,7 +134,7 @@ class Disclosure:
                 low = high = value
             elif keeps_sizes:
                 low, high = (1, self.min_count - 1) if self.is_small(value) else (self.min_count, math.inf)
-            cost = costs.get(name, 0) if isinstance(name, int) and name not in self._hidden else 0
+            cost = 0 if value in self._hidden or name in self._shortfalls else costs.get(value, 0)
             unseen = self._unseen(value) if cost else (0, 0)
             unknowns[name] = Unknown(low - value, high - value, cost, *unseen)
         return unknowns
@@ -152,8 +154,7 @@ class Disclosure:
         """Return the name of the unknown that stands for one count, or None for zero. Protect it if it is small."""
         if not count:
             return None
-        name = (key, count) if self.is_small(count) else count
-        if name not in self._values:
+        if (name := (key, count)) not in self._values:
             self._values[name] = count
             self._protected += [{name: 1}] * self.is_small(count)
         return name
