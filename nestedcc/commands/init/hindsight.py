@@ -63,7 +63,7 @@ def _marks(column: Column, present: pl.Series) -> bool:
     """Return whether a column is a flag for the rows in `present`, or has values only in those rows."""
     if column.is_flag:
         differing = int((as_flags(column.values, "") != present).sum())
-        if min(differing, column.values.count() - differing) < _RARELY * min(present.sum(), (~present).sum()):
+        if min(differing, column.values.count() - differing) < _RARELY * int(min(present.sum(), (~present).sum())):
             return True
     return not (column.values.is_not_null() & ~present).any() and bool(present.to_numpy().mean() < 0.9)
 
