@@ -25,6 +25,7 @@ from nestedcc.auditing.evidence import Sample
 from nestedcc.commands.audit import AuditedStudy
 from nestedcc.core.arrays import Flags, Floats, Integers
 from nestedcc.core.threads import limit_threads
+from nestedcc.pipeline.audit import with_column_tests
 
 CONTROLS, CALIPER = 4, 5.0
 STUDIES: dict[str, tuple[int, dict[str, Any]]] = {
@@ -42,6 +43,8 @@ class Choice:
     becomes_case: Flags
     is_used: Flags
     remaining: Floats
+    followed: Floats
+    age: Floats
     id: Integers
     row: Integers
     distance: Floats
@@ -59,6 +62,8 @@ SAMPLERS: dict[str, Callable[[Choice], Floats | Flags]] = {
     "future cases half as likely": lambda choice: np.where(choice.becomes_case, 0.5, 1.0),
     "no one reused": lambda choice: ~choice.is_used,
     "must stay two more years": lambda choice: choice.remaining > 2,
+    "needs a year of earlier follow-up": lambda choice: choice.followed > 1,
+    "no one aged over 76": lambda choice: choice.age <= 76,
     "lower ids twice as likely": lambda choice: lower_half(choice.id),
     "earlier rows twice as likely": lambda choice: lower_half(choice.row),
     "nearer half twice as likely": lambda choice: lower_half(choice.distance),
@@ -101,11 +106,12 @@ def draw(
     cohort: pl.DataFrame, sets: list[tuple[Integers, Integers]], sampler: str, random: np.random.Generator
 ) -> Sample:
     """Draw the controls of every set with the named sampler."""
-    ids, exit, event, age = (cohort[name].to_numpy() for name in ("id", "exit", "event", "age"))
+    ids, entry, exit, event, age = (cohort[name].to_numpy() for name in ("id", "entry", "exit", "event", "age"))
     used, members = np.zeros(len(ids), np.bool_), []
     for cases, rows in sets:
+        time, distance = exit[cases[0]], abs(age[rows] - age[cases[0]])
         choice = Choice(
-            event[rows], used[rows], exit[rows] - exit[cases[0]], ids[rows], rows, abs(age[rows] - age[cases[0]])
+            event[rows], used[rows], exit[rows] - time, time - entry[rows], age[rows], ids[rows], rows, distance
         )
         weights = SAMPLERS[sampler](choice).astype(float) if len(rows) else np.empty(0)
         # With exponential times whose rates are the weights, the earliest are a weighted sample without replacement.
@@ -126,10 +132,12 @@ def flagged(people: int, sampling: dict[str, Any], fair: int, unfair: int, file:
     cohort.write_parquet(file)
     columns = {name: name for name in ("id", "entry", "exit", "event")}
     keys = {"controls": CONTROLS, "match": "sex", **sampling}
-    opened = AuditedStudy(ncc.Study(seed=1, cohort={"path": file, **columns}, sampling=keys))
+    opened = AuditedStudy(
+        ncc.Study(seed=1, cohort={"path": file, **columns}, sampling=keys, models={"m": {"formula": "age"}})
+    )
     sets = risk_sets(cohort, sampling)
     with limit_threads(1), closing(Database(dated=False)) as database:
-        auditor = Auditor(opened.evidence, database)
+        auditor = Auditor(with_column_tests(opened.evidence, np.arange(people)), database)
         for sampler in SAMPLERS:
             draws = fair if sampler == "fair" else unfair * ("caliper" in sampling or "nearer" not in sampler)
             audits = [auditor.judge(draw(cohort, sets, sampler, random)).as_json() for _ in range(draws)]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from nestedcc.analysis.fitting import FittedModel
 from nestedcc.cohort.person_follow_up import PersonFollowUp
 from nestedcc.core.arrays import Integers, offsets, run_starts, stable_order
 from nestedcc.core.threads import in_parallel
+from nestedcc.models.case_cohort import keep_comparable_cases
 from nestedcc.models.classification import Classification
 from nestedcc.study.durations import DAYS_IN_A_YEAR
 from nestedcc.tables.fourfold import TwoByTwo
@@ -32,7 +34,7 @@ def classical_tables(fitted: FittedModel) -> list[dict[str, Any]]:
     analysis = fitted.analysis
     if not (classifications := analysis.matrix.classifications()):
         return []
-    sample, cohort = _Sample(analysis), analysis.cohort.events_and_time(analysis.matrix)
+    sample, cohort = _Sample(analysis, fitted.fits["nested"].counts), analysis.cohort.events_and_time(analysis.matrix)
 
     def rows_of(k: int) -> list[dict[str, Any]]:
         classes = classifications[k]
@@ -59,7 +61,7 @@ def _drop_nan(numbers: Mapping[str, float | None]) -> dict[str, float]:
 class _Sample:
     """The members whom the fit uses, sorted by set."""
 
-    def __init__(self, analysis: Analysis) -> None:
+    def __init__(self, analysis: Analysis, counts: Mapping[str, int]) -> None:
         self._analysis, draw = analysis, analysis.members.draw
         self._is_subcohort, self._at_entry = analysis.spec.design.has_subcohort, analysis.spec.estimator.values_at_entry
         self._measure = "risk ratio" if self._is_subcohort else analysis.spec.measure
@@ -75,6 +77,9 @@ class _Sample:
             sets, is_case = draw.set_id[self._rows], draw.rank[self._rows] == 0
             cases, size = np.bincount(sets, is_case)[sets], np.bincount(sets)[sets]
             self._rows = self._rows[(cases > 0) & (cases < size)]
+        if counts.get("cases_without_subcohort"):
+            is_compared = np.isin(analysis.members.spells.person[self._rows], _cases_with_subcohort(analysis))
+            self._rows = self._rows[is_compared | (draw.rank[self._rows] > 0)]
         self._is_case, self._set = draw.rank[self._rows] == 0, draw.set_id[self._rows]
         weight = draw.weight if analysis.spec.design.weights_are_offsets else None
         # A case is compared with the controls or, under counter-matching, with everyone whom the members represent.
@@ -123,6 +128,16 @@ class _Sample:
         numbers = {"ratio": ratio.estimate, "lower": ratio.lower, "upper": ratio.upper, "p_value": ratio.p_value}
         note = _join_notes(ratio.note if ratio.strata else _NO_SET, caveat)
         return {"informative_sets": ratio.strata, **(_drop_nan(numbers) if ratio.strata else {}), "note": note}
+
+
+def _cases_with_subcohort(analysis: Analysis) -> Integers:
+    """List the cases at whose time some member of the subcohort with complete values was at risk."""
+    frame, spells = analysis.sample.frame, analysis.sample.spells
+    is_counted = analysis.people_among(~analysis.members.spells.is_case)[spells.person] & analysis.matrix.complete(
+        frame
+    )
+    compared = keep_comparable_cases(replace(spells, stratum=np.zeros_like(spells.stratum)), is_counted)
+    return compared.person[compared.is_case]
 
 
 def _rates(analysis: Analysis, classes: Classification, totals: EventsAndTime) -> list[dict[str, Any]]:

@@ -39,3 +39,7 @@ def corrections_since(old: Mapping[str, Any], new: Mapping[str, Any]) -> Iterato
         if counts.get("rows_in_sets_left_out") or counts.get("rows_in_strata_left_out"):
             text = f"For models.{name}, tables.csv counted the members of sets that the fit left out."
             yield Correction(name, text, "tables.csv", ("cases", "controls"))
+        if counts.get("cases_without_subcohort"):
+            text = f"For models.{name}, tables.csv counted cases that the fit left out."
+            columns = ("cases", "informative_sets", "ratio", "lower", "upper", "p_value")
+            yield Correction(name, text, "tables.csv", columns)

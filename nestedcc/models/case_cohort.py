@@ -75,7 +75,7 @@ def fit_case_cohort(
         return fit_cox(frame, matrix, RiskSets(spells), "efron", inference, weights, variance)
 
     in_subcohort, is_complete = subcohort.is_member[spells.person], matrix.complete(frame)[spells.row]
-    compared = _keep_comparable_cases(spells, in_subcohort & is_complete)
+    compared = keep_comparable_cases(spells, in_subcohort & is_complete)
     self_prentice = fit_cox(frame, matrix, RiskSets(compared), "breslow", inference, weights, variance)
     if method.cases_at_risk == "never":
         lost = int(np.count_nonzero(spells.is_case & ~compared.is_case & is_complete))
@@ -92,7 +92,7 @@ def fit_case_cohort(
     return with_covariance(fit, self_prentice.covariance)
 
 
-def _keep_comparable_cases(spells: Spells, is_counted: Flags) -> Spells:
+def keep_comparable_cases(spells: Spells, is_counted: Flags) -> Spells:
     """Treat a case as a non-case if no spell marked by `is_counted` is at risk at its time, for comparison with it."""
     risk_sets = RiskSets(spells)
     is_case = np.zeros(len(is_counted), np.bool_)

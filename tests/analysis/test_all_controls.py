@@ -17,6 +17,7 @@ def test_on_every_scale_with_and_without_calipers(tmp_path, time_scale, caliper,
     assert_nested_is_cohort(run_on(frame, tmp_path, cohort, {"match": "sex", "caliper": caliper}, formula))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("caliper", [{}, {"x": 1.0}, {"x": 1.0, "bmi": 2}])
 def test_with_many_distinct_times_and_caliper_values(tmp_path, caliper, any_chunks):
     frame = random_cohort(4, 2500, span=100_000)
@@ -48,6 +49,7 @@ EXPOSURES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("time_scale", "dated", "at_risk_on_entry"),
     [

@@ -166,6 +166,7 @@ def test_a_model_that_does_not_fit_gets_a_remark_and_one_that_is_far_off_a_warni
     assert codes(far_off) == ["surrogate_not_in_model", "estimates_differ"]
 
 
+@pytest.mark.slow
 def test_the_demo_has_the_cohorts_estimate_with_any_number_of_controls():
     study = ncc.Study.read(ROOT / "configs/demo.toml")
     summary = replicate(study, 100, [1, 4], None).summary

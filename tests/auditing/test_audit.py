@@ -250,6 +250,7 @@ def test_tied_cases_as_controls_name_their_convention(tmp_path):
     assert 'vanishes with ties = "separate"' in finding["message"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(30))
 def test_the_audit_and_the_sampler_agree_under_every_rule_at_once(tmp_path, monkeypatch, seed):
     random = Random(seed)

@@ -61,6 +61,7 @@ def test_the_counts_after_each_eligibility_rule(run):
     assert run.sets.filter(set_id=2)["n_at_risk"][0] == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("person", "words"),
     [

@@ -40,6 +40,7 @@ def best_of_five(key):
     return lambda rows, case, _: sorted(shuffled(rows, case["id"])[:5], key=lambda row: key(row, case))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("caliper", [99, 3])
 @pytest.mark.parametrize(
     ("choose", "check", "words"),
@@ -193,6 +194,7 @@ WITH_GAPS = PEOPLE.with_columns(crp=pl.when(pl.col("id") % 5 > 0).then("bmi"))
 SAMPLINGS = ["controls = 4", "controls = 4\ncaliper = { bmi = 3 }", 'controls = 4\ndesign = "person-time"']
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampling", SAMPLINGS)
 @pytest.mark.parametrize(
     ("keep", "words"),

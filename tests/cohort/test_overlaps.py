@@ -46,6 +46,7 @@ def merged_by_loops(rows):
     return pl.DataFrame(spells, infer_schema_length=None).drop("event")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "cohort", "sampling"),
     [

@@ -124,6 +124,7 @@ def test_a_sample_is_verified_too(project):
     assert nestedcc("verify", project / "runs/b").exit_code == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folder", sorted((ROOT / "tests/stored_runs").iterdir()), ids=lambda folder: folder.name)
 def test_the_runs_of_every_earlier_release_can_be_verified(folder):
     for command in (["verify"], ["audit"], ["explain", "--set", 1]):

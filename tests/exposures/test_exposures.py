@@ -43,6 +43,7 @@ def index_dates(sets, people, time_scale):
     return joined.select(pl.col("set_time").to_physical() + zero.to_physical()).to_series()
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     seed=st.integers(0, 10_000),
@@ -105,6 +106,7 @@ def test_a_record_on_each_boundary_day(tmp_path, day, counts, status):
     assert case == (counts, counts, 2.5 * counts, 2.5 if counts else None, status)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("time_scale", ["calendar", "age", "follow-up"])
 @pytest.mark.parametrize("seed", range(3))
 def test_records_on_or_after_an_index_date_change_nothing(tmp_path, time_scale, seed, any_chunks):

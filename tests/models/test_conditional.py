@@ -69,6 +69,7 @@ def from_counts(*strata):
     return pl.DataFrame({"set_id": cells // 4, "is_case": cells % 4 < 2, "x": cells % 2 == 0})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "strata",
     [

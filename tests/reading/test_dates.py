@@ -275,6 +275,7 @@ FORMAT_LIKE = st.lists(
 )
 
 
+@pytest.mark.slow
 @given(st.lists(DATE_LIKE, min_size=1, max_size=3), st.sampled_from([None, "excel", "%d%m%y", *FORMS[:4]]))
 def test_any_text_is_a_time_or_an_input_error(tmp_path_factory, values, form):
     with suppress(ncc.InputError):

@@ -96,11 +96,13 @@ def test_the_reference_run_is_not_trivial(twin):
     assert not twin.estimates["coef"].has_nulls()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_an_ordinary_file_needs_no_key(tmp_path, twin, small_batches, form):
     assert_same(ncc.run(save_study(tmp_path, FORMS[form])), twin)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", KEYED_FORMS)
 def test_a_key_resolves_an_ambiguous_file(tmp_path, twin, small_batches, form):
     assert_same(ncc.run(save_study(tmp_path, *KEYED_FORMS[form])), twin)

@@ -73,3 +73,15 @@ def test_a_ratio_that_tends_to_zero_is_shown_as_a_limit(tmp_path):
     result = run_on(people, tmp_path, None, {"controls": 2}, "spared", tmp_path / "run")
     for text in (repr(result), text_of(report_of(result), "estimates")):
         assert ("0 (limit)" in text, "infinite" in text) == (True, False)
+
+
+def test_cases_that_no_one_in_the_subcohort_can_be_compared_with_are_in_no_table(tmp_path):
+    people = PEOPLE.with_columns(marked=(pl.col("exit") <= 40) & (pl.col("id") % 3 == 0))
+    models = {"m": {"formula": "z", "estimator": "self-prentice"}}
+    result = run_on(people, tmp_path, None, DESIGNS["case-cohort"] | {"subcohort": "marked"}, models=models)
+    subcohort = people.filter("marked")
+    compared = sum(
+        ((subcohort["entry"] < time) & (subcohort["exit"] >= time)).any() for time in people.filter("event")["exit"]
+    )
+    assert result.tables["cases"].sum() == result.manifest["models"]["m"]["nested"]["counts"]["cases"] == compared
+    assert compared < people["event"].sum()

@@ -42,6 +42,7 @@ def tiny_cohorts(choose):
     return choose(st.permutations(rows))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ties", ["separate", "exclude", "pool"])
 @given(
     rows=tiny_cohorts(),

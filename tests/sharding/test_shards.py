@@ -32,6 +32,7 @@ def one_row(column, value):
     return pl.when(pl.int_range(pl.len()) == 5).then(value).otherwise(column).alias(column)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [

@@ -68,6 +68,7 @@ def before_each_step(monkeypatch, action):
         monkeypatch.setattr(os, name, watched(getattr(os, name)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("step", "number", "seed"),
     [("mkdir", 1, 1), ("fsync", 2, 1), ("rename", 1, 1), ("replace", 1, 2), ("replace", 3, 2), ("unlink", 1, 2)],
