@@ -13,6 +13,9 @@ if TYPE_CHECKING:
     from nestedcc.reading.sql.expressions import Expression
 
 
+_SCALES = {"age": "current age", "follow-up": "time in follow-up"}
+
+
 def warn_about_keys(study: Study, models: Collection[ModelSpec], computed: Mapping[str, "Expression"]) -> None:
     """Give each warning that follows from the study's keys. `computed` has the definitions of [columns]."""
     if study.cohort.origin is not None and study.cohort.time_scale != "follow-up":
@@ -39,7 +42,7 @@ def _warn_if_time_scale_is_ignored(spec: ModelSpec) -> None:
             else f'design = "{spec.study.sampling.design}"'
         )
         hint = 'Use design = "risk-set" to compare people at the same point on that scale, or remove time_scale.'
-        warn("time_scale_ignored", hint, spec.key, setting=setting, scale=scale)
+        warn("time_scale_ignored", hint, spec.key, setting=setting, scale=_SCALES[scale])
 
 
 def _warn_if_surrogate_is_omitted(spec: ModelSpec, computed: Mapping[str, "Expression"]) -> None:

@@ -64,4 +64,9 @@ def count_later_events(study: Study, cohort: Cohort, event: pl.Series, counted: 
         hint = "To count them all, run a study in which this event is the outcome."
         outcome, total = outcome_label(study.model_dump(exclude_none=True)), later + int(counted.is_case.sum())
         warn("events_not_counted", hint, later=later, events=total, outcome=outcome)
+    both = int(counted.is_case[np.isin(counted.row, spells.row[spells.is_case])].sum())
+    # A subtype of the outcome, or a wider outcome, is in order. An event that only overlaps it is likely to be later.
+    if study.cohort.event and 0 < both < min(spells.is_case.sum(), counted.is_case.sum()):
+        hint = "If it means that the event happened at any time, make it true only if the event ended follow-up."
+        warn("events_not_counted.same_exit", hint, both=both, events=int(counted.is_case.sum()))
     return later

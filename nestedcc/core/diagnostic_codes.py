@@ -87,7 +87,7 @@ SUMMARIES = {
     "{all_cases:case} and {controls} of {all_controls:control}. That causes immortal time bias.",
     "future_information.exclusion": "{key} depends on values of {date!r} from after entry, for {people:person/people}. "
     "That causes immortal time bias.",
-    "case_only_value": "{key}: {column!r} has its values almost only for people who become cases: for {cases} of "
+    "case_only_value": "{key}: {column!r} is recorded almost only for people who become cases: for {cases} of "
     "{all_cases:case}, but for {others} of {all_others:other person/other people} in the sample.",
     "case_only_value.matching": "Matching on {columns} selects people who become cases: {cases} of the "
     "{controls:control} do, but only {share:.0%} of the cohort.",
@@ -112,16 +112,18 @@ SUMMARIES = {
     "matched_term": "{key}: {column!r} is matched on, so only its interactions can be estimated.",
     "outcome_as_term": "{key}: {column!r} is the outcome, and cannot be a term too.",
     "break_outside_data": "A break of cut({column}) lies outside the analysed values, so an interval is empty.",
-    "ratio_at_zero": "{column!r} is taken as a quantity, so {term} is the ratio at {column} = 0, which no one has.",
+    "ratio_at_zero": "{column!r} is treated as a number, so {term} is the ratio at {column} = 0, which no one has.",
     "surrogate_not_in_model": "{key} leaves out the surrogate {surrogate!r}, so its estimates are biased unless the "
     "surrogate has no effect of its own.",
     "time_scale_ignored": "{key}: {setting} does not use the time scale, so the fit is not adjusted for {scale}.",
     "events_not_counted": "{key}: {later} of {events:event} come after {outcome} has ended follow-up, and are not "
     "counted. The model is for the event before {outcome}.",
+    "events_not_counted.same_exit": "{key}: {both} of {events:event} are in people whose follow-up ended in the "
+    "study's own outcome, and are taken to have happened at that same time.",
     "estimates_differ": "{key}: the nested and the full-cohort estimate for {columns} differ by much more than the "
     "sampling of controls explains. That happens {cause}.",
-    "measured_in_sample": "{key}: {column!r} is a column of the cohort, but almost only those sampled have a value.",
-    "stratum_not_measured": "{key}: in some sampling strata, no case or no non-case has been measured. No one "
+    "measured_in_sample": "{key}: {column!r} is a column of the cohort, but almost no one outside the sample has a value.",
+    "stratum_not_measured": "{key}: in some sampling strata, none of the {people} has a measurement. No one "
     "represents {share:.0%} of the cohort's {people}, so the estimates are biased.",
     "reference_level_absent": "{key}: no member's {column} is {level}, so the reference is the next level.",
     "missing_event": "A model's event is missing in {rows:row}, which count as not having it.",

@@ -27,7 +27,7 @@ def warn_about_terms(matrix: ModelMatrix, frame: pl.DataFrame) -> None:
             warn("break_outside_data", hint, column=variable.column)
     for term, variable in _ratios_at_zero(matrix, frame):
         if levels := _codes(frame[name := variable.column], variable):
-            hint = f"Write factor({name}), and it is the ratio at {name} = {level_name(levels[0])}."
+            hint = f"Write factor({name}). Then {term} is the ratio at {name} = {level_name(levels[0])}."
             warn("ratio_at_zero", hint, term=term, column=name)
 
 

@@ -15,6 +15,9 @@ from nestedcc.models.formula import parse_formula
 from nestedcc.report.summaries import Comparison, Reuse, compare, control_weights, reuse, risk_set_sizes
 from nestedcc.study.designs import DESIGNS
 
+# If more of the sets than this lack controls, the controls as a whole no longer resemble the cases in the matching.
+_MAX_UNFILLED = 0.05
+
 
 @dataclass(frozen=True, kw_only=True)
 class Findings:
@@ -28,6 +31,7 @@ class Findings:
     is_dated: bool
     comparisons: list[Comparison]
     is_weighted: bool
+    is_uneven: bool
     reuse: Reuse
     risk_sets: Floats | None
     models: dict[str, ModelDetails]
@@ -43,19 +47,30 @@ def findings_of(results: StudyResults) -> Findings:
     study, draw, person = results.study, results.members.draw, results.members.spells.person
     terms = [term for model in study.models.values() for term in parse_formula(model.formula).terms]
     factors = {variable.column for term in terms for variable in term if variable.function == "factor"}
-    rows = slice(None) if draw.is_reserve is None else np.flatnonzero(~draw.is_reserve)
-    members, design = results.members, DESIGNS[study.sampling.design]
+    members, design, counts = results.members, DESIGNS[study.sampling.design], results.manifest["sampling"]
+    is_listed, weight = draw.is_first_choice, None
+    unfilled = counts["short_sets"] + counts["cases_without_control"]
+    if is_uneven := not design.has_weights and unfilled > _MAX_UNFILLED * counts["sets"] and counts["controls"] > 0:
+        cases, controls = (
+            np.bincount(draw.set_id, is_listed & kind)[draw.set_id] for kind in (draw.rank == 0, draw.rank > 0)
+        )
+        is_listed = is_listed & (controls > 0) & (cases > 0)
+        weight = (cases / np.maximum(controls, 1))[is_listed]
+    rows = slice(None) if is_listed.all() else np.flatnonzero(is_listed)
     values = members.values if members.values_at_entry is None else members.values_at_entry
     columns: list[pl.Series] = [column[rows] for column in values if column.name != study.cohort.id]
     is_case, min_count, sampling = draw.rank[rows] == 0, study.report.min_count or 0, study.sampling
 
     surrogate = None if sampling.counter_match is None else values[sampling.counter_match]
-    weight = control_weights(draw, members.spells.stratum, surrogate) if design.has_weights else None
+    weight = control_weights(draw, members.spells.stratum, surrogate) if design.has_weights else weight
 
     def compare_column(column: pl.Series) -> Comparison:
         is_factor = column.name in (*sampling.match, *factors)
         is_matched = column.name in (*sampling.match, *sampling.caliper)
-        return compare(column, is_case, person[rows], weight, is_factor, is_matched, min_count)
+        # With matching, a level of very few people would be known to have exactly one case.
+        per_case = sampling.controls if is_matched and isinstance(sampling.controls, int) else 0
+        rare_below = max(min_count, 2 * (1 + per_case) + 1) if 1 < 1 + per_case < min_count else min_count
+        return compare(column, is_case, person[rows], weight, is_factor, is_matched, rare_below)
 
     return Findings(
         manifest=results.manifest,
@@ -66,6 +81,7 @@ def findings_of(results: StudyResults) -> Findings:
         is_dated=results.members.spells.scale.dated,
         comparisons=in_parallel(compare_column, columns),
         is_weighted=weight is not None,
+        is_uneven=is_uneven,
         reuse=reuse(draw, person),
         risk_sets=risk_set_sizes(draw, min_count) if design.in_risk_sets else None,
         models=results.details,

@@ -152,7 +152,9 @@ def _model_contexts(
             "warnings": [text for text in _redacted(about_model, hides_counts) if text not in shown],
             "tables": tables,
             "splines": [figures.spline_chart(curve, nested[0]["measure"]) for curve in curves],
-            "risk_charts": [] if risks is None else figures.risk_charts(risks, scale, findings.is_dated, min_count),
+            "risk_charts": []
+            if risks is None
+            else figures.risk_charts(risks, scale, findings.is_dated, max(min_count, context["round_counts"])),
             "risks": [] if risks is None else _risk_rows(risks, keys["risk"]["times"]),
         }
 

@@ -163,9 +163,10 @@ def _methods(model: Mapping[str, Any], summary: Mapping[str, Any], study: Mappin
     if (design, name) != (DEFAULT_DESIGN, default):
         parts += [f"estimator: {name}", *([f"full cohort: {regression.label}"] if "cohort" in summary else [])]
     if ties and "cohort" in summary:
-        parts.append(f"ties: {ties}'s rule, and {study['compare']['ties'].title()}'s in the cohort")
+        of_cohort = study["compare"]["ties"].title()
+        parts.append(f"ties: {ties}'s rule" + f", and {of_cohort}'s in the cohort" * (of_cohort != ties))
     if added := summary.get("added_terms"):
-        parts.append(f"adjusted for the calipers' {', '.join(added)}")
+        parts.append(f"adjusted for {', '.join(added)}, in place of the caliper matching")
     options = ["Firth's penalty"] * ("penalty" in model) + ["profile intervals"] * (model.get("interval") == "profile")
     if options:
         parts.append(" and ".join(options) + " in the nested fit" * (regression is not COX))

@@ -77,8 +77,8 @@ DESIGNS = {
         title="Counter-matched case-control study",
         sampler="nestedcc.sampling.designs.counter_matched:SAMPLER",
         offers=("matched sets",),
-        methods="Each case's set had {per_level} from each level of {counter_match}, the case counting in its own, "
-        "drawn at random from those then at risk (counter-matching){matched}.",
+        methods="Each case's set had {per_level} from each level of {counter_match}, including the case, "
+        "and its controls were drawn at random from those then at risk (counter-matching){matched}.",
         measure="rate ratio",
         regression=COX,
         in_risk_sets=True,

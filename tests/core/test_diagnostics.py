@@ -251,13 +251,16 @@ def misleading_terms(monkeypatch):
     run(people.with_columns(grade="event"), sampling={"match": "grade"})
 
 
-@provokes("surrogate_not_in_model", "time_scale_ignored", "ignored_key.unused", "events_not_counted")
+@provokes(
+    "surrogate_not_in_model", "time_scale_ignored", "ignored_key.unused", *(c for c in SUMMARIES if "events_not" in c)
+)
 def broken_assumptions(monkeypatch):
     run(sampling={"design": "counter-matched", "controls": None, "counter_match": "z"})
     run(cohort={"time_scale": "age", "birth": "birth", "origin": "entry"}, sampling={"design": "person-time"})
     people = PEOPLE.with_columns(ill=pl.when(pl.col("z") == 1).then(pl.col("entry") + pl.duration(days=1)))
     second = {"m": {"formula": "x", "estimator": "weighted", "event": "event"}}
     run(people, {"event": None, "event_date": "ill"}, models=second)
+    run(cohort={"event": "z"}, models=second)
 
 
 @provokes("measured_in_sample", "stratum_not_measured")

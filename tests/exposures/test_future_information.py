@@ -107,9 +107,7 @@ def test_a_value_that_only_cases_have(tmp_path, otherwise):
     people = DATED.with_columns(marked="event")
     result = run_on(people, tmp_path, None, {"controls": 4}, "z:histology", columns=columns)
     (message,) = diagnostics(result, "case_only_value")
-    assert (
-        f"'histology' has its values almost only for people who become cases: for {DATED['event'].sum()} of" in message
-    )
+    assert f"'histology' is recorded almost only for people who become cases: for {DATED['event'].sum()} of" in message
 
 
 def test_matching_on_a_value_that_only_cases_have(tmp_path):

@@ -85,3 +85,13 @@ def test_cases_that_no_one_in_the_subcohort_can_be_compared_with_are_in_no_table
     )
     assert result.tables["cases"].sum() == result.manifest["models"]["m"]["nested"]["counts"]["cases"] == compared
     assert compared < people["event"].sum()
+
+
+def test_with_many_short_sets_the_matching_variable_is_still_balanced(tmp_path):
+    # A third of the cases are in a stratum with hardly anyone else.
+    people = PEOPLE.with_columns(
+        site=pl.when(pl.col("event") & (pl.col("id") % 3 == 0)).then(pl.lit("few")).otherwise("sex")
+    )
+    result = run_on(people, tmp_path, None, {"controls": 30, "match": "site"}, out=tmp_path / "run")
+    used = result.sets.filter(pl.len().over("set_id") > 1, is_case=1)
+    assert percentages(result, "few") == pytest.approx([100 * (used["site"] == "few").mean()] * 2, abs=0.05)

@@ -10,6 +10,7 @@ from scipy.optimize import LinearConstraint, milp
 from support import nestedcc, random_cohort, real_study, report_of, run_on, text_of, write_study
 
 import nestedcc as ncc
+from nestedcc.report.disclosure.suppression import Disclosure
 
 MIN_COUNT, CONTROLS = 5, 2
 LEVELS = {"sex": ["F", "M"], "drug": ["a", "b", "c"], "z": [0, 1]}
@@ -173,3 +174,19 @@ def test_rounded_counts_and_the_percentages_and_rates_that_follow_from_them(tmp_
             pytest.approx(1000 * events / row["person_time"], rel=0.005),
         )
         assert f"{row['level']} {events} ({100 * events / cases:.1f}%)" in text_of(page, "comparison")
+
+
+def test_a_count_that_is_hidden_for_its_value_alone_cannot_be_worked_out_either():
+    page = Disclosure(5)
+    page.add_sum({"missing": 1, "analysed": 45}, "cases")
+    page.add_sum({"a": 25, "b": 31, "c": 45}, "controls")
+    page.release([1, 45, 46, 25, 31, 101], [46, 101])
+    assert [count for count in (45, 46, 25, 31, 101) if not page.shows(count)] == [45, 25]
+
+
+def test_the_size_of_a_subcohorts_strata_and_the_time_of_a_level_without_cases_are_not_given(tmp_path):
+    people = random_cohort(1).with_columns(alone=(~pl.col("event")).cum_sum().eq(1) & ~pl.col("event"), entry=-9)
+    sampling = {"design": "case-cohort", "controls": None, "subcohort": 77, "match": "sex"}
+    page = report_of(run_on(people, tmp_path, None, sampling, "alone", tmp_path / "run", report={"min_count": 5}))
+    assert "77" not in text_of(page, "methods")
+    assert rows_of(page, "tables")[2][6:] == ["0", "hidden", "hidden"]

@@ -10,7 +10,10 @@ Form: TypeAlias = dict[Hashable, int]
 
 # A change that costs nothing is still kept small, so that the program has a bounded solution.
 _LEAST_COST = 1e-3
-_MAX_CHANGE = 10_000
+# Small changes are enough, and a narrow range keeps the search short. It is multiplied by the largest factor.
+_MAX_CHANGE = 4
+# Any solution protects the count, so the search stops at one that is near the cheapest.
+_OPTIONS = {"mip_rel_gap": 0.2, "node_limit": 50}
 
 
 class Unknown(NamedTuple):
@@ -50,25 +53,17 @@ def find_alternative(unknowns: Mapping[Hashable, Unknown], equations: Sequence[F
         LinearConstraint(sparse.hstack([one, one]), lb=free_low),
         LinearConstraint(sparse.hstack([one, -one]), ub=free_high),
     ]
-    bounds = Bounds(
-        np.append(low.clip(-_MAX_CHANGE), np.zeros(size)), np.append(high, np.full(size, np.inf)).clip(max=_MAX_CHANGE)
-    )
-    objective, is_whole, zeros = (
-        np.append(np.zeros(size), cost + _LEAST_COST),
-        np.repeat([1, 0], size),
-        np.zeros(len(equations)),
-    )
-    results = [
-        milp(
-            objective,
-            integrality=is_whole,
-            bounds=bounds,
-            constraints=[LinearConstraint(forms, np.append(zeros, least), np.append(zeros, most)), *fixed],
-        )
-        for least, most in ((1, np.inf), (-np.inf, -1))
-    ]
-    if (
-        best := min((result for result in results if result.success), key=lambda result: result.fun, default=None)
-    ) is None:
+    limit = _MAX_CHANGE * np.abs(factors).max()
+    bounds = Bounds(np.append(low.clip(-limit), np.zeros(size)), np.append(high, np.full(size, limit)).clip(max=limit))
+    objective, is_whole = np.append(np.zeros(size), cost + _LEAST_COST), np.repeat([1, 0], size)
+    best, zeros = None, np.zeros(len(equations))
+    for least, most in ((1, np.inf), (-np.inf, -1)):
+        constraints = [LinearConstraint(forms, np.append(zeros, least), np.append(zeros, most)), *fixed]
+        result = milp(objective, integrality=is_whole, bounds=bounds, constraints=constraints, options=dict(_OPTIONS))
+        if result.x is not None and (best is None or result.fun < best.fun):
+            best = result
+        if best is not None and best.x[size:] @ cost < _LEAST_COST:
+            break
+    if best is None:
         return None
     return {name: change for name, k in index.items() if (change := round(best.x[k]))}

@@ -8,7 +8,7 @@ suppression.
 
 import math
 from collections import Counter
-from collections.abc import Collection, Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from itertools import combinations
 
 from nestedcc.report.disclosure.alternatives import Form, Unknown, find_alternative
@@ -36,6 +36,7 @@ class Disclosure:
         self.min_count, self._multiple = min_count, max(round_counts, 1)
         self._values: dict[Hashable, int] = {}
         self._shortfalls: set[Hashable] = set()
+        self._printed: set[Hashable] = set()
         self._equations: list[Form] = []
         self._protected: list[Form] = []
         self._related: dict[Hashable, set[tuple[int, frozenset[str]]]] = {}
@@ -48,18 +49,22 @@ class Disclosure:
         """Return whether the page may show this count."""
         return not (self.is_small(count) or count in self._hidden)
 
-    def add_sum(self, parts: Mapping[Hashable, int], key: Hashable) -> None:
-        """Declare that `parts`, which maps keys to counts, adds up to the total identified by `key`."""
-        terms = [(self._unknown(part, count), 1) for part, count in parts.items()]
+    def add_sum(self, parts: Mapping[Hashable, int], key: Hashable, unprinted: Hashable = None) -> None:
+        """Declare that `parts`, which maps keys to counts, adds up to the total identified by `key`.
+
+        `unprinted` is the key of a part that is not on the page.
+        """
+        terms = [(self._unknown(part, count, part != unprinted), 1) for part, count in parts.items()]
         self._equations.append(_form([*terms, (self._unknown(key, sum(parts.values())), -1)]))
         small = {part: count for part, count in parts.items() if self.is_small(count)}
         if self.is_small(sum(small.values())):
-            self._protected.append(_form((self._unknown(part, count), 1) for part, count in small.items()))
+            self._protected.append(dict.fromkeys(small.items(), 1))
 
     def add_part(self, whole: int, whole_key: Hashable, part: int, key: Hashable) -> None:
         """Declare that one count is part of another. The remainder is protected too, although it is not shown."""
         if part <= whole:
-            self.add_sum({key: part, ("rest", whole_key, key): whole - part}, whole_key)
+            rest = ("rest", whole_key, key)
+            self.add_sum({key: part, rest: whole - part}, whole_key, rest)
 
     def add_related(self, key: Hashable, *counts: int, requires: frozenset[str] = frozenset()) -> None:
         """Declare counts of the same thing at different stages, among people with values in the columns `requires`.
@@ -84,17 +89,19 @@ class Disclosure:
 
     def withhold(self, count: int, key: Hashable) -> None:
         """Protect a count, whatever its size."""
-        self._protected.append(_form([(self._unknown(key, count), 1)]))
+        self._protected.append(_form([(self._unknown(key, count, False), 1)]))
 
-    def release(self, counts: Iterable[int], first: Collection[int] = (), preferred: Collection[int] = ()) -> None:
+    def release(self, counts: Iterable[int], first: Sequence[int] = (), preferred: Collection[int] = ()) -> None:
         """Choose which of the page's `counts` to hide.
 
-        Those in `first` are shown if at all possible. After them, those in `preferred` and larger ones are favoured.
+        Those in `first` are shown if possible, in that order. Next, those in `preferred` and larger ones are favoured.
         """
         self._add_differences()
         costs = {count: math.log(1 + count) for count in counts if count >= self.min_count}
-        for count in costs:
-            costs[count] *= _HEADLINE_COST if count in first else _PREFERRED_COST if count in preferred else 1
+        for count in costs.keys() & set(preferred):
+            costs[count] *= _PREFERRED_COST
+        for rank, count in enumerate(reversed(first)):
+            costs |= {count: _HEADLINE_COST * _PREFERRED_COST**rank} if count in costs else {}
         equations = [dict(items) for items in dict.fromkeys(tuple(form.items()) for form in self._equations if form)]
         changes: list[Form] = []
         for form in filter(None, self._protected):
@@ -112,7 +119,10 @@ class Disclosure:
                 changes.append(change)
             for name, step in change.items():
                 if unknowns[name].cost and not unknowns[name].free_low <= step <= unknowns[name].free_high:
-                    self._hidden.add(self._values[name])
+                    self._hidden.add(value := self._values[name])
+                    # If another count with this value could be worked out, it would give this one away.
+                    equal = (other for other, count in self._values.items() if count == value and other != name)
+                    self._protected += [{other: 1} for other in equal if other in self._printed]
 
     def _unseen(self, count: int) -> tuple[int, int]:
         """Return the least and the greatest change to a count that would not change what the page shows."""
@@ -134,7 +144,7 @@ class Disclosure:
                 low = high = value
             elif keeps_sizes:
                 low, high = (1, self.min_count - 1) if self.is_small(value) else (self.min_count, math.inf)
-            cost = 0 if value in self._hidden or name in self._shortfalls else costs.get(value, 0)
+            cost = costs.get(value, 0) if name in self._printed and value not in self._hidden else 0
             unseen = self._unseen(value) if cost else (0, 0)
             unknowns[name] = Unknown(low - value, high - value, cost, *unseen)
         return unknowns
@@ -148,15 +158,18 @@ class Disclosure:
                 if a != b and (a_columns <= b_columns or b_columns <= a_columns)
             }
             for low, high in sorted(nested):
-                self.add_sum({key: low, ("between", key, low, high): high - low}, key)
+                between = ("between", key, low, high)
+                self.add_sum({key: low, between: high - low}, key, between)
 
-    def _unknown(self, key: Hashable, count: int) -> Hashable:
+    def _unknown(self, key: Hashable, count: int, is_printed: bool = True) -> Hashable:
         """Return the name of the unknown that stands for one count, or None for zero. Protect it if it is small."""
         if not count:
             return None
         if (name := (key, count)) not in self._values:
             self._values[name] = count
             self._protected += [{name: 1}] * self.is_small(count)
+        if is_printed:
+            self._printed.add(name)
         return name
 
 

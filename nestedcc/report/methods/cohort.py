@@ -40,7 +40,7 @@ def follow_up_sentences(manifest: Keys, is_dated: bool) -> Iterator[str]:
         sources = [records_text(source) for source in outcome["sources"] or [outcome]]
         yield f"The outcome was the first record {join(sources, 'or')}."
     elif "event" in cohort:
-        yield f"Cases were those for whom {quoted(cohort['event'])} held at the end of follow-up."
+        yield f"Cases were those for whom {quoted(cohort['event'])} was true at the end of follow-up."
     else:
         yield f"The time of the outcome was given by {quoted(cohort['event_date'])}."
     if "event" not in cohort:

@@ -16,9 +16,8 @@ def model_sentences(manifest: Keys) -> Iterator[str]:
         model = study["models"][name]
         terms = quoted(" + ".join([model["formula"].replace("`", ""), *summary.get("added_terms", [])]))
         if "event" in model:
-            terms += (
-                f" (with the outcome {quoted(model['event'])} before {outcome_label(study)}, which ended follow-up)"
-            )
+            when = f"before {outcome_label(study)}" if summary["events_not_counted"] else "at the end of follow-up"
+            terms += f" (with the outcome {quoted(model['event'])} {when})"
         by_method.setdefault(_method(model, summary, study), []).append(terms)
     for method, formulas in by_method.items():
         distinct = list(dict.fromkeys(formulas))
@@ -78,7 +77,8 @@ def _method(model: Keys, summary: Keys, study: Keys) -> str:
             * bool(options)
         )
         sentences.append(
-            f"They were compared with those from {name} in the whole cohort{_cohort_matching(estimator, study)}{same}."
+            f"The estimates were compared with those from {name} in the whole cohort"
+            f"{_cohort_matching(estimator, study)}{same}."
         )
     return " ".join(filter(None, [*sentences, regression.assumption]))
 

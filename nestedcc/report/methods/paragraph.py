@@ -40,7 +40,7 @@ def _sampling(sampling: Keys, manifest: Keys, dates: Collection[str]) -> Iterato
     else:
         controls = f"{up_to}{counted(number or 0, 'control')} {'was' if number == 1 else 'were'} drawn at random"
     widths = {name: duration_text(width, name in dates, unit="") for name, width in sampling["caliper"].items()}
-    calipers = [f"{name} (within {width})" for name, width in widths.items()]
+    calipers = [name if width == "0" else f"{name} (within {width})" for name, width in widths.items()]
     matched = f", matched on {join([*sampling['match'], *calipers], 'and')}" if match or calipers else ""
     yield design.methods.format(
         controls=controls,
@@ -48,7 +48,7 @@ def _sampling(sampling: Keys, manifest: Keys, dates: Collection[str]) -> Iterato
         frequency_matched=f", frequency-matched on {match}" if match else "",
         per_level=up_to + counted(sampling.get("per_level", 1), "member"),
         counter_match=sampling.get("counter_match"),
-        subcohort=_subcohort(sampling.get("subcohort", ""), match),
+        subcohort=_subcohort(sampling.get("subcohort", ""), match, bool(manifest["study"]["report"])),
     )
     if design.in_risk_sets:
         if design.reuses_controls and design.controls_can_be_cases:
@@ -68,11 +68,12 @@ def _sampling(sampling: Keys, manifest: Keys, dates: Collection[str]) -> Iterato
         yield f"The sample had been drawn earlier{dropped}."
 
 
-def _subcohort(size: float | str, strata: str) -> str:
+def _subcohort(size: float | str, strata: str, hides_counts: bool) -> str:
     """Describe a subcohort. `size` is a number of people, a sampling fraction, or the name of a column."""
     if isinstance(size, str):
         return f"a subcohort drawn earlier{f' within strata of {strata}' * bool(strata)}"
     amount = counted(size, "person", "people") if isinstance(size, int) else percent(size)
+    amount = "a fixed number of people" if hides_counts and isinstance(size, int) else amount
     source = f"each stratum of {strata}" if strata else "the cohort"
     whole = ", or all of a smaller one" * (isinstance(size, int) and bool(strata))
     return f"a random subcohort of {amount} from {source}{whole} (case-cohort sampling)"
