@@ -46,7 +46,7 @@ def _warn_if_time_scale_is_ignored(spec: ModelSpec) -> None:
 
 
 def _warn_if_surrogate_is_omitted(spec: ModelSpec, computed: Mapping[str, "Expression"]) -> None:
-    """Warn if a counter-matched model has neither the surrogate nor everything that it is computed from."""
+    """Warn if a counter-matched model has no main effect for the surrogate, or for what that is computed from."""
     if (surrogate := spec.study.sampling.counter_match) is None:
         return
 
@@ -55,7 +55,9 @@ def _warn_if_surrogate_is_omitted(spec: ModelSpec, computed: Mapping[str, "Expre
             trace([name for name in spec.variables.inputs(names) if name not in spec.variables.derived], computed)[0]
         )
 
-    if not sources([surrogate]) <= sources(spec.formula.columns):
+    needed = sources([surrogate])
+    of_terms = [sources([term[0].column]) for term in spec.formula.terms if len(term) == 1]
+    if not needed <= {name for names in of_terms if names <= needed for name in names}:
         hint = (
             f"Add {surrogate} to the formula. Each set is compared across its levels, so any effect of its own can "
             "move the other ratios far from the cohort's."

@@ -12,7 +12,7 @@ from nestedcc.auditing.cohort import AuditedCohort
 from nestedcc.auditing.members import Placement
 from nestedcc.auditing.neighbours import Neighbours
 from nestedcc.auditing.running_totals import SetOrder, running_totals
-from nestedcc.auditing.traits import DISTANCES, REUSE, TOP, Trait, Traits
+from nestedcc.auditing.traits import REUSE, TOP, Trait, Traits, distance_from_case
 from nestedcc.core.arrays import Flags, Floats, Integers
 
 MIN_PAIR_BUDGET = 30_000_000
@@ -75,12 +75,13 @@ class Tally:
         """Return the sums of all traits, including the squared distances from the case."""
         base = self.base
         totals, squares, drawn = dict(base.totals), dict(base.squares), dict(base.drawn)
-        for order, distance in DISTANCES.items():
-            centre = self.centres[order]
+        for order, centre in self.centres.items():
+            distance = distance_from_case(order)
+            assert distance is not None
             drawn[distance] = self.drawn_squares[order] - 2 * centre * drawn[order] + base.controls * centre**2
             totals[distance] = squares[order] - 2 * centre * totals[order] + base.eligible * centre**2
             # The sum of the fourth powers is not available, so this upper bound replaces it.
-            squares[distance] = totals[distance] * np.maximum(centre, TOP - centre) ** 2
+            squares[distance] = totals[distance] * np.maximum(centre, order.top - centre) ** 2
         return replace(base, totals=totals, squares=squares, drawn=drawn)
 
 
@@ -139,7 +140,7 @@ class RiskSets:
 
         # With ties = "separate", a set's case was counted and must be subtracted. Other rules count no case.
         counted = as_case & self._cases_are_eligible
-        centres = {order: np.zeros(count) for order in DISTANCES}
+        centres = {order: np.zeros(count) for order in self._traits.of_spells if distance_from_case(order)}
         for order, centre in centres.items():
             np.maximum.at(centre, set_row[as_case], of_members[order][as_case])
         base = Sums(
@@ -152,7 +153,7 @@ class RiskSets:
             squares={trait: squares[trait] - by_set(counted, values**2) for trait, values in of_members.items()},
             drawn={trait: by_set(~as_case, values) for trait, values in of_members.items()},
         )
-        drawn_squares = {order: by_set(~as_case, of_members[order] ** 2) for order in DISTANCES}
+        drawn_squares = {order: by_set(~as_case, of_members[order] ** 2) for order in centres}
         return Tally(base, {order: centre[chosen] for order, centre in centres.items()}, drawn_squares)
 
     def _within_budget(self, pairs: Floats) -> Integers:

@@ -41,10 +41,18 @@ class Trait:
 
 FUTURE_CASES, REUSE, LEAVING_SOON = Trait("future cases", 1), Trait("reuse", 1), Trait("leaving soon", 1)
 ID_ORDER, FILE_ORDER = Trait("id order"), Trait("file order")
-# The squared distance from the case detects a sampler that takes the next person in the register.
-DISTANCES = {order: Trait(f"distance from the case in {order.name}", TOP**2) for order in (ID_ORDER, FILE_ORDER)}
+
 # For each set: the number at risk, each trait's total over them, and each trait's sum of squares.
 Totals: TypeAlias = tuple[Floats, dict[Trait, Floats], dict[Trait, Floats]]
+
+
+def distance_from_case(trait: Trait) -> Trait | None:
+    """Return the trait for the squared distance from the case in a fixed trait, if that distance is tested.
+
+    It detects a sampler that takes the next person in the register, or that matches on a column without saying so.
+    """
+    is_tested = trait in (ID_ORDER, FILE_ORDER) or trait.subject is not None
+    return Trait(f"distance from the case in {trait.name}", trait.top**2, trait.subject) if is_tested else None
 
 
 class Traits:

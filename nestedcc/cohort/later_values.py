@@ -14,10 +14,11 @@ import numpy as np
 import polars as pl
 
 from nestedcc.cohort.extract import Extract, trace, with_computed
+from nestedcc.cohort.time_detection import are_years, is_flag, is_time_in_follow_up, without_placeholder, written_dates
+from nestedcc.cohort.times import as_time
 from nestedcc.core.arrays import Flags, Floats, Integers
 from nestedcc.core.caching import cached
 from nestedcc.core.errors import InputError
-from nestedcc.reading.inference.text_types import infer_type
 from nestedcc.reading.time_columns import as_numbers, dates_or_numbers
 from nestedcc.reading.uses import Use
 from nestedcc.reading.values import is_dated
@@ -29,11 +30,9 @@ if TYPE_CHECKING:
     from nestedcc.reading.sql.expressions import Expression
 
 _ROWS_TESTED = 2_000
-# A time may differ from the exit by this fraction of the usual length of follow-up, because it has been rounded.
-_ROUNDING = 0.005
-_FIRST_YEAR, _LAST_YEAR = 1800, 2200
-# Chance must put at least this many values beyond the exit, and at most this share of that number may be there.
-_MIN_EXPECTED, _MAX_SHARE = 10, 0.05
+# A fraction of the usual length of follow-up.
+_NEGLIGIBLE_DELAY = 0.005
+_LAST_PLACEHOLDER_YEAR = 1900
 
 # Gives the times in some rows of a column, in the units of entry and exit.
 _Convert: TypeAlias = Callable[[pl.Series, Integers | slice], Floats]
@@ -54,34 +53,6 @@ class LaterValues:
     pending: pl.Series
     ends_follow_up: bool
     is_converted: bool = False
-
-
-def are_years(values: Floats, entry: Floats) -> bool:
-    """Return whether a column's numbers and the times of entry are all calendar years."""
-    known = [times[np.isfinite(times)] for times in (values, entry)]
-    return all(len(times) and times.min() >= _FIRST_YEAR and times.max() <= _LAST_YEAR for times in known)
-
-
-def is_time_in_follow_up(values: Floats, entry: Floats, exit: Floats) -> bool:
-    """Return whether numbers seem to be times, on the same clock as entry and exit. Missing ones are NaN.
-
-    They do if they are hardly ever after a person's own exit, or hardly ever before it, although they often would be
-    with another person's exit or length of follow-up.
-    """
-    values, entry, exit = np.broadcast_arrays(values, entry, exit)
-    is_followed = np.isfinite(entry + exit)
-    values, entry, exit = values[is_followed], entry[is_followed], exit[is_followed]
-    if not (known := np.isfinite(values)).any():
-        return False
-    slack = _ROUNDING * abs(np.median(exit - entry))
-    for sign in (1, -1):
-        observed = np.count_nonzero(sign * (values - exit) > slack)
-        if observed <= _MAX_SHARE * known.sum():
-            pairs = ((sign * (values - zero)[known], sign * (exit - zero) + slack) for zero in (0, entry))
-            expected = min(np.searchsorted(np.sort(limits), times).sum() / len(exit) for times, limits in pairs)
-            if expected >= _MIN_EXPECTED and observed <= _MAX_SHARE * expected:
-                return True
-    return False
 
 
 class LaterColumns:
@@ -139,14 +110,27 @@ class LaterColumns:
         if convert is None:
             return self._as_outcome(stored) if self._extract.event_inputs == [name] else None
         time = convert(column, slice(None))
-        if not (time > self._entry(slice(None))).any():
+        delay = time - (entry := self._entry(slice(None)))
+        if not (delay > 0).any():
             return None
-        # Where no value is missing, or none may be, a time that has not come yet is written as a late one.
-        is_required = self._end_inputs == [name] and len(keys.exit) == 1 and keys.end is None
-        pending = (
-            stored.clear(1) if stored.has_nulls() and not is_required else stored.gather([int(np.nanargmax(time))])
-        )
-        return LaterValues(time, pending, ends_follow_up or name == keys.event_date, convert is not _unconverted)
+        lengths = np.broadcast_to(self._exit(slice(None)) - entry, delay.shape)
+        ordinary = np.isfinite(lengths + delay)
+        usual = np.median(lengths[ordinary]) if ordinary.any() else 0
+        # A baseline visit in the first days of a long follow-up does no harm.
+        if not is_time and np.nanmax(delay) < _NEGLIGIBLE_DELAY * usual:
+            return None
+        is_exit = ordinary.any() and np.allclose(delay[ordinary], lengths[ordinary], atol=_NEGLIGIBLE_DELAY * usual)
+        ends_follow_up |= name == keys.event_date or bool(is_exit)
+        return LaterValues(time, self._pending(stored, column, time), ends_follow_up, convert is not _unconverted)
+
+    def _pending(self, stored: pl.Series, column: pl.Series, time: Floats) -> pl.Series:
+        """Choose the value of a column of times that stands for "not yet": missing, a placeholder, or its latest."""
+        keys = self._follow_up
+        is_required = self._end_inputs == [stored.name] and len(keys.exit) == 1 and keys.end is None
+        if stored.has_nulls() and not is_required:
+            return stored.clear(1)
+        never = column.is_null() | (column.dt.year() <= _LAST_PLACEHOLDER_YEAR if is_dated(column) else False)
+        return stored.gather([never.arg_max() or 0 if never.any() and not is_required else int(np.nanargmax(time))])
 
     def _as_outcome(self, column: pl.Series) -> LaterValues:
         """Describe the column that marks the outcome. Until exit, it has the commonest value among the non-cases."""
@@ -172,7 +156,10 @@ class LaterColumns:
         for convert, times in clocks:
             if any(Use.TIME in sql.uses(times=times).get(name, Use.NONE) for sql in expressions):
                 return convert
-        if is_dated(column) or not column.count() or _is_flag(column):
+        if is_dated(column):
+            entry = self._entry(slice(_ROWS_TESTED))
+            return _as_year if are_years(entry, entry) else None
+        if not column.count() or is_flag(column):
             return None
         # A number may also be a length of time since entry, or an age.
         zeros = [self._entry] * bool(self._follow_up.entry)
@@ -182,9 +169,14 @@ class LaterColumns:
         clocks += [(partial(_since, zero, unit), ()) for zero in zeros for unit in units]
         rows = np.arange(0, len(column), column.count() // _ROWS_TESTED + 1)
         entry, exit = self._entry(rows), self._exit(rows)
-        if not self._dated and are_years(_unconverted(column, rows), entry):
-            return _unconverted
-        return next((fn for fn, _ in clocks if is_time_in_follow_up(fn(column, rows), entry, exit)), None)
+        values = _unconverted(column, rows)
+        if are_years(values, values if self._dated else entry):
+            return _from_years if self._dated else _unconverted
+        is_known = ~np.isnan(without_placeholder(values))
+        for convert, _ in clocks:
+            if is_time_in_follow_up(np.where(is_known, convert(column, rows), np.nan), entry, exit):
+                return convert
+        return None
 
     def _as_exit(self, column: pl.Series, rows: Integers | slice) -> Floats:
         """Compute the exit that each row would have if its follow-up had ended at the time in this column."""
@@ -209,19 +201,21 @@ class LaterColumns:
         dates = sorted(filter(is_dated, columns), key=lambda column: column.dt.date().to_physical().median() or 0)
         # Without an entry, a length of follow-up is computed from the date on which it starts too.
         dates = dates[1:] if len(dates) > 1 and not self._dated and not self._follow_up.entry else dates
-        numbers = [column for column in columns if column.dtype.is_numeric() and not _is_flag(given[column.name])]
+        numbers = [column for column in columns if column.dtype.is_numeric() and not is_flag(given[column.name])]
         return [column.name for column in numbers or dates]
 
     def _as_dates(self, name: str) -> pl.Series:
-        """Return a stored column as dates if it is written as dates or the study converts it to dates."""
+        """Return a column as dates if it is written as dates or the study converts it to dates. Durations are days."""
         extract = self._extract
         if is_dated(column := extract.given[name]):
             return column
         for other in (name, *extract.computed):
             if is_dated(extract.frame[other]) and trace([other], extract.computed)[0] == [name]:
                 return extract.frame[other].alias(name)
-        may_be_dates = column.dtype == pl.String and is_dated(infer_type(column.head(100).drop_nulls()))
-        return infer_type(column) if may_be_dates else column
+        if column.dtype == pl.Duration:
+            return column.dt.total_days(fractional=True)
+        dates = written_dates(column) if self._dated or column.dtype == pl.String else None
+        return column if dates is None else dates
 
     def _entry(self, rows: Integers | slice) -> Floats:
         times = [self._time(name, rows) for name in self._follow_up.entry]
@@ -229,7 +223,8 @@ class LaterColumns:
 
     def _exit(self, rows: Integers | slice) -> Floats:
         times = [self._time(name, rows) for name in self._follow_up.exit]
-        return reduce(np.fmin, times) if times else np.array([np.nan])
+        exit, end = reduce(np.fmin, times) if times else np.array([np.nan]), self._follow_up.end
+        return exit if end is None else np.where(np.isnan(exit), as_time(end), exit)
 
     def _time(self, name: str, rows: Integers | slice) -> Floats:
         return as_numbers(dates_or_numbers(self._extract.frame[name][rows], name))
@@ -240,14 +235,18 @@ def _unconverted(column: pl.Series, rows: Integers | slice) -> Floats:
     return as_numbers(column[rows].dt.date() if is_dated(column) else column[rows])
 
 
+def _as_year(column: pl.Series, rows: Integers | slice) -> Floats:
+    """Convert dates to the start of their year, which is as much as an entry in whole years can be compared with."""
+    return as_numbers(column[rows].dt.year())
+
+
+def _from_years(column: pl.Series, rows: Integers | slice) -> Floats:
+    """Convert calendar years to days since 1970. A whole year gives its first day, and never a later one."""
+    return np.floor((as_numbers(column[rows]) - 1970) * DAYS_IN_A_YEAR) - 1
+
+
 def _since(
     zero: Callable[[Integers | slice], Floats], unit: float, column: pl.Series, rows: Integers | slice
 ) -> Floats:
     """Convert lengths of time since each row's `zero` to the units of entry and exit."""
     return zero(rows) + unit * as_numbers(column[rows])
-
-
-def _is_flag(column: pl.Series) -> bool:
-    """Return whether a column has only the values 0 and 1, or only 1 and 2."""
-    low, high = column.min(), column.max()
-    return (low, high) in ((0, 1), (1, 2)) and not (column.dtype.is_float() and (column % 1 != 0).any())

@@ -89,6 +89,7 @@ SUMMARIES = {
     "That causes immortal time bias.",
     "case_only_value": "{key}: {column!r} is recorded almost only for people who become cases: for {cases} of "
     "{all_cases:case}, but for {others} of {all_others:other person/other people} in the sample.",
+    "case_only_value.exclusion": "{key} excludes {people:person/people}, almost all of whom become cases.",
     "case_only_value.matching": "Matching on {columns} selects people who become cases: {cases} of the "
     "{controls:control} do, but only {share:.0%} of the cohort.",
     # Sampling and measurements.
@@ -122,7 +123,7 @@ SUMMARIES = {
     "study's own outcome, and are taken to have happened at that same time.",
     "estimates_differ": "{key}: the nested and the full-cohort estimate for {columns} differ by much more than the "
     "sampling of controls explains. That happens {cause}.",
-    "measured_in_sample": "{key}: {column!r} is a column of the cohort, but almost no one outside the sample has a value.",
+    "measured_in_sample": "{key}: {column!r} is a column of the cohort, but few outside the sample have a value.",
     "stratum_not_measured": "{key}: in some sampling strata, none of the {people} has a measurement. No one "
     "represents {share:.0%} of the cohort's {people}, so the estimates are biased.",
     "reference_level_absent": "{key}: no member's {column} is {level}, so the reference is the next level.",

@@ -7,6 +7,7 @@ It depends on the future if that changes it.
 import json
 import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -20,10 +21,14 @@ from nestedcc.cohort.spells import Cohort, Spells
 from nestedcc.cohort.times import TimeColumns
 from nestedcc.core.arrays import Floats
 from nestedcc.core.diagnostics import collect_warnings, warn
+from nestedcc.core.errors import InputError
 from nestedcc.exposures.look_back import Affected, cases_and_controls
 from nestedcc.exposures.variables import Variables
 from nestedcc.reading.values import is_all_missing, sql_name
+from nestedcc.records.linked import ROW_NUMBER
 from nestedcc.study.schema import FollowUp, Study
+
+_MIN_CASES, _ALMOST_ALL = 10, 0.95
 
 
 class _Dependence(NamedTuple):
@@ -33,6 +38,7 @@ class _Dependence(NamedTuple):
     column: str
     ends_follow_up: bool
     is_converted: bool
+    is_ever_missing: bool
 
 
 def find_later_values(
@@ -45,7 +51,8 @@ def find_later_values(
     columns, derived = LaterColumns(extract, follow_up, dated), variables.derived.values()
     if extract.conditions:
         in_conditions = [name for condition in extract.conditions.values() for name in condition.columns]
-        if later := columns.find(in_conditions, derived, linked.first_dates):
+        later = columns.find(in_conditions, derived, linked.first_dates)
+        if later or any(_excludes_only_cases(extract, follow_up, k) for k in extract.conditions):
             _warn_about_exclusions(extract, follow_up, linked, columns, later)
     return columns.find(variables.columns(variables.in_sets), derived, linked.first_dates)
 
@@ -76,26 +83,29 @@ def count_future_values(
         if not used or not set(others) <= set(values.columns):
             continue
         steps = {step: variables.derived[step] for step in inputs if step in variables.derived}
-        frames = (columns.as_known(names, members.row, hidden) for hidden in (used, {}))
-        at_index, actual = (
-            with_computed(frame.hstack(values.select(others)) if others else frame, steps)[name] for frame in frames
-        )
-        differs = actual.is_not_null() if is_all_missing(at_index) else actual.ne_missing(at_index)
+        try:
+            frames = (columns.as_known(names, members.row, hidden) for hidden in (used, {}))
+            frames = (frame.with_columns(values[other] for other in others) for frame in frames)
+            at_index, actual = (with_computed(frame, steps)[name] for frame in frames)
+            differs = (actual.is_not_null() if is_all_missing(at_index) else actual.ne_missing(at_index)).to_numpy()
+        except InputError:
+            # The SQL does not accept the replaced values, so assume that every future value matters.
+            differs = np.logical_or.reduce([marks for marks, _ in used.values()])
         column = min(used, key=lambda column: cohort.later_values[column].ends_follow_up)
         later = cohort.later_values[column]
-        key = _Dependence(name, column, later.ends_follow_up, later.is_converted)
-        counts[key] = cases_and_controls(differs.to_numpy(), members.is_case)
+        key = _Dependence(name, column, later.ends_follow_up, later.is_converted, later.pending.has_nulls())
+        counts[key] = cases_and_controls(differs, members.is_case)
     return counts
 
 
 def warn_about_future_values(
-    study: Study, affected: Affected, draw: Mapping[str, int], path_of: Callable[[str], str]
+    study: Study, affected: Affected, draw: Mapping[str, int], source_of: Callable[[str], tuple[str, str | None]]
 ) -> None:
     """Warn about the members that `count_future_values` counted, and show how to define each variable correctly.
 
-    `draw` has the numbers of cases and controls, and `path_of` gives the path of the table that has a column.
+    `draw` has the numbers of cases and controls, and `source_of` gives the path and the table that a column is from.
     """
-    for (name, column, ends_follow_up, is_converted), counts in affected.items():
+    for (name, column, ends_follow_up, is_converted, is_ever_missing), counts in affected.items():
         if not any(counts.values()):
             continue
         label = re.sub(r"\W", "_", column, flags=re.ASCII)
@@ -104,12 +114,17 @@ def warn_about_future_values(
         elif ends_follow_up:
             fix = "How and when follow-up ends is not known at the index date. Do not adjust for it or match on it."
         else:
-            path, date, where = map(_toml, (path_of(column), column, f"{sql_name(column)} IS NOT NULL"))
+            (path, table), known = source_of(column), f"{sql_name(column)} IS NOT NULL"
+            where = (
+                f"where = {_toml(known)}" if is_ever_missing else "a where that selects only those who had the event"
+            )
+            keys = f"path = {_toml(path)}, {f'table = {_toml(table)}, ' if table else ''}date = {_toml(column)}"
             fix = (
-                f"Use a time-dependent exposure instead: add [tables.{label}] with path = {path}, date = {date} and "
-                f'where = {where}; add [exposures.had_{label}] with table = "{label}"; and use had_{label}.'
+                f"Use a time-dependent exposure instead: add [tables.{label}] with {keys} and {where}; "
+                f'add [exposures.had_{label}] with table = "{label}"; and use had_{label}.'
             )
             fix += " In date, convert the column to the units of entry and exit." * is_converted
+            fix += " The file needs a column of ids for that." * (study.cohort.id == ROW_NUMBER)
         heading = "dates" if column in study.dates else "derived" if name in study.derived else "columns"
         key = f"{heading}.{column if heading == 'dates' else name}"
         key = key if heading != "columns" or name in study.columns else "cohort"
@@ -133,12 +148,13 @@ def _warn_about_exclusions(
         excluded = people.arrange(np.asarray(extract.excluded[k - 1][1]))
         if used := [name for name in columns.inputs(condition.columns) if name in later]:
             marks = {name: calendar.place(people.arrange(later[name].time)) > start for name in used}
-            known = columns.as_known(
-                condition.columns, people.row, {name: (marks[name], later[name].pending) for name in used}
-            )
-            differs = remaining & (condition.holds(known).to_numpy() != excluded)
+            has_future = remaining & np.logical_or.reduce(list(marks.values()))
+            differs, late = has_future, has_future & excluded
+            with suppress(InputError):
+                unknown = {name: (marks[name], later[name].pending) for name in used}
+                known = columns.as_known(condition.columns, people.row, unknown)
+                differs = remaining & (condition.holds(known).to_numpy() != excluded)
             # A rule that excludes the latest times would exclude everyone whose time has not come. Count those it does.
-            late = remaining & excluded & np.logical_or.reduce(list(marks.values()))
             differs = late if differs.any() and late.any() and not (differs & excluded).any() else differs
             if number := int(np.count_nonzero(people.with_any(differs))):
                 hint = (
@@ -147,7 +163,22 @@ def _warn_about_exclusions(
                     "a table of records."
                 )
                 warn("future_information.exclusion", hint, f"exclude[{k}].where", date=used[0], people=number)
+        elif _excludes_only_cases(extract, follow_up, k):
+            is_incident = True if follow_up.event_date is None else periods.column(follow_up.event_date) > start
+            if (cases := int(np.count_nonzero(remaining & excluded & is_incident))) >= _MIN_CASES:
+                hint = "If it describes the outcome, put the condition in the definition of the event instead."
+                warn("case_only_value.exclusion", hint, f"exclude[{k}].where", people=cases)
         remaining &= ~excluded
+
+
+def _excludes_only_cases(extract: Extract, follow_up: FollowUp, k: int) -> bool:
+    """Return whether almost all the rows that exclusion k removes have the outcome, although most rows do not."""
+    excluded, event = np.asarray(extract.excluded[k - 1][1]), extract.event
+    has_outcome = extract.frame[follow_up.event_date or ""].is_not_null() if event is None else event.fill_null(False)
+    is_common = 2 * has_outcome.sum() > len(excluded)
+    return not is_common and bool(
+        excluded.sum() >= _MIN_CASES and has_outcome.to_numpy()[excluded].mean() >= _ALMOST_ALL
+    )
 
 
 def _toml(text: str) -> str:

@@ -97,7 +97,7 @@ class Pipeline(Generic[TablesT, CohortT]):
             members = self.backend.look_up(self.cohort, draw)
             self.inputs.table.registry.warn_about_unused_codes()
             warn_about_look_back(self.study, members.short_windows, self.counts)
-            warn_about_future_values(self.study, members.future_dates, self.counts, self.inputs.table.path_of)
+            warn_about_future_values(self.study, members.future_dates, self.counts, self.inputs.table.source_of)
             warn_if_matched_on_outcome(self.study, members, self.cohort.attrition[-1])
             return with_reserves(members, self.inputs.models.values(), self.inputs.variables)
 

@@ -98,10 +98,11 @@ class LinkedCohort:
         owner = self._owners.get(column.name, [""])[0]
         return (self._joins[owner][0] if owner in self._joins else self._table).as_times(column, use)
 
-    def path_of(self, column: str) -> str:
-        """Return the path of the table that has this column, as the study file gives it."""
+    def source_of(self, column: str) -> tuple[str, str | None]:
+        """Return the keys `path` and `table` of the table that has this column."""
         joins = dict(zip(self._joins, self._study.cohort.join, strict=True))
-        return joins.get(self._owners[column][0], self._study.cohort).path
+        source = joins.get(self._owners[column][0], self._study.cohort)
+        return source.path, source.table
 
     @cached_property
     def linker(self) -> Linker:

@@ -61,7 +61,9 @@ def test_a_sound_study_of_real_data_gives_no_warning(study):
     assert (result.manifest["warnings"], result.audit["findings"]) == ([], [])
 
 
-@pytest.mark.parametrize(("more", "is_omitted"), [("", True), ("+ kidney", False), ("+ log(creatinine)", False)])
+@pytest.mark.parametrize(
+    ("more", "is_omitted"), [("", True), ("+ top:kidney", True), ("+ kidney", False), ("+ log(creatinine)", False)]
+)
 def test_counter_matching_without_the_surrogate(more, is_omitted):
     sampling = COUNTER_MATCHED | {"counter_match": "kidney"}
     result = ncc.run(real_study("flchain", CANCER, f"top {more}", sampling, **TOP_DECILE))

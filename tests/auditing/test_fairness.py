@@ -180,7 +180,9 @@ def audit_of(folder, people, sampling, keep, more=""):
     members = sampled(ncc.Study.read(study).model_copy(update={"seed": 2})).sets.select(
         "set_id", "person_id", "is_case", "set_time"
     )
-    members = members.join(people, left_on="person_id", right_on="id").filter((pl.col("is_case") == 1) | keep)
+    members = members.join(people, left_on="person_id", right_on="id", maintain_order="left").filter(
+        (pl.col("is_case") == 1) | keep
+    )
     members.select("set_id", "person_id", "is_case", "set_time").write_parquet(folder / "sets.parquet")
     nestedcc("audit", study, "--sets", folder / "sets.parquet", "--out", folder / "audit.json")
     return [
@@ -223,3 +225,15 @@ def test_a_column_that_was_measured_only_in_the_sets_is_no_fault(tmp_path):
     members = sampled(ncc.Study.read(study).model_copy(update={"seed": 2})).sets["person_id"]
     people = PEOPLE.with_columns(crp=pl.when(pl.col("id").is_in(members.implode())).then("bmi"))
     assert audit_of(tmp_path, people, "controls = 1", pl.lit(True)) == []
+
+
+@pytest.mark.parametrize(
+    ("keep", "column"),
+    [
+        (pl.col("smoking") == pl.first("smoking").over("set_id"), "smoking"),
+        ((pl.col("x") - pl.first("x").over("set_id")).abs() < 1, "x"),
+    ],
+)
+def test_matching_that_the_study_does_not_declare(tmp_path, keep, column):
+    (error,) = audit_of(tmp_path, WITH_GAPS, SAMPLINGS[0], keep)
+    assert f"distance from the case in the column {column}" in error

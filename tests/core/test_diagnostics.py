@@ -242,13 +242,14 @@ def estimators(monkeypatch):
     run(people, sampling={"match": "ward"}, models={"m": {"formula": "x", "estimator": "weighted", "event": "other"}})
 
 
-@provokes("case_only_value", "case_only_value.matching", "break_outside_data", "ratio_at_zero", "estimates_differ")
+@provokes(*(c for c in SUMMARIES if "case_only" in c), "break_outside_data", "ratio_at_zero", "estimates_differ")
 def misleading_terms(monkeypatch):
     monkeypatch.setattr(agreement, "_REMARK_BELOW", 9)
     monkeypatch.setattr(agreement, "_WARN_BELOW", 9)
     people = PEOPLE.with_columns(code=pl.col("z") + 1, grade=pl.when("event").then("ward").otherwise(pl.lit("none")))
     run(people, formula="x + x:code + cut(bmi, 4) + grade")
     run(people.with_columns(grade="event"), sampling={"match": "grade"})
+    run(people, exclude=[{"reason": "Graded", "where": "grade <> 'none' AND z = 1"}])
 
 
 @provokes(

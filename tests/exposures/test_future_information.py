@@ -49,6 +49,17 @@ def test_ever_use_of_insulin_is_counted_and_the_advice_gives_rs_time_dependent_e
         (DATED.with_columns(pl.col("drug").fill_null(pl.date(9999, 12, 31))), {}, "year(drug) < 9999", "drug"),
         (DATED.with_columns(pl.col("drug").cast(pl.String)), {}, "drug IS NOT NULL", "drug"),
         (DATED, {"entry": [], "exit": "length"}, "drug IS NOT NULL", "drug"),
+        (DATED.with_columns(pl.col("drug").cast(pl.String)).sort("drug"), {}, "drug IS NOT NULL", "drug"),
+        (DATED.with_columns(pl.col("drug").dt.strftime("%Y%m%d").cast(pl.Int32)), {}, "drug IS NOT NULL", "drug"),
+        (
+            DATED.with_columns(drug=pl.col("drug").dt.year() + pl.col("drug").dt.ordinal_day() / 365),
+            {},
+            "drug > 0 IS TRUE",
+            "drug",
+        ),
+        (DATED.with_columns(pl.col("drug").fill_null(pl.date(1900, 1, 1))), {}, "year(drug) > 1900", "drug"),
+        (DATED.with_columns(pl.col("wait").fill_null(99999)), {}, "wait < 99999", "wait"),
+        (DATED.with_columns(wait=pl.col("drug") - pl.col("entry")), {}, "wait IS NOT NULL", "wait"),
         (NUMBERED, {}, "drug IS NOT NULL", "drug"),
         (NUMBERED, {"entry": [], "exit": "days"}, "wait IS NOT NULL", "wait"),
         (NUMBERED, {"exit": "in_years"}, "wait IS NOT NULL", "wait"),
@@ -108,6 +119,31 @@ def test_a_value_that_only_cases_have(tmp_path, otherwise):
     result = run_on(people, tmp_path, None, {"controls": 4}, "z:histology", columns=columns)
     (message,) = diagnostics(result, "case_only_value")
     assert f"'histology' is recorded almost only for people who become cases: for {DATED['event'].sum()} of" in message
+
+
+def test_an_exclusion_by_a_value_that_only_cases_have(tmp_path):
+    people = DATED.with_columns(grade=pl.when("event").then("score"))
+    result = run_on(people, tmp_path, None, {"controls": 1}, exclude=[{"reason": "r", "where": "grade >= 3"}])
+    assert f"excludes {(people['grade'] >= 3).sum()} people" in diagnostics(result, "case_only_value")[0]
+
+
+def test_sql_that_refuses_a_missing_value_still_runs(tmp_path):
+    strict = "if(treated AND drug IS NULL, error('no date'), drug IS NULL)"
+    people = DATED.with_columns(treated=pl.col("drug").is_not_null())
+    keys = {"columns": {"v": strict}, "exclude": [{"reason": "r", "where": "v AND score = 1"}]}
+    assert codes(run_on(people, tmp_path, None, {"controls": 2}, "v", **keys)) == ["future_information"] * 2
+
+
+def test_the_advice_suits_the_column(tmp_path):
+    result = ncc.run(real_study("rotterdam", None, "recurred", columns={"recurred": "rtime < dtime"}))
+    assert "a where that selects only those who had the event" in diagnostics(result, "future_information")[0]
+    result = run_on(DATED, tmp_path, None, {"controls": 1}, "days")
+    assert "Do not adjust for it" in diagnostics(result, "future_information")[0]
+
+
+def test_a_baseline_visit_just_after_entry_gives_no_warning(tmp_path):
+    people = DIABETES.with_columns(visit=pl.col("dodm") + 0.004, entry="dodm", exit="dox", event_date="dodth")
+    assert codes(run_on(people, tmp_path, None, {"controls": 1}, "age", columns={"age": "visit - dobth"})) == []
 
 
 def test_matching_on_a_value_that_only_cases_have(tmp_path):

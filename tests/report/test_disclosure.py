@@ -16,10 +16,10 @@ MIN_COUNT, CONTROLS = 5, 2
 LEVELS = {"sex": ["F", "M"], "drug": ["a", "b", "c"], "z": [0, 1]}
 # The reader's unknowns: how many cases and controls have each combination of values, and what the model did with them.
 CELLS = pl.DataFrame(
-    list(product([1, 0], *LEVELS.values(), ["analysed", "in a set that is left out", "missing"])),
-    ["is_case", *LEVELS, "fate"],
+    list(product([1, 0], *LEVELS.values(), ["analysed", "in a set that is left out", "missing"], [True, False])),
+    ["is_case", *LEVELS, "fate", "has_control"],
     orient="row",
-)
+).filter(pl.col("has_control") | ((pl.col("is_case") == 1) & (pl.col("fate") != "analysed")))
 
 
 def rows_of(page, section):
@@ -37,6 +37,7 @@ def counts_on(page):
     yield from zip(re.search(r"(\S+) cases (\S+) controls", text_of(page)).groups(), (is_case, ~is_case), strict=True)
     analysed = re.search(r"m: (?:cases: )?(\w+)(?: cases)? ?; (?:controls: )?(\w+)", text_of(page, "flow"))
     yield from zip(analysed.groups(), (kind & (fate == "analysed") for kind in (is_case, ~is_case)), strict=True)
+    in_table_1 = pl.col("has_control") if "Many sets have too few" in page else True
     for section in ("comparison", "tables"):
         name = None
         for first, level, cases, controls, *rest in (row for row in rows_of(page, section) if len(row) > 3):
@@ -49,7 +50,7 @@ def counts_on(page):
                 continue
             yield from zip(
                 (cases, controls),
-                (kind & among & (fate == "analysed" if rest else True) for kind in (is_case, ~is_case)),
+                (kind & among & (fate == "analysed" if rest else in_table_1) for kind in (is_case, ~is_case)),
                 strict=True,
             )
             if rest:
@@ -76,7 +77,9 @@ def search_for_small_counts(result, round_counts):
         is_usable=pl.col("is_case").filter(pl.col("x").is_not_null()).n_unique().over("set_id") == 2
     )
     fate = pl.when(pl.col("x").is_null()).then(pl.lit("missing")).when("is_usable").then(pl.lit("analysed"))
-    sets = sets.with_columns(fate=fate.otherwise(pl.lit("in a set that is left out")))
+    sets = sets.with_columns(
+        fate=fate.otherwise(pl.lit("in a set that is left out")), has_control=pl.len().over("set_id") > 1
+    )
     known, small = [], []
 
     def form(condition):

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from nestedcc.analysis.case_only_values import count_if_case_only
-from nestedcc.cohort.later_values import are_years, is_time_in_follow_up
+from nestedcc.cohort.time_detection import are_years, is_time_in_follow_up
 from nestedcc.commands.init.columns import Column
 from nestedcc.core.arrays import Flags, Floats
 from nestedcc.core.errors import InputError

@@ -53,7 +53,7 @@ def _unused_lines(draft: Draft) -> Iterator[str]:
     if names := ", ".join(column.name for column in draft.unused[:_MAX_LISTED]):
         yield f"# UNUSED: {_one_line(names)}. If a date ends follow-up, such as death or emigration, list it in exit."
     if names := ", ".join(column.name for column in draft.later[:_MAX_LISTED]):
-        yield from _comment(f"NOT KNOWN AT ENTRY, it seems: {names}. As covariates, they cause immortal time bias.")
+        yield from _comment(f"NOT KNOWN AT ENTRY, it seems: {names}. As covariates, they would bias the study.")
 
 
 def _caliper_lines(draft: Draft) -> Iterator[str]:
