@@ -1,5 +1,6 @@
 """Collect the aggregate results from which a run's report is made."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,7 @@ from nestedcc.core.arrays import Floats
 from nestedcc.core.diagnostics import Diagnostic
 from nestedcc.core.threads import in_parallel
 from nestedcc.models.formula import parse_formula
-from nestedcc.report.summaries import Comparison, Reuse, compare, control_weights, reuse, risk_set_sizes
+from nestedcc.report.summaries import Comparison, Reuse, balanced_sets, compare, control_weights, reuse, risk_set_sizes
 from nestedcc.study.designs import DESIGNS
 
 # If more of the sets than this lack controls, the controls as a whole no longer resemble the cases in the matching.
@@ -31,7 +32,6 @@ class Findings:
     is_dated: bool
     comparisons: list[Comparison]
     is_weighted: bool
-    is_uneven: bool
     reuse: Reuse
     risk_sets: Floats | None
     models: dict[str, ModelDetails]
@@ -47,22 +47,17 @@ def findings_of(results: StudyResults) -> Findings:
     study, draw, person = results.study, results.members.draw, results.members.spells.person
     terms = [term for model in study.models.values() for term in parse_formula(model.formula).terms]
     factors = {variable.column for term in terms for variable in term if variable.function == "factor"}
-    members, design, counts = results.members, DESIGNS[study.sampling.design], results.manifest["sampling"]
-    is_listed, weight = draw.is_first_choice, None
-    unfilled = counts["short_sets"] + counts["cases_without_control"]
-    if is_uneven := not design.has_weights and unfilled > _MAX_UNFILLED * counts["sets"] and counts["controls"] > 0:
-        cases, controls = (
-            np.bincount(draw.set_id, is_listed & kind)[draw.set_id] for kind in (draw.rank == 0, draw.rank > 0)
-        )
-        is_listed = is_listed & (controls > 0) & (cases > 0)
-        weight = (cases / np.maximum(controls, 1))[is_listed]
-    rows = slice(None) if is_listed.all() else np.flatnonzero(is_listed)
+    members, design, sampling = results.members, DESIGNS[study.sampling.design], study.sampling
     values = members.values if members.values_at_entry is None else members.values_at_entry
+    is_listed, weight = draw.is_first_choice, None
+    if design.has_weights:
+        surrogate = None if sampling.counter_match is None else values[sampling.counter_match]
+        weight = control_weights(draw, members.spells.stratum, surrogate)
+    elif _has_many_short_sets(results.manifest["sampling"]):
+        is_listed, weight = balanced_sets(draw)
+    rows = slice(None) if is_listed.all() else np.flatnonzero(is_listed)
     columns: list[pl.Series] = [column[rows] for column in values if column.name != study.cohort.id]
-    is_case, min_count, sampling = draw.rank[rows] == 0, study.report.min_count or 0, study.sampling
-
-    surrogate = None if sampling.counter_match is None else values[sampling.counter_match]
-    weight = control_weights(draw, members.spells.stratum, surrogate) if design.has_weights else weight
+    is_case, min_count = draw.rank[rows] == 0, study.report.min_count or 0
 
     def compare_column(column: pl.Series) -> Comparison:
         is_factor = column.name in (*sampling.match, *factors)
@@ -81,8 +76,13 @@ def findings_of(results: StudyResults) -> Findings:
         is_dated=results.members.spells.scale.dated,
         comparisons=in_parallel(compare_column, columns),
         is_weighted=weight is not None,
-        is_uneven=is_uneven,
         reuse=reuse(draw, person),
         risk_sets=risk_set_sizes(draw, min_count) if design.in_risk_sets else None,
         models=results.details,
     )
+
+
+def _has_many_short_sets(counts: Mapping[str, int]) -> bool:
+    """Return whether there are some controls, but many sets have too few or none."""
+    unfilled = counts["short_sets"] + counts["cases_without_control"]
+    return counts["controls"] > 0 and unfilled > _MAX_UNFILLED * counts["sets"]

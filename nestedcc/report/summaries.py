@@ -149,6 +149,14 @@ def control_weights(draw: Draw, stratum: Integers, surrogate: pl.Series | None) 
     return members["weight"].to_numpy()
 
 
+def balanced_sets(draw: Draw) -> tuple[Flags, Floats]:
+    """Mark the members of sets with a case and a control, and weight each set's controls to equal its cases."""
+    is_case, is_control = draw.rank == 0, (draw.rank > 0) & draw.is_first_choice
+    cases, controls = (np.bincount(draw.set_id, marks)[draw.set_id] for marks in (is_case, is_control))
+    is_listed = draw.is_first_choice & (cases > 0) & (controls > 0)
+    return is_listed, cases[is_listed] / controls[is_listed]
+
+
 def _level_limit(person: Integers) -> int:
     """Return how many distinct numbers may be listed as levels, given the number of people.
 

@@ -72,13 +72,11 @@ def _method(model: Keys, summary: Keys, study: Keys) -> str:
     if "cohort" in summary:
         name = regression.methods.format(ties=study["compare"]["ties"].title())
         options = ["Firth's penalty"] * ("penalty" in model) + ["profile intervals"] * (model["interval"] == "profile")
-        same = (
-            f", {'also with' if regression is COX else 'without'} {join(options, 'and' if regression is COX else 'or')}"
-            * bool(options)
-        )
+        # Only the Cox fit of the cohort takes these options.
+        same = f", also with {join(options, 'and')}" if regression is COX else f", without {join(options, 'or')}"
         sentences.append(
             f"The estimates were compared with those from {name} in the whole cohort"
-            f"{_cohort_matching(estimator, study)}{same}."
+            f"{_cohort_matching(estimator, study)}{same * bool(options)}."
         )
     return " ".join(filter(None, [*sentences, regression.assumption]))
 
