@@ -6,7 +6,7 @@ from hypothesis import HealthCheck, settings
 import nestedcc as ncc
 from nestedcc.core import threads
 from nestedcc.exposures import history
-from nestedcc.models import conditional, model_matrix, risk_sums
+from nestedcc.models import caliper_grid, conditional, model_matrix, row_blocks
 from nestedcc.reading.formats import columnar, databases, delimited, r_data, statistical
 from nestedcc.sharding import memory_plan
 
@@ -23,9 +23,10 @@ gc.set_threshold(100_000)
 def any_chunks(request, monkeypatch):
     """Small data cut as finely as a large cohort is, so that the seams are tested too."""
     if request.param == "in pieces":
-        for module in (threads, conditional, model_matrix, risk_sums):
+        for module in (threads, conditional, model_matrix, row_blocks):
             monkeypatch.setattr(module, "CHUNK_ROWS", 7)
-        monkeypatch.setattr(risk_sums, "_ROWS_FOR_EACH_QUERY", 0)
+        monkeypatch.setattr(row_blocks, "_ROWS_FOR_EACH_QUERY", 0)
+        monkeypatch.setattr(caliper_grid, "_SPELLS_IN_ONE_BOX", 1)
         monkeypatch.setattr(history, "_ROWS_AT_ONCE", 7)
 
 

@@ -50,8 +50,8 @@ class CohortModel(Protocol):
     def values_of(self, column: str) -> pl.Series:
         """Return values from a column of the cohort, including each of its levels at least once."""
 
-    def fit(self, matrix: ModelMatrix) -> Fit:
-        """Fit the model to the whole cohort."""
+    def fit(self, matrix: ModelMatrix, start: Floats | None = None) -> Fit:
+        """Fit the model to the whole cohort. `start` is as in `Inference`."""
 
     def events_and_time(self, matrix: ModelMatrix) -> list[EventsAndTime]:
         """Count the events and the time at risk for each of the model's categorical variables."""
@@ -100,7 +100,9 @@ class InMemoryCohortModel:
 
     def rows_over_time(self, spells: Spells, measured: pl.DataFrame | None) -> Rows:
         """Split these spells wherever one of the model's values changes. `measured` has a row for each spell."""
-        pieces, _, frame = self.population.covariates.over_time(spells, self.spec.formula.columns, measured)
+        covariates, names = self.population.covariates, self.spec.formula.columns
+        pieces, parent = covariates.split(spells, names)
+        frame = covariates.of_pieces(pieces, names, None if measured is None else measured[parent])
         return Rows(self._typed(frame), replace(pieces, row=np.arange(frame.height)))
 
     def model_matrix(self) -> ModelMatrix:
@@ -112,8 +114,8 @@ class InMemoryCohortModel:
     def values_of(self, column: str) -> pl.Series:
         return self.population.cohort.frame[column].gather(self.population.cohort.spells.row)
 
-    def fit(self, matrix: ModelMatrix) -> Fit:
-        return cast(Fit, resolve_name(self.spec.regression.fit)(self, matrix))
+    def fit(self, matrix: ModelMatrix, start: Floats | None = None) -> Fit:
+        return cast(Fit, resolve_name(self.spec.regression.fit)(self, matrix, start))
 
     def events_and_time(self, matrix: ModelMatrix) -> list[EventsAndTime]:
         """Count the events and the time at risk for each of the model's categorical variables.
@@ -148,32 +150,32 @@ class InMemoryCohortModel:
         )
 
 
-def cox(model: InMemoryCohortModel, matrix: ModelMatrix) -> Fit:
+def cox(model: InMemoryCohortModel, matrix: ModelMatrix, start: Floats | None) -> Fit:
     """Fit a Cox model, with the same risk sets from which the sample was drawn."""
     spec, variance = model.spec, None
     if spec.estimator.breaks_matching:
         # A weighted fit has a robust variance, so its efficiency must be measured against a robust variance.
         variance = clustered(model.rows.spells.person)
-    inference = replace(spec.inference, model_based=True)
+    inference = replace(spec.inference, model_based=True, start=start)
     return fit_cox(model.rows.frame, matrix, model.risk_sets, spec.study.compare.ties, inference, None, variance)
 
 
-def logistic(model: InMemoryCohortModel, matrix: ModelMatrix, **poisson: Any) -> Fit:
+def logistic(model: InMemoryCohortModel, matrix: ModelMatrix, start: Floats | None, **poisson: Any) -> Fit:
     """Fit a logistic model with an intercept for each stratum or, given a `time` at risk, a Poisson model."""
-    frame, spells, wald = model.rows.frame, model.rows.spells, Inference(model.spec.keys.level)
+    frame, spells, wald = model.rows.frame, model.rows.spells, Inference(model.spec.keys.level, start=start)
     measure = model.spec.measure
     return fit_unconditional(frame, matrix, spells.row, spells.stratum, spells.is_case, measure, wald, **poisson)
 
 
-def poisson(model: InMemoryCohortModel, matrix: ModelMatrix) -> Fit:
+def poisson(model: InMemoryCohortModel, matrix: ModelMatrix, start: Floats | None) -> Fit:
     """Fit a Poisson model of the rate."""
-    return logistic(model, matrix, time=model.rows.spells.length)
+    return logistic(model, matrix, start, time=model.rows.spells.length)
 
 
-def risk(model: InMemoryCohortModel, matrix: ModelMatrix) -> Fit:
+def risk(model: InMemoryCohortModel, matrix: ModelMatrix, start: Floats | None) -> Fit:
     """Fit a log-linear model of the risk, with a robust variance.
 
     It uses the Poisson estimating equations. Unlike the binomial equations, they always have a solution.
     """
     people = len(model.rows.spells.row)
-    return logistic(model, matrix, time=np.ones(people), cluster=np.arange(people))
+    return logistic(model, matrix, start, time=np.ones(people), cluster=np.arange(people))

@@ -88,7 +88,7 @@ def fit_model(
     if spec.is_compared:
         make_room()
         with stage(f"fit {spec.name} to the cohort", timings):
-            fits["cohort"] = analysis.cohort.fit(analysis.matrix)
+            fits["cohort"] = analysis.cohort.fit(analysis.matrix, fits["nested"].coef)
     if spec.keys.risk is not None:
         with stage(f"estimate the risks of {spec.name}", timings):
             risks = risk_curves(analysis, spec.keys.risk, fits)

@@ -7,6 +7,7 @@ import numpy as np
 from nestedcc.cohort.matching import ranks_of
 from nestedcc.cohort.spells import Spells
 from nestedcc.core.arrays import Flags, Floats, Integers, bincount, offsets, run_starts, stable_order, take
+from nestedcc.core.caching import cached
 from nestedcc.core.searching import search, search_days
 
 
@@ -14,7 +15,7 @@ from nestedcc.core.searching import search, search_days
 class Windows:
     """Hold, for each case, the range (window) of sorted spells that can match it.
 
-    `order` sorts the spells by stratum, then by the value of one caliper, and then by id. Case k matches
+    `order` sorts the spells by stratum, then by the value of the first caliper, and then by id. Case k matches
     order[low[k]:high[k]] on stratum and on that caliper. It matches position i on the other calipers if lower[c, k] <=
     values[c, i] <= upper[c, k] for every c.
     """
@@ -43,7 +44,6 @@ class RiskSets:
 
     def __init__(self, spells: Spells) -> None:
         self.spells = spells
-        self._windows: Windows | None = None
         cases = np.flatnonzero(spells.is_case)
         self.cases = cases[np.lexsort((spells.stop[cases], spells.stratum[cases]))]
         stratum, time = spells.stratum[self.cases], spells.stop[self.cases]
@@ -61,22 +61,17 @@ class RiskSets:
         changes = np.bincount(self.first[among], None, size) - np.bincount(self.last[among], None, size)
         return np.asarray(np.cumsum(changes)[self.rank])
 
-    def windows(self, leading: int = 0) -> Windows:
-        """Compute each case's window. `leading` is the caliper that sorts the spells; 0 gives the canonical order."""
-        if leading == 0 and self._windows is not None:
-            return self._windows
-        windows = windows_of(self.spells, self.strata, self.cases, self.spells.stratum[self.cases], leading)
-        # Cached, because the cohort fit needs the same windows as the draw.
-        if leading == 0 and len(self.spells.calipers) == 1:
-            self._windows = windows
-        return windows
+    @cached
+    def windows(self) -> Windows:
+        """Each case's window. The draw and the cohort fit both use them."""
+        return windows_of(self.spells, self.strata, self.cases, self.spells.stratum[self.cases])
 
 
-def windows_of(spells: Spells, strata: int, cases: Integers, stratum: Integers, leading: int = 0) -> Windows:
+def windows_of(spells: Spells, strata: int, cases: Integers, stratum: Integers) -> Windows:
     """Compute a window for each of `cases`, within the corresponding entry of `stratum`."""
     bounds = offsets(bincount(spells.stratum, strata))
     if spells.calipers:
-        caliper = spells.calipers[leading]
+        caliper = spells.calipers[0]
         order = stable_order(spells.stratum, ranks_of(caliper.values))
         ordered = take(caliper.values, order)
         lower, upper = caliper.around(cases)
@@ -85,7 +80,7 @@ def windows_of(spells: Spells, strata: int, cases: Integers, stratum: Integers, 
     else:
         order = stable_order(spells.stratum)
         low, high = bounds[stratum], bounds[stratum + 1]
-    others = [caliper for k, caliper in enumerate(spells.calipers) if k != leading]
+    others = spells.calipers[1:]
     limits = np.array([caliper.around(cases) for caliper in others]).reshape(len(others), 2, len(cases))
     values = np.array([caliper.values[order] for caliper in others]).reshape(len(others), len(order))
     low, high = low.astype(np.int64), high.astype(np.int64)

@@ -20,6 +20,7 @@ class Watcher(Protocol):
 
 
 _watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
+_step: ContextVar[str] = ContextVar("step", default="")
 
 
 def report_to(watcher: Watcher | None) -> AbstractContextManager[object]:
@@ -32,6 +33,7 @@ def stage(name: str, timings: dict[str, float] | None = None) -> Iterator[None]:
     """Time the block as a stage of the work, and record its seconds in `timings`."""
     watcher, timings = _watcher.get(), {} if timings is None else timings
     if watcher:
+        _step.set("")
         watcher.began(name)
     began = perf_counter()
     yield
@@ -41,6 +43,13 @@ def stage(name: str, timings: dict[str, float] | None = None) -> Iterator[None]:
 
 
 def detail(text: str) -> None:
-    """Report how far the current stage has come."""
+    """Report the step that the current stage has come to."""
     if watcher := _watcher.get():
+        _step.set(text)
         watcher.advanced(text)
+
+
+def share_done(done: int, total: int) -> None:
+    """Report how much of the current step is done."""
+    if done and (watcher := _watcher.get()):
+        watcher.advanced(", ".join(filter(None, [_step.get(), f"{done / total:.0%}"])))

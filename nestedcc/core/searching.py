@@ -57,3 +57,19 @@ def _search_groups(
             low += (size - half) * ((probe < value) | (after & (probe == value)))
             size = half
         places[i] = low
+
+
+def run_edges(ordered: Integers, size: int) -> Integers:
+    """Find the run of each number below `size` in a sorted array. Number k is at result[k]:result[k + 1]."""
+    edges = np.zeros(size + 1, np.int64)
+    _find_run_edges(ordered.astype(np.int32, copy=False), edges)
+    return edges
+
+
+@kernel
+def _find_run_edges(ordered: Integers, edges: Integers) -> None:
+    for i in range(len(ordered)):
+        edges[np.uint64(ordered[i] + 1)] = i + 1
+    end = 0
+    for k in range(len(edges)):
+        edges[k] = end = max(end, edges[k])

@@ -2,23 +2,23 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TypeAlias
+from typing import Any
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from nestedcc.cohort.dated import Records
 from nestedcc.cohort.spells import Cohort, Spells
 from nestedcc.cohort.times import Scale
-from nestedcc.core.arrays import Floats, Integers
+from nestedcc.core.arrays import Flags, Floats, Integers, inverse, stable_order
 from nestedcc.core.diagnostics import warn
+from nestedcc.core.searching import run_edges
 from nestedcc.core.take_rows import take_rows
 from nestedcc.core.threads import in_parallel
 from nestedcc.exposures.history import History, history_class
-from nestedcc.exposures.splitting import split
+from nestedcc.exposures.splitting import Steps, split
 from nestedcc.exposures.variables import Variables
-
-Histories: TypeAlias = dict[str, History]
 
 
 class Covariates:
@@ -30,6 +30,7 @@ class Covariates:
     def __init__(self, variables: Variables, cohort: Cohort, records: Mapping[str, Records]) -> None:
         self.variables, self._cohort, self._records = variables, cohort, records
         self._people = 0 if cohort.baseline is None else len(cohort.baseline.entry)
+        self._known_steps: dict[str, tuple[Flags, Steps]] = {}
 
     def at(
         self, spells: Spells, time: Floats, names: Sequence[str], measured: pl.DataFrame | None = None
@@ -38,59 +39,92 @@ class Covariates:
 
         `measured` has a row for each spell, with a column of ids followed by the measurements.
         """
-        return self._values(spells, time, names, self._histories(spells, names), measured)
+        exposures = self._exposures_at(spells, time, self.variables.exposures_in(names))
+        return self._values(spells, names, {name: _widened(exposures[name]) for name in exposures}, measured)
 
-    def over_time(
-        self, spells: Spells, names: Sequence[str], measured: pl.DataFrame | None = None
-    ) -> tuple[Spells, Integers, pl.DataFrame]:
+    def split(self, spells: Spells, names: Sequence[str]) -> tuple[Spells, Integers]:
         """Split the spells into pieces within which the named variables are constant.
 
-        Returns:
-            The pieces, the spell that each piece comes from, and a row of values for each piece.
+        Returns the pieces, and the spell that each piece comes from. The spells must be sorted by person and time.
         """
-        histories = self._histories(spells, names)
-        changes = [times for name in self.variables.changing(names) for times in histories[name].changes()]
-        pieces, parent = split(spells, changes, self._people)
-        measured = None if measured is None else measured[parent]
-        return pieces, parent, self._values(pieces, pieces.stop, names, histories, measured)
+        return split(spells, [steps.changes for steps in self._steps(spells, self.variables.changing(names))])
 
-    def _histories(self, spells: Spells, names: Sequence[str]) -> Histories:
-        """Build the history of each exposure that these variables need, for the people in these spells."""
-        exposures = self.variables.exposures_in(names)
+    def of_pieces(self, pieces: Spells, names: Sequence[str], measured: pl.DataFrame | None = None) -> pl.DataFrame:
+        """Do what `at` does for pieces from `split`, but faster, and with only one byte for a 0/1 exposure."""
+        changing = self.variables.changing(names)
+        at_entry = [name for name in self.variables.exposures_in(names) if name not in changing]
+        exposures = self._exposures_at(pieces, pieces.stop, at_entry)
+        if changing:
+            edges = run_edges(pieces.person, self._people)
+            arrays = in_parallel(lambda steps: steps.of_pieces(pieces, edges), self._steps(pieces, changing))
+            exposures |= {name: self._as_column(name, array) for name, array in zip(changing, arrays, strict=True)}
+        return self._values(pieces, names, exposures, measured)
+
+    def _steps(self, spells: Spells, exposures: Sequence[str]) -> list[Steps]:
+        """Return each exposure's steps. They are kept for later models, since they are far fewer than the records."""
+        if not exposures:
+            return []
+        present, scale = self._people_in(spells)
+
+        def steps_of(name: str) -> Steps:
+            known = self._known_steps.get(name)
+            if known is None or (present > known[0]).any():
+                known = self._known_steps[name] = present, self._history(name, present, scale).steps()
+            return known[1]
+
+        return in_parallel(steps_of, exposures)
+
+    def _exposures_at(self, spells: Spells, time: Floats, exposures: Sequence[str]) -> dict[str, pl.Series]:
+        """Compute these exposures for each spell, at the corresponding `time` or at the person's entry."""
         if not exposures:
             return {}
+        (present, scale), baseline = self._people_in(spells), self._cohort.baseline
+        assert baseline is not None
+        # Searching is several times faster in order of person, because the records are then read in order.
+        order = stable_order(spells.person)
+        person, times, position = spells.person.take(order), time.take(order), inverse(order)
+
+        def column(name: str) -> pl.Series:
+            moments = times if self.variables.exposures[name].at == "index" else baseline.entry[person]
+            return self._as_column(name, self._history(name, present, scale).at(person, moments).take(position))
+
+        return dict(zip(exposures, in_parallel(column, exposures), strict=True))
+
+    def _people_in(self, spells: Spells) -> tuple[Flags, Scale]:
+        """Mark the people who have any of these spells, and return their time scale with an origin for each person."""
         present = np.zeros(self._people, np.bool_)
         present[spells.person] = True
-        scale = spells.scale
-        if scale.zero is not None:
-            zero = np.zeros(self._people)
-            zero[spells.person] = scale.zero
-            scale = replace(scale, zero=zero)
+        if spells.scale.zero is None:
+            return present, spells.scale
+        zero = np.zeros(self._people)
+        zero[spells.person] = spells.scale.zero
+        return present, replace(spells.scale, zero=zero)
 
-        def history(name: str) -> History:
-            exposure, records = self.variables.exposures[name], self._records[f"exposures.{name}"]
-            exposure_scale = scale if exposure.at == "index" else Scale(scale.dated, None)
-            records = records.take(np.flatnonzero(present.take(records.person)))
-            return history_class(exposure)(name, exposure, records, exposure_scale, self._people)
+    def _history(self, name: str, present: Flags, scale: Scale) -> History:
+        """Build an exposure's history for the people who are marked as `present`."""
+        exposure, records = self.variables.exposures[name], self._records[f"exposures.{name}"]
+        if not (is_kept := present.take(records.person)).all():
+            records = records.take(np.flatnonzero(is_kept))
+        scale = scale if exposure.at == "index" else Scale(scale.dated, None)
+        return history_class(exposure)(name, exposure, records, scale, self._people)
 
-        return dict(zip(exposures, in_parallel(history, exposures), strict=True))
+    def _as_column(self, name: str, values: NDArray[Any]) -> pl.Series:
+        """Convert an exposure's values, or the numbers of its levels, to a column."""
+        column, levels = pl.Series(name, values, nan_to_null=True), self.variables.levels(name)
+        return pl.Series(name, levels, pl.Enum(levels)).gather(column) if levels else column
 
     def _values(
-        self, spells: Spells, time: Floats, names: Sequence[str], histories: Histories, measured: pl.DataFrame | None
+        self, spells: Spells, names: Sequence[str], exposures: dict[str, pl.Series], measured: pl.DataFrame | None
     ) -> pl.DataFrame:
-        """Compute the named variables for each spell, from the cohort's columns, the histories and `measured`."""
-        variables, cohort = self.variables, self._cohort
-        values = take_rows(cohort.frame, variables.columns(names), spells.row)
-        for name, history in histories.items():
-            if variables.exposures[name].at == "index":
-                values[name] = history.at(spells.person, time)
-            elif cohort.baseline is not None:
-                values[name] = history.at(spells.person, cohort.baseline.entry[spells.person])
+        """Compute the named variables for each spell, from the cohort's columns, the exposures and `measured`."""
+        variables = self.variables
+        values = take_rows(self._cohort.frame, variables.columns(names), spells.row) | exposures
         if measured is not None:
             values |= {column.name: column for column in measured.get_columns()[1:]}
         for name in variables.inputs(names):
             if name in variables.derived:
-                values[name] = self._derive(name, values, pl.Series(spells.row))
+                inputs = {one: _widened(exposures[one]) for one in variables.derived[name].columns if one in exposures}
+                values[name] = self._derive(name, values | inputs, pl.Series(spells.row))
         return pl.DataFrame([values[name] for name in dict.fromkeys(names)])
 
     def _derive(self, name: str, values: Mapping[str, pl.Series], rows: pl.Series) -> pl.Series:
@@ -106,3 +140,8 @@ class Covariates:
                     hint = "If their measurement failed, make the expression NULL for them."
                     warn("derived_without_measurement", hint, f"derived.{name}", members=count, column=column)
         return derived.alias(name)
+
+
+def _widened(exposure: pl.Series) -> pl.Series:
+    """Convert a 0/1 exposure to the type that it has in the sets, in which arithmetic does not overflow."""
+    return exposure.cast(pl.Int32) if exposure.dtype == pl.Int8 else exposure

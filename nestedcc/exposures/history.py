@@ -10,20 +10,18 @@ from pkgutil import resolve_name
 from typing import Any, cast
 
 import numpy as np
-import polars as pl
+from numpy.typing import NDArray
 
 from nestedcc.cohort.dated import Records
 from nestedcc.cohort.matching import ranks_of
 from nestedcc.cohort.times import Scale
-from nestedcc.core.arrays import Floats, Integers, offsets, run_starts, stable_order
-from nestedcc.core.searching import search
+from nestedcc.core.arrays import Floats, Integers, run_starts, stable_order
+from nestedcc.core.searching import run_edges, search
 from nestedcc.core.threads import chunks, in_parallel
+from nestedcc.exposures.splitting import Changes, Steps, union
 from nestedcc.study.durations import in_units
 from nestedcc.study.measures import MEASURES
 from nestedcc.study.records import Exposure
-
-# The person and the time of each change of value, sorted by person and then by time.
-Changes = tuple[Integers, Floats]
 
 _ROWS_AT_ONCE = 250_000
 
@@ -50,7 +48,9 @@ class History(ABC):
         self._name, self._exposure, self._dated = name, exposure, scale.dated
         if len(records.person):
             records = records.take(stable_order(records.person, ranks_of(records.time)))
-        self._person, self._edges = records.person, offsets(np.bincount(records.person, minlength=people))
+        self._person, self._edges = records.person, run_edges(records.person, people)
+        self._has_record = np.zeros(people, np.bool_)
+        self._has_record[records.person] = True
         time, scale = records.time.astype(np.float64), scale.of(records.person)
         # Each record counts after its time in `_on`, and up to its time in `_off`.
         self._on, self._off = scale.place_after(time, self._duration("lag")), np.full(len(time), np.inf)
@@ -63,18 +63,26 @@ class History(ABC):
         """List the levels of a categorical measure, with the reference first. A numeric measure has none."""
         return []
 
-    def at(self, person: Integers, time: Floats) -> pl.Series:
-        """Return the value for each of these people, at the corresponding time on the time scale."""
+    def at(self, person: Integers, time: Floats) -> NDArray[Any]:
+        """Return the value, or the number of the level, for each of these people at the corresponding time."""
 
-        def values_of(part: slice) -> Floats | Integers:
-            if not len(self._on):
+        def values_of(part: slice) -> NDArray[Any]:
+            # Most exposures are rare, so most people have no record to search.
+            rows = np.flatnonzero(self._has_record.take(person[part]))
+            if not len(rows):
                 return np.full(len(time[part]), self.without_record)
-            stop = search(self._on, self._edges, person[part], time[part], before=True)
-            return self._values(person[part], time[part], stop)
+            people, times = person[part].take(rows), time[part].take(rows)
+            found = self._values(people, times, search(self._on, self._edges, people, times, before=True))
+            values = np.full(len(time[part]), self.without_record, found.dtype)
+            values[rows] = found
+            return values
 
-        parts = in_parallel(values_of, chunks(len(time), _ROWS_AT_ONCE))
-        values, levels = pl.Series(self._name, np.concatenate(parts), nan_to_null=True), self.levels(self._exposure)
-        return pl.Series(self._name, levels, pl.Enum(levels)).gather(values) if levels else values
+        return np.concatenate(in_parallel(values_of, chunks(len(time), _ROWS_AT_ONCE) or [slice(0)]))
+
+    def steps(self) -> Steps:
+        """Compute the value after each of the `changes`."""
+        person, times = changes = union(self.changes() if len(self._on) else [])
+        return Steps(changes, self.at(person, np.nextafter(times, np.inf)), self.without_record)
 
     def changes(self) -> list[Changes]:
         """List the times at which the value may change. Between two of them, it equals the value at the later one."""

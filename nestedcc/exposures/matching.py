@@ -19,7 +19,9 @@ def match_over_time(cohort: Cohort, covariates: Covariates, matching: Matching) 
     A person whose matching values change leaves one stratum and enters another. A piece with a missing matching value
     is removed, and is counted in the attrition table.
     """
-    pieces, parent, values = covariates.over_time(cohort.spells, [*matching.match, *matching.caliper])
+    names = [*matching.match, *matching.caliper]
+    pieces, parent = covariates.split(cohort.spells, names)
+    values = covariates.of_pieces(pieces, names)
     pieces = replace(pieces, stratum=matching_strata(values, matching.match), calipers=read_calipers(values, matching))
     missing = np.logical_or.reduce([pieces.stratum < 0, *(np.isnan(caliper.values) for caliper in pieces.calipers)])
     if not missing.any():

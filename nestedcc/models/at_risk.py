@@ -3,18 +3,22 @@
 The sums are additive, so they can be computed separately for any partition of the people.
 """
 
-from typing import Protocol
+from collections.abc import Callable, Iterator
+from typing import Protocol, TypeVar
 
 import numpy as np
 
 from nestedcc.core.arrays import Floats
+from nestedcc.core.progress import share_done
 from nestedcc.core.threads import chunks, in_parallel, thread_count
 from nestedcc.models import risk_kernels
 from nestedcc.models.compact_matrix import CompactMatrix
-from nestedcc.models.likelihood import cross_products
-from nestedcc.models.risk_sums import RowBlock, empty_cells
+from nestedcc.models.row_blocks import RowBlock, empty_cells
+from nestedcc.models.sparse_rows import SparseRows, as_dense, sparse_cross_products
 
-_SHARDS_PER_THREAD = 16
+_BLOCKS_PER_THREAD = 32
+
+Result = TypeVar("Result")
 
 
 class Sums(Protocol):
@@ -35,37 +39,52 @@ class AtRisk:
     """
 
     def __init__(
-        self, matrix: CompactMatrix, shards: list[RowBlock], queries: int, weights: Floats | None = None
+        self, matrix: CompactMatrix, blocks: list[RowBlock], queries: int, weights: Floats | None = None
     ) -> None:
-        self.matrix, self._shards, self._queries, self._weights = matrix, shards, queries, weights
+        self._matrix, self._blocks, self._queries, self._weights = matrix, blocks, queries, weights
 
     def sums(self, coef: Floats) -> Floats:
         sums = empty_cells(self._queries, len(coef))
-        # Only a few shards are processed at a time, because each has a cell for every risk set of its strata.
-        for batch in chunks(len(self._shards), _SHARDS_PER_THREAD * thread_count()):
-            parts = in_parallel(lambda shard: shard.forward(*self._weighted_rows(shard, coef)), self._shards[batch])
-            for shard, cells in zip(self._shards[batch], parts, strict=True):
-                risk_kernels.merge(cells, shard.queries, sums)
-        return sums
+        parts = self._map(coef, lambda block, rows, weights: block.forward(rows, weights))
+        for block, cells in zip(self._blocks, self._reported(parts, 0), strict=True):
+            risk_kernels.merge(cells, block.queries, sums)
+        return sums.take([0, 1, *self._matrix.position + 2], axis=1)
 
     def squares(self, coef: Floats, hazard: Floats) -> Floats:
-        def shard_squares(shard: RowBlock) -> Floats:
-            rows, row_cells = self._weighted_rows(shard, coef)
-            return cross_products(rows, shard.backward(row_cells, hazard[shard.queries]))
+        def block_squares(block: RowBlock, rows: SparseRows, weights: Floats) -> Floats:
+            return sparse_cross_products(rows, block.backward(weights, hazard[block.queries])[:, 0])
 
-        return np.asarray(np.sum(in_parallel(shard_squares, self._shards), axis=0))
+        position = self._matrix.position
+        return np.asarray(sum(self._reported(self._map(coef, block_squares), 1)))[np.ix_(position, position)]
 
-    def expected(self, coef: Floats, hazard: Floats) -> Floats:
-        """Return each row's expected number of events: its weight multiplied by its cumulative `hazard`."""
-        parts = in_parallel(
-            lambda shard: shard.backward(self._weighted_rows(shard, coef)[1], hazard[shard.queries]), self._shards
-        )
-        return np.concatenate(parts)
+    def with_expected(self, coef: Floats, hazard: Floats, task: Callable[[Floats, Floats], Result]) -> Iterator[Result]:
+        """Yield the result of a task for each block, in order.
 
-    def _weighted_rows(self, shard: RowBlock, coef: Floats) -> tuple[Floats, Floats]:
-        """Return the shard's centred rows, and a cell (shift, w) with the weight of each row."""
-        rows, predictors = self.matrix.rows(shard.rows, coef)
-        risk_kernels.weigh(predictors, np.ones(1), row_cells := np.empty((len(rows), 2)))
-        if self._weights is not None:
-            row_cells[:, 1] *= self._weights[shard.rows]
-        return rows, row_cells
+        The task is given the block's rows, and their weights multiplied by the cumulative sum of each `hazard`.
+        """
+
+        def run(block: RowBlock, rows: SparseRows, weights: Floats) -> Result:
+            matrix = as_dense(rows).take(self._matrix.position, axis=1)
+            return task(matrix, block.backward(weights, hazard[block.queries]))
+
+        return self._map(coef, run)
+
+    def _map(self, coef: Floats, task: Callable[[RowBlock, SparseRows, Floats], Result]) -> Iterator[Result]:
+        """Yield the result of a task for each block, given its rows and a cell (shift, w) with the weight of each."""
+
+        def run(block: RowBlock) -> Result:
+            rows, predictors = self._matrix.rows(block.rows, coef)
+            risk_kernels.weigh(predictors, weights := np.empty((len(predictors), 2)))
+            if self._weights is not None:
+                weights[:, 1] *= self._weights[block.rows]
+            return task(block, rows, weights)
+
+        # Only a few blocks are processed at a time, because each may have a cell for every risk set of its strata.
+        for batch in chunks(len(self._blocks), _BLOCKS_PER_THREAD * thread_count()):
+            yield from in_parallel(run, self._blocks[batch])
+
+    def _reported(self, parts: Iterator[Floats], passes_done: int) -> Iterator[Floats]:
+        """Report the progress of one of the two passes over the blocks that each evaluation takes."""
+        for done, part in enumerate(parts, passes_done * len(self._blocks) + 1):
+            share_done(done, 2 * len(self._blocks))
+            yield part

@@ -44,6 +44,12 @@ class Coding:
     levels: list[str] = field(default_factory=list)
     codes: Callable[[pl.Series], Integers] | None = None
 
+    def flags(self, column: pl.Series) -> list[Flags]:
+        """Return what `values` does, as booleans. The variable must be a factor or a 0/1 column."""
+        assert self.codes is not None
+        codes = self.codes(column)
+        return [codes == k for k in range(len(self.levels))] if self.is_factor else [codes == 1]
+
 
 def code_variable(variable: Variable, column: pl.Series, is_case: Flags, levels: pl.Series | None) -> Coding:
     """Choose the coding of a variable from its values.

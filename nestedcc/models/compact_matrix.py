@@ -1,94 +1,118 @@
 """Store a model matrix compactly, with its rows in the order in which a fit visits them."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from nestedcc.core.arrays import Floats, Integers
-from nestedcc.core.compiled import kernel
+from nestedcc.core.arrays import Flags, Floats, Integers, inverse
+from nestedcc.core.compiled import helper, kernel, summing_kernel
+from nestedcc.models.sparse_rows import SparseRows
 
-_BLOCK_ROWS = 64
+WORD_BITS = 32
+# Multiplying a power of two by this de Bruijn sequence gives a different number in the top five bits for each power.
+_DE_BRUIJN = 0x077CB531
+_BIT_NUMBERS = np.argsort([(_DE_BRUIJN << bit & 0xFFFFFFFF) >> 27 for bit in range(WORD_BITS)])
 
 
-@dataclass(frozen=True)
 class CompactMatrix:
-    """A model matrix that stores each indicator in one byte, and centres its rows as they are read.
+    """A model matrix that stores each indicator (0/1 column) in one bit, and centres each row on its group.
 
-    Row i is returned with centres[group[i]] subtracted. No likelihood in this package changes when a whole risk set is
-    shifted. After centring, a covariate near 20,000,000 keeps its precision, and one that is constant within its group
-    is exactly zero.
+    No likelihood in this package changes when a whole risk set is shifted. After centring, a covariate near 20,000,000
+    keeps its precision, and one that is constant within its group is exactly zero. An indicator is centred on 0 or 1,
+    so most of its values are then zero, and cost nothing.
 
-    Attributes:
-        quantities: The columns that are stored as floats.
-        indicators: The 0/1 columns.
-        columns: The index in the model of each column of `quantities`, and then of each column of `indicators`.
+    Args:
+        is_indicator: Marks the model's indicator columns.
         group: The group of each row.
         centres: A row of values to subtract for each group.
+
+    Attributes:
+        order: The model's columns in the order in which they are stored: first the quantities, and then the indicators.
+        position: The position of each of the model's columns in that order.
+        quantities: The centred values of the columns that are not indicators.
     """
 
-    quantities: Floats
-    indicators: Integers
-    columns: Integers
-    group: Integers
-    centres: Floats
+    def __init__(self, is_indicator: Flags, group: Integers, centres: Floats) -> None:
+        self.order = np.argsort(is_indicator, kind="stable")
+        self.position, self._group = inverse(self.order), group.astype(np.int32, copy=False)
+        self._centres = np.ascontiguousarray(centres[:, ~is_indicator])
+        self._centre_bits = _packed(list(centres[:, is_indicator].T == 1), len(centres))
+        self.quantities = np.empty((len(group), self._centres.shape[1]))
+        self._bits = np.empty((len(group), len(self._centre_bits)), np.uint32)
 
-    def fill(self, values: Floats, target: Integers) -> None:
-        """Store `values`, which has an array for each column of the model.
+    def fill(self, quantities: Floats, indicators: list[Flags], target: Integers) -> None:
+        """Store an array for each column. Element i of each goes to row target[i], or is skipped if that is -1."""
+        values, centres = (quantities, _packed(indicators, len(target))), (self._centres, self._centre_bits)
+        _scatter(*values, target, self._group, *centres, self.quantities, self._bits)
 
-        Element i of each array goes to row target[i], or is skipped if target[i] is -1.
-        """
-        _scatter(values, target, self.columns, self.quantities, self.indicators)
+    def rows(self, part: slice, coef: Floats) -> tuple[SparseRows, Floats]:
+        """Return these rows with their columns in the stored `order`, and their linear predictors."""
+        bits, dense = self._bits[part], self.quantities[part]
+        size, predictors = int(np.bitwise_count(bits).sum()), np.empty(len(dense))
+        rows = SparseRows(
+            dense, np.empty(len(dense) + 1, np.int32), np.empty(size, np.int32), np.empty(size), len(coef)
+        )
+        _unpack(bits, self._group[part], self._centre_bits, coef[self.order], rows, predictors)
+        return rows, predictors
 
-    def rows(self, part: slice, coef: Floats) -> tuple[Floats, Floats]:
-        """Return these rows, centred, and a single column with their products with `coef`."""
-        group = self.group[part]
-        rows, products = np.empty((len(group), len(self.columns))), np.empty((len(group), 1))
-        _centre(self.quantities[part], self.indicators[part], self.columns, group, self.centres, coef, rows, products)
-        return rows, products
 
-    def values(self, part: slice) -> Floats:
-        """Return these rows, centred."""
-        return self.rows(part, np.zeros(len(self.columns)))[0]
+def _packed(indicators: list[Flags], rows: int) -> Integers:
+    """Pack indicators into the bits of words. The result has an array for each word."""
+    words = np.zeros((-(-len(indicators) // WORD_BITS), rows), np.uint32)
+    for k, flags in enumerate(indicators):
+        _set_bit(np.ascontiguousarray(flags), k % WORD_BITS, words[k // WORD_BITS])
+    return words  # type: ignore[return-value]
 
 
 @kernel
-def _scatter(values: Floats, target: Integers, columns: Integers, quantities: Floats, indicators: Integers) -> None:
-    """Copy values into their target rows, for `CompactMatrix.fill`."""
-    split = quantities.shape[1]
+def _set_bit(flags: Flags, bit: int, words: Integers) -> None:
+    for i in range(len(flags)):
+        words[i] |= np.uint32(flags[i]) << bit
+
+
+@kernel
+def _scatter(
+    values: Floats,
+    words: Integers,
+    target: Integers,
+    group: Integers,
+    centres: Floats,
+    centre_bits: Integers,
+    quantities: Floats,
+    bits: Integers,
+) -> None:
+    """Centre values and copy them into their target rows. A stored bit says that the value differs from its centre."""
     for i in range(len(target)):
         if target[i] >= 0:
             row = np.uint64(target[i])
-            for j in range(split):
-                quantities[row, j] = values[np.uint64(columns[j]), i]
-            for j in range(indicators.shape[1]):
-                indicators[row, j] = values[np.uint64(columns[split + j]), i] == 1
+            centre = np.uint64(group[row])
+            for j in range(len(values)):
+                quantities[row, j] = values[j, i] - centres[centre, j]
+            for j in range(len(words)):
+                bits[row, j] = words[j, i] ^ centre_bits[j, centre]
 
 
-@kernel
-def _centre(
-    quantities: Floats,
-    indicators: Integers,
-    columns: Integers,
-    group: Integers,
-    centres: Floats,
-    coef: Floats,
-    rows: Floats,
-    products: Floats,
+@helper
+def _bit_number(power_of_two: int) -> int:
+    return _BIT_NUMBERS[np.uint64((power_of_two * _DE_BRUIJN & 0xFFFFFFFF) >> 27)]  # type: ignore[no-any-return]
+
+
+@summing_kernel
+def _unpack(
+    bits: Integers, group: Integers, centre_bits: Integers, coef: Floats, rows: SparseRows, predictors: Floats
 ) -> None:
-    """Fill `rows` and `products`, for `CompactMatrix.rows`."""
-    split = quantities.shape[1]
-    # Working in blocks makes each column one long loop over rows that are still in the processor's cache.
-    for start in range(0, len(rows), _BLOCK_ROWS):
-        block = range(np.uint64(start), np.uint64(min(start + _BLOCK_ROWS, len(rows))))
-        for i in block:
-            products[i, 0] = 0.0
-        for j in range(len(columns)):
-            column, factor = np.uint64(columns[j]), coef[columns[j]]
-            if j < split:
-                for i in block:
-                    rows[i, column] = value = quantities[i, j] - centres[np.uint64(group[i]), column]
-                    products[i, 0] += factor * value
-            else:
-                for i in block:
-                    rows[i, column] = value = indicators[i, np.uint64(j - split)] - centres[np.uint64(group[i]), column]
-                    products[i, 0] += factor * value
+    """Fill in the entries of `rows`, and `predictors`."""
+    split, entry = rows.dense.shape[1], np.uint64(0)
+    rows.edges[0] = 0
+    for i in range(len(predictors)):
+        predictor = 0.0
+        for j in range(split):
+            predictor += coef[j] * rows.dense[i, j]
+        for j in range(bits.shape[1]):
+            word, centre = np.int64(bits[i, j]), np.int64(centre_bits[j, np.uint64(group[i])])
+            while word:
+                lowest = word & -word
+                column, sign = split + j * WORD_BITS + _bit_number(lowest), 1.0 - 2.0 * ((centre & lowest) != 0)
+                rows.columns[entry], rows.signs[entry] = column, sign
+                predictor += sign * coef[np.uint64(column)]
+                word ^= lowest
+                entry += np.uint64(1)
+        rows.edges[i + 1], predictors[i] = entry, predictor

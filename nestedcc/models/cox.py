@@ -149,6 +149,7 @@ class PartialLikelihood:
         layout = arrange_rows(risk_sets, matrix.complete_at(frame, spells.row))
         case_values, case_strata = matrix.values(frame, spells.row[layout.cases]), spells.stratum[layout.cases]
         self.centres = _medians(case_values, case_strata, risk_sets.strata)
+        self.centres[:, matrix.is_indicator] = np.floor(self.centres[:, matrix.is_indicator])
         compact = matrix.compact_matrix(frame, take(spells.row, layout.spells), layout.stratum, self.centres)
         self._spells, self.cases, self._query = layout.spells, layout.cases, layout.query
         self._centres = self.centres[case_strata]
@@ -160,7 +161,7 @@ class PartialLikelihood:
 
         self.leading = layout.cases[self._first_cases]
         row_weights = None if weights is None else weights.at_risk[layout.spells]
-        self._rows = AtRisk(compact, layout.shards, len(tied), row_weights)
+        self._rows = AtRisk(compact, layout.blocks, len(tied), row_weights)
         self.at_risk: Sums = self._rows
         ones = np.ones(len(layout.cases))
         self._case_at_risk = ones if weights is None else weights.at_risk[layout.cases]
@@ -171,8 +172,7 @@ class PartialLikelihood:
     def __call__(self, coef: Floats) -> Derivatives:
         terms, cases, mean_weight = self._terms(coef), self._cases, self._mean_weight
         steps = mean_weight / terms.denominator
-        hazard = np.column_stack([-terms.shift[self._first_cases], self._by_query(steps)])
-        squares = self.at_risk.squares(coef, hazard)
+        squares = self.at_risk.squares(coef, self._hazard(terms, steps))
         efron = 0.0 if self._removed is None else cross_products(cases, terms.weight * self._removed_hazard(steps))
         return Derivatives(
             value=float((self._as_case * terms.log_weight - mean_weight * np.log(terms.denominator)).sum()),
@@ -182,23 +182,22 @@ class PartialLikelihood:
         )
 
     def residuals(self, coef: Floats, columns: Integers) -> Residuals:
-        """Compute the score residuals of these columns. Each column takes one pass over the rows."""
+        """Compute the score residuals of these columns."""
         terms, query = self._terms(coef), self._query
         steps, cases = self._mean_weight / terms.denominator, self._cases[:, columns]
         means = terms.means[:, columns]
 
-        def expected_for(case_values: Floats) -> Floats:
-            hazard = np.column_stack([-terms.shift[self._first_cases], self._by_query(case_values)])
-            return self._rows.expected(coef, hazard)
+        def of_rows(matrix: Floats, expected: Floats) -> Floats:
+            return expected[:, 1:] - expected[:, :1] * matrix[:, columns]
 
-        expected, matrix = expected_for(steps), self._rows.matrix.values(slice(None))
-        at_risk = [expected_for(steps * means[:, k]) - expected * matrix[:, column] for k, column in enumerate(columns)]
+        hazard = self._hazard(terms, np.column_stack([steps, steps[:, None] * means]))
+        at_risk = np.concatenate(list(self._rows.with_expected(coef, hazard, of_rows)))
         average = (self._by_query(means) / self._by_query(np.ones((len(query), 1))))[query]
         as_case = self._as_case[:, None] * (cases - average)
         if self._removed is not None:
             removed_means = self._by_query((self._removed * steps)[:, None] * means)[query]
             as_case += terms.weight[:, None] * (cases * self._removed_hazard(steps)[:, None] - removed_means)
-        return Residuals(self._spells, np.column_stack(at_risk), self.cases, as_case)
+        return Residuals(self._spells, at_risk, self.cases, as_case)
 
     def risk_sets_at(self, coef: Floats) -> tuple[Floats, Floats]:
         """Return the log of each case's denominator and its risk-set mean, with the centring undone."""
@@ -210,7 +209,7 @@ class PartialLikelihood:
         query, cases = self._query, self._cases
         sums = self.at_risk.sums(coef)[query]
         cells = np.empty((len(cases), 2))
-        risk_kernels.weigh(cases, coef, cells)
+        risk_kernels.weigh(np.einsum("ij,j->i", cases, coef), cells)
         relative_shift = cells[:, 0] - sums[:, 0]
         denominator, numerator, weight = sums[:, 1], sums[:, 2:], np.empty(0)
         if self._removed is not None:
@@ -219,6 +218,10 @@ class PartialLikelihood:
             numerator = numerator - self._removed[:, None] * self._by_query(weight[:, None] * cases)[query]
         log_weight = np.log(cells[:, 1]) + relative_shift
         return _CaseTerms(sums[:, 0], log_weight, weight, denominator, numerator / denominator[:, None])
+
+    def _hazard(self, terms: _CaseTerms, steps: Floats) -> Floats:
+        """Sum the cases' steps of one or more hazards into a cell for each risk set."""
+        return np.column_stack([-terms.shift[self._first_cases], self._by_query(steps)])
 
     def _removed_hazard(self, steps: Floats) -> Floats:
         """Return, for each tied case, the part of the hazard at its time that Efron's method does not apply to it."""

@@ -15,7 +15,7 @@ from nestedcc.models.firth import firth, penalised_value
 from nestedcc.models.fit import Fit, with_covariance
 from nestedcc.models.likelihood import Derivatives, Likelihood
 from nestedcc.models.model_matrix import ModelMatrix
-from nestedcc.models.newton import Maximum, Point, is_dispensable, maximise
+from nestedcc.models.newton import Maximum, Point, is_dispensable, maximise, try_step
 from nestedcc.models.profile_likelihood import Maximiser, NotConverged, Profile, unpenalised
 
 # Finding the direction in which a coefficient diverges costs a few passes over the data.
@@ -34,12 +34,14 @@ class Inference:
         firth: Whether to apply Firth's penalty.
         profile: Whether to take confidence intervals and p-values from the profile likelihood.
         model_based: Whether to keep the inverse information as the covariance, although a robust one is computed.
+        start: An estimate of the coefficients, such as that from a sample, from which the search needs fewer steps.
     """
 
     level: float
     firth: bool = False
     profile: bool = False
     model_based: bool = False
+    start: Floats | None = None
 
 
 class _Restricted:
@@ -58,9 +60,16 @@ class _Restricted:
         full[self.free] = coef
         return full
 
-    def maximum(self, at: Derivatives, typical: Floats) -> Maximum | None:
-        """Maximise the likelihood, starting from `coef`. `at` has the derivatives of the full likelihood there."""
-        return maximise(self, Point(self._coef[self.free], at.of(self.free), typical[self.free]))
+    def maximum(self, at: Derivatives, typical: Floats, guess: Floats | None = None) -> Maximum | None:
+        """Maximise the likelihood, starting from `coef`, or from the `guess` if the likelihood is higher there.
+
+        `at` has the derivatives of the full likelihood at `coef`.
+        """
+        start = Point(self._coef[self.free], at.of(self.free), typical[self.free])
+        step = np.zeros(0) if guess is None else np.nan_to_num(guess[self.free] - start.coef)
+        if step.any() and (closer := try_step(self, start, step, 0.0)):
+            start = start if closer.flat.any() else closer
+        return maximise(self, start)
 
 
 # Overflow is harmless here: a step whose likelihood is not finite is halved.
@@ -88,7 +97,9 @@ def estimate(
 
     aliasing = find_aliasing(at_zero, matrix.columns)
     model = _Restricted(likelihood, aliasing.fitted, null_coef)
-    maximum = model.maximum(null, at_zero.magnitude) if len(model.free) and not inference.firth else None
+    maximum = (
+        model.maximum(null, at_zero.magnitude, inference.start) if len(model.free) and not inference.firth else None
+    )
     if maximum and not aliasing.fitted.all():
         # So can one outlier, until the fit gives it no weight. True collinearity holds at any coefficients.
         reached = model.expand(maximum.coef)

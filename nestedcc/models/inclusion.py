@@ -27,5 +27,5 @@ def probabilities_of_being_drawn(risk_sets: RiskSets, cases: Integers, shares: F
     by_query = np.bincount(layout.query, log_not_drawn[layout.cases])
     hazard = np.column_stack([np.zeros(len(by_query)), by_query])
     ones = np.tile([0.0, 1.0], (len(layout.spells), 1))
-    sums = in_parallel(lambda shard: shard.backward(ones[shard.rows], hazard[shard.queries]), layout.shards)
+    sums = in_parallel(lambda block: block.backward(ones[block.rows], hazard[block.queries])[:, 0], layout.blocks)
     return -np.expm1(np.bincount(spells.person[layout.spells], np.concatenate(sums), int(spells.person[-1]) + 1))

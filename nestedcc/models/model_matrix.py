@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import reduce
-from itertools import product
+from itertools import compress, product
 
 import numpy as np
 import polars as pl
@@ -22,6 +22,8 @@ from nestedcc.models.formula import MAX_COLUMNS, Formula, Term, Variable
 
 # This many values take 40 GB: a hundred columns for fifty million people.
 MAX_VALUES = 5_000_000_000
+# A chunk has fewer rows than usual if each takes more bytes than this, and up to four times as many if they take fewer.
+_CHUNK_BYTES = 256
 
 
 @dataclass(frozen=True)
@@ -105,6 +107,13 @@ class ModelMatrix:
         return {coding.label: coding.knots for coding in self.codings.values() if coding.knots}
 
     @property
+    def is_indicator(self) -> Flags:
+        """Marks the columns that hold only 0 and 1."""
+        parts = [[self.codings[variable] for variable, _ in column.parts] for column in self.columns]
+        marks = [bool(codings) and all(coding.levels for coding in codings) for codings in parts]
+        return np.array(marks + [False] * self.has_offset)
+
+    @property
     def references(self) -> list[str]:
         """The name of each factor's reference level, written as a term."""
         return [coding.names[0] for coding in self.codings.values() if coding.is_factor]
@@ -133,7 +142,7 @@ class ModelMatrix:
     def check_size(self, rows: int, indicators: int = 0) -> None:
         """Raise an error if a matrix with this many rows would have too many values, or exceed the memory limit.
 
-        `indicators` is the number of columns that are stored in one byte instead of eight.
+        `indicators` is the number of columns that are stored in one bit instead of eight bytes.
         """
         if rows * self.width > MAX_VALUES:
             raise InputError(
@@ -144,7 +153,8 @@ class ModelMatrix:
         extra_columns = max(self.width - len(self._formula.columns), 0)
         # Each thread holds a few copies of a chunk at once.
         chunk_bytes = 4 * 8 * extra_columns * min(rows, CHUNK_ROWS * thread_count())
-        claim(f"a model of {self.width:,} columns", rows * max(8 * extra_columns - 7 * indicators, 0) + chunk_bytes)
+        row_bytes = 8 * max(extra_columns - indicators, 0) + indicators / 8
+        claim(f"a model of {self.width:,} columns", rows * row_bytes + chunk_bytes)
 
     def complete(self, frame: pl.DataFrame) -> Flags:
         """Mark the rows that have a value in every column of the model."""
@@ -161,59 +171,58 @@ class ModelMatrix:
 
     def values(self, frame: pl.DataFrame, rows: Integers | slice) -> Floats:
         """Compute an array of values for each column, followed by one for the offset if there is one."""
-        data = take_rows(frame, self._formula.columns, rows)
-        values = np.zeros((self.width, len(next(iter(data.values())))))
-        # Rows that the model leaves out may hold any value. Their results are never used.
-        with np.errstate(all="ignore"):
-            coded = {variable: coding.values(data[variable.column]) for variable, coding in self.codings.items()}
-            for k, column in enumerate(self.columns):
-                if column.parts:
-                    values[k] = reduce(np.multiply, (coded[variable][level] for variable, level in column.parts))
-            for name in self._formula.offsets:
-                values[-1] += as_floats(data[name])
-        return values
+        return self._quantities(take_rows(frame, self._formula.columns, rows), np.ones(self.width, np.bool_))
 
     def matrix(self, frame: pl.DataFrame, rows: Integers, group: Integers, centres: Floats) -> Floats:
         """Build a matrix with a row for each of these distinct `rows`, with centres[group] subtracted.
 
         `group` has an entry for each of `rows`.
         """
-        matrix = self._build(frame, rows, group, centres, np.zeros(self.width, np.bool_))
-
-        def centre(part: slice) -> None:
-            matrix.quantities[part] = matrix.values(part)
-
-        in_parallel(centre, chunks(len(rows)))
-        return matrix.quantities
+        compact = self._build(frame, rows, group, centres, np.zeros(self.width, np.bool_))
+        return compact.quantities
 
     def compact_matrix(self, frame: pl.DataFrame, rows: Integers, group: Integers, centres: Floats) -> CompactMatrix:
-        """Build the same values as `matrix` does, but in a compact form that suits a whole cohort."""
-        indicators = [all(self.codings[variable].levels for variable, _ in column.parts) for column in self.columns]
-        return self._build(frame, rows, group, centres, np.array(indicators + [False] * self.has_offset))
+        """Build the same values as `matrix` does, in a compact form. The centre of an indicator must be 0 or 1."""
+        return self._build(frame, rows, group, centres, self.is_indicator)
 
     def _build(
         self, frame: pl.DataFrame, rows: Integers, group: Integers, centres: Floats, is_indicator: Flags
     ) -> CompactMatrix:
-        """Allocate and fill a CompactMatrix, storing the columns marked by `is_indicator` in one byte."""
-        self.check_size(len(rows), n_indicators := int(is_indicator.sum()))
-        target = np.full(frame.height, -1, np.int32)
-        matrix = CompactMatrix(
-            quantities=np.empty((len(rows), self.width - n_indicators)),
-            indicators=np.empty((len(rows), n_indicators), np.int8),
-            columns=np.argsort(is_indicator, kind="stable"),
-            group=group.astype(np.int32, copy=False),
-            centres=np.array(centres, order="C"),
-        )
+        """Allocate and fill a CompactMatrix, storing the columns marked by `is_indicator` in one bit."""
+        self.check_size(len(rows), int(is_indicator.sum()))
+        target, matrix = np.full(frame.height, -1, np.int32), CompactMatrix(is_indicator, group, centres)
 
         def set_targets(part: slice) -> None:
             target[rows[part]] = np.arange(part.start, part.stop, dtype=np.int32)
 
         def fill(part: slice) -> None:
-            matrix.fill(self.values(frame, part), target[part])
+            data = take_rows(frame, self._formula.columns, part)
+            matrix.fill(self._quantities(data, ~is_indicator), self._indicators(data, is_indicator), target[part])
 
         in_parallel(set_targets, chunks(len(rows)))
-        in_parallel(fill, chunks(frame.height, CHUNK_ROWS // (1 + self.width // 64) or 1))
+        row_bytes = int(np.where(is_indicator, 1, 8).sum())
+        in_parallel(fill, chunks(frame.height, _CHUNK_BYTES * CHUNK_ROWS // max(row_bytes, _CHUNK_BYTES // 4) or 1))
         return matrix
+
+    def _quantities(self, data: Mapping[str, pl.Series], wanted: Flags) -> Floats:
+        """Compute an array of floats for each of the `wanted` columns, of which the offset is the last."""
+        columns = list(compress(self.columns, wanted))
+        values = np.zeros((int(wanted.sum()), len(next(iter(data.values())))))
+        # Rows that the model leaves out may hold any value. Their results are never used.
+        with np.errstate(all="ignore"):
+            coded = {one: self.codings[one].values(data[one.column]) for one in _variables_of(columns)}
+            for k, column in enumerate(columns):
+                if column.parts:
+                    values[k] = reduce(np.multiply, (coded[variable][level] for variable, level in column.parts))
+            for name in self._formula.offsets:
+                values[-1] += as_floats(data[name])
+        return values
+
+    def _indicators(self, data: Mapping[str, pl.Series], wanted: Flags) -> list[Flags]:
+        """Compute an array of flags for each of the `wanted` columns, which must be indicators."""
+        columns = list(compress(self.columns, wanted))
+        coded = {one: self.codings[one].flags(data[one.column]) for one in _variables_of(columns)}
+        return [reduce(np.logical_and, (coded[one][level] for one, level in column.parts)) for column in columns]
 
     def _columns_of(self, term: Term) -> list[Column]:
         """Make a column for each cell (combination of factor levels) of a term, unless another term accounts for it.
@@ -222,9 +231,9 @@ class ModelMatrix:
         levels. The model's implied intercept is such a term. So the coding itself never makes columns collinear.
         """
         codings = [self.codings[variable] for variable in term]
-        quantities = self._quantities(term)
+        quantities = self._numeric(term)
         ranked = [(), *sorted(self._formula.terms, key=len)]
-        earlier = [set(other) for other in ranked[: ranked.index(term)] if self._quantities(other) == quantities]
+        earlier = [set(other) for other in ranked[: ranked.index(term)] if self._numeric(other) == quantities]
         columns = []
         for reversed_cell in product(*(range(len(coding.names)) for coding in reversed(codings))):
             cell = reversed_cell[::-1]
@@ -238,6 +247,11 @@ class ModelMatrix:
         # A factor with only one level keeps a row in the table of estimates, which reports it as not estimable.
         return columns or [Column(":".join(coding.label for coding in codings), ())]
 
-    def _quantities(self, term: Term) -> set[Variable]:
+    def _numeric(self, term: Term) -> set[Variable]:
         """Return the variables of a term that are not factors."""
         return {variable for variable in term if not self.codings[variable].is_factor}
+
+
+def _variables_of(columns: list[Column]) -> set[Variable]:
+    """Return the variables from which these columns are computed."""
+    return {variable for column in columns for variable, _ in column.parts}

@@ -80,8 +80,7 @@ class Maximum:
 def maximise(likelihood: Likelihood, start: Point) -> Maximum | None:
     """Maximise the likelihood from this starting point, or return None if the iteration does not converge."""
     point, near, final_steps = start, start if start.decrement < _NEAR else None, 0
-    for iteration, after in enumerate(_ascend(likelihood, start), 1):
-        detail(f"iteration {iteration}")
+    for after in _ascend(likelihood, start):
         before, point = point, after
         final_steps += near is not None
         if point.decrement >= _NEAR or point.at.value - before.at.value > 1e3 * _NEAR:
@@ -98,7 +97,7 @@ def maximise(likelihood: Likelihood, start: Point) -> Maximum | None:
         return None
     diverged = _has_diverged(point, near)
     # Twice as far out, a coefficient that depends only on the separated comparisons has lost its information too.
-    if point.flat.any() and (farther := _try_step(likelihood, point, point.outward, -point.rounding)):
+    if point.flat.any() and (farther := try_step(likelihood, point, point.outward, -point.rounding)):
         diverged |= _has_diverged(farther, near)
     return Maximum(point.coef + point.step * (point.decrement < _CONVERGED), point, diverged)
 
@@ -129,22 +128,23 @@ def is_dispensable(likelihood: Likelihood, maximum: Maximum, k: int) -> bool:
 
 def _ascend(likelihood: Likelihood, point: Point) -> Iterator[Point]:
     """Yield points with ever higher likelihood, until no step gives a gain."""
-    for _ in range(_MAX_ITERATIONS):
+    for iteration in range(1, _MAX_ITERATIONS + 1):
+        detail(f"iteration {iteration}")
         for halvings in range(_MAX_HALVINGS):
             fraction = 0.5**halvings
             least_gain = _SUFFICIENT_GAIN * fraction * point.decrement - point.rounding
-            if higher := _try_step(likelihood, point, fraction * point.step, least_gain):
+            if higher := try_step(likelihood, point, fraction * point.step, least_gain):
                 break
         else:
             return
         point = higher
         # Where rounding hides the curvature, Newton's steps are too short, but the value still shows any gain.
-        while point.flat.any() and (higher := _try_step(likelihood, point, point.outward, point.rounding)):
+        while point.flat.any() and (higher := try_step(likelihood, point, point.outward, point.rounding)):
             point = higher
         yield point
 
 
-def _try_step(likelihood: Likelihood, point: Point, step: Floats, least_gain: float) -> Point | None:
+def try_step(likelihood: Likelihood, point: Point, step: Floats, least_gain: float) -> Point | None:
     """Return the point after this step, or None if it gains less than `least_gain` or its information is not finite."""
     derivatives = likelihood(point.coef + step)
     if derivatives.value - point.at.value >= least_gain and np.isfinite(derivatives.information).all():

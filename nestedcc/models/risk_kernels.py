@@ -9,33 +9,64 @@ rows pieces[k]:pieces[k + 1], and its pivot is pivots[k].
 A cell is a row (shift, w, w x_1, ..., w x_p). It represents those sums multiplied by exp(shift), so that no weight
 overflows. Shifts are multiples of 256, and are nearly always 0. The shift of an empty cell is minus infinity.
 
-Each forward kernel fills a cell for each query. Each backward kernel is the transpose of a forward kernel. It takes
-`hazard`, which has a cell (shift, h) for each query, and gives each spell its weight multiplied by the sum of the
-hazard over the risk sets that the spell is in.
+Each forward kernel fills a cell for each query, from the `SparseRows` of the spells. Each backward kernel is the
+transpose of a forward kernel. It takes `hazard`, which has a cell (shift, h_1, ..., h_m) for each query, and gives each
+spell its weight multiplied by the sum of each h over the risk sets that the spell is in.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from nestedcc.core.arrays import Floats, Integers
-from nestedcc.core.compiled import helper, kernel, summing_kernel
+from nestedcc.core.compiled import helper, kernel
+from nestedcc.models.sparse_rows import SparseRows
 
 _SHIFT = 256.0
 TREE_BITS = 4
 _BRANCHING = 1 << TREE_BITS
 
 
-@summing_kernel
-def weigh(matrix: Floats, coef: Floats, weights: Floats) -> None:
-    """Fill a cell (shift, w) for each spell, where exp(shift) w = exp(x'b)."""
-    for i in range(len(matrix)):
-        predictor = 0.0
-        for j in range(len(coef)):
-            predictor += matrix[i, j] * coef[j]
-        shift = 0.0 if abs(predictor) < _SHIFT / 2 else _SHIFT * np.rint(predictor / _SHIFT)
+class Grid(NamedTuple):
+    """The spells and the queries of a block with several calipers. `caliper_grid` explains the method.
+
+    Attributes:
+        span: Spell i is at risk at the times of the queries span[i, 0] <= q < span[i, 1].
+        values: Each spell's value of each caliper.
+        boxes: Box b has the spells boxes[b]:boxes[b + 1].
+        least: Each box's least value of each caliper.
+        greatest: Each box's greatest value of each caliper.
+        candidates: The range of the queries that may match the spells of each box.
+        lower: Each query's lower limit for each caliper.
+        upper: Each query's upper limit for each caliper.
+        before: Scratch space, with two columns.
+        nodes: Scratch space.
+        partial: Scratch space.
+        targets: Scratch space.
+    """
+
+    span: Integers
+    values: Floats
+    boxes: Integers
+    least: Floats
+    greatest: Floats
+    candidates: Integers
+    lower: Floats
+    upper: Floats
+    before: Integers
+    nodes: Integers
+    partial: Integers
+    targets: Integers
+
+
+@kernel
+def weigh(predictors: Floats, weights: Floats) -> None:
+    """Fill a cell (shift, w) for each spell, where exp(shift) w is the exponential of its linear predictor."""
+    for i in range(len(predictors)):
+        shift = 0.0 if abs(predictors[i]) < _SHIFT / 2 else _SHIFT * np.rint(predictors[i] / _SHIFT)
         weights[i, 0] = shift
-        weights[i, 1] = math.exp(predictor - shift)
+        weights[i, 1] = math.exp(predictors[i] - shift)
 
 
 @kernel
@@ -76,21 +107,25 @@ def _add_cell(cells: Floats, k: int, others: Floats, other: int) -> None:
 
 
 @helper
-def _add_spell(cells: Floats, k: int, matrix: Floats, weights: Floats, i: int) -> None:
+def _add_spell(cells: Floats, k: int, rows: SparseRows, weights: Floats, i: int) -> None:
     """Add the weight and the weighted values of spell i to cells[k]."""
     weight = weights[i, 1] * _align(cells, k, weights[i, 0])
     cells[k, 1] += weight
-    for j in range(matrix.shape[1]):
-        cells[k, j + 2] += weight * matrix[i, j]
+    for j in range(rows.dense.shape[1]):
+        cells[k, j + 2] += weight * rows.dense[i, j]
+    for entry in range(_index(rows.edges[i]), _index(rows.edges[i + _index(1)])):
+        cells[k, _index(rows.columns[entry] + 2)] += weight * rows.signs[entry]
 
 
 @helper
-def _expected_events(weights: Floats, i: int, cells: Floats, k: int) -> float:
-    """Multiply the weight of spell i by the hazard in cells[k]."""
+def _add_expected(expected: Floats, weights: Floats, i: int, cells: Floats, k: int) -> None:
+    """Add to expected[i] the weight of spell i multiplied by the hazard in cells[k]."""
     shift = weights[i, 0] + cells[k, 0]
-    if shift == 0:
-        return float(weights[i, 1] * cells[k, 1])
-    return 0.0 if shift == -np.inf else float(weights[i, 1] * cells[k, 1] * math.exp(shift))
+    if shift != -np.inf:
+        weight = weights[i, 1] if shift == 0 else weights[i, 1] * math.exp(shift)
+        expected[i, 0] += weight * cells[k, 1]
+        for j in range(1, expected.shape[1]):
+            expected[i, j] += weight * cells[k, j + 1]
 
 
 @helper
@@ -101,7 +136,7 @@ def _query(pivot: int, side: int, distance: int) -> int:
 
 @kernel
 def whole_forward(
-    matrix: Floats,
+    rows: SparseRows,
     weights: Floats,
     reach: Integers,
     pieces: Integers,
@@ -119,7 +154,7 @@ def whole_forward(
             for distance in range(farthest[side, piece] + 1):
                 table[distance, 0] = -np.inf
             for i in range(_index(pieces[piece]), _index(pieces[piece + 1])):
-                _add_spell(table, _index(reach[side, i]), matrix, weights, i)
+                _add_spell(table, _index(reach[side, i]), rows, weights, i)
             for distance in range(farthest[side, piece], 0, -1):
                 _add_cell(cells, _query(pivots[piece], side, distance), table, distance)
                 _add_cell(table, distance - 1, table, distance)
@@ -141,10 +176,11 @@ def whole_backward(
         for side in range(2):
             table[0, 0] = -np.inf
             for distance in range(1, farthest[side, piece] + 1):
-                table[distance, 0], table[distance, 1] = table[distance - 1, 0], table[distance - 1, 1]
+                for j in range(table.shape[1]):
+                    table[distance, j] = table[distance - 1, j]
                 _add_cell(table, distance, hazard, _query(pivots[piece], side, distance))
             for i in range(_index(pieces[piece]), _index(pieces[piece + 1])):
-                expected[i] += _expected_events(weights, i, table, _index(reach[side, i]))
+                _add_expected(expected, weights, i, table, _index(reach[side, i]))
 
 
 @helper
@@ -173,7 +209,7 @@ def _stamp(tree: Floats, stamps: Integers, node: int, sweep: int) -> None:
 
 @kernel
 def tree_forward(
-    matrix: Floats,
+    rows: SparseRows,
     weights: Floats,
     reach: Integers,
     pieces: Integers,
@@ -203,7 +239,7 @@ def tree_forward(
                 for level in range(len(levels) - 1):
                     node = _index(levels[level] + (bucket[i] >> (TREE_BITS * level)))
                     _stamp(tree, stamps, node, sweep)
-                    _add_spell(tree, node, matrix, weights, i)
+                    _add_spell(tree, node, rows, weights, i)
                 k -= 1
             query = _query(pivots[piece], side, distance)
             for position in range(_cover(levels, low[query], high[query], nodes)):
@@ -243,45 +279,77 @@ def tree_backward(
             for level in range(len(levels) - 1):
                 node = _index(levels[level] + (bucket[i] >> (TREE_BITS * level)))
                 if stamps[node] == sweep:
-                    expected[i] += _expected_events(weights, i, tree, node)
+                    _add_expected(expected, weights, i, tree, node)
+
+
+@helper
+def _classify(grid: Grid, box: int, cells: Floats) -> int:
+    """Find the queries whose calipers contain all of a box, and those that contain only part of it.
+
+    The former become the leaves of an empty binary tree. Node n has the children 2n and 2n + 1, and its cell is
+    cells[grid.nodes[n]]. The latter are listed in grid.partial. For each query, grid.before gets the number of each
+    kind that come before it. Returns the number of leaves.
+    """
+    leaves = partial = 0
+    first, last = grid.candidates[box, 0], grid.candidates[box, 1]
+    for q in range(_index(first), _index(last)):
+        contains = overlaps = True
+        for c in range(grid.values.shape[1]):
+            contains &= (grid.lower[q, c] <= grid.least[box, c]) & (grid.greatest[box, c] <= grid.upper[q, c])
+            overlaps &= (grid.lower[q, c] <= grid.greatest[box, c]) & (grid.least[box, c] <= grid.upper[q, c])
+        grid.before[q, 0], grid.before[q, 1] = leaves, partial
+        grid.targets[_index(leaves)] = grid.partial[_index(partial)] = q
+        leaves += contains
+        partial += overlaps & ~contains
+    grid.before[last, 0], grid.before[last, 1] = leaves, partial
+    for n in range(leaves):
+        grid.nodes[n], grid.nodes[leaves + n] = len(grid.lower) + n, grid.targets[n]
+        cells[len(grid.lower) + n, 0] = -np.inf
+    return leaves
+
+
+@helper
+def _targets(grid: Grid, leaves: int, i: int) -> int:
+    """List in grid.targets the cells that together stand for the risk sets of spell i, and return their number."""
+    first, last = _index(grid.span[i, 0]), _index(grid.span[i, 1])
+    low, high, count = leaves + grid.before[first, 0], leaves + grid.before[last, 0], 0
+    # Each candidate is written, and kept only if the count rises. A branch would often be mispredicted.
+    while low < high:
+        grid.targets[_index(count)] = grid.nodes[_index(low)]
+        count += low & 1
+        grid.targets[_index(count)] = grid.nodes[_index(high - 1)]
+        count += high & 1
+        low, high = (low + 1) >> 1, high >> 1
+    for k in range(_index(grid.before[first, 1]), _index(grid.before[last, 1])):
+        q = _index(grid.partial[k])
+        is_within = (grid.lower[q, 0] <= grid.values[i, 0]) & (grid.values[i, 0] <= grid.upper[q, 0])
+        is_within &= (grid.lower[q, 1] <= grid.values[i, 1]) & (grid.values[i, 1] <= grid.upper[q, 1])
+        for c in range(2, grid.values.shape[1]):
+            is_within &= (grid.lower[q, c] <= grid.values[i, c]) & (grid.values[i, c] <= grid.upper[q, c])
+        grid.targets[_index(count)] = q
+        count += is_within
+    return count
 
 
 @kernel
-def scan(
-    matrix: Floats,
-    weights: Floats,
-    span: Integers,
-    values: Floats,
-    number: Integers,
-    low: Integers,
-    high: Integers,
-    lower: Floats,
-    upper: Floats,
-    passing: Integers,
-    cells: Floats,
-    expected: Floats,
-) -> None:
-    """Run the forward or the backward pass, when there are several calipers.
+def grid_forward(rows: SparseRows, weights: Floats, grid: Grid, cells: Floats) -> None:
+    """Fill a cell for each query, when there are several calipers. `cells` also has room for a tree after those."""
+    for box in range(len(grid.candidates)):
+        leaves = _classify(grid, box, cells)
+        for i in range(_index(grid.boxes[box]), _index(grid.boxes[box + 1])):
+            for k in range(_targets(grid, leaves, i)):
+                _add_spell(cells, _index(grid.targets[k]), rows, weights, i)
+        for child in range(2, 2 * leaves):
+            _add_cell(cells, _index(grid.nodes[child]), cells, _index(grid.nodes[child >> 1]))
 
-    Query q scans its window on one caliper, the rows low[q]:high[q], and tests each row against the other calipers. A
-    row is at risk for query q if span[0] <= number[q] < span[1].
 
-    If `expected` has length zero, this is the forward pass, which fills `cells`. Otherwise it is the backward pass,
-    which reads the hazard from `cells`.
-    """
-    for q in range(len(number)):
-        count = 0
-        for i in range(np.uint64(low[q]), np.uint64(high[q])):
-            passing[np.uint64(count)] = i
-            count += (span[0, i] <= number[q]) & (number[q] < span[1, i])
-        for c in range(len(values)):
-            candidates, count = count, 0
-            for k in range(candidates):
-                row = passing[k]
-                passing[count] = row
-                count += (lower[c, q] <= values[c, row]) & (values[c, row] <= upper[c, q])
-        for k in range(count):
-            if len(expected) == 0:
-                _add_spell(cells, q, matrix, weights, passing[k])
-            else:
-                expected[passing[k]] += _expected_events(weights, passing[k], cells, q)
+@kernel
+def grid_backward(weights: Floats, grid: Grid, hazard: Floats, expected: Floats) -> None:
+    """Add each spell's expected number of events to `expected`, when there are several calipers."""
+    for box in range(len(grid.candidates)):
+        leaves = _classify(grid, box, hazard)
+        for child in range(2 * leaves - 1, 1, -1):
+            _add_cell(hazard, _index(grid.nodes[child >> 1]), hazard, _index(grid.nodes[child]))
+        for i in range(_index(grid.boxes[box]), _index(grid.boxes[box + 1])):
+            for k in range(_targets(grid, leaves, i)):
+                _add_expected(expected, weights, i, hazard, _index(grid.targets[k]))

@@ -3,21 +3,31 @@
 `tree` is a tree of counts. Its lowest level has a flag for each position in canonical order, which is 1 while that
 spell is at risk. In each higher level, an entry is the sum of 16 entries below it. Level l is tree[levels[l]:levels[l +
 1]].
+
+With several calipers, a window on the first is divided into buckets of positions. A second tree has the same flags, but
+each bucket is sorted by the second caliper. It counts a bucket's eligible spells without visiting them, so only the
+buckets at the window's ends, and those from which a control is drawn, are searched. With buckets of about the square
+root of a window, the time for each set grows with that square root.
 """
 
 from dataclasses import dataclass
 from itertools import pairwise
+from math import isqrt
+from typing import NamedTuple
 
 import numpy as np
 
+from nestedcc.cohort.matching import ranks_of
 from nestedcc.cohort.risk_sets import Windows
-from nestedcc.core.arrays import Floats, Integers, bincount, boundaries, offsets, run_starts, stable_order
+from nestedcc.core.arrays import Floats, Integers, bincount, boundaries, inverse, offsets, run_starts, stable_order
 from nestedcc.core.compiled import helper, kernel
 from nestedcc.core.threads import thread_count
 
 _BITS = 4
 _FAN = 1 << _BITS
 _SPELLS_AT_ONCE = 1 << 17
+# Counting a bucket takes as long as searching about this many of its positions, for each control that a set may have.
+_BUCKET_COST = 8
 
 
 @dataclass(frozen=True)
@@ -33,6 +43,28 @@ class Requests:
     rank: Integers
     case: Integers
     skipped: Integers
+
+
+class _Calipers(NamedTuple):
+    """The calipers other than the first, and the buckets. Without such calipers, all the arrays are empty.
+
+    Attributes:
+        values: As in `Windows`.
+        lower: As in `Windows`, for each set.
+        upper: As in `Windows`, for each set.
+        size: The number of positions in a bucket.
+        order: The positions, sorted by bucket and then by the second caliper. An index into this is called a slot.
+        slots: The slot of each position.
+        ordered: The second caliper's value in each slot.
+    """
+
+    values: Floats
+    lower: Floats
+    upper: Floats
+    size: int
+    order: Integers
+    slots: Integers
+    ordered: Floats
 
 
 def parts_of(low: Integers, high: Integers, stratum: Integers) -> list[slice]:
@@ -69,12 +101,16 @@ class Sweep:
         self._changes = (*_sort_by_rank(active, first, rank), *_sort_by_rank(active, last, rank))
         self._sets = (low - self._base, high - self._base, requests.skipped[part] - self._base)
         values, lower, upper = windows.values[:, self._base : end], windows.lower[:, case], windows.upper[:, case]
-        self._calipers = (np.ascontiguousarray(values), np.ascontiguousarray(lower), np.ascontiguousarray(upper))
         sizes = [end - self._base + 1]
         while sizes[-1] > _FAN:
             sizes.append((sizes[-1] >> _BITS) + 1)
         self._levels = offsets(np.array(sizes))
         self._widest = int((high - low).max())
+        size, order, second = isqrt(_BUCKET_COST * self._widest) + 1, np.empty(0, np.int32), values[:1].ravel()
+        if len(second):
+            order = stable_order(np.arange(len(second)) // size, ranks_of(second)).astype(np.int32)
+        limits = map(np.ascontiguousarray, (values, lower, upper))
+        self._calipers = _Calipers(*limits, size, order, inverse(order), second.take(order))  # type: ignore[call-arg]
 
     def count(self) -> Integers:
         """Count the eligible controls of each set."""
@@ -89,10 +125,10 @@ class Sweep:
     def _run(self, taken: Integers, chosen: Integers) -> Integers:
         """Run the sweep. Replace the steps in `chosen` with positions, and return the numbers of eligible controls."""
         eligible = np.empty(len(taken), np.int64)
-        tree = np.zeros(self._levels[-1], np.int32)
+        trees = (np.zeros(self._levels[-1], np.int32), np.zeros(self._levels[-1], np.int32), self._levels)
         deck, passing = np.arange(self._widest, dtype=np.int32), np.empty(self._widest + 1, np.int32)
-        edges = offsets(taken)
-        _sweep(*self._changes, *self._sets, *self._calipers, tree, self._levels, deck, passing, edges, eligible, chosen)
+        scratch = (deck, passing, *np.zeros((2, self._widest // self._calipers.size + 3), np.int64))
+        _sweep(*self._changes, *self._sets, self._calipers, *trees, *scratch, offsets(taken), eligible, chosen)
         return eligible
 
 
@@ -113,42 +149,58 @@ def _sweep(
     low: Integers,
     high: Integers,
     skipped: Integers,
-    values: Floats,
-    lower: Floats,
-    upper: Floats,
+    calipers: _Calipers,
     tree: Integers,
+    second_tree: Integers,
     levels: Integers,
     deck: Integers,
     passing: Integers,
+    totals: Integers,
+    listed_for: Integers,
     edges: Integers,
     eligible: Integers,
     chosen: Integers,
 ) -> None:
     """Fill `eligible`, and replace each draw's steps for set s, chosen[:, edges[s]:edges[s + 1]], by positions."""
     entered = left = 0
+    size = calipers.size
     for s in range(len(low)):
         while entered < have_entered[s]:
-            _add(tree, levels, entering[entered], 1)
+            _change(tree, second_tree, levels, calipers.slots, entering[entered], 1)
             entered += 1
         while left < have_left[s]:
-            _add(tree, levels, leaving[left], -1)
+            _change(tree, second_tree, levels, calipers.slots, leaving[left], -1)
             left += 1
         if skipped[s] >= 0:
-            _add(tree, levels, skipped[s], -1)
+            _change(tree, second_tree, levels, calipers.slots, skipped[s], -1)
 
-        before = _count_before(tree, levels, low[s])
-        if len(values) == 0:
+        before, first = _count_before(tree, levels, low[s]), low[s] // size
+        if len(calipers.values) == 0:
             eligible[s] = _count_before(tree, levels, high[s]) - before
         else:
-            eligible[s] = _filter(tree, low[s], high[s], values, lower, upper, s, passing)
+            # The window's bucket b has totals[b] eligible spells before it.
+            buckets = -(-high[s] // size) - first
+            for b in range(buckets):
+                start = (first + b) * size
+                totals[b + 1] = totals[b] + _count_bucket(second_tree, levels, calipers, start, low[s], high[s], s)
+            eligible[s] = totals[buckets]
 
         for draw in range(len(chosen)):
             steps = chosen[draw]
             _shuffle(deck, steps, edges[s], edges[s + 1])
             for k in range(edges[s], edges[s + 1]):
-                steps[k] = _find(tree, levels, before + steps[k]) if len(values) == 0 else passing[steps[k]]
+                if len(calipers.values) == 0:
+                    steps[k] = _find(tree, levels, before + steps[k])
+                    continue
+                b = 0
+                while totals[b + 1] <= steps[k]:
+                    b += 1
+                if listed_for[b] != s + 1:
+                    start, listed_for[b] = (first + b) * size, s + 1
+                    _list(tree, calipers, max(start, low[s]), s, passing, totals[b], totals[b + 1])
+                steps[k] = passing[steps[k]]
         if skipped[s] >= 0:
-            _add(tree, levels, skipped[s], 1)
+            _change(tree, second_tree, levels, calipers.slots, skipped[s], 1)
 
 
 @kernel
@@ -193,21 +245,66 @@ def _find(tree: Integers, levels: Integers, skipped: int) -> int:
 
 
 @helper
-def _filter(
-    tree: Integers, low: int, high: int, values: Floats, lower: Floats, upper: Floats, s: int, passing: Integers
+def _change(tree: Integers, second_tree: Integers, levels: Integers, slots: Integers, position: int, by: int) -> None:
+    """Make a spell enter or leave the risk set."""
+    _add(tree, levels, position, by)
+    if len(slots):
+        _add(second_tree, levels, slots[position], by)
+
+
+@helper
+def _is_within(calipers: _Calipers, first: int, position: int, s: int) -> bool:
+    """Return whether a position matches set s on the calipers from `first` onwards."""
+    is_within = True
+    for c in range(first, len(calipers.values)):
+        value = calipers.values[c, position]
+        is_within &= (calipers.lower[c, s] <= value) & (value <= calipers.upper[c, s])
+    return is_within
+
+
+@helper
+def _count_bucket(
+    second_tree: Integers, levels: Integers, calipers: _Calipers, start: int, low: int, high: int, s: int
 ) -> int:
-    """List in `passing` the window's positions that are at risk and within the other calipers, and count them."""
+    """Count the spells that are eligible for set s in the bucket that begins at `start`, and in the window low:high."""
+    left = right = start
+    size, lower, upper = min(calipers.size, len(calipers.order) - start), calipers.lower[0, s], calipers.upper[0, s]
+    while size > 0:
+        half = size >> 1
+        left += (size - half) * (calipers.ordered[np.uint64(left + half)] < lower)
+        right += (size - half) * (calipers.ordered[np.uint64(right + half)] <= upper)
+        size = half
+    if len(calipers.values) == 1 and low <= start and start + calipers.size <= high:
+        return _count_between(second_tree, levels, left, right)
     count = 0
-    for position in range(low, high):
-        passing[count] = position
-        count += tree[position]
-    for c in range(len(values)):
-        candidates, count = count, 0
-        for k in range(candidates):
-            position = passing[k]
-            passing[count] = position
-            count += (lower[c, s] <= values[c, position]) & (values[c, position] <= upper[c, s])
+    for slot in range(np.uint64(left), np.uint64(right)):
+        position = calipers.order[slot]
+        count += second_tree[slot] * ((low <= position) & (position < high) & _is_within(calipers, 1, position, s))
     return count
+
+
+@helper
+def _count_between(tree: Integers, levels: Integers, low: int, high: int) -> int:
+    """Count the spells at risk from `low` up to `high`. For a short range, adding their flags is faster than the tree."""
+    if high - low > _FAN * _FAN:
+        return _count_before(tree, levels, high) - _count_before(tree, levels, low)
+    count = 0
+    for node in range(np.uint64(low), np.uint64(high)):
+        count += tree[node]
+    return count
+
+
+@helper
+def _list(tree: Integers, calipers: _Calipers, start: int, s: int, passing: Integers, count: int, total: int) -> None:
+    """Fill passing[count:total] with the positions from `start` onwards that are eligible for set s."""
+    values, lower, upper, position = calipers.values, calipers.lower[0, s], calipers.upper[0, s], np.uint64(start)
+    while count < total:
+        # Only a few positions match on the second caliper, so this branch is seldom mispredicted.
+        is_near = (lower <= values[0, position]) & (values[0, position] <= upper) & (tree[position] > 0)
+        if is_near and _is_within(calipers, 1, position, s):  # type: ignore[arg-type]
+            passing[count] = position
+            count += 1
+        position += np.uint64(1)
 
 
 @helper

@@ -24,7 +24,8 @@ from nestedcc.models.fit import Fit
 from nestedcc.models.level_summary import levels_as_frame
 from nestedcc.models.likelihood import sum_derivatives
 from nestedcc.models.model_matrix import ModelMatrix
-from nestedcc.models.risk_sums import arrange_rows, empty_cells
+from nestedcc.models.risk_sums import arrange_rows
+from nestedcc.models.row_blocks import empty_cells
 from nestedcc.pipeline.inputs import Inputs
 from nestedcc.reading.values import with_types
 from nestedcc.sharding.engines import Dataset, Engine, Task
@@ -85,7 +86,7 @@ class ShardedCohortModel:
     def values_of(self, column: str) -> pl.Series:
         return self._levels[column]
 
-    def fit(self, matrix: ModelMatrix) -> Fit:
+    def fit(self, matrix: ModelMatrix, start: Floats | None = None) -> Fit:
         spec, cases, engine = self._spec, self._cases, self._shards.engine
         if not matrix.complete(cases.frame).any():
             counts = self._prepare_shards(matrix, None)[1]
@@ -96,7 +97,8 @@ class ShardedCohortModel:
         queries = _Queries(cases.spells.take(likelihood.leading), likelihood.centres)
         at_risk, counts = self._prepare_shards(matrix, queries)
         likelihood.at_risk = _DistributedSums(engine, at_risk, len(likelihood.leading))
-        fit = estimate(likelihood, matrix, counts | {"cases": len(likelihood.cases)}, spec.measure, spec.inference)
+        counts["cases"] = len(likelihood.cases)
+        fit = estimate(likelihood, matrix, counts, spec.measure, replace(spec.inference, start=start))
         engine.unpersist(at_risk)
         return fit
 
@@ -162,7 +164,7 @@ def _prepare_shard(
         return None, counts
     with use_budget(budget):
         compact = matrix.compact_matrix(frame, spells.row[layout.spells], layout.stratum, queries.centres)
-    return AtRisk(compact, layout.shards, len(is_query)), counts
+    return AtRisk(compact, layout.blocks, len(is_query)), counts
 
 
 def _append_cases(spells: Spells, cases: Spells) -> Spells:

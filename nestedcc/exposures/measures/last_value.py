@@ -4,8 +4,9 @@ import numpy as np
 
 from nestedcc.cohort.times import Scale, rounded
 from nestedcc.core.arrays import Floats, Integers, run_starts
-from nestedcc.exposures.history import Changes, History
+from nestedcc.exposures.history import History
 from nestedcc.exposures.measures.total import DIGITS, running_totals
+from nestedcc.exposures.splitting import Changes
 
 
 class LastValue(History):

@@ -5,7 +5,8 @@ import numpy as np
 from nestedcc.cohort.times import Scale
 from nestedcc.core.arrays import Floats, Integers
 from nestedcc.core.compiled import kernel
-from nestedcc.exposures.history import Changes, History
+from nestedcc.exposures.history import History
+from nestedcc.exposures.splitting import Changes
 from nestedcc.study.records import Exposure
 
 

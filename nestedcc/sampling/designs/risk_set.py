@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from nestedcc.cohort.risk_sets import RiskSets
+from nestedcc.cohort.risk_sets import RiskSets, windows_of
 from nestedcc.cohort.spells import Cohort
 from nestedcc.core.arrays import Integers, bincount, boundaries, index_in_run, offsets, run_starts, stable_order, take
 from nestedcc.core.threads import chunks, in_parallel
@@ -29,7 +29,11 @@ def draw_from_risk_sets(
     Everything except the choice of controls is computed once, and one sweep serves many draws.
     """
     spells, all_cases = risk_sets.spells, risk_sets.cases
-    windows = risk_sets.windows()
+    # Only the cohort fit with one caliper needs the same windows again. Otherwise, keeping them would waste memory.
+    strata = spells.stratum[all_cases]
+    windows = (
+        risk_sets.windows if len(spells.calipers) == 1 else windows_of(spells, risk_sets.strata, all_cases, strata)
+    )
     first, last = (take(ranks, windows.order) for ranks in (risk_sets.first, risk_sets.last))
 
     pooled = sampling.ties == "pool"

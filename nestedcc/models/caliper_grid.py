@@ -1,0 +1,157 @@
+"""Build the blocks of a Cox model with several calipers, by placing the spells in a grid over the calipers' values.
+
+A region of the grid is as wide as a case's calipers, so each case overlaps only a few regions. A region is divided into
+boxes. Most of the cases that overlap a box contain all of it. They are the leaves of a binary tree over time, and a
+spell is added to the few nodes that cover its time at risk. Only the cases whose limits cut through the box are compared
+with each spell.
+
+Smaller boxes mean fewer comparisons but more trees. With two calipers and n spells, the best balance takes time in
+proportion to n^(4/3), whereas the number of pairs of a case and a spell at risk grows as n^2.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nestedcc.cohort.matching import Caliper
+from nestedcc.cohort.spells import Spells
+from nestedcc.core.arrays import Flags, Floats, Integers, boundaries, index_in_run, run_starts, stable_order, take
+from nestedcc.core.searching import search
+from nestedcc.core.threads import chunks, in_parallel
+from nestedcc.models import risk_kernels
+from nestedcc.models.row_blocks import RowBlock, block_size, empty_cells
+from nestedcc.models.sparse_rows import SparseRows
+
+# A region may be halved this many times.
+_BOX_BITS = 12
+# A region with this many spells is not worth dividing.
+_SPELLS_IN_ONE_BOX = 64
+_CHUNK_ROWS = 1 << 17
+
+
+class _Axis:
+    """One caliper as an axis of the grid."""
+
+    def __init__(self, caliper: Caliper, cases: Integers) -> None:
+        self.values, self.limits = caliper.values, caliper.around(cases)
+        self._largest = max(float(np.abs(caliper.values[cases]).max()) + min(caliper.width, 1e300), 1e-290)
+        self._step = max(2 * min(caliper.width, 1e300), self._largest / 2**24)
+
+    def place(self, values: Floats, bits: int = 0) -> Integers:
+        """Number the region of each value, followed by this many bits of its position within the region.
+
+        The numbers never fall as the values rise, so no rounding error can separate a case from a spell that it matches.
+        """
+        return np.floor(values.clip(-self._largest, self._largest) / self._step * 2**bits).astype(np.int64)
+
+
+@dataclass(frozen=True)
+class _Regions:
+    """The regions that have any spells.
+
+    Attributes:
+        edges: Region r has the sorted spells edges[r]:edges[r + 1].
+        queries: The queries that overlap each region in turn, in order of time.
+        query_edges: Those of region r are queries[query_edges[r]:query_edges[r + 1]].
+    """
+
+    edges: Integers
+    queries: Integers
+    query_edges: Integers
+
+
+def grid_blocks(spells: Spells, cases: Integers, span: Integers, included: Flags) -> tuple[Integers, list[RowBlock]]:
+    """Build the blocks, and return the included spells in their new order together with the blocks.
+
+    Query q is the risk set of cases[q], and spell i is at risk at the times of the queries span[i, 0] <= q < span[i, 1].
+    """
+    axes, rows = [_Axis(caliper, cases) for caliper in spells.calipers], np.flatnonzero(included).astype(np.int32)
+    if not len(rows):
+        return rows, []
+    keys = _sort_keys(axes, spells.stratum, rows)
+    order = stable_order(*keys)
+    rows, keys = take(rows, order), [take(key, order) for key in keys]
+    regions = _find_regions(axes, keys[:-1], spells.stratum[cases])
+    sizes, times = np.diff(regions.edges), regions.queries.astype(np.float64)
+    halvings = np.log2(np.maximum(sizes / _SPELLS_IN_ONE_BOX, 1)) * len(axes) / (len(axes) + 1)
+    unused_bits = np.maximum(_BOX_BITS - np.rint(halvings), 0).astype(np.int32)
+
+    def build(part: slice) -> RowBlock:
+        first, last = np.searchsorted(regions.edges, [part.start, part.stop - 1], "right") - 1
+        region = np.repeat(
+            np.arange(first, last + 1), np.diff(regions.edges[first : last + 2].clip(part.start, part.stop))
+        )
+        boxes = boundaries(run_starts(region, keys[-1][part] >> unused_bits[region]))
+        start, stop = regions.query_edges[[first, last + 1]].tolist()
+        ends = span.take(rows[part], axis=0).T.astype(np.float64)
+        own_span = np.column_stack([search(times, regions.query_edges, region, end, True) - start for end in ends])
+        values = np.column_stack([axis.values.take(rows[part]) for axis in axes])
+        bounds = (np.minimum.reduceat(values, boxes[:-1]), np.maximum.reduceat(values, boxes[:-1]))
+        candidates = regions.query_edges[region[boxes[:-1], None] + [0, 1]] - start
+        queries = regions.queries[start:stop]
+        lower, upper = (np.column_stack([axis.limits[side][queries] for axis in axes]) for side in (0, 1))
+        return _GridBlock(part, queries, (own_span, values, boxes, *bounds, candidates, lower, upper))
+
+    return rows, in_parallel(build, chunks(len(rows), block_size(int(np.diff(regions.query_edges).max()))))
+
+
+def _sort_keys(axes: list[_Axis], stratum: Integers, rows: Integers) -> list[Integers]:
+    """Return the stratum of each of these spells, its region on each axis, and its position within that region.
+
+    The position interleaves the bits of all axes (Morton order), so the spells of a box of any size are consecutive.
+    """
+    keys, bits = np.zeros((len(axes) + 2, len(rows)), np.int32), _BOX_BITS // len(axes)
+    numbers, spread = np.arange(1 << bits), np.zeros(1 << bits, np.int32)
+    for bit in range(bits):
+        spread |= (numbers >> bit & 1) << (_BOX_BITS - 1 - (bits - 1 - bit) * len(axes))
+
+    def fill(part: slice) -> None:
+        own = rows[part].astype(np.int64)
+        keys[0, part] = stratum.take(own)
+        for k, axis in enumerate(axes):
+            place = axis.place(axis.values.take(own), bits)
+            keys[1 + k, part] = place >> bits
+            keys[-1, part] |= (spread >> k).take(place & ((1 << bits) - 1))
+
+    in_parallel(fill, chunks(len(rows), _CHUNK_ROWS))
+    return list(keys)
+
+
+def _find_regions(axes: list[_Axis], keys: list[Integers], case_strata: Integers) -> _Regions:
+    """List the regions in the sorted `keys`, and pair each with the queries that overlap it, one axis at a time."""
+    edges = boundaries(run_starts(*keys))
+    limits = [(case_strata, case_strata), *((axis.place(axis.limits[0]), axis.place(axis.limits[1])) for axis in axes)]
+    # A group is the regions that agree on the keys so far. Each pair is a query and a group that it overlaps.
+    group = np.zeros(len(edges) - 1, np.int64)
+    query, paired = np.arange(len(case_strata)), np.zeros(len(case_strata), np.int64)
+    for key, (lower, upper) in zip(keys, limits, strict=True):
+        combined = (group << 32) + key[edges[:-1]]
+        starts = run_starts(combined)
+        low = np.searchsorted(combined[starts], (paired << 32) + lower[query])
+        counts = np.searchsorted(combined[starts], (paired << 32) + upper[query], "right") - low
+        query, paired = np.repeat(query, counts), np.repeat(low, counts) + index_in_run(counts)
+        group = np.cumsum(starts) - 1
+    order = stable_order(paired)
+    return _Regions(edges, query[order], np.searchsorted(paired[order], np.arange(len(edges))))
+
+
+class _GridBlock:
+    """A block for a model with several calipers. `plan` has the fields of a `Grid` that are not scratch space."""
+
+    def __init__(self, rows: slice, queries: Integers, plan: tuple[Floats | Integers, ...]) -> None:
+        self.rows, self.queries, self._plan = rows, queries, plan
+        self._most_leaves = int(np.diff(plan[5]).max())
+
+    def forward(self, rows: SparseRows, weights: Floats) -> Floats:
+        cells = empty_cells(len(self.queries) + self._most_leaves, rows.width)
+        risk_kernels.grid_forward(rows, weights, self._grid(), cells)
+        return cells[: len(self.queries)]
+
+    def backward(self, weights: Floats, hazard: Floats) -> Floats:
+        expected, tree = np.zeros((len(weights), hazard.shape[1] - 1)), np.empty((self._most_leaves, hazard.shape[1]))
+        risk_kernels.grid_backward(weights, self._grid(), np.concatenate([hazard, tree]), expected)
+        return expected
+
+    def _grid(self) -> risk_kernels.Grid:
+        scratch = np.empty((3, 2 * self._most_leaves + 2), np.int32)
+        return risk_kernels.Grid(*self._plan, np.empty((len(self.queries) + 1, 2), np.int32), *scratch)  # type: ignore[arg-type]
