@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nestedcc.analysis.analysis import Analysis
-from nestedcc.analysis.cohort_model import EventsAndTime
+from nestedcc.analysis.cohort_rows import EventsAndTime
 from nestedcc.analysis.fitting import FittedModel
 from nestedcc.cohort.person_follow_up import PersonFollowUp
 from nestedcc.core.arrays import Integers, offsets, run_starts, stable_order
@@ -88,7 +88,7 @@ class _Sample:
     def rows(self, classes: Classification) -> list[dict[str, Any]]:
         """Make a row for each level, with its numbers of cases and controls and its ratio to the reference level."""
         codes, size = classes.codes(self._frame)[self._rows], len(classes.levels)
-        cases, controls = (np.bincount(codes[mask], None, size).tolist() for mask in (self._is_case, ~self._is_case))
+        controls, cases = np.bincount(2 * codes + self._is_case, None, 2 * size).reshape(size, 2).T.tolist()
         reason = _OTHER_OUTCOME if self._analysis.spec.keys.event else _CHANGES if self._changes(classes) else None
         ratios = [{"note": reason}] * (size - 1) if reason else list(map(self._row, self._ratios(codes, size)))
         return [
@@ -106,10 +106,12 @@ class _Sample:
 
     def _ratios(self, codes: Integers, size: int) -> Iterator[Estimate]:
         """Yield the Mantel-Haenszel ratio of each other level to the first level, with the sets as strata."""
-        order, edges = stable_order(codes), offsets(np.bincount(codes, minlength=size))
+        is_reference = codes == 0
+        rest = np.flatnonzero(~is_reference)
+        order, edges = rest[stable_order(codes[rest])], offsets(np.bincount(codes[rest], minlength=size))
         level, sets = self._analysis.spec.keys.level, int(self._set.max(initial=0)) + 1
-        first, weights = order[: edges[1]], (self._is_case, self._against)
-        reference = [np.bincount(self._set[first], weight[first], sets) for weight in weights]
+        weights = (self._is_case, self._against)
+        reference = [np.bincount(self._set, weight * is_reference, sets) for weight in weights]
         for k in range(1, size):
             members = order[edges[k] : edges[k + 1]]
             starts = run_starts(self._set[members])

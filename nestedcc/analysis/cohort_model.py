@@ -1,23 +1,23 @@
 """Compute a model's results for the whole cohort: the full-cohort fit, and the events and person-time by level."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from pkgutil import resolve_name
-from typing import Any, Protocol, TypeAlias, cast
+from typing import Any, Protocol, cast
 
 import numpy as np
 import polars as pl
 
+from nestedcc.analysis.cohort_rows import CohortRows, EventsAndTime, events_and_time
 from nestedcc.analysis.model_spec import ModelSpec
 from nestedcc.analysis.population import Population
 from nestedcc.analysis.second_outcome import count_later_events, for_other_event
 from nestedcc.cohort.person_follow_up import PersonFollowUp
 from nestedcc.cohort.risk_sets import RiskSets
 from nestedcc.cohort.spells import Spells
-from nestedcc.core.arrays import Floats, Integers
+from nestedcc.core.arrays import Floats
 from nestedcc.core.caching import cached
-from nestedcc.core.threads import chunks, in_parallel
-from nestedcc.models.classification import Classification
+from nestedcc.core.threads import in_parallel
 from nestedcc.models.cox import clustered, fit_cox
 from nestedcc.models.estimate import Inference
 from nestedcc.models.fit import Fit
@@ -26,11 +26,6 @@ from nestedcc.models.unconditional import fit_unconditional
 from nestedcc.reading.time_columns import as_numbers, dates_or_numbers
 from nestedcc.reading.values import is_dated, with_types
 from nestedcc.study.durations import DAYS_IN_A_YEAR
-
-_ROWS_AT_ONCE = 1 << 17
-
-# For each level of a categorical variable, the events and the time at risk. None if the cohort lacks the variable.
-EventsAndTime: TypeAlias = tuple[Integers, Floats] | None
 
 
 @dataclass(frozen=True)
@@ -79,15 +74,23 @@ class InMemoryCohortModel:
     @cached
     def rows(self) -> Rows:
         """The rows of the whole cohort. Unless the model `covers_cohort`, they have only the cohort's own columns."""
-        spec, frame = self.spec, self.population.cohort.frame
-        rows = Rows(frame, PersonFollowUp(self.spells).at_entry() if spec.regression.per_person else self.spells)
-        if not spec.covers_cohort:
-            return rows
-        if spec.variables.are_columns(spec.formula.columns) and (
-            spec.regression.per_person or not self.population.is_split
-        ):
-            return Rows(self._typed(frame), rows.spells)
-        return self.rows_over_time(rows.spells, None)
+        frame = self.population.cohort.frame
+        if self._needs_pieces:
+            frame = self.shared.values(self.spec.formula.columns)
+        return Rows(self._typed(frame) if self.spec.covers_cohort else frame, self.shared.spells)
+
+    @cached
+    def shared(self) -> CohortRows:
+        """The part of `rows` that does not depend on the formula. It is that of the previous model, if possible."""
+        spec, latest, covariates = self.spec, self.population.latest_rows, self.population.covariates
+        if (key := (spec.rows_key, self._needs_pieces)) not in latest:
+            latest.clear()
+            spells = PersonFollowUp(self.spells).at_entry() if spec.regression.per_person else self.spells
+            if self._needs_pieces:
+                latest[key] = CohortRows(covariates.split(spells, spec.formula.columns)[0], covariates)
+            else:
+                latest[key] = CohortRows(spells, None)
+        return latest[key]
 
     @cached
     def risk_sets(self) -> RiskSets:
@@ -96,7 +99,14 @@ class InMemoryCohortModel:
         if self.spec.design.has_subcohort:
             # In a case-cohort study, match defines the sampling strata, and does not stratify the baseline hazard.
             return RiskSets(replace(spells, stratum=np.zeros_like(spells.stratum)))
-        return self.population.risk_sets if spells is self.population.cohort.spells else RiskSets(spells)
+        return self.population.risk_sets if spells is self.population.cohort.spells else self.shared.risk_sets
+
+    @property
+    def _needs_pieces(self) -> bool:
+        """Whether the cohort's own frame lacks some of the values, or has too few rows to give each spell its own."""
+        spec = self.spec
+        has_own_rows = spec.regression.per_person or not self.population.is_split
+        return spec.covers_cohort and not (has_own_rows and spec.variables.are_columns(spec.formula.columns))
 
     def rows_over_time(self, spells: Spells, measured: pl.DataFrame | None) -> Rows:
         """Split these spells wherever one of the model's values changes. `measured` has a row for each spell."""
@@ -112,7 +122,10 @@ class InMemoryCohortModel:
         return matrix
 
     def values_of(self, column: str) -> pl.Series:
-        return self.population.cohort.frame[column].gather(self.population.cohort.spells.row)
+        cohort = self.population.cohort
+        is_followed = np.zeros(cohort.frame.height, np.bool_)
+        is_followed[cohort.spells.row] = True
+        return cohort.frame[column].filter(is_followed)
 
     def fit(self, matrix: ModelMatrix, start: Floats | None = None) -> Fit:
         return cast(Fit, resolve_name(self.spec.regression.fit)(self, matrix, start))
@@ -122,24 +135,25 @@ class InMemoryCohortModel:
 
         If the model `covers_cohort`, only rows with no missing value in the model are counted.
         """
-        spec, frame, spells = self.spec, self.rows.frame, self.rows.spells
-        length = PersonFollowUp(self.spells).lengths() if spec.regression.per_person else spells.length
-        time, cases = np.bincount(spells.row, length, frame.height), np.zeros(frame.height, np.bool_)
-        cases[spells.row[spells.is_case]] = True
-        is_counted = matrix.complete(frame) if spec.covers_cohort else np.ones(frame.height, np.bool_)
-
-        def by_level(classes: Classification) -> EventsAndTime:
-            if not (spec.covers_cohort or spec.variables.are_columns(classes.columns)):
-                return None
-            size, values = len(classes.levels) + 1, frame.select(classes.columns)
-            events, total = np.zeros(size, np.int64), np.zeros(size)
-            for part in chunks(frame.height, _ROWS_AT_ONCE):
-                bins = (classes.codes(values[part]) + 1) * is_counted[part]
-                events += np.bincount(bins[cases[part]], minlength=size)
-                total += np.bincount(bins, time[part], size)
-            return events[1:], total[1:]
-
-        return in_parallel(by_level, matrix.classifications())
+        spec, frame, spells, tables = self.spec, self.rows.frame, self.rows.spells, self.shared.tables
+        required = frozenset(name for name in spec.formula.columns if spec.covers_cohort and frame[name].has_nulls())
+        keys: list[Hashable] = [(required, classes.label, *classes.levels) for classes in matrix.classifications()]
+        in_cohort = {
+            key: classes
+            for key, classes in zip(keys, matrix.classifications(), strict=True)
+            if spec.covers_cohort or spec.variables.are_columns(classes.columns)
+        }
+        if missing := [key for key in in_cohort if key not in tables]:
+            length = PersonFollowUp(self.spells).lengths() if spec.regression.per_person else spells.length
+            time, cases = (
+                np.bincount(spells.row, length, frame.height).astype(np.float64, copy=False),
+                np.zeros(frame.height, np.bool_),
+            )
+            cases[spells.row[spells.is_case]] = True
+            is_counted = matrix.complete(frame) if required else np.ones(frame.height, np.bool_)
+            counted = in_parallel(lambda key: events_and_time(in_cohort[key], frame, is_counted, cases, time), missing)
+            tables |= dict(zip(missing, counted, strict=True))
+        return [tables[key] if key in in_cohort else None for key in keys]
 
     def _typed(self, frame: pl.DataFrame) -> pl.DataFrame:
         """Convert the columns to their types in the model. A date that is added as a term is converted to years."""
@@ -157,7 +171,8 @@ def cox(model: InMemoryCohortModel, matrix: ModelMatrix, start: Floats | None) -
         # A weighted fit has a robust variance, so its efficiency must be measured against a robust variance.
         variance = clustered(model.rows.spells.person)
     inference = replace(spec.inference, model_based=True, start=start)
-    return fit_cox(model.rows.frame, matrix, model.risk_sets, spec.study.compare.ties, inference, None, variance)
+    ties, arrange = spec.study.compare.ties, model.shared.arrange
+    return fit_cox(model.rows.frame, matrix, model.risk_sets, ties, inference, None, variance, arrange)
 
 
 def logistic(model: InMemoryCohortModel, matrix: ModelMatrix, start: Floats | None, **poisson: Any) -> Fit:

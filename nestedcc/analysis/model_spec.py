@@ -36,6 +36,7 @@ class ModelSpec:
         covers_cohort: Whether its values are computed for everyone, and not only for the members.
         regression: The regression of the whole cohort that it is compared with.
         is_stratified: Whether its fits compare people only within the strata of `match`.
+        rows_key: Two models with the same key have the same follow-up in the whole cohort, split at the same times.
     """
 
     def __init__(self, name: str, formula: Formula, study: Study, variables: Variables) -> None:
@@ -56,6 +57,8 @@ class ModelSpec:
         self.measured = variables.measurements(formula.columns)
         self.is_compared = study.compare.cohort and not self.measured
         self.covers_cohort = self.is_compared or not (self.measured or variables.exposures_in(self.formula.columns))
+        changing = frozenset(variables.changing(self.formula.columns) if self.covers_cohort else ())
+        self.rows_key = (self.keys.event, self.estimator.breaks_matching, self.regression.per_person, changing)
         for exposure in variables.changing(formula.columns) if self.estimator.values_at_entry else ():
             with under_key(self.key):
                 raise at_entry_error(exposure, f'estimator = "{self.estimator_name}"')

@@ -1,11 +1,12 @@
 """Hold a cohort in memory, with the means to compute any variable for any person at any time."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import polars as pl
 
+from nestedcc.analysis.cohort_rows import CohortRows
 from nestedcc.cohort.attrition import Step
 from nestedcc.cohort.extract import Extract
 from nestedcc.cohort.risk_sets import RiskSets
@@ -29,6 +30,8 @@ class Population:
         is_split: Whether spells were split because matching values change over time. Several spells may then share a
             row of the frame.
         read_measurements: The function that reads the table of [measurements], or None if that table is not open.
+        latest_rows: The rows of the latest model, under a key that says which other models can use them. Those of
+            earlier models are not kept, because they take most of a study's memory.
     """
 
     extract: Extract
@@ -36,6 +39,7 @@ class Population:
     covariates: Covariates
     is_split: bool
     read_measurements: ReadMeasurements | None
+    latest_rows: dict[Hashable, CohortRows] = field(default_factory=dict)
 
     @property
     def attrition(self) -> list[Step]:

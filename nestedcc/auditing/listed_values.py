@@ -66,8 +66,9 @@ def _within_budget(evidence: Evidence, moments: pl.DataFrame, names: list[str], 
     exposures = [name for name in evidence.inputs(names) if name in evidence.study.exposures]
     if not exposures:
         return moments
-    people = (evidence.records(f"exposures.{name}")["person"].to_numpy() for name in exposures)
-    records = np.sum([np.bincount(person, minlength=evidence.people) for person in people], axis=0)
+    records = np.zeros(evidence.people, np.int64)
+    for name in exposures:
+        np.add.at(records, evidence.records(f"exposures.{name}")["person"].to_numpy(), 1)
     order = np.random.default_rng(abs(evidence.study.seed)).permutation(len(moments))
     pairs = np.cumsum(records[moments["person"].to_numpy()[order]] + len(exposures))
     return moments[np.sort(order[pairs <= max(budget, _PAIRS_PER_PERSON * evidence.people)])]

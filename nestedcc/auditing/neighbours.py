@@ -123,9 +123,7 @@ def _compare(
     first = values.shape[1] - len(steps)
     for s in range(len(set_row)):
         for i in range(np.uint64(low[s]), np.uint64(high[s])):
-            if not ((after[i] < time[s]) & (time[s] <= until[i])):
-                continue
-            is_within = True
+            is_within = (after[i] < time[s]) & (time[s] <= until[i])
             for k in range(len(steps)):
                 is_within &= (lower[s, k] <= values[i, first + k]) & (values[i, first + k] <= upper[s, k])
             if is_within:

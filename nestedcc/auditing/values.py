@@ -1,6 +1,7 @@
 """Compute exposures and other values at given times, by the definitions in docs/exposures.md."""
 
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -50,6 +51,15 @@ _MEASURES = {
 }
 
 
+class _People:
+    """The people in a frame of moments or spells. Each array has an entry for every person of the cohort."""
+
+    def __init__(self, frame: pl.DataFrame, count: int) -> None:
+        self.rows = np.bincount(person := frame["person"].to_numpy(), minlength=count)
+        self.zero, self.has_rows = np.zeros(count), self.rows > 0
+        self.zero[person] = frame["zero"].to_numpy()
+
+
 class Values:
     """Values computes exposures, derived variables and columns of the cohort at any time.
 
@@ -66,9 +76,10 @@ class Values:
         and a `time`.
         """
         evidence, values, rows = self._evidence, {}, moments["row"]
+        people = cache(lambda: _People(moments, evidence.people))
         for name in evidence.inputs(names):
             if name in evidence.study.exposures:
-                values[name] = self._exposure(moments, name)
+                values[name] = self._exposure(moments, people(), name)
             elif name in evidence.derived:
                 expression = evidence.derived[name]
                 inputs = [values[column] for column in expression.columns] or [rows]
@@ -81,7 +92,7 @@ class Values:
         """Return queries for the `person` and `time` of every change in an exposure. Some times may have no change."""
         measure = _MEASURES[self._evidence.study.exposures[name].measure]
         spans = f"spans{list(self._evidence.study.exposures).index(name)}"
-        self._spans(name, spells, spans)
+        self._spans(name, _People(spells, self._evidence.people), spans)
         if not measure.merges_records:
             return [f"SELECT person, unnest([opens, closes]) AS time FROM {spans}"]
         queries = []
@@ -96,14 +107,15 @@ class Values:
             ]
         return queries
 
-    def _exposure(self, moments: pl.DataFrame, name: str) -> pl.Series:
+    def _exposure(self, moments: pl.DataFrame, people: _People, name: str) -> pl.Series:
         """Compute one exposure at each moment, using running totals if a join with the records is too expensive."""
         exposure = self._evidence.study.exposures[name]
         time = "time" if exposure.at == "index" else "baseline"
         self._database.register("moments", moments.select("person", t=time).with_row_index("position"))
-        spans = self._spans(name, moments)
-        counts = [np.bincount(rows["person"].to_numpy(), minlength=self._evidence.people) for rows in (moments, spans)]
-        is_expensive = int(counts[0] @ counts[1]) > _MAX_PAIRS_PER_ROW * (len(moments) + len(spans))
+        spans = self._spans(name, people)
+        is_expensive = int(people.rows.take(spans["person"].to_numpy()).sum()) > _MAX_PAIRS_PER_ROW * (
+            len(moments) + len(spans)
+        )
         fits = exposure.measure != "sum" or spans["value"].abs().sum() < _LARGEST_DECIMAL
         fits = fits and _MEASURES[exposure.measure].by_running_totals is not None
         result = self._database.frame((_by_running_totals if is_expensive and fits else _by_pairs)(exposure.measure))
@@ -111,7 +123,7 @@ class Values:
         values.scatter(result["position"], result["value"])
         return (_STATUS.gather(values) if exposure.measure == "status" else values).alias(name)
 
-    def _spans(self, name: str, people: pl.DataFrame, table: str = "spans") -> pl.DataFrame:
+    def _spans(self, name: str, people: _People, table: str = "spans") -> pl.DataFrame:
         """Register and return a table of these people's records, with the period in which each record counts.
 
         The period runs from `opens` to `closes`. For the status measure, `current` and `recent` give the times at which
@@ -126,10 +138,11 @@ class Values:
         if exposure.measure == "status":
             lengths["current"] = f"coalesce(value, {default_days}) + ({grace} + {lag})"
             lengths["recent"] = f"{lengths['current']} + {recent}"
-        zero, records = np.full(evidence.people, np.nan), evidence.records(f"exposures.{name}")
-        zero[people["person"].to_numpy()] = people["zero"].to_numpy()
-        records = records.with_columns(zero=zero.take(records["person"].to_numpy()))
-        database.register("records", records.filter(pl.col("zero").is_not_nan()))
+        records = evidence.records(f"exposures.{name}")
+        records = records.filter(people.has_rows.take(records["person"].to_numpy()))
+        database.register(
+            "records", records.hstack([pl.Series("zero", people.zero.take(records["person"].to_numpy()))])
+        )
         place = self._on_scale if exposure.at == "index" else database.rounded
         ends = ", ".join(f"{database.after('time', length)} AS {end}" for end, length in lengths.items())
         placed = ", ".join(f"{place(end)} AS {end}" for end in lengths)

@@ -5,6 +5,11 @@ from typing import Any, NamedTuple
 
 from nestedcc.study.estimators import ESTIMATORS
 
+_ITERATED = {
+    "estimates.csv": ("coef", "se", "ratio", "lower", "upper", "p_value", "efficiency"),
+    "absolute_risk.csv": ("risk", "lower", "upper", "cumulative_hazard", "se"),
+}
+
 
 class Correction(NamedTuple):
     """One correction, as it applies to one model.
@@ -14,12 +19,14 @@ class Correction(NamedTuple):
         text: What was wrong.
         file: If the estimates themselves were right, the output in which some columns are now different.
         columns: Those columns.
+        tolerance: If the old values were only imprecise, the relative error that they may have.
     """
 
     model: str
     text: str
     file: str | None = None
     columns: tuple[str, ...] = ()
+    tolerance: float | None = None
 
 
 def corrections_since(old: Mapping[str, Any], new: Mapping[str, Any]) -> Iterator[Correction]:
@@ -33,6 +40,9 @@ def corrections_since(old: Mapping[str, Any], new: Mapping[str, Any]) -> Iterato
             yield Correction(name, f"The weighted fit of models.{name} was not adjusted for the caliper on {terms}.")
         if counts.get("people_not_measured"):
             yield Correction(name, f"The weights of models.{name} did not allow for missing measurements.")
+        if (keys := new["study"]["models"][name]).get("penalty") or keys.get("interval") == "profile":
+            # The search for these stopped at about seven significant digits.
+            yield from (Correction(name, "", file, columns, 1e-5) for file, columns in _ITERATED.items())
         if estimator.breaks_matching:
             text = f"The efficiency of models.{name} compared a robust variance with a model-based one."
             yield Correction(name, text, "estimates.csv", ("efficiency",))

@@ -79,6 +79,7 @@ def replicate(study: Study, draws: int, controls: Sequence[int], threads: int | 
                     cohort_fits[name] = model.fit(matrices[name])
                     fewest[name] = _fewest_cases(model, matrices[name], cohort_fits[name])
                     del model
+            population.latest_rows.clear()
             with stage("fit each draw", pipeline.timings):
                 fitter = _DrawFitter(population, list(inputs.models.values()), matrices, first, sizes)
                 table = pl.concat(fitter.fit_all(chain([first], drawn), seeds))

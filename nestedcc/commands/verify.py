@@ -80,10 +80,17 @@ def _adopt(correction: Correction, stored: Contents, rerun: dict[str, Any]) -> b
     if old is None or new is None or len(old) != len(new):
         return False
     is_affected, names = pl.col("model") == correction.model, correction.columns
+    limit = correction.tolerance
+
+    def is_adopted(name: str) -> pl.Expr:
+        if limit is None:
+            return is_affected
+        return is_affected & pl.col(name).is_close(old[name], rel_tol=limit, abs_tol=limit / 10)
+
     rerun[correction.file] = new.with_columns(
-        pl.when(is_affected).then(old[name]).otherwise(name).alias(name) for name in names
+        pl.when(is_adopted(name)).then(old[name]).otherwise(name).alias(name) for name in names
     )
-    return not all(_agree(new[name], rerun[correction.file][name]) for name in names)
+    return limit is None and not all(_agree(new[name], rerun[correction.file][name]) for name in names)
 
 
 def _failure_lines(folder: Path, reasons: list[str], corrections: list[str]) -> list[str]:

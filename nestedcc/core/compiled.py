@@ -7,10 +7,15 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.options import DefaultOptions
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+# Kernels allocate nothing, so they need no reference counts, which would double the time of some inner loops.
+# numba does not promise to keep this option.
+if hasattr(DefaultOptions, "_nrt"):
+    _OPTIONS["_nrt"] = False
 
 
 def _cached(function: Function, **options: Any) -> Function:

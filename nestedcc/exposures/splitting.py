@@ -12,7 +12,6 @@ from nestedcc.cohort.matching import Caliper
 from nestedcc.cohort.spells import Spells
 from nestedcc.core.arrays import Flags, Floats, Integers, take
 from nestedcc.core.compiled import kernel
-from nestedcc.core.threads import in_parallel
 
 # The person and the time of each change of value, sorted by person and then by time.
 Changes: TypeAlias = tuple[Integers, Floats]
@@ -36,8 +35,8 @@ class Steps:
         """Return the value at the stop of each piece. The pieces of person k are edges[k]:edges[k + 1]."""
         values = np.full(len(pieces.stop), self.initial, self.values.dtype)
         # Copying bytes needs only one compiled kernel for all types.
-        as_bytes = (array.view(np.uint8).reshape(-1, array.itemsize) for array in (self.values, values))
-        _fill(*self.changes, pieces.stop, edges, *as_bytes)
+        steps, filled = (array.view(np.int8).reshape(-1, array.itemsize) for array in (self.values, values))
+        _fill(*self.changes, pieces.stop, edges, steps, filled)
         return values
 
 
@@ -65,17 +64,15 @@ def split(spells: Spells, changes: Sequence[Changes]) -> tuple[Spells, Integers]
     person, times = union(changes)
     size = len(spells.row) + len(times)
     parent, limits, flags = np.empty(size, np.int32), np.empty((2, size)), np.empty((2, size), np.bool_)
-    whole = (
-        spells.person.astype(np.int32),
-        *map(np.array, (spells.start, spells.stop, spells.on_entry, spells.is_case)),
-    )
-    count = _cut(person, times, *whole, parent, limits, flags)
-    parent, scale = parent[:count], spells.scale
-    copied = [spells.row, spells.person, spells.stratum, *(caliper.values for caliper in spells.calipers)]
-    row, person, stratum, *values = in_parallel(lambda array: take(array, parent), copied)
-    calipers = [Caliper(own, caliper.width) for own, caliper in zip(values, spells.calipers, strict=True)]
-    scale = scale if scale.zero is None else replace(scale, zero=take(scale.zero, parent))
-    return Spells(row, person, *limits[:, :count], *flags[:, :count], stratum, calipers, scale), parent
+    # Copies, since numba would compile again for each type of array.
+    whole_limits, whole_flags = np.array([spells.start, spells.stop]), np.array([spells.on_entry, spells.is_case])
+    count = _cut(person, times, spells.person.astype(np.int32), whole_limits, whole_flags, parent, limits, flags)
+    parent, zero = parent[:count], spells.scale.zero
+    (start, stop), (on_entry, is_case) = limits[:, :count], flags[:, :count]
+    row, person, stratum = (take(numbers, parent) for numbers in (spells.row, spells.person, spells.stratum))
+    calipers = [Caliper(take(caliper.values, parent), caliper.width) for caliper in spells.calipers]
+    scale = replace(spells.scale, zero=None if zero is None else take(zero, parent))
+    return Spells(row, person, start, stop, on_entry, is_case, stratum, calipers, scale), parent
 
 
 @kernel
@@ -101,15 +98,14 @@ def _cut(
     people: Integers,
     times: Floats,
     person: Integers,
-    start: Floats,
-    stop: Floats,
-    on_entry: Flags,
-    is_case: Flags,
+    whole_limits: Floats,
+    whole_flags: Flags,
     parent: Integers,
     limits: Floats,
     flags: Flags,
 ) -> int:
-    """Write each piece's `parent`, its start and stop, and its on_entry and is_case. Return the number of pieces."""
+    """Write the pieces, and return their number. The limits are start and stop, and the flags on_entry and is_case."""
+    start, stop, on_entry, is_case = whole_limits[0], whole_limits[1], whole_flags[0], whole_flags[1]
     k = count = 0
     for s in range(len(person)):
         while k < len(times) and (

@@ -14,7 +14,7 @@ from nestedcc.core.threads import chunks, in_parallel, thread_count
 from nestedcc.models import risk_kernels
 from nestedcc.models.compact_matrix import CompactMatrix
 from nestedcc.models.row_blocks import RowBlock, empty_cells
-from nestedcc.models.sparse_rows import SparseRows, as_dense, sparse_cross_products
+from nestedcc.models.sparse_rows import SparseRows, as_dense, sparse_cross_products, third_moments
 
 _BLOCKS_PER_THREAD = 32
 
@@ -29,6 +29,9 @@ class Sums(Protocol):
 
     def squares(self, coef: Floats, hazard: Floats) -> Floats:
         """Return X' diag(u) X, where u is each row's weight multiplied by its cumulative `hazard`."""
+
+    def third_moments(self, coef: Floats, hazard: Floats, matrix: Floats) -> Floats:
+        """Sum `sparse_rows.third_moments` over all rows. `hazard` has its steps, and those multiplied by the means."""
 
 
 class AtRisk:
@@ -56,6 +59,16 @@ class AtRisk:
 
         position = self._matrix.position
         return np.asarray(sum(self._reported(self._map(coef, block_squares), 1)))[np.ix_(position, position)]
+
+    def third_moments(self, coef: Floats, hazard: Floats, matrix: Floats) -> Floats:
+        order = self._matrix.order
+        hazard, matrix = hazard.take([0, 1, *order + 2], axis=1), matrix[np.ix_(order, order)]
+
+        def block_moments(block: RowBlock, rows: SparseRows, weights: Floats) -> Floats:
+            return third_moments(rows, block.backward(weights, hazard[block.queries]), matrix)
+
+        moments: Floats = sum(self._map(coef, block_moments), np.zeros(len(coef)))
+        return moments[self._matrix.position]
 
     def with_expected(self, coef: Floats, hazard: Floats, task: Callable[[Floats, Floats], Result]) -> Iterator[Result]:
         """Yield the result of a task for each block, in order.

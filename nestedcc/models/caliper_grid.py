@@ -2,8 +2,8 @@
 
 A region of the grid is as wide as a case's calipers, so each case overlaps only a few regions. A region is divided into
 boxes. Most of the cases that overlap a box contain all of it. They are the leaves of a binary tree over time, and a
-spell is added to the few nodes that cover its time at risk. Only the cases whose limits cut through the box are compared
-with each spell.
+spell is added to the few nodes that cover its time at risk. Only the cases whose limits cut through the box are
+compared with each spell.
 
 Smaller boxes mean fewer comparisons but more trees. With two calipers and n spells, the best balance takes time in
 proportion to n^(4/3), whereas the number of pairs of a case and a spell at risk grows as n^2.
@@ -18,14 +18,14 @@ from nestedcc.cohort.spells import Spells
 from nestedcc.core.arrays import Flags, Floats, Integers, boundaries, index_in_run, run_starts, stable_order, take
 from nestedcc.core.searching import search
 from nestedcc.core.threads import chunks, in_parallel
-from nestedcc.models import risk_kernels
+from nestedcc.models.risk_kernels import Box, Grid, grid_backward, grid_forward
 from nestedcc.models.row_blocks import RowBlock, block_size, empty_cells
 from nestedcc.models.sparse_rows import SparseRows
 
 # A region may be halved this many times.
 _BOX_BITS = 12
 # A region with this many spells is not worth dividing.
-_SPELLS_IN_ONE_BOX = 64
+_SPELLS_IN_ONE_BOX = 100
 _CHUNK_ROWS = 1 << 17
 
 
@@ -40,9 +40,10 @@ class _Axis:
     def place(self, values: Floats, bits: int = 0) -> Integers:
         """Number the region of each value, followed by this many bits of its position within the region.
 
-        The numbers never fall as the values rise, so no rounding error can separate a case from a spell that it matches.
+        The numbers never fall as the values rise, so rounding cannot separate a case from a spell that it matches.
         """
-        return np.floor(values.clip(-self._largest, self._largest) / self._step * 2**bits).astype(np.int64)
+        steps: Floats = values.clip(-self._largest, self._largest) / self._step
+        return np.floor(steps * (1 << bits)).astype(np.int64)
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class _Regions:
 def grid_blocks(spells: Spells, cases: Integers, span: Integers, included: Flags) -> tuple[Integers, list[RowBlock]]:
     """Build the blocks, and return the included spells in their new order together with the blocks.
 
-    Query q is the risk set of cases[q], and spell i is at risk at the times of the queries span[i, 0] <= q < span[i, 1].
+    Query q is the risk set of cases[q]. Spell i is at risk at the times of the queries span[i, 0] <= q < span[i, 1].
     """
     axes, rows = [_Axis(caliper, cases) for caliper in spells.calipers], np.flatnonzero(included).astype(np.int32)
     if not len(rows):
@@ -86,11 +87,11 @@ def grid_blocks(spells: Spells, cases: Integers, span: Integers, included: Flags
         ends = span.take(rows[part], axis=0).T.astype(np.float64)
         own_span = np.column_stack([search(times, regions.query_edges, region, end, True) - start for end in ends])
         values = np.column_stack([axis.values.take(rows[part]) for axis in axes])
-        bounds = (np.minimum.reduceat(values, boxes[:-1]), np.maximum.reduceat(values, boxes[:-1]))
+        least, greatest = np.minimum.reduceat(values, boxes[:-1]), np.maximum.reduceat(values, boxes[:-1])
         candidates = regions.query_edges[region[boxes[:-1], None] + [0, 1]] - start
         queries = regions.queries[start:stop]
         lower, upper = (np.column_stack([axis.limits[side][queries] for axis in axes]) for side in (0, 1))
-        return _GridBlock(part, queries, (own_span, values, boxes, *bounds, candidates, lower, upper))
+        return _GridBlock(part, queries, Grid(own_span, values, boxes, least, greatest, candidates, lower, upper))
 
     return rows, in_parallel(build, chunks(len(rows), block_size(int(np.diff(regions.query_edges).max()))))
 
@@ -136,22 +137,22 @@ def _find_regions(axes: list[_Axis], keys: list[Integers], case_strata: Integers
 
 
 class _GridBlock:
-    """A block for a model with several calipers. `plan` has the fields of a `Grid` that are not scratch space."""
+    """A block for a model with several calipers."""
 
-    def __init__(self, rows: slice, queries: Integers, plan: tuple[Floats | Integers, ...]) -> None:
-        self.rows, self.queries, self._plan = rows, queries, plan
-        self._most_leaves = int(np.diff(plan[5]).max())
+    def __init__(self, rows: slice, queries: Integers, grid: Grid) -> None:
+        self.rows, self.queries, self._grid = rows, queries, grid
+        self._most_leaves = int(np.diff(grid.candidates).max())
 
     def forward(self, rows: SparseRows, weights: Floats) -> Floats:
         cells = empty_cells(len(self.queries) + self._most_leaves, rows.width)
-        risk_kernels.grid_forward(rows, weights, self._grid(), cells)
+        grid_forward(rows, weights, self._grid, self._empty_box(), cells)
         return cells[: len(self.queries)]
 
     def backward(self, weights: Floats, hazard: Floats) -> Floats:
         expected, tree = np.zeros((len(weights), hazard.shape[1] - 1)), np.empty((self._most_leaves, hazard.shape[1]))
-        risk_kernels.grid_backward(weights, self._grid(), np.concatenate([hazard, tree]), expected)
+        grid_backward(weights, self._grid, self._empty_box(), np.concatenate([hazard, tree]), expected)
         return expected
 
-    def _grid(self) -> risk_kernels.Grid:
-        scratch = np.empty((3, 2 * self._most_leaves + 2), np.int32)
-        return risk_kernels.Grid(*self._plan, np.empty((len(self.queries) + 1, 2), np.int32), *scratch)  # type: ignore[arg-type]
+    def _empty_box(self) -> Box:
+        nodes, partial, targets = np.empty((3, 2 * self._most_leaves + 2), np.int32)
+        return Box(np.empty((len(self.queries) + 1, 2), np.int32), nodes, partial, targets)

@@ -45,7 +45,7 @@ class Classification:
 
     def codes(self, frame: pl.DataFrame) -> Integers:
         """Return each row's index in `levels`, or -1 if it has none."""
-        codes = self._codes_of(frame, 0).astype(np.int64)
+        codes = self._codes_of(frame, 0).astype(np.int16)
         for k in range(1, len(self.columns)):
             next_codes = self._codes_of(frame, k)
             codes = np.where((codes < 0) | (next_codes < 0), -1, codes * len(self.codings[k].levels) + next_codes)

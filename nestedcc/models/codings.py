@@ -14,10 +14,13 @@ from nestedcc.core.arrays import Flags, Floats, Integers
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError, counted, suggest
 from nestedcc.models.formula import MAX_COLUMNS, Variable
+from nestedcc.models.splines import NaturalSpline
 from nestedcc.reading.inference.text_types import first_unparsed
 from nestedcc.reading.values import check_scalar, to_float64, warn_if_values_are_similar
 
 _MAX_NUMBERS_AS_LEVELS = 20
+# Comparing text with up to this many levels, one by one, is faster than hashing it.
+_MAX_LEVELS_COMPARED = 8
 
 
 @dataclass(frozen=True)
@@ -145,6 +148,9 @@ def _factor(variable: Variable, column: pl.Series) -> Coding:
         levels, labels = levels.gather(order), [labels[k] for k in order]
 
     def codes(part: pl.Series) -> Integers:
+        if levels.dtype == part.dtype == pl.String and len(levels) <= _MAX_LEVELS_COMPARED:
+            matches = ((part == level).fill_null(False).to_numpy() * np.int8(k) for k, level in enumerate(levels, 1))
+            return np.asarray(sum(matches, np.full(len(part), -1, np.int8)))
         if not isinstance(levels.dtype, pl.Enum):
             return part.replace_strict(levels, np.arange(len(levels)), default=-1).to_numpy()
         indexes = np.full(len(levels.dtype.categories), -1, np.int32)
@@ -207,14 +213,5 @@ def _spline(name: str, df: int, case_values: Floats) -> Coding:
         )
     if not 1e-75 < knots[-1] - knots[0] < 1e75:
         raise InputError(f"{label} cannot be computed at the scale of {name!r}. Change its units under [columns].")
-    # SciPy is slow to import, and few studies need it.
-    from scipy.interpolate import CubicSpline
-
-    curves = CubicSpline(knots, np.eye(df + 1)[:, 1:], bc_type="natural")
-
-    def basis(part: pl.Series) -> list[Floats]:
-        values = as_floats(part)
-        inside = np.clip(values, knots[0], knots[-1])
-        return list((curves(inside) + curves(inside, 1) * (values - inside)[:, None]).T)
-
-    return Coding(label, [f"{label}[{k}]" for k in range(1, df + 1)], basis, knots=knots.tolist())
+    curves, names = NaturalSpline(knots), [f"{label}[{k}]" for k in range(1, df + 1)]
+    return Coding(label, names, lambda part: list(curves(as_floats(part))), knots=knots.tolist())

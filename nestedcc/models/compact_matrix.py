@@ -1,15 +1,15 @@
 """Store a model matrix compactly, with its rows in the order in which a fit visits them."""
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
+from numpy.typing import NDArray
 
 from nestedcc.core.arrays import Flags, Floats, Integers, inverse
-from nestedcc.core.compiled import helper, kernel, summing_kernel
-from nestedcc.models.sparse_rows import SparseRows
+from nestedcc.core.compiled import kernel, summing_kernel
+from nestedcc.models.sparse_rows import SparseRows, as_dense
 
-WORD_BITS = 32
-# Multiplying a power of two by this de Bruijn sequence gives a different number in the top five bits for each power.
-_DE_BRUIJN = 0x077CB531
-_BIT_NUMBERS = np.argsort([(_DE_BRUIJN << bit & 0xFFFFFFFF) >> 27 for bit in range(WORD_BITS)])
+_Words = NDArray[np.uint32]
+_WORD_BITS = 32
 
 
 class CompactMatrix:
@@ -53,17 +53,21 @@ class CompactMatrix:
         _unpack(bits, self._group[part], self._centre_bits, coef[self.order], rows, predictors)
         return rows, predictors
 
+    def values(self, part: slice) -> Floats:
+        """Return these rows as an ordinary matrix, with the model's order of columns."""
+        return as_dense(self.rows(part, np.zeros(len(self.order)))[0]).take(self.position, axis=1)
 
-def _packed(indicators: list[Flags], rows: int) -> Integers:
+
+def _packed(indicators: list[Flags], rows: int) -> _Words:
     """Pack indicators into the bits of words. The result has an array for each word."""
-    words = np.zeros((-(-len(indicators) // WORD_BITS), rows), np.uint32)
+    words = np.zeros((-(-len(indicators) // _WORD_BITS), rows), np.uint32)
     for k, flags in enumerate(indicators):
-        _set_bit(np.ascontiguousarray(flags), k % WORD_BITS, words[k // WORD_BITS])
-    return words  # type: ignore[return-value]
+        _set_bit(np.ascontiguousarray(flags), k % _WORD_BITS, words[k // _WORD_BITS])
+    return words
 
 
 @kernel
-def _set_bit(flags: Flags, bit: int, words: Integers) -> None:
+def _set_bit(flags: Flags, bit: int, words: _Words) -> None:
     for i in range(len(flags)):
         words[i] |= np.uint32(flags[i]) << bit
 
@@ -71,13 +75,13 @@ def _set_bit(flags: Flags, bit: int, words: Integers) -> None:
 @kernel
 def _scatter(
     values: Floats,
-    words: Integers,
+    words: _Words,
     target: Integers,
     group: Integers,
     centres: Floats,
-    centre_bits: Integers,
+    centre_bits: _Words,
     quantities: Floats,
-    bits: Integers,
+    bits: _Words,
 ) -> None:
     """Centre values and copy them into their target rows. A stored bit says that the value differs from its centre."""
     for i in range(len(target)):
@@ -90,14 +94,9 @@ def _scatter(
                 bits[row, j] = words[j, i] ^ centre_bits[j, centre]
 
 
-@helper
-def _bit_number(power_of_two: int) -> int:
-    return _BIT_NUMBERS[np.uint64((power_of_two * _DE_BRUIJN & 0xFFFFFFFF) >> 27)]  # type: ignore[no-any-return]
-
-
 @summing_kernel
 def _unpack(
-    bits: Integers, group: Integers, centre_bits: Integers, coef: Floats, rows: SparseRows, predictors: Floats
+    bits: _Words, group: Integers, centre_bits: _Words, coef: Floats, rows: SparseRows, predictors: Floats
 ) -> None:
     """Fill in the entries of `rows`, and `predictors`."""
     split, entry = rows.dense.shape[1], np.uint64(0)
@@ -110,7 +109,7 @@ def _unpack(
             word, centre = np.int64(bits[i, j]), np.int64(centre_bits[j, np.uint64(group[i])])
             while word:
                 lowest = word & -word
-                column, sign = split + j * WORD_BITS + _bit_number(lowest), 1.0 - 2.0 * ((centre & lowest) != 0)
+                column, sign = split + j * _WORD_BITS + trailing_zeros(word), 1.0 - 2.0 * ((centre & lowest) != 0)
                 rows.columns[entry], rows.signs[entry] = column, sign
                 predictor += sign * coef[np.uint64(column)]
                 word ^= lowest

@@ -7,21 +7,23 @@ cumulative hazard.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 import polars as pl
 
 from nestedcc.cohort.risk_sets import RiskSets
-from nestedcc.core.arrays import Floats, Integers, boundaries, index_in_run, run_starts, take
+from nestedcc.core.arrays import Flags, Floats, Integers, boundaries, index_in_run, run_starts, take
 from nestedcc.models import risk_kernels
 from nestedcc.models.at_risk import AtRisk, Sums
 from nestedcc.models.estimate import Inference, estimate
 from nestedcc.models.fit import Fit
 from nestedcc.models.likelihood import Derivatives, cross_products, sum_derivatives
 from nestedcc.models.model_matrix import ModelMatrix
-from nestedcc.models.risk_sums import arrange_rows
+from nestedcc.models.risk_sums import Layout, arrange_rows
 from nestedcc.models.robust import by_cluster, sandwich
+from nestedcc.models.sparse_rows import from_dense, third_moments, third_moments_of_means
 from nestedcc.study.model_keys import CoxTies
 
 
@@ -52,6 +54,8 @@ class Residuals:
 
 # Computes the covariance from the score residuals and the inverse information, both for the fitted columns only.
 CoxVariance: TypeAlias = Callable[[Residuals, Floats], Floats]
+# Does what `arrange_rows` does, perhaps by reusing an earlier result.
+Arrange: TypeAlias = Callable[[RiskSets, Flags], Layout]
 
 
 def clustered(cluster: Integers) -> CoxVariance:
@@ -73,6 +77,7 @@ def fit_cox(
     inference: Inference,
     weights: Weights | None = None,
     variance: CoxVariance | None = None,
+    arrange: Arrange = arrange_rows,
 ) -> Fit:
     """Fit a Cox model by maximising the partial likelihood.
 
@@ -87,7 +92,7 @@ def fit_cox(
     }
     if not counts["cases"]:
         return estimate(lambda _: sum_derivatives([], matrix.width), matrix, counts, "rate ratio", inference)
-    likelihood = PartialLikelihood(frame, matrix, risk_sets, ties, weights)
+    likelihood = PartialLikelihood(frame, matrix, risk_sets, ties, weights, arrange)
     if variance is None:
         return estimate(likelihood, matrix, counts, "rate ratio", inference)
 
@@ -144,9 +149,10 @@ class PartialLikelihood:
         risk_sets: RiskSets,
         ties: CoxTies,
         weights: Weights | None = None,
+        arrange: Arrange = arrange_rows,
     ) -> None:
         spells = risk_sets.spells
-        layout = arrange_rows(risk_sets, matrix.complete_at(frame, spells.row))
+        layout = arrange(risk_sets, matrix.complete_at(frame, spells.row))
         case_values, case_strata = matrix.values(frame, spells.row[layout.cases]), spells.stratum[layout.cases]
         self.centres = _medians(case_values, case_strata, risk_sets.strata)
         self.centres[:, matrix.is_indicator] = np.floor(self.centres[:, matrix.is_indicator])
@@ -179,6 +185,7 @@ class PartialLikelihood:
             score=(self._as_case[:, None] * cases - mean_weight[:, None] * terms.means).sum(axis=0),
             information=squares - efron - cross_products(terms.means, mean_weight),
             magnitude=np.diag(squares),
+            trace_gradient=partial(self._trace_gradient, coef, terms),
         )
 
     def residuals(self, coef: Floats, columns: Integers) -> Residuals:
@@ -203,6 +210,15 @@ class PartialLikelihood:
         """Return the log of each case's denominator and its risk-set mean, with the centring undone."""
         terms = self._terms(coef)
         return np.log(terms.denominator) + terms.shift + (self._centres * coef).sum(axis=1), terms.means + self._centres
+
+    def _trace_gradient(self, coef: Floats, terms: _CaseTerms, matrix: Floats) -> Floats:
+        """Compute the `trace_gradient` of `Derivatives`."""
+        steps = (self._mean_weight / terms.denominator)[:, None] * np.insert(terms.means, 0, 1, axis=1)
+        gradient = self.at_risk.third_moments(coef, self._hazard(terms, steps), matrix)
+        if self._removed is not None:
+            removed = terms.weight[:, None] * self._by_query(self._removed[:, None] * steps)[self._query]
+            gradient -= third_moments(from_dense(self._cases), removed, matrix)
+        return gradient + third_moments_of_means(terms.means, self._mean_weight, matrix)
 
     def _terms(self, coef: Floats) -> _CaseTerms:
         """Compute the parts of each case's term, with Efron's correction for ties if it applies."""

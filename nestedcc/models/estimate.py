@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from statistics import NormalDist
 from typing import TypeAlias
 
 import numpy as np
@@ -16,7 +17,7 @@ from nestedcc.models.fit import Fit, with_covariance
 from nestedcc.models.likelihood import Derivatives, Likelihood
 from nestedcc.models.model_matrix import ModelMatrix
 from nestedcc.models.newton import Maximum, Point, is_dispensable, maximise, try_step
-from nestedcc.models.profile_likelihood import Maximiser, NotConverged, Profile, unpenalised
+from nestedcc.models.profile_likelihood import Maximiser, NotConverged, Optimum, Profile, unpenalised
 
 # Finding the direction in which a coefficient diverges costs a few passes over the data.
 _MAX_DIRECTIONS = 50
@@ -115,7 +116,7 @@ def estimate(
     value, null_value = np.nan if len(free) else null.value, null.value
     maximiser = unpenalised(model, at_zero.magnitude[free])
     if inference.firth and len(free):
-        maximiser, null_value = firth(model, at_zero.of(free)), penalised_value(null.of(free))
+        maximiser, null_value = firth(model), penalised_value(null.of(free))
         maximum = _penalised_maximum(maximiser, model, at_zero.magnitude[free])
     if maximum:
         coef[free], covariance[np.ix_(free, free)] = maximum.coef, maximum.point.covariance
@@ -165,19 +166,22 @@ def _penalised_maximum(maximiser: Maximiser, model: _Restricted, typical: Floats
     The point of the result has the penalised value, but the information of the unpenalised likelihood.
     """
     try:
-        value, coef = maximiser(np.zeros(len(typical)), None)
+        optimum = maximiser(np.zeros(len(typical)), None)
     except NotConverged:
         return None
-    return Maximum(coef, Point(coef, replace(model(coef), value=value), typical), np.zeros(len(coef), np.bool_))
+    point = Point(optimum.coef, replace(model(optimum.coef), value=optimum.value), typical)
+    return Maximum(optimum.coef, point, np.zeros(len(typical), np.bool_))
 
 
 def _profile_interval(maximiser: Maximiser, maximum: Maximum, k: int, level: float) -> tuple[float, float, float]:
     """Return the lower limit, the upper limit and the p-value of coefficient k, from its profile likelihood."""
-    profile, coef = Profile(maximiser, maximum.coef, maximum.point.at.value, k), float(maximum.coef[k])
+    peak, coef = Optimum(maximum.coef, maximum.point.at.value, maximum.point.at), float(maximum.coef[k])
+    profile = Profile(maximiser, peak, maximum.point.typical, k)
+    wald = NormalDist().inv_cdf((1 + level) / 2) * np.sqrt(maximum.point.variance[k])
     if maximum.diverged[k]:
         limits = [profile.limit(level, -coef / 2), np.copysign(np.inf, coef)]
     else:
-        limits = [profile.limit(level, sign * 2.1 * np.sqrt(maximum.point.variance[k])) for sign in (-1, 1)]
+        limits = [profile.limit(level, sign * wald) for sign in (-1, 1)]
     return min(limits), max(limits), profile.p_value()
 
 

@@ -1,13 +1,15 @@
 """Define the values that a likelihood gives to the solver, and the matrix products used to compute them."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 
 from nestedcc.core.arrays import Floats, Integers
 from nestedcc.core.compiled import summing_kernel
+from nestedcc.core.threads import in_parallel
 
 _BLOCK_ROWS = 128
 
@@ -18,23 +20,33 @@ class Derivatives:
 
     The information is a difference of sums. `magnitude` is its diagonal before the subtraction, and shows how much of
     the result may be rounding error.
+
+    Firth's penalty needs third derivatives too. Given a symmetric matrix V, `trace_gradient` computes the gradient of
+    the trace of V I, where I is the information. A likelihood that cannot be penalised has no such function.
     """
 
     value: float
     score: Floats
     information: Floats
     magnitude: Floats
+    trace_gradient: Callable[[Floats], Floats] | None = None
 
     def of(self, columns: Integers) -> "Derivatives":
         """Return the derivatives with respect to these coefficients only."""
+
+        def trace_gradient(matrix: Floats) -> Floats:
+            full = np.zeros_like(self.information)
+            full[np.ix_(columns, columns)] = matrix
+            return _trace_gradient(full, self)[columns]
+
         information = self.information[np.ix_(columns, columns)]
-        return Derivatives(self.value, self.score[columns], information, self.magnitude[columns])
+        return Derivatives(self.value, self.score[columns], information, self.magnitude[columns], trace_gradient)
 
 
 Likelihood: TypeAlias = Callable[[Floats], Derivatives]
 
 
-def sum_derivatives(parts: Iterable[Derivatives], width: int) -> Derivatives:
+def sum_derivatives(parts: Sequence[Derivatives], width: int) -> Derivatives:
     """Add up the parts of a likelihood that has `width` coefficients."""
     value, score, information, magnitude = 0.0, np.zeros(width), np.zeros((width, width)), np.zeros(width)
     for part in parts:
@@ -42,7 +54,16 @@ def sum_derivatives(parts: Iterable[Derivatives], width: int) -> Derivatives:
         score += part.score
         information += part.information
         magnitude += part.magnitude
-    return Derivatives(value, score, information, magnitude)
+
+    def trace_gradient(matrix: Floats) -> Floats:
+        return sum(in_parallel(partial(_trace_gradient, matrix), parts), np.zeros(width))
+
+    return Derivatives(value, score, information, magnitude, trace_gradient)
+
+
+def _trace_gradient(matrix: Floats, derivatives: Derivatives) -> Floats:
+    assert derivatives.trace_gradient is not None
+    return derivatives.trace_gradient(matrix)
 
 
 def cross_products(matrix: Floats, weights: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from statistics import NormalDist
 from typing import TypeAlias
 
@@ -12,10 +13,22 @@ from nestedcc.core.progress import detail
 from nestedcc.models.likelihood import Derivatives, Likelihood
 from nestedcc.models.newton import Point, maximise
 
-# Takes starting coefficients and the index of one to keep fixed, if any. Returns the maximum and its coefficients.
-Maximiser: TypeAlias = Callable[[Floats, int | None], tuple[float, Floats]]
+_MAX_DOUBLINGS, _MAX_TRIALS = 40, 200
+# After a Newton step from this close to a limit, in standard errors, the error is about the square of this.
+_CLOSE = 1e-5
 
-_MAX_DOUBLINGS = 40
+
+@dataclass(frozen=True)
+class Optimum:
+    """The coefficients and the value at a maximum, and the derivatives of all coefficients at a point very near it."""
+
+    coef: Floats
+    value: float
+    at: Derivatives
+
+
+# Takes starting coefficients and the index of one to keep fixed, if any.
+Maximiser: TypeAlias = Callable[[Floats, int | None], Optimum]
 
 
 class NotConverged(ArithmeticError):
@@ -25,7 +38,7 @@ class NotConverged(ArithmeticError):
 def unpenalised(likelihood: Likelihood, typical: Floats) -> Maximiser:
     """Return a function that maximises the likelihood without a penalty. `typical` is as in `Point`."""
 
-    def maximiser(start: Floats, fixed: int | None) -> tuple[float, Floats]:
+    def maximiser(start: Floats, fixed: int | None) -> Optimum:
         free = np.flatnonzero(np.arange(len(start)) != fixed)
 
         def expand(coef: Floats) -> Floats:
@@ -34,53 +47,79 @@ def unpenalised(likelihood: Likelihood, typical: Floats) -> Maximiser:
         def restricted(coef: Floats) -> Derivatives:
             return likelihood(expand(coef)).of(free)
 
-        if not len(free):
-            return likelihood(start).value, start
-        maximum = maximise(restricted, Point(start[free], restricted(start[free]), typical[free]))
-        if maximum is None:
-            raise NotConverged
-        return maximum.point.at.value, expand(maximum.coef)
+        coef = start
+        if len(free):
+            if (maximum := maximise(restricted, Point(start[free], restricted(start[free]), typical[free]))) is None:
+                raise NotConverged
+            coef = expand(maximum.coef)
+        return Optimum(coef, (at := likelihood(coef)).value, at)
 
     return maximiser
 
 
-class Profile:
-    """The profile likelihood of coefficient k. The overall maximum is at `coef`, and its value is `peak`."""
+@dataclass(frozen=True)
+class _Trial:
+    """One point of a profile.
 
-    def __init__(self, maximiser: Maximiser, coef: Floats, peak: float, k: int) -> None:
-        self._maximiser, self._peak, self._k = maximiser, peak, k
-        self._centre, self._visited = float(coef[k]), {float(coef[k]): (0.0, coef)}
+    Attributes:
+        coef: The coefficients there.
+        distance: The square root of the deviance. On each side of the maximum, this is close to a straight line.
+        slope: The derivative of the profile log likelihood.
+        tangent: The derivatives of the coefficients along the profile.
+    """
+
+    coef: Floats
+    distance: float
+    slope: float
+    tangent: Floats
+
+
+class Profile:
+    """The profile likelihood of coefficient k, given the overall maximum. `typical` is as in `Point`."""
+
+    def __init__(self, maximiser: Maximiser, peak: Optimum, typical: Floats, k: int) -> None:
+        self._maximiser, self._peak, self._typical, self._k = maximiser, peak, typical, k
+        self._centre = float(peak.coef[k])
+        self._visited = {self._centre: self._describe(peak)}
 
     def p_value(self) -> float:
         """Return the p-value of the likelihood ratio test that the coefficient is zero."""
-        return math.erfc(self._distance(0.0) / math.sqrt(2))
+        return math.erfc(self._trial(0.0).distance / math.sqrt(2))
 
     def limit(self, level: float, first_step: float) -> float:
-        """Find the confidence limit that lies in the direction of `first_step`."""
-        from scipy.optimize import brentq
-
+        """Find the confidence limit in the direction of `first_step`, by Newton's method within a bracket."""
         detail(f"profile of term {self._k + 1}")
-        z, inner = NormalDist().inv_cdf((1 + level) / 2), self._centre
-        for doublings in range(_MAX_DOUBLINGS):
-            outer = self._centre + first_step * 2**doublings
-            if self._distance(outer) > z:
-                return float(brentq(lambda b: self._distance(b) - z, inner, outer, xtol=1e-8 * abs(first_step)))
-            inner = outer
-        return math.copysign(math.inf, first_step)
+        z, inner, outer, steps = NormalDist().inv_cdf((1 + level) / 2), 0.0, math.inf, 1.0
+        for _ in range(_MAX_TRIALS):
+            trial = self._trial(self._centre + steps * first_step)
+            inner, outer = (inner, steps) if trial.distance > z else (steps, outer)
+            fall = -trial.slope * first_step
+            target = steps + (z - trial.distance) * trial.distance / fall if fall > 0 else math.nan
+            if (abs(z - trial.distance) < _CLOSE and fall > 0) or outer - inner < 1e-10 * inner:
+                return self._centre + (target if inner <= target <= outer else steps) * first_step
+            if inner >= 2.0**_MAX_DOUBLINGS:
+                return math.copysign(math.inf, first_step)
+            farthest = 2 * steps if outer == math.inf else outer
+            steps = target if inner < target < farthest else farthest if outer == math.inf else (inner + outer) / 2
+        raise NotConverged
 
-    def _distance(self, trial: float) -> float:
-        """Return the square root of the deviance when the coefficient is fixed at `trial`.
-
-        This measures the distance from the maximum. On each side it is close to a straight line, so the search for a
-        limit is quick.
-        """
-        if trial not in self._visited:
-            start = self._visited[min(self._visited, key=lambda other: abs(other - trial))][1].copy()
-            start[self._k] = trial
+    def _trial(self, value: float) -> _Trial:
+        """Maximise the likelihood with the coefficient fixed at this value."""
+        if value not in self._visited:
+            nearest = self._visited[min(self._visited, key=lambda other: abs(other - value))]
+            is_fixed = np.arange(len(nearest.coef)) == self._k
             try:
-                value, coef = self._maximiser(start, self._k)
+                predicted = nearest.coef + (value - nearest.coef[self._k]) * nearest.tangent
+                optimum = self._maximiser(np.where(is_fixed, value, predicted), self._k)
             except NotConverged:
                 # Near a diverged coefficient the likelihood may be too flat to climb, so start again from zero.
-                value, coef = self._maximiser(np.where(np.arange(len(start)) == self._k, trial, 0.0), self._k)
-            self._visited[trial] = math.sqrt(max(2 * (self._peak - value), 0.0)), coef
-        return self._visited[trial][0]
+                optimum = self._maximiser(np.where(is_fixed, value, 0.0), self._k)
+            self._visited[value] = self._describe(optimum)
+        return self._visited[value]
+
+    def _describe(self, optimum: Optimum) -> _Trial:
+        others, at = np.flatnonzero(np.arange(len(optimum.coef)) != self._k), optimum.at
+        point, tangent = Point(optimum.coef[others], at.of(others), self._typical[others]), np.ones(len(optimum.coef))
+        tangent[others] = 0.0 if point.flat.any() else -point.covariance @ at.information[others, self._k]
+        distance = math.sqrt(max(2 * (self._peak.value - optimum.value), 0.0))
+        return _Trial(optimum.coef, distance, float(tangent @ at.score), tangent)

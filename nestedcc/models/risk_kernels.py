@@ -40,10 +40,6 @@ class Grid(NamedTuple):
         candidates: The range of the queries that may match the spells of each box.
         lower: Each query's lower limit for each caliper.
         upper: Each query's upper limit for each caliper.
-        before: Scratch space, with two columns.
-        nodes: Scratch space.
-        partial: Scratch space.
-        targets: Scratch space.
     """
 
     span: Integers
@@ -54,6 +50,11 @@ class Grid(NamedTuple):
     candidates: Integers
     lower: Floats
     upper: Floats
+
+
+class Box(NamedTuple):
+    """Scratch space, in which `_classify` and `_targets` describe the current box of a grid."""
+
     before: Integers
     nodes: Integers
     partial: Integers
@@ -283,73 +284,73 @@ def tree_backward(
 
 
 @helper
-def _classify(grid: Grid, box: int, cells: Floats) -> int:
-    """Find the queries whose calipers contain all of a box, and those that contain only part of it.
+def _classify(grid: Grid, box: Box, b: int, cells: Floats) -> int:
+    """Find the queries whose calipers contain all of box b, and those that contain only part of it.
 
     The former become the leaves of an empty binary tree. Node n has the children 2n and 2n + 1, and its cell is
-    cells[grid.nodes[n]]. The latter are listed in grid.partial. For each query, grid.before gets the number of each
+    cells[box.nodes[n]]. The latter are listed in box.partial. For each query, box.before gets the number of each
     kind that come before it. Returns the number of leaves.
     """
     leaves = partial = 0
-    first, last = grid.candidates[box, 0], grid.candidates[box, 1]
+    first, last = grid.candidates[b, 0], grid.candidates[b, 1]
     for q in range(_index(first), _index(last)):
         contains = overlaps = True
         for c in range(grid.values.shape[1]):
-            contains &= (grid.lower[q, c] <= grid.least[box, c]) & (grid.greatest[box, c] <= grid.upper[q, c])
-            overlaps &= (grid.lower[q, c] <= grid.greatest[box, c]) & (grid.least[box, c] <= grid.upper[q, c])
-        grid.before[q, 0], grid.before[q, 1] = leaves, partial
-        grid.targets[_index(leaves)] = grid.partial[_index(partial)] = q
+            contains &= (grid.lower[q, c] <= grid.least[b, c]) & (grid.greatest[b, c] <= grid.upper[q, c])
+            overlaps &= (grid.lower[q, c] <= grid.greatest[b, c]) & (grid.least[b, c] <= grid.upper[q, c])
+        box.before[q, 0], box.before[q, 1] = leaves, partial
+        box.targets[_index(leaves)] = box.partial[_index(partial)] = q
         leaves += contains
         partial += overlaps & ~contains
-    grid.before[last, 0], grid.before[last, 1] = leaves, partial
+    box.before[last, 0], box.before[last, 1] = leaves, partial
     for n in range(leaves):
-        grid.nodes[n], grid.nodes[leaves + n] = len(grid.lower) + n, grid.targets[n]
+        box.nodes[n], box.nodes[leaves + n] = len(grid.lower) + n, box.targets[n]
         cells[len(grid.lower) + n, 0] = -np.inf
     return leaves
 
 
 @helper
-def _targets(grid: Grid, leaves: int, i: int) -> int:
-    """List in grid.targets the cells that together stand for the risk sets of spell i, and return their number."""
+def _targets(grid: Grid, box: Box, leaves: int, i: int) -> int:
+    """List in box.targets the cells that together stand for the risk sets of spell i, and return their number."""
     first, last = _index(grid.span[i, 0]), _index(grid.span[i, 1])
-    low, high, count = leaves + grid.before[first, 0], leaves + grid.before[last, 0], 0
+    low, high, count = leaves + box.before[first, 0], leaves + box.before[last, 0], 0
     # Each candidate is written, and kept only if the count rises. A branch would often be mispredicted.
     while low < high:
-        grid.targets[_index(count)] = grid.nodes[_index(low)]
+        box.targets[_index(count)] = box.nodes[_index(low)]
         count += low & 1
-        grid.targets[_index(count)] = grid.nodes[_index(high - 1)]
+        box.targets[_index(count)] = box.nodes[_index(high - 1)]
         count += high & 1
         low, high = (low + 1) >> 1, high >> 1
-    for k in range(_index(grid.before[first, 1]), _index(grid.before[last, 1])):
-        q = _index(grid.partial[k])
+    for k in range(_index(box.before[first, 1]), _index(box.before[last, 1])):
+        q = _index(box.partial[k])
         is_within = (grid.lower[q, 0] <= grid.values[i, 0]) & (grid.values[i, 0] <= grid.upper[q, 0])
         is_within &= (grid.lower[q, 1] <= grid.values[i, 1]) & (grid.values[i, 1] <= grid.upper[q, 1])
         for c in range(2, grid.values.shape[1]):
             is_within &= (grid.lower[q, c] <= grid.values[i, c]) & (grid.values[i, c] <= grid.upper[q, c])
-        grid.targets[_index(count)] = q
+        box.targets[_index(count)] = q
         count += is_within
     return count
 
 
 @kernel
-def grid_forward(rows: SparseRows, weights: Floats, grid: Grid, cells: Floats) -> None:
+def grid_forward(rows: SparseRows, weights: Floats, grid: Grid, box: Box, cells: Floats) -> None:
     """Fill a cell for each query, when there are several calipers. `cells` also has room for a tree after those."""
-    for box in range(len(grid.candidates)):
-        leaves = _classify(grid, box, cells)
-        for i in range(_index(grid.boxes[box]), _index(grid.boxes[box + 1])):
-            for k in range(_targets(grid, leaves, i)):
-                _add_spell(cells, _index(grid.targets[k]), rows, weights, i)
+    for b in range(len(grid.candidates)):
+        leaves = _classify(grid, box, b, cells)
+        for i in range(_index(grid.boxes[b]), _index(grid.boxes[b + 1])):
+            for k in range(_targets(grid, box, leaves, i)):
+                _add_spell(cells, _index(box.targets[k]), rows, weights, i)
         for child in range(2, 2 * leaves):
-            _add_cell(cells, _index(grid.nodes[child]), cells, _index(grid.nodes[child >> 1]))
+            _add_cell(cells, _index(box.nodes[child]), cells, _index(box.nodes[child >> 1]))
 
 
 @kernel
-def grid_backward(weights: Floats, grid: Grid, hazard: Floats, expected: Floats) -> None:
+def grid_backward(weights: Floats, grid: Grid, box: Box, hazard: Floats, expected: Floats) -> None:
     """Add each spell's expected number of events to `expected`, when there are several calipers."""
-    for box in range(len(grid.candidates)):
-        leaves = _classify(grid, box, hazard)
+    for b in range(len(grid.candidates)):
+        leaves = _classify(grid, box, b, hazard)
         for child in range(2 * leaves - 1, 1, -1):
-            _add_cell(hazard, _index(grid.nodes[child >> 1]), hazard, _index(grid.nodes[child]))
-        for i in range(_index(grid.boxes[box]), _index(grid.boxes[box + 1])):
-            for k in range(_targets(grid, leaves, i)):
-                _add_expected(expected, weights, i, hazard, _index(grid.targets[k]))
+            _add_cell(hazard, _index(box.nodes[child >> 1]), hazard, _index(box.nodes[child]))
+        for i in range(_index(grid.boxes[b]), _index(grid.boxes[b + 1])):
+            for k in range(_targets(grid, box, leaves, i)):
+                _add_expected(expected, weights, i, hazard, _index(box.targets[k]))

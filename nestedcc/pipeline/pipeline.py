@@ -171,20 +171,26 @@ class Pipeline(Generic[TablesT, CohortT]):
         `free_memory` is called before a fit of the whole cohort.
         """
         row_builders = {output.name: resolve_name(output.model_rows) for output in outputs if output.model_rows}
-        rows, summaries, details = {name: list[dict[str, Any]]() for name in row_builders}, {}, {}
-        stored = self.inputs.stored_sets
+        models, stored = self.inputs.models, self.inputs.stored_sets
         people_added = self.cohort.attrition[-1].people - stored.people_at_draw if stored else 0
-        for name, spec in self.inputs.models.items():
+        rows: dict[tuple[str, str], list[dict[str, Any]]] = {}
+        summaries, details, keys = {}, {}, [spec.rows_key for spec in models.values()]
+        # Models that can share the cohort's rows are fitted one after another.
+        for spec in sorted(models.values(), key=lambda spec: keys.index(spec.rows_key)):
             with under_key(spec.key):
                 fitted = fit_model(self.analysis(spec), people_added, self.timings, free_memory)
-                with stage(f"tabulate {name}", self.timings):
+                with stage(f"tabulate {spec.name}", self.timings):
                     note = fitted.default_note
                     for file, make_rows in row_builders.items():
-                        rows[file] += [row | {"note": row.get("note") or note} for row in make_rows(fitted)]
-            summaries[name], details[name] = fitted.summary(), fitted.details()
+                        rows[file, spec.name] = [row | {"note": row.get("note") or note} for row in make_rows(fitted)]
+            summaries[spec.name], details[spec.name] = fitted.summary(), fitted.details()
             del fitted
         columns = {output.name: output.columns(self.sets.schema) for output in outputs}
-        return {file: pl.DataFrame(rows[file], columns[file]) for file in rows}, summaries, details
+        tables = {
+            file: pl.DataFrame([row for name in models for row in rows[file, name]], columns[file])
+            for file in row_builders
+        }
+        return tables, {name: summaries[name] for name in models}, {name: details[name] for name in models}
 
     def _manifest_entries(self, lists: Mapping[str, pl.DataFrame]) -> dict[str, Any]:
         """Make the manifest's entries on the tables, the attrition and the sampling. `lists` are the pull lists."""

@@ -1,5 +1,6 @@
 """Find the codes of each record in a batch. A record may have several columns of codes, and several codes in a cell."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import reduce
 
@@ -9,7 +10,7 @@ import polars as pl
 from nestedcc.core.arrays import Flags, Integers
 from nestedcc.core.diagnostics import warn
 from nestedcc.reading.values import as_text, check_scalar, distinct
-from nestedcc.records.codes import CodeList, as_codes
+from nestedcc.records.codes import CodeLists, as_codes
 from nestedcc.study.records import RecordTable, code_columns
 
 # Every separator is replaced by this control character before a cell is split.
@@ -35,10 +36,10 @@ class _Column:
     index: Integers
 
     def any_code(self, flags: Flags) -> Flags:
-        """Flag the records that have one of the flagged codes."""
-        cells = np.zeros(len(self.sizes), np.bool_)
-        cells[self.cell[flags]] = True
-        return cells.take(self.index)
+        """Flag the cells that have one of the flagged codes. `flags` and the result have a row for each list."""
+        cells, (row, code) = np.zeros((len(flags), len(self.sizes)), np.bool_), np.nonzero(flags)
+        cells[row, self.cell[code]] = True
+        return cells
 
 
 class RecordCodes:
@@ -53,14 +54,26 @@ class RecordCodes:
         counts = ({"code": one.written, "rows": one.sizes[one.cell]} for one in self._columns)
         self.counts = pl.concat(pl.DataFrame(columns, no_codes().schema) for columns in counts)
 
-    def matches(self, listed: CodeList) -> Flags:
-        """Flag the records with at least one code that the list selects."""
-        matched = reduce(np.logical_or, (one.any_code(listed.matches(one.codes)) for one in self._columns))
-        if not listed.has_only_exceptions:
-            return matched
-        # A list of nothing but exceptions also selects the records that have no code.
-        has_code = reduce(np.logical_or, (one.any_code(one.codes.is_not_null().to_numpy()) for one in self._columns))
-        return np.asarray(matched | ~has_code)
+    def rows_of(self, lists: CodeLists, among: Flags) -> Iterator[Integers]:
+        """For each list, yield those of the flagged records that have at least one code that it selects."""
+        matched = [one.any_code(lists.matches(one.codes)) for one in self._columns]
+        if not lists.has_only_exceptions.any():
+            # Most records are in no list, and need not be tested against each.
+            in_any = (cells.any(axis=0).take(one.index) for one, cells in zip(self._columns, matched, strict=True))
+            among = among & reduce(np.logical_or, in_any)
+        rows = np.flatnonzero(among)
+        indexes = [one.index.take(rows) for one in self._columns]
+
+        def in_any_column(cells: Iterable[Flags]) -> Flags:
+            return reduce(np.logical_or, map(np.take, cells, indexes))
+
+        for k, takes_the_rest in enumerate(lists.has_only_exceptions):
+            is_selected = in_any_column(cells[k] for cells in matched)
+            if takes_the_rest:
+                # A list of nothing but exceptions also selects the records that have no code.
+                coded = (one.any_code(one.codes.is_not_null().to_numpy()[None])[0] for one in self._columns)
+                is_selected |= ~in_any_column(coded)
+            yield rows.take(np.flatnonzero(is_selected))
 
 
 def no_codes() -> pl.DataFrame:

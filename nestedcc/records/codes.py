@@ -18,6 +18,8 @@ from nestedcc.study.records import RecordTable, Selection, code_columns
 def as_codes(column: pl.Series, exact: bool) -> pl.Series:
     """Normalize codes for comparison: trim them and, unless `exact`, convert them to capitals and remove dots."""
     # pandas writes the concept 443454 as 443454.0. No classification has so many digits before a dot.
+    if column.is_empty():
+        return pl.Series(column.name, dtype=pl.String)
     text = to_nfc(as_text(column)).str.replace(r"^(\d{5,})\.0$", "${1}")
     return text if exact else text.str.to_uppercase().str.replace_all(".", "", literal=True)
 
@@ -91,14 +93,30 @@ class CodeList:
         self.other_cells = as_codes(pl.Series(codes.other_cells, dtype=pl.String), self.exact)
         self.files = [*codes.files, *exceptions.files]
 
-    def matches(self, codes: pl.Series) -> Flags:
-        """Flag the codes that the list selects. `codes` must have been normalized by `as_codes`."""
-        taken = codes.is_not_null().to_numpy() if self.has_only_exceptions else self.included.matches(codes)
-        return taken & ~self.exceptions.matches(codes)
-
     def as_keys(self) -> dict[str, list[str] | None]:
         """Return study keys that give the same list without reading any file."""
         return {"codes": self.included.written.to_list() or None, "except": self.exceptions.written.to_list() or None}
+
+
+class CodeLists:
+    """Several code lists of one table, which are matched together because each match has a fixed cost."""
+
+    def __init__(self, lists: Sequence[CodeList]) -> None:
+        groups = [patterns.written for listed in lists for patterns in (listed.included, listed.exceptions)]
+        self._patterns = Patterns(pl.concat(groups).to_list(), lists[0].exact)
+        self._group = np.repeat(np.arange(len(groups)), [len(written) for written in groups])
+        self.has_only_exceptions: Flags = np.array([listed.has_only_exceptions for listed in lists])
+
+    def matches(self, codes: pl.Series) -> Flags:
+        """Flag the codes that each list selects, in a row for each list. `as_codes` must have normalized the codes."""
+        pairs, matched = (
+            self._patterns.pairs(codes),
+            np.zeros((2 * len(self.has_only_exceptions), len(codes)), np.bool_),
+        )
+        matched[self._group[pairs["pattern"].to_numpy()], pairs["code"].to_numpy()] = True
+        included, excepted = matched[::2], matched[1::2]
+        included[self.has_only_exceptions] = codes.is_not_null().to_numpy()
+        return included & ~excepted
 
 
 def _read(

@@ -12,6 +12,7 @@ import polars as pl
 from nestedcc.cohort.dated import Records
 from nestedcc.cohort.times import with_open_ends
 from nestedcc.core.arrays import Flags, Floats, Integers
+from nestedcc.core.caching import cached
 from nestedcc.core.diagnostics import collect_warnings, under_key, warn
 from nestedcc.core.errors import InputError
 from nestedcc.core.progress import detail
@@ -24,6 +25,7 @@ from nestedcc.reading.uses import Use, merge_uses
 from nestedcc.reading.values import distinct, is_all_missing, is_dated, normalize
 from nestedcc.records.code_cells import RecordCodes, no_codes
 from nestedcc.records.code_warnings import TableCodes, UnusedCodes
+from nestedcc.records.codes import CodeLists
 from nestedcc.records.linking import LinkCounter, Linker, Links
 from nestedcc.records.selecting import Operand, Picked, Selector
 from nestedcc.records.sources import open_source
@@ -151,12 +153,17 @@ class Scanner:
         time, dated = self._times(batch, types)
         records, known = Records(self._name, dated, person, time), person >= 0
         codes = RecordCodes(batch, self._keys, f"{self._key}.code") if self._has_code_lists else None
-        picked = []
-        for selector in self.selectors:
-            candidates = known & codes.matches(selector.codes) if codes and selector.codes else known
-            picked.append(selector.pick(batch, types, records, candidates, among))
+        listed = codes.rows_of(self._code_lists, known) if codes else iter(())
+        picked = [
+            selector.pick(batch, types, records, next(listed) if selector.codes else np.flatnonzero(known), among)
+            for selector in self.selectors
+        ]
         undated = len(time) - int(np.count_nonzero(np.isfinite(time)))
         return _Batch(batch[self._id], person, undated, dated, codes.counts if codes else no_codes(), picked)
+
+    @cached
+    def _code_lists(self) -> CodeLists:
+        return CodeLists([selector.codes for selector in self.selectors if selector.codes])
 
     @property
     def _has_code_lists(self) -> bool:

@@ -109,7 +109,7 @@ class Selector:
         self.counts = Counter(records=0, without_date=0, without_value=0)
 
     def pick(
-        self, batch: pl.DataFrame, types: ColumnTypes, records: Records, candidates: Flags, among: Flags | None
+        self, batch: pl.DataFrame, types: ColumnTypes, records: Records, rows: Integers, among: Flags | None
     ) -> Picked:
         """Select records from one batch. This changes no state, so any thread may call it.
 
@@ -117,10 +117,9 @@ class Selector:
             batch: The batch's columns.
             types: The types of the table's columns.
             records: The person and the time of every row of the batch.
-            candidates: The rows that belong to someone in the cohort and that match the code list, if there is one.
+            rows: The rows that belong to someone in the cohort and that match the code list, if there is one.
             among: The people whose records are needed, or None for everyone.
         """
-        rows = np.flatnonzero(candidates)
         for condition in self._conditions:
             if len(rows):
                 rows = rows[condition.evaluate(batch, types, rows).to_numpy()]

@@ -16,6 +16,7 @@ from math import isqrt
 from typing import NamedTuple
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from nestedcc.cohort.matching import ranks_of
 from nestedcc.cohort.risk_sets import Windows
@@ -26,8 +27,8 @@ from nestedcc.core.threads import thread_count
 _BITS = 4
 _FAN = 1 << _BITS
 _SPELLS_AT_ONCE = 1 << 17
-# Counting a bucket takes as long as searching about this many of its positions, for each control that a set may have.
-_BUCKET_COST = 8
+# A bucket has the square root of this multiple of the widest window. That balances counting with searching.
+_BUCKET_SCALE = 32
 
 
 @dataclass(frozen=True)
@@ -106,11 +107,11 @@ class Sweep:
             sizes.append((sizes[-1] >> _BITS) + 1)
         self._levels = offsets(np.array(sizes))
         self._widest = int((high - low).max())
-        size, order, second = isqrt(_BUCKET_COST * self._widest) + 1, np.empty(0, np.int32), values[:1].ravel()
+        size, order, second = isqrt(_BUCKET_SCALE * self._widest) + 1, np.empty(0, np.int32), values[:1].ravel()
         if len(second):
             order = stable_order(np.arange(len(second)) // size, ranks_of(second)).astype(np.int32)
-        limits = map(np.ascontiguousarray, (values, lower, upper))
-        self._calipers = _Calipers(*limits, size, order, inverse(order), second.take(order))  # type: ignore[call-arg]
+        values, lower, upper = map(np.ascontiguousarray, (values, lower, upper))
+        self._calipers = _Calipers(values, lower, upper, size, order, inverse(order), second.take(order))
 
     def count(self) -> Integers:
         """Count the eligible controls of each set."""
@@ -127,7 +128,9 @@ class Sweep:
         eligible = np.empty(len(taken), np.int64)
         trees = (np.zeros(self._levels[-1], np.int32), np.zeros(self._levels[-1], np.int32), self._levels)
         deck, passing = np.arange(self._widest, dtype=np.int32), np.empty(self._widest + 1, np.int32)
-        scratch = (deck, passing, *np.zeros((2, self._widest // self._calipers.size + 3), np.int64))
+        size = self._calipers.size
+        totals, listed_for, marks = np.zeros((3, self._widest // size + size // 64 + 3), np.int64)
+        scratch = (deck, passing, totals, listed_for, marks)
         _sweep(*self._changes, *self._sets, self._calipers, *trees, *scratch, offsets(taken), eligible, chosen)
         return eligible
 
@@ -157,11 +160,15 @@ def _sweep(
     passing: Integers,
     totals: Integers,
     listed_for: Integers,
+    marks: Integers,
     edges: Integers,
     eligible: Integers,
     chosen: Integers,
 ) -> None:
-    """Fill `eligible`, and replace each draw's steps for set s, chosen[:, edges[s]:edges[s + 1]], by positions."""
+    """Fill `eligible`, and replace each draw's steps for set s, chosen[:, edges[s]:edges[s + 1]], by positions.
+
+    Once bucket b has been listed in `passing` for set s, listed_for[b] is s + 1.
+    """
     entered = left = 0
     size = calipers.size
     for s in range(len(low)):
@@ -197,7 +204,7 @@ def _sweep(
                     b += 1
                 if listed_for[b] != s + 1:
                     start, listed_for[b] = (first + b) * size, s + 1
-                    _list(tree, calipers, max(start, low[s]), s, passing, totals[b], totals[b + 1])
+                    _list_bucket(second_tree, calipers, start, low[s], high[s], s, marks, passing[totals[b] :])
                 steps[k] = passing[steps[k]]
         if skipped[s] >= 0:
             _change(tree, second_tree, levels, calipers.slots, skipped[s], 1)
@@ -253,20 +260,8 @@ def _change(tree: Integers, second_tree: Integers, levels: Integers, slots: Inte
 
 
 @helper
-def _is_within(calipers: _Calipers, first: int, position: int, s: int) -> bool:
-    """Return whether a position matches set s on the calipers from `first` onwards."""
-    is_within = True
-    for c in range(first, len(calipers.values)):
-        value = calipers.values[c, position]
-        is_within &= (calipers.lower[c, s] <= value) & (value <= calipers.upper[c, s])
-    return is_within
-
-
-@helper
-def _count_bucket(
-    second_tree: Integers, levels: Integers, calipers: _Calipers, start: int, low: int, high: int, s: int
-) -> int:
-    """Count the spells that are eligible for set s in the bucket that begins at `start`, and in the window low:high."""
+def _slots_within(calipers: _Calipers, start: int, s: int) -> tuple[int, int]:
+    """Find the range of slots that match set s on the second caliper, in the bucket that begins at `start`."""
     left = right = start
     size, lower, upper = min(calipers.size, len(calipers.order) - start), calipers.lower[0, s], calipers.upper[0, s]
     while size > 0:
@@ -274,37 +269,54 @@ def _count_bucket(
         left += (size - half) * (calipers.ordered[np.uint64(left + half)] < lower)
         right += (size - half) * (calipers.ordered[np.uint64(right + half)] <= upper)
         size = half
-    if len(calipers.values) == 1 and low <= start and start + calipers.size <= high:
-        return _count_between(second_tree, levels, left, right)
+    return left, right
+
+
+@helper
+def _is_eligible(second_tree: Integers, calipers: _Calipers, slot: int, low: int, high: int, s: int) -> bool:
+    """Return whether a slot is at risk, in the window low:high, and within set s's third and later calipers."""
+    position = calipers.order[slot]
+    is_eligible = (second_tree[slot] > 0) & (low <= position) & (position < high)
+    for c in range(1, len(calipers.values)):
+        value = calipers.values[c, position]
+        is_eligible &= (calipers.lower[c, s] <= value) & (value <= calipers.upper[c, s])
+    return bool(is_eligible)
+
+
+@helper
+def _count_bucket(
+    second_tree: Integers, levels: Integers, calipers: _Calipers, start: int, low: int, high: int, s: int
+) -> int:
+    """Count the spells that are eligible for set s in the bucket that begins at `start`."""
+    left, right = _slots_within(calipers, start, s)
     count = 0
+    if len(calipers.values) > 1 or start < low or high < start + calipers.size:
+        for slot in range(np.uint64(left), np.uint64(right)):
+            count += _is_eligible(second_tree, calipers, slot, low, high, s)
+    elif right - left > _FAN * _FAN:
+        count = _count_before(second_tree, levels, right) - _count_before(second_tree, levels, left)
+    else:
+        # For a short range, adding the flags is faster than climbing the tree.
+        for slot in range(np.uint64(left), np.uint64(right)):
+            count += second_tree[slot]
+    return count
+
+
+@helper
+def _list_bucket(
+    second_tree: Integers, calipers: _Calipers, start: int, low: int, high: int, s: int, marks: Integers, into: Integers
+) -> None:
+    """List in order the positions that `_count_bucket` counts. `marks` holds zeros, both before and after the call."""
+    left, right = _slots_within(calipers, start, s)
     for slot in range(np.uint64(left), np.uint64(right)):
-        position = calipers.order[slot]
-        count += second_tree[slot] * ((low <= position) & (position < high) & _is_within(calipers, 1, position, s))
-    return count
-
-
-@helper
-def _count_between(tree: Integers, levels: Integers, low: int, high: int) -> int:
-    """Count the spells at risk from `low` up to `high`. For a short range, adding their flags is faster than the tree."""
-    if high - low > _FAN * _FAN:
-        return _count_before(tree, levels, high) - _count_before(tree, levels, low)
+        bit = calipers.order[slot] - start
+        marks[np.uint64(bit >> 6)] |= np.int64(_is_eligible(second_tree, calipers, slot, low, high, s)) << (bit & 63)
     count = 0
-    for node in range(np.uint64(low), np.uint64(high)):
-        count += tree[node]
-    return count
-
-
-@helper
-def _list(tree: Integers, calipers: _Calipers, start: int, s: int, passing: Integers, count: int, total: int) -> None:
-    """Fill passing[count:total] with the positions from `start` onwards that are eligible for set s."""
-    values, lower, upper, position = calipers.values, calipers.lower[0, s], calipers.upper[0, s], np.uint64(start)
-    while count < total:
-        # Only a few positions match on the second caliper, so this branch is seldom mispredicted.
-        is_near = (lower <= values[0, position]) & (values[0, position] <= upper) & (tree[position] > 0)
-        if is_near and _is_within(calipers, 1, position, s):  # type: ignore[arg-type]
-            passing[count] = position
+    for word in range((calipers.size >> 6) + 1):
+        while marks[word]:
+            into[count] = start + 64 * word + trailing_zeros(marks[word])
+            marks[word] &= marks[word] - 1
             count += 1
-        position += np.uint64(1)
 
 
 @helper

@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from nestedcc.analysis.cohort_model import EventsAndTime, InMemoryCohortModel, Rows
+from nestedcc.analysis.cohort_model import InMemoryCohortModel, Rows
+from nestedcc.analysis.cohort_rows import EventsAndTime
 from nestedcc.analysis.members import Members
 from nestedcc.analysis.model_spec import ModelSpec
 from nestedcc.analysis.population import Population
@@ -197,6 +198,9 @@ class _DistributedSums:
     def squares(self, coef: Floats, hazard: Floats) -> Floats:
         return self.engine.map_reduce(self.at_risk, partial(_squares, coef, hazard), np.add)
 
+    def third_moments(self, coef: Floats, hazard: Floats, matrix: Floats) -> Floats:
+        return self.engine.map_reduce(self.at_risk, partial(_third_moments, coef, hazard, matrix), np.add)
+
 
 def _sums(risk_sets: int, coef: Floats, _: int, rows: AtRisk | None) -> Floats:
     """Compute one shard's sums for each risk set."""
@@ -206,6 +210,11 @@ def _sums(risk_sets: int, coef: Floats, _: int, rows: AtRisk | None) -> Floats:
 def _squares(coef: Floats, hazard: Floats, _: int, rows: AtRisk | None) -> Floats:
     """Compute one shard's part of X' diag(u) X, for the information matrix."""
     return np.zeros((len(coef), len(coef))) if rows is None else rows.squares(coef, hazard)
+
+
+def _third_moments(coef: Floats, hazard: Floats, matrix: Floats, _: int, rows: AtRisk | None) -> Floats:
+    """Compute one shard's part of the gradient of Firth's penalty."""
+    return np.zeros(len(coef)) if rows is None else rows.third_moments(coef, hazard, matrix)
 
 
 def _merge_sums(sums: Floats, cells: Floats) -> Floats:

@@ -118,7 +118,7 @@ def test_a_sharded_run_is_verified_with_and_without_a_limit(tmp_path, in_shards)
             "wrong_n_at_risk",
         ),
         (drawing, "_merge_draws", lambda draw: replace(draw, members=draw.members[::-1]), "not_a_case"),
-        (History, "at", lambda values: values.reverse(), "wrong_exposure"),
+        (History, "at", lambda values: values[::-1], "wrong_exposure"),
     ],
 )
 def test_the_audit_in_shards_finds_a_fault(tmp_path, in_shards, monkeypatch, owner, name, spoil, check):

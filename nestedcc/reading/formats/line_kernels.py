@@ -70,6 +70,11 @@ def scan_bytes(raw: Bytes, separator: int) -> tuple[int, int, int, int, int]:
 
 
 @helper
+def _is_plain(byte: int, separator: int) -> bool:
+    return (byte != separator) & (byte != _LF) & (byte != _CR) & (byte != _QUOTE)
+
+
+@helper
 def _is_blank(byte: int, separator: int) -> bool:
     """Check whether a byte is trimmed from the ends of a field."""
     return byte <= _SPACE and byte != separator and byte in (_SPACE, _TAB, 0, _END_OF_FILE)
@@ -107,8 +112,6 @@ def clean_lines(
     line = rows = blank_rows = 0
     first_width = fewest = unusual_line = unusual_fields = -1
     fewest_end_empty = False
-    is_plain = np.ones(256, np.bool_)
-    is_plain[separator] = is_plain[_LF] = is_plain[_CR] = is_plain[_QUOTE] = False
     while i < len(raw):
         row_source, row_start, row_line, fields, last_filled, ends_empty = i, o, line, 0, 0, True
         while True:
@@ -144,7 +147,7 @@ def clean_lines(
                     return
             if not is_quoted:
                 while True:
-                    while is_plain[raw[i]]:
+                    while _is_plain(raw[i], separator):
                         out[o] = raw[i]
                         has_point |= raw[i] == _POINT
                         i, o = i + one, o + one
