@@ -15,10 +15,11 @@ from nestedcc.core.arrays import Flags, Floats, Integers
 
 @dataclass(frozen=True)
 class Spells:
-    """An entry for each spell, in the canonical order of ids and then by time, on the study's time scale.
+    """An entry for each spell, in the canonical order of ids, with times on the study's time scale.
 
     A spell is at risk at time t if start < t <= stop. If `on_entry` is true, it is also at risk at `start`. No two
-    spells of one person are at risk at the same time. A case's outcome occurs at its `stop`.
+    spells of one person are at risk at the same time. They need not be in order of time. A case's outcome occurs at its
+    `stop`.
     """
 
     row: Integers

@@ -45,12 +45,17 @@ class Covariates:
     def split(self, spells: Spells, names: Sequence[str]) -> tuple[Spells, Integers]:
         """Split the spells into pieces within which the named variables are constant.
 
-        Returns the pieces, and the spell that each piece comes from. The spells must be sorted by person and time.
+        Returns the pieces, and the spell that each piece comes from.
         """
-        return split(spells, [steps.changes for steps in self._steps(spells, self.variables.changing(names))])
+        return split(
+            spells, [steps.changes for steps in self._steps(spells, self.variables.changing(names))], self._people
+        )
 
     def of_pieces(self, pieces: Spells, names: Sequence[str], measured: pl.DataFrame | None = None) -> pl.DataFrame:
-        """Do what `at` does for pieces from `split`, but faster, and with only one byte for a 0/1 exposure."""
+        """Do what `at` does for pieces from `split`, but faster, and with only one byte for a 0/1 exposure.
+
+        The pieces must be in order of person.
+        """
         changing = self.variables.changing(names)
         at_entry = [name for name in self.variables.exposures_in(names) if name not in changing]
         exposures = self._exposures_at(pieces, pieces.stop, at_entry)

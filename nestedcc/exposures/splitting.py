@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from nestedcc.cohort.matching import Caliper
 from nestedcc.cohort.spells import Spells
-from nestedcc.core.arrays import Flags, Floats, Integers, take
+from nestedcc.core.arrays import Floats, Integers, offsets, take
 from nestedcc.core.compiled import kernel
+from nestedcc.core.searching import run_edges, search
 
 # The person and the time of each change of value, sorted by person and then by time.
 Changes: TypeAlias = tuple[Integers, Floats]
@@ -53,7 +54,7 @@ def union(lists: Sequence[Changes]) -> Changes:
     return heap[0][2:]
 
 
-def split(spells: Spells, changes: Sequence[Changes]) -> tuple[Spells, Integers]:
+def split(spells: Spells, changes: Sequence[Changes], people: int) -> tuple[Spells, Integers]:
     """Split the spells at the times in `changes`, and return the pieces and the spell that each comes from.
 
     A piece has the values that apply at its stop time. If a spell is at risk on entry and a value changes at exactly
@@ -62,13 +63,15 @@ def split(spells: Spells, changes: Sequence[Changes]) -> tuple[Spells, Integers]
     if not changes:
         return spells, np.arange(len(spells.row))
     person, times = union(changes)
-    size = len(spells.row) + len(times)
-    parent, limits, flags = np.empty(size, np.int32), np.empty((2, size)), np.empty((2, size), np.bool_)
-    # Copies, since numba would compile again for each type of array.
-    whole_limits, whole_flags = np.array([spells.start, spells.stop]), np.array([spells.on_entry, spells.is_case])
-    count = _cut(person, times, spells.person.astype(np.int32), whole_limits, whole_flags, parent, limits, flags)
-    parent, zero = parent[:count], spells.scale.zero
-    (start, stop), (on_entry, is_case) = limits[:, :count], flags[:, :count]
+    edges = run_edges(person, people)
+    low = search(times, edges, spells.person, spells.start, before=spells.on_entry)
+    cuts = np.maximum(search(times, edges, spells.person, spells.stop, before=True) - low, 0)
+    first = offsets(cuts + 1)
+    parent, (start, stop) = np.empty(first[-1], np.int32), np.empty((2, first[-1]))
+    _cut(times, low, first, parent, start, stop)
+    start[first[:-1]], stop[first[1:] - 1], zero = spells.start, spells.stop, spells.scale.zero
+    on_entry, is_case = np.zeros((2, first[-1]), np.bool_)
+    on_entry[first[:-1]], is_case[first[1:] - 1] = spells.on_entry, spells.is_case
     row, person, stratum = (take(numbers, parent) for numbers in (spells.row, spells.person, spells.stratum))
     calipers = [Caliper(take(caliper.values, parent), caliper.width) for caliper in spells.calipers]
     scale = replace(spells.scale, zero=None if zero is None else take(zero, parent))
@@ -94,44 +97,28 @@ def _merge(
 
 
 @kernel
-def _cut(
-    people: Integers,
-    times: Floats,
-    person: Integers,
-    whole_limits: Floats,
-    whole_flags: Flags,
-    parent: Integers,
-    limits: Floats,
-    flags: Flags,
-) -> int:
-    """Write the pieces, and return their number. The limits are start and stop, and the flags on_entry and is_case."""
-    start, stop, on_entry, is_case = whole_limits[0], whole_limits[1], whole_flags[0], whole_flags[1]
-    k = count = 0
-    for s in range(len(person)):
-        while k < len(times) and (
-            (people[k], times[k]) < (person[s], start[s])
-            or ((people[k], times[k]) == (person[s], start[s]) and not on_entry[s])
-        ):
-            k += 1
-        limits[0, count], flags[0, count] = start[s], on_entry[s]
-        while k < len(times) and people[k] == person[s] and times[k] < stop[s]:
-            parent[count], limits[1, count], flags[1, count] = s, times[k], False
-            limits[0, count + 1], flags[0, count + 1] = times[k], False
-            k, count = k + 1, count + 1
-        parent[count], limits[1, count], flags[1, count] = s, stop[s], is_case[s]
-        count += 1
-    return count
+def _cut(times: Floats, low: Integers, first: Integers, parent: Integers, start: Floats, stop: Floats) -> None:
+    """Divide spell s into the pieces first[s]:first[s + 1], at the times from low[s] onwards."""
+    for s in range(len(low)):
+        parent[first[s]] = s
+        for piece in range(first[s] + 1, first[s + 1]):
+            parent[piece] = s
+            stop[piece - 1] = start[piece] = times[low[s] + piece - first[s] - 1]
 
 
 @kernel
 def _fill(person: Integers, times: Floats, stop: Floats, edges: Integers, steps: Integers, values: Integers) -> None:
-    """Copy the value of each step to the pieces that stop after it, up to the person's next step."""
-    piece = 0
-    for k in range(len(times)):
-        piece, end = max(piece, edges[person[k]]), edges[person[k] + 1]
-        until = times[k + 1] if k + 1 < len(times) and person[k + 1] == person[k] else np.inf
-        while piece < end and stop[piece] <= until:
-            if stop[piece] > times[k]:
-                for byte in range(steps.shape[1]):
-                    values[piece, byte] = steps[k, byte]
-            piece += 1
+    """Copy to each piece the value of its person's last step before its stop, if there is one."""
+    end = 0
+    while end < len(times):
+        first = k = end
+        while end < len(times) and person[end] == person[first]:
+            end += 1
+        for piece in range(edges[person[first]], edges[person[first] + 1]):
+            # A person's spells may be in any order, so the search may have to go back.
+            while k > first and times[k - 1] >= stop[piece]:
+                k -= 1
+            while k < end and times[k] < stop[piece]:
+                k += 1
+            for byte in range(steps.shape[1] if k > first else 0):
+                values[piece, byte] = steps[k - 1, byte]

@@ -10,6 +10,8 @@ from nestedcc.models.sparse_rows import SparseRows, as_dense
 
 _Words = NDArray[np.uint32]
 _WORD_BITS = 32
+# With up to this many indicators, adding their zeros is faster than looping over a varying number of entries.
+_MAX_DENSE_INDICATORS = 8
 
 
 class CompactMatrix:
@@ -45,12 +47,15 @@ class CompactMatrix:
 
     def rows(self, part: slice, coef: Floats) -> tuple[SparseRows, Floats]:
         """Return these rows with their columns in the stored `order`, and their linear predictors."""
-        bits, dense = self._bits[part], self.quantities[part]
-        size, predictors = int(np.bitwise_count(bits).sum()), np.empty(len(dense))
-        rows = SparseRows(
-            dense, np.empty(len(dense) + 1, np.int32), np.empty(size, np.int32), np.empty(size), len(coef)
-        )
-        _unpack(bits, self._group[part], self._centre_bits, coef[self.order], rows, predictors)
+        bits, dense, group, size = self._bits[part], self.quantities[part], self._group[part], 0
+        if len(coef) - dense.shape[1] > _MAX_DENSE_INDICATORS:
+            size = int(np.bitwise_count(bits).sum())
+        elif bits.size:
+            _expand(dense, bits, group, self._centre_bits, dense := np.empty((len(bits), len(coef))))
+            bits = np.empty((len(bits), 0), np.uint32)
+        edges, predictors = np.empty(len(bits) + 1, np.int32), np.empty(len(bits))
+        rows = SparseRows(dense, edges, np.empty(size, np.int32), np.empty(size), len(coef))
+        _unpack(bits, group, self._centre_bits, coef[self.order], rows, predictors)
         return rows, predictors
 
     def values(self, part: slice) -> Floats:
@@ -92,6 +97,18 @@ def _scatter(
                 quantities[row, j] = values[j, i] - centres[centre, j]
             for j in range(len(words)):
                 bits[row, j] = words[j, i] ^ centre_bits[j, centre]
+
+
+@kernel
+def _expand(quantities: Floats, bits: _Words, group: Integers, centre_bits: _Words, dense: Floats) -> None:
+    """Copy the quantities into `dense`, followed by the centred indicators of one word."""
+    split = quantities.shape[1]
+    for i in range(len(dense)):
+        for j in range(split):
+            dense[i, j] = quantities[i, j]
+        word, centre = bits[i, 0], centre_bits[0, np.uint64(group[i])]
+        for j in range(dense.shape[1] - split):
+            dense[i, np.uint64(split + j)] = np.int32((word ^ centre) >> j & 1) - np.int32(centre >> j & 1)
 
 
 @summing_kernel

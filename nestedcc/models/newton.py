@@ -19,6 +19,7 @@ _MAX_HALVINGS = 100
 # The decrement, score' information^-1 score, is the squared distance to the maximum in standard errors.
 _NEAR = 1e-6
 _CONVERGED = 1e-20
+_VARIANCE_CONVERGED = 3e-10
 # From near the maximum, this many steps reduce a diverging coefficient's effect on the others to below 1e-12.
 _FINAL_STEPS = 15
 # Over those steps, a finite coefficient's variance changes by a thousandth, and a diverging one's a millionfold.
@@ -80,6 +81,7 @@ class Maximum:
 def maximise(likelihood: Likelihood, start: Point) -> Maximum | None:
     """Maximise the likelihood from this starting point, or return None if the iteration does not converge."""
     point, near, final_steps = start, start if start.decrement < _NEAR else None, 0
+    is_converged = False
     for after in _ascend(likelihood, start):
         before, point = point, after
         final_steps += near is not None
@@ -87,8 +89,7 @@ def maximise(likelihood: Likelihood, start: Point) -> Maximum | None:
             near, final_steps = None, 0
         if point.decrement < _NEAR:
             near = near or point
-        is_stable = np.allclose(point.variance, before.variance, rtol=0.01, atol=0)
-        if (point.decrement < _CONVERGED and is_stable) or final_steps >= _FINAL_STEPS:
+        if (is_converged := _is_converged(point, before)) or final_steps >= _FINAL_STEPS:
             break
     if abs(point.at.value) < _NEAR:
         # Every case is predicted perfectly, which leaves no information on any coefficient.
@@ -99,7 +100,15 @@ def maximise(likelihood: Likelihood, start: Point) -> Maximum | None:
     # Twice as far out, a coefficient that depends only on the separated comparisons has lost its information too.
     if point.flat.any() and (farther := try_step(likelihood, point, point.outward, -point.rounding)):
         diverged |= _has_diverged(farther, near)
-    return Maximum(point.coef + point.step * (point.decrement < _CONVERGED), point, diverged)
+    return Maximum(point.coef + point.step * (is_converged or point.decrement < _CONVERGED), point, diverged)
+
+
+def _is_converged(point: Point, before: Point) -> bool:
+    """Return whether one more step gives the coefficients, and leaves the variances as they are at `point`."""
+    change = float(np.abs(point.variance / before.variance - 1).max())
+    # The variances change in proportion to the length of the step, so the last change predicts the next.
+    is_last_step = point.decrement * change**2 < _VARIANCE_CONVERGED**2 * before.decrement
+    return change <= 0.01 and (point.decrement < _CONVERGED or (point.decrement < _NEAR**2 and is_last_step))
 
 
 def _has_diverged(point: Point, near: Point) -> Flags:

@@ -30,8 +30,9 @@ class SparseRows(NamedTuple):
 def sparse_cross_products(rows: SparseRows, weights: Floats) -> Floats:
     """Compute X' diag(weights) X."""
     products, split = np.zeros((rows.width, rows.width)), rows.dense.shape[1]
-    _lower_products(rows, weights, products)
-    products += np.tril(products, -1).T
+    if len(rows.columns):
+        _lower_products(rows, weights, products)
+        products += np.tril(products, -1).T
     products[:split, :split] = cross_products(rows.dense, weights)
     return products
 

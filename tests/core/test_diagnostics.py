@@ -304,7 +304,7 @@ def faults_of_the_machine(monkeypatch):
         raise OSError(errno.ENOLCK, "No locks available")
 
     right, peaks = History.at, iter([0, 10**13, 10**13])
-    monkeypatch.setattr(History, "at", lambda *arguments: right(*arguments).reverse())
+    monkeypatch.setattr(History, "at", lambda *arguments: right(*arguments)[::-1])
     monkeypatch.setattr(execution, "peak_memory", lambda: next(peaks))
     monkeypatch.setattr(filelock.FileLock, "acquire", refuse)
     ncc.run(study(tables=RX, exposures={"use": {"table": "rx"}}), "run", memory="100GB")
