@@ -19,7 +19,7 @@ def respellings(names: Collection[str], wanted: Iterable[str]) -> dict[str, str]
 
     A name is left out if it is wanted exactly as it is, or if another of `names` has the same normalised form.
     """
-    wanted = list(wanted)
+    wanted = dict.fromkeys(wanted)
     counts = Counter(map(fold_case, names))
     unmatched = {fold_case(name): name for name in names if counts[fold_case(name)] == 1 and name not in wanted}
     spellings: dict[str, str] = {}

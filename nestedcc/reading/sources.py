@@ -9,12 +9,27 @@ import polars as pl
 from nestedcc.reading.uses import Uses
 from nestedcc.reading.values import mean_text_bytes
 
+# A column that says which file each row came from. It is among the rows, so that it stays with them in a shuffle.
+# The names in a header are trimmed, so none of them can be this one.
+FILE_COLUMN = " file of the row"
+
 
 class Part(NamedTuple):
-    """Some of a table's rows, with the name of their file for use in messages."""
+    """Some of a table's rows, with the name of their file for use in messages.
+
+    The rows of several small files form one part, since each part has a fixed cost. It then has the further column
+    `FILE_COLUMN`, and `origin` is the first of the files.
+    """
 
     origin: str
     rows: pl.DataFrame
+
+    def files(self) -> list[tuple[str, int]]:
+        """List the name of each file in order, with its number of rows."""
+        if FILE_COLUMN not in self.rows or not self.rows.height:
+            return [(self.origin, self.rows.height)]
+        runs = self.rows[FILE_COLUMN].rle().struct.unnest()
+        return list(zip(runs["value"], runs["len"], strict=True))
 
 
 class Source:

@@ -7,13 +7,11 @@ from threading import Lock
 import polars as pl
 
 from nestedcc.core.errors import InputError
-from nestedcc.core.threads import map_stream
 from nestedcc.reading.inference.conversions import Conversion, PlainConversion
 from nestedcc.reading.inference.number_rules import NumberReading
-from nestedcc.reading.inference.profiles import ColumnProfile, merge_profiles
+from nestedcc.reading.inference.profiles import ColumnProfile
 from nestedcc.reading.inference.text_types import infer_type
 from nestedcc.reading.inference.time_warnings import warn_about_times, warn_if_text_is_utc, warn_if_utc
-from nestedcc.reading.sources import Part
 from nestedcc.reading.tables import Table
 from nestedcc.reading.uses import MAYBE_DATES, Use, Uses, needs_local_dates
 from nestedcc.reading.values import is_all_missing, normalize
@@ -46,7 +44,7 @@ class ColumnTypes:
             for name, use in sql_uses.items()
             if is_untyped or use & MAYBE_DATES or self._rules.options.column_format(name)
         }
-        self._conversions = table.choose_conversions(self._profile_table(undecided), undecided) if undecided else {}
+        self._conversions = table.choose_conversions(table.profile(undecided), undecided) if undecided else {}
 
     def infer_type(self, column: pl.Series) -> pl.Series:
         """Convert one batch of a column for use in SQL."""
@@ -93,16 +91,6 @@ class ColumnTypes:
         """Apply `rule` to the profile of the whole column, once for each column and use."""
         with self._lock:
             if (name, use) not in self._cache:
-                self._cache[name, use] = rule(name, self._profile_table({name: use})[name])
+                self._cache[name, use] = rule(name, self._table.profile({name: use})[name])
                 self._table.record(name, self._cache[name, use])
             return self._cache[name, use]
-
-    def _profile_table(self, uses: Uses) -> dict[str, ColumnProfile]:
-        """Profile these columns in one pass over the table."""
-
-        def profile_part(part: Part) -> list[ColumnProfile]:
-            origin, rows = part
-            return [self._rules.profile_column(normalize(column), origin, uses[column.name]) for column in rows]
-
-        batches = list(map_stream(profile_part, self._table.batches(list(uses), uses)))
-        return {name: merge_profiles(profiles[k] for profiles in batches) for k, name in enumerate(uses)}

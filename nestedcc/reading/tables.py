@@ -14,7 +14,7 @@ import polars as pl
 
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError, suggest
-from nestedcc.core.threads import in_parallel
+from nestedcc.core.threads import in_parallel, map_stream
 from nestedcc.reading.concatenation import concat_pieces
 from nestedcc.reading.failures import read_errors
 from nestedcc.reading.formats.file_tables import Files
@@ -29,7 +29,7 @@ from nestedcc.reading.inference.time_warnings import warn_about_times, warn_if_u
 from nestedcc.reading.missing_words import MISSING_WORDS
 from nestedcc.reading.names import fold_case, respellings
 from nestedcc.reading.options import FileOptions
-from nestedcc.reading.sources import Part, Source
+from nestedcc.reading.sources import FILE_COLUMN, Part, Source
 from nestedcc.reading.uses import Use, Uses, needs_local_dates
 from nestedcc.reading.values import is_dated, mask_missing, normalize, to_nfc
 
@@ -131,12 +131,15 @@ class Table:
         """Read these columns and convert them to their types, keeping the order of the rows."""
         uses = {name: uses.get(name, Use.NONE) for name in names}
         stored_uses = {self._stored[name]: use for name, use in uses.items()}
-        parts = [self._renamed(part, names) for part in self.source.parts(list(stored_uses), stored_uses)]
+        parts = self.source.parts(self._to_request(uses), stored_uses)
+        files = [part.files() for part in parts]
 
         def load(name: str) -> tuple[pl.Series, ColumnProfile]:
-            pieces = [(origin, self._mask_missing(normalize(rows[name]), uses[name])) for origin, rows in parts]
-            profile = merge_profiles(self.rules.profile_column(piece, origin, uses[name]) for origin, piece in pieces)
-            return concat_pieces(pieces, Use.ID in uses[name]), profile
+            use = uses[name]
+            pieces = [(origin, self._mask_missing(normalize(self._column(rows, name)), use)) for origin, rows in parts]
+            profiles = (self.rules.profile_files(piece, files[k], use) for k, (_, piece) in enumerate(pieces))
+            profile = merge_profiles(profiles)
+            return concat_pieces(pieces, Use.ID in use), profile
 
         loaded = dict(zip(uses, in_parallel(load, list(uses)), strict=True))
         conversions = self.choose_conversions({name: profile for name, (_, profile) in loaded.items()}, uses)
@@ -165,11 +168,17 @@ class Table:
 
         Columns that are used as codes are assumed to have few distinct values.
         """
-        codes = [self._stored[name] for name in names if Use.CODE in uses.get(name, Use.NONE)]
-        for part in self.source.batches([self._stored[name] for name in names], codes):
-            origin, rows = self._renamed(part, names)
-            columns = [self._mask_missing(column, uses.get(column.name, Use.NONE)) for column in rows]
-            yield Part(origin, pl.DataFrame(columns))
+        return (self._masked(part, names, uses) for part in self._stored_batches(names, uses))
+
+    def profile(self, uses: Uses) -> dict[str, ColumnProfile]:
+        """Profile these columns in one pass over the table's batches."""
+
+        def profile_part(part: Part) -> list[ColumnProfile]:
+            files, rows = part.files(), self._masked(part, list(uses), uses).rows
+            return [self.rules.profile_files(normalize(column), files, uses[column.name]) for column in rows]
+
+        batches = list(map_stream(profile_part, self._stored_batches(list(uses), uses)))
+        return {name: merge_profiles(profiles[k] for profiles in batches) for k, name in enumerate(uses)}
 
     def choose_conversions(self, profiles: Mapping[str, ColumnProfile], uses: Uses) -> dict[str, Conversion]:
         """Choose the conversion of each profiled column, and record it."""
@@ -219,11 +228,25 @@ class Table:
         if self.is_shard:
             cause = f"{self._origin} has numbers such as 1,234 or 1.234, whose decimal mark one shard cannot decide."
             raise InputError(f"{cause} Add {self._options.setting('decimal', '.', ',')}.")
-        return decimal_marks_in(rows for _, rows in self.source.batches(self.source.names))
+        batches = self.source.batches(self.source.names)
+        return decimal_marks_in(rows.drop(FILE_COLUMN, strict=False) for _, rows in batches)
 
-    def _renamed(self, part: Part, names: Sequence[str]) -> Part:
-        """Give the columns of a part the study's spelling of their names."""
-        return Part(part.origin, pl.DataFrame([part.rows[self._stored[name]].alias(name) for name in names]))
+    def _to_request(self, names: Iterable[str]) -> list[str]:
+        """List the stored names of these columns. A shard gives the rows' files only if it is asked for them."""
+        return [*(self._stored[name] for name in names), *[FILE_COLUMN] * self.is_shard]
+
+    def _stored_batches(self, names: Sequence[str], uses: Uses) -> Iterator[Part]:
+        codes = [self._stored[name] for name in names if Use.CODE in uses.get(name, Use.NONE)]
+        return self.source.batches(self._to_request(names), codes)
+
+    def _masked(self, part: Part, names: Sequence[str], uses: Uses) -> Part:
+        """Take these columns from a stored batch, without the values that are declared as missing."""
+        columns = [self._mask_missing(self._column(part.rows, name), uses.get(name, Use.NONE)) for name in names]
+        return Part(part.origin, pl.DataFrame(columns))
+
+    def _column(self, rows: pl.DataFrame, name: str) -> pl.Series:
+        """Take a column from stored rows, with the study's spelling of its name."""
+        return rows[self._stored[name]].alias(name)
 
     def _mask_missing(self, column: pl.Series, use: Use) -> pl.Series:
         """Replace the values that the user has declared as missing with null."""

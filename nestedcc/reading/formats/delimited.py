@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import closing
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -15,23 +15,35 @@ from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError, counted
 from nestedcc.core.memory import is_limited
 from nestedcc.core.threads import chunks, in_parallel, map_stream
+from nestedcc.reading.failures import read_errors
 from nestedcc.reading.formats import line_kernels as kernels
 from nestedcc.reading.formats import text_bytes
-from nestedcc.reading.formats.compression import compression_of
+from nestedcc.reading.formats.compression import compression_of, first_bytes
 from nestedcc.reading.formats.headers import find_layout
 from nestedcc.reading.formats.text_bytes import BLOCK_BYTES, LONGEST_LINE, Block, TextBytes
 from nestedcc.reading.inference.guesses import Guess, WrongGuess
 from nestedcc.reading.names import make_unique
 from nestedcc.reading.options import FileOptions, warn_if_misread
 
-_Parsed: TypeAlias = tuple[pl.DataFrame | None, Integers]
-
 _HEAD_BYTES = 1 << 16
+# Up to this size, the fixed cost of parsing a file by itself matters.
+_SMALL_BYTES = 1 << 20
 _WINDOWS_1252_UTF8 = np.array([list(char.encode().ljust(3, b"\0")) for char in text_bytes.WINDOWS_1252], np.uint8)
 
 
+class _Cleaned(NamedTuple):
+    """The wanted fields of some rows as strict CSV in UTF-8, with the report of the kernel that wrote them."""
+
+    text: kernels.Bytes
+    report: Integers
+
+
 class DelimitedFile:
-    """A delimited text file, whose encoding, separator and header are detected when it is opened."""
+    """A delimited text file, whose encoding, separator and header are detected when it is opened.
+
+    Attributes:
+        small_size: The number of bytes of its content if it is small enough for `read_together`, and otherwise None.
+    """
 
     def __init__(self, path: Path, options: FileOptions) -> None:
         self._path, self._options = path, options
@@ -50,11 +62,16 @@ class DelimitedFile:
         self._na_is_missing = (
             set() if options.keeps_na else {self.names[k] for k in self._layout.quoted if k < len(self.names)}
         )
+        size = path.stat().st_size
+        if size <= _SMALL_BYTES and compression_of(path):
+            size = len(first_bytes(path, _SMALL_BYTES + 1))
+        self.small_size = size if size <= _SMALL_BYTES else None
 
     def head(self, names: Sequence[str]) -> dict[str, list[str]]:
         """Return the first cells of these columns."""
-        positions = {name: self.names.index(name) for name in names}
-        return {name: [row[k] for row in self._layout.first_rows if k < len(row)] for name, k in positions.items()}
+        rows = list(self._layout.first_rows())
+        positions = {name: k for k, name in enumerate(self.names)}
+        return {name: [row[positions[name]] for row in rows if positions[name] < len(row)] for name in names}
 
     def read(self, names: Sequence[str], codes: Collection[str] = ()) -> pl.DataFrame:
         """Read these columns as trimmed text, without blank rows."""
@@ -63,7 +80,7 @@ class DelimitedFile:
     def read_typed(self, names: Sequence[str], guess: Guess) -> pl.DataFrame:
         """Read these columns with the guessed types. Raise WrongGuess if a value does not fit its type."""
         # Reading in place parses and holds every column, whereas cleaning keeps only the requested ones.
-        in_place = self._layout.is_regular and 4 * len(names) >= len(self.names) and not guess.decimal_comma
+        in_place = 4 * len(names) >= len(self.names) and not guess.decimal_comma and self._layout.is_regular()
         in_place = in_place and not self._bytes.encoding and not compression_of(self._path)
         if in_place and not is_limited() and (cells := self._read_if_clean(names, guess)) is not None:
             return cells
@@ -99,7 +116,7 @@ class DelimitedFile:
             return None
         if guess.numeric and not _contain_all_matches(text, padded, f'(?:^|[ \t"{escaped}]){kernels.PADDED_START}'):
             return None
-        frame = guess.finish([cells[:, self.names.index(name)].alias(name) for name in names])
+        frame = guess.finish(_named(cells, self.names, names))
         for name in self._na_is_missing.intersection(names) if na_count else ():
             if frame[name].dtype == pl.String and (frame[name] == "NA").any():
                 if b'"NA"' in content:
@@ -110,23 +127,30 @@ class DelimitedFile:
         return None if could_be_blank and frame.select(pl.all_horizontal(pl.all().is_null()).any()).item() else frame
 
     def _read_blocks(self, names: Sequence[str], guess: Guess) -> Iterator[pl.DataFrame]:
-        """Clean and parse the file in blocks, in parallel, and yield the rows of each block in order."""
+        """Clean and parse the file in blocks, and yield the rows of each block in order."""
+        for block in self._cleaned_blocks(names, guess):
+            cells = self._parse_cleaned([block], names, guess)
+            self._warn_if_wrong_encoding(cells)
+            yield cells
+
+    def _cleaned_blocks(self, names: Sequence[str], guess: Guess) -> Iterator[_Cleaned]:
+        """Clean the file's blocks, in parallel, and yield them in order. Raise an InputError at a faulty line."""
         line, blank_rows, unread, quote_line = self._layout.lines + 1, 0, b"", 0
         blocks = self._bytes.blocks(BLOCK_BYTES, self._layout.length, self._layout.ends_at_cr)
 
-        def parse(block: Block) -> tuple[Block, _Parsed | WrongGuess]:
+        def clean(block: Block) -> tuple[Block, _Cleaned | WrongGuess]:
             try:
-                return block, self._parse_block(block, names, guess)
+                return block, self._clean(block, names, guess)
             except WrongGuess as error:
                 return block, error
 
-        for block, parsed in map_stream(parse, blocks):
-            # If the block began within a quoted field, it must be parsed again with the start of that row.
-            block, parsed = parse(unread + block) if unread else (block, parsed)
-            if isinstance(parsed, WrongGuess):
-                raise parsed
-            cells, report = parsed
-            if cells is None:
+        # Starting threads would take longer than cleaning a small file.
+        for block, cleaned in map(clean, blocks) if self.small_size else map_stream(clean, blocks):
+            # If the block began within a quoted field, it must be cleaned again with the start of that row.
+            block, cleaned = clean(unread + block) if unread else (block, cleaned)
+            if isinstance(cleaned, WrongGuess):
+                raise cleaned
+            if (report := cleaned.report)[kernels.FAULT]:
                 raise self._line_error(report, line + report[kernels.FAULT_LINE])
             unread = bytes(block[report[kernels.UNREAD] :]) if report[kernels.UNREAD] >= 0 else b""
             quote_line = line + report[kernels.FAULT_LINE]
@@ -136,15 +160,13 @@ class DelimitedFile:
                 examples = [f"on line {line + report[kernels.SUSPECT_QUOTE_LINE]}"]
                 warn("unclosed_quote", "If they are rows, remove the quote.", examples=examples, file=self._path)
             line, blank_rows = line + report[kernels.LINES], blank_rows + int(report[kernels.BLANK_ROWS])
-            if self.notes["encoding"] == "windows-1252":
-                self._warn_if_wrong_encoding(cells)
-            yield cells
+            yield cleaned
         if unread:
             raise self._open_quote_error(quote_line)
         self.notes["blank_rows"] = blank_rows
 
-    def _parse_block(self, block: Block, names: Sequence[str], guess: Guess) -> _Parsed:
-        """Clean and parse one block. Return its cells, or None if a line is invalid, and the kernel's report."""
+    def _clean(self, block: Block, names: Sequence[str], guess: Guess) -> _Cleaned:
+        """Rewrite these columns of one block as strict CSV. The result is empty if the report names a fault."""
         raw = np.frombuffer(block if block[-1:] == b"\n" else bytes(block) + b"\n", np.uint8)
         wanted, layout = set(names), self._layout
         kept = np.array([name in wanted for name in self.names])
@@ -152,25 +174,30 @@ class DelimitedFile:
         report, out = np.array([0, 0, 0, 0, 0, -1, 0, -1, -1]), np.empty(3 * len(raw) + 8, np.uint8)
         kernels.clean_lines(raw, ord(self.separator), layout.ends_at_cr, kept, layout.width, out, marks, report)
         if report[kernels.FAULT]:
-            return None, report
+            return _Cleaned(out[:0], report)
         if (marks & kernels.HAD_NA).any():
             warn_if_misread("misread.r_missing", self._options.version, self._path)
         # With a decimal comma, polars would still read 1.234 as a fraction.
-        unsafe_marks = kernels.PADDED | kernels.HAS_POINT * guess.decimal_comma
-        if wrong := [name for name in guess.numeric if marks[self.names.index(name)] & unsafe_marks]:
+        is_unsafe = marks & (kernels.PADDED | kernels.HAS_POINT * guess.decimal_comma)
+        if wrong := guess.numeric.intersection(self.names[k] for k in np.flatnonzero(is_unsafe)):
             raise WrongGuess(wrong)
+        return _Cleaned(self._as_utf8(out[: report[kernels.WRITTEN]]), report)
+
+    def _parse_cleaned(self, blocks: Sequence[_Cleaned], names: Sequence[str], guess: Guess) -> pl.DataFrame:
+        """Parse cleaned blocks, of this file or of others with the same columns and separator, as one frame."""
+        wanted = set(names)
         order = [name for name in self.names if name in wanted]
         # Add a dummy first line, because polars would treat text that begins with x^ as a compressed file.
-        source = b"".join([b"-\n", self._as_utf8(out[: report[kernels.WRITTEN]]).data])
+        source = b"".join([b"-\n", *(block.text.data for block in blocks)])
         try:
             cells = self._parse(source, order, guess, 1)
         except pl.exceptions.ComputeError:
             if guess.numeric:
                 raise WrongGuess(guess.numeric) from None
             raise
-        if cells.height != report[kernels.ROWS]:
+        if cells.height != _count_rows(blocks):
             raise InputError(f"The rows of {self._path} cannot be separated reliably. Save it as an ordinary CSV.")
-        return guess.finish([cells[:, order.index(name)].alias(name) for name in names]), report
+        return guess.finish(_named(cells, order, names))
 
     def _as_utf8(self, raw: kernels.Bytes) -> kernels.Bytes:
         """Convert any bytes that are not valid UTF-8 from Windows-1252, unless the file's encoding is known."""
@@ -216,7 +243,7 @@ class DelimitedFile:
 
     def _warn_if_wrong_encoding(self, cells: pl.DataFrame) -> None:
         """Warn once if text that was read as Windows-1252 looks as if it is in another code page."""
-        for column in cells:
+        for column in cells if self.notes["encoding"] == "windows-1252" else ():
             if column.dtype != pl.String or self._has_warned:
                 continue
             if column.str.len_bytes().sum() == column.str.len_chars().sum():
@@ -227,6 +254,40 @@ class DelimitedFile:
                 setting = self._options.setting("encoding", "cp1250")
                 hint = f"If they are garbled, name the right code page: add {setting}, for example."
                 warn("unknown_encoding", hint, examples=[repr(value)], file=self._path, column=column.name)
+
+
+def read_together(files: Sequence[DelimitedFile], names: Sequence[str], guess: Guess) -> tuple[pl.DataFrame, list[int]]:
+    """Read small files that have the same columns and separator. Return their rows, and each file's number of rows.
+
+    Each file is checked and cleaned by itself, but they share one call to the parser.
+    """
+    cleaned = []
+    for file in files:
+        with read_errors(file._path):
+            cleaned.append(list(file._cleaned_blocks(names, guess)))
+    try:
+        cells = files[0]._parse_cleaned([block for blocks in cleaned for block in blocks], names, guess)
+    except (InputError, pl.exceptions.PolarsError):
+        # Find the file at fault, so that the error names it.
+        for file, blocks in zip(files, cleaned, strict=True):
+            with read_errors(file._path):
+                file._parse_cleaned(blocks, names, guess)
+        raise
+    heights, start = list(map(_count_rows, cleaned)), 0
+    for file, height in zip(files, heights, strict=True):
+        file._warn_if_wrong_encoding(cells.slice(start, height))
+        start += height
+    return cells, heights
+
+
+def _count_rows(blocks: Sequence[_Cleaned]) -> int:
+    return sum(int(block.report[kernels.ROWS]) for block in blocks)
+
+
+def _named(cells: pl.DataFrame, order: Sequence[str], names: Sequence[str]) -> list[pl.Series]:
+    """Return the columns `names` of parsed cells, whose columns are those of `order`."""
+    columns = dict(zip(order, cells.get_columns(), strict=True))
+    return [columns[name].alias(name) for name in names]
 
 
 def _read_whole(path: Path) -> bytes:

@@ -1,12 +1,13 @@
 """Read a table from one or more files of the same format. Partition folders may add further columns."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 from urllib.parse import unquote
 
+import numpy as np
 import polars as pl
 
 from nestedcc.core.errors import InputError
@@ -14,11 +15,12 @@ from nestedcc.reading.failures import check_row_count, read_errors
 from nestedcc.reading.formats.columnar import ArrowFile, ParquetFile
 from nestedcc.reading.formats.files import Format, find_files, format_of, locate
 from nestedcc.reading.formats.table_formats import DeltaTable, check_committed, find_delta_table, real_path
+from nestedcc.reading.formats.text_bytes import BLOCK_BYTES
 from nestedcc.reading.inference.guesses import Guess, WrongGuess, guess_types
 from nestedcc.reading.inference.text_types import infer_type
 from nestedcc.reading.names import respellings
 from nestedcc.reading.options import FileOptions, warn_if_misread
-from nestedcc.reading.sources import Part, Source
+from nestedcc.reading.sources import FILE_COLUMN, Part, Source
 from nestedcc.reading.uses import COMPUTED, Use, Uses
 from nestedcc.reading.values import as_text
 
@@ -67,23 +69,27 @@ class Files(Source):
         self.names = self._delta.names if self._delta else list(dict.fromkeys([*all_names, *self._partitions.columns]))
 
     def parts(self, names: Sequence[str], uses: Uses) -> list[Part]:
-        """Read each file whole. If a guessed type is wrong, read again with fewer guesses, and then with none."""
+        """Read the files whole. If a guessed type is wrong, read again with fewer guesses, and then with none."""
         codes = [name for name, use in uses.items() if use & (Use.ID | Use.CODE | Use.TEXT) and not use & COMPUTED]
         guess = self._guess_types(names, uses)
         for attempt in range(_MAX_WRONG_GUESSES):
             try:
-                return [self._read_file(file, names, codes, guess) for file in self.files]
+                return [self._read_group(group, names, codes, guess) for group in self._groups()]
             except WrongGuess as error:
                 guess = guess.without(error.names) if attempt == 0 else Guess()
-        return [self._read_file(file, names, codes, Guess()) for file in self.files]
+        return [self._read_group(group, names, codes, Guess()) for group in self._groups()]
 
     def batches(self, names: Sequence[str], codes: Collection[str] = ()) -> Iterator[Part]:
-        for file, reader in self._readers.items():
-            stored, count = self._stored_names(file, names), 0
+        for group in self._groups():
+            if len(group) > 1:
+                yield self._read_group(group, names, codes, Guess())
+                continue
+            file = self.files[group.start]
+            reader, stored, count = self._readers[file], self._stored_names(file, names), 0
             with read_errors(file):
                 for rows in reader.batches(list(stored.values()), [stored[name] for name in codes if name in stored]):
                     count += rows.height
-                    yield self._make_part(file, rows, stored, names)
+                    yield self._make_part(group, rows, [rows.height], names)
                 check_row_count(file, count, reader.stated_rows())
 
     def count_rows(self) -> int:
@@ -185,9 +191,29 @@ class Files(Source):
             head = self._delimited[self.files[0]].head(shared)
         return guess_types(head, uses, self._options, self.separators)
 
-    def _read_file(self, file: Path, names: Sequence[str], codes: Collection[str], guess: Guess) -> Part:
-        """Read these columns from one file."""
-        stored = self._stored_names(file, names)
+    def _groups(self) -> Iterator[range]:
+        """Yield the positions of the files to read at once: one file, or adjacent small text files that are alike."""
+        start, size, shape = 0, 0, None
+        for k, file in enumerate(self.files):
+            text = self._delimited.get(file)
+            # The name goes into a column, and so it must be valid Unicode.
+            more = text.small_size if text and str(file).isprintable() else None
+            previous, shape = shape, (text.separator, text.names, self._spellings[file]) if text and more else None
+            size += more or 0
+            if k and (shape is None or shape != previous or size > BLOCK_BYTES):
+                yield range(start, k)
+                start, size = k, more or 0
+        yield range(start, len(self.files))
+
+    def _read_group(self, group: range, names: Sequence[str], codes: Collection[str], guess: Guess) -> Part:
+        """Read these columns from one of `_groups`."""
+        stored = self._stored_names(file := self.files[group.start], names)
+        if len(group) > 1:
+            from nestedcc.reading.formats.delimited import read_together
+
+            readers = [self._delimited[self.files[k]] for k in group]
+            with read_errors(file):
+                return self._make_part(group, *read_together(readers, list(stored.values()), guess), names)
         with read_errors(file):
             if guess.types:
                 rows = self._delimited[file].read_typed(list(stored.values()), guess)
@@ -195,7 +221,7 @@ class Files(Source):
                 stored_codes = [stored[name] for name in codes if name in stored]
                 rows = self._readers[file].read(list(stored.values()), stored_codes)
             check_row_count(file, rows.height, self._readers[file].stated_rows())
-        return self._make_part(file, rows, stored, names)
+        return self._make_part(group, rows, [rows.height], names)
 
     def _stored_names(self, file: Path, names: Sequence[str]) -> dict[str, str]:
         """Map the columns to read from this file to their names in it.
@@ -209,8 +235,17 @@ class Files(Source):
                 raise InputError(f"{cause} Add it, or narrow the path to the files that belong together.")
         return {name: stored[name] for name in [name for name in names if name in stored] or list(stored)[:1]}
 
-    def _make_part(self, file: Path, rows: pl.DataFrame, stored: Mapping[str, str], names: Sequence[str]) -> Part:
-        """Give a file's rows the table's column names, and add the partition columns."""
+    def _make_part(self, group: range, rows: pl.DataFrame, heights: Sequence[int], names: Sequence[str]) -> Part:
+        """Give the rows of some files the table's column names, and add the partition columns.
+
+        `heights` has the number of rows from each file of the group.
+        """
+        stored, origins = self._spellings[self.files[group.start]], [str(self.files[k]) for k in group]
+
+        def for_each_row(values: pl.Series) -> pl.Series:
+            if len(group) == 1:
+                return values.new_from_index(0, rows.height)
+            return values.gather(np.repeat(np.arange(len(group)), heights))
 
         def column(name: str) -> pl.Series:
             if name in stored:
@@ -218,9 +253,10 @@ class Files(Source):
             if name not in self._partitions.columns:
                 # The column was added to the Delta table after this file was written.
                 return pl.repeat(None, rows.height, eager=True).alias(name)
-            return self._partitions[name].new_from_index(self.files.index(file), rows.height)
+            return for_each_row(self._partitions[name].slice(group.start, len(group)))
 
-        return Part(str(file), pl.DataFrame([column(name) for name in names]))
+        files = [for_each_row(pl.Series(FILE_COLUMN, origins, pl.Enum(origins)))] if len(group) > 1 else []
+        return Part(origins[0], pl.DataFrame([*map(column, names), *files]))
 
 
 def _partition_typed(text: pl.Series) -> pl.Series:

@@ -3,10 +3,10 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice
+from itertools import accumulate, islice
 from typing import TypeAlias
 
 from nestedcc.core.diagnostics import warn
@@ -18,6 +18,8 @@ from nestedcc.reading.options import FileOptions
 Row: TypeAlias = Sequence[str]
 
 ROWS_SEARCHED = 100
+# The header is usually on the first line, or else below a short title.
+_USUAL_TOPS = (1, 10)
 _SEPARATORS = ",;\t|"
 _QUOTED = re.compile(r'"((?:[^"]|"")*+)"')
 _LINE = re.compile(rb"[^\r\n]*(?:\r*\n|\r)|[^\r\n]+")
@@ -34,9 +36,8 @@ class Layout:
         lines: The number of lines before the data.
         length: The number of bytes before the data.
         ends_at_cr: Whether lines end with a carriage return alone.
-        is_regular: Whether the top lines end in line feeds, and the first rows have a field for each column and no
-            trailing spaces.
-        first_rows: The cells of the first data rows.
+        has_line_feeds: Whether every line before the data ends in a line feed.
+        first_lines: The first lines of data.
         quoted: The positions of the columns in which the first rows have quotes around all text, as R writes it.
     """
 
@@ -46,9 +47,20 @@ class Layout:
     lines: int
     length: int
     ends_at_cr: bool
-    is_regular: bool
-    first_rows: list[list[str]]
+    has_line_feeds: bool
+    first_lines: list[str]
     quoted: frozenset[int]
+
+    def first_rows(self) -> Iterator[list[str]]:
+        """Yield the cells of the first data rows."""
+        return _filled_records(self.first_lines, self.separator)
+
+    def is_regular(self) -> bool:
+        """Check that the top lines end in line feeds, and the first rows have every field and no trailing spaces."""
+        return self.has_line_feeds and all(
+            len(row) == len(self.names) and not any(cell.endswith((" ", "\t")) for cell in row)
+            for row in self.first_rows()
+        )
 
 
 def header_row(rows: Sequence[Row], expected: Sequence[str]) -> tuple[int, int]:
@@ -94,8 +106,8 @@ def find_layout(head: bytes, options: FileOptions, file: object) -> Layout:
     # Excel understands a first line such as sep=; and so some programs write one.
     declared = re.fullmatch(r'"?sep=([,;\t|])"?[,;\t|]*[\r\n]*', lines[0], re.I)
     separators: Sequence[str] = options.separator or (declared[1] if declared else _SEPARATORS)
-    starts = range(min(len(lines), ROWS_SEARCHED))
     separators = [separator for separator in separators if any(separator in line for line in lines)] or separators[0]
+    starts = range(min(len(lines), _rows_to_search(lines, separators, options.expected)))
     splits = {separator: [_first_record(lines[k:], separator)[0] for k in starts] for separator in separators}
     headers = {separator: header_row(rows, options.expected) for separator, rows in splits.items()}
 
@@ -117,7 +129,10 @@ def find_layout(head: bytes, options: FileOptions, file: object) -> Layout:
     header, length = _first_record(lines[position:], separator)
     warn_if_data_above(splits[separator][:position], header, file)
     below = position + length
-    rows = [row for row in _all_records(lines[below:], separator) if _count_filled(row)]
+    # Splitting every line would take most of the time for a small file, and usually the first row settles both checks.
+    rows = list(islice(_filled_records(lines[below:], separator), 1))
+    if rows and (len(rows[0]) > len(header) or not (header and header[-1].strip())):
+        rows = list(_filled_records(lines[below:], separator))
     if rows and _has_row_names(header, lines[position], rows, lines[below], separator):
         header = ["", *header]
         if not lines[below].startswith('"'):
@@ -128,7 +143,6 @@ def find_layout(head: bytes, options: FileOptions, file: object) -> Layout:
     if not header[used - 1].strip() and separator == "," and all(row[used - 1 : used] > [""] for row in rows):
         warn("unnamed_column", "Check that no decimal comma has split a number in two.", file=file)
     top = b"".join(raw[:below])
-    is_trimmed = not any(cell.endswith((" ", "\t")) for row in rows for cell in row)
     return Layout(
         separator=separator,
         names=column_names(header[:used]),
@@ -136,10 +150,26 @@ def find_layout(head: bytes, options: FileOptions, file: object) -> Layout:
         lines=below,
         length=len(top),
         ends_at_cr=top.endswith(b"\r"),
-        is_regular=top.count(b"\n") == below and is_trimmed and all(len(row) == used for row in rows),
-        first_rows=rows,
+        has_line_feeds=top.count(b"\n") == below,
+        first_lines=lines[below:],
         quoted=_quoted_columns(lines[position:below], lines[below:], separator, len(header)),
     )
+
+
+def _rows_to_search(lines: Sequence[str], separators: Sequence[str], expected: Sequence[str]) -> int:
+    """Count the first rows that can hold the header, and the one after them.
+
+    The header has the most expected names. So it is near the top if a row there has more than all the text below.
+    """
+    wanted = [name.replace('"', "") for name in set(map(fold_case, expected))]
+    for top in _USUAL_TOPS if wanted else ():
+        below = fold_case("".join(lines[top:]).replace('"', ""))
+        rows = [_first_record(lines[k:], separator)[0] for separator in separators for k in range(len(lines))[:top]]
+        # Stop searching the text as soon as it is known to lack more names than the best row does.
+        lacked = len(wanted) - header_row(rows, expected)[1]
+        if any(count > lacked for count in accumulate(name not in below for name in wanted)):
+            return top + 1
+    return ROWS_SEARCHED
 
 
 def _quoted_columns(header: Sequence[str], lines: Sequence[str], separator: str, width: int) -> frozenset[int]:
@@ -173,12 +203,10 @@ def _first_record(lines: Sequence[str], separator: str) -> tuple[list[str], int]
         return [], 1
 
 
-def _all_records(lines: Sequence[str], separator: str) -> list[list[str]]:
-    """Split lines into records, stopping at the first one that cannot be parsed."""
-    records: list[list[str]] = []
+def _filled_records(lines: Sequence[str], separator: str) -> Iterator[list[str]]:
+    """Yield the records that are not blank, stopping at the first one that cannot be parsed."""
     with suppress(csv.Error):
-        records += csv.reader(lines, delimiter=separator, skipinitialspace=separator != " ")
-    return records
+        yield from filter(_count_filled, csv.reader(lines, delimiter=separator, skipinitialspace=separator != " "))
 
 
 def _has_row_names(header: Row, header_line: str, rows: Sequence[Row], first_line: str, separator: str) -> bool:

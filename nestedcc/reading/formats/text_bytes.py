@@ -34,6 +34,8 @@ def detect_encoding(start: bytes) -> str | None:
 
 def as_utf8_or_1252(raw: bytes) -> str:
     """Decode valid UTF-8 as UTF-8, and every other byte as Windows-1252. Concatenated files may contain both."""
+    if raw.isascii():
+        return raw.decode()
     text = raw.decode("utf-8-sig", "surrogateescape")
     return re.sub("[\udc80-\udcff]", lambda match: WINDOWS_1252[ord(match[0]) - 0xDC00], text)
 

@@ -1,7 +1,8 @@
 """Choose how to convert each column of a table, from the profiles of the columns."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import TypeAlias
 
 import polars as pl
@@ -14,7 +15,7 @@ from nestedcc.reading.inference.date_parsing import digits_format
 from nestedcc.reading.inference.date_rules import UNSORTED, AmbiguousValues, has_digit_dates, looks_like_dates
 from nestedcc.reading.inference.number_forms import GROUPED
 from nestedcc.reading.inference.number_rules import NUMBERS, LocaleHints, NumberReading, number_reading
-from nestedcc.reading.inference.profiles import ColumnProfile, profile_column
+from nestedcc.reading.inference.profiles import ColumnProfile, could_be_compact_date, merge_profiles, profile_column
 from nestedcc.reading.inference.text_types import infer_type
 from nestedcc.reading.inference.time_warnings import warn_if_text_is_utc
 from nestedcc.reading.missing_words import MISSING_WORDS
@@ -71,6 +72,37 @@ class ConversionRules:
         takes_partial_dates = self.options.version >= 3 and bool(use & (Use.TIME | Use.ADDED)) and not use & _AS_WRITTEN
         return profile_column(column, origin, use, self._date_format(column.name, use), takes_partial_dates)
 
+    def profile_files(self, column: pl.Series, files: Sequence[tuple[str, int]], use: Use) -> ColumnProfile:
+        """Profile a column that holds the rows of these files, which are pairs of a name and a number of rows.
+
+        A message names the first file that has a kind of value. Profiling each file would be slow, so a range of files
+        is split in two only if it has a kind or a trait that the files before it lack.
+        """
+        if len(files) == 1:
+            return self.profile_column(column, files[0][0], use)
+        starts = [0, *accumulate(rows for _, rows in files)]
+
+        def profile(first: int, stop: int) -> ColumnProfile:
+            return self.profile_column(column[starts[first] : starts[stop]], files[first][0], use)
+
+        found, waiting = profile(0, 1), [(1, len(files))]
+        while waiting:
+            first, stop = waiting.pop()
+            if found.covers(more := profile(first, stop)) or stop - first == 1:
+                found = merge_profiles([found, more])
+            else:
+                waiting += [(middle := (first + stop) // 2, stop), (first, middle)]
+        if not self._differs_by_file(found):
+            return found
+        return merge_profiles(profile(k, k + 1) for k in range(len(files)))
+
+    def _differs_by_file(self, profile: ColumnProfile) -> bool:
+        """Check whether the rules could decide differently on the sum of each file's own profile."""
+        may_be_few = "comma" in profile.kinds or "rare word" in profile.traits
+        if "twins" in profile.traits or (may_be_few and profile.count(NUMBERS) <= _FEW_VALUES):
+            return True
+        return date_rules.mixes_dates(profile) or len(self.locale.separators) > 1
+
     def choose_conversions(self, profiles: Mapping[str, ColumnProfile], uses: Uses) -> dict[str, Conversion]:
         """Choose the conversion of each column from its profile and its use.
 
@@ -117,6 +149,10 @@ class ConversionRules:
             hint = f"Correct it, or set date_format to the format of the dates. If it means missing, add {setting}."
             raise InputError(f"{cause} {hint}", column=name)
         return self.numbers_among(name, profile) if profile.is_text else None
+
+    def may_be_dates(self, numbers: pl.Series) -> bool:
+        """Check whether `times` could read a numeric column as dates. This is far quicker than profiling it."""
+        return self.options.date_format_for(numbers.name) is not None or could_be_compact_date(numbers.max())
 
     def warn_if_digit_dates(self, column: pl.Series, origin: str) -> None:
         """Warn if numeric times look like dates in digits, in an order that only date_format can specify.

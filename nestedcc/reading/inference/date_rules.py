@@ -86,6 +86,12 @@ def looks_like_dates(profile: ColumnProfile) -> bool:
     return is_few or profile.count(dated) > sum(other.count for other in others)
 
 
+def mixes_dates(profile: ColumnProfile) -> bool:
+    """Check whether a column has both dates and other values, so that `looks_like_dates` weighs their counts."""
+    dated = [*_READABLE, "short year"]
+    return bool(profile.first(dated) and profile.other_kinds(dated))
+
+
 def has_digit_dates(profile: ColumnProfile) -> bool:
     """Check whether all of a column's dates are in digits, such as 20100131."""
     return "compact" in profile.kinds and profile.count(_READABLE) == profile.count(["compact", "partial"])

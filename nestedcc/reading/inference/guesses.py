@@ -6,6 +6,7 @@ A guess only saves time. If any value does not fit it, the column's type is infe
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import polars as pl
 
@@ -45,9 +46,9 @@ class Guess:
     words: Mapping[str, str] = field(default_factory=dict)
     decimal_comma: bool = False
 
-    @property
-    def numeric(self) -> list[str]:
-        return [name for name, dtype in self.types.items() if dtype.is_numeric()]
+    @cached_property
+    def numeric(self) -> frozenset[str]:
+        return frozenset(name for name, dtype in self.types.items() if dtype.is_numeric())
 
     def without(self, names: Collection[str]) -> "Guess":
         """Return a copy with no guess for these columns."""
@@ -70,9 +71,14 @@ class Guess:
             if (days := iso_days(column)) is None:
                 raise WrongGuess([column.name])
             return days
-        if dtype == pl.Float64 and not pl.Series([column.min(), column.max()]).cast(dtype).abs().lt(_TOO_LONG).all():
+        if dtype == pl.Float64 and not all(map(_is_short, (column.min(), column.max()))):
             raise WrongGuess([column.name])
         return column
+
+
+def _is_short(number: object) -> bool:
+    """Check that a float, unless it is missing, cannot have been an integer that is too long."""
+    return not isinstance(number, float) or abs(number) < _TOO_LONG
 
 
 def guess_types(

@@ -62,6 +62,10 @@ class ColumnProfile:
         """Count the values of these kinds."""
         return sum(self.kinds[kind].count for kind in kinds if kind in self.kinds)
 
+    def covers(self, other: "ColumnProfile") -> bool:
+        """Check whether this profile has every kind and every trait of another."""
+        return other.kinds.keys() <= self.kinds.keys() and other.traits.keys() <= self.traits.keys()
+
     def other_kinds(self, kinds: Iterable[str]) -> list[str]:
         """List the kinds in the column other than these, ignoring words for a missing value."""
         known = {"word", *kinds}
@@ -92,7 +96,7 @@ def profile_column(
     classifier, is_text = _Classifier(origin), column.dtype == pl.String
     if column.dtype.is_numeric():
         largest = column.max()
-        could_be_compact = isinstance(largest, int | float) and _FIRST_COMPACT <= largest <= _LAST_COMPACT
+        could_be_compact = could_be_compact_date(largest)
         if form is None and not (could_be_compact and use & MAYBE_DATES):
             if column.count():
                 is_whole = column.dtype.is_integer() or ((column == column.floor()) & (column.abs() < 2**53)).all()
@@ -108,6 +112,11 @@ def profile_column(
         rows = date_parsing.is_partial(date_parsing.strip_time(as_text(stored))).sum()
         classifier.kinds["partial"] = replace(partial, count=int(rows))
     return ColumnProfile(classifier.kinds, classifier.traits, is_text)
+
+
+def could_be_compact_date(number: object) -> bool:
+    """Check whether a number has the size of a date such as 20100131."""
+    return isinstance(number, int | float) and _FIRST_COMPACT <= number <= _LAST_COMPACT
 
 
 def _distinct(values: pl.Series, use: Use) -> pl.Series:
