@@ -146,3 +146,29 @@ def test_na_stays_a_value_among_text_without_quotes_or_if_the_study_mentions_it(
     study = {"seed": 1, "sampling": {"controls": "all"}, "exclude": [{"reason": "Unknown", "where": "smoking = 'NA'"}]}
     cohort = {"path": tmp_path / "a.csv", "id": "id", "exit": "exit", "event": "event"}
     assert ncc.run(study | {"cohort": cohort}).sets["person_id"].to_list() == [1, 3]
+
+
+@pytest.mark.parametrize("titles", [1, 9, 10, 11, 40])
+def test_the_header_is_found_below_a_first_line_with_some_of_the_names(tmp_path, titles):
+    assert cells_of(tmp_path, "a,b,note\n" * titles + '"a",B,c\n1,2,3\n', ["a", "c"]) == [("1", "3")]
+
+
+@given(
+    st.lists(st.dictionaries(st.integers(0, 199), CELLS, max_size=3), min_size=1, max_size=4),
+    st.sets(st.integers(0, 199), min_size=1, max_size=3),
+    st.sampled_from([",", "\t"]),
+    st.sampled_from(["", "12", "12345.678"]),
+)
+def test_a_few_columns_of_a_wide_file_round_trip(tmp_path_factory, unusual, wanted, separator, usual):
+    names = [*NAMES, *(f"m{k}" for k in range(3, 200))]
+    rows = [[cells.get(k, usual) for k in range(200)] for cells in unusual]
+    csv.writer(text := io.StringIO(), delimiter=separator).writerows([names, *rows])
+    expected = [tuple(row[k].strip() or None for k in wanted) for row in rows if any(map(str.strip, row))]
+    assert cells_of(tmp_path_factory.mktemp("wide"), text.getvalue(), [names[k] for k in wanted]) == expected
+
+
+@pytest.mark.parametrize("fields", [100, 199, 201])
+def test_the_fields_of_a_wide_row_are_counted_although_they_are_not_read(tmp_path, fields):
+    lines = [[*NAMES, *(f"m{k}" for k in range(3, 200))], ["123"] * 200, ["123"] * fields, ["123"] * 200]
+    with pytest.raises(ncc.InputError, match=f"Line 3 of .* has {fields} fields"):
+        cells_of(tmp_path, "".join(",".join(line) + "\n" for line in lines), ["a"])

@@ -85,13 +85,13 @@ class DelimitedFile:
         if in_place and not is_limited() and (cells := self._read_if_clean(names, guess)) is not None:
             return cells
         empty = pl.DataFrame(schema={name: guess.types.get(name, pl.String) for name in names})
-        return pl.concat([empty, *self._read_blocks(names, guess)])
+        return pl.concat([empty, *self._read_blocks(names, guess, BLOCK_BYTES // 2)])
 
     def stated_rows(self) -> None:
         return None
 
     def batches(self, names: Sequence[str], codes: Collection[str] = ()) -> Iterator[pl.DataFrame]:
-        return self._read_blocks(names, Guess())
+        return self._read_blocks(names, Guess(), 0)
 
     def _read_if_clean(self, names: Sequence[str], guess: Guess) -> pl.DataFrame | None:
         """Let polars parse the whole file as it is. Return None if the file needs cleaning first."""
@@ -126,10 +126,10 @@ class DelimitedFile:
         could_be_blank = all(column.has_nulls() for column in frame)
         return None if could_be_blank and frame.select(pl.all_horizontal(pl.all().is_null()).any()).item() else frame
 
-    def _read_blocks(self, names: Sequence[str], guess: Guess) -> Iterator[pl.DataFrame]:
-        """Clean and parse the file in blocks, and yield the rows of each block in order."""
-        for block in self._cleaned_blocks(names, guess):
-            cells = self._parse_cleaned([block], names, guess)
+    def _read_blocks(self, names: Sequence[str], guess: Guess, size: int) -> Iterator[pl.DataFrame]:
+        """Clean the file in blocks, and yield its rows in order, parsing at least `size` cleaned bytes at a time."""
+        for blocks in _gathered(self._cleaned_blocks(names, guess), size):
+            cells = self._parse_cleaned(blocks, names, guess)
             self._warn_if_wrong_encoding(cells)
             yield cells
 
@@ -169,10 +169,11 @@ class DelimitedFile:
         """Rewrite these columns of one block as strict CSV. The result is empty if the report names a fault."""
         raw = np.frombuffer(block if block[-1:] == b"\n" else bytes(block) + b"\n", np.uint8)
         wanted, layout = set(names), self._layout
-        kept = np.array([name in wanted for name in self.names])
+        kept = np.flatnonzero([*(name in wanted for name in self.names), True])
+        unwanted = np.repeat(kept, np.diff(kept, prepend=-1))[:-1] - np.arange(len(self.names))
         marks = np.array([kernels.EMPTY_NA * (name in self._na_is_missing) for name in self.names], np.uint8)
         report, out = np.array([0, 0, 0, 0, 0, -1, 0, -1, -1]), np.empty(3 * len(raw) + 8, np.uint8)
-        kernels.clean_lines(raw, ord(self.separator), layout.ends_at_cr, kept, layout.width, out, marks, report)
+        kernels.clean_lines(raw, ord(self.separator), layout.ends_at_cr, unwanted, layout.width, out, marks, report)
         if report[kernels.FAULT]:
             return _Cleaned(out[:0], report)
         if (marks & kernels.HAD_NA).any():
@@ -278,6 +279,18 @@ def read_together(files: Sequence[DelimitedFile], names: Sequence[str], guess: G
         file._warn_if_wrong_encoding(cells.slice(start, height))
         start += height
     return cells, heights
+
+
+def _gathered(blocks: Iterator[_Cleaned], size: int) -> Iterator[list[_Cleaned]]:
+    """Group blocks until they have `size` bytes. Parsing has a fixed cost for each column of each group."""
+    group: list[_Cleaned] = []
+    for block in blocks:
+        group.append(block)
+        if sum(len(block.text) for block in group) >= size:
+            yield group
+            group = []
+    if group:
+        yield group
 
 
 def _count_rows(blocks: Sequence[_Cleaned]) -> int:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nestedcc.core.arrays import Flags, Integers
+from nestedcc.core.arrays import Integers
 from nestedcc.core.compiled import helper, kernel
 
 Bytes = NDArray[np.uint8]
@@ -18,6 +18,8 @@ Bytes = NDArray[np.uint8]
 _TAB, _LF, _CR, _SPACE, _QUOTE, _PLUS, _MINUS, _POINT, _ZERO, _N, _A = b'\t\n\r "+-.0NA'
 _END_OF_FILE = 26
 _CHUNK_BYTES = 64
+# Fewer unwanted fields than this are unlikely to fill a chunk.
+_FEWEST_SKIPPED = 16
 
 # The indices into the report of `clean_lines`. Lines are counted from 0, and -1 means none.
 WRITTEN, LINES, ROWS, BLANK_ROWS, FAULT, FAULT_LINE, FAULT_FIELDS, SUSPECT_QUOTE_LINE, UNREAD = range(9)
@@ -88,24 +90,52 @@ def _closing_quote(raw: Bytes, i: Any) -> int:
     return int(i)
 
 
+@helper
+def _skip_fields(raw: Bytes, i: Any, separator: int, most: int) -> tuple[Any, int]:
+    """Pass over at most `most` fields, in whole chunks without a quote or a line ending.
+
+    Return the position at which the next field starts, and the number of fields that were passed.
+    """
+    chunk, separator_byte, skipped, end = np.uint64(_CHUNK_BYTES), np.uint8(separator), 0, i
+    while end + chunk < len(raw):
+        part = raw[end : end + chunk]
+        separators = special = np.uint8(0)
+        for k in range(_CHUNK_BYTES):
+            separators = np.uint8(separators + np.uint8(part[k] == separator_byte))
+            special = np.uint8(special | np.uint8((part[k] == _QUOTE) | (part[k] == _LF) | (part[k] == _CR)))
+        if special or skipped + int(separators) > most:
+            break
+        skipped, end = skipped + int(separators), end + chunk
+    while end > i and raw[end - np.uint64(1)] != separator_byte:
+        end -= np.uint64(1)
+    return end, skipped
+
+
 @kernel
 def clean_lines(
-    raw: Bytes, separator: int, ends_at_cr: bool, kept: Flags, width: int, out: Bytes, marks: Bytes, report: Integers
+    raw: Bytes,
+    separator: int,
+    ends_at_cr: bool,
+    unwanted: Integers,
+    width: int,
+    out: Bytes,
+    marks: Bytes,
+    report: Integers,
 ) -> None:
-    """Write the `kept` fields of each row that is not blank, trimmed, as strict CSV.
+    """Write the wanted fields of each row that is not blank, trimmed, as strict CSV.
 
     Args:
         raw: The input, which ends with a line feed.
         separator: The byte between fields.
         ends_at_cr: Whether lines end with a carriage return alone.
-        kept: Whether to write each field. A row needs a field for each entry.
+        unwanted: For each field, how many in a row are not written from it on. A row needs a field for each entry.
         width: The number of fields in the header. Any further fields must be empty.
         out: The output, which has room for three times the length of `raw`.
         marks: Holds the EMPTY_NA flag of each column, and receives its PADDED, HAS_POINT and HAD_NA flags.
         report: Receives the counts and any error. If a quote is still open at the end, the entry UNREAD is the offset
             at which its row begins.
     """
-    needed = len(kept)
+    needed = len(unwanted)
     # With unsigned indices, numba needs no test for negative indexing.
     one = np.uint64(1)
     i = o = np.uint64(0)
@@ -115,6 +145,10 @@ def clean_lines(
     while i < len(raw):
         row_source, row_start, row_line, fields, last_filled, ends_empty = i, o, line, 0, 0, True
         while True:
+            # Until a field is filled, the row may still be blank. The last field is always read, to see if it is empty.
+            if last_filled and fields < needed and unwanted[fields] >= _FEWEST_SKIPPED:
+                i, skipped = _skip_fields(raw, i, separator, min(unwanted[fields], needed - 1 - fields))
+                fields += skipped
             while _is_blank(raw[i], separator):
                 i += one
             start, is_quoted, is_filled, has_quote, has_point = o, False, False, False, False
@@ -173,7 +207,7 @@ def clean_lines(
                         out[k] = out[k - 1]
                     out[start] = out[o + one] = _QUOTE
                     o += one + one
-            if fields < needed and kept[fields]:
+            if fields < needed and not unwanted[fields]:
                 if marks[fields] & EMPTY_NA and o == start + one + one and out[start] == _N and out[start + one] == _A:
                     o = start
                     marks[fields] |= HAD_NA
