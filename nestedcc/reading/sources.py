@@ -70,6 +70,13 @@ class Source:
         """Estimate the mean number of bytes in a cell of each text column, from the first rows."""
         return next((mean_text_bytes(part.rows) for part in self.batches(names)), {})
 
+    def columns_at_once(self) -> int:
+        """Return how many columns to read at a time, for a caller that needs them all but need not keep them.
+
+        It is all of them, unless reading again is cheap and gives the rows in the same order.
+        """
+        return len(self.names)
+
     def sections(self) -> Sequence["Source"]:
         """Split the table into consecutive ranges of rows that can be read in parallel."""
         return [self]

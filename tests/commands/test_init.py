@@ -2,11 +2,13 @@
 
 import re
 
+import numpy as np
 import polars as pl
 import pytest
 from support import DATA, ROOT, nestedcc, random_cohort, shared
 
 import nestedcc as ncc
+from nestedcc.reading.formats import file_tables
 
 PEOPLE = random_cohort(1, dated=True)
 LENGTHS = PEOPLE.select("sex", "x", days=(pl.col("exit") - pl.col("entry")).dt.total_days(), event="event")
@@ -104,3 +106,29 @@ def test_init_pairs_an_outcome_with_its_own_time():
 def test_init_explains_uncertain_guesses(frame, words):
     frame.write_csv("people.csv")
     assert re.search(words, nestedcc("init", "people.csv").stdout)
+
+
+@pytest.mark.parametrize("event", ["event", "zz"])
+@pytest.mark.parametrize("file", ["wide.csv", "wide.parquet"])
+def test_a_wide_table_is_examined_in_full_although_it_is_read_in_groups(tmp_path, monkeypatch, file, event):
+    """An event that has no telling name is the last flag, so the first group cannot show it."""
+    monkeypatch.setattr(file_tables, "_COLUMNS_AT_ONCE", 6)
+    random, n = np.random.default_rng(1), 1_000
+    length, onset, is_case = random.integers(1, 3_000, n), random.integers(1, 6_000, n), random.random(n) < 0.2
+    columns = {
+        "key": np.arange(n),
+        **{f"m{k}": random.normal(size=n) for k in range(30)},
+        "gout": onset < length,
+        "futime": length,
+        "stage": is_case * random.integers(1, 5, n),
+        "onset": np.minimum(onset, length),
+        "sex": random.integers(1, 3, n),
+        event: is_case,
+    }
+    frame = pl.DataFrame(columns)
+    (frame.write_csv if file.endswith("csv") else frame.write_parquet)(file)
+    assert guessed(file) == ["key", "futime", event]
+    text = (tmp_path / "study.toml").read_text()
+    assert "NOT KNOWN AT ENTRY, it seems: gout, stage, onset." in text
+    assert 'match = ["sex"]' in text
+    assert 'formula = "m0"' in text

@@ -5,7 +5,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from nestedcc.commands.init.columns import read_columns
 from nestedcc.commands.init.guessing import guess_roles
 from nestedcc.commands.init.writing import study_text
 from nestedcc.core.diagnostics import collect_warnings
@@ -29,7 +28,7 @@ def draft_study(file: Path, table: str | None, keys: Mapping[str, Any], out: Pat
     with collect_warnings(log=False):
         open_stored(str(file), table, Path(), options)
         # Messages about a column go into the study file, so they must name its keys instead of command-line options.
-        columns = read_columns(open_stored(str(file), table, Path(), replace(options, home="[cohort]")))
+        draft = guess_roles(open_stored(str(file), table, Path(), replace(options, home="[cohort]")))
     path = file.as_posix() if file.is_absolute() else relative_path(file, out.parent)
     file_keys = {"path": path, **({"table": table} if table else {}), **keys}
-    return study_text(guess_roles(columns), columns, file_keys, out.name)
+    return study_text(draft, file_keys, out.name)

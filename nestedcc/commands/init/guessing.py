@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import date
 from itertools import permutations
@@ -9,9 +10,10 @@ from typing import Any
 
 import polars as pl
 
-from nestedcc.commands.init.columns import Column
-from nestedcc.commands.init.hindsight import known_later
-from nestedcc.core.errors import counted
+from nestedcc.commands.init.columns import MAX_LEVELS, Column, column_groups, read_columns
+from nestedcc.commands.init.hindsight import Hindsight
+from nestedcc.core.errors import InputError, counted
+from nestedcc.reading.tables import Table
 from nestedcc.reading.values import sql_name
 from nestedcc.records.linked import ROW_NUMBER
 
@@ -47,7 +49,10 @@ _CENSORED = r"censored|cnsr|alive"
 _NO_EVENT = r"(?i)^\s*(alive|censor|none|no\b|lost|emigr|living|0\s*$)"
 _SEX = r"sex|gender|male|female|kj?(o|oe|ö|ø)nn?"
 _EXPOSURE = (r"expos\w*|treat\w*|trt|arm|rx|drug|smok\w*|x1?",)
-_MAX_LEVELS = 10
+# The names of the columns whose values may be needed to guess the keys of [cohort].
+_COHORT_NAMES = "|".join([*_ID, *_BIRTH, *_ENTRY, *_EXIT, *_LENGTH, _DEATH_OR_LOSS, *_EVENT, _CENSORED])
+# The first column that is not the birth, the entry or the exit may be the id, whatever its name.
+_LEADING_COLUMNS = 4
 # These are rarely exposures: study centres, and a study's other outcomes.
 _UNLIKELY_EXPOSURE = r"inst\w*|cent(re|er)|site|\w*stat(us)?|\w*time|do[a-z]{1,3}"
 MATCH_COMMENT = "controls have the same values as their case"
@@ -66,6 +71,7 @@ class Draft:
     """The guesses from which a study file is written.
 
     Attributes:
+        columns: All the columns that hold numbers, dates or text.
         cohort: The guess for each key of [cohort].
         match: The matching variables, if any.
         formula: The model's formula, if any.
@@ -75,6 +81,7 @@ class Draft:
         birth: The column with the time of birth, if any.
     """
 
+    columns: Sequence[Column]
     cohort: dict[str, Guess] = field(default_factory=dict)
     match: Guess | None = None
     formula: Guess | None = None
@@ -83,10 +90,55 @@ class Draft:
     later: list[Column] = field(default_factory=list)
     birth: Column | None = None
 
+    def cohort_values(self) -> dict[str, Any]:
+        """Return the guessed value of each key of [cohort]."""
+        return {key: guess.value for key, guess in self.cohort.items()}
 
-def guess_roles(columns: Sequence[Column]) -> Draft:
-    """Assign roles to the columns, in this order: birth, follow-up, id, outcome, matching and exposure."""
-    draft, free = Draft(), list(columns)
+
+def guess_roles(table: Table) -> Draft:
+    """Assign roles to the columns, in this order: birth, follow-up, id, outcome, matching and exposure.
+
+    A wide table is read in groups of columns, and only the values that a key of [cohort] could need are kept. So each
+    group is examined against the keys that the first group suggests, and again if a later group changes them.
+    """
+    first, *others = groups = column_groups(table, _COHORT_NAMES)
+    columns = read_columns(table, first)
+    draft, free = _guess_cohort(columns)
+    hindsight = Hindsight(columns, draft.cohort_values())
+    _examine(columns, hindsight)
+    if others:
+        for names in others:
+            columns += _read_and_examine(table, names, hindsight)
+        position = {name: k for k, name in enumerate(table.names)}
+        draft, free = _guess_cohort(sorted(columns, key=lambda column: position[column.name]))
+        if not hindsight.applies_to(draft.cohort_values()):
+            hindsight = Hindsight(columns, draft.cohort_values())
+            for names in groups:
+                _read_and_examine(table, names, hindsight)
+    _guess_covariates(draft, free, hindsight.known_later(columns))
+    return draft
+
+
+def _read_and_examine(table: Table, names: Sequence[str], hindsight: Hindsight) -> list[Column]:
+    """Read and examine a further group of columns. It is skipped if none of them can be read."""
+    columns = []
+    with suppress(InputError):
+        columns = read_columns(table, names)
+    _examine(columns, hindsight)
+    return columns
+
+
+def _examine(columns: Sequence[Column], hindsight: Hindsight) -> None:
+    """Show some columns to `hindsight`, and then release the values that no key of [cohort] could need."""
+    hindsight.examine(columns)
+    for column in columns[_LEADING_COLUMNS:]:
+        if column.kind != "date" and not column.is_named(_COHORT_NAMES):
+            column.release()
+
+
+def _guess_cohort(columns: Sequence[Column]) -> tuple[Draft, list[Column]]:
+    """Start a draft with the keys of [cohort]. Also return the columns that have no role in them."""
+    draft, free = Draft(columns), list(columns)
 
     def take(*taken: Column | None) -> None:
         """Remove these columns from those that are still free for a role."""
@@ -108,17 +160,21 @@ def guess_roles(columns: Sequence[Column]) -> Draft:
         draft.cohort["birth"] = Guess(birth.name, "the time of birth")
         reason = 'controls are at risk at the case\'s age; or "calendar", or "follow-up"'
         draft.cohort["time_scale"] = Guess("age", reason)
-    later = known_later(columns, {key: guess.value for key, guess in draft.cohort.items()})
+    return draft, free
+
+
+def _guess_covariates(draft: Draft, free: Sequence[Column], later: set[str]) -> None:
+    """Add the matching and the formula to a draft. `later` names the columns that are not known at entry."""
     draft.later = [column for column in free if column.name in later and column.kind != "date"]
-    take(*draft.later)
-    sex = next((column for column in free if column.is_named(_SEX) and 1 < column.levels <= 3), None)
-    take(sex)
+    free = [column for column in free if column.name not in later or column.kind == "date"]
+    sex = next((column for column in free if column.is_named(_SEX) and 1 < column.few_levels <= 3), None)
+    free = [column for column in free if column is not sex]
     draft.match = Guess([sex.name], MATCH_COMMENT) if sex else None
-    varying = [column for column in free if column.levels > 1 and column.kind != "date"]
-    draft.others = [column for column in varying if column.kind == "number" or column.levels <= _MAX_LEVELS]
+    varying = [column for column in free if column.few_levels > 1 and column.kind != "date"]
+    draft.others = [column for column in varying if column.kind == "number" or column.few_levels <= MAX_LEVELS]
     draft.formula = _guess_formula(draft.others)
+    entry = next((column for column in draft.columns if column.name == draft.cohort_values().get("entry")), None)
     draft.unused = [column for column in free if column.kind == "date" and not (entry and _in_order(column, entry, 0))]
-    return draft
 
 
 def _named(columns: Sequence[Column], patterns: Sequence[str]) -> list[Column]:
@@ -164,7 +220,8 @@ def _guess_follow_up(times: Sequence[Column]) -> tuple[Column | None, Column | N
 
 def _event_columns(columns: Sequence[Column]) -> list[Column]:
     """List the columns that could indicate the outcome, with the binary ones first."""
-    named = [column for column in _named(columns, _EVENT) if column.kind != "date" and 1 < column.levels <= _MAX_LEVELS]
+    named = [column for column in _named(columns, _EVENT) if column.kind != "date"]
+    named = [column for column in named if 1 < column.few_levels <= MAX_LEVELS]
     censored = [column for column in columns if column.is_flag and column.is_named(_CENSORED)]
     return sorted([*named, *censored], key=lambda column: not column.is_flag)
 
@@ -190,7 +247,8 @@ def _describe_rows(person: Column, entry: Column | None, exit: Column | None) ->
 
 def _guess_id(columns: Sequence[Column], entry: Column | None, exit: Column | None) -> Column | None:
     """Find the column that identifies people. It must be complete, and hold text or whole numbers."""
-    complete = [column for column in columns if column.is_complete and column.kind != "date"]
+    candidates = [column for column in columns if column is columns[0] or column.is_named("|".join(_ID))]
+    complete = [column for column in candidates if column.is_complete and column.kind != "date"]
     labels = [column for column in complete if column.kind == "text" or (column.values % 1 == 0).all()]
     for column in _named(labels, _ID):
         if column.levels == len(column.values) or (entry and exit and _are_spells(column, entry, exit)):
@@ -246,11 +304,12 @@ def _guess_event(column: Column | None, remark: str) -> Guess:
     """Guess the value of the key event from a column's values. `remark` is appended to the reason."""
     if column is None:
         return Guess(None, "a 0/1 column or a condition, true if follow-up ended in the outcome")
-    name, levels = sql_name(column.name), column.values.drop_nulls().unique().sort()
+    name = sql_name(column.name)
     if column.is_flag and column.is_named(_CENSORED):
         return Guess(f"NOT {name}::BOOLEAN", f"the outcome is the opposite of this column{remark}")
     if column.is_flag:
         return Guess(column.name, f"1 if follow-up ended in the outcome{remark}")
+    levels = column.values.drop_nulls().unique().sort()
     counts = [int((column.values == level).sum()) for level in levels]
     listed = ", ".join(f"{level} in {counted(count, 'row')}" for level, count in zip(levels, counts, strict=True))
     reason = f"{column.name} is {listed}: say which is the outcome{remark}"
@@ -265,9 +324,14 @@ def _guess_event(column: Column | None, remark: str) -> Guess:
 
 def _guess_formula(columns: Sequence[Column]) -> Guess | None:
     """Choose the most likely exposure among the columns that have at most half of their values missing."""
-    complete = [column for column in columns if column.values.null_count() <= len(column.values) / 2]
+    complete = [column for column in columns if column.is_known.sum() >= len(column.is_known) / 2]
     likely = [column for column in complete if not column.is_named(_UNLIKELY_EXPOSURE)]
-    ranked = [*_named(complete, _EXPOSURE), *(column for column in likely if column.levels == 2), *likely, *complete]
+    ranked = [
+        *_named(complete, _EXPOSURE),
+        *(column for column in likely if column.few_levels == 2),
+        *likely,
+        *complete,
+    ]
     return Guess(term_of(ranked[0]), "the exposure, and then whatever to adjust for") if ranked else None
 
 

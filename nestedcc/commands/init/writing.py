@@ -3,22 +3,21 @@
 import json
 import re
 import textwrap
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from datetime import date
 from typing import Any
 
-from nestedcc.commands.init.columns import Column
 from nestedcc.commands.init.guessing import MATCH_COMMENT, Draft, Guess, term_of
 
 _COMMENT_COLUMN = 32
 _MAX_LISTED = 40
 
 
-def study_text(draft: Draft, columns: Sequence[Column], file_keys: Mapping[str, Any], file_name: str) -> str:
+def study_text(draft: Draft, file_keys: Mapping[str, Any], file_name: str) -> str:
     """Write the study file. `file_keys` holds the cohort's path and any keys that say how to read it."""
-    values = [guess.value for guess in draft.cohort.values()]
+    values = draft.cohort_values().values()
     used = [name for value in values for name in (value if isinstance(value, list) else [value])]
-    date_errors = [column.date_error for column in columns if column.date_error and column.name in used]
+    date_errors = [column.date_error for column in draft.columns if column.date_error and column.name in used]
     lines = [
         *_comment("Each line marked GUESS was guessed from the columns' names and values. Check it, and then:"),
         *(f"#   nestedcc {command} {_one_line(file_name)}" for command in ("check", "run")),

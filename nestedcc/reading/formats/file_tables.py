@@ -1,5 +1,6 @@
 """Read a table from one or more files of the same format. Partition folders may add further columns."""
 
+import math
 from collections.abc import Collection, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
@@ -30,6 +31,8 @@ if TYPE_CHECKING:
 _KEYS = {"text": ("encoding", "separator", "decimal"), "workbook": ("sheet", "decimal")}
 # Each wrong guess costs another read of the table.
 _MAX_WRONG_GUESSES = 2
+# Each read of delimited text is a pass over all of its bytes, however few columns it keeps.
+_COLUMNS_AT_ONCE, _MAX_TEXT_PASSES = 200, 5
 
 
 class _File(Protocol):
@@ -96,6 +99,11 @@ class Files(Source):
         with read_errors(self.files[0]):
             counts = [reader.stated_rows() for reader in self._readers.values()]
         return super().count_rows() if None in counts else sum(filter(None, counts))
+
+    def columns_at_once(self) -> int:
+        if self._delimited:
+            return max(_COLUMNS_AT_ONCE, math.ceil(len(self.names) / _MAX_TEXT_PASSES))
+        return _COLUMNS_AT_ONCE if format_of(self.files[0]) in ("parquet", "arrow") else len(self.names)
 
     def sections(self) -> Sequence[Source]:
         """Split Parquet files into sections that are small enough to send to another machine.
