@@ -11,7 +11,7 @@ from nestedcc.core.diagnostics import warn
 from nestedcc.study.schema import Study
 
 _ROWS_SCREENED = 2_000
-_MIN_CASES, _MAX_SHARE_OF_OTHERS = 10, 0.1
+_MIN_CASES, MAX_SHARE_OF_OTHERS = 10, 0.1
 # Few real exposures have an odds ratio above this.
 _MIN_ODDS_RATIO = 50
 _MIN_CONTROLS, _ALMOST_ALL = 30, 0.9
@@ -49,7 +49,7 @@ def count_if_case_only(
         return None
     usual = of_others.mode().head(1)
     with_value, others_with_value = (int(values.ne_missing(usual).sum()) for values in (of_cases, of_others))
-    if with_value < _MIN_CASES or others_with_value > _MAX_SHARE_OF_OTHERS * len(of_others):
+    if with_value < _MIN_CASES or others_with_value > MAX_SHARE_OF_OTHERS * len(of_others):
         return None
     # The added counts make this about the lower confidence limit, so that a sparse table gives no false alarm.
     odds = with_value / (len(of_cases) - with_value + 1)

@@ -6,12 +6,12 @@ import polars as pl
 from nestedcc.core.arrays import Floats
 
 # A time may differ from the exit by this fraction of the usual length of follow-up, because it has been rounded.
-_ROUNDING = 0.005
+ROUNDING = 0.005
 
 _FIRST_YEAR, _LAST_YEAR = 1800, 2200
 
 # Chance must put at least this many values beyond the exit, and at most this share of that number may be there.
-_MIN_EXPECTED, _MAX_SHARE = 10, 0.05
+MIN_EXPECTED, MAX_SHARE = 10, 0.05
 
 _MIN_SHARE_OF_DATES, _MIN_SHARE_OF_PLACEHOLDER = 0.8, 0.2
 
@@ -33,13 +33,13 @@ def is_time_in_follow_up(values: Floats, entry: Floats, exit: Floats) -> bool:
     values, entry, exit = values[is_followed], entry[is_followed], exit[is_followed]
     if not (known := np.isfinite(values)).any():
         return False
-    slack = _ROUNDING * abs(np.median(exit - entry))
+    slack = ROUNDING * abs(np.median(exit - entry))
     for sign in (1, -1):
         observed = np.count_nonzero(sign * (values - exit) > slack)
-        if observed <= _MAX_SHARE * known.sum():
+        if observed <= MAX_SHARE * known.sum():
             pairs = ((sign * (values - zero)[known], sign * (exit - zero) + slack) for zero in (0, entry))
             expected = min(np.searchsorted(np.sort(limits), times).sum() / len(exit) for times, limits in pairs)
-            if expected >= _MIN_EXPECTED and observed <= _MAX_SHARE * expected:
+            if expected >= MIN_EXPECTED and observed <= MAX_SHARE * expected:
                 return True
     return False
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from nestedcc.analysis.case_only_values import _MAX_SHARE_OF_OTHERS, count_if_case_only
-from nestedcc.cohort.time_detection import _MAX_SHARE, _MIN_EXPECTED, _ROUNDING, are_years, is_time_in_follow_up
+from nestedcc.analysis.case_only_values import MAX_SHARE_OF_OTHERS, count_if_case_only
+from nestedcc.cohort.time_detection import MAX_SHARE, MIN_EXPECTED, ROUNDING, are_years, is_time_in_follow_up
 from nestedcc.commands.init.columns import Column
 from nestedcc.core.arrays import Flags, Floats, Integers
 from nestedcc.core.errors import InputError
@@ -71,7 +71,7 @@ class _FollowUp:
         is_followed = np.isfinite(self._entry + self.exit)
         self._known_exit = np.where(is_followed, self.exit, np.nan)
         self._lengths = np.sort((self.exit - self._entry)[is_followed])
-        self._slack = _ROUNDING * abs(np.median(self._lengths)) if is_followed.any() else 0.0
+        self._slack = ROUNDING * abs(np.median(self._lengths)) if is_followed.any() else 0.0
 
     def has_later_times(self, column: Column) -> bool:
         """Return whether a column holds times, some of which are after entry."""
@@ -96,9 +96,9 @@ class _FollowUp:
         past_exit = times - self._known_exit
         known = np.count_nonzero(np.isfinite(past_exit))
         for sign, is_beyond in ((1, past_exit > self._slack), (-1, past_exit < -self._slack)):
-            if known and (observed := np.count_nonzero(is_beyond)) <= _MAX_SHARE * known:
+            if known and (observed := np.count_nonzero(is_beyond)) <= MAX_SHARE * known:
                 most = self._most_expected(times - self._entry, sign)
-                if most >= _MIN_EXPECTED and observed <= _MAX_SHARE * most:
+                if most >= MIN_EXPECTED and observed <= MAX_SHARE * most:
                     return True
         return False
 
@@ -117,7 +117,7 @@ def _is_case_only(values: pl.Series, cases: Integers, others: Integers) -> bool:
     """Return whether almost all non-cases have the same value, and the cases do not."""
     # Finding the commonest value is slow. But each row that lacks it makes at most two changes from row to row.
     changes = values[1:].ne_missing(values[:-1]).sum()
-    if changes > 2 * (len(cases) + _MAX_SHARE_OF_OTHERS * len(others)):
+    if changes > 2 * (len(cases) + MAX_SHARE_OF_OTHERS * len(others)):
         return False
     return count_if_case_only(values, cases, others, True) is not None
 
