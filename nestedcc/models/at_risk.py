@@ -58,7 +58,8 @@ class AtRisk:
             return sparse_cross_products(rows, block.backward(weights, hazard[block.queries])[:, 0])
 
         position = self._matrix.position
-        return np.asarray(sum(self._reported(self._map(coef, block_squares), 1)))[np.ix_(position, position)]
+        squares: Floats = np.asarray(sum(self._reported(self._map(coef, block_squares), 1)))
+        return squares.take(position, axis=0).take(position, axis=1)
 
     def third_moments(self, coef: Floats, hazard: Floats, matrix: Floats) -> Floats:
         order = self._matrix.order

@@ -19,7 +19,7 @@ _MAX_HALVINGS = 100
 # The decrement, score' information^-1 score, is the squared distance to the maximum in standard errors.
 _NEAR = 1e-6
 _CONVERGED = 1e-20
-_VARIANCE_CONVERGED = 3e-10
+_VARIANCE_CONVERGED = 1e-12
 # From near the maximum, this many steps reduce a diverging coefficient's effect on the others to below 1e-12.
 _FINAL_STEPS = 15
 # Over those steps, a finite coefficient's variance changes by a thousandth, and a diverging one's a millionfold.
