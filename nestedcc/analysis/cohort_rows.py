@@ -18,6 +18,8 @@ from nestedcc.models.classification import Classification
 from nestedcc.models.risk_sums import Layout, arrange_rows
 
 _ROWS_AT_ONCE = 1 << 19
+# Consecutive rows are added to different totals, so that an addition need not wait for the one before it.
+_LANES = 8
 
 # For each level of a categorical variable, the events and the time at risk. None if the cohort lacks the variable.
 EventsAndTime: TypeAlias = tuple[Integers, Floats] | None
@@ -67,10 +69,10 @@ def events_and_time(
 ) -> tuple[Integers, Floats]:
     """Add up the outcomes and the time of the counted rows of the frame, for each level of a classification."""
     values = frame.select(classes.columns)
-    events, total = np.zeros(len(classes.levels), np.int64), np.zeros(len(classes.levels))
+    events, total = np.zeros(len(classes.levels), np.int64), np.zeros((_LANES, len(classes.levels)))
     for part in chunks(frame.height, _ROWS_AT_ONCE):
         _add_by_level(classes.codes(values[part]), is_counted[part], is_case[part], time[part], events, total)
-    return events, total
+    return events, total.sum(axis=0)
 
 
 @kernel
@@ -79,6 +81,6 @@ def _add_by_level(
 ) -> None:
     for i in range(len(codes)):
         if is_counted[i] & (codes[i] >= 0):
-            total[np.uint64(codes[i])] += time[i]
+            total[np.uint64(i) % np.uint64(_LANES), np.uint64(codes[i])] += time[i]
             if is_case[i]:
                 events[np.uint64(codes[i])] += 1

@@ -68,7 +68,9 @@ class Neighbours:
                     first_use.take(spells["person"].to_numpy()),
                     *(spells[name].to_numpy() for name in self._names),
                 ]
-                values = np.ascontiguousarray(np.array(columns, np.float64).T.take(order, axis=0))
+                values = np.empty((len(columns), len(order)))
+                for k, column in enumerate(columns):
+                    values[k] = column.take(order)
                 begin, end = np.searchsorted(keys, low), np.searchsorted(keys, high)
                 _compare(
                     after.take(order),
@@ -117,19 +119,19 @@ def _compare(
 ) -> None:
     """Add to each set's `sums` the traits of the spells that are at risk and within all of its calipers.
 
-    A row of `values` describes one spell. It has the `fixed` traits, the times after which it has the traits that
+    A column of `values` describes one spell. It has the `fixed` traits, the times after which it has the traits that
     change, the `set_row` of the person's first use as a control, and the caliper values.
     """
-    first = values.shape[1] - len(steps)
+    first = len(values) - len(steps)
     for s in range(len(set_row)):
         for i in range(np.uint64(low[s]), np.uint64(high[s])):
             is_within = (after[i] < time[s]) & (time[s] <= until[i])
             for k in range(len(steps)):
-                is_within &= (lower[s, k] <= values[i, first + k]) & (values[i, first + k] <= upper[s, k])
+                is_within &= (lower[s, k] <= values[first + k, i]) & (values[first + k, i] <= upper[s, k])
             if is_within:
-                sums[s, 0, values.shape[1]] += 1
-                for j in range(values.shape[1]):
-                    value = values[i, j]
+                sums[s, 0, len(values)] += 1
+                for j in range(len(values)):
+                    value = values[j, i]
                     if j >= first:
                         value = TOP - np.floor(min(abs(value - centre[s, j - first]) * steps[j - first], TOP))
                     elif j >= fixed:

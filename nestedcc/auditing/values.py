@@ -111,8 +111,12 @@ class Values:
         """Compute one exposure at each moment, using running totals if a join with the records is too expensive."""
         exposure = self._evidence.study.exposures[name]
         time = "time" if exposure.at == "index" else "baseline"
-        self._database.register("moments", moments.select("person", t=time).with_row_index("position"))
-        spans = self._spans(name, people)
+        spans, has_span = self._spans(name, people), np.zeros(self._evidence.people, np.bool_)
+        has_span[spans["person"].to_numpy()] = True
+        # Most exposures are rare. A moment of someone without a record would only make the join larger.
+        rows = np.flatnonzero(has_span.take(moments["person"].to_numpy()))
+        columns = {"position": rows, "person": moments["person"].gather(rows), "t": moments[time].gather(rows)}
+        self._database.register("moments", pl.DataFrame(columns))
         is_expensive = int(people.rows.take(spans["person"].to_numpy()).sum()) > _MAX_PAIRS_PER_ROW * (
             len(moments) + len(spans)
         )

@@ -13,6 +13,7 @@ import click
 from nestedcc.cli import auditing, files, interrupts, planning, running, starting
 from nestedcc.core.errors import InputError, first_line
 from nestedcc.core.formatting import printable
+from nestedcc.core.memory import configure_allocators
 from nestedcc.core.version import __version__
 
 _HELP_SETTINGS = {"help_option_names": ["-h", "--help"], "max_content_width": 110, "show_default": True}
@@ -119,10 +120,7 @@ def program() -> None:
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
     # The solver's matrices are small. BLAS threads would only compete with the threads of the compiled kernels.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # By default, polars holds on to freed memory for longer than a study takes, so NumPy cannot use it. A parent
-    # process that has loaded polars passes that default on, so append to any existing setting.
-    allocator = (os.environ.get("_RJEM_MALLOC_CONF"), "dirty_decay_ms:100,muzzy_decay_ms:0")
-    os.environ["_RJEM_MALLOC_CONF"] = ",".join(filter(None, allocator))
+    configure_allocators()
     interrupts.watch_signals()
     status: list[int] = []
     # Registered before the libraries are loaded, so that it runs after their exit handlers.

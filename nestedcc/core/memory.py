@@ -2,6 +2,7 @@
 
 import ctypes
 import math
+import os
 import re
 import sys
 from contextlib import AbstractContextManager
@@ -14,6 +15,9 @@ from nestedcc.core.errors import InputError
 
 MB, GB = 10**6, 10**9
 _UNITS = {"k": 10**3, "m": MB, "g": GB, "t": 10**12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
+# M_ARENA_MAX, M_MMAP_THRESHOLD and M_TRIM_THRESHOLD: all threads share one heap, which holds the arrays of up to 32 MiB
+# and keeps up to 256 MiB that are free at its end.
+_GLIBC_OPTIONS = {-8: 1, -3: 32 << 20, -1: 256 << 20}
 
 
 class OverBudget(InputError):
@@ -65,6 +69,21 @@ def as_bytes(size: Any) -> int | None:
 def as_size(size: float) -> str:
     """Write a number of bytes as MB or GB, rounded up."""
     return f"{math.ceil(size / 10 / MB) * 10}MB" if size < GB else f"{math.ceil(size / 100 / MB) / 10:g}GB"
+
+
+def configure_allocators() -> None:
+    """Let the libraries of this process reuse each other's freed memory. This must be called before they are loaded.
+
+    The system clears every page that it hands out, which otherwise takes a fifth of the time of a large study.
+    """
+    # By default, polars holds on to freed memory for longer than a study takes, so NumPy cannot use it. A parent
+    # process that has loaded polars passes that default on, so append to any existing setting.
+    allocator = (os.environ.get("_RJEM_MALLOC_CONF"), "dirty_decay_ms:100,muzzy_decay_ms:0")
+    os.environ["_RJEM_MALLOC_CONF"] = ",".join(filter(None, allocator))
+    if sys.platform == "linux" and (set_option := getattr(ctypes.CDLL(None), "mallopt", None)):
+        os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+        for option, value in _GLIBC_OPTIONS.items():
+            set_option(option, value)
 
 
 def release_memory() -> None:

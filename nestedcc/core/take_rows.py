@@ -18,5 +18,9 @@ def take_rows(frame: pl.DataFrame, names: Sequence[str], rows: Integers | slice)
         # Gathering from a column that was read in many chunks is several times faster with sorted indices.
         steps = [rows[order := stable_order(rows)], inverse(order)]
     indices = [pl.Series(step).cast(pl.get_index_type()) for step in steps]
-    columns = in_parallel(lambda name: reduce(pl.Series.gather, indices, frame[name]), names)
+
+    def gather(name: str) -> pl.Series:
+        return reduce(pl.Series.gather, indices, frame[name].rechunk() if len(rows) > frame.height else frame[name])
+
+    columns = in_parallel(gather, names)
     return dict(zip(names, columns, strict=True))

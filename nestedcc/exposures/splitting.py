@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from nestedcc.cohort.matching import Caliper
 from nestedcc.cohort.spells import Spells
-from nestedcc.core.arrays import Floats, Integers, offsets, take
+from nestedcc.core.arrays import Array, Floats, Integers, offsets, take
 from nestedcc.core.compiled import kernel
 from nestedcc.core.searching import run_edges, search
 
@@ -35,9 +35,7 @@ class Steps:
     def of_pieces(self, pieces: Spells, edges: Integers) -> NDArray[Any]:
         """Return the value at the stop of each piece. The pieces of person k are edges[k]:edges[k + 1]."""
         values = np.full(len(pieces.stop), self.initial, self.values.dtype)
-        # Copying bytes needs only one compiled kernel for all types.
-        steps, filled = (array.view(np.int8).reshape(-1, array.itemsize) for array in (self.values, values))
-        _fill(*self.changes, pieces.stop, edges, steps, filled)
+        _fill(*self.changes, pieces.stop, edges, self.values, values)
         return values
 
 
@@ -107,7 +105,7 @@ def _cut(times: Floats, low: Integers, first: Integers, parent: Integers, start:
 
 
 @kernel
-def _fill(person: Integers, times: Floats, stop: Floats, edges: Integers, steps: Integers, values: Integers) -> None:
+def _fill(person: Integers, times: Floats, stop: Floats, edges: Integers, steps: Array, values: Array) -> None:
     """Copy to each piece the value of its person's last step before its stop, if there is one."""
     end = 0
     while end < len(times):
@@ -120,5 +118,5 @@ def _fill(person: Integers, times: Floats, stop: Floats, edges: Integers, steps:
                 k -= 1
             while k < end and times[k] < stop[piece]:
                 k += 1
-            for byte in range(steps.shape[1] if k > first else 0):
-                values[piece, byte] = steps[k - 1, byte]
+            if k > first:
+                values[piece] = steps[k - 1]

@@ -9,16 +9,27 @@ Smaller boxes mean fewer comparisons but more trees. With two calipers and n spe
 proportion to n^(4/3), whereas the number of pairs of a case and a spell at risk grows as n^2.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from nestedcc.cohort.matching import Caliper
 from nestedcc.cohort.spells import Spells
-from nestedcc.core.arrays import Flags, Floats, Integers, boundaries, index_in_run, run_starts, stable_order, take
+from nestedcc.core.arrays import (
+    Flags,
+    Floats,
+    Integers,
+    boundaries,
+    index_in_run,
+    offsets,
+    run_starts,
+    stable_order,
+    take,
+)
 from nestedcc.core.searching import search
 from nestedcc.core.threads import chunks, in_parallel
-from nestedcc.models.risk_kernels import Box, Grid, grid_backward, grid_forward
+from nestedcc.models.risk_kernels import Box, Grid, Targets, grid_backward, grid_forward, list_targets
 from nestedcc.models.row_blocks import RowBlock, block_size, empty_cells
 from nestedcc.models.sparse_rows import SparseRows
 
@@ -26,6 +37,7 @@ from nestedcc.models.sparse_rows import SparseRows
 _BOX_BITS = 12
 # A region with this many spells is not worth dividing.
 _SPELLS_IN_ONE_BOX = 100
+_KEPT_CELLS_PER_SPELL = 20
 _CHUNK_ROWS = 1 << 17
 
 
@@ -69,11 +81,17 @@ def grid_blocks(spells: Spells, cases: Integers, span: Integers, included: Flags
     axes, rows = [_Axis(caliper, cases) for caliper in spells.calipers], np.flatnonzero(included).astype(np.int32)
     if not len(rows):
         return rows, []
-    keys = _sort_keys(axes, spells.stratum, rows)
+    # The pieces of a spell are consecutive and usually have the same keys, so each such run is sorted as one.
+    run = np.cumsum(run_starts(spells.stratum, *(axis.values for axis in axes)), dtype=np.int32)
+    starts = boundaries(run_starts(run[included]))
+    del run
+    keys = _sort_keys(axes, spells.stratum, take(rows, starts[:-1]))
     order = stable_order(*keys)
-    rows, keys = take(rows, order), [take(key, order) for key in keys]
-    regions = _find_regions(axes, keys[:-1], spells.stratum[cases])
+    lengths, keys = take(np.diff(starts), order), [take(key, order) for key in keys]
+    edges = offsets(lengths)
+    regions = _find_regions(axes, keys[:-1], edges, spells.stratum[cases])
     sizes, times = np.diff(regions.edges), regions.queries.astype(np.float64)
+    sorted_rows = np.empty_like(rows)
     halvings = np.log2(np.maximum(sizes / _SPELLS_IN_ONE_BOX, 1)) * len(axes) / (len(axes) + 1)
     unused_bits = np.maximum(_BOX_BITS - np.rint(halvings), 0).astype(np.int32)
 
@@ -82,18 +100,22 @@ def grid_blocks(spells: Spells, cases: Integers, span: Integers, included: Flags
         region = np.repeat(
             np.arange(first, last + 1), np.diff(regions.edges[first : last + 2].clip(part.start, part.stop))
         )
-        boxes = boundaries(run_starts(region, keys[-1][part] >> unused_bits[region]))
+        low, high = np.searchsorted(edges, [part.start, part.stop - 1], "right") - 1
+        runs, own_lengths = slice(low, high + 1), np.diff(edges[low : high + 2].clip(part.start, part.stop))
+        moved_by = np.repeat(starts.take(order[runs]) - edges[runs], own_lengths)
+        sorted_rows[part] = own = rows.take(np.arange(part.start, part.stop) + moved_by)
+        boxes = boundaries(run_starts(region, np.repeat(keys[-1][runs], own_lengths) >> unused_bits[region]))
         start, stop = regions.query_edges[[first, last + 1]].tolist()
-        ends = span.take(rows[part], axis=0).T.astype(np.float64)
+        ends = span.take(own, axis=0).T.astype(np.float64)
         own_span = np.column_stack([search(times, regions.query_edges, region, end, True) - start for end in ends])
-        values = np.column_stack([axis.values.take(rows[part]) for axis in axes])
+        values = np.column_stack([axis.values.take(own) for axis in axes])
         least, greatest = np.minimum.reduceat(values, boxes[:-1]), np.maximum.reduceat(values, boxes[:-1])
         candidates = regions.query_edges[region[boxes[:-1], None] + [0, 1]] - start
         queries = regions.queries[start:stop]
         lower, upper = (np.column_stack([axis.limits[side][queries] for axis in axes]) for side in (0, 1))
         return _GridBlock(part, queries, Grid(own_span, values, boxes, least, greatest, candidates, lower, upper))
 
-    return rows, in_parallel(build, chunks(len(rows), block_size(int(np.diff(regions.query_edges).max()))))
+    return sorted_rows, in_parallel(build, chunks(len(rows), block_size(int(np.diff(regions.query_edges).max()))))
 
 
 def _sort_keys(axes: list[_Axis], stratum: Integers, rows: Integers) -> list[Integers]:
@@ -118,8 +140,11 @@ def _sort_keys(axes: list[_Axis], stratum: Integers, rows: Integers) -> list[Int
     return list(keys)
 
 
-def _find_regions(axes: list[_Axis], keys: list[Integers], case_strata: Integers) -> _Regions:
-    """List the regions in the sorted `keys`, and pair each with the queries that overlap it, one axis at a time."""
+def _find_regions(axes: list[_Axis], keys: list[Integers], spell_edges: Integers, case_strata: Integers) -> _Regions:
+    """List the regions in the sorted `keys`, and pair each with the queries that overlap it, one axis at a time.
+
+    Entry k of the keys stands for the spells spell_edges[k]:spell_edges[k + 1].
+    """
     edges = boundaries(run_starts(*keys))
     limits = [(case_strata, case_strata), *((axis.place(axis.limits[0]), axis.place(axis.limits[1])) for axis in axes)]
     # A group is the regions that agree on the keys so far. Each pair is a query and a group that it overlaps.
@@ -133,26 +158,44 @@ def _find_regions(axes: list[_Axis], keys: list[Integers], case_strata: Integers
         query, paired = np.repeat(query, counts), np.repeat(low, counts) + index_in_run(counts)
         group = np.cumsum(starts) - 1
     order = stable_order(paired)
-    return _Regions(edges, query[order], np.searchsorted(paired[order], np.arange(len(edges))))
+    return _Regions(spell_edges[edges], query[order], np.searchsorted(paired[order], np.arange(len(edges))))
 
 
 class _GridBlock:
-    """A block for a model with several calipers."""
+    """A block for a model with several calipers.
+
+    Finding the cells of its spells takes longer than adding to them, so the list is kept unless it is very long.
+    """
 
     def __init__(self, rows: slice, queries: Integers, grid: Grid) -> None:
-        self.rows, self.queries, self._grid = rows, queries, grid
+        self.rows, self.queries = rows, queries
         self._most_leaves = int(np.diff(grid.candidates).max())
+        targets = next(self._listed(grid))
+        self._source = targets if len(targets.counts) == len(grid.span) else grid
 
     def forward(self, rows: SparseRows, weights: Floats) -> Floats:
         cells = empty_cells(len(self.queries) + self._most_leaves, rows.width)
-        grid_forward(rows, weights, self._grid, self._empty_box(), cells)
+        for targets in self._targets():
+            grid_forward(rows, weights, targets, len(self.queries), cells)
         return cells[: len(self.queries)]
 
     def backward(self, weights: Floats, hazard: Floats) -> Floats:
         expected, tree = np.zeros((len(weights), hazard.shape[1] - 1)), np.empty((self._most_leaves, hazard.shape[1]))
-        grid_backward(weights, self._grid, self._empty_box(), np.concatenate([hazard, tree]), expected)
+        hazard = np.concatenate([hazard, tree])
+        for targets in self._targets():
+            grid_backward(weights, targets, len(self.queries), hazard, expected)
         return expected
 
-    def _empty_box(self) -> Box:
-        nodes, partial, targets = np.empty((3, 2 * self._most_leaves + 2), np.int32)
-        return Box(np.empty((len(self.queries) + 1, 2), np.int32), nodes, partial, targets)
+    def _targets(self) -> Iterable[Targets]:
+        return self._listed(self._source) if isinstance(self._source, Grid) else [self._source]
+
+    def _listed(self, grid: Grid) -> Iterator[Targets]:
+        """Yield the targets of all the spells, in parts of limited size."""
+        spells, cells = len(grid.span), len(self.queries) + self._most_leaves
+        first, limit, dtype = 0, _KEPT_CELLS_PER_SPELL * spells, np.promote_types(np.min_scalar_type(cells), np.uint16)
+        box = Box(np.empty((len(self.queries) + 1, 2), np.int32), np.empty(self._most_leaves + 1, np.int32))
+        room = Targets(np.empty((len(grid.boxes), 2), np.int64), *np.empty((3, limit + self._most_leaves + 1), dtype))
+        while first < spells:
+            boxes = room.boxes[: list_targets(grid, box, first, limit, room) + 1]
+            counts, (first, leaves) = room.counts[: boxes[-1, 0] - first], boxes[-1].tolist()
+            yield Targets(*map(np.copy, (boxes, room.leaves[:leaves], counts, room.cells[: counts.sum()])))

@@ -53,12 +53,29 @@ class Grid(NamedTuple):
 
 
 class Box(NamedTuple):
-    """Scratch space, in which `_classify` and `_targets` describe the current box of a grid."""
+    """Scratch space, in which `_classify` describes the current box of a grid."""
 
     before: Integers
-    nodes: Integers
     partial: Integers
-    targets: Integers
+
+
+class Targets(NamedTuple):
+    """For consecutive spells of a grid, the cells that together stand for each spell's risk sets.
+
+    Each box has a binary tree, in which node n has the children 2n and 2n + 1. The cell of a leaf is that of its query,
+    and the cells of the other nodes follow those of all the queries.
+
+    Attributes:
+        boxes: Box b has the spells boxes[b, 0]:boxes[b + 1, 0], and the leaves boxes[b, 1]:boxes[b + 1, 1].
+        leaves: The query of each leaf.
+        counts: The number of cells of each spell.
+        cells: The cells of each spell in turn.
+    """
+
+    boxes: Integers
+    leaves: Integers
+    counts: Integers
+    cells: Integers
 
 
 @kernel
@@ -284,41 +301,44 @@ def tree_backward(
 
 
 @helper
-def _classify(grid: Grid, box: Box, b: int, cells: Floats) -> int:
-    """Find the queries whose calipers contain all of box b, and those that contain only part of it.
+def _classify(grid: Grid, box: Box, b: int, leaves: Integers) -> int:
+    """List the queries whose calipers contain all of box b in `leaves`, and return their number.
 
-    The former become the leaves of an empty binary tree. Node n has the children 2n and 2n + 1, and its cell is
-    cells[box.nodes[n]]. The latter are listed in box.partial. For each query, box.before gets the number of each
-    kind that come before it. Returns the number of leaves.
+    Those that contain only part of it are listed in box.partial. For each query, box.before gets the number of each
+    kind that come before it.
     """
-    leaves = partial = 0
+    whole = partial = 0
     first, last = grid.candidates[b, 0], grid.candidates[b, 1]
     for q in range(_index(first), _index(last)):
         contains = overlaps = True
         for c in range(grid.values.shape[1]):
             contains &= (grid.lower[q, c] <= grid.least[b, c]) & (grid.greatest[b, c] <= grid.upper[q, c])
             overlaps &= (grid.lower[q, c] <= grid.greatest[b, c]) & (grid.least[b, c] <= grid.upper[q, c])
-        box.before[q, 0], box.before[q, 1] = leaves, partial
-        box.targets[_index(leaves)] = box.partial[_index(partial)] = q
-        leaves += contains
+        box.before[q, 0], box.before[q, 1] = whole, partial
+        leaves[_index(whole)] = box.partial[_index(partial)] = q
+        whole += contains
         partial += overlaps & ~contains
-    box.before[last, 0], box.before[last, 1] = leaves, partial
-    for n in range(leaves):
-        box.nodes[n], box.nodes[leaves + n] = len(grid.lower) + n, box.targets[n]
-        cells[len(grid.lower) + n, 0] = -np.inf
-    return leaves
+    box.before[last, 0], box.before[last, 1] = whole, partial
+    return whole
 
 
 @helper
-def _targets(grid: Grid, box: Box, leaves: int, i: int) -> int:
-    """List in box.targets the cells that together stand for the risk sets of spell i, and return their number."""
+def _cell_of(node: int, leaves: Integers, queries: int) -> int:
+    """Return the cell of a node in the tree that has these leaves."""
+    leaf = np.int64(leaves[_index(max(node - len(leaves), 0))])
+    return _index(leaf if node >= len(leaves) else queries + node)  # type: ignore[arg-type]
+
+
+@helper
+def _list_cells(grid: Grid, box: Box, leaves: Integers, i: int, cells: Integers, count: int) -> int:
+    """Append the cells of spell i to cells[:count], and return the new count."""
     first, last = _index(grid.span[i, 0]), _index(grid.span[i, 1])
-    low, high, count = leaves + box.before[first, 0], leaves + box.before[last, 0], 0
+    low, high = len(leaves) + box.before[first, 0], len(leaves) + box.before[last, 0]
     # Each candidate is written, and kept only if the count rises. A branch would often be mispredicted.
     while low < high:
-        box.targets[_index(count)] = box.nodes[_index(low)]
+        cells[_index(count)] = _cell_of(low, leaves, len(grid.lower))
         count += low & 1
-        box.targets[_index(count)] = box.nodes[_index(high - 1)]
+        cells[_index(count)] = _cell_of(high - 1, leaves, len(grid.lower))
         count += high & 1
         low, high = (low + 1) >> 1, high >> 1
     for k in range(_index(box.before[first, 1]), _index(box.before[last, 1])):
@@ -327,30 +347,58 @@ def _targets(grid: Grid, box: Box, leaves: int, i: int) -> int:
         is_within &= (grid.lower[q, 1] <= grid.values[i, 1]) & (grid.values[i, 1] <= grid.upper[q, 1])
         for c in range(2, grid.values.shape[1]):
             is_within &= (grid.lower[q, c] <= grid.values[i, c]) & (grid.values[i, c] <= grid.upper[q, c])
-        box.targets[_index(count)] = q
+        cells[_index(count)] = q
         count += is_within
     return count
 
 
 @kernel
-def grid_forward(rows: SparseRows, weights: Floats, grid: Grid, box: Box, cells: Floats) -> None:
-    """Fill a cell for each query, when there are several calipers. `cells` also has room for a tree after those."""
+def list_targets(grid: Grid, box: Box, first: int, limit: int, targets: Targets) -> int:
+    """Fill `targets` from the spell `first` onwards, and return the number of boxes.
+
+    This stops early once there are `limit` cells or leaves. The arrays must have room for one more spell and box.
+    """
+    i, boxes, leaf, count = first, 0, 0, 0
+    targets.boxes[0, 0], targets.boxes[0, 1] = first, 0
     for b in range(len(grid.candidates)):
-        leaves = _classify(grid, box, b, cells)
-        for i in range(_index(grid.boxes[b]), _index(grid.boxes[b + 1])):
-            for k in range(_targets(grid, box, leaves, i)):
-                _add_spell(cells, _index(box.targets[k]), rows, weights, i)
-        for child in range(2, 2 * leaves):
-            _add_cell(cells, _index(box.nodes[child]), cells, _index(box.nodes[child >> 1]))
+        if i < grid.boxes[b + 1] and max(leaf, count) < limit:
+            end = leaf + _classify(grid, box, b, targets.leaves[leaf:])
+            while i < grid.boxes[b + 1] and count < limit:
+                before, count = count, _list_cells(grid, box, targets.leaves[leaf:end], i, targets.cells, count)
+                targets.counts[i - first] = count - before
+                i += 1
+            boxes, leaf = boxes + 1, end
+            targets.boxes[boxes, 0], targets.boxes[boxes, 1] = i, leaf
+    return boxes
 
 
 @kernel
-def grid_backward(weights: Floats, grid: Grid, box: Box, hazard: Floats, expected: Floats) -> None:
+def grid_forward(rows: SparseRows, weights: Floats, targets: Targets, queries: int, cells: Floats) -> None:
+    """Add to the cell of each query, when there are several calipers. `cells` also has room for a tree after those."""
+    k = 0
+    for b in range(len(targets.boxes) - 1):
+        leaves = targets.leaves[targets.boxes[b, 1] : targets.boxes[b + 1, 1]]
+        for node in range(len(leaves)):
+            cells[queries + node, 0] = -np.inf
+        for i in range(targets.boxes[b, 0], targets.boxes[b + 1, 0]):
+            for _ in range(targets.counts[_index(i - targets.boxes[0, 0])]):
+                _add_spell(cells, _index(targets.cells[_index(k)]), rows, weights, _index(i))
+                k += 1
+        for child in range(2, 2 * len(leaves)):
+            _add_cell(cells, _cell_of(child, leaves, queries), cells, _index(queries + (child >> 1)))
+
+
+@kernel
+def grid_backward(weights: Floats, targets: Targets, queries: int, hazard: Floats, expected: Floats) -> None:
     """Add each spell's expected number of events to `expected`, when there are several calipers."""
-    for b in range(len(grid.candidates)):
-        leaves = _classify(grid, box, b, hazard)
-        for child in range(2 * leaves - 1, 1, -1):
-            _add_cell(hazard, _index(box.nodes[child >> 1]), hazard, _index(box.nodes[child]))
-        for i in range(_index(grid.boxes[b]), _index(grid.boxes[b + 1])):
-            for k in range(_targets(grid, box, leaves, i)):
-                _add_expected(expected, weights, i, hazard, _index(box.targets[k]))
+    k = 0
+    for b in range(len(targets.boxes) - 1):
+        leaves = targets.leaves[targets.boxes[b, 1] : targets.boxes[b + 1, 1]]
+        for node in range(len(leaves)):
+            hazard[queries + node, 0] = -np.inf
+        for child in range(2 * len(leaves) - 1, 1, -1):
+            _add_cell(hazard, _index(queries + (child >> 1)), hazard, _cell_of(child, leaves, queries))
+        for i in range(targets.boxes[b, 0], targets.boxes[b + 1, 0]):
+            for _ in range(targets.counts[_index(i - targets.boxes[0, 0])]):
+                _add_expected(expected, weights, _index(i), hazard, _index(targets.cells[_index(k)]))
+                k += 1

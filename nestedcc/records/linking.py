@@ -31,9 +31,9 @@ class Linker:
         self._by_value: Integers | None = None
         if ids.dtype == pl.Int64:
             numbers = ids.to_numpy()
-            self._below, self._above = int(numbers.min()) - 1, int(numbers.max()) + 1
-            if self._above - self._below < _MAX_IDS_PER_PERSON * len(ids) and max(-self._below, self._above) < 2**62:
-                self._by_value = np.full(self._above - self._below + 1, -1, np.int32)
+            self._below, above = int(numbers.min()) - 1, int(numbers.max()) + 1
+            if above - self._below < _MAX_IDS_PER_PERSON * len(ids) and max(-self._below, above) < 2**62:
+                self._by_value = np.full(above - self._below + 1, -1, np.int32)
                 self._by_value[numbers - self._below] = np.arange(len(ids))
                 return
         for self._seed in count():
@@ -57,11 +57,11 @@ class Linker:
 
     def _find(self, ids: pl.Series) -> Integers:
         """Look up ids that have the same type as the cohort's. An unknown id gives -1."""
-        if self._by_value is not None:
-            positions: Integers = ids.fill_null(self._below).to_numpy().clip(self._below, self._above) - self._below
-            return self._by_value.take(positions)
         person = np.empty(len(ids), np.int32)
-        _look_up(self._keys(ids), self._slots, person)
+        if self._by_value is None:
+            _look_up(self._keys(ids), self._slots, person)
+        else:
+            _look_up_by_value(self._keys(ids), self._below, self._by_value, person)
         if ids.dtype == pl.String:
             # Different ids can have the same hash, so compare the text too.
             person[~(self.ids.gather(np.maximum(person, 0)) == ids).fill_null(False).to_numpy()] = -1
@@ -196,3 +196,10 @@ def _look_up(keys: Integers, slots: Integers, person: Integers) -> None:
     """Write the person of each key to `person`, or -1 if the key is absent."""
     for i in range(len(keys)):
         person[i] = slots[_slot(keys[i], slots), 1]
+
+
+@kernel
+def _look_up_by_value(ids: Integers, below: int, by_value: Integers, person: Integers) -> None:
+    """Write the person of each id to `person`. `by_value` begins at the id `below`, and has -1 at both ends."""
+    for i in range(len(ids)):
+        person[i] = by_value[np.uint64(min(max(ids[i], below), below + len(by_value) - 1) - below)]

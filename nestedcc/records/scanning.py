@@ -122,7 +122,8 @@ class Scanner:
         # It is normal for one part of a table to link to no one, but its other errors must be raised now.
         with collect_warnings(log=False) if self.table.is_shard else nullcontext():
             summary = self._report_records(scanned) if self.table.is_shard else self.report(scanned)
-        return {selector.key: selector.finish(next(iter(kinds), None)) for selector in self.selectors}, summary
+        dated = next(iter(kinds), None)
+        return {selector.key: selector.finish(dated, len(linker.ids)) for selector in self.selectors}, summary
 
     def report(self, scanned: Scanned) -> dict[str, Any]:
         """Give the warnings about the table's ids and records, and return its summary for the manifest."""

@@ -104,7 +104,6 @@ class Selector:
         self.operands = [*self._conditions, *([self._value] if self._value else [])]
 
         self._first_only = first_only
-        self._first: Floats | None = None
         self._parts: list[Records] = []
         self.counts = Counter(records=0, without_date=0, without_value=0)
 
@@ -143,21 +142,21 @@ class Selector:
     def keep(self, picked: Picked, people: int) -> None:
         """Add one batch's records and counts to those collected so far."""
         self.counts.update(picked.counts)
-        if self._first_only:
-            self._first = np.full(people, np.inf) if self._first is None else self._first
-            np.minimum.at(self._first, picked.records.person, picked.records.time.astype(np.float64))
-        elif len(picked.records.person):
+        if len(picked.records.person):
             self._parts.append(picked.records)
+        if self._first_only and sum(len(part.person) for part in self._parts) > 2 * people:
+            self._parts = [self.finish(picked.records.dated, people)]
 
-    def finish(self, dated: bool | None) -> Records:
+    def finish(self, dated: bool | None, people: int) -> Records:
         """Combine the collected batches into one `Records`."""
         parts, self._parts = self._parts, []
-        if self._first is not None:
-            person = np.flatnonzero(np.isfinite(self._first))
-            return Records(self.table, dated, person, self._first[person])
         person = np.concatenate([np.empty(0, np.int32), *(part.person for part in parts)])
         time: NDArray[Any] = np.concatenate([part.time for part in parts] or [np.empty(0)])
         values = [part.value for part in parts if part.value is not None]
+        if self._first_only:
+            first = Records(self.table, dated, person, time).earliest(people)
+            person = np.flatnonzero(first < np.inf).astype(np.int32)
+            return Records(self.table, dated, person, first[person])
         return Records(self.table, dated, person, time, np.concatenate([np.empty(0), *values]) if self._value else None)
 
     def report(self, counts: Counter[str]) -> dict[str, Any]:
