@@ -73,5 +73,6 @@ if __name__ == "__main__":
     for name in ("people", "diagnoses", "dispensings"):
         duckdb.read_parquet(str(folder / f"{name}.parquet")).create_view(name)
     duckdb.execute(f"{COHORT}; {MEMBERS}")
-    duckdb.sql(analysis_table()).write_csv(members := str(folder / "members.csv"))
+    members = str(folder / "members.csv")
+    duckdb.execute(f"COPY ({analysis_table()}) TO ?", [members])
     subprocess.run(["Rscript", str(Path(__file__).with_suffix(".R")), members], check=True)

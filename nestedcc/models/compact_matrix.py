@@ -42,8 +42,11 @@ class CompactMatrix:
 
     def fill(self, quantities: Floats, indicators: list[Flags], target: Integers) -> None:
         """Store an array for each column. Element i of each goes to row target[i], or is skipped if that is -1."""
-        values, centres = (quantities, _packed(indicators, len(target))), (self._centres, self._centre_bits)
-        _scatter(*values, target, self._group, *centres, self.quantities, self._bits)
+        _scatter(quantities, _packed(indicators, len(target)), target, self.quantities, self._bits)
+
+    def centre(self, part: slice) -> None:
+        """Centre these rows after they have been filled. Here the groups are read in order, which is much faster."""
+        _centre(self._group[part], self._centres, self._centre_bits, self.quantities[part], self._bits[part])
 
     def rows(self, part: slice, coef: Floats) -> tuple[SparseRows, Floats]:
         """Return these rows with their columns in the stored `order`, and their linear predictors."""
@@ -78,25 +81,25 @@ def _set_bit(flags: Flags, bit: int, words: _Words) -> None:
 
 
 @kernel
-def _scatter(
-    values: Floats,
-    words: _Words,
-    target: Integers,
-    group: Integers,
-    centres: Floats,
-    centre_bits: _Words,
-    quantities: Floats,
-    bits: _Words,
-) -> None:
-    """Centre values and copy them into their target rows. A stored bit says that the value differs from its centre."""
+def _scatter(values: Floats, words: _Words, target: Integers, quantities: Floats, bits: _Words) -> None:
     for i in range(len(target)):
         if target[i] >= 0:
             row = np.uint64(target[i])
-            centre = np.uint64(group[row])
             for j in range(len(values)):
-                quantities[row, j] = values[j, i] - centres[centre, j]
+                quantities[row, j] = values[j, i]
             for j in range(len(words)):
-                bits[row, j] = words[j, i] ^ centre_bits[j, centre]
+                bits[row, j] = words[j, i]
+
+
+@kernel
+def _centre(group: Integers, centres: Floats, centre_bits: _Words, quantities: Floats, bits: _Words) -> None:
+    """Subtract the centres. After this, a stored bit says that the value differs from its centre."""
+    for i in range(len(group)):
+        centre = np.uint64(group[i])
+        for j in range(quantities.shape[1]):
+            quantities[i, j] -= centres[centre, j]
+        for j in range(bits.shape[1]):
+            bits[i, j] ^= centre_bits[j, centre]
 
 
 @kernel

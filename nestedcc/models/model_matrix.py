@@ -202,6 +202,7 @@ class ModelMatrix:
         in_parallel(set_targets, chunks(len(rows)))
         row_bytes = int(np.where(is_indicator, 1, 8).sum())
         in_parallel(fill, chunks(frame.height, _CHUNK_BYTES * CHUNK_ROWS // max(row_bytes, _CHUNK_BYTES // 4) or 1))
+        in_parallel(matrix.centre, chunks(len(rows)))
         return matrix
 
     def _quantities(self, data: Mapping[str, pl.Series], wanted: Flags) -> Floats:
