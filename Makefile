@@ -35,6 +35,8 @@ lint: .venv/has-lint
 	$(BIN)/lint-imports
 
 benchmark: .venv/has-nestedcc
+	$(BIN)/python benchmarks/drug_safety.py
+	$(BIN)/python benchmarks/wide_inputs.py
 	$(BIN)/python benchmarks/against_r.py
 	$(BIN)/python benchmarks/reading.py
 	$(BIN)/python benchmarks/registry.py

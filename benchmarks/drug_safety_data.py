@@ -67,10 +67,10 @@ def _dispensings(people: pl.DataFrame, random: np.random.Generator) -> pl.DataFr
 
 
 def study_text(more_models: int = 0) -> str:
-    """Return the study file. Each of `more_models` is the adjusted model without one of its terms."""
+    """Return the study file. Each of `more_models` is the adjusted model with one interaction."""
     terms = ["smoking", "spline(bmi, 3)", *ADJUSTMENTS]
     models = {"crude": ["use"], "adjusted": ["use", *terms], "dose": ["cut(supplied, 1, 365, 730)", *terms]}
-    models |= {f"without_{k}": ["use", *terms[:k], *terms[k + 1 :]] for k in range(more_models)}
+    models |= {f"interaction{k}": ["use", *terms, f"use:{ADJUSTMENTS[k]}"] for k in range(more_models)}
     study_drug = f'table = "dispensings"\ncodes = ["{STUDY_DRUG}*"]'
     sections = [
         "seed = 1",

@@ -74,7 +74,9 @@ def run_pipeline(
         if feature:
             raise InputError(f"The engine spark does not support {feature}. Use the local engine, or do without it.")
         spark.check_tables(list(tables.values()))
-    plan, peak_before = memory_plan.plan_memory(inputs, tables), peak_memory()
+    # With Spark, only the executors read the records.
+    peak_before, listed = peak_memory(), {} if execution.engine == "spark" else inputs.table.registry.count_listed()
+    plan = memory_plan.plan_memory(inputs, tables, listed)
     if limit is None or execution.engine == "spark":
         plan.check_enough(limit or 2**62)
         with spark.spark_engine(execution.master, execution.scratch) as cluster:

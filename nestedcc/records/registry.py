@@ -7,7 +7,7 @@ from typing import Any
 
 from nestedcc.cohort.dated import Records
 from nestedcc.core.arrays import Flags
-from nestedcc.core.diagnostics import default_key
+from nestedcc.core.diagnostics import collect_warnings, default_key
 from nestedcc.reading.options import FileOptions
 from nestedcc.records.code_warnings import warn_about_unused_codes
 from nestedcc.records.codes import CodeList
@@ -15,7 +15,7 @@ from nestedcc.records.linking import Linker
 from nestedcc.records.scanning import Scanned, Scanner
 from nestedcc.records.selecting import Selector
 from nestedcc.study.measures import MEASURES
-from nestedcc.study.records import Exposure, code_columns
+from nestedcc.study.records import Exposure, Selection, code_columns
 from nestedcc.study.schema import Study, selections, study_folder
 
 
@@ -36,9 +36,7 @@ class Registry:
         self.files: list[Path] = []
         self.codes: dict[str, CodeList] = {}
         for key, selection in selections(study).items():
-            scanner, first_only = self._scanners[self._table_of[key]], key.startswith(("dates.", "outcome"))
-            if isinstance(selection, Exposure):
-                first_only = MEASURES[selection.measure].first_record_suffices and selection.window is None
+            scanner, first_only = self._scanners[self._table_of[key]], needs_only_first(key, selection)
             keys, codes = study.tables[selection.table], None
             if selection.codes or selection.exceptions:
                 self.codes[key] = codes = CodeList(key, selection, keys, folder, options)
@@ -60,6 +58,14 @@ class Registry:
                     records, self.summary[table] = self._scanners[table].scan(linker, among)
                 self.records |= records
 
+    def count_listed(self) -> dict[str, int]:
+        """Count the records that each code list matches, by its study key, without giving any warning."""
+        counts: dict[str, int] = {}
+        for table, scanner in self._scanners.items():
+            with default_key(table), collect_warnings(log=False):
+                counts |= scanner.count_listed()
+        return counts
+
     def warn_about_unused_codes(self) -> None:
         """Give one warning for the listed codes that match no record, in all the tables that have been scanned."""
         warn_about_unused_codes(
@@ -69,6 +75,13 @@ class Registry:
     def report(self, table: str, scanned: Scanned) -> dict[str, Any]:
         """Give the warnings and return the summary for a table that has been scanned in parts."""
         return self._scanners[table].report(scanned)
+
+
+def needs_only_first(key: str, selection: Selection) -> bool:
+    """Return whether a selection uses only the first record of each person."""
+    if isinstance(selection, Exposure):
+        return MEASURES[selection.measure].first_record_suffices and selection.window is None
+    return key.startswith(("dates.", "outcome"))
 
 
 def _options_for(study: Study, table: str, options: FileOptions) -> FileOptions:

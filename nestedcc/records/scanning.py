@@ -125,6 +125,20 @@ class Scanner:
         dated = next(iter(kinds), None)
         return {selector.key: selector.finish(dated, len(linker.ids)) for selector in self.selectors}, summary
 
+    def count_listed(self) -> Counter[str]:
+        """Count the records that each code list matches, by its study key. This reads only the columns of codes."""
+        keys, names = [selector.key for selector in self.selectors if selector.codes], code_columns(self._keys)
+        counts = Counter(dict.fromkeys(keys, 0))
+
+        def count(batch: pl.DataFrame) -> dict[str, int]:
+            codes, everyone = RecordCodes(batch, self._keys, f"{self._key}.code"), np.ones(batch.height, np.bool_)
+            return dict(zip(keys, map(len, codes.rows_of(self._code_lists, everyone)), strict=True))
+
+        parts = self.table.batches(names, dict.fromkeys(names, Use.CODE)) if keys else ()
+        for of_batch in map_stream(count, (rows for _, rows in parts if rows.height)):
+            counts.update(of_batch)
+        return counts
+
     def report(self, scanned: Scanned) -> dict[str, Any]:
         """Give the warnings about the table's ids and records, and return its summary for the manifest."""
         return scanned.links.report() | self._report_records(scanned)

@@ -1,12 +1,13 @@
 """Estimate how much memory a study needs, with or without shards. Every figure errs on the high side."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from nestedcc.core.diagnostics import collect_warnings
 from nestedcc.core.memory import MB, Budget, OverBudget
 from nestedcc.pipeline.inputs import Inputs
+from nestedcc.records.registry import needs_only_first
 from nestedcc.sharding.partitioning import ShardedTable
 from nestedcc.study.designs import DESIGNS
 from nestedcc.study.schema import breaks_matching, selections
@@ -20,7 +21,8 @@ _SHARD_FRACTION = 0.3
 _MEMBERS_FRACTION = 1 - _SHARD_FRACTION
 # Bytes for each item, taken from the peak memory that benchmarks/limits.py measures.
 _ROW, _CELL, _TEXT_CELL, _CHARACTER, _BATCH_ROW = 200, 9, 24, 2.5, 100
-_RECORD, _HISTORY_RECORD, _PIECE = 10, 35, 40
+_RECORD, _HISTORY_RECORD = 16, 35
+_PIECE, _PIECE_CELL, _PIECE_FLAG = 100, 14, 1.2
 _MEMBER, _MEMBER_CELL = 170, 26
 # Weights, and fits that break the matching, hold another copy of the cohort.
 _WEIGHTED_FACTOR = 1.6
@@ -112,27 +114,28 @@ class MemoryPlan:
             raise OverBudget(needed, limit, cause)
 
 
-def plan_memory(inputs: Inputs, tables: Mapping[str, ShardedTable]) -> MemoryPlan:
-    """Estimate a study's memory use from its keys and the sizes of its tables."""
-    study, variables, sampling = inputs.study, inputs.variables, inputs.study.sampling
-    rows, in_fits = tables["cohort"].rows, inputs.cohort_variables
+def plan_memory(inputs: Inputs, tables: Mapping[str, ShardedTable], listed: Mapping[str, int]) -> MemoryPlan:
+    """Estimate a study's memory use from its keys and the sizes of its tables.
+
+    `listed` has the number of records that each selection's codes match. Any other selection may take every record.
+    """
+    study, variables, sampling, rows = inputs.study, inputs.variables, inputs.study.sampling, tables["cohort"].rows
     width = max((len(spec.formula.columns) for spec in inputs.models.values()), default=0)
-    splitting = variables.changing([*in_fits, *sampling.match, *sampling.caliper])
-    computed = len(study.columns) + len(study.dates) + len(study.exclude) + width + 4 * len(sampling.caliper)
+    computed = len(study.columns) + len(study.dates) + len(study.exclude) + 4 * len(sampling.caliper)
     text = {key: _text_bytes(table) for key, table in tables.items()}
-    data: float = rows * (_ROW + _CELL * computed)
+    data: float = rows * (_ROW + _CELL * (computed + width))
     for key, table in tables.items():
-        text_bytes = sum(text[key].values())
-        if not key.startswith("tables."):
-            data += table.rows * (_CELL * len(table.names) + text_bytes)
-            continue
-        selected = [name for name, selection in selections(study).items() if f"tables.{selection.table}" == key]
-        exposures = [name.removeprefix("exposures.") for name in selected if name.startswith("exposures.")]
-        # Assume that every record is selected. It then starts a piece of follow-up, and ends one for each exposure.
-        closed = sum(name in splitting for name in exposures)
-        pieces = (closed + bool(closed)) * (_PIECE + 8 * width)
-        data += table.rows * (_RECORD * len(selected) + _HISTORY_RECORD * min(len(exposures), 2) + pieces)
-        data += min(table.rows, 2_000_000) * (_BATCH_ROW + text_bytes)
+        if key.startswith("tables."):
+            data += min(table.rows, 2_000_000) * (_BATCH_ROW + sum(text[key].values()))
+        else:
+            data += table.rows * (_CELL * len(table.names) + sum(text[key].values()))
+    records = {}
+    for key, selection in selections(study).items():
+        records[key] = listed.get(key, tables[f"tables.{selection.table}"].rows)
+        records[key] = min(records[key], 2 * rows) if needs_only_first(key, selection) else records[key]
+    data += sum(count * (_RECORD + _HISTORY_RECORD * key.startswith("exposures.")) for key, count in records.items())
+    in_fits = [spec.formula.columns for spec in inputs.models.values() if spec.keys.event or spec.is_compared]
+    data += max(_piece_bytes(inputs, records, names) for names in ([], *in_fits))
     has_absolute_risk = any(model.risk for model in study.models.values())
     if not DESIGNS[sampling.design].in_shards or breaks_matching(study) or has_absolute_risk:
         data *= _WEIGHTED_FACTOR
@@ -147,6 +150,18 @@ def plan_memory(inputs: Inputs, tables: Mapping[str, ShardedTable]) -> MemoryPla
         guessed_members=_ASSUMED_CASE_FRACTION * rows * set_size,
         guessed_stratum=rows * (0.6 if sampling.match else 1),
     )
+
+
+def _piece_bytes(inputs: Inputs, records: Mapping[str, int], names: Sequence[str]) -> float:
+    """Estimate the memory for the pieces of follow-up that a model of these variables adds."""
+    exposures, sampling = inputs.study.exposures, inputs.study.sampling
+    # A record starts a piece. It also ends one, unless it counts for ever.
+    pieces = sum(
+        records[f"exposures.{name}"] * (1 + bool(exposures[name].window or exposures[name].measure == "status"))
+        for name in inputs.variables.changing([*names, *sampling.match, *sampling.caliper])
+    )
+    flags = sum(name in exposures and exposures[name].measure == "any" for name in names)
+    return pieces * (_PIECE + _PIECE_CELL * (len(names) - flags + 2 * len(sampling.caliper)) + _PIECE_FLAG * flags)
 
 
 def _text_bytes(table: ShardedTable) -> dict[str, float]:

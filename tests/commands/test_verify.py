@@ -5,6 +5,7 @@ import shutil
 
 import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
 from support import ROOT, nestedcc, random_cohort, random_records, run_on, write_study
 
 import nestedcc as ncc
@@ -170,3 +171,13 @@ def test_a_correction_to_the_analysis_is_named_and_fails_the_run_only_if_a_ratio
     outcome = nestedcc("verify", folder)
     assert (outcome.exit_code, correction in outcome.stdout) == (status, True)
     assert "Model m" in repr(ncc.load(folder))
+
+
+def test_the_less_precise_firth_estimates_of_the_first_release_are_verified():
+    folder = ROOT / "tests/corrected_runs/firth"
+    assert nestedcc("verify", folder / "run").exit_code == 0
+    stored, again = ncc.load(folder / "run").estimates, ncc.run(folder / "study.toml").estimates
+    is_unpenalised = pl.col("model") != "penalised"
+    assert_frame_equal(again.filter(is_unpenalised), stored.filter(is_unpenalised), rel_tol=1e-8, abs_tol=0)
+    # That release's search for the penalised maximum stopped at about seven significant digits.
+    assert_frame_equal(again, stored, rel_tol=0, abs_tol=1e-7)

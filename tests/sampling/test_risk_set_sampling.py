@@ -19,6 +19,7 @@ import nestedcc as ncc
 from nestedcc.cohort import ids
 from nestedcc.core.threads import limit_threads
 from nestedcc.sampling import draw as sampler
+from nestedcc.sampling import sweep
 from nestedcc.sampling.stream import shuffle_steps
 
 COLUMNS = ["set_id", "person_id", "is_case", "draw", "set_time", "n_at_risk"]
@@ -62,6 +63,16 @@ def test_equals_the_plain_draw_on_tiny_cohorts(rows, ties, caliper, threads, **k
 @pytest.mark.parametrize("caliper", [{}, {"bmi": 1.5}, {"bmi": 1.5, "score": 2}])
 def test_equals_the_plain_draw_where_the_tree_is_deep(caliper):
     frame = random_cohort(1, 5000).filter(pl.col("exit") > pl.col("entry"))
+    frame = frame.with_columns(event=pl.col("event") & (pl.col("id") % 20 == 0))
+    keys = {"controls": 20, "seed": 8, "caliper": caliper}
+    assert draw(frame, **keys).select(COLUMNS).rows() == plain.draw(frame.to_dicts(), **keys)
+
+
+@pytest.mark.parametrize("caliper", [{"bmi": 4, "x": 1.2}, {"bmi": 4, "x": 1.2, "score": 2}])
+@pytest.mark.parametrize("scale", [1, 400], ids=["small buckets", "large buckets"])
+def test_equals_the_plain_draw_with_buckets_of_any_size(monkeypatch, caliper, scale):
+    monkeypatch.setattr(sweep, "_BUCKET_SCALE", scale)
+    frame = random_cohort(3, 5000).filter(pl.col("exit") > pl.col("entry"))
     frame = frame.with_columns(event=pl.col("event") & (pl.col("id") % 20 == 0))
     keys = {"controls": 20, "seed": 8, "caliper": caliper}
     assert draw(frame, **keys).select(COLUMNS).rows() == plain.draw(frame.to_dicts(), **keys)

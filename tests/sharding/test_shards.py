@@ -16,8 +16,11 @@ from support import nestedcc, random_cohort, stored, write_study
 import nestedcc as ncc
 from nestedcc.core.memory import Budget, as_bytes
 from nestedcc.exposures.history import History
+from nestedcc.pipeline.inputs import Inputs
 from nestedcc.reading.formats import columnar
 from nestedcc.sharding import drawing, members, memory_plan
+from nestedcc.sharding.partitioning import tables_to_partition
+from nestedcc.study.schema import as_study
 
 SPELLS = pl.concat(
     [
@@ -193,6 +196,34 @@ def test_long_text_counts_towards_the_limit(tmp_path, column):
             ncc.run(plain_study(tmp_path, people), memory="100MB")
         asked.append(refusal.value.needed)
     assert asked[1] - asked[0] > 10_000 * len(PEOPLE)
+
+
+def test_only_the_records_with_listed_codes_count_towards_the_limit(tmp_path):
+    # The listed records come last, where a look at the first rows would miss them.
+    unlisted = pl.concat([RECORDS.with_columns(code=pl.lit("Z9"))] * 200)
+    asked = []
+    for records in (
+        pl.concat([unlisted, RECORDS]),
+        pl.concat([unlisted, *[RECORDS] * 200]),
+        pl.concat([RECORDS] * 400),
+    ):
+        exposures = {"use": {"table": "rx", "codes": "A*", "measure": "count"}}
+        tables = {"rx": stored(records, tmp_path, "rx", date="date", code="code")}
+        inputs = Inputs(
+            as_study(plain_study(tmp_path, formula="use", tables=tables, exposures=exposures), None),
+            fits_models=True,
+            measured=True,
+        )
+        listed = inputs.table.registry.count_listed()
+        assert listed == {"exposures.use": records["code"].str.starts_with("A").sum()}
+        asked.append(memory_plan.plan_memory(inputs, tables_to_partition(inputs), listed).data_bytes)
+    assert asked[0] < asked[1] < asked[2]
+
+
+def test_firth_and_two_calipers(tmp_path, in_shards):
+    models = {"m": {"formula": "use + dose + x", "penalty": "firth"}}
+    study = registry_study(tmp_path, sampling={"caliper": {"birth": "20d", "bmi": 3}}) | {"models": models}
+    assert_same_run(in_shards(study), ncc.run(study))
 
 
 def test_tasks_run_serially_if_the_sets_leave_no_room_for_two_shards(tmp_path, in_shards, monkeypatch):

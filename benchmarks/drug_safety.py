@@ -1,0 +1,88 @@
+"""Time a typical drug-safety study against a hand-written script, and at several sizes.
+
+    python benchmarks/drug_safety.py [--data DIR] [--rounds 3] [PART ...]
+
+The parts are baseline, growth and models. baseline needs R with survival and data.table. growth needs 12 GB of memory.
+docs/performance.md describes the method.
+"""
+
+import argparse
+import sys
+import tempfile
+from pathlib import Path
+
+from drug_safety_data import study_text
+from timing import in_turns, manifest_of, measured, run_command
+
+HERE = Path(__file__).parent
+MORE_MODELS = 10
+
+
+def studies(data: Path, people: int) -> tuple[Path, Path]:
+    """Write the data unless they exist, and return the study files without and with the full-cohort fits."""
+    folder = data / f"drug_safety{people}"
+    if not (folder / "study.toml").exists():
+        measured(sys.executable, str(HERE / "drug_safety_data.py"), str(people), str(folder))
+    (folder / "nested.toml").write_text(f"{study_text()}[compare]\ncohort = false\n", "utf-8")
+    return folder / "nested.toml", folder / "study.toml"
+
+
+def baseline(data: Path, rounds: int) -> None:
+    """Print the time and memory for a million people, compared with the hand-written script."""
+    nested, whole = studies(data, 1_000_000)
+    commands = {
+        "DuckDB and R, by hand": [sys.executable, str(HERE / "drug_safety_by_hand.py"), str(whole.parent)],
+        "nestedcc, nested fits only": run_command(nested),
+        "nestedcc, with the three full-cohort fits": run_command(whole),
+    }
+    results = in_turns(commands, rounds)
+    by_hand = results["DuckDB and R, by hand"][0]
+    print("\n| a million people | seconds | MB | times as fast |\n| --- | --- | --- | --- |")
+    for name, (seconds, megabytes) in results.items():
+        print(f"| {name} | {seconds:.1f} | {megabytes:,.0f} | {by_hand / seconds:.1f} |", flush=True)
+
+
+def growth(data: Path, rounds: int) -> None:
+    """Print how many times as long the study, and its stages that calipers affect, take for ten times the people."""
+    print("\n| people | study | seconds | MB | growth | of the draw | of the cohort fits |\n" + "| --- " * 7 + "|")
+    for people in (100_000, 500_000):
+        for name, small, large in zip(
+            ("nested", "whole"), studies(data, people), studies(data, 10 * people), strict=True
+        ):
+            before, after = in_turns({"small": run_command(small), "large": run_command(large)}, rounds).values()
+            stages = [
+                f"{stage_seconds(large, words) / seconds:.1f}" if (seconds := stage_seconds(small, words)) else ""
+                for words in ("draw the sets", "to the cohort")
+            ]
+            cells = [f"{people:,} to {10 * people:,}", name, f"{before[0]:.1f} to {after[0]:.1f}", f"{after[1]:,.0f}"]
+            print(f"| {' | '.join([*cells, f'{after[0] / before[0]:.1f}', *stages])} |", flush=True)
+
+
+def models(data: Path, rounds: int) -> None:
+    """Print the time that further models on the same variables add, and how much of it goes to their fits."""
+    whole = studies(data, 1_000_000)[1]
+    (more := whole.with_name("more.toml")).write_text(study_text(MORE_MODELS), "utf-8")
+    before, after = in_turns({"three": run_command(whole), "more": run_command(more)}, rounds).values()
+    print(
+        f"\n{MORE_MODELS} more models take the study from {before[0]:.1f} to {after[0]:.1f} s. Their fits take "
+        f"{stage_seconds(more, 'fit interaction') / stage_seconds(more, ' interaction'):.0%} of their time."
+    )
+
+
+def stage_seconds(study: Path, words: str) -> float:
+    """Add up the seconds of the stages whose names have these words, in the study's latest run."""
+    return float(sum(seconds for name, seconds in manifest_of(study)["timings"].items() if words in name))
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (baseline, growth, models)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("parts", nargs="*", metavar="PART", default=list(parts))
+    parser.add_argument("--data", type=Path, help="a folder in which to keep the data for later runs")
+    parser.add_argument("--rounds", type=int, default=3)
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        # This run compiles the kernels, and is not measured.
+        measured(*run_command(studies(arguments.data or Path(scratch), 100_000)[1]))
+        for name in arguments.parts:
+            parts[name](arguments.data or Path(scratch), arguments.rounds)
