@@ -51,12 +51,12 @@ def many_terms(plain: Path) -> Iterator[Comparison]:
 
 
 def many_exposures(plain: Path) -> Comparison:
-    """Return models of 100 and of 10 time-dependent exposures, each of which a tenth of the people ever have."""
+    """Return models of 100 and of 10 time-dependent exposures, each of which a third of the people ever have."""
     random, people = np.random.default_rng(2), pl.read_parquet(plain.with_name("people.parquet")).head(50_000)
     people.write_parquet(plain.with_name("half.parquet"))
-    records = people.select("pid", "entry").sample(10 * people.height, with_replacement=True, seed=2)
+    records = people.select("pid", "entry").sample(40 * people.height, with_replacement=True, seed=2)
     days, codes = random.integers(-365, 3650, records.height), random.integers(100, size=records.height)
-    records = records.select("pid", day=pl.col("entry") + pl.duration(days=pl.Series(days)), code=codes)
+    records = records.select("pid", day=pl.col("entry") + pl.duration(days=pl.lit(days)), code=codes)
     records.write_parquet(plain.with_name("records.parquet"))
 
     def command(count: int) -> list[str]:
@@ -86,8 +86,10 @@ def many_columns(plain: Path) -> Comparison:
     random, people = np.random.default_rng(3), pl.read_parquet(plain.with_name("people.parquet")).head(50_000)
     more = {f"q{k}": random.integers(1000 if k % 2 else 5, size=people.height) for k in range(people.width, 2000)}
     people.with_columns(**more).write_csv(file := plain.with_name("wide.csv"))
+    # init does not overwrite the study file of an earlier round.
+    init = [*COMMAND, "init", str(file)]
     return {
-        "`init` on 2,000 columns and 50,000 rows": [*COMMAND, "init", str(file), "--out", f"{file}.toml", "--force"],
+        "`init` on 2,000 columns and 50,000 rows": ["sh", "-c", 'rm -f "$0" && "$@" --out "$0"', f"{file}.toml", *init],
         "polars reads the file": [sys.executable, "-c", f"import polars; polars.read_csv({str(file)!r})"],
     }
 
