@@ -27,7 +27,7 @@ from nestedcc.core.arrays import (
     stable_order,
     take,
 )
-from nestedcc.core.searching import search
+from nestedcc.core.searching import search_days
 from nestedcc.core.threads import chunks, in_parallel
 from nestedcc.models.risk_kernels import Box, Grid, Targets, grid_backward, grid_forward, list_targets
 from nestedcc.models.row_blocks import RowBlock, block_size, empty_cells
@@ -58,6 +58,31 @@ class _Axis:
         return np.floor(steps * (1 << bits)).astype(np.int64)
 
 
+class _Runs:
+    """The included spells in the order of the grid.
+
+    The pieces of a spell are consecutive and usually have the same matching values, so each such run is sorted as one.
+
+    Attributes:
+        keys: The `_sort_keys` of each run, in sorted order.
+        edges: Run k has the sorted spells edges[k]:edges[k + 1].
+    """
+
+    def __init__(self, axes: list[_Axis], stratum: Integers, included: Flags) -> None:
+        self._included = np.flatnonzero(included).astype(np.int32)
+        runs = np.cumsum(run_starts(stratum, *(axis.values for axis in axes)), dtype=np.int32)
+        starts = boundaries(run_starts(runs[included]))
+        keys = _sort_keys(axes, stratum, take(self._included, starts[:-1]))
+        order = stable_order(*keys)
+        self.keys, self.edges = [take(key, order) for key in keys], offsets(take(np.diff(starts), order))
+        self._moved_by = take(starts, order) - self.edges[:-1]
+
+    def spells(self, part: slice) -> tuple[Integers, Integers]:
+        """Return this part of the sorted spells, and the position of each within its region."""
+        run = _groups_of(self.edges, part)
+        return self._included.take(np.arange(part.start, part.stop) + self._moved_by.take(run)), self.keys[-1].take(run)
+
+
 @dataclass(frozen=True)
 class _Regions:
     """The regions that have any spells.
@@ -78,44 +103,36 @@ def grid_blocks(spells: Spells, cases: Integers, span: Integers, included: Flags
 
     Query q is the risk set of cases[q]. Spell i is at risk at the times of the queries span[i, 0] <= q < span[i, 1].
     """
-    axes, rows = [_Axis(caliper, cases) for caliper in spells.calipers], np.flatnonzero(included).astype(np.int32)
-    if not len(rows):
-        return rows, []
-    # The pieces of a spell are consecutive and usually have the same keys, so each such run is sorted as one.
-    run = np.cumsum(run_starts(spells.stratum, *(axis.values for axis in axes)), dtype=np.int32)
-    starts = boundaries(run_starts(run[included]))
-    del run
-    keys = _sort_keys(axes, spells.stratum, take(rows, starts[:-1]))
-    order = stable_order(*keys)
-    lengths, keys = take(np.diff(starts), order), [take(key, order) for key in keys]
-    edges = offsets(lengths)
-    regions = _find_regions(axes, keys[:-1], edges, spells.stratum[cases])
-    sizes, times = np.diff(regions.edges), regions.queries.astype(np.float64)
-    sorted_rows = np.empty_like(rows)
-    halvings = np.log2(np.maximum(sizes / _SPELLS_IN_ONE_BOX, 1)) * len(axes) / (len(axes) + 1)
+    if not included.any():
+        return np.empty(0, np.int32), []
+    axes = [_Axis(caliper, cases) for caliper in spells.calipers]
+    runs = _Runs(axes, spells.stratum, included)
+    regions, rows = _find_regions(axes, runs, spells.stratum[cases]), np.empty(runs.edges[-1], np.int32)
+    halvings = np.log2(np.maximum(np.diff(regions.edges) / _SPELLS_IN_ONE_BOX, 1)) * len(axes) / (len(axes) + 1)
     unused_bits = np.maximum(_BOX_BITS - np.rint(halvings), 0).astype(np.int32)
 
     def build(part: slice) -> RowBlock:
-        first, last = np.searchsorted(regions.edges, [part.start, part.stop - 1], "right") - 1
-        region = np.repeat(
-            np.arange(first, last + 1), np.diff(regions.edges[first : last + 2].clip(part.start, part.stop))
-        )
-        low, high = np.searchsorted(edges, [part.start, part.stop - 1], "right") - 1
-        runs, own_lengths = slice(low, high + 1), np.diff(edges[low : high + 2].clip(part.start, part.stop))
-        moved_by = np.repeat(starts.take(order[runs]) - edges[runs], own_lengths)
-        sorted_rows[part] = own = rows.take(np.arange(part.start, part.stop) + moved_by)
-        boxes = boundaries(run_starts(region, np.repeat(keys[-1][runs], own_lengths) >> unused_bits[region]))
-        start, stop = regions.query_edges[[first, last + 1]].tolist()
-        ends = span.take(own, axis=0).T.astype(np.float64)
-        own_span = np.column_stack([search(times, regions.query_edges, region, end, True) - start for end in ends])
+        own, position = runs.spells(part)
+        rows[part], region = own, _groups_of(regions.edges, part)
+        boxes = boundaries(run_starts(region, position >> unused_bits[region]))
+        # From here on, the regions and their queries are numbered within the block.
+        edges, region = regions.query_edges[region[0] : region[-1] + 2], region - region[0]
+        queries, edges = regions.queries[edges[0] : edges[-1]], edges - edges[0]
+        ends = span.take(own, axis=0).ravel().astype(np.float64)
+        own_span = search_days(queries.astype(np.float64), edges, np.repeat(region, 2), ends, True).reshape(-1, 2)
         values = np.column_stack([axis.values.take(own) for axis in axes])
         least, greatest = np.minimum.reduceat(values, boxes[:-1]), np.maximum.reduceat(values, boxes[:-1])
-        candidates = regions.query_edges[region[boxes[:-1], None] + [0, 1]] - start
-        queries = regions.queries[start:stop]
+        candidates = edges[region[boxes[:-1], None] + [0, 1]]
         lower, upper = (np.column_stack([axis.limits[side][queries] for axis in axes]) for side in (0, 1))
         return _GridBlock(part, queries, Grid(own_span, values, boxes, least, greatest, candidates, lower, upper))
 
-    return sorted_rows, in_parallel(build, chunks(len(rows), block_size(int(np.diff(regions.query_edges).max()))))
+    return rows, in_parallel(build, chunks(len(rows), block_size(int(np.diff(regions.query_edges).max()))))
+
+
+def _groups_of(edges: Integers, part: slice) -> Integers:
+    """Return the group of each of these rows, if group k has the rows edges[k]:edges[k + 1]."""
+    first, last = np.searchsorted(edges, [part.start, part.stop - 1], "right") - 1
+    return np.repeat(np.arange(first, last + 1), np.diff(edges[first : last + 2].clip(part.start, part.stop)))
 
 
 def _sort_keys(axes: list[_Axis], stratum: Integers, rows: Integers) -> list[Integers]:
@@ -140,11 +157,9 @@ def _sort_keys(axes: list[_Axis], stratum: Integers, rows: Integers) -> list[Int
     return list(keys)
 
 
-def _find_regions(axes: list[_Axis], keys: list[Integers], spell_edges: Integers, case_strata: Integers) -> _Regions:
-    """List the regions in the sorted `keys`, and pair each with the queries that overlap it, one axis at a time.
-
-    Entry k of the keys stands for the spells spell_edges[k]:spell_edges[k + 1].
-    """
+def _find_regions(axes: list[_Axis], runs: _Runs, case_strata: Integers) -> _Regions:
+    """List the regions that have spells, and pair each with the queries that overlap it, one axis at a time."""
+    keys = runs.keys[:-1]
     edges = boundaries(run_starts(*keys))
     limits = [(case_strata, case_strata), *((axis.place(axis.limits[0]), axis.place(axis.limits[1])) for axis in axes)]
     # A group is the regions that agree on the keys so far. Each pair is a query and a group that it overlaps.
@@ -158,7 +173,7 @@ def _find_regions(axes: list[_Axis], keys: list[Integers], spell_edges: Integers
         query, paired = np.repeat(query, counts), np.repeat(low, counts) + index_in_run(counts)
         group = np.cumsum(starts) - 1
     order = stable_order(paired)
-    return _Regions(spell_edges[edges], query[order], np.searchsorted(paired[order], np.arange(len(edges))))
+    return _Regions(runs.edges[edges], query[order], np.searchsorted(paired[order], np.arange(len(edges))))
 
 
 class _GridBlock:
