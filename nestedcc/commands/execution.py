@@ -74,9 +74,10 @@ def run_pipeline(
         if feature:
             raise InputError(f"The engine spark does not support {feature}. Use the local engine, or do without it.")
         spark.check_tables(list(tables.values()))
-    # With Spark, only the executors read the records.
-    peak_before, listed = peak_memory(), {} if execution.engine == "spark" else inputs.table.registry.count_listed()
-    plan = memory_plan.plan_memory(inputs, tables, listed)
+    # Only the executors can read a Spark DataFrame.
+    readable = [key for key, table in tables.items() if not isinstance(table.source, spark.SparkTable)]
+    peak_before = peak_memory()
+    plan = memory_plan.plan_memory(inputs, tables, inputs.table.registry.count_listed(readable))
     if limit is None or execution.engine == "spark":
         plan.check_enough(limit or 2**62)
         with spark.spark_engine(execution.master, execution.scratch) as cluster:

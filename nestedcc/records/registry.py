@@ -1,6 +1,6 @@
 """Manage all of a study's tables of dated records. Each is scanned once, when it is first needed."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -58,12 +58,12 @@ class Registry:
                     records, self.summary[table] = self._scanners[table].scan(linker, among)
                 self.records |= records
 
-    def count_listed(self) -> dict[str, int]:
-        """Count the records that each code list matches, by its study key, without giving any warning."""
+    def count_listed(self, tables: Collection[str]) -> dict[str, int]:
+        """Count the records of these tables that each code list matches, by its study key, without any warning."""
         counts: dict[str, int] = {}
         for table, scanner in self._scanners.items():
             with default_key(table), collect_warnings(log=False):
-                counts |= scanner.count_listed()
+                counts |= scanner.count_listed() if table in tables else {}
         return counts
 
     def warn_about_unused_codes(self) -> None:

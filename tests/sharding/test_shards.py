@@ -214,7 +214,7 @@ def test_only_the_records_with_listed_codes_count_towards_the_limit(tmp_path):
             fits_models=True,
             measured=True,
         )
-        listed = inputs.table.registry.count_listed()
+        listed = inputs.table.registry.count_listed(["tables.rx"])
         assert listed == {"exposures.use": records["code"].str.starts_with("A").sum()}
         asked.append(memory_plan.plan_memory(inputs, tables_to_partition(inputs), listed).data_bytes)
     assert asked[0] < asked[1] < asked[2]

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from nestedcc.cohort.risk_sets import RiskSets, windows_of
 from nestedcc.cohort.spells import Cohort
 from nestedcc.core.arrays import Integers, bincount, boundaries, index_in_run, offsets, run_starts, stable_order, take
+from nestedcc.core.progress import detail
 from nestedcc.core.threads import chunks, in_parallel
 from nestedcc.sampling.draw import Draw, check_size, draws_at_once
 from nestedcc.sampling.sampler import GetRiskSets, Sampler
@@ -51,6 +52,7 @@ def draw_from_risk_sets(
     parts = parts_of(windows.low[first_case], windows.high[first_case], spells.stratum[all_cases[first_case]])
     sweeps = in_parallel(partial(Sweep, first, last, windows, requests), parts)
     if spells.calipers:
+        detail("counting the risk sets")
         eligible = np.concatenate(in_parallel(Sweep.count, sweeps))
     else:
         ranks = int(risk_sets.rank[-1]) + 2
@@ -92,6 +94,7 @@ def draw_from_risk_sets(
         short_sets=int(np.count_nonzero((taken > 0) & (taken < wanted))),
     )
     control_rows = np.repeat(start + cases, taken) + index_in_run(taken)
+    detail("choosing the controls")
     for batch in chunks(len(seeds), draws_at_once(len(members))):
         for controls in np.hstack(in_parallel(partial(select, seeds[batch]), range(len(parts)))):
             members = members.copy()
