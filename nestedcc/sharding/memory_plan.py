@@ -10,6 +10,7 @@ from nestedcc.pipeline.inputs import Inputs
 from nestedcc.records.registry import needs_only_first
 from nestedcc.sharding.partitioning import ShardedTable
 from nestedcc.study.designs import DESIGNS
+from nestedcc.study.measures import MEASURES
 from nestedcc.study.schema import breaks_matching, selections
 
 # The memory that the libraries take, and the numba kernels while they compile.
@@ -157,10 +158,10 @@ def _piece_bytes(inputs: Inputs, records: Mapping[str, int], names: Sequence[str
     exposures, sampling = inputs.study.exposures, inputs.study.sampling
     # A record starts a piece. It also ends one, unless it counts for ever.
     pieces = sum(
-        records[f"exposures.{name}"] * (1 + bool(exposures[name].window or exposures[name].measure == "status"))
+        records[f"exposures.{name}"] * (1 + bool(exposures[name].window or MEASURES[exposures[name].measure].expires))
         for name in inputs.variables.changing([*names, *sampling.match, *sampling.caliper])
     )
-    flags = sum(name in exposures and exposures[name].measure == "any" for name in names)
+    flags = sum(name in exposures and MEASURES[exposures[name].measure].is_binary for name in names)
     return pieces * (_PIECE + _PIECE_CELL * (len(names) - flags + 2 * len(sampling.caliper)) + _PIECE_FLAG * flags)
 
 

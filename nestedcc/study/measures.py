@@ -14,6 +14,8 @@ class Measure:
         needs: Keys of which at least one is required.
         needs_hint: The text that follows the word "needs" in the error when none of those keys is given.
         first_record_suffices: Whether only each person's first record has to be kept when there is no window.
+        is_binary: Whether its values are only 0 and 1.
+        expires: Whether the effect of a record ends even when there is no window.
     """
 
     history: str
@@ -22,6 +24,8 @@ class Measure:
     needs: tuple[str, ...] = ()
     needs_hint: str = ""
     first_record_suffices: bool = False
+    is_binary: bool = False
+    expires: bool = False
 
 
 def _of_numbers(history: str, methods: str) -> Measure:
@@ -34,7 +38,10 @@ DEFAULT_MEASURE = "any"
 
 MEASURES = {
     "any": Measure(
-        history="nestedcc.exposures.measures.any_record:AnyRecord", methods="any record", first_record_suffices=True
+        history="nestedcc.exposures.measures.any_record:AnyRecord",
+        methods="any record",
+        first_record_suffices=True,
+        is_binary=True,
     ),
     "count": Measure(history="nestedcc.exposures.measures.count:RecordCount", methods="the number of records"),
     "sum": _of_numbers("nestedcc.exposures.measures.total:Total", "the sum of {value} over the records"),
@@ -46,5 +53,6 @@ MEASURES = {
         needs=("days", "default_days"),
         needs_hint='to know how long a record lasts. Name a column, such as days = "supply", or give one duration for '
         "all records, such as default_days = 90.",
+        expires=True,
     ),
 }
