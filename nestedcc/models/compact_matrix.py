@@ -54,7 +54,8 @@ class CompactMatrix:
         if len(coef) - dense.shape[1] > _MAX_DENSE_INDICATORS:
             size = int(np.bitwise_count(bits).sum())
         elif bits.size:
-            _expand(dense, bits, group, self._centre_bits, dense := np.empty((len(bits), len(coef))))
+            dense = np.empty((len(bits), len(coef)))
+            _expand(self.quantities[part], bits, group, self._centre_bits, dense)
             bits = np.empty((len(bits), 0), np.uint32)
         edges, predictors = np.empty(len(bits) + 1, np.int32), np.empty(len(bits))
         rows = SparseRows(dense, edges, np.empty(size, np.int32), np.empty(size), len(coef))

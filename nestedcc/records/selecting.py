@@ -152,11 +152,11 @@ class Selector:
         parts, self._parts = self._parts, []
         person = np.concatenate([np.empty(0, np.int32), *(part.person for part in parts)])
         time: NDArray[Any] = np.concatenate([part.time for part in parts] or [np.empty(0)])
-        values = [part.value for part in parts if part.value is not None]
         if self._first_only:
             first = Records(self.table, dated, person, time).earliest(people)
             person = np.flatnonzero(first < np.inf).astype(np.int32)
             return Records(self.table, dated, person, first[person])
+        values = [part.value for part in parts if part.value is not None]
         return Records(self.table, dated, person, time, np.concatenate([np.empty(0), *values]) if self._value else None)
 
     def report(self, counts: Counter[str]) -> dict[str, Any]:

@@ -66,7 +66,11 @@ class Column:
 
     def is_named(self, pattern: str) -> bool:
         """Return whether the pattern matches the column's whole name, or one word of it."""
-        return any(map(re.compile(pattern).fullmatch, self._words))
+        return _matches_any(pattern, self._words)
+
+
+def _matches_any(pattern: str, words: set[str]) -> bool:
+    return any(map(re.compile(pattern).fullmatch, words))
 
 
 def _words_of(name: str) -> set[str]:
@@ -84,7 +88,7 @@ def column_groups(table: Table, first: str) -> list[list[str]]:
     The first group has every column whose name matches the pattern `first`.
     """
     names = [name for name in table.names if name not in ("", "*") and not name.startswith("^")]
-    is_other = [not any(map(re.compile(first).fullmatch, _words_of(name))) for name in names]
+    is_other = [not _matches_any(first, _words_of(name)) for name in names]
     order, size = sorted(range(len(names)), key=is_other.__getitem__), max(table.source.columns_at_once(), 1)
     edges = [0, *range(max(size, is_other.count(False)), len(names), size), len(names)]
     return [[names[k] for k in sorted(order[start:stop])] for start, stop in pairwise(edges)]

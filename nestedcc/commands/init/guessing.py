@@ -166,7 +166,7 @@ def _guess_cohort(columns: Sequence[Column]) -> tuple[Draft, list[Column]]:
 def _guess_covariates(draft: Draft, free: Sequence[Column], later: set[str]) -> None:
     """Add the matching and the formula to a draft. `later` names the columns that are not known at entry."""
     draft.later = [column for column in free if column.name in later and column.kind != "date"]
-    free = [column for column in free if column.name not in later or column.kind == "date"]
+    free = [column for column in free if column not in draft.later]
     sex = next((column for column in free if column.is_named(_SEX) and 1 < column.few_levels <= 3), None)
     free = [column for column in free if column is not sex]
     draft.match = Guess([sex.name], MATCH_COMMENT) if sex else None
