@@ -166,3 +166,40 @@ def chance_of_being_drawn(rows, person, controls, ties="separate", **matching):
             escape *= 1 - Fraction(min(controls * (len(tied) if ties == "pool" else 1), eligible), eligible)
         seen.add(case["id"])
     return float(1 - escape)
+
+
+def supplies(records, carry):
+    """(start, end, dose) for each record of (day, dose, days). Stockpiled supplies are used up one day at a time."""
+    if not carry:
+        return [(day, day + days, dose) for day, dose, days in records]
+    periods, today = [], min((day for day, _, _ in records), default=0)
+    for day, days, dose in sorted((day, days, dose) for day, dose, days in records):
+        while today < day:
+            today += 1
+        periods.append((today, today + days, dose))
+        today += days
+    return periods
+
+
+def over_time(records, index, window=None, lag=0, grace=0, carry=False):
+    """The measures of time, by walking through the days. A record is (day, dose, days), with whole days."""
+    end, earlier = index - lag, [record for record in records if record[0] < index - lag]
+    begin = min([end, *(day for day, _, _ in earlier)]) if window is None else index - window
+    periods, counting = supplies(earlier, carry), [day for day, _, _ in earlier if day >= begin]
+    # A night is the time from one day to the next.
+    nights = [any(start <= day < stop + grace for start, stop, _ in periods) for day in range(begin, end)]
+    days = [day for day in range(begin, end + 1) if any(start <= day <= stop + grace for start, stop, _ in periods)]
+    dose = sum(Fraction(str(dose)) for start, stop, dose in periods if begin <= start == stop < end)
+    for day in range(begin, end):
+        dose += sum(Fraction(str(dose)) / (stop - start) for start, stop, dose in periods if start <= day < stop)
+    dates = [day for day, _, _ in (sorted(earlier) if carry else earlier)]
+    ends = [stop + grace for day, (_, stop, _) in zip(dates, periods, strict=True) if day >= begin]
+    return {
+        "since_first": end - min(counting) if counting else None,
+        "since_last": end - max(counting) if counting else None,
+        "duration": sum(nights),
+        "episode": [*reversed(nights), False].index(False),
+        "since_stop": end - max(days) if days else None,
+        "sum": float(dose),
+        "status": "never" if not ends else "current" if end <= max(ends) else "past",
+    }

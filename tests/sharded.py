@@ -39,6 +39,45 @@ def registry_study(folder, records=RECORDS, **keys):
     )
 
 
+def timed_study(folder, time_scale):
+    """A study with eligibility, a confirmed outcome, a look-up table, groups of codes and measures of time."""
+    (folder / "groups.csv").write_text("code,group,weight,replaces\nA1,mild,1,\nA2,severe,2,mild\n")
+    products = stored(
+        pl.DataFrame({"code": ["A1", "A2"], "mg": [5, 20], "form": ["pill", "patch"]}), folder, "products", on="code"
+    )
+    drugs, groups = {"table": "rx", "codes": "A*"}, {"table": "rx", "codes": folder / "groups.csv"}
+    return plain_study(
+        folder,
+        cohort={"event": None, "time_scale": time_scale},
+        sampling={"eligible": "index_age >= 0.05 AND coalesce(stopped, 0) < 40", "caliper": {"bmi": 4}},
+        tables={
+            "rx": stored(random_records(3, PEOPLE, 12, 120), folder, "rx", date="date", code="code", join=[products])
+        },
+        outcome={
+            "table": "rx",
+            "codes": "B1",
+            "first": "after-entry",
+            "confirm": {"within": 40},
+            "columns": {"size": "dose"},
+        },
+        exposures={
+            "covered": {**drugs, "measure": "duration", "days": "supply", "overlap": "carry"},
+            "stopped": {**drugs, "measure": "since_stop", "days": "supply"},
+            "total": {**drugs, "measure": "sum", "value": "dose * mg", "days": "supply", "window": 30},
+            "form_used": {**drugs, "measure": "last", "value": "form"},
+            "kinds": {**drugs, "measure": "distinct", "window": 20},
+            "points": {**groups, "measure": "score", "window": 25},
+            "had": {**groups, "split": "group"},
+            "alive": {"date": "birth", "measure": "since_first", "unit": "w"},
+        },
+        derived={"high": "CASE WHEN total / (1 + covered) > 2 THEN 'high' ELSE 'low' END"},
+        models={
+            "bands": {"formula": "cut(covered, 5, 12) + cut(index_follow_up, 0.04) + all('had_*') + points"},
+            "lines": {"formula": "total + form_used + kinds + high + alive:z"},
+        },
+    )
+
+
 def assert_same_run(found, whole):
     """The run without shards is itself held to R and to enumeration, in other tests."""
     assert found.manifest["engine"]["shards"] > 1
@@ -55,6 +94,7 @@ def assert_same_run(found, whole):
             numbers = {key: value for key, value in model[kind].items() if isinstance(value, int | float)}
             assert {key: own[key] for key in numbers} == pytest.approx(numbers, rel=1e-9)
     assert found.audit["ok"], found.audit["findings"]
-    assert found.audit["findings"] == whole.audit["findings"]
+    # Each shard has its own first few examples.
+    assert [one["message"] for one in found.audit["findings"]] == [one["message"] for one in whole.audit["findings"]]
     # The other traits are scaled within each shard.
     assert found.audit["fairness"][0] == whole.audit["fairness"][0]

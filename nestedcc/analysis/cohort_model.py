@@ -12,12 +12,16 @@ from nestedcc.analysis.cohort_rows import CohortRows, EventsAndTime, events_and_
 from nestedcc.analysis.model_spec import ModelSpec
 from nestedcc.analysis.population import Population
 from nestedcc.analysis.second_outcome import count_later_events, for_other_event
+from nestedcc.cohort.event_times import EventTimes
 from nestedcc.cohort.person_follow_up import PersonFollowUp
 from nestedcc.cohort.risk_sets import RiskSets
 from nestedcc.cohort.spells import Spells
-from nestedcc.core.arrays import Floats
+from nestedcc.core.arrays import Floats, Integers
 from nestedcc.core.caching import cached
+from nestedcc.core.errors import InputError
+from nestedcc.core.memory import claim
 from nestedcc.core.threads import in_parallel
+from nestedcc.exposures.pieces import added_rows_limit
 from nestedcc.models.cox import clustered, fit_cox
 from nestedcc.models.estimate import Inference
 from nestedcc.models.fit import Fit
@@ -26,6 +30,9 @@ from nestedcc.models.unconditional import fit_unconditional
 from nestedcc.reading.time_columns import as_numbers, dates_or_numbers
 from nestedcc.reading.values import is_dated, with_types
 from nestedcc.study.durations import DAYS_IN_A_YEAR
+
+# The memory for a row of a cohort fit, and for each of its values.
+_ROW_BYTES, _VALUE_BYTES = 130, 20
 
 
 @dataclass(frozen=True)
@@ -37,7 +44,12 @@ class Rows:
 
 
 class CohortModel(Protocol):
-    """The operations that a model needs on the whole cohort, wherever it is held. Each backend implements them."""
+    """The operations that a model needs on the whole cohort, wherever it is held. Each backend implements them.
+
+    Its `spec` says whether the model is fitted to the cohort, now that the amount of work is known.
+    """
+
+    spec: ModelSpec
 
     def model_matrix(self) -> ModelMatrix:
         """Build the model matrix from everyone's values. This is possible only if the model `covers_cohort`."""
@@ -55,21 +67,39 @@ class CohortModel(Protocol):
 class InMemoryCohortModel:
     """A `CohortModel` for a population that is in memory.
 
-    If the population is one shard, `types` has the column types that all the shards must use.
+    If the population is one shard, `types` has the column types that all the shards must use, and `cases` has the
+    cases of all of them.
 
     Attributes:
         spells: The spells at risk of the model's outcome.
         events_not_counted: How many people have the model's own `event` only after the study's outcome.
     """
 
-    def __init__(self, spec: ModelSpec, population: Population, types: Mapping[str, pl.DataType] | None = None) -> None:
+    def __init__(
+        self,
+        spec: ModelSpec,
+        population: Population,
+        types: Mapping[str, pl.DataType] | None = None,
+        cases: Spells | None = None,
+    ) -> None:
         self.spec, self.population, self._types, spells = spec, population, types or {}, population.cohort.spells
-        self.events_not_counted = 0
+        self.events_not_counted, self._cases = 0, cases
         if spec.keys.event is not None:
             event = population.extract.other_events[f"{spec.key}.event"]
             spells = for_other_event(population.cohort, event)
             self.events_not_counted = count_later_events(spec.study, population.cohort, event, spells)
         self.spells = replace(spells, calipers=[]) if spec.estimator.breaks_matching else spells
+
+    def limited(self) -> "InMemoryCohortModel":
+        """Leave out the cohort fit if it would take too much work, and return the model."""
+        self.spec = self.spec.within_limit(self.added_rows, self.population.attrition[-1].people)
+        return self
+
+    def added_rows(self, limit: int, spells: Spells | None = None) -> int:
+        """Count the rows that continuous variables add to the spells, or to the cohort. Stop once past the limit."""
+        spec, spells = self.spec, spells or self.spells
+        rows = self.population.splitter.work(spells, spec.continuous, spec.formula.breaks, limit)
+        return rows + (self._event_times(spells).count(limit - rows) if spec.in_risk_sets else 0)
 
     @cached
     def rows(self) -> Rows:
@@ -87,7 +117,7 @@ class InMemoryCohortModel:
             latest.clear()
             spells = PersonFollowUp(self.spells).at_entry() if spec.regression.per_person else self.spells
             if self._needs_pieces:
-                latest[key] = CohortRows(covariates.split(spells, spec.formula.columns)[0], covariates)
+                latest[key] = CohortRows(self._split(spells)[0], covariates)
             else:
                 latest[key] = CohortRows(spells, None)
         return latest[key]
@@ -111,7 +141,9 @@ class InMemoryCohortModel:
     def rows_over_time(self, spells: Spells, measured: pl.DataFrame | None) -> Rows:
         """Split these spells wherever one of the model's values changes. `measured` has a row for each spell."""
         covariates, names = self.population.covariates, self.spec.formula.columns
-        pieces, parent = covariates.split(spells, names)
+        if self.added_rows(limit := added_rows_limit(self.population.attrition[-1].people), spells) > limit:
+            raise InputError(f'With estimator = "{self.spec.estimator_name}", {self.spec.too_many_rows}.')
+        pieces, parent = self._split(spells)
         frame = covariates.of_pieces(pieces, names, None if measured is None else measured[parent])
         return Rows(self._typed(frame), replace(pieces, row=np.arange(frame.height)))
 
@@ -141,7 +173,8 @@ class InMemoryCohortModel:
         in_cohort = {
             key: classes
             for key, classes in zip(keys, matrix.classifications(), strict=True)
-            if spec.covers_cohort or spec.variables.are_columns(classes.columns)
+            if spec.variables.are_columns(classes.columns)
+            or (spec.covers_cohort and not set(classes.columns) & set(spec.in_risk_sets))
         }
         if missing := [key for key in in_cohort if key not in tables]:
             length = PersonFollowUp(self.spells).lengths() if spec.regression.per_person else spells.length
@@ -154,6 +187,20 @@ class InMemoryCohortModel:
             counted = in_parallel(lambda key: events_and_time(in_cohort[key], frame, is_counted, cases, time), missing)
             tables |= dict(zip(missing, counted, strict=True))
         return [tables[key] if key in in_cohort else None for key in keys]
+
+    def _split(self, spells: Spells) -> tuple[Spells, Integers]:
+        """Split spells so that each piece has the model's values at every event time in it."""
+        formula, times = self.spec.formula, []
+        if self.spec.continuous:
+            rows = self.added_rows(2**62, spells)
+            claim("values that change continuously", rows * (_ROW_BYTES + _VALUE_BYTES * len(formula.columns)))
+            times = [self._event_times(spells).by_person()] if self.spec.in_risk_sets else []
+        return self.population.splitter.split(spells, formula.columns, formula.breaks, times)
+
+    def _event_times(self, spells: Spells) -> EventTimes:
+        if not self.spec.is_stratified:
+            spells = replace(spells, stratum=np.zeros_like(spells.stratum))
+        return EventTimes(spells, self._cases or spells.take(np.flatnonzero(spells.is_case)))
 
     def _typed(self, frame: pl.DataFrame) -> pl.DataFrame:
         """Convert the columns to their types in the model. A date that is added as a term is converted to years."""

@@ -30,7 +30,7 @@ class CohortRows:
 
     Args:
         spells: The spells, whose `row` indexes the cohort's frame.
-        covariates: If the spells are pieces from `Covariates.split`, the source of their values.
+        covariates: If the spells are pieces from `Splitter.split`, the source of their values.
 
     Attributes:
         spells: The same spells. Pieces are numbered by `row`, because each has its own row of values.

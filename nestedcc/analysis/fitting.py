@@ -53,8 +53,8 @@ class FittedModel:
         summary |= {"remarks": [remark.message for remark in self.remarks]} if self.remarks else {}
         if spec.keys.event is not None:
             summary["events_not_counted"] = self.analysis.in_memory.events_not_counted
+        summary |= {"no_cohort_fit": spec.no_cohort_fit} if spec.no_cohort_fit else {}
         if spec.measured:
-            summary["no_cohort_fit"] = f"only those sampled were measured for {', '.join(spec.measured)}"
             summary["measurements"] = self.analysis.members.replacements[spec.name].counts
         return summary
 

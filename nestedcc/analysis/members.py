@@ -1,6 +1,6 @@
 """Look up the members' values at their index dates, and decide which members each model analyses."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -8,6 +8,7 @@ import polars as pl
 
 from nestedcc.analysis.model_spec import ModelSpec
 from nestedcc.analysis.population import Population
+from nestedcc.cohort.outcomes import outcome_values
 from nestedcc.cohort.person_follow_up import PersonFollowUp
 from nestedcc.cohort.spells import Cohort, Spells
 from nestedcc.core.arrays import Flags
@@ -19,6 +20,7 @@ from nestedcc.sampling.draw import Draw
 from nestedcc.sampling.reserves import Replacements, use_first_choices, use_reserves
 from nestedcc.sampling.sets import sets_table
 from nestedcc.study.designs import DESIGNS
+from nestedcc.study.index_values import INDEX_DATE
 from nestedcc.study.schema import Study
 
 
@@ -54,11 +56,13 @@ class Members:
         """Mark the members whom this model analyses."""
         return self.replacements[model].called if model in self.replacements else self.draw.is_first_choice
 
-    def as_sets(self) -> pl.DataFrame:
+    def as_sets(self, built_in: Collection[str] = ()) -> pl.DataFrame:
         """Make the table for sets.parquet. If there are reserves, it shows which of them each model used."""
+        # With dates, the sets always have the index date.
+        values = self.values.drop({INDEX_DATE} & set(built_in) if self.spells.scale.dated else ())
         reserves, models = self.draw.is_reserve, self.replacements.items()
         marks = {} if reserves is None else {f"stands_in_{name}": model.called & reserves for name, model in models}
-        return sets_table(self.draw, self.ids, self.spells.scale, self.values, marks)
+        return sets_table(self.draw, self.ids, self.spells.scale, values, marks)
 
 
 def members_of(cohort: Cohort, draw: Draw, values: pl.DataFrame | None = None) -> Members:
@@ -84,12 +88,17 @@ def look_up(study: Study, population: Population, members: Members) -> Members:
     row_values = values[rows] if values.width else values
     time = moments[0].start if DESIGNS[study.sampling.design].values_at_entry else moments[1]
     future = count_future_values(study, population.extract, population.cohort, variables, row_values, moments[0], time)
+    names = values.columns
+    if study.outcome and study.outcome.columns and population.cohort.outcomes:
+        values = pl.DataFrame(
+            [*values, *outcome_values(population.cohort.outcomes, list(study.outcome.columns), spells)]
+        )
     members = replace(members, values=values, short_windows=windows, future_dates=future)
     if not DESIGNS[study.sampling.design].has_subcohort:
         return members
     people = PersonFollowUp(population.cohort.spells)
     first = population.cohort.spells.take(people.first[people.position_of(spells.person)])
-    return replace(members, values_at_entry=population.covariates.at(first, first.start, values.columns, measured))
+    return replace(members, values_at_entry=population.covariates.at(first, first.start, names, measured))
 
 
 def with_reserves(members: Members, models: Iterable[ModelSpec], variables: Variables) -> Members:

@@ -1,14 +1,18 @@
 """Resolve the settings of one model of a study, from its keys and the sampling design."""
 
+from collections.abc import Callable, Hashable
+from copy import copy
 from dataclasses import replace
 
 from nestedcc.core.diagnostics import under_key
 from nestedcc.core.errors import InputError, suggest
-from nestedcc.exposures.variables import Variables
+from nestedcc.exposures.pieces import added_rows_limit
+from nestedcc.exposures.variables import Variables, built_in_error
 from nestedcc.models.estimate import Inference
 from nestedcc.models.formula import Formula, Variable, parse_formula
 from nestedcc.study.designs import DESIGNS
 from nestedcc.study.estimators import COX, ESTIMATORS
+from nestedcc.study.index_values import ELIGIBLE
 from nestedcc.study.model_keys import Risk, at_entry_error, estimator_name
 from nestedcc.study.schema import Study
 
@@ -36,7 +40,9 @@ class ModelSpec:
         covers_cohort: Whether its values are computed for everyone, and not only for the members.
         regression: The regression of the whole cohort that it is compared with.
         is_stratified: Whether its fits compare people only within the strata of `match`.
-        rows_key: Two models with the same key have the same follow-up in the whole cohort, split at the same times.
+        no_cohort_fit: Why it cannot be fitted to the whole cohort, if it cannot.
+        continuous: Its variables that are computed from something that changes continuously with time.
+        in_risk_sets: Those of them that do not change in steps, and so are computed anew in each risk set.
     """
 
     def __init__(self, name: str, formula: Formula, study: Study, variables: Variables) -> None:
@@ -55,13 +61,56 @@ class ModelSpec:
         self.added_terms = [column for column in calipers if column not in adjusted]
         self.formula = replace(formula, terms=(*formula.terms, *((Variable(column),) for column in self.added_terms)))
         self.measured = variables.measurements(formula.columns)
-        self.is_compared = study.compare.cohort and not self.measured
-        self.covers_cohort = self.is_compared or not (self.measured or variables.exposures_in(self.formula.columns))
-        changing = frozenset(variables.changing(self.formula.columns) if self.covers_cohort else ())
-        self.rows_key = (self.keys.event, self.estimator.breaks_matching, self.regression.per_person, changing)
-        for exposure in variables.changing(formula.columns) if self.estimator.values_at_entry else ():
+        self.no_cohort_fit = f"only those sampled were measured for {', '.join(self.measured)}" * bool(self.measured)
+        columns, breaks = self.formula.columns, self.formula.breaks
+        self.continuous = list(filter(variables.is_continuous, columns))
+        self.in_risk_sets = [name for name in self.continuous if not variables.changes_in_steps(name, breaks)]
+        if self.in_risk_sets and self.regression is not COX and study.compare.cohort and not self.measured:
+            self.no_cohort_fit = (
+                f"{self.in_risk_sets[0]} changes all the time, and a {self.regression.label} model has no risk sets "
+                "in which to compute it; put it in bands with cut()"
+            )
+        self.is_compared = study.compare.cohort and not self.no_cohort_fit
+        depends_on_time = variables.exposures_in(columns) or self.continuous
+        self.covers_cohort = self.is_compared or not (self.measured or depends_on_time)
+        if self.estimator.values_at_entry:
+            self._check_values_are_fixed()
+
+    @property
+    def rows_key(self) -> Hashable:
+        """Two models with the same key have the same follow-up in the whole cohort, split at the same times."""
+        names, breaks = self.formula.columns if self.covers_cohort else [], self.formula.breaks
+        changing = frozenset(self.variables.changing(name for name in names if name not in self.continuous))
+        continuous = frozenset((name, breaks.get(name)) for name in names if name in self.continuous)
+        return self.keys.event, self.estimator.breaks_matching, self.regression.per_person, changing, continuous
+
+    def without_cohort_fit(self, reason: str) -> "ModelSpec":
+        """Return a copy that is fitted only to the sample."""
+        spec = copy(self)
+        spec.no_cohort_fit, spec.is_compared, spec.covers_cohort = reason, False, False
+        return spec
+
+    def within_limit(self, added_rows: Callable[[int], int], people: int) -> "ModelSpec":
+        """Return the model, without its cohort fit if its continuous variables would add too many rows to that fit.
+
+        `added_rows` counts those rows, and may stop at the limit that it is given. `people` is the size of the cohort.
+        """
+        if self.continuous and self.is_compared and added_rows(limit := added_rows_limit(people)) > limit:
+            return self.without_cohort_fit(self.too_many_rows)
+        return self
+
+    @property
+    def too_many_rows(self) -> str:
+        """The explanation for a fit that would have too many rows, with the fix."""
+        names = " and ".join(self.in_risk_sets or self.continuous)
+        return f"following {names} through time would take too many rows; use a few bands, with cut()"
+
+    def _check_values_are_fixed(self) -> None:
+        """Raise an InputError if the formula or the eligibility can change during follow-up."""
+        variables, setting = self.variables, f'estimator = "{self.estimator_name}"'
+        for name in variables.changing([*self.formula.columns, *{ELIGIBLE} & set(variables.derived)]):
             with under_key(self.key):
-                raise at_entry_error(exposure, f'estimator = "{self.estimator_name}"')
+                raise (built_in_error if name in variables.built_in else at_entry_error)(name, setting)
 
 
 def _check_profiles(risk: Risk, needed: list[str]) -> None:

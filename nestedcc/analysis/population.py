@@ -14,6 +14,7 @@ from nestedcc.cohort.spells import Cohort
 from nestedcc.core.arrays import Flags, Integers
 from nestedcc.core.caching import cached
 from nestedcc.exposures.covariates import Covariates
+from nestedcc.exposures.pieces import Splitter
 
 # Reads columns of [measurements] for some people. Returns their ids and values, who has a row, and the row counts.
 ReadMeasurements: TypeAlias = Callable[[Sequence[str], Integers], tuple[pl.DataFrame, Flags, dict[str, int]]]
@@ -27,8 +28,8 @@ class Population:
         extract: The columns as they were read.
         cohort: The spells at risk, and the attrition.
         covariates: The values of the study's variables over time.
-        is_split: Whether spells were split because matching values change over time. Several spells may then share a
-            row of the frame.
+        is_split: Whether spells were split because eligibility or matching values change. Several spells may then
+            share a row of the frame.
         read_measurements: The function that reads the table of [measurements], or None if that table is not open.
         latest_rows: The rows of the latest model, under a key that says which other models can use them. Those of
             earlier models are not kept, because they take most of a study's memory.
@@ -48,3 +49,7 @@ class Population:
     @cached
     def risk_sets(self) -> RiskSets:
         return RiskSets(self.cohort.spells)
+
+    @cached
+    def splitter(self) -> Splitter:
+        return Splitter(self.covariates)

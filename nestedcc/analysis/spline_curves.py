@@ -10,10 +10,10 @@ from nestedcc.analysis.analysis import Analysis
 from nestedcc.analysis.results import SplineCurve
 from nestedcc.core.arrays import Floats
 from nestedcc.core.formatting import round_step
-from nestedcc.models.codings import as_floats
 from nestedcc.models.fit import Fit
 from nestedcc.models.formula import Variable
 from nestedcc.models.model_matrix import ModelMatrix
+from nestedcc.reading.quantities import as_floats
 
 _POINTS = 60
 # At each end, at least this number and this fraction of cases lie beyond the curve, so its ends reveal no one's value.

@@ -72,6 +72,9 @@ def expected_of_risk_sets(sampling: Sampling, sums: Sums, sizes: pl.DataFrame) -
     recounted = {"number": sums.number, "eligible": sums.eligible, "recounted": sums.eligible + sums.cases}
     sets = sizes.join(pl.DataFrame(recounted), "number", how="left", maintain_order="left")
     wanted, is_large = pl.col("eligible"), pl.lit(False)
+    if sampling.controls is None:
+        # Another tool's sets need not say how many controls were wanted.
+        wanted = pl.min_horizontal("listed_controls", "eligible").clip(1)
     if isinstance(sampling.controls, int):
         cases = pl.col("listed_cases").clip(1).cast(pl.Float64) if sampling.ties == "pool" else pl.lit(1.0)
         wanted = cases * float(sampling.controls)

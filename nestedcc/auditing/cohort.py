@@ -7,10 +7,13 @@ import polars as pl
 from nestedcc.auditing.database import Database, number
 from nestedcc.auditing.eligibility import TimeRules
 from nestedcc.auditing.evidence import Evidence
+from nestedcc.auditing.outcomes import with_confirmed_dates
+from nestedcc.auditing.splitting import Splitter
 from nestedcc.auditing.values import Values
 from nestedcc.reading.time_columns import as_numbers, dates_or_numbers
 from nestedcc.reading.values import is_dated
 from nestedcc.study.durations import in_units
+from nestedcc.study.index_values import ELIGIBLE, INDEX_FOLLOW_UP
 from nestedcc.study.sampling_keys import with_surrogate
 
 
@@ -18,10 +21,10 @@ class AuditedCohort:
     """An AuditedCohort is the cohort as the audit derives it, independently of the sampler.
 
     Attributes:
-        spells: The rows that `TimeRules` keeps, split wherever a matching value changes. The added columns are
-            `stratum`, a hash of the matching values; `caliper0`, `caliper1` and so on; `level`, a hash of the
-            surrogate, under counter-matching; `until`, the end of the person's follow-up; and `becomes_case`, which
-            says whether that follow-up ends in the outcome.
+        spells: The eligible parts of the rows that `TimeRules` keeps, split wherever a matching value changes. The
+            added columns are `stratum`, a hash of the matching values; `caliper0`, `caliper1` and so on; `level`, a
+            hash of the surrogate, under counter-matching; `until`, the end of the person's follow-up; and
+            `becomes_case`, which says whether that follow-up ends in the outcome.
         calipers: The names of the caliper variables.
         widths: The width of each caliper.
         rules: The query that applies the rules of time.
@@ -30,6 +33,7 @@ class AuditedCohort:
     """
 
     def __init__(self, evidence: Evidence, database: Database) -> None:
+        evidence = with_confirmed_dates(database, evidence)
         self.evidence, self.database, sampling = evidence, database, evidence.study.sampling
         self.calipers, self._key_types = list(sampling.caliper), dict[str, pl.DataType]()
         self.widths = [in_units(width, dated=True, key="") for width in sampling.caliper.values()]
@@ -37,10 +41,10 @@ class AuditedCohort:
         match_columns = evidence.frame.select(name for name in matched if name in evidence.frame.columns)
         matching = self._encode(match_columns, evidence.frame.height)
         self.rules = TimeRules(database, evidence, matching)
-        self.values = Values(database, evidence, self.rules.on_scale)
+        self.values = Values(database, evidence, self.rules)
 
         source = f"(SELECT * FROM ({self.rules.query}) WHERE fault IS NULL)"
-        is_split = match_columns.width < len(matched)
+        is_split = match_columns.width < len(matched) or ELIGIBLE in evidence.derived
         if is_split:
             source = self._split_spells(source, matched)
         columns = ["row", "person", "start", "stop", "is_case", "stratum"] + ["level"] * bool(sampling.counter_match)
@@ -48,6 +52,7 @@ class AuditedCohort:
         # A column that is the same in every row is not worth fetching from the database.
         defaults = {"on_entry": pl.lit(False), "zero": pl.lit(0.0), "baseline": pl.lit(0.0)}
         at_entry = any(exposure.at == "entry" for exposure in evidence.study.exposures.values())
+        at_entry |= INDEX_FOLLOW_UP in evidence.built_in or self.rules.outcomes is not None
         varies = {"on_entry": evidence.follow_up.at_risk_on_entry, "zero": self.rules.has_zero, "baseline": at_entry}
         selected = ", ".join([*columns, *(name for name in defaults if varies[name])])
         if is_split:
@@ -90,24 +95,13 @@ class AuditedCohort:
         return f"({width} + 1e-12 * (abs({case}.caliper{k}) + {width}))"
 
     def _split_spells(self, spells: str, matched: Sequence[str]) -> str:
-        """Split the spells wherever a matched exposure changes, and return SQL for the pieces with no missing value."""
-        database, exposures = self.database, self.evidence.study.exposures
-        columns = "row, person, zero, baseline, start, stop, on_entry, is_case"
-        uncut = database.materialize("uncut", f"SELECT {columns} FROM {spells}")
-        cuts = [
-            f"""SELECT row, time FROM ({query}) JOIN uncut USING (person)
-                WHERE (start < time OR on_entry AND start = time) AND time < stop"""
-            for name in self.evidence.inputs(matched)
-            if name in exposures and exposures[name].at == "index"
-            for query in self.values.changes(uncut, name)
-        ]
-        pieces = database.frame(f"""
-            SELECT row, person, zero, baseline, time, coalesce(earlier, start) AS start, time AS stop,
-                on_entry AND earlier IS NULL AS on_entry, is_case AND time = stop AS is_case
-            FROM (
-                SELECT *, lag(time) OVER (PARTITION BY row ORDER BY time) AS earlier
-                FROM ({" UNION ".join(["SELECT row, stop AS time FROM uncut", *cuts])})
-            ) JOIN uncut USING (row)""")
+        """Keep the eligible parts of the spells, split them by matching values, and return SQL for those that match."""
+        database, splitter = self.database, Splitter(self.database, self.evidence, self.values, self.rules.magnitude)
+        pieces = database.frame(f"SELECT row, person, zero, baseline, start, stop, on_entry, is_case FROM {spells}")
+        if ELIGIBLE in self.evidence.derived:
+            pieces = splitter.split(pieces, [ELIGIBLE])
+            pieces = pieces.filter(self.values.at(pieces, [ELIGIBLE]).to_series())
+        pieces = splitter.split(pieces, matched)
         database.register("pieces", pieces := pieces.hstack(self._encode(self.values.at(pieces, matched), len(pieces))))
         return "pieces WHERE NOT unmatchable" if "unmatchable" in pieces.columns else "pieces"
 

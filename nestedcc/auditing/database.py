@@ -12,6 +12,7 @@ from nestedcc.reading.sql.engine import Stream, connect
 _CHUNK_ROWS = 250_000
 _EPOCH = date(1970, 1, 1)
 NO_END = (date(9999, 1, 1) - _EPOCH).days
+EARLIER_ROWS = "ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING"
 
 # The query planner assumes that a frame has one row, and would join in the worst order. So each query names its larger
 # table first, and these optimizers are disabled to keep that order.
@@ -23,6 +24,7 @@ CREATE MACRO ten(k) AS pow(10e0, greatest(k, 0));
 CREATE MACRO to_decimals(x, k) AS whole(x * ten(k) / ten(-k)) / ten(k) * ten(-k) + 0e0;
 CREATE MACRO to_digits(x, size, digits) AS
     CASE WHEN isfinite(x) THEN to_decimals(x, digits - 1 - floor(log10(greatest(abs(x), size, 1e-280)))) ELSE x END;
+CREATE MACRO time_between(a, b) AS to_digits(b - a, greatest(abs(a), abs(b)), 14);
 """
 
 

@@ -8,13 +8,14 @@ kept.
 import numpy as np
 import polars as pl
 
-from nestedcc.auditing.database import NO_END, Database, number
+from nestedcc.auditing.database import EARLIER_ROWS, NO_END, Database, number
 from nestedcc.auditing.evidence import Evidence
+from nestedcc.auditing.outcomes import Outcomes
 from nestedcc.reading.time_columns import as_numbers, dates_or_numbers
 from nestedcc.study.durations import in_units
+from nestedcc.study.keys import keys_set
 
 _INFINITY = number(np.inf)
-_EARLIER_ROWS = "ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING"
 
 
 class TimeRules:
@@ -25,6 +26,8 @@ class TimeRules:
     Attributes:
         faults: The attrition reason of each rule that removes rows, in the order in which the rules apply.
         has_zero: Whether the time scale starts at a separate origin for each person, which is the column `zero`.
+        magnitude: The size of a typical origin, which sets the precision of numeric times.
+        outcomes: The records of the outcome, unless it is simply each person's first.
     """
 
     def __init__(self, database: Database, evidence: Evidence, matching: pl.DataFrame) -> None:
@@ -32,9 +35,12 @@ class TimeRules:
         rows = pl.int_range(evidence.frame.height, dtype=pl.Int32, eager=True)
         self._columns = {"row": rows, "person": pl.Series(evidence.person), **matching.to_dict()}
         self._steps = ["SELECT * FROM cohort_rows"]
-        self._magnitude, self._merges = 0.0, self._keys.overlaps == "merge" and evidence.has_spells
+        self.magnitude, self._merges = 0.0, self._keys.overlaps == "merge" and evidence.has_spells
         self.faults: list[str] = []
         self.has_zero = self._keys.time_scale != "calendar"
+        outcome = evidence.study.outcome
+        is_chosen = outcome is not None and keys_set(outcome, "first", "confirm", "columns")
+        self.outcomes = Outcomes(database, evidence) if is_chosen else None
 
         self._read_periods()
         self._start_follow_up()
@@ -56,7 +62,11 @@ class TimeRules:
 
     def on_scale(self, time: str) -> str:
         """Return SQL that converts a calendar time to the study's time scale. The row must have its person's `zero`."""
-        return self._database.rounded(f"{time} - zero" if self.has_zero else time, self._magnitude)
+        return self._database.rounded(f"{time} - zero" if self.has_zero else time, self.magnitude)
+
+    def in_calendar_time(self, time: str) -> str:
+        """Return SQL that reverses `on_scale`."""
+        return self._database.rounded(f"{time} + zero", self.magnitude) if self.has_zero else time
 
     def _read_periods(self) -> None:
         """Register the input columns, and add each row's entry, exit, start of observation, origin and event time."""
@@ -122,7 +132,7 @@ class TimeRules:
         varying = (f"CASE WHEN min({t}) OVER ({person}) < max({t}) OVER ({person}) THEN {t} END" for t in self._entries)
         self._add(begins=rounded(f"greatest({', '.join(varying)}, -{_INFINITY})"))
         order = f"{person} ORDER BY begins, exit, row"
-        self._add(joins=f"coalesce(begins < max({rounded('exit')}) OVER ({order} {_EARLIER_ROWS}), false)")
+        self._add(joins=f"coalesce(begins < max({rounded('exit')}) OVER ({order} {EARLIER_ROWS}), false)")
         self._add(spell=f"count(*) FILTER (NOT joins) OVER ({order} ROWS UNBOUNDED PRECEDING)")
         spell = f"OVER ({person}, spell)"
         entries = {f"merged_entry{k}": f"min({time}) {spell}" for k, time in enumerate(self._entries)}
@@ -162,19 +172,26 @@ class TimeRules:
             self._remove(reason, "NOT coalesce(isfinite(zero), false)")
             if not self._evidence.dated:
                 people = f"SELECT DISTINCT person, zero FROM ({self.query}) WHERE fault IS NULL"
-                self._magnitude = self._database.row(f"SELECT median(abs(zero)) FROM ({people})")[0] or 0.0
+                self.magnitude = self._database.row(f"SELECT median(abs(zero)) FROM ({people})")[0] or 0.0
         starts, ends = (", ".join(map(self.on_scale, times)) for times in (self._starts, self._ends))
         if self._merges:
             # Time that an earlier spell has covered is not counted again. greatest() ignores the NULL of a first spell.
             entry, exit = self.on_scale("entry"), self.on_scale("exit")
             order = f"PARTITION BY person, fault IS NULL AND {entry} <= {exit} ORDER BY {entry}, {exit}, row"
-            self._add(covered=f"CASE WHEN {entry} <= {exit} THEN max({exit}) OVER ({order} {_EARLIER_ROWS}) END")
+            self._add(covered=f"CASE WHEN {entry} <= {exit} THEN max({exit}) OVER ({order} {EARLIER_ROWS}) END")
             starts += ", covered"
         self._add(start=f"greatest({starts})", leaves=f"least({ends})")
 
     def _find_outcome(self) -> None:
         """Add each person's first outcome, as `first_outcome` in calendar time and as `outcome` on the time scale."""
         keys, first = self._keys, self._per_person("min", "recorded")
+        if self.outcomes is not None:
+            self._steps.append(f"""
+                SELECT * FROM before LEFT JOIN (
+                    SELECT person, min(date) FILTER ({self.outcomes.counts}) AS chosen
+                    FROM outcomes JOIN (SELECT person, baseline FROM before) USING (person) GROUP BY person
+                ) USING (person)""")
+            first = "chosen"
         if keys.event is not None and self._evidence.has_spells:
             # An event in a removed row still counts as the person's outcome, unless its time cannot be trusted.
             are_columns = not {*keys.entry, *keys.exit} & set(self._evidence.study.dates)

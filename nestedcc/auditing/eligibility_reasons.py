@@ -8,6 +8,9 @@ import polars as pl
 from nestedcc.auditing.cohort import AuditedCohort
 from nestedcc.auditing.database import at_risk
 from nestedcc.core.errors import counted
+from nestedcc.study.index_values import ELIGIBLE
+from nestedcc.study.records import measure_of
+from nestedcc.study.schema import outcome_keys
 
 # A row of the cohort's table, with all the columns that the rules of time add to it.
 Row: TypeAlias = dict[str, Any]
@@ -75,12 +78,55 @@ def describe_person(traced: TracedSet, rows: list[Row]) -> list[str]:
         lines.append(f"  {', '.join(facts)}; {status}")
     if np.isfinite(rows[0]["first_outcome"]):
         lines.append(f"  first outcome {text(rows[0]['first_outcome'])}")
-    for k, rule in enumerate(evidence.study.exclude, 1):
-        if rule.table is not None:
-            times = evidence.records(f"exclude[{k}]").filter(person=rows[0]["person"])["time"].sort()
-            dates = ", ".join(map(text, times.head(_MAX_DATES_SHOWN))) + ", ..." * (len(times) > _MAX_DATES_SHOWN)
-            lines += [f"  {rule.reason}: {counted(len(times), 'record')}, dated {dates}"] * bool(dates)
+    outcome = evidence.study.outcome
+    selections = [(rule.reason, [f"exclude[{k}]"]) for k, rule in enumerate(evidence.study.exclude, 1) if rule.table]
+    if outcome and traced.cohort.rules.outcomes:
+        rules = ["it must be after entry"] * (outcome.first == "after-entry")
+        rules += ["it must be confirmed"] * bool(outcome.confirm)
+        selections.append((f"outcome ({' and '.join(rules)})" if rules else "outcome", outcome_keys(evidence.study)))
+        if outcome.confirm and (outcome.confirm.table or outcome.confirm.codes):
+            selections.append(("confirmation of the outcome", ["outcome.confirm"]))
+    for label, keys in selections:
+        times = pl.concat(_times_of(traced, key, rows[0]) for key in keys).sort()
+        lines += [f"  {label}: {_records_text(traced, times)}"] * bool(len(times))
     return lines
+
+
+def describe_values(traced: TracedSet, rows: list[Row]) -> list[str]:
+    """Return lines with a person's exposures and other values at the set's time, if they are at risk then."""
+    evidence, study = traced.cohort.evidence, traced.cohort.evidence.study
+    known = {*evidence.frame.columns, *study.exposures, *study.derived, *evidence.built_in}
+    names = [
+        name for name in (*evidence.built_in, *study.exposures, *study.derived) if set(evidence.inputs([name])) <= known
+    ]
+    current = [row for row in rows if row["fault"] is None and traced.covers(row, "stop")]
+    if not (names and current):
+        return []
+    lines, row = [f"  On their index date, {traced.calendar(current[0], traced.time)}:"], current[0]
+    for name, value in traced.values_at(row, names).row(0, named=True).items():
+        lines.append(f"    {name} {_value_text(f'{value:.10g}' if isinstance(value, float) else value)}")
+        if name in study.exposures:
+            times = _times_of(traced, f"exposures.{name}", row).sort()
+            is_fixed = study.exposures[name].at == "entry"
+            times = times.filter(times < (row["baseline"] if is_fixed else traced.time + row["zero"]))
+            if len(times):
+                lines[-1] += f"; first record {traced.format_time(times[0])}"
+                if not (
+                    measure_of(study.exposures[name]).first_record_suffices and study.exposures[name].window is None
+                ):
+                    lines[-1] += f", latest before {'entry' if is_fixed else 'then'} {traced.format_time(times[-1])}"
+    return lines
+
+
+def _times_of(traced: TracedSet, key: str, row: Row) -> pl.Series:
+    """Return the times of a person's records under one study key."""
+    return traced.cohort.evidence.records(key).filter(person=row["person"])["time"].cast(pl.Float64)
+
+
+def _records_text(traced: TracedSet, times: pl.Series) -> str:
+    """Count some records, and give the first few dates."""
+    dates = ", ".join(map(traced.format_time, times.head(_MAX_DATES_SHOWN))) + ", ..." * (len(times) > _MAX_DATES_SHOWN)
+    return f"{counted(len(times), 'record')}, dated {dates}"
 
 
 def why_not_eligible(traced: TracedSet, rows: list[Row]) -> str | None:
@@ -103,6 +149,8 @@ def why_not_eligible(traced: TracedSet, rows: list[Row]) -> str | None:
         scale = cohort.evidence.follow_up.time_scale
         reached = f" (when they reach that {scale})" * (kept[0]["zero"] != 0)
         return f"not at risk at {traced.calendar(kept[0], traced.time)}{reached}, {_why_absent(traced, rows, kept)}"
+    if sampling.eligible is not None and not traced.values_at(current[0], [ELIGIBLE]).item():
+        return f"not meeting the condition {sampling.eligible!r} on that date"
     their_spell = f"person = {rows[0]['person']} AND {at_risk('spell', 'sets.time')}"
     for k, name in enumerate(cohort.calipers):
         near = f"{their_spell} AND {cohort.within(k, 'spell', 'sets')}"

@@ -7,6 +7,7 @@ import polars as pl
 
 from nestedcc.core.arrays import Flags, Integers
 from nestedcc.reading.sql.expressions import Expression
+from nestedcc.reading.sql.trends import Trend
 from nestedcc.study.schema import FollowUp, Study
 
 
@@ -26,8 +27,12 @@ class Evidence:
         ids_of: Returns the ids for some person numbers.
         event: The event indicator, if the cohort has one.
         excluded: For the number of each [[exclude]] rule with a condition, the rows for which the condition is true.
-        records: Returns the person, the time and any value of each record that a key of the study selects.
-        derived: The expression of each derived variable.
+        records: Returns the `person`, `time`, `value` and `days` of each record that a key of the study selects. The
+            outcome's records also have its further columns, as `column0`, `column1` and so on.
+        labels: Returns the table of which a key's values are row numbers, if they stand for text.
+        derived: The expression of each derived variable, and of the condition of eligibility.
+        built_in: The built-in variables that the study uses.
+        trend: Says how a variable changes with time, and gives the tests that can change it.
         inputs: Lists all the variables from which the named ones are derived.
         tested_columns: For a sample that was drawn elsewhere, the columns on which its selection must not depend.
     """
@@ -42,7 +47,10 @@ class Evidence:
     event: pl.Series | None
     excluded: Mapping[int, Flags]
     records: Callable[[str], pl.DataFrame]
+    labels: Callable[[str], pl.DataFrame | None]
     derived: Mapping[str, Expression]
+    built_in: Sequence[str]
+    trend: Callable[[str], tuple[Trend, list[Expression]]]
     inputs: Callable[[Sequence[str]], list[str]]
     tested_columns: Sequence[str] | None = None
 

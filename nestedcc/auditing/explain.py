@@ -11,7 +11,7 @@ import polars as pl
 from nestedcc.auditing.cohort import AuditedCohort
 from nestedcc.auditing.database import Database, at_risk
 from nestedcc.auditing.designs import POOLS, RISK_SET_POOLS, Pool
-from nestedcc.auditing.eligibility_reasons import TracedSet, describe_person, rows_of, why_not_eligible
+from nestedcc.auditing.eligibility_reasons import TracedSet, describe_person, describe_values, rows_of, why_not_eligible
 from nestedcc.auditing.evidence import Evidence, Sample
 from nestedcc.auditing.members import Placement, place_members
 from nestedcc.auditing.strata import Strata
@@ -130,7 +130,8 @@ def _funnel_counts(traced: TracedSet) -> list[tuple[str, int]]:
         # A person at risk counts by their stratum at that time. Anyone else counts if any spell is in the stratum.
         in_stratum = f"coalesce(bool_or({same_stratum}) FILTER ({is_at_risk}), bool_or({same_stratum}))"
         steps[f"in the stratum of {', '.join(sampling.match)}"] = in_stratum
-    conditions = {"at risk at that time": f"{is_at_risk} AND {same_stratum}"}
+    condition = ", and meeting the condition of eligibility" * (sampling.eligible is not None)
+    conditions = {f"at risk at that time{condition}": f"{is_at_risk} AND {same_stratum}"}
     for k, name in enumerate(cohort.calipers):
         conditions[f"within the caliper of {sampling.caliper[name]} on {name}"] = cohort.within(k, "spell", "sets")
     if sampling.ties == "separate":
@@ -156,4 +157,5 @@ def _person_lines(traced: TracedSet, sample: Sample, roles: list[str], person: i
         verdict = f"{'is listed, but ' * bool(listed)}was not eligible: {reason}"
     else:
         verdict = f"was eligible, and was drawn: {roles[listed[0]]}" if listed else "was eligible, but was not drawn"
-    return [f"Person {traced.cohort.evidence.ids_of(np.array([person]))[0]} {verdict}.", *describe_person(traced, rows)]
+    name = traced.cohort.evidence.ids_of(np.array([person]))[0]
+    return [f"Person {name} {verdict}.", *describe_person(traced, rows), *describe_values(traced, rows)]

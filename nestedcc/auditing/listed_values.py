@@ -4,11 +4,14 @@ import numpy as np
 import polars as pl
 
 from nestedcc.auditing.cohort import AuditedCohort
+from nestedcc.auditing.designs import POOLS, RISK_SET_POOLS
 from nestedcc.auditing.evidence import Evidence, Sample
 from nestedcc.auditing.findings import Finding, finding, json_value, member_examples
 from nestedcc.auditing.members import Placement
+from nestedcc.core.arrays import Floats
 from nestedcc.reading.time_columns import as_numbers
 from nestedcc.reading.values import as_text
+from nestedcc.study.index_values import ELIGIBLE
 
 MIN_PAIR_BUDGET = 5_000_000
 _PAIRS_PER_PERSON = 5
@@ -33,12 +36,16 @@ def check_values(
     """
     names = [column.name for column in sample.values]
     spells = cohort.spells.select("row", "person", "zero", "baseline")[placed.valid["spell"]]
-    moments = everyone = spells.hstack(placed.valid.select("position", "time"))
+    moments = everyone = spells.hstack(placed.valid.select("position", "time", "as_case"))
     if not full:
         moments = _within_budget(cohort.evidence, everyone, names, MIN_PAIR_BUDGET // shards)
     pairs: list[tuple[pl.Series, pl.Series]] = []
     if len(moments):
         pairs += zip(sample.values, cohort.values.at(moments, names), strict=True)
+        # A member of a subcohort is listed at a time just before they are first eligible.
+        if ELIGIBLE in cohort.evidence.derived and POOLS[cohort.evidence.study.sampling.design] in RISK_SET_POOLS:
+            is_listed = pl.repeat(True, len(sample.set_id), eager=True).alias("eligible")
+            pairs.append((is_listed, cohort.values.at(moments, [ELIGIBLE]).to_series()))
         if sample.set_time is not None:
             pairs.append((pl.Series("set_time", as_numbers(sample.set_time)), moments["time"]))
         if sample.index_date is not None:
@@ -47,7 +54,7 @@ def check_values(
     wrong, examples = {}, []
     for column, expected in pairs:
         listed = column.gather(moments["position"])
-        if len(differs := _differing(listed, expected)):
+        if len(differs := _differing(listed, expected, _precision(cohort.evidence, column.name, moments))):
             wrong[column.name] = moments["position"].gather(differs)
             for member, k in zip(member_examples(sample, wrong[column.name]), differs, strict=False):
                 values = {"column": column.name, "listed": json_value(listed[k]), "expected": json_value(expected[k])}
@@ -74,11 +81,22 @@ def _within_budget(evidence: Evidence, moments: pl.DataFrame, names: list[str], 
     return moments[np.sort(order[pairs <= max(budget, _PAIRS_PER_PERSON * evidence.people)])]
 
 
-def _differing(listed: pl.Series, expected: pl.Series) -> pl.Series:
+def _precision(evidence: Evidence, name: str, moments: pl.DataFrame) -> Floats | float:
+    """Return the absolute error that is allowed in each moment's value of a variable.
+
+    With numeric times, the end of a chain of stockpiled supplies is a long sum, whose last digit may round either way.
+    """
+    exposures = [evidence.study.exposures.get(one) for one in evidence.inputs([name])]
+    if evidence.dated or not any(keys and keys.overlap == "carry" for keys in exposures):
+        return 1e-12
+    return np.asarray(_TOLERANCE * (moments["time"].abs() + moments["zero"].abs()))
+
+
+def _differing(listed: pl.Series, expected: pl.Series, precision: Floats | float) -> pl.Series:
     """Return the positions at which two columns differ. Numbers are compared with a tolerance, and others as text."""
     if listed.equals(expected):
         return pl.Series(dtype=pl.UInt32)
     if all(column.dtype.is_numeric() or column.dtype == pl.Boolean for column in (listed, expected)):
-        is_close = np.isclose(as_numbers(listed), as_numbers(expected), _TOLERANCE, 1e-12, equal_nan=True)
+        is_close = np.isclose(as_numbers(listed), as_numbers(expected), _TOLERANCE, precision, equal_nan=True)
         return pl.Series(~is_close).arg_true()
     return as_text(listed).ne_missing(as_text(expected)).arg_true()

@@ -21,6 +21,8 @@ from nestedcc.core.progress import stage
 def init(file: Path, table: str | None, out: Path | None, **options: Any) -> None:
     """Write a study file for a cohort, guessing the role of each column.
 
+    FILE may also be a folder or a database in the OMOP Common Data Model.
+
     \b
     Example:
       nestedcc init people.csv
@@ -41,9 +43,10 @@ def init(file: Path, table: str | None, out: Path | None, **options: Any) -> Non
         raise InputError(f"{out} cannot be written: {error.strerror}. Name another file with --out.") from None
     marked = [f"  {line}" for line in text.splitlines() if re.search("# (GUESS|FILL IN|UNUSED):", line)]
     name = f'"{out}"' if re.search(r"[^\w./\\:-]", str(out)) else out
-    todo = "Complete the lines marked FILL IN, check the guesses" if "# FILL IN:" in text else "Check the guesses"
+    tasks = {"# FILL IN:": "complete the lines marked FILL IN", "# GUESS:": "check the guesses"}
+    todo = ", ".join(task for mark, task in tasks.items() if mark in text)
     echo("\n".join([f"Wrote {out}:", *marked]))
-    echo(f"{todo}, and then:\n  nestedcc check {name}\n  nestedcc run {name}")
+    echo(f"{todo[:1].upper()}{todo[1:]}, and then:\n  nestedcc check {name}\n  nestedcc run {name}")
 
 
 @click.command(cls=Command)

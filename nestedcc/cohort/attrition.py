@@ -37,6 +37,7 @@ class Rule(StrEnum):
     AFTER_OUTCOME = "Spells after the first outcome"
     OUTCOME_OUTSIDE = "Outcome outside follow-up"
     CENSORED = "Follow-up ended by"
+    NOT_ELIGIBLE = "Not eligible at the index date"
     NO_MATCHING_VALUE_THEN = "Empty matching value at the time"
 
 

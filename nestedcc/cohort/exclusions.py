@@ -5,6 +5,7 @@ import numpy as np
 from nestedcc.cohort.attrition import Attrition, Rule
 from nestedcc.cohort.dated import Linked, Records
 from nestedcc.cohort.extract import Extract
+from nestedcc.cohort.people import People
 from nestedcc.cohort.periods import Periods
 from nestedcc.cohort.spells import Baseline
 from nestedcc.cohort.times import Scale
@@ -13,34 +14,37 @@ from nestedcc.study.durations import in_units
 from nestedcc.study.records import Exclusion
 
 
-def apply_exclusions(
-    attrition: Attrition, extract: Extract, linked: Linked, periods: Periods
-) -> tuple[Baseline | None, list[tuple[str, Floats]]]:
-    """Remove the rows that the [[exclude]] rules exclude.
+def find_baseline(extract: Extract, people: People, periods: Periods) -> Baseline:
+    """Find when each person's follow-up starts, leaving out the rows that the conditions of [[exclude]] remove.
 
-    All rules use the same entry time, whatever their order. A person whom the conditions remove also gets an entry
-    time, so that they are counted under the first rule that applies to them.
+    A person whom the conditions remove also gets an entry time, so that they are counted under the first rule that
+    applies to them.
+    """
+    conditions = [people.arrange(rows) for _, rows in extract.excluded if rows is not None]
+    stays = ~np.logical_or.reduce([periods.lacks_entry(), *conditions])
+    return periods.baseline(stays | ~(people.with_any(stays)[people.person] | periods.lacks_entry()))
+
+
+def apply_exclusions(
+    attrition: Attrition, extract: Extract, linked: Linked, baseline: Baseline | None, calendar: Scale
+) -> list[tuple[str, Floats]]:
+    """Remove the rows that the [[exclude]] rules exclude. All rules use the same entry time, whatever their order.
 
     Returns:
-        The baseline and, for each rule that censors follow-up, its reason and each person's censoring time.
+        For each rule that censors follow-up, its reason and each person's censoring time.
     """
     people = linked.people
-    conditions = {k: people.arrange(rows) for k, (_, rows) in enumerate(extract.excluded, 1) if rows is not None}
-    baseline = None
-    if linked.looks_back:
-        stays = ~np.logical_or.reduce([periods.lacks_entry(), *conditions.values()])
-        baseline = periods.baseline(stays | ~(people.with_any(stays)[people.person] | periods.lacks_entry()))
     censorings = []
-    for k, (rule, _) in enumerate(extract.excluded, 1):
-        if k in conditions:
-            attrition.remove(Rule.EXCLUDED, conditions[k], reason=rule.reason)
+    for k, (rule, rows) in enumerate(extract.excluded, 1):
+        if rows is not None:
+            attrition.remove(Rule.EXCLUDED, people.arrange(rows), reason=rule.reason)
         elif baseline is not None:
             records, key = linked.excluding[k], f"exclude[{k}]"
-            excluded, later = _apply_rule(rule, key, records, baseline.entry, periods.calendar)
+            excluded, later = _apply_rule(rule, key, records, baseline.entry, calendar)
             attrition.remove(Rule.EXCLUDED, excluded[people.person], reason=rule.reason)
             if rule.later == "censor":
                 censorings.append((rule.reason, later))
-    return baseline, censorings
+    return censorings
 
 
 def _apply_rule(rule: Exclusion, key: str, records: Records, entries: Floats, calendar: Scale) -> tuple[Flags, Floats]:

@@ -6,9 +6,10 @@ import numpy as np
 
 from nestedcc.cohort.attrition import Attrition, Rule, require_cases
 from nestedcc.cohort.dated import Linked
-from nestedcc.cohort.exclusions import apply_exclusions
+from nestedcc.cohort.exclusions import apply_exclusions, find_baseline
 from nestedcc.cohort.extract import Extract
 from nestedcc.cohort.matching import Caliper, matching_strata, read_calipers
+from nestedcc.cohort.outcomes import after_entry
 from nestedcc.cohort.overlaps import covered_until
 from nestedcc.cohort.people import People
 from nestedcc.cohort.periods import Periods
@@ -38,14 +39,18 @@ def build_cohort(
     stratum = people.arrange(matching_strata(frame, matching.match))
     calipers = read_calipers(frame, matching)
 
+    baseline, outcomes = find_baseline(extract, people, periods) if linked.looks_back else None, linked.outcomes
     if extract.event is None:
         recorded = periods.column(follow_up.event_date or "")
+        if baseline and outcomes and outcomes.after_entry:
+            outcomes = after_entry(outcomes, baseline.entry, periods.calendar, follow_up.at_risk_on_entry)
+            recorded = outcomes.first_dates(people.count)[people.person]
         has_outcome = np.isfinite(recorded)
     else:
         recorded = periods.exit
         has_outcome = people.arrange(extract.event.fill_null(False).to_numpy())
     attrition = Attrition(people, has_outcome)
-    baseline, censorings = apply_exclusions(attrition, extract, linked, periods)
+    censorings = apply_exclusions(attrition, extract, linked, baseline, periods.calendar)
 
     scale = _remove_undated_rows(attrition, periods, follow_up)
     entry, exit = periods.on_scale(scale)
@@ -106,7 +111,7 @@ def build_cohort(
         calipers=[Caliper(take(caliper.values, row), caliper.width) for caliper in calipers],
         scale=scale.of(kept),
     )
-    return Cohort(frame, people.ids, spells, attrition.steps, baseline, exit=row_exit)
+    return Cohort(frame, people.ids, spells, attrition.steps, baseline, exit=row_exit, outcomes=outcomes)
 
 
 def _remove_undated_rows(attrition: Attrition, periods: Periods, follow_up: FollowUp) -> Scale:

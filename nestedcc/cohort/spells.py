@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from nestedcc.cohort.attrition import Step
+from nestedcc.cohort.dated import Events
 from nestedcc.cohort.later_values import LaterValues
 from nestedcc.cohort.matching import Caliper
 from nestedcc.cohort.times import Scale
@@ -43,6 +44,15 @@ class Spells:
         calipers = [Caliper(caliper.values[rows], caliper.width) for caliper in self.calipers]
         return Spells(**arrays, calipers=calipers, scale=self.scale.of(rows))
 
+    def with_cases(self, cases: "Spells") -> "Spells":
+        """Return these spells, all marked as non-cases, followed by the cases. The scale loses its origins."""
+        names = ("row", "person", "start", "stop", "on_entry", "stratum")
+        arrays = {name: np.append(getattr(self, name), getattr(cases, name)) for name in names}
+        pairs = zip(self.calipers, cases.calipers, strict=True)
+        calipers = [Caliper(np.append(first.values, second.values), first.width) for first, second in pairs]
+        is_case = np.arange(len(arrays["row"])) >= len(self.row)
+        return Spells(**arrays, is_case=is_case, calipers=calipers, scale=Scale(self.scale.dated, None))
+
 
 @dataclass(frozen=True)
 class Baseline:
@@ -72,6 +82,7 @@ class Cohort:
         surrogate: With counter-matching, each spell's level of the surrogate.
         exit: The original exit of each row of `frame`, if a second outcome needs it.
         later_values: The stored columns that the study's variables use, and that become known only after entry.
+        outcomes: The records that can be the outcome, if the study needs more than the first of each person.
     """
 
     frame: pl.DataFrame
@@ -82,3 +93,4 @@ class Cohort:
     surrogate: pl.Series | None = None
     exit: Floats | None = None
     later_values: Mapping[str, LaterValues] = field(default_factory=dict)
+    outcomes: Events | None = None

@@ -18,7 +18,7 @@ from nestedcc.reading.values import is_all_missing, is_dated
 from nestedcc.study.columns import required_times
 from nestedcc.study.schema import FollowUp
 
-_SIGNIFICANT_DIGITS = 12
+_SIGNIFICANT_DIGITS, _DIGITS_OF_DIFFERENCES = 12, 14
 _EPOCH = date(1970, 1, 1)
 # Registries write "no end" as 9999-12-31, which SAS's calendar puts two days earlier.
 _OPEN_ENDED = (date(9999, 1, 1) - _EPOCH).days
@@ -46,10 +46,10 @@ def _shifted(times: Floats, by: Floats | float) -> Floats:
     return np.where(np.abs(total) < 10.0**-_SIGNIFICANT_DIGITS * np.abs(times), 0.0, total)
 
 
-def rounded(times: Floats, magnitude: float = 0.0, digits: int = _SIGNIFICANT_DIGITS) -> Floats:
+def rounded(times: Floats, magnitude: Floats | float = 0.0, digits: int = _SIGNIFICANT_DIGITS) -> Floats:
     """Round each time to `digits` significant digits of itself or, if that is coarser, of `magnitude`."""
     finite = np.isfinite(times)
-    size = np.maximum(np.abs(times, where=finite, out=np.zeros_like(times)), max(magnitude, 1e-280))
+    size = np.maximum(np.abs(times, where=finite, out=np.zeros_like(times)), np.maximum(magnitude, 1e-280))
     if size.max(initial=0) < _POWERS_OF_TEN[digits] and np.all(np.rint(times) == times, where=finite):
         return times + 0.0
     # An error in the logarithm's last bit matters only at a power of ten, which rounds to itself either way.
@@ -57,6 +57,20 @@ def rounded(times: Floats, magnitude: float = 0.0, digits: int = _SIGNIFICANT_DI
     up, down = _POWERS_OF_TEN[np.maximum(decimals, 0)], _POWERS_OF_TEN[np.maximum(-decimals, 0)]
     # Adding zero turns -0.0 into 0.0.
     return np.asarray(np.rint(times * up / down) / up * down + 0.0)
+
+
+def elapsed(start: Floats, stop: Floats, dated: bool) -> Floats:
+    """Subtract two times on a scale. The result is rounded, so that 2005.3 - 2005.1 reaches a cut point at 0.2."""
+    if dated:
+        return stop - start
+    size = np.nan_to_num(np.maximum(np.abs(start), np.abs(stop)), nan=0, posinf=0)
+    return rounded(stop - start, size, _DIGITS_OF_DIFFERENCES)
+
+
+def next_time(times: Floats, magnitude: Floats) -> Floats:
+    """Return the next numeric time that rounding keeps apart from each of these."""
+    size = np.maximum(np.maximum(np.abs(times), magnitude), 1e-280)
+    return rounded(times + 10.0 ** (np.floor(np.log10(size)) - _SIGNIFICANT_DIGITS + 1), magnitude)
 
 
 class TimeColumns:

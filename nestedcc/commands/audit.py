@@ -14,8 +14,9 @@ from nestedcc.auditing.evidence import Sample
 from nestedcc.auditing.explain import explain
 from nestedcc.commands.verify import input_changes
 from nestedcc.core.diagnostics import warn
-from nestedcc.core.errors import InputError, counted
+from nestedcc.core.errors import InputError
 from nestedcc.core.progress import stage
+from nestedcc.pipeline.adopted_sets import sets_and_cases
 from nestedcc.pipeline.audit import audit_sample, evidence_of, standard_columns, with_column_tests
 from nestedcc.pipeline.in_memory import InMemoryBackend
 from nestedcc.pipeline.inputs import Inputs
@@ -25,7 +26,6 @@ from nestedcc.reading.names import require_column
 from nestedcc.reading.tables import FileWithOptions, open_table
 from nestedcc.reading.time_columns import dates_or_numbers
 from nestedcc.reading.uses import Use
-from nestedcc.reading.values import as_flags, as_text, check_scalar
 from nestedcc.store.files import write_json
 from nestedcc.store.input_paths import stored_study
 from nestedcc.store.loading import load_sets
@@ -51,6 +51,8 @@ class AuditedStudy:
 
     def drew(self, sample: Sample) -> bool:
         """Return whether the sample consists of exactly the sets that the study and its seed give."""
+        if self.stored_sets and self.stored_sets.is_adopted:
+            return False
         draw, spells = self._pipeline.draw, self._pipeline.cohort.cohort.spells
         expected = _membership(pl.Series(draw.set_id), spells.person[draw.members], draw.rank == 0)
         return expected.equals(_membership(sample.set_id, sample.person, sample.is_case))
@@ -89,21 +91,10 @@ def audit_file(
     uses = {case_column: Use.NONE} | ({time_column: Use.TIME} if has_own_times else {})
     uses |= dict.fromkeys(to_check, Use.NUMBER) | dict.fromkeys([*set_columns, id_column], Use.ID)
     sets = table.read(list(uses), uses)
-    if sets.is_empty():
-        raise InputError(f"{file} has no rows. Check that this is the right file, and that it is complete.")
-    for name in set_columns:
-        check_scalar(sets[name], "--set")
-    is_case = as_flags(sets[case_column], "Recode it, with 1 for a case and 0 for a control.")
-    for column in (*(sets[name] for name in set_columns), is_case):
-        if missing := column.null_count():
-            raise InputError(f"{column.name!r} is missing in {counted(missing, 'row')} of {file}. Fill it in.")
+    set_id, is_case = sets_and_cases(sets, set_columns, case_column, file, "--set")
     person = audited.inputs.table.linker.link(sets[id_column])
     sizes = sets["n_at_risk"] if "n_at_risk" in to_check and audited.stored_sets is None else None
     values = [sets[name] for name in to_check if name != "n_at_risk"]
-    set_id = sets[set_columns[0]]
-    for name in set_columns[1:]:
-        # Escaping keeps a and b/c apart from a/b and c.
-        set_id = as_text(set_id) + "/" + as_text(sets[name]).str.replace_many(["/", "%"], ["%2F", "%25"])
     sample = Sample(set_id, sets[id_column], person, is_case.to_numpy(), values, sizes)
     if has_own_times:
         times = dates_or_numbers(table.as_times(sets[time_column]), time_column)
@@ -134,6 +125,8 @@ def explain_set(folder: Path, set_id: int, person_id: str | None) -> str:
         return text
     drawn = audited.stored_sets.sets.filter(set_id=set_id)["person_id"].cast(pl.String)
     dropped = drawn.filter(~drawn.is_in(members["person_id"].cast(pl.String).implode()))
+    if audited.stored_sets.is_adopted:
+        return f"{text}\n\nThe set was drawn by another tool. Listed, but dropped: {', '.join(dropped) or 'no one'}."
     return (
         f"{text}\n\nThe set was drawn from earlier data, with {members['n_at_risk'][0]:,} at risk; the counts above "
         f"come from the current data. Drawn, but since dropped: {', '.join(dropped) or 'no one'}."

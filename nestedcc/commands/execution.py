@@ -16,13 +16,13 @@ from nestedcc.pipeline.backend import Backend
 from nestedcc.pipeline.in_memory import InMemoryBackend
 from nestedcc.pipeline.inputs import Inputs
 from nestedcc.pipeline.pipeline import Pipeline
-from nestedcc.pipeline.stored_sets import StoredSets
+from nestedcc.pipeline.stored_sets import ExistingSets
 from nestedcc.store.input_paths import SPARK_FRAME
 from nestedcc.store.outputs import OutputOptions
 from nestedcc.study.schema import Study, as_study, with_file_options
 
 # A callback that receives any stored sets and the hash of the draw. It raises an InputError to stop the run.
-CheckDraw: TypeAlias = Callable[[StoredSets | None, str], None]
+CheckDraw: TypeAlias = Callable[[ExistingSets | None, str], None]
 
 
 @dataclass(frozen=True)

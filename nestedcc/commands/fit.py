@@ -11,7 +11,7 @@ from nestedcc.cohort.matching import strata_of
 from nestedcc.core.arrays import Flags, Floats, Integers
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError
-from nestedcc.models.codings import as_floats, check_numeric
+from nestedcc.models.codings import check_numeric
 from nestedcc.models.conditional import fit_conditional
 from nestedcc.models.estimate import Inference
 from nestedcc.models.fit import Fit
@@ -20,6 +20,7 @@ from nestedcc.models.model_matrix import ModelMatrix
 from nestedcc.models.term_warnings import warn_about_terms
 from nestedcc.reading.changes import unchanged_inputs
 from nestedcc.reading.names import require_column
+from nestedcc.reading.quantities import as_floats
 from nestedcc.reading.tables import open_table
 from nestedcc.reading.uses import Use, merge_uses
 from nestedcc.reading.values import as_flags

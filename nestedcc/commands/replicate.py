@@ -74,7 +74,9 @@ def replicate(study: Study, draws: int, controls: Sequence[int], threads: int | 
             for name, spec in inputs.models.items():
                 with under_key(spec.key), stage(f"fit {name} to the cohort", pipeline.timings):
                     require_cases(population.attrition)
-                    model = InMemoryCohortModel(spec, population)
+                    model = InMemoryCohortModel(spec, population).limited()
+                    if reason := model.spec.no_cohort_fit:
+                        raise InputError(f"replicate needs the cohort fit, but {reason}.")
                     matrices[name] = model.model_matrix()
                     cohort_fits[name] = model.fit(matrices[name])
                     fewest[name] = _fewest_cases(model, matrices[name], cohort_fits[name])
@@ -118,7 +120,10 @@ def _prepare_study(study: Study, controls: Sequence[int]) -> tuple[Study, list[i
     default = study.sampling.controls
     if not study.models:
         raise InputError("replicate compares estimates, and the study has no model. Add [models.NAME] with a formula.")
-    if default is None and controls:
+    has_controls = DESIGNS[study.sampling.design].size_key == "controls"
+    if default is None and has_controls and not controls:
+        raise InputError("The study adopts sets, so it has no number of controls. Give some, such as --controls 1,2,5.")
+    if controls and not has_controls:
         raise InputError(
             f'design = "{study.sampling.design}" takes no number of controls. Leave --controls out, and change '
             f"{DESIGNS[study.sampling.design].size_key} in the study to compare sizes."

@@ -9,7 +9,7 @@ from nestedcc.commands.execution import CheckDraw, ExecutionOptions, run_pipelin
 from nestedcc.core.diagnostics import collect_warnings
 from nestedcc.core.progress import stage
 from nestedcc.core.threads import limit_threads
-from nestedcc.pipeline.stored_sets import StoredSets
+from nestedcc.pipeline.stored_sets import ExistingSets
 from nestedcc.reading.changes import unchanged_inputs
 from nestedcc.store.manifest import warnings_entry
 from nestedcc.store.outputs import OutputOptions, wanted_outputs
@@ -24,7 +24,7 @@ def execute(study: Study, out: Path | None, options: OutputOptions, execution: E
     if out is None:
         return as_result(*compute_outputs(study, OutputOptions(options.command), execution), None)
 
-    def check_draw(stored_sets: StoredSets | None, draw_hash: str | None) -> None:
+    def check_draw(stored_sets: ExistingSets | None, draw_hash: str | None) -> None:
         """Refuse to continue if this draw must not be written to the folder. The hash is None before the draw."""
         if stored_sets and draw_hash:
             stored_sets.check_not_replaced(out, draw_hash)

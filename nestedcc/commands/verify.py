@@ -109,7 +109,7 @@ def input_changes(study: Study, manifest: dict[str, Any]) -> list[str]:
     try:
         inputs = Inputs(study, fits_models=False, measured=manifest["command"] == "run")
         files, stored_sets = inputs.files, inputs.stored_sets
-        if stored_sets and stored_sets.manifest["draw_sha256"] != manifest["stored_sets"]["draw_sha256"]:
+        if stored_sets and stored_sets.summary()["draw_sha256"] != manifest["stored_sets"]["draw_sha256"]:
             lines.append(f"The stored sets in {study.sampling.sets} have changed.")
     except InputError:
         # The hashes may show the cause. If they do not, running the study will.

@@ -60,6 +60,8 @@ SUMMARIES = {
     "unknown_person": "{key}: left out {unknown:row} of {rows}, whose ids{examples} are not in the cohort.",
     "undated_records": "{key}: left out {records:record} without a date.",
     "records_without_value": "{key} is missing in {records:record}, which are left out.",
+    "not_in_look_up": "{key} has no row for the {columns} of {records:record}.",
+    "tied_outcome_records": "{key}: the first date has records with different values for {cases:case}.",
     "no_records": "{key} finds no record of anyone in the cohort.",
     "unused_code": "{key}: no record of {table} has {codes}.",
     "unused_code.several": "No records were found for {codes}, in {lists}.",
@@ -71,6 +73,7 @@ SUMMARIES = {
     "or quotes{examples}.",
     "concept_set.descendants": "{key}: {file} asks for the descendants or the mapped concepts of {codes:code}, "
     "but they are not looked up.",
+    "concept_set.unknown": "{key}: the table of ancestors lacks {codes:concept}{examples}.",
     "excluded_codes": "{key}: in {file}, it is not clear whether the marks of {codes:code} exclude them{examples}.",
     "excluded_codes.contradiction": "{key}: the file lists {codes:code}, but its marks also exclude them{examples}.",
     "concept_set.several": "{key}: {file} holds {sets:concept set}, which are all used.",
@@ -87,6 +90,8 @@ SUMMARIES = {
     "{all_cases:case} and {controls} of {all_controls:control}. That causes immortal time bias.",
     "future_information.exclusion": "{key} depends on values of {date!r} from after entry, for {people:person/people}. "
     "That causes immortal time bias.",
+    "future_information.eligible": "{key} depends on values of {date!r} from after the index date, at the start of "
+    "{spells:spell}. That causes immortal time bias.",
     "case_only_value": "{key}: {column!r} is recorded almost only for people who become cases: for {cases} of "
     "{all_cases:case}, but for {others} of {all_others:other person/other people} in the sample.",
     "case_only_value.exclusion": "{key} excludes {people:person/people}, almost all of whom become cases.",

@@ -1,8 +1,8 @@
 """Compute covariates at given times, with the same code for the sets' members and the full cohort."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import polars as pl
@@ -16,20 +16,30 @@ from nestedcc.core.diagnostics import warn
 from nestedcc.core.searching import run_edges
 from nestedcc.core.take_rows import take_rows
 from nestedcc.core.threads import in_parallel
+from nestedcc.exposures.crossings import last_times
 from nestedcc.exposures.history import History, history_class
-from nestedcc.exposures.splitting import Steps, split
+from nestedcc.exposures.index_values import index_value
+from nestedcc.exposures.splitting import Changes, Steps
 from nestedcc.exposures.variables import Variables
+from nestedcc.study.records import measure_of
+
+# Computes some variables for some spells, given by their positions, at the corresponding times.
+Evaluator: TypeAlias = Callable[[Sequence[str], Integers, Floats], pl.DataFrame]
 
 
 class Covariates:
-    """Compute the values of columns, exposures, measurements and derived variables.
+    """Compute the values of columns, exposures, measurements, and built-in and derived variables.
 
     `records` must hold an exposure's records, under its study key, by the time that its values are requested.
+
+    Attributes:
+        people: The number of people whom the spells can belong to.
     """
 
     def __init__(self, variables: Variables, cohort: Cohort, records: Mapping[str, Records]) -> None:
         self.variables, self._cohort, self._records = variables, cohort, records
-        self._people = 0 if cohort.baseline is None else len(cohort.baseline.entry)
+        self.people = int(cohort.spells.person.max(initial=0)) + 1
+        self.people = self.people if cohort.baseline is None else len(cohort.baseline.entry)
         self._known_steps: dict[str, tuple[Flags, Steps]] = {}
 
     def at(
@@ -40,30 +50,55 @@ class Covariates:
         `measured` has a row for each spell, with a column of ids followed by the measurements.
         """
         exposures = self._exposures_at(spells, time, self.variables.exposures_in(names))
-        return self._values(spells, names, {name: _widened(exposures[name]) for name in exposures}, measured)
+        inputs = {name: _widened(exposures[name]) for name in exposures}
+        inputs |= {name: value(slice(None), time) for name, value in self._built_in(spells, names).items()}
+        return self._values(spells.row, names, inputs, measured)
 
-    def split(self, spells: Spells, names: Sequence[str]) -> tuple[Spells, Integers]:
-        """Split the spells into pieces within which the named variables are constant.
+    def evaluator(self, spells: Spells, name: str) -> tuple[Evaluator, list[Changes]]:
+        """Prepare to compute a variable and its inputs many times, for spells whose positions come in order.
 
-        Returns the pieces, and the spell that each piece comes from.
+        Returns the function that does so, and the times between which each input is constant or linear.
         """
-        return split(
-            spells, [steps.changes for steps in self._steps(spells, self.variables.changing(names))], self._people
-        )
+        variables, built_in, (present, scale) = self.variables, self._built_in(spells, [name]), self._people_in(spells)
+        histories = {one: self._history(one, present, scale) for one in variables.exposures_in([name])}
+
+        def evaluate(names: Sequence[str], rows: Integers, time: Floats) -> pl.DataFrame:
+            inputs = {one: built_in[one](rows, time) for one in variables.inputs(names) if one in built_in}
+            for one in variables.exposures_in(names):
+                inputs[one] = _widened(self._from_history(one, histories[one], spells.person.take(rows), time))
+            return self._values(spells.row.take(rows), names, inputs, None)
+
+        changing = [histories[one] for one in variables.changing([name]) if one in histories]
+        return evaluate, [changes for history in changing if history.has_records for changes in history.changes()]
+
+    def changes(self, spells: Spells, names: Sequence[str]) -> list[Changes]:
+        """List the times at which these variables may change. They must not be continuous."""
+        return [steps.changes for steps in self._steps(spells, self.variables.changing(names))]
 
     def of_pieces(self, pieces: Spells, names: Sequence[str], measured: pl.DataFrame | None = None) -> pl.DataFrame:
-        """Do what `at` does for pieces from `split`, but faster, and with only one byte for a 0/1 exposure.
+        """Do what `at` does for the ends of pieces of spells, but faster, and with only one byte for a 0/1 exposure.
 
         The pieces must be in order of person.
         """
-        changing = self.variables.changing(names)
-        at_entry = [name for name in self.variables.exposures_in(names) if name not in changing]
+        continuous = [name for name in names if self.variables.is_continuous(name)]
+        others = [name for name in names if name not in continuous]
+        changing = self.variables.changing(others)
+        at_entry = [name for name in self.variables.exposures_in(others) if name not in changing]
         exposures = self._exposures_at(pieces, pieces.stop, at_entry)
         if changing:
-            edges = run_edges(pieces.person, self._people)
+            edges = run_edges(pieces.person, self.people)
             arrays = in_parallel(lambda steps: steps.of_pieces(pieces, edges), self._steps(pieces, changing))
             exposures |= {name: self._as_column(name, array) for name, array in zip(changing, arrays, strict=True)}
-        return self._values(pieces, names, exposures, measured)
+        values = self._values(pieces.row, others, exposures, measured).to_dict()
+        values |= self.at(pieces, last_times(pieces), continuous, measured).to_dict() if continuous else {}
+        return pl.DataFrame([values[name] for name in dict.fromkeys(names)])
+
+    def _built_in(
+        self, spells: Spells, names: Sequence[str]
+    ) -> dict[str, Callable[[Integers | slice, Floats], pl.Series]]:
+        """Return the function that computes each built-in variable among the inputs of these names."""
+        used = (name for name in self.variables.inputs(names) if name in self.variables.built_in)
+        return {name: index_value(name, self._cohort, self.variables.birth, spells) for name in used}
 
     def _steps(self, spells: Spells, exposures: Sequence[str]) -> list[Steps]:
         """Return each exposure's steps. They are kept for later models, since they are far fewer than the records."""
@@ -83,25 +118,32 @@ class Covariates:
         """Compute these exposures for each spell, at the corresponding `time` or at the person's entry."""
         if not exposures:
             return {}
-        (present, scale), baseline = self._people_in(spells), self._cohort.baseline
-        assert baseline is not None
+        present, scale = self._people_in(spells)
         # Searching is several times faster in order of person, because the records are then read in order.
         order = stable_order(spells.person)
         person, times, position = spells.person.take(order), time.take(order), inverse(order)
 
         def column(name: str) -> pl.Series:
-            moments = times if self.variables.exposures[name].at == "index" else baseline.entry[person]
-            return self._as_column(name, self._history(name, present, scale).at(person, moments).take(position))
+            return self._from_history(name, self._history(name, present, scale), person, times, position)
 
         return dict(zip(exposures, in_parallel(column, exposures), strict=True))
 
+    def _from_history(
+        self, name: str, history: History, person: Integers, time: Floats, order: Integers | None = None
+    ) -> pl.Series:
+        """Compute an exposure for these people, at the corresponding times or at entry, and put it in this `order`."""
+        assert self._cohort.baseline is not None
+        is_fixed = self.variables.exposures[name].at == "entry"
+        values = history.at(person, self._cohort.baseline.entry[person] if is_fixed else time)
+        return self._as_column(name, values if order is None else values.take(order))
+
     def _people_in(self, spells: Spells) -> tuple[Flags, Scale]:
         """Mark the people who have any of these spells, and return their time scale with an origin for each person."""
-        present = np.zeros(self._people, np.bool_)
+        present = np.zeros(self.people, np.bool_)
         present[spells.person] = True
         if spells.scale.zero is None:
             return present, spells.scale
-        zero = np.zeros(self._people)
+        zero = np.zeros(self.people)
         zero[spells.person] = spells.scale.zero
         return present, replace(spells.scale, zero=zero)
 
@@ -111,25 +153,28 @@ class Covariates:
         if not (is_kept := present.take(records.person)).all():
             records = records.take(np.flatnonzero(is_kept))
         scale = scale if exposure.at == "index" else Scale(scale.dated, None)
-        return history_class(exposure)(name, exposure, records, scale, self._people)
+        return history_class(exposure)(name, exposure, records, scale, self.people)
 
     def _as_column(self, name: str, values: NDArray[Any]) -> pl.Series:
         """Convert an exposure's values, or the numbers of its levels, to a column."""
         column, levels = pl.Series(name, values, nan_to_null=True), self.variables.levels(name)
+        labels = self._records[f"exposures.{name}"].labels
+        if labels is not None and measure_of(self.variables.exposures[name]).reads == "numbers or text":
+            return labels["label"].gather(column.cast(pl.UInt32)).alias(name)
         return pl.Series(name, levels, pl.Enum(levels)).gather(column) if levels else column
 
     def _values(
-        self, spells: Spells, names: Sequence[str], exposures: dict[str, pl.Series], measured: pl.DataFrame | None
+        self, rows: Integers, names: Sequence[str], exposures: dict[str, pl.Series], measured: pl.DataFrame | None
     ) -> pl.DataFrame:
-        """Compute the named variables for each spell, from the cohort's columns, the exposures and `measured`."""
+        """Compute the named variables for these rows of the cohort, from its columns, the exposures and `measured`."""
         variables = self.variables
-        values = take_rows(self._cohort.frame, variables.columns(names), spells.row) | exposures
+        values = take_rows(self._cohort.frame, variables.columns(names), rows) | exposures
         if measured is not None:
             values |= {column.name: column for column in measured.get_columns()[1:]}
         for name in variables.inputs(names):
             if name in variables.derived:
                 inputs = {one: _widened(exposures[one]) for one in variables.derived[name].columns if one in exposures}
-                values[name] = self._derive(name, values | inputs, pl.Series(spells.row))
+                values[name] = self._derive(name, values | inputs, pl.Series(rows))
         return pl.DataFrame([values[name] for name in dict.fromkeys(names)])
 
     def _derive(self, name: str, values: Mapping[str, pl.Series], rows: pl.Series) -> pl.Series:

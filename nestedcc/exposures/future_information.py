@@ -6,7 +6,7 @@ It depends on the future if that changes it.
 
 import json
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -22,10 +22,11 @@ from nestedcc.cohort.times import TimeColumns
 from nestedcc.core.arrays import Floats
 from nestedcc.core.diagnostics import collect_warnings, warn
 from nestedcc.core.errors import InputError
+from nestedcc.exposures.covariates import Covariates
 from nestedcc.exposures.look_back import Affected, cases_and_controls
 from nestedcc.exposures.variables import Variables
 from nestedcc.reading.values import is_all_missing, sql_name
-from nestedcc.records.linked import ROW_NUMBER
+from nestedcc.study.index_values import ELIGIBLE
 from nestedcc.study.schema import FollowUp, Study
 
 _MIN_CASES, _ALMOST_ALL = 10, 0.95
@@ -54,7 +55,7 @@ def find_later_values(
         later = columns.find(in_conditions, derived, linked.first_dates)
         if later or any(_excludes_only_cases(extract, follow_up, k) for k in extract.conditions):
             _warn_about_exclusions(extract, follow_up, linked, columns, later)
-    return columns.find(variables.columns(variables.in_sets), derived, linked.first_dates)
+    return columns.find(variables.columns([*variables.in_sets, *variables.derived]), derived, linked.first_dates)
 
 
 def count_future_values(
@@ -65,8 +66,9 @@ def count_future_values(
     values: pl.DataFrame,
     members: Spells,
     time: Floats,
+    checked: Sequence[str] | None = None,
 ) -> Affected:
-    """Count the members whose value of each variable depends on what happens after their `time`.
+    """Count the members whose value of each variable in the sets, or in `checked`, depends on what follows `time`.
 
     `values` has the members' exposures and any measurements.
     """
@@ -76,7 +78,7 @@ def count_future_values(
         for name, later in cohort.later_values.items()
         if (marks := members.scale.place(later.time[members.row]) > time).any()
     }
-    for name in variables.in_sets if unknown else ():
+    for name in (checked or variables.in_sets) if unknown else ():
         names, inputs = variables.columns([name]), variables.inputs([name])
         others = [other for other in inputs if other not in names and other not in variables.derived]
         used = {column: unknown[column] for column in columns.inputs(names) if column in unknown}
@@ -98,12 +100,27 @@ def count_future_values(
     return counts
 
 
-def warn_about_future_values(
-    study: Study, affected: Affected, draw: Mapping[str, int], source_of: Callable[[str], tuple[str, str | None]]
-) -> None:
+def warn_if_eligibility_looks_ahead(study: Study, extract: Extract, cohort: Cohort, covariates: Covariates) -> None:
+    """Warn if `sampling.eligible` depends on the future at the start of any spell.
+
+    The members alone would not show it, because those whom the condition wrongly leaves out are in no set.
+    """
+    variables, spells = covariates.variables, cohort.spells
+    if not cohort.later_values or not (used := variables.columns([ELIGIBLE])):
+        return
+    names = [name for name in variables.inputs([ELIGIBLE]) if name not in used and name not in variables.derived]
+    values = covariates.at(spells, spells.start, names)
+    affected = count_future_values(study, extract, cohort, variables, values, spells, spells.start, [ELIGIBLE])
+    for dependence, counts in affected.items():
+        if rows := sum(counts.values()):
+            hint = f"Use only what is known at the index date, as in {sql_name(dependence.column)} < index_date."
+            warn("future_information.eligible", hint, "sampling.eligible", date=dependence.column, spells=rows)
+
+
+def warn_about_future_values(study: Study, affected: Affected, draw: Mapping[str, int]) -> None:
     """Warn about the members that `count_future_values` counted, and show how to define each variable correctly.
 
-    `draw` has the numbers of cases and controls, and `source_of` gives the path and the table that a column is from.
+    `draw` has the numbers of cases and controls.
     """
     for (name, column, ends_follow_up, is_converted, is_ever_missing), counts in affected.items():
         if not any(counts.values()):
@@ -114,17 +131,10 @@ def warn_about_future_values(
         elif ends_follow_up:
             fix = "How and when follow-up ends is not known at the index date. Do not adjust for it or match on it."
         else:
-            (path, table), known = source_of(column), f"{sql_name(column)} IS NOT NULL"
-            where = (
-                f"where = {_toml(known)}" if is_ever_missing else "a where that selects only those who had the event"
-            )
-            keys = f"path = {_toml(path)}, {f'table = {_toml(table)}, ' if table else ''}date = {_toml(column)}"
-            fix = (
-                f"Use a time-dependent exposure instead: add [tables.{label}] with {keys} and {where}; "
-                f'add [exposures.had_{label}] with table = "{label}"; and use had_{label}.'
-            )
+            fix = f"Use a time-dependent exposure instead: add [exposures.had_{label}] with date = {_toml(column)}"
+            fix += " and a where that selects only those who had the event" * (not is_ever_missing)
+            fix += f", and use had_{label}."
             fix += " In date, convert the column to the units of entry and exit." * is_converted
-            fix += " The file needs a column of ids for that." * (study.cohort.id == ROW_NUMBER)
         heading = "dates" if column in study.dates else "derived" if name in study.derived else "columns"
         key = f"{heading}.{column if heading == 'dates' else name}"
         key = key if heading != "columns" or name in study.columns else "cohort"

@@ -1,8 +1,10 @@
-"""An exposure as a step function of each person's time.
+"""An exposure as a function of each person's time.
 
 A record dated d counts at time t if d + lag < t <= d + window. Both limits increase with d, so the records that count
 are a consecutive run of the person's records, and any value can be computed from the two ends of that run. No record
 after the run is ever read, so future information cannot affect a value.
+
+All times here include the lag, so they are compared with the index date itself.
 """
 
 from abc import ABC, abstractmethod
@@ -15,13 +17,13 @@ from numpy.typing import NDArray
 from nestedcc.cohort.dated import Records
 from nestedcc.cohort.matching import ranks_of
 from nestedcc.cohort.times import Scale
-from nestedcc.core.arrays import Floats, Integers, run_starts, stable_order
+from nestedcc.core.arrays import Flags, Floats, Integers, run_starts, stable_order
+from nestedcc.core.compiled import kernel
 from nestedcc.core.searching import run_edges, search
 from nestedcc.core.threads import chunks, in_parallel
 from nestedcc.exposures.splitting import Changes, Steps, union
-from nestedcc.study.durations import in_units
-from nestedcc.study.measures import MEASURES
-from nestedcc.study.records import Exposure
+from nestedcc.study.durations import in_units, unit_length
+from nestedcc.study.records import Exposure, measure_of
 
 _ROWS_AT_ONCE = 250_000
 
@@ -31,7 +33,8 @@ class History(ABC):
 
     A subclass defines `_values`, in which the records that count are those from `_start(person, time)` up to `stop`.
     It may also define `_prepare`, `levels`, `without_record` (the value if there is no record at all) and, if its
-    value changes at other times than when a record starts or stops counting, `changes`.
+    value changes at other times than when a record starts or stops counting, `changes`. A continuous
+    measure must be linear in time between its `changes`.
 
     Args:
         name: The exposure's name.
@@ -46,8 +49,13 @@ class History(ABC):
     def __init__(self, name: str, exposure: Exposure, records: Records, scale: Scale, people: int) -> None:
         records.check_units(scale.dated)
         self._name, self._exposure, self._dated = name, exposure, scale.dated
+        self._unit = unit_length(exposure.unit, dated=scale.dated, key=f"exposures.{name}.unit")
         if len(records.person):
-            records = records.take(stable_order(records.person, ranks_of(records.time)))
+            keys = [records.time]
+            if exposure.overlap == "carry" and records.value is not None:
+                # Supplies of one date are used in turn, and their order must not depend on that of the rows.
+                keys += [self._days(records), records.value]
+            records = records.take(stable_order(records.person, *map(ranks_of, keys)))
         self._person, self._edges = records.person, run_edges(records.person, people)
         self._has_record = np.zeros(people, np.bool_)
         self._has_record[records.person] = True
@@ -56,12 +64,16 @@ class History(ABC):
         self._on, self._off = scale.place_after(time, self._duration("lag")), np.full(len(time), np.inf)
         if exposure.window is not None:
             self._off = scale.place_after(time, self._duration("window"))
-        self._prepare(np.full(len(time), np.nan) if records.value is None else records.value, time, scale)
+        self._prepare(records, time, scale)
 
     @staticmethod
     def levels(exposure: Exposure) -> list[str]:
         """List the levels of a categorical measure, with the reference first. A numeric measure has none."""
         return []
+
+    @property
+    def has_records(self) -> bool:
+        return bool(len(self._on))
 
     def at(self, person: Integers, time: Floats) -> NDArray[Any]:
         """Return the value, or the number of the level, for each of these people at the corresponding time."""
@@ -81,15 +93,15 @@ class History(ABC):
 
     def steps(self) -> Steps:
         """Compute the value after each of the `changes`."""
-        person, times = changes = union(self.changes() if len(self._on) else [])
+        person, times = changes = union(self.changes() if self.has_records else [])
         return Steps(changes, self.at(person, np.nextafter(times, np.inf)), self.without_record)
 
     def changes(self) -> list[Changes]:
         """List the times at which the value may change. Between two of them, it equals the value at the later one."""
         return [(self._person, self._on), *[(self._person, self._off)] * (self._exposure.window is not None)]
 
-    def _prepare(self, value: Floats, time: Floats, scale: Scale) -> None:  # noqa: B027 (optional for a measure)
-        """Compute whatever the measure needs from each record's value and calendar time."""
+    def _prepare(self, records: Records, time: Floats, scale: Scale) -> None:  # noqa: B027 (optional for a measure)
+        """Compute whatever the measure needs from the sorted records and their calendar times."""
 
     @abstractmethod
     def _values(self, person: Integers, time: Floats, stop: Integers) -> Floats | Integers:
@@ -106,16 +118,55 @@ class History(ABC):
 
         Each record covers the time from when it starts to count up to its entry in `until`.
         """
-        starts = run_starts(self._person)
-        starts[1:] |= self._on[1:] > until[:-1]
-        limits = np.column_stack([self._on[starts], until[np.roll(starts, -1)]])
-        return np.repeat(self._person[starts], 2), limits.ravel()
+        first, last = episodes(run_starts(self._person), self._on, until)
+        return np.repeat(self._person[first], 2), np.column_stack([self._on[first], until[last]]).ravel()
+
+    def _days(self, records: Records) -> Floats:
+        """Return how long each record lasts."""
+        default = np.full(len(records.person), self._duration("default_days"))
+        return default if records.days is None else np.where(np.isnan(records.days), default, records.days)
+
+    def _supply(self, records: Records, time: Floats) -> tuple[Floats, Floats]:
+        """Return how long after its record each supply starts, and how long after its record it ends."""
+        days, delay = self._days(records), np.zeros(len(time))
+        if self._exposure.overlap == "carry":
+            _delay_supplies(self._edges, time, days, delay)
+        return delay, delay + days
 
     def _duration(self, key: str) -> float:
         """Return one of the exposure's durations in the study's unit of time, or 0 if it is not set."""
         return in_units(getattr(self._exposure, key) or 0, dated=self._dated, key=f"exposures.{self._name}.{key}")
 
 
+def episodes(is_first: Flags, start: Floats, until: Floats) -> tuple[Flags, Flags]:
+    """Flag the first and the last record of each unbroken period. `until` must not fall within a run of `is_first`."""
+    is_first[1:] |= start[1:] > until[:-1]
+    return is_first, np.roll(is_first, -1)
+
+
+def running_maximum(edges: Integers, values: Floats) -> Floats:
+    """Compute the running maximum within each run."""
+    _running_maximum(edges, highest := values.copy())
+    return highest
+
+
+@kernel
+def _running_maximum(edges: Integers, values: Floats) -> None:
+    for run in range(len(edges) - 1):
+        for i in range(edges[run] + 1, edges[run + 1]):
+            values[i] = max(values[i], values[i - 1])
+
+
+@kernel
+def _delay_supplies(edges: Integers, time: Floats, days: Floats, delay: Floats) -> None:
+    """Compute how long each supply waits for the previous one to run out."""
+    for run in range(len(edges) - 1):
+        end = -np.inf
+        for i in range(edges[run], edges[run + 1]):
+            start = max(time[i], end)
+            delay[i], end = start - time[i], start + days[i]
+
+
 def history_class(exposure: Exposure) -> type[History]:
     """Import the subclass that computes this exposure's measure."""
-    return cast(type[History], resolve_name(MEASURES[exposure.measure].history))
+    return cast(type[History], resolve_name(measure_of(exposure).history))

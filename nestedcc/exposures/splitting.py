@@ -8,9 +8,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from nestedcc.cohort.matching import Caliper
+from nestedcc.cohort.matching import Caliper, ranks_of
 from nestedcc.cohort.spells import Spells
-from nestedcc.core.arrays import Array, Floats, Integers, offsets, take
+from nestedcc.core.arrays import Array, Floats, Integers, offsets, stable_order, take
 from nestedcc.core.compiled import kernel
 from nestedcc.core.searching import run_edges, search
 
@@ -37,6 +37,12 @@ class Steps:
         values = np.full(len(pieces.stop), self.initial, self.values.dtype)
         _fill(*self.changes, pieces.stop, edges, self.values, values)
         return values
+
+
+def in_order(person: Integers, times: Floats) -> Changes:
+    """Sort changes by person and time."""
+    order = stable_order(person, ranks_of(times)) if len(times) else np.empty(0, np.int64)
+    return person[order], times[order]
 
 
 def union(lists: Sequence[Changes]) -> Changes:

@@ -1,24 +1,27 @@
-"""Resolve each name in a formula or in `match` to a column, exposure, measurement or derived variable."""
+"""Resolve each name in a formula or in `match` to a column, an exposure or another kind of variable."""
 
 import re
 from collections.abc import Collection, Iterable, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 from nestedcc.core.diagnostics import warn
-from nestedcc.core.errors import InputError, amend_errors, suggest
+from nestedcc.core.errors import InputError, suggest
 from nestedcc.exposures.history import history_class
-from nestedcc.reading.names import require_column, require_columns
+from nestedcc.reading.names import fold_case, require_column, require_columns
+from nestedcc.reading.sql.trends import Trend
 from nestedcc.reading.uses import Use, Uses, merge_uses
+from nestedcc.study.designs import DESIGNS
+from nestedcc.study.index_values import ELIGIBLE, INDEX_AGE, INDEX_DATE, INDEX_VALUES
+from nestedcc.study.records import measure_of
 from nestedcc.study.sampling_keys import Matching
 from nestedcc.study.schema import Study
 
 if TYPE_CHECKING:
     from nestedcc.reading.sql.expressions import Expression
 
-_NO_INDEX_DATE = (
-    " The index date itself cannot be used, since the cohort fit has none. For age, use the age scale or a caliper "
-    "on birth. On the calendar scale, the year of birth gives the same information."
-)
+_ELIGIBLE_KEY = "sampling.eligible"
+# For each variable that a model uses only in bands, the breaks between them.
+Breaks: TypeAlias = Mapping[str, tuple[float, ...]]
 
 
 class Variables:
@@ -29,6 +32,12 @@ class Variables:
         columns: The names of the cohort's columns.
         measured: The columns of [measurements], or None if that table does not exist yet.
         in_models: For each name that the formulas use, the key of a model that uses it.
+
+    Attributes:
+        derived: The expression of each derived variable, and under `ELIGIBLE` that of `sampling.eligible`.
+        built_in: The built-in variables that the study uses, such as index_age.
+        birth: The column with the time of birth, if the study names one.
+        in_sets: The variables that the sets list.
     """
 
     def __init__(
@@ -36,8 +45,13 @@ class Variables:
     ) -> None:
         self.exposures, self._columns = study.exposures, columns
         self.derived: dict[str, Expression] = {}
-        self._measurements_pending = measured is None
+        self._measurements_pending, self.birth = measured is None, study.cohort.birth
+        self._trends: dict[str, tuple[Trend, list[Expression]]] = {}
         known = dict.fromkeys(measured or (), "a measurement") | dict.fromkeys(columns, "a column of the cohort")
+        # A name of the user's own takes precedence over a built-in one.
+        taken = set(map(fold_case, [*known, *study.exposures, *study.derived]))
+        self.built_in = [name for name in INDEX_VALUES if name not in taken]
+        known |= dict.fromkeys(self.built_in, "a built-in variable")
         for heading, names in (("exposures", study.exposures), ("derived", study.derived)):
             for name in names:
                 if name in known:
@@ -46,8 +60,9 @@ class Variables:
                 require_column(name, [name], heading)
                 if heading == "derived":
                     self.derived[name] = self._parse(study.derived[name], known, f"derived.{name}")
-                    self._warn_if_level_is_unknown(name, study.derived[name])
                 known[name] = "an exposure"
+        if study.sampling.eligible is not None:
+            self.derived[ELIGIBLE] = self._parse(study.sampling.eligible, known, _ELIGIBLE_KEY, is_condition=True)
         for position, (name, expression) in enumerate(self.derived.items()):
             for later in set(expression.columns) & set(list(self.derived)[position:]):
                 message = f"derived.{name} uses {later!r}, which is not defined above it. Move that definition up."
@@ -55,10 +70,15 @@ class Variables:
 
         matching = dict.fromkeys(study.sampling.match, "match") | dict.fromkeys(study.sampling.caliper, "caliper")
         matching |= dict.fromkeys(filter(None, [study.sampling.counter_match]), "counter_match")
+        self._check_outcome_columns(study, known, dict(in_models) | matching)
         pending = [name for name in in_models if self._measurements_pending and name not in matching]
         require_columns((dict(in_models) | matching).items(), [*known, *pending])
         self.in_sets = list(dict.fromkeys([*matching, *study.exposures, *study.derived, *in_models]))
-        for name in self.inputs(self.in_sets):
+        used = self.inputs([*self.in_sets, *self.derived])
+        self.built_in = [name for name in self.built_in if name in used]
+        self.in_sets += [name for name in self.built_in if name not in self.in_sets]
+        self._check_built_in(study)
+        for name in used:
             if name in columns and name in (measured or ()):
                 raise InputError(f"The column {name!r} is both in the cohort and in measurements. Rename it in one.")
         for name in study.sampling.caliper:
@@ -69,6 +89,9 @@ class Variables:
             if self.measurements([name]):
                 message = f"{key} names {name!r}, which is measured for only those sampled. Put it in a model."
                 raise InputError(message, key=key, column=name)
+        for name in self.measurements([ELIGIBLE] if ELIGIBLE in self.derived else []):
+            cause = f"{_ELIGIBLE_KEY} names {name!r}, which is not known for the whole cohort before the sampling."
+            raise InputError(f"{cause} Use only columns, exposures and what is derived from them.", key=_ELIGIBLE_KEY)
 
     def inputs(self, names: Iterable[str]) -> list[str]:
         """List these names and everything that they are derived from, with each name after its inputs."""
@@ -83,7 +106,7 @@ class Variables:
         """Return how each name is used, either directly or through [derived]."""
         uses = dict(direct)
         for name, expression in reversed(self.derived.items()):
-            uses = merge_uses(uses, expression.uses(uses.get(name, Use.NONE)))
+            uses = merge_uses(uses, expression.uses(uses.get(name, Use.NONE), {INDEX_DATE} & set(self.built_in)))
         return uses
 
     def columns(self, names: Iterable[str]) -> list[str]:
@@ -92,7 +115,7 @@ class Variables:
 
     def measurements(self, names: Iterable[str]) -> list[str]:
         """List the measurements among the inputs of these names."""
-        others = {*self._columns, *self.exposures, *self.derived}
+        others = {*self._columns, *self.exposures, *self.derived, *self.built_in}
         return [name for name in self.inputs(names) if name not in others]
 
     def exposures_in(self, names: Iterable[str]) -> list[str]:
@@ -100,8 +123,33 @@ class Variables:
         return [name for name in self.inputs(names) if name in self.exposures]
 
     def changing(self, names: Iterable[str]) -> list[str]:
-        """List the time-dependent exposures among the inputs of these names: those that can change within a spell."""
-        return [name for name in self.exposures_in(names) if self.exposures[name].at == "index"]
+        """List the time-dependent exposures and the built-in variables among the inputs of these names."""
+        exposures = {name for name, exposure in self.exposures.items() if exposure.at == "index"}
+        return [name for name in self.inputs(names) if name in exposures or name in self.built_in]
+
+    def is_continuous(self, name: str) -> bool:
+        """Return whether a variable is computed from anything that changes continuously with time."""
+        return any(
+            one in self.built_in or measure_of(self.exposures[one]).is_continuous for one in self.changing([name])
+        )
+
+    def trend(self, name: str) -> tuple[Trend, list["Expression"]]:
+        """Return how a variable changes between the changes of its exposures and of some tests, with those tests."""
+        if not self.is_continuous(name):
+            return Trend.CONSTANT, []
+        if name not in self.derived:
+            return Trend.LINEAR, []
+        if self.measurements([name]):
+            return Trend.ANY, []
+        if name not in self._trends:
+            inputs = {column: self.trend(column) for column in self.derived[name].columns}
+            trend, tests = self.derived[name].trend({column: trend for column, (trend, _) in inputs.items()})
+            self._trends[name] = trend, list(dict.fromkeys([*(t for _, own in inputs.values() for t in own), *tests]))
+        return self._trends[name]
+
+    def changes_in_steps(self, name: str, breaks: Breaks) -> bool:
+        """Return whether a variable, or its band if it has `breaks`, is constant apart from times that can be found."""
+        return self.trend(name)[0] in (Trend.MONOTONE if name in breaks else Trend.ROUNDED)
 
     def levels(self, name: str) -> list[str]:
         """List the levels of a categorical exposure. Any other name has none."""
@@ -116,23 +164,41 @@ class Variables:
         caliper = {name: width for name, width in matching.caliper.items() if name in self._columns}
         return Matching(match=tuple(name for name in matching.match if name in self._columns), caliper=caliper)
 
-    def _warn_if_level_is_unknown(self, name: str, text: str) -> None:
-        """Warn if a derived variable compares an exposure with a level that does not exist.
+    def _check_built_in(self, study: Study) -> None:
+        """Raise an InputError if a built-in variable that the study uses has no value in it."""
+        if INDEX_AGE in self.built_in and self.birth is None:
+            message = f'{INDEX_AGE} needs the time of birth. Name its column under [cohort], such as birth = "born".'
+            raise InputError(message, column=INDEX_AGE, missing=("birth",))
+        if self.built_in and DESIGNS[study.sampling.design].values_at_entry:
+            raise built_in_error(self.built_in[0], f'design = "{study.sampling.design}"')
+
+    def _check_outcome_columns(self, study: Study, known: Collection[str], used: Mapping[str, str]) -> None:
+        """Raise an InputError if a column of [outcome] has the name of a variable, or is used like one."""
+        for name in study.outcome.columns if study.outcome else ():
+            require_column(name, [name], key := f"outcome.columns.{name}")
+            if name in known:
+                raise InputError(f"{key} has the name of a column or of another variable. Rename it.", key=key)
+            if name in used:
+                cause = f"{used[name]} names {name!r}, which comes from the outcome's record, so only cases have it."
+                raise InputError(f"{cause} To study one subtype, select it with where in [outcome].", key=used[name])
+
+    def _parse(self, text: str, known: Collection[str], key: str, is_condition: bool = False) -> "Expression":
+        """Parse an expression, and warn if it compares an exposure with a level that does not exist.
 
         The exposure never equals such a level, and SQL reports no error.
         """
+        # Imported here, so that a study without SQL loads DuckDB on the audit's thread, in parallel with the draw.
+        from nestedcc.reading.sql.expressions import Condition, Expression
+
         for column, level in re.findall(r"(\w+)\"?\s*(?:=|<>|!=)\s*'([^']*)'", text):
             if (levels := self.levels(column)) and level not in levels:
-                warn("unknown_level", suggest(level, levels, "levels"), f"derived.{name}", column=column, level=level)
+                warn("unknown_level", suggest(level, levels, "levels"), key, column=column, level=level)
+        if is_condition:
+            return Condition(text, known, key)
+        return Expression(text, known, key, allow_unknown=self._measurements_pending)
 
-    def _parse(self, text: str, known: Collection[str], key: str) -> "Expression":
-        """Parse the expression of a derived variable. If it uses the index date, the error suggests alternatives."""
-        # Imported here, so that a study without SQL loads DuckDB on the audit's thread, in parallel with the draw.
-        from nestedcc.reading.sql.expressions import Expression
 
-        try:
-            return Expression(text, known, key, allow_unknown=self._measurements_pending)
-        except InputError as error:
-            is_index_date = error.problems[0].column in ("index_date", "set_time")
-            with amend_errors(after=_NO_INDEX_DATE * is_index_date):
-                raise
+def built_in_error(name: str, setting: str) -> InputError:
+    """Make the error for a built-in variable under a `setting` that takes each person's values at entry."""
+    hint = 'Compute the value at entry under [columns], such as age = "(entry - birth) / 365.25".'
+    return InputError(f"{setting} uses values at entry, but {name} changes during follow-up. {hint}", column=name)

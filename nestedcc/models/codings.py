@@ -6,6 +6,7 @@ Factor levels and spline knots are fixed once, from the whole cohort.
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -16,7 +17,9 @@ from nestedcc.core.errors import InputError, counted, suggest
 from nestedcc.models.formula import MAX_COLUMNS, Variable
 from nestedcc.models.splines import NaturalSpline
 from nestedcc.reading.inference.text_types import first_unparsed
+from nestedcc.reading.quantities import as_floats, band_numbers
 from nestedcc.reading.values import check_scalar, to_float64, warn_if_values_are_similar
+from nestedcc.study.index_values import INDEX_DATE
 
 _MAX_NUMBERS_AS_LEVELS = 20
 # Comparing text with up to this many levels, one by one, is faster than hashing it.
@@ -77,7 +80,9 @@ def code_variable(variable: Variable, column: pl.Series, is_case: Flags, levels:
         return Coding(f"log({name})", [f"log({name})"], lambda part: [np.log(as_floats(part))])
     coding = Coding(name, [name], lambda part: [as_floats(part)])
     # The first rows are enough to rule out most continuous variables, which saves a pass over the whole column.
-    is_binary = all(_binary_codes(part).min(initial=0) == 0 for part in (column.head(100), column))
+    is_binary = column.dtype != pl.Date and all(
+        _binary_codes(part).min(initial=0) == 0 for part in (column.head(100), column)
+    )
     return replace(coding, levels=["0", "1"], codes=_binary_codes) if is_binary else coding
 
 
@@ -104,7 +109,8 @@ def check_numeric(column: pl.Series, used_by: str) -> None:
             f"{used_by}({column.name}) needs numbers, but the column is text, with values such as "
             f"{first_unparsed(column)!r}. Correct those values, or convert the column first."
         )
-    if not (column.dtype.is_numeric() or column.dtype == pl.Boolean):
+    is_index_date = column.name == INDEX_DATE and column.dtype == pl.Date
+    if not (column.dtype.is_numeric() or column.dtype == pl.Boolean or is_index_date):
         raise InputError(
             f"{column.name!r} holds {column.dtype} values, and a model needs numbers or text. "
             f"Compute a number from it first; for a date, under [columns]: year({column.name})."
@@ -114,11 +120,6 @@ def check_numeric(column: pl.Series, used_by: str) -> None:
             f"{column.name!r} is infinite in {counted(count, 'row')}, perhaps after a division by zero. "
             "Correct those values, or set them to missing."
         )
-
-
-def as_floats(column: pl.Series) -> Floats:
-    """Convert a column to an array of floats, with NaN for missing values."""
-    return column.cast(pl.Float64).to_numpy()
 
 
 def level_name(level: object) -> str:
@@ -191,12 +192,9 @@ def _cut(name: str, breaks: tuple[float, ...]) -> Coding:
     edges = [level_name(edge) for edge in breaks]
     levels = [f"[{low}, {high})" for low, high in zip(["-inf", *edges], [*edges, "inf"], strict=True)]
 
-    def codes(part: pl.Series) -> Integers:
-        # A single-precision value that lies on a break equals it only if the break is rounded in the same way.
-        limits = np.array(breaks, np.float32 if part.dtype == pl.Float32 else np.float64)
-        return np.searchsorted(limits, as_floats(part), side="right")
-
-    return _categorical(f"cut({name})", [name + level for level in levels], levels, codes)
+    return _categorical(
+        f"cut({name})", [name + level for level in levels], levels, partial(band_numbers, breaks=breaks)
+    )
 
 
 def _spline(name: str, df: int, case_values: Floats) -> Coding:

@@ -4,16 +4,20 @@ formula = product {"+" product}
 product = crossing {"*" crossing}
 crossing = atom {":" atom}
 atom = name | function "(" name {"," argument} ")" | "(" formula ")"
+
+Before a formula is parsed, `expand_all` replaces each all('pattern') by the names that it matches.
 """
 
 import math
 import re
 import unicodedata
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NoReturn, TypeAlias
 
 from nestedcc.core.errors import InputError, suggest
+from nestedcc.reading.names import fold_case
 from nestedcc.reading.uses import Use, merge_uses
 
 MAX_COLUMNS = 2_000
@@ -24,7 +28,10 @@ _USAGE = {
     "cut": "cut(x, 25, 30), with rising numbers",
     "spline": "spline(x, 4), with 1 to 50 degrees of freedom",
     "offset": "offset(x), as a term on its own",
+    "all": "all('history_*') in a study file, with a pattern in quotes",
 }
+# Other quoted text is matched too, so that nothing inside it is taken for a function.
+_ALL = re.compile(r"""(?<![\w.])all\s*\(\s*(?P<pattern>'[^']+'|"[^"]+")\s*\)|`[^`]*`|'[^']*'|"[^"]*\"""")
 _TOKEN = re.compile(
     r"""\s*(?:
         (?P<number>-?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?(?![\w.]))
@@ -70,11 +77,44 @@ class Formula:
         return list(dict.fromkeys([*(variable.column for term in self.terms for variable in term), *self.offsets]))
 
     @property
+    def breaks(self) -> dict[str, tuple[float, ...]]:
+        """All the breaks of each column that the formula uses only in `cut`."""
+        variables = [*(variable for term in self.terms for variable in term), *map(Variable, self.offsets)]
+        others = {variable.column for variable in variables if variable.function != "cut"}
+        return {
+            name: tuple(sorted({number for one in variables if one.column == name for number in one.numbers}))
+            for name in self.columns
+            if name not in others
+        }
+
+    @property
     def uses(self) -> dict[str, Use]:
         """How the formula uses each column: as a code or as a number."""
         variables = [*(variable for term in self.terms for variable in term), *map(Variable, self.offsets)]
         uses = [(v.column, Use.CODE if v.function == "factor" else Use.NUMBER) for v in variables]
         return merge_uses((column, Use.TERM | use) for column, use in uses)
+
+
+def expand_all(text: str, names: Callable[[], Iterable[str]], may_be_pending: bool = False) -> str:
+    """Replace each all('pattern') in a formula by the sum of the `names` that match, in which * stands for any text.
+
+    With `may_be_pending`, a pattern that matches nothing is kept as one name, for columns that do not exist yet.
+    """
+
+    def expanded(match: re.Match[str]) -> str:
+        if match["pattern"] is None:
+            return match[0]
+        pattern, available = match["pattern"][1:-1], list(dict.fromkeys(names()))
+        regex = ".*".join(map(re.escape, re.split(r"\*+", fold_case(pattern))))
+        matched = [name for name in available if re.fullmatch(regex, fold_case(name), re.S)]
+        if not (matched or may_be_pending):
+            hint = suggest(pattern.replace("*", ""), available, "names")
+            raise InputError(f"In the formula {text!r}, nothing matches {pattern!r}. {hint}")
+        for name in (name for name in matched if "`" in name):
+            raise InputError(f"In the formula {text!r}, {pattern!r} matches {name!r}. Rename it without the backtick.")
+        return f"({' + '.join(f'`{name}`' for name in matched or [pattern])})"
+
+    return _ALL.sub(expanded, text)
 
 
 def parse_formula(text: str) -> Formula:
@@ -143,6 +183,8 @@ class _Parser:
                 f"{function}() is not a function of formulas. {suggest(function, _USAGE, 'functions')} "
                 "Compute anything else as a column first."
             )
+        if function == "all":
+            self._fail(f"write {_USAGE[function]}. Elsewhere, name each column.")
         column = self._name()
         numbers: list[float] = []
         reference = None

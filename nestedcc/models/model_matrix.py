@@ -16,9 +16,10 @@ from nestedcc.core.memory import claim
 from nestedcc.core.take_rows import take_rows
 from nestedcc.core.threads import CHUNK_ROWS, chunks, in_parallel, thread_count
 from nestedcc.models.classification import Classification, classifications
-from nestedcc.models.codings import as_floats, check_numeric, code_variable
+from nestedcc.models.codings import check_numeric, code_variable
 from nestedcc.models.compact_matrix import CompactMatrix
 from nestedcc.models.formula import MAX_COLUMNS, Formula, Term, Variable
+from nestedcc.reading.quantities import as_floats
 
 # This many values take 40 GB: a hundred columns for fifty million people.
 MAX_VALUES = 5_000_000_000

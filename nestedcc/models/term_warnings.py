@@ -6,9 +6,10 @@ import numpy as np
 import polars as pl
 
 from nestedcc.core.diagnostics import Diagnostic, diagnostic, warn
-from nestedcc.models.codings import as_floats, level_name
+from nestedcc.models.codings import level_name
 from nestedcc.models.formula import Variable
 from nestedcc.models.model_matrix import ModelMatrix
+from nestedcc.reading.quantities import as_floats
 
 _MAX_CODES = 10
 _AT_ZERO = "In this model, {term} is the ratio at {quantity} = 0, which lies outside the data."

@@ -18,7 +18,7 @@ from nestedcc.pipeline.inputs import Inputs
 from nestedcc.reading.values import as_flags
 from nestedcc.study.designs import DESIGNS
 from nestedcc.study.sampling_keys import with_surrogate
-from nestedcc.study.schema import Study, breaks_matching
+from nestedcc.study.schema import Study, breaks_matching, confirmed
 
 if TYPE_CHECKING:
     from nestedcc.auditing.audit import Audit, Auditor
@@ -34,8 +34,13 @@ def evidence_of(inputs: Inputs, population: Population) -> "Evidence":
 
     def records(key: str) -> pl.DataFrame:
         stored = table.registry.records[key]
-        value = pl.lit(None, pl.Float64) if stored.value is None else pl.Series(stored.value, nan_to_null=True)
-        return pl.DataFrame({"person": stored.person, "time": stored.time}).with_columns(value=value)
+        numbers = {
+            name: pl.lit(None, pl.Float64) if values is None else pl.Series(values, nan_to_null=True)
+            for name, values in (("value", stored.value), ("days", stored.days))
+        }
+        names = list(inputs.study.outcome.columns) if inputs.study.outcome else []
+        columns = {f"column{names.index(one.name)}": one for one in (() if stored.columns is None else stored.columns)}
+        return pl.DataFrame({"person": stored.person, "time": stored.time, **columns}).with_columns(**numbers)
 
     evidence = Evidence(
         study=inputs.study,
@@ -48,9 +53,14 @@ def evidence_of(inputs: Inputs, population: Population) -> "Evidence":
         event=extract.event,
         excluded={k: rows for k, (_, rows) in enumerate(extract.excluded, 1) if rows is not None},
         records=records,
+        labels=lambda key: table.registry.records[key].labels,
         derived=inputs.variables.derived,
+        built_in=inputs.variables.built_in,
+        trend=inputs.variables.trend,
         inputs=inputs.variables.inputs,
     )
+    if inputs.stored_sets and inputs.stored_sets.is_adopted:
+        return with_column_tests(evidence, table.linker.link(inputs.stored_sets.sets["person_id"]))
     if not isinstance(subcohort := inputs.study.sampling.subcohort, str) or inputs.stored_sets:
         return evidence
     spells, is_marked = population.cohort.spells, as_flags(extract.frame[subcohort], "").fill_null(False).to_numpy()
@@ -81,14 +91,17 @@ def audit_sample(inputs: Inputs, sets: pl.DataFrame, dated: bool, person: Intege
     """
     variables, standard = inputs.variables, standard_columns(inputs.study, dated)
     # A cohort column that has the name of a standard column is stored under another name, so it is skipped here.
-    names = [name for name in variables.in_sets if name in sets.columns and name not in standard]
-    names = [name for name in names if not (variables.measurements([name]) or name.startswith("stands_in_"))]
+    names = [name for name in variables.in_sets if not variables.measurements([name])]
+    names += inputs.study.outcome.columns if inputs.study.outcome else ()
+    names = [name for name in names if name in sets.columns and not (name in standard or name.startswith("stands_in_"))]
     people = inputs.table.linked().people
     if person is None or not people.ids_of(person).equals(sets["person_id"]):
         person = inputs.table.linker.link(sets["person_id"])
     elif not people.have_spells:
         # With one row for each person, copying the cohort's columns a second time would test nothing.
-        names = [name for name in names if not variables.are_columns([name])]
+        names = [
+            name for name in names if not variables.are_columns([name]) or f"dates.{name}" in confirmed(inputs.study)
+        ]
     return sample_of(inputs.study, sets, dated, person, names)
 
 

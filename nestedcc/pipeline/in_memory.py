@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from nestedcc.analysis.population import Population
 from nestedcc.analysis.weights import inclusion_probabilities, with_inclusion_weights
 from nestedcc.cohort.extract import Extract
 from nestedcc.core.diagnostics import under_key
+from nestedcc.pipeline.adopted_sets import AdoptedSets, sizes_of_risk_sets, with_one_control
 from nestedcc.pipeline.audit import BackgroundAudit
 from nestedcc.pipeline.inputs import Inputs, follow_up
 from nestedcc.sampling.draw import Draw
@@ -49,8 +51,13 @@ class InMemoryBackend:
         if stored is None:
             draw = next(self.draws(cohort, [study.seed]))
         else:
-            person = self.inputs.table.linker.link(stored.sets["person_id"])
-            draw = sampler_of(study.sampling).find_stored(stored.sets, person, cohort.cohort.spells, study.sampling)
+            person, spells = self.inputs.table.linker.link(stored.sets["person_id"]), cohort.cohort.spells
+            if isinstance(stored, AdoptedSets):
+                draws = sampler_of(study.sampling).draws
+                everyone = next(draws(cohort.cohort, lambda: cohort.risk_sets, with_one_control(study.sampling), [0]))
+                draw = stored.find(person, spells, study.sampling, partial(sizes_of_risk_sets, everyone))
+            else:
+                draw = sampler_of(study.sampling).find_stored(stored.sets, person, spells, study.sampling)
         if breaks_matching(study):
             return with_inclusion_weights(cohort, draw, inclusion_probabilities(cohort, draw))
         return draw
@@ -73,7 +80,7 @@ class InMemoryBackend:
         return len(cohort.cohort.spells.row) > _LARGE_COHORT_SPELLS
 
     def cohort_model(self, cohort: Population, members: Members, spec: ModelSpec) -> InMemoryCohortModel:
-        return InMemoryCohortModel(spec, cohort)
+        return InMemoryCohortModel(spec, cohort).limited()
 
     def other_cases(self, cohort: Population, members: Members) -> pl.Series:
         rows = [np.empty(0, np.int64)]

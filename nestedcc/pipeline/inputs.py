@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,22 +16,26 @@ from nestedcc.cohort.extract import Extract, parse_columns, read_extract, trace
 from nestedcc.cohort.follow_up import build_cohort
 from nestedcc.core.arrays import Flags, Integers
 from nestedcc.core.caching import cached
-from nestedcc.core.diagnostics import default_key
+from nestedcc.core.diagnostics import collect_warnings, default_key, under_key
 from nestedcc.core.errors import InputError
 from nestedcc.exposures.covariates import Covariates
-from nestedcc.exposures.future_information import find_later_values
-from nestedcc.exposures.matching import match_over_time, with_surrogate_levels
+from nestedcc.exposures.future_information import find_later_values, warn_if_eligibility_looks_ahead
+from nestedcc.exposures.matching import keep_eligible, match_over_time, with_surrogate_levels
 from nestedcc.exposures.variables import Variables
+from nestedcc.models.formula import expand_all
 from nestedcc.pipeline.stored_sets import open_stored_sets
 from nestedcc.reading.options import FileOptions
 from nestedcc.reading.tables import Table
-from nestedcc.reading.uses import merge_uses
+from nestedcc.reading.uses import Use, merge_uses
+from nestedcc.records.date_columns import DateColumn
 from nestedcc.records.linked import LinkedCohort
 from nestedcc.records.measurements import Measurements
+from nestedcc.records.study_codes import with_code_lists
 from nestedcc.study.columns import expected_columns, matching_uses, study_counts_in_digits, time_columns
 from nestedcc.study.designs import DESIGNS
+from nestedcc.study.index_values import ELIGIBLE, INDEX_AGE, INDEX_FOLLOW_UP
 from nestedcc.study.sampling_keys import with_surrogate
-from nestedcc.study.schema import Study, file_options
+from nestedcc.study.schema import Study, file_options, with_changes
 
 if TYPE_CHECKING:
     from nestedcc.reading.sql.expressions import Expression
@@ -40,14 +45,19 @@ class Inputs:
     """A study with its tables opened. Creating one checks every name, but reads no rows.
 
     Args:
-        study: The study. If it names stored sets, `self.study` has the keys that they were drawn with.
+        study: The study.
         fits_models: Whether the command fits the models. `self.models` then has those whose variables are available.
         measured: Whether to open the table of [measurements].
         frame: A table to use instead of the cohort's file. All of its columns are read.
+
+    Attributes:
+        as_written: The study. If it names stored sets, this has the keys that they were drawn with.
+        study: The same, with a separate exposure for each group of a `split`, and with each all() written out.
     """
 
     def __init__(self, study: Study, fits_models: bool, measured: bool, frame: Table | None = None) -> None:
-        study, self.stored_sets = open_stored_sets(study)
+        self.as_written, self.stored_sets = open_stored_sets(study)
+        study = _with_all_expanded(with_code_lists(self.as_written), measured)
         self.fits_models, self._frame, formulas = fits_models, frame, parse_formulas(study)
         in_models = {column: f"models.{name}" for name, formula in formulas.items() for column in formula.columns}
         options = _file_options(study, list(in_models))
@@ -60,29 +70,44 @@ class Inputs:
         if lab is not None:
             lab.match_names([name for name in options.expected if name not in defined or name in lab.names])
         lab_names = lab.names if lab else None if study.measurements else []
-        self.variables = Variables(study, [*self.table.names, *study.columns], lab_names, in_models)
+        columns = [*self.table.names, *study.columns]
+        self.variables = Variables(study, columns, lab_names, in_models)
+        self.table.looks_back |= INDEX_FOLLOW_UP in self.variables.built_in
+        self.date_columns = [
+            DateColumn(name, keys, self.table, columns) for name, keys in study.exposures.items() if keys.date
+        ]
         self.all_models = {name: ModelSpec(name, formula, study, self.variables) for name, formula in formulas.items()}
         available = {name: spec for name, spec in self.all_models.items() if measured or not spec.measured}
         self.models = available if fits_models else {}
         for exposure in self.variables.changing(study.sampling.match):
             if DESIGNS[study.sampling.design].has_subcohort:
                 cause = f"match names {exposure!r}, which changes over time, but a subcohort is sampled once, at entry."
-                raise InputError(f'{cause} Add at = "entry" to [exposures.{exposure}].', key="match", column=exposure)
+                is_exposure = exposure in study.exposures
+                hint = f'Add at = "entry" to [exposures.{exposure}].' if is_exposure else "Match on its value at entry."
+                raise InputError(f"{cause} {hint}", key="match", column=exposure)
         formula_uses = [formula.uses for formula in formulas.values()]
-        self.uses = self.variables.uses(merge_uses(matching_uses(with_surrogate(study.sampling)), *formula_uses))
+        uses = self.variables.uses(merge_uses(matching_uses(with_surrogate(study.sampling)), *formula_uses))
+        self._births = [study.cohort.birth] if study.cohort.birth and INDEX_AGE in self.variables.built_in else []
+        self._time_use = Use.TIME | Use.NUMBER | Use.DIGITS if options.in_digits else Use.TIME
+        self.uses = merge_uses(
+            uses, dict.fromkeys(self._births, self._time_use), *(one.uses for one in self.date_columns)
+        )
         self.tables = self.table.tables | ({"measurements": lab.table} if lab else {})
         self.files: list[Path] = list(dict.fromkeys([*self.table.files, *(lab.files if lab else [])]))
+        self.files += self.stored_sets.files if self.stored_sets else []
 
     @default_key("cohort")
     def read(self) -> Extract:
         """Read the cohort's columns, and the records that decide who is in it."""
         study, table, variables = self.study, self.table, self.variables
-        wanted = dict.fromkeys(self._frame.names if self._frame else variables.columns(variables.in_sets), "The study")
+        used = [*variables.columns([*variables.in_sets, *variables.derived]), *self._births]
+        used += [name for one in self.date_columns for name in one.uses]
+        wanted = dict.fromkeys(self._frame.names if self._frame else used, "The study")
         wanted |= dict.fromkeys(_subcohort_column(study), "subcohort")
         matching = variables.on_columns(with_surrogate(study.sampling))
         events = {f"models.{name}.event": model.event for name, model in study.models.items() if model.event}
         try:
-            return read_extract(
+            extract = read_extract(
                 table, study.cohort, matching, wanted, self.uses, study.columns, study.exclude, table.looks_back, events
             )
         except InputError as error:
@@ -94,6 +119,8 @@ class Inputs:
                 "it. To compute from an exposure, use [derived]. To exclude by records, give the [[exclude]] a table.",
                 key=problem.key,
             ) from None
+        births = (table.as_times(extract.frame[name], self._time_use) for name in self._births)
+        return replace(extract, frame=extract.frame.with_columns(births))
 
     def warn_about_keys(self) -> None:
         """Warn about keys without effect, and about models that do not suit the design."""
@@ -102,8 +129,14 @@ class Inputs:
     def computed_variables(self) -> dict[str, list[str]]:
         """List the inputs of each definition in [columns] and [derived] that follow-up or the sets depend on."""
         cohort, variables = self.study.cohort, self.variables
-        names = [*time_columns(cohort), *filter(None, [cohort.event]), *variables.columns(variables.in_sets)]
-        return {name: sql.columns for name, sql in (trace(names, self._computed)[1] | variables.derived).items()}
+        names = [
+            *time_columns(cohort),
+            *filter(None, [cohort.event]),
+            *variables.columns([*variables.in_sets, *variables.derived]),
+        ]
+        names += [name for one in self.date_columns for name in one.uses]
+        definitions = trace(names, self._computed)[1] | variables.derived
+        return {name: sql.columns for name, sql in definitions.items()}
 
     @cached
     def _computed(self) -> dict[str, "Expression"]:
@@ -127,10 +160,31 @@ class Inputs:
     def read_exposures(self, names: Sequence[str], people: Integers | slice) -> None:
         """Read the records that the variables `names` are computed from, for these people, unless already read."""
         keys = [f"exposures.{name}" for name in self.variables.exposures_in(names)]
+        keys = [key for key in keys if key in self.table.registry.keys]
         if not set(keys) <= set(self.table.registry.records):
             is_wanted: Flags = np.zeros(len(self.table.linker.ids), np.bool_)
             is_wanted[people] = True
             self.table.registry.read(keys, self.table.linker, is_wanted)
+
+
+def _with_all_expanded(study: Study, measured: bool) -> Study:
+    """Write out each all() in the study's formulas. `measured` says whether the table of [measurements] is open."""
+
+    @cache
+    def names() -> list[str]:
+        # The tables are opened again later, when the formulas can say which columns to expect.
+        with collect_warnings(log=False):
+            options = _file_options(study, [])
+            lab = Measurements(study.measurements, study, options).names if study.measurements and measured else []
+            return [*LinkedCohort(study, options).names, *study.columns, *study.exposures, *study.derived, *lab]
+
+    models = {}
+    for name, model in study.models.items():
+        if "all" in model.formula:
+            with under_key(f"models.{name}"):
+                formula = expand_all(model.formula, names, study.measurements is not None and not measured)
+            models[name] = model.model_dump() | {"formula": formula}
+    return with_changes(study, models=study.model_dump()["models"] | models) if models else study
 
 
 def _subcohort_column(study: Study) -> list[str]:
@@ -141,7 +195,10 @@ def _subcohort_column(study: Study) -> list[str]:
 def _file_options(study: Study, in_models: Sequence[str]) -> FileOptions:
     """Add to the study's options for reading files the columns to expect, and how to read 20100131 and NA."""
     options, events = file_options(study), [model.event for model in study.models.values() if model.event]
-    others = [*in_models, *_subcohort_column(study), *events]
+    dates = [
+        text for keys in study.exposures.values() if keys.date for text in (keys.date, keys.value, keys.days) if text
+    ]
+    others = [*in_models, *_subcohort_column(study), *events, *dates]
     expected = tuple(expected_columns(study.cohort, with_surrogate(study.sampling), others))
     in_digits = options.in_digits or study_counts_in_digits(study, in_models)
     # A study whose SQL or formulas mention 'NA' has its own rule for that value.
@@ -150,7 +207,7 @@ def _file_options(study: Study, in_models: Sequence[str]) -> FileOptions:
 
 @default_key("cohort")
 def follow_up(inputs: Inputs, extract: Extract) -> Population:
-    """Build follow-up by applying the rules of time, and then split it by any time-dependent matching variables."""
+    """Build follow-up by applying the rules of time, and then any eligibility and matching that depend on time."""
     sampling, table, variables = with_surrogate(inputs.study.sampling), inputs.table, inputs.variables
     # A subcohort can be drawn before anyone is a case.
     needs_cases = not DESIGNS[inputs.study.sampling.design].has_subcohort
@@ -158,13 +215,22 @@ def follow_up(inputs: Inputs, extract: Extract) -> Population:
     table.check_units(cohort.spells.scale.dated)
     later_values = find_later_values(extract, table.follow_up, variables, table.linked(), cohort.spells.scale.dated)
     cohort = replace(cohort, later_values=later_values)
-    covariates = Covariates(variables, cohort, table.registry.records)
-    is_split = not variables.are_columns(matched := [*sampling.match, *sampling.caliper])
-    if is_split and len(cohort.spells.row):
-        inputs.read_exposures(matched, cohort.spells.person)
-        steps, cohort = cohort.attrition, match_over_time(cohort, covariates, sampling)
-        if cohort.attrition != steps and not table.linked().is_shard:
-            require_cases(cohort.attrition)
+    table.registry.records |= {
+        one.key: one.records(extract.frame, cohort.spells.scale.dated) for one in inputs.date_columns
+    }
+    covariates, steps = Covariates(variables, cohort, table.registry.records), cohort.attrition
+    matched, conditions = [*sampling.match, *sampling.caliper], [ELIGIBLE] * (ELIGIBLE in variables.derived)
+    # The audit of another tool's sets tests whether the choice of controls depends on any exposure.
+    tested = list(variables.exposures) if inputs.stored_sets and inputs.stored_sets.is_adopted else []
+    inputs.read_exposures([*conditions, *matched, *tested], cohort.spells.person)
+    if conditions and len(cohort.spells.row):
+        warn_if_eligibility_looks_ahead(inputs.study, extract, cohort, covariates)
+        cohort = keep_eligible(cohort, covariates)
+    if not variables.are_columns(matched) and len(cohort.spells.row):
+        cohort = match_over_time(cohort, covariates, sampling)
+    if cohort.attrition != steps and not table.linked().is_shard and (needs_cases or not len(cohort.spells.row)):
+        require_cases(cohort.attrition)
+    is_split = not variables.are_columns(matched) or bool(variables.changing(conditions))
     if (surrogate := inputs.study.sampling.counter_match) is not None:
         values = covariates.at(cohort.spells, cohort.spells.stop, sampling.match)
         cohort = with_surrogate_levels(cohort, values, inputs.study.sampling.match, surrogate)

@@ -31,6 +31,7 @@ from nestedcc.core.memory import release_memory
 from nestedcc.core.progress import stage
 from nestedcc.exposures.future_information import warn_about_future_values
 from nestedcc.exposures.look_back import warn_about_look_back
+from nestedcc.pipeline.adopted_sets import AdoptedSets
 from nestedcc.pipeline.backend import Backend, CohortT, TablesT
 from nestedcc.pipeline.pull_lists import pull_lists
 from nestedcc.sampling.draw import Draw
@@ -97,21 +98,25 @@ class Pipeline(Generic[TablesT, CohortT]):
             members = self.backend.look_up(self.cohort, draw)
             self.inputs.table.registry.warn_about_unused_codes()
             warn_about_look_back(self.study, members.short_windows, self.counts)
-            warn_about_future_values(self.study, members.future_dates, self.counts, self.inputs.table.source_of)
+            warn_about_future_values(self.study, members.future_dates, self.counts)
             warn_if_matched_on_outcome(self.study, members, self.cohort.attrition[-1])
             return with_reserves(members, self.inputs.models.values(), self.inputs.variables)
 
     @cached
     def sets(self) -> pl.DataFrame:
         """The sets as a table, in the layout of sets.parquet."""
-        return self.members.as_sets()
+        sets, stored = self.members.as_sets(self.inputs.variables.built_in), self.inputs.stored_sets
+        if stored is None or "original_set" not in set(stored.sets.columns) - set(sets.columns):
+            return sets
+        return sets.join(stored.sets.select("set_id", "original_set").unique(), "set_id", maintain_order="left")
 
     def analysis(self, spec: ModelSpec) -> Analysis:
         """Build a model's matrix. It is not cached, so that the cohort's rows are in memory for one model at a time."""
         members = self.members
         with stage(f"build the model matrix of {spec.name}", self.timings):
             require_cases(self.cohort.attrition)
-            analysis = Analysis(spec, members, self.backend.cohort_model(self.cohort, members, spec))
+            cohort_model = self.backend.cohort_model(self.cohort, members, spec)
+            analysis = Analysis(cohort_model.spec, members, cohort_model)
             warn_about_values(analysis)
             return analysis
 
@@ -127,7 +132,7 @@ class Pipeline(Generic[TablesT, CohortT]):
 
     def results(self, options: OutputOptions, check_draw: Callable[[str], None]) -> StudyResults:
         """Run every stage. `check_draw` is given the hash of the sets before any time is spent on the fits."""
-        backend, inputs = self.backend, self.inputs
+        backend, inputs, adopted = self.backend, self.inputs, self.inputs.stored_sets
         with self.hashing_inputs() as hashes, backend.prepare_audit(self.cohort):
             check_draw(draw_hash := hash_draw(self.sets, self.draw.is_reserve is not None))
             wait_for_audit = backend.start_audit(self.cohort, self.members, self.sets)
@@ -135,7 +140,10 @@ class Pipeline(Generic[TablesT, CohortT]):
             @cache
             def audit() -> "Audit":
                 with stage("finish the audit", self.timings):
-                    return wait_for_audit().downgrade_fairness(lambda: True)
+                    return wait_for_audit().downgrade_fairness(lambda: not isinstance(adopted, AdoptedSets))
+
+            if isinstance(adopted, AdoptedSets):
+                adopted.check(audit())
 
             def free_memory() -> None:
                 if backend.is_large(self.cohort):
@@ -146,10 +154,16 @@ class Pipeline(Generic[TablesT, CohortT]):
             if not audit().ok:
                 warn("audit_failed", "The errors are caused by a bug in nestedcc.")
         lists = pull_lists(inputs, self.members, self.sets, backend.other_cases(self.cohort, self.members))
-        manifest = begin_manifest(self.study) | {"command": options.command, "draw_sha256": draw_hash}
+        manifest = begin_manifest(inputs.as_written) | {"command": options.command, "draw_sha256": draw_hash}
         manifest |= {"inputs": hashes.result(), **self._manifest_entries(lists), "models": summaries}
         manifest["timings"], members = self.timings, self.members
         return StudyResults(self.study, self.attrition, members, self.sets, audit(), tables, details, lists, manifest)
+
+    @property
+    def _people_at_draw(self) -> int:
+        """The size of the cohort when the sets were drawn, as far as that is known."""
+        stored = self.inputs.stored_sets
+        return (stored and stored.people_at_draw) or self.cohort.attrition[-1].people
 
     @contextmanager
     def _explain_errors_by_codes(self) -> Iterator[None]:
@@ -171,8 +185,7 @@ class Pipeline(Generic[TablesT, CohortT]):
         `free_memory` is called before a fit of the whole cohort.
         """
         row_builders = {output.name: resolve_name(output.model_rows) for output in outputs if output.model_rows}
-        models, stored = self.inputs.models, self.inputs.stored_sets
-        people_added = self.cohort.attrition[-1].people - stored.people_at_draw if stored else 0
+        models, people_added = self.inputs.models, self.cohort.attrition[-1].people - self._people_at_draw
         rows: dict[tuple[str, str], list[dict[str, Any]]] = {}
         summaries, details, keys = {}, {}, [spec.rows_key for spec in models.values()]
         # Models that can share the cohort's rows are fitted one after another.
@@ -199,8 +212,9 @@ class Pipeline(Generic[TablesT, CohortT]):
             entries["tables"] |= {"measurements": members.measurement_counts}
         if stored := self.inputs.stored_sets:
             entries["stored_sets"] = stored.summary() | {"dropped": self.draw.dropped}
-            entries["people_at_draw"] = stored.people_at_draw
+            entries["people_at_draw"] = self._people_at_draw
         entries["computed"] = self.inputs.computed_variables()
+        entries |= {"built_in": built_in} if (built_in := self.inputs.variables.built_in) else {}
         entries["attrition"] = [step.as_json() for step in self.attrition]
         if self.inputs.table.in_digits and not members.spells.scale.dated:
             entries["in_digits"] = True

@@ -1,13 +1,14 @@
 """Open the sets of an earlier run, which a study analyses when it has the key `sampling.sets`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import polars as pl
 
 from nestedcc.core.diagnostics import under_key, warn
 from nestedcc.core.errors import InputError, amend_errors
+from nestedcc.pipeline.adopted_sets import AdoptedSets, open_adopted_sets
 from nestedcc.reading.formats.files import locate
 from nestedcc.store.loading import load_sets
 from nestedcc.store.manifest import fingerprint, hash_draw
@@ -15,8 +16,8 @@ from nestedcc.store.outputs import SETS
 from nestedcc.study.designs import DESIGNS
 from nestedcc.study.durations import in_units
 from nestedcc.study.keys import keys_set
-from nestedcc.study.sampling_keys import Sampling
-from nestedcc.study.schema import Study, check_study, study_folder, with_changes, with_file_options
+from nestedcc.study.sampling_keys import Sampling, SetsFile
+from nestedcc.study.schema import Study, check_study, file_options, study_folder, with_changes, with_file_options
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,9 @@ class StoredSets:
     folder: Path
     sets: pl.DataFrame
     manifest: dict[str, Any]
+    # The sets are identified by their hash, and not as an input file.
+    files: list[Path] = field(default_factory=list)
+    is_adopted = False
 
     def summary(self) -> dict[str, Any]:
         """Describe the stored sets for the new run's manifest.
@@ -50,13 +54,20 @@ class StoredSets:
             raise InputError(f"{cause} Choose another folder with --out, so that the sample as drawn is kept.")
 
 
-def open_stored_sets(study: Study) -> tuple[Study, StoredSets | None]:
+ExistingSets: TypeAlias = StoredSets | AdoptedSets
+
+
+def open_stored_sets(study: Study) -> tuple[Study, ExistingSets | None]:
     """Load and check the stored sets that a study names, if any.
 
     Return them with a copy of the study that has the sampling keys with which they were drawn.
     """
-    if study.sampling.sets is None:
+    # A shard is given its members, and does not read the sets.
+    if study.sampling.sets is None or "sampling.sets" in file_options(study).preloaded:
         return study, None
+    if isinstance(study.sampling.sets, SetsFile):
+        check_study(study)
+        return study, open_adopted_sets(study, study.sampling.sets)
     folder = locate(study.sampling.sets, study_folder(study))
     folder = folder.parent if folder.name == SETS else folder
     with under_key("sampling.sets"), amend_errors(after=" In a study file, a path starts from that file's folder."):
@@ -76,6 +87,8 @@ def open_stored_sets(study: Study) -> tuple[Study, StoredSets | None]:
         warn("file_changed", hint, "sampling.sets", file=folder / SETS)
     _check_agreement(study, drawn, manifest["study"]["cohort"]["time_scale"])
     sampling = drawn.model_dump() | {"sets": study.sampling.sets, "batch_size": study.sampling.batch_size}
+    # Like an exclusion, a condition may be added, and members who no longer meet it are dropped.
+    sampling["eligible"] = study.sampling.eligible or drawn.eligible
     # If the sets store times such as 20100131 as numbers, the cohort's times must be read as numbers to match them.
     default = manifest.get("reading_version", 1) == 1 and "index_date" not in sets.columns
     study = with_file_options(with_changes(study, sampling=sampling), in_digits=manifest.get("in_digits", default))
@@ -96,6 +109,8 @@ def _check_agreement(study: Study, drawn: Sampling, time_scale: str) -> None:
             warn("ignored_key", key=f"sampling.{key}", setting=f"{key} = {getattr(drawn, key)}")
     then, now = _risk_set_keys(drawn), _risk_set_keys(sampling)
     differences = {key: getattr(drawn, key) for key in keys_set(sampling, *now) if now[key] != then[key]}
+    if drawn.eligible is not None and sampling.eligible not in (None, drawn.eligible):
+        differences["eligible"] = drawn.eligible
     if study.cohort.time_scale != time_scale:
         differences["time_scale"] = time_scale
     for key, value in differences.items():

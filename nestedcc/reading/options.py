@@ -3,7 +3,7 @@
 import json
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from nestedcc.core.diagnostics import warn
 from nestedcc.reading.missing_words import MISSING_WORDS, USUAL_MISSING_WORDS
@@ -35,6 +35,7 @@ class FileOptions:
         in_digits: Whether a date such as 20100131 stays a number.
         version: The version of the reading rules.
         sources: Sources that replace the paths of some tables, keyed by each table's `home`.
+        preloaded: The content of small files that has been read already, such as code lists, by study key.
     """
 
     encoding: str | None = None
@@ -52,6 +53,7 @@ class FileOptions:
     in_digits: bool = False
     version: int = READING_VERSION
     sources: Mapping[str | None, "Source"] = field(default_factory=dict)
+    preloaded: Mapping[str, Any] = field(default_factory=dict)
 
     def column_format(self, column: str) -> str | None:
         """Return the date format that is set for this column by name, if any."""

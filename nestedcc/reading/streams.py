@@ -1,6 +1,6 @@
 """Infer column types for a table that is too large for memory. They equal the types from reading it whole."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 from threading import Lock
 
@@ -32,9 +32,11 @@ class ColumnTypes:
         table: The table that is read in batches.
         sql_uses: The uses of the columns that SQL expressions need.
         key: The study key of the table, for messages.
+        typed: The columns that come from another table, and have their types already.
     """
 
-    def __init__(self, table: Table, sql_uses: Uses, key: str) -> None:
+    def __init__(self, table: Table, sql_uses: Uses, key: str, typed: Collection[str] = ()) -> None:
+        self._typed, sql_uses = typed, {name: use for name, use in sql_uses.items() if name not in typed}
         self._table, self._rules, self._uses, self._key = table, table.rules, sql_uses, key
         self._is_text: dict[str, bool] = {}
         self._lock, self._cache = Lock(), dict[tuple[str, Use], Conversion | None]()
@@ -48,6 +50,8 @@ class ColumnTypes:
 
     def infer_type(self, column: pl.Series) -> pl.Series:
         """Convert one batch of a column for use in SQL."""
+        if column.name in self._typed:
+            return column
         column = self._table.converted(normalize(column), self._conversions.get(column.name, PlainConversion()))
         if needs_local_dates(self._uses.get(column.name, Use.NONE)):
             warn_if_utc(column)
@@ -64,7 +68,7 @@ class ColumnTypes:
 
     def _parse_times(self, column: pl.Series, use: Use) -> pl.Series:
         """Parse any dates that are not in ISO format."""
-        if column.dtype.is_temporal():
+        if column.dtype.is_temporal() or column.name in self._typed:
             return column
         if (column.name, use) not in self._cache:
             profile = self._rules.profile_column(column, self._key, use)
@@ -76,6 +80,8 @@ class ColumnTypes:
 
     def numbers(self, text: pl.Series) -> pl.Series:
         """Rewrite the numbers in one batch of a text column in plain form. Other rows may hold words."""
+        if text.name in self._typed:
+            return text
         if not self._rules.profile_column(text, self._key, _AMONG_WORDS).other_kinds(_UNAMBIGUOUS_NUMBERS):
             return text
         reading = self._cached_conversion(text.name, _AMONG_WORDS, self._rules.numbers_among)

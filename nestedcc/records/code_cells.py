@@ -10,7 +10,7 @@ import polars as pl
 from nestedcc.core.arrays import Flags, Integers
 from nestedcc.core.diagnostics import warn
 from nestedcc.reading.values import as_text, check_scalar, distinct
-from nestedcc.records.codes import CodeLists, as_codes
+from nestedcc.records.codes import CodeList, CodeLists, as_codes
 from nestedcc.study.records import RecordTable, code_columns
 
 # Every separator is replaced by this control character before a cell is split.
@@ -74,6 +74,15 @@ class RecordCodes:
                 coded = (one.any_code(one.codes.is_not_null().to_numpy()[None])[0] for one in self._columns)
                 is_selected |= ~in_any_column(coded)
             yield rows.take(np.flatnonzero(is_selected))
+
+    def labels_of(self, listed: CodeList, rows: Integers) -> pl.DataFrame:
+        """Pair the `position` of each of these records with each of its labels in the list, or with a missing one."""
+        positions, pairs = pl.DataFrame({"position": np.arange(len(rows))}), []
+        for one in self._columns:
+            labels = listed.labels(one.codes)
+            cells = labels.select("label", cell=one.cell[labels["code"].to_numpy()].astype(np.int64))
+            pairs.append(positions.with_columns(cell=one.index[rows].astype(np.int64)).join(cells, "cell").drop("cell"))
+        return positions.join(pl.concat(pairs).unique(), "position", how="left")
 
 
 def no_codes() -> pl.DataFrame:

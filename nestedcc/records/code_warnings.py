@@ -79,7 +79,7 @@ class TableCodes:
                 self._warn_if_codes_collide(key, patterns, pairs)
             self._warn_if_variants_are_missed(key, patterns, sizes == 0, listed)
             _warn_if_listed_codes_are_rounded(key, patterns.written.filter(sizes == 0))
-            is_unused = (sizes == 0) & ~patterns.written.is_in(listed.excluded_by_file).to_numpy()
+            is_unused = (sizes == 0) & ~patterns.written.is_in(listed.may_be_unused).to_numpy()
             if is_unused.any():
                 unused[key] = self._unused(patterns.written.filter(is_unused), patterns.stems.filter(is_unused)[0])
         self._warn_if_codes_were_skipped(listed)

@@ -1,18 +1,18 @@
 """Match codes against code lists: exact codes and prefixes, from the study or from a file."""
 
-from collections.abc import Sequence
-from pathlib import Path
+import math
+import re
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import polars as pl
 
 from nestedcc.core.arrays import Flags
-from nestedcc.core.diagnostics import default_key, warn
-from nestedcc.core.errors import InputError
-from nestedcc.reading.options import FileOptions
+from nestedcc.core.diagnostics import warn
+from nestedcc.core.errors import InputError, suggest
 from nestedcc.reading.values import as_text, to_nfc
-from nestedcc.records.code_files import ListedCodes, read_code_list
-from nestedcc.study.records import RecordTable, Selection, code_columns
+from nestedcc.records.code_files import Entry, ListedCodes
+from nestedcc.study.records import RecordTable
 
 
 def as_codes(column: pl.Series, exact: bool) -> pl.Series:
@@ -63,27 +63,28 @@ class CodeList:
 
     Args:
         key: The study key of the selection.
-        selection: Its keys, of which at least one of `codes` and `except` is set.
         table: The keys of the table of records.
-        folder: The folder that a relative path starts from.
-        options: The study's options for reading files.
+        lists: All of the study's code lists, from `with_code_lists`.
 
     Attributes:
         included: The codes to select. If the selection has no `codes`, there are none here, and `has_only_exceptions`
             is true.
         exceptions: The codes to leave out: those of the key except, and those that the list's file marks as excluded.
-        excluded_by_file: The latter, as they are written.
+        may_be_unused: The codes of both kinds, as they are written, that need not match any record.
+        groups: For a score, each group's `label`, its `weight` and the labels that it `replaces`. Otherwise None.
         other_cells: The normalized cells of the list's file that were not read as codes, but could be.
         files: The files that the codes were read from.
     """
 
-    def __init__(self, key: str, selection: Selection, table: RecordTable, folder: Path, options: FileOptions) -> None:
-        self.key, self.exact, self.has_only_exceptions = key, table.exact_codes, selection.codes is None
-        codes = _read(f"{key}.codes", selection.codes, table, folder, options)
-        exceptions = _read(f"{key}.except", selection.exceptions, table, folder, options)
+    def __init__(self, key: str, table: RecordTable, lists: Mapping[str, ListedCodes], is_score: bool) -> None:
+        self.key, self.exact, self.has_only_exceptions = key, table.exact_codes, f"{key}.codes" not in lists
+        codes, exceptions = (lists.get(f"{key}.{name}", ListedCodes([])) for name in ("codes", "except"))
         self.included = Patterns(codes.codes, self.exact)
         self.exceptions = Patterns(list(dict.fromkeys([*exceptions.codes, *codes.excluded])), self.exact)
-        self.excluded_by_file = codes.excluded
+        general = (code for listed in (codes, exceptions) if listed.is_general for code in listed.codes)
+        self.may_be_unused = [*codes.excluded, *general]
+        self._entries = codes.included if is_score else []
+        self.groups = _groups_of(f"{key}.codes", self._entries) if is_score else None
         hint = "Such a code is not used. Correct the marks, or list the codes in the study file."
         if unclear := exceptions.excluded:
             warn("excluded_codes.contradiction", hint, f"{key}.except", [repr(unclear[0])], codes=len(unclear))
@@ -93,9 +94,17 @@ class CodeList:
         self.other_cells = as_codes(pl.Series(codes.other_cells, dtype=pl.String), self.exact)
         self.files = [*codes.files, *exceptions.files]
 
-    def as_keys(self) -> dict[str, list[str] | None]:
-        """Return study keys that give the same list without reading any file."""
-        return {"codes": self.included.written.to_list() or None, "except": self.exceptions.written.to_list() or None}
+    def labels(self, codes: pl.Series) -> pl.DataFrame:
+        """Give the position of each normalized `code` that the list selects, with its `label`.
+
+        The label is the code itself or, for a score, each group that the code is in.
+        """
+        is_selected = CodeLists([self]).matches(codes)[0]
+        if self.groups is None:
+            return pl.DataFrame({"label": codes}).with_row_index("code").filter(is_selected)
+        pairs = Patterns([entry.code for entry in self._entries], self.exact).pairs(codes)
+        groups = pl.Series([entry.cells["group"] for entry in self._entries]).gather(pairs["pattern"])
+        return pairs.select("code", label=groups).filter(is_selected[pairs["code"].to_numpy()])
 
 
 class CodeLists:
@@ -119,19 +128,41 @@ class CodeLists:
         return included & ~excepted
 
 
-def _read(
-    key: str, source: Sequence[str] | str | None, table: RecordTable, folder: Path, options: FileOptions
-) -> ListedCodes:
-    """Get the codes of one key, which holds either the codes or the path of their file, and check them."""
-    listed = ListedCodes(list(source or ()))
-    if isinstance(source, str):
-        with default_key(key):
-            listed = read_code_list(source, folder, code_columns(table), options)
-        if not listed.codes:
-            raise InputError(f"{key}: {source} holds no code. Put one on each line.", key=key)
-    for code in (code for code in (*listed.codes, *listed.excluded) if "*" in code[:-1]):
-        raise InputError(f'{key}: in {code!r}, * is not at the end. Write prefixes, such as "I63*".', key=key)
-    return listed
+def _groups_of(key: str, entries: Sequence[Entry]) -> pl.DataFrame:
+    """Tabulate and check the groups of a score. A group's weight and `replaces` need be in only one of its rows."""
+    weights: dict[str, set[float]] = {}
+    replaces: dict[str, set[str]] = {}
+    for code, cells in ((entry.code, entry.cells) for entry in entries):
+        if not (group := cells["group"]):
+            raise InputError(f"{key}: the code {code!r} has no group. Give it one, or remove its row.", key=key)
+        weights.setdefault(group, set()).update([_weight(key, cells["weight"])] if cells["weight"] else [])
+        replaces.setdefault(group, set()).add(cells["replaces"])
+    for group, cells_of_group in replaces.items():
+        # A name may itself contain a separator.
+        parts = ([cell] if cell in weights else re.split(r"\s*[,;|]\s*", cell) for cell in cells_of_group)
+        replaces[group] = {name for names in parts for name in names if name}
+    for group in weights:
+        if len(weights[group]) != 1:
+            found = "several weights" if weights[group] else "no weight"
+            raise InputError(f"{key}: the group {group!r} has {found}. Give it exactly one.", key=key)
+        for other in sorted(replaces[group]):
+            if other not in weights:
+                hint = suggest(other, weights, "groups")
+                raise InputError(f"{key}: {group!r} replaces {other!r}, which is not a group. {hint}", key=key)
+            if group in replaces[other]:
+                cause = f"{key}: {group!r} replaces {other!r}, and is replaced by it, so neither would count."
+                raise InputError(f"{cause} Name only the milder group in replaces.", key=key)
+    rows = [(group, *weights[group], sorted(replaces[group])) for group in sorted(weights)]
+    return pl.DataFrame(rows, {"label": pl.String, "weight": pl.Float64, "replaces": pl.List(pl.String)}, orient="row")
+
+
+def _weight(key: str, cell: str) -> float:
+    """Parse a weight, which may have a decimal comma."""
+    if re.fullmatch(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", cell) and math.isfinite(
+        weight := float(cell.replace(",", "."))
+    ):
+        return weight
+    raise InputError(f"{key}: the weight {cell!r} is not a number. Correct it.", key=key)
 
 
 def _prefixes(codes: pl.Series, length: int) -> pl.Series:

@@ -1,13 +1,14 @@
 """Present the cohort's table together with its joined columns, its [dates] and the outcome's time."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from nestedcc.cohort.dated import Linked, Records
+from nestedcc.cohort.dated import Events, Linked, Records
 from nestedcc.cohort.extract import no_rows_error, parse_columns, trace, with_computed
 from nestedcc.cohort.people import People
 from nestedcc.cohort.times import as_column
@@ -15,13 +16,16 @@ from nestedcc.core.arrays import Integers, index_in_run, offsets, stable_order
 from nestedcc.core.diagnostics import default_key
 from nestedcc.core.errors import InputError
 from nestedcc.reading.options import FileOptions
+from nestedcc.reading.streams import ColumnTypes
 from nestedcc.reading.tables import Table, open_stored
 from nestedcc.reading.uses import Use, Uses
+from nestedcc.records.events import events_of
 from nestedcc.records.linking import Linker
 from nestedcc.records.registry import Registry
 from nestedcc.records.sources import open_source, read_linked, rows_of
 from nestedcc.study.file_keys import with_file_keys
-from nestedcc.study.schema import FollowUp, Study, study_folder
+from nestedcc.study.keys import keys_set
+from nestedcc.study.schema import FollowUp, Study, outcome_keys, study_folder
 
 _OUTCOME = "[outcome]"
 # The id to give for a table that has no id column. Its rows are then numbered.
@@ -49,7 +53,9 @@ class LinkedCohort:
         self.tables = {"cohort": self._table, **{key: table for key, (table, _) in self._joins.items()}}
         self.files = [*(file for table in self.tables.values() for file in table.files), *self.registry.files]
         self.tables |= self.registry.tables
-        self.looks_back = bool(self.registry.keys) and bool(study.exclude or study.exposures)
+        self._after_entry = study.outcome is not None and study.outcome.first == "after-entry"
+        self.looks_back = bool(study.exposures or self._after_entry or (self.registry.keys and study.exclude))
+        self._outcomes: Events | None = None
         self.in_digits = self._table.in_digits
         self._table.match_names([] if cohort.id in study.columns else [cohort.id])
         self._table.id = cohort.id
@@ -81,10 +87,16 @@ class LinkedCohort:
             frame = self._joined(frame, ids, names, uses)
         if cohort_keys := [key for key in self.registry.keys if not key.startswith("exposures.")]:
             self.registry.read(cohort_keys, self.linker)
-        date_keys = {name: [f"dates.{name}"] for name in self._study.dates}
-        if self._study.outcome is not None:
-            date_keys[_OUTCOME] = [key for key in cohort_keys if key.startswith("outcome")]
-        return frame.hstack([self._first_date(keys).alias(name) for name, keys in date_keys.items()])
+        study, records, count = self._study, self.registry.records, self._people.count
+        events = {
+            name: events_of(f"dates.{name}", [f"dates.{name}"], keys.confirm, records, count)
+            for name, keys in study.dates.items()
+        }
+        if study.outcome is not None:
+            events[_OUTCOME] = events_of("outcome", outcome_keys(study), study.outcome.confirm, records, count)
+            if keys_set(study.outcome, "first", "columns"):
+                self._outcomes = replace(events[_OUTCOME], after_entry=self._after_entry)
+        return frame.hstack([self._first_date(one).alias(name) for name, one in events.items()])
 
     def resume(self, people: People, records: dict[str, Records]) -> None:
         """Restore the people and the records from an earlier call of `read`, instead of reading them again."""
@@ -98,11 +110,9 @@ class LinkedCohort:
         owner = self._owners.get(column.name, [""])[0]
         return (self._joins[owner][0] if owner in self._joins else self._table).as_times(column, use)
 
-    def source_of(self, column: str) -> tuple[str, str | None]:
-        """Return the keys `path` and `table` of the table that has this column."""
-        joins = dict(zip(self._joins, self._study.cohort.join, strict=True))
-        source = joins.get(self._owners[column][0], self._study.cohort)
-        return source.path, source.table
+    def column_types(self) -> ColumnTypes:
+        """Return a `ColumnTypes` for the cohort's columns once they have been read, which changes none of them."""
+        return ColumnTypes(self._table, {}, "cohort", typed={*self.names, *self._study.columns})
 
     @cached_property
     def linker(self) -> Linker:
@@ -113,7 +123,7 @@ class LinkedCohort:
         """Return what `build_cohort` needs in addition to the columns. Call it after `read`."""
         study, records = self._study, self.registry.records
         excluding = {k: records[f"exclude[{k}]"] for k, rule in enumerate(study.exclude, 1) if rule.table is not None}
-        return Linked(self._people, excluding, list(study.dates), self.looks_back, self._table.is_shard)
+        return Linked(self._people, excluding, list(study.dates), self.looks_back, self._table.is_shard, self._outcomes)
 
     def check_units(self, dated: bool) -> None:
         """Raise an InputError unless all records use the same kind of time as the cohort: dates or numbers."""
@@ -172,15 +182,10 @@ class LinkedCohort:
             frame = frame.hstack(rows_of(other.select(wanted), right))
         return frame
 
-    def _first_date(self, keys: Sequence[str]) -> pl.Series:
-        """For each row of the frame, return the time of its person's first record in any of these selections."""
-        people, sources = self._people, [self.registry.records[key] for key in keys]
-        dated = any(records.dated for records in sources)
-        if len({records.dated for records in sources} - {None}) > 1:
-            message = "outcome.sources: some tables have dates and others numbers. Convert one kind in its date key."
-            raise InputError(message, key="outcome.sources")
-        first = np.minimum.reduce([records.earliest(people.count) for records in sources])
-        return as_column(people.restore(first[people.person]), dated)
+    def _first_date(self, events: Events) -> pl.Series:
+        """For each row of the frame, return the earliest date of its person's events."""
+        people = self._people
+        return as_column(people.restore(events.first_dates(people.count)[people.person]), bool(events.records.dated))
 
 
 def _left_join(left_person: Integers, right_person: Integers, sizes: Integers) -> tuple[Integers, Integers]:

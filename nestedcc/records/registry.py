@@ -8,21 +8,24 @@ from typing import Any
 from nestedcc.cohort.dated import Records
 from nestedcc.core.arrays import Flags
 from nestedcc.core.diagnostics import collect_warnings, default_key
+from nestedcc.core.errors import InputError
 from nestedcc.reading.options import FileOptions
+from nestedcc.reading.uses import Use
 from nestedcc.records.code_warnings import warn_about_unused_codes
 from nestedcc.records.codes import CodeList
 from nestedcc.records.linking import Linker
 from nestedcc.records.scanning import Scanned, Scanner
-from nestedcc.records.selecting import Selector
-from nestedcc.study.measures import MEASURES
-from nestedcc.study.records import Exposure, Selection, code_columns
-from nestedcc.study.schema import Study, selections, study_folder
+from nestedcc.records.selecting import Operand, Selector
+from nestedcc.study.keys import keys_set
+from nestedcc.study.records import Exposure, Selection, code_columns, measure_of, reads_codes
+from nestedcc.study.schema import Study, confirmed, outcome_keys, selections, study_folder
 
 
 class Registry:
     """The registry holds a scanner for each table of records, and the records that each study key has selected.
 
-    Creating it checks every table's columns and every code list, before any time is spent on reading records.
+    Creating it checks every table's columns and every code list, before any time is spent on reading records. The
+    study must come from `with_code_lists`.
     """
 
     def __init__(self, study: Study, options: FileOptions) -> None:
@@ -34,14 +37,18 @@ class Registry:
         self.tables = {table_key: scanner.table for table_key, scanner in self._scanners.items()}
         self._table_of = {key: f"tables.{selection.table}" for key, selection in selections(study).items()}
         self.files: list[Path] = []
-        self.codes: dict[str, CodeList] = {}
+        lists, columns = options.preloaded, self._outcome_columns(study)
         for key, selection in selections(study).items():
-            scanner, first_only = self._scanners[self._table_of[key]], needs_only_first(key, selection)
+            scanner, first_only = self._scanners[self._table_of[key]], needs_only_first(study, key, selection)
             keys, codes = study.tables[selection.table], None
-            if selection.codes or selection.exceptions:
-                self.codes[key] = codes = CodeList(key, selection, keys, folder, options)
-            scanner.selectors.append(Selector(key, selection, keys, scanner.table.names, codes, first_only))
+            if selection.codes or selection.exceptions or reads_codes(selection):
+                is_score = isinstance(selection, Exposure) and measure_of(selection).reads == "groups"
+                codes = CodeList(key, keys, lists, is_score)
+            conditions = {f"tables.{selection.table}.where": keys.where, f"{key}.where": selection.where}
+            selector = Selector(key, selection, conditions, scanner.names, codes, first_only, columns.get(key))
+            scanner.selectors.append(selector)
             self.files += [*scanner.table.files, *(codes.files if codes else [])]
+            self.files += [file for look_up in scanner.look_ups for file in look_up.files]
         self.keys = list(self._table_of)
         self.records: dict[str, Records] = {}
         self.summary: dict[str, Any] = {}
@@ -57,6 +64,11 @@ class Registry:
                 with default_key(table := self._table_of[key]):
                     records, self.summary[table] = self._scanners[table].scan(linker, among)
                 self.records |= records
+
+    def load_look_ups(self) -> dict[str, Any]:
+        """Read the look-up tables of every table that the study uses, and return them by study key."""
+        used = (scanner for scanner in self._scanners.values() if scanner.selectors)
+        return {key: frame for scanner in used for key, frame in scanner.load_look_ups().items()}
 
     def count_listed(self, tables: Collection[str]) -> dict[str, int]:
         """Count the records of these tables that each code list matches, by its study key, without any warning."""
@@ -76,16 +88,35 @@ class Registry:
         """Give the warnings and return the summary for a table that has been scanned in parts."""
         return self._scanners[table].report(scanned)
 
+    def _outcome_columns(self, study: Study) -> dict[str, dict[str, Operand]]:
+        """Parse the outcome's `columns` for each of its sources. At least one source must have what each needs."""
+        keys = outcome_keys(study)
+        columns: dict[str, dict[str, Operand]] = {key: {} for key in keys}
+        for name, text in study.outcome.columns.items() if study.outcome else ():
+            errors = []
+            for key in keys:
+                names = self._scanners[self._table_of[key]].names
+                try:
+                    columns[key][name] = Operand(text, names, f"outcome.columns.{name}", Use.CODE, is_typed=True)
+                except InputError as error:
+                    errors.append(error)
+            if len(errors) == len(keys):
+                raise errors[0]
+        return columns
 
-def needs_only_first(key: str, selection: Selection) -> bool:
+
+def needs_only_first(study: Study, key: str, selection: Selection) -> bool:
     """Return whether a selection uses only the first record of each person."""
     if isinstance(selection, Exposure):
-        return MEASURES[selection.measure].first_record_suffices and selection.window is None
-    return key.startswith(("dates.", "outcome"))
+        return measure_of(selection).first_record_suffices and selection.window is None
+    if study.outcome is not None and key in outcome_keys(study):
+        return not keys_set(study.outcome, "first", "confirm", "columns")
+    return key in (f"dates.{name}" for name in study.dates) and key not in confirmed(study)
 
 
 def _options_for(study: Study, table: str, options: FileOptions) -> FileOptions:
     """Add to the options the column names that the study expects in this table. Some may be SQL expressions instead."""
     values = [text for keys in study.exposures.values() if keys.table == table for text in (keys.value, keys.days)]
     names = (study.tables[table].date, *code_columns(study.tables[table]), *values)
+    names += tuple(name for join in study.tables[table].join for name in join.on)
     return replace(options, expected=tuple(filter(None, names)))

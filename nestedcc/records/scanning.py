@@ -1,6 +1,7 @@
 """Scan a table of dated records in a single pass, which serves every selection from that table."""
 
 from collections import Counter
+from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -27,6 +28,7 @@ from nestedcc.records.code_cells import RecordCodes, no_codes
 from nestedcc.records.code_warnings import TableCodes, UnusedCodes
 from nestedcc.records.codes import CodeLists
 from nestedcc.records.linking import LinkCounter, Linker, Links
+from nestedcc.records.look_ups import LookUpTable
 from nestedcc.records.selecting import Operand, Picked, Selector
 from nestedcc.records.sources import open_source
 from nestedcc.study.records import RecordTable, code_columns
@@ -44,6 +46,7 @@ class _Batch:
     dated: bool | None
     codes: pl.DataFrame
     picked: list[Picked]
+    looked_up: dict[str, Counter[str]]
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,7 @@ class Scanned:
         undated: The number of rows without a date.
         kinds: The kinds of time that occur: True for dates, and False for numbers.
         codes: The number of times that each code occurs, as it is written.
-        counts: The counts of each selection, by its study key.
+        counts: The counts of each selection and of each look-up table, by its study key.
     """
 
     links: Links
@@ -81,35 +84,41 @@ class Scanner:
     """A scanner reads one table of records, and passes each batch to its selectors.
 
     Creating it opens the table and checks its columns. Add the `selectors`, and then call `scan`. After that,
-    `unused` has the listed codes that match no record, by their study key.
+    `unused` has the listed codes that match no record, by their study key. `names` has the table's columns, and those
+    of its `look_ups`.
     """
 
     def __init__(self, name: str, keys: RecordTable, cohort_id: str, folder: Path, options: FileOptions) -> None:
         self._name, self._key, self._keys = name, f"tables.{name}", keys
         self.table, self._id = open_source(self._key, keys, cohort_id, folder, options, likely=name)
         self.table.match_names([self._id, *options.expected])
-        require_columns(((name, f"{self._key}.code") for name in code_columns(keys)), self.table.names)
+        self.names, self.look_ups = list(self.table.names), list[LookUpTable]()
+        for k, join in enumerate(keys.join, 1):
+            require_columns(((name, f"{self._key}.join[{k}].on") for name in join.on), self.names)
+            self.look_ups.append(look_up := LookUpTable(f"{self._key}.join[{k}]", join, folder, options))
+            self.names += look_up.names
+        self._repeated = {name for name, count in Counter(self.names).items() if count > 1}
+        self.names = list(dict.fromkeys(self.names))
+        require_columns(((name, f"{self._key}.code") for name in code_columns(keys)), self.names)
         self._time_use = Use.TIME | Use.DIGITS if options.in_digits else Use.TIME
-        self._date = Operand(keys.date, self.table.names, f"{self._key}.date", self._time_use)
+        self._date = Operand(keys.date, self.names, f"{self._key}.date", self._time_use)
         self.selectors: list[Selector] = []
         self.unused: dict[str, UnusedCodes] = {}
 
     def scan(self, linker: Linker, among: Flags | None) -> tuple[dict[str, Records], dict[str, Any]]:
         """Return each selector's records for the people flagged in `among`, and the counts for the manifest."""
-        operands = [self._date, *(operand for selector in self.selectors for operand in selector.operands)]
-        sql_uses = (part.expression.uses(part.use, [self._keys.date]) for part in operands if part.expression)
-        in_sql = merge_uses(*sql_uses)
+        operands, date = self._operands, [self._keys.date]
+        in_sql = merge_uses(*(part.uses(date) for part in operands if part.expression or part.is_typed))
         if self._keys.date in in_sql:
             in_sql[self._keys.date] |= self._time_use
         in_sql = {name: use for name, use in in_sql.items() if name not in code_columns(self._keys)}
-        types = ColumnTypes(self.table, in_sql, self._key)
-        columns = [name for operand in operands for name in operand.columns]
-        names = list(dict.fromkeys([self._id, *(code_columns(self._keys) if self._has_code_lists else ()), *columns]))
-
+        types = ColumnTypes(self.table, in_sql, self._key, typed=set(self.names) - set(self.table.names))
         counter, undated, kinds, codes = LinkCounter(self._key, linker), 0, set(), no_codes()
-        uses = {**dict.fromkeys(code_columns(self._keys), Use.CODE), self._id: Use.ID}
-        batches = (rows for _, rows in self.table.batches(names, uses) if rows.height)
+        looked_up = {one.key: Counter(found=0, not_found=0) for one in self.look_ups}
+        batches = self._batches([self._id, *self._used])
         for batch in map_stream(lambda part: self._examine(part, linker, types, among), batches):
+            for key, found in batch.looked_up.items():
+                looked_up[key].update(found)
             counter.add(batch.ids, batch.person)
             undated += batch.undated
             kinds |= {batch.dated} - {None}
@@ -117,7 +126,7 @@ class Scanner:
             for selector, picked in zip(self.selectors, batch.picked, strict=True):
                 selector.keep(picked, len(linker.ids))
             detail(f"{counter.rows:,} records of {self._name}")
-        counts = {selector.key: selector.counts for selector in self.selectors}
+        counts = {selector.key: selector.counts for selector in self.selectors} | looked_up
         self.table.tally = scanned = Scanned(counter.links(), undated, kinds, codes, counts)
         # It is normal for one part of a table to link to no one, but its other errors must be raised now.
         with collect_warnings(log=False) if self.table.is_shard else nullcontext():
@@ -127,17 +136,27 @@ class Scanner:
 
     def count_listed(self) -> Counter[str]:
         """Count the records that each code list matches, by its study key. This reads only the columns of codes."""
-        keys, names = [selector.key for selector in self.selectors if selector.codes], code_columns(self._keys)
+        keys = [selector.key for selector in self.selectors if selector.codes]
         counts = Counter(dict.fromkeys(keys, 0))
 
         def count(batch: pl.DataFrame) -> dict[str, int]:
+            batch = self._joined(batch, code_columns(self._keys))[0]
             codes, everyone = RecordCodes(batch, self._keys, f"{self._key}.code"), np.ones(batch.height, np.bool_)
             return dict(zip(keys, map(len, codes.rows_of(self._code_lists, everyone)), strict=True))
 
-        parts = self.table.batches(names, dict.fromkeys(names, Use.CODE)) if keys else ()
-        for of_batch in map_stream(count, (rows for _, rows in parts if rows.height)):
+        for of_batch in map_stream(count, self._batches(code_columns(self._keys)) if keys else iter(())):
             counts.update(of_batch)
         return counts
+
+    def load_look_ups(self) -> dict[str, pl.DataFrame]:
+        """Read the columns of the look-up tables that the study uses, and return them by study key."""
+        for name in self._repeated.intersection(self._with_keys(self._used)):
+            message = f"The column {name!r} is in more than one of {self._key} and its joined tables. Rename it in one."
+            raise InputError(message, key=self._key)
+        uses = merge_uses(*(part.uses([self._keys.date]) for part in self._operands))
+        uses = merge_uses(uses, dict.fromkeys(self._with_keys(code_columns(self._keys)), Use.CODE | Use.TEXT))
+        needed = self._with_keys(self._used)
+        return {one.key: one.load([name for name in needed if name in one.names], uses) for one in self.look_ups}
 
     def report(self, scanned: Scanned) -> dict[str, Any]:
         """Give the warnings about the table's ids and records, and return its summary for the manifest."""
@@ -159,22 +178,71 @@ class Scanner:
         if scanned.undated and (any(missed.values()) or self._keys.date not in (self._keys.where or "")):
             uses = ", ".join(f"{number:,} for {key}" for key, number in missed.items() if number) or "none"
             warn("undated_records", f"Of those, the study would have used {uses}.", self._key, records=scanned.undated)
-        return {"without_date": scanned.undated, "selections": selections}
+        return {"without_date": scanned.undated, "selections": selections} | self._report_look_ups(scanned)
+
+    def _report_look_ups(self, scanned: Scanned) -> dict[str, Any]:
+        """Count the records that each look-up table lacks, and warn if nothing else would reveal them.
+
+        A table of doses often lists only the drugs of interest, and a missing `value` or `days` has its own check.
+        """
+        selecting = [name for one in self.selectors for condition in one.conditions for name in condition.columns]
+        selecting += code_columns(self._keys) * self._has_code_lists
+        for one in self.look_ups:
+            counts = scanned.counts[one.key]
+            if counts["not_found"] and (not counts["found"] or set(one.names) & set(selecting)):
+                hint = "Its columns are missing for them. Keys are compared as text, so 017 does not match 17."
+                warn("not_in_look_up", hint, one.key, records=counts["not_found"], columns=", ".join(one.on))
+        return {"join": [dict(scanned.counts[one.key]) for one in self.look_ups]} if self.look_ups else {}
+
+    def _batches(self, names: Sequence[str]) -> Iterator[pl.DataFrame]:
+        """Yield the stored columns that these columns need, in batches. `_joined` then adds the others."""
+        self.load_look_ups()
+        uses = {**dict.fromkeys(self._with_keys(code_columns(self._keys)), Use.CODE), self._id: Use.ID}
+        stored = [name for name in self._with_keys(names) if name in self.table.names]
+        return (rows for _, rows in self.table.batches(stored, uses) if rows.height)
+
+    def _joined(self, batch: pl.DataFrame, names: Sequence[str]) -> tuple[pl.DataFrame, dict[str, Flags]]:
+        """Add those of these columns that are looked up, and flag the rows that each look-up table has."""
+        found, needed = {}, self._with_keys(names)
+        for one in self.look_ups:
+            batch, found[one.key] = one.join(batch, [name for name in needed if name in one.names])
+        return batch, found
+
+    def _with_keys(self, names: Sequence[str]) -> list[str]:
+        """List these columns and those on which the look-up tables are joined, without repeats."""
+        return list(dict.fromkeys([*names, *(name for one in self.look_ups for name in one.on)]))
+
+    @property
+    def _operands(self) -> list[Operand]:
+        return [self._date, *(operand for selector in self.selectors for operand in selector.operands)]
+
+    @property
+    def _used(self) -> list[str]:
+        """The columns that the selectors use."""
+        return [
+            *code_columns(self._keys) * self._has_code_lists,
+            *(name for one in self._operands for name in one.columns),
+        ]
 
     def _examine(self, batch: pl.DataFrame, linker: Linker, types: ColumnTypes, among: Flags | None) -> _Batch:
         """Link one batch to the cohort, count its codes, and apply each selector to it."""
         with under_key(self._key):
             person = linker.link(batch[self._id])
+        batch, found = self._joined(batch, self._used)
         time, dated = self._times(batch, types)
         records, known = Records(self._name, dated, person, time), person >= 0
         codes = RecordCodes(batch, self._keys, f"{self._key}.code") if self._has_code_lists else None
         listed = codes.rows_of(self._code_lists, known) if codes else iter(())
         picked = [
-            selector.pick(batch, types, records, next(listed) if selector.codes else np.flatnonzero(known), among)
-            for selector in self.selectors
+            one.pick(batch, types, records, next(listed) if one.codes else np.flatnonzero(known), among, codes)
+            for one in self.selectors
         ]
+        looked_up = {
+            key: Counter(found=int((known & flags).sum()), not_found=int((known & ~flags).sum()))
+            for key, flags in found.items()
+        }
         undated = len(time) - int(np.count_nonzero(np.isfinite(time)))
-        return _Batch(batch[self._id], person, undated, dated, codes.counts if codes else no_codes(), picked)
+        return _Batch(batch[self._id], person, undated, dated, codes.counts if codes else no_codes(), picked, looked_up)
 
     @cached
     def _code_lists(self) -> CodeLists:

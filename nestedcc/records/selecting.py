@@ -1,15 +1,14 @@
 """Select the records that one study key needs from a table, batch by batch."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
-from nestedcc.cohort.dated import Records
+from nestedcc.cohort.dated import Records, concat_records
 from nestedcc.core.arrays import Flags, Floats, Integers
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError, amend_errors, counted
@@ -19,10 +18,10 @@ from nestedcc.reading.names import is_column, require_column
 from nestedcc.reading.streams import ColumnTypes
 from nestedcc.reading.time_columns import as_numbers
 from nestedcc.reading.uses import Use
-from nestedcc.reading.values import is_all_missing, normalize
+from nestedcc.reading.values import as_text, check_scalar, is_all_missing, normalize, to_nfc
+from nestedcc.records.code_cells import RecordCodes
 from nestedcc.records.codes import CodeList
-from nestedcc.study.measures import MEASURES
-from nestedcc.study.records import Exposure, RecordTable, Selection
+from nestedcc.study.records import Exposure, Selection, measure_of, reads_codes
 
 if TYPE_CHECKING:
     from nestedcc.reading.sql.expressions import Expression
@@ -32,16 +31,23 @@ _ONLY_ITS_OWN = (
     " Only the columns of the table of records can be used here, and not those of the cohort. To select records by "
     'their time, use window, lag or at = "entry". To combine an exposure with a column of the cohort, use [derived].'
 )
+_ONLY_NUMBERS = (
+    "Leave those records out with where, or write an SQL expression that gives a number, such as "
+    "\"CASE WHEN result = 'positive' THEN 1 ELSE 0 END\"."
+)
+_ALL_OF_ONE_KIND = f"{_ONLY_NUMBERS} To treat all values as text, put a word before them, as in \"'stage ' || stage\"."
+# Among words, None is more likely to be an answer than a missing value.
+_MISSING_TEXT = [word for word in MISSING_WORDS if word != "None"]
 
 
 class Operand:
     """An operand is a column of a table of records, or an SQL expression over its columns.
 
-    Without a `use`, it is a condition.
+    Without a `use`, it is a condition. A plain column is given as it is stored, unless `is_typed`.
     """
 
-    def __init__(self, text: str, names: Sequence[str], key: str, use: Use = Use.NONE) -> None:
-        self._text, self.use, self._is_condition = text, use, not use
+    def __init__(self, text: str, names: Sequence[str], key: str, use: Use = Use.NONE, is_typed: bool = False) -> None:
+        self._text, self.key, self.use, self._is_condition, self.is_typed = text, key, use, not use, is_typed
         self.expression: Expression | None = None
         if is_column(text, names) and not self._is_condition:
             require_column(text, names, key)
@@ -56,10 +62,14 @@ class Operand:
                     raise
         self.columns = self.expression.columns if self.expression else [text]
 
+    def uses(self, times: Sequence[str]) -> dict[str, Use]:
+        """Return how the operand uses each of its columns. `times` are the columns that hold times."""
+        return self.expression.uses(self.use, times) if self.expression else {self._text: self.use}
+
     def evaluate(self, batch: pl.DataFrame, types: ColumnTypes, rows: Integers | slice) -> pl.Series:
         """Compute the operand for these rows of the batch."""
         if self.expression is None:
-            return batch[self._text][rows]
+            return types.infer_type(batch[self._text][rows]) if self.is_typed else batch[self._text][rows]
         # An expression without columns still needs the number of rows.
         inputs = pl.DataFrame([types.infer_type(batch[name][rows]) for name in self.columns or batch.columns[:1]])
         evaluate = self.expression.holds if self._is_condition else self.expression.evaluate
@@ -80,35 +90,47 @@ class Picked:
 class Selector:
     """A selector collects the records that match one study key's codes and conditions.
 
-    With `first_only`, it keeps only the time of each person's first record.
+    Args:
+        key: The study key.
+        selection: Its keys.
+        conditions: The SQL conditions that a record must meet, by their study keys.
+        names: The columns of the table of records.
+        codes: The code list, if there is one.
+        first_only: Whether to keep only the time of each person's first record.
+        columns: Further values to keep for each record, by their names.
     """
 
     def __init__(
         self,
         key: str,
         selection: Selection,
-        table: RecordTable,
+        conditions: Mapping[str, str | None],
         names: Sequence[str],
-        codes: CodeList | None,
-        first_only: bool,
+        codes: CodeList | None = None,
+        first_only: bool = False,
+        columns: Mapping[str, Operand] | None = None,
     ) -> None:
-        self.key, self.table, self.codes = key, selection.table, codes
-        conditions = {f"tables.{selection.table}.where": table.where, f"{key}.where": selection.where}
-        self._conditions = [Operand(text, names, where_key) for where_key, text in conditions.items() if text]
-        self._exposure = selection if isinstance(selection, Exposure) else None
-        # A record without a number of days can use default_days instead. A record without a value cannot be used.
-        self._is_supply = self._exposure is not None and "days" in MEASURES[self._exposure.measure].own_keys
-        self._value_key = f"{key}.days" if self._exposure and self._exposure.days else f"{key}.value"
-        text = self._exposure and (self._exposure.days or self._exposure.value)
-        self._value = Operand(text, names, self._value_key, Use.NUMBER) if text else None
-        self.operands = [*self._conditions, *([self._value] if self._value else [])]
+        self.key, self.table, self.codes, self._columns = key, selection.table, codes, columns or {}
+        self.conditions = [Operand(text, names, where_key) for where_key, text in conditions.items() if text]
+        self._exposure = exposure = selection if isinstance(selection, Exposure) else None
+        self._reads, self._reads_codes = measure_of(exposure).reads if exposure else "numbers", reads_codes(selection)
+        use = Use.CODE if self._reads == "codes" else Use.NUMBER
+        self._value = Operand(exposure.value, names, f"{key}.value", use) if exposure and exposure.value else None
+        self._days = Operand(exposure.days, names, f"{key}.days", Use.NUMBER) if exposure and exposure.days else None
+        self.operands = [*self.conditions, *filter(None, [self._value, self._days]), *self._columns.values()]
 
         self._first_only = first_only
         self._parts: list[Records] = []
         self.counts = Counter(records=0, without_date=0, without_value=0)
 
     def pick(
-        self, batch: pl.DataFrame, types: ColumnTypes, records: Records, rows: Integers, among: Flags | None
+        self,
+        batch: pl.DataFrame,
+        types: ColumnTypes,
+        records: Records,
+        rows: Integers,
+        among: Flags | None = None,
+        codes: RecordCodes | None = None,
     ) -> Picked:
         """Select records from one batch. This changes no state, so any thread may call it.
 
@@ -118,22 +140,37 @@ class Selector:
             records: The person and the time of every row of the batch.
             rows: The rows that belong to someone in the cohort and that match the code list, if there is one.
             among: The people whose records are needed, or None for everyone.
+            codes: The codes of every row of the batch, if any selector has a code list.
         """
-        for condition in self._conditions:
+        for condition in self.conditions:
             if len(rows):
                 rows = rows[condition.evaluate(batch, types, rows).to_numpy()]
         selected = records.take(rows)
         usable = np.isfinite(selected.time)
         counts = Counter(without_date=len(rows) - int(np.count_nonzero(usable)))
-        if self._value is not None and len(rows):
-            column = normalize(self._value.evaluate(batch, types, rows))
-            is_stored_text = column.dtype == pl.String and self._value.expression is None
-            value = self._numbers(types.numbers(column) if is_stored_text else column)
-            selected, missing = replace(selected, value=value), usable & np.isnan(value)
-            counts["without_value"] = int(np.count_nonzero(missing))
-            if not self._is_supply:
-                usable &= ~missing
-        counts["records"] = int(np.count_nonzero(usable))
+        if not len(rows):
+            return Picked(selected, counts)
+        if self._days is not None:
+            # A record without a number of days can use default_days instead. A record without a value cannot be used.
+            selected = replace(selected, days=(days := _days(self._days, _column(self._days, batch, types, rows))))
+            counts["without_days" if self._value else "without_value"] = int(np.count_nonzero(usable & np.isnan(days)))
+        if self._columns:
+            columns = (normalize(one.evaluate(batch, types, rows)).alias(name) for name, one in self._columns.items())
+            selected = replace(selected, columns=pl.DataFrame(columns))
+        is_first = np.ones(len(rows), np.bool_)
+        if self._value is not None:
+            selected = self._with_values(selected, self._value, _column(self._value, batch, types, rows))
+        elif self._reads_codes and codes and self.codes:
+            # A record is repeated for each of its labels, but it is counted once.
+            labels = codes.labels_of(self.codes, rows)
+            position, is_first = labels["position"].to_numpy(), labels["position"].is_first_distinct().to_numpy()
+            selected, usable = selected.take(position).with_labels(labels["label"]), usable[position]
+        if selected.value is not None:
+            counts["without_value"] = int(np.count_nonzero(missing := usable & np.isnan(selected.value)))
+            usable &= ~missing
+        counts["records"] = int(np.count_nonzero(usable & is_first))
+        if self._reads == "numbers or text" and selected.labels is not None:
+            counts["with_text"] = counts["records"]
         if among is not None:
             usable &= among.take(selected.person)
         selected = selected if usable.all() else selected.take(np.flatnonzero(usable))
@@ -150,54 +187,84 @@ class Selector:
     def finish(self, dated: bool | None, people: int) -> Records:
         """Combine the collected batches into one `Records`."""
         parts, self._parts = self._parts, []
-        person = np.concatenate([np.empty(0, np.int32), *(part.person for part in parts)])
-        time: NDArray[Any] = np.concatenate([part.time for part in parts] or [np.empty(0)])
+        records = concat_records(self.table, dated, parts)
         if self._first_only:
-            first = Records(self.table, dated, person, time).earliest(people)
+            first = records.earliest(people)
             person = np.flatnonzero(first < np.inf).astype(np.int32)
             return Records(self.table, dated, person, first[person])
-        values = [part.value for part in parts if part.value is not None]
-        return Records(self.table, dated, person, time, np.concatenate([np.empty(0), *values]) if self._value else None)
+        if self.codes and self.codes.groups is not None and records.labels is not None:
+            return replace(records, labels=records.labels.join(self.codes.groups, "label", maintain_order="left"))
+        return records
 
-    def report(self, counts: Counter[str]) -> dict[str, Any]:
+    def report(self, counts: Counter[str], may_be_empty: bool = False) -> dict[str, Any]:
         """Return the selection's summary for the manifest, after checking for missing values and for no records."""
-        exposure = self._exposure
-        if exposure is not None and counts["without_value"]:
-            if not self._is_supply:
-                hint = f"To give them a value, write coalesce({exposure.value}, ...)."
-                warn("records_without_value", hint, self._value_key, records=counts["without_value"])
-            elif exposure.default_days is None:
-                cause = f"{self._value_key} is missing in {counted(counts['without_value'], 'record')}."
-                hint = "Say how long such a record lasts, for example with default_days = 30."
-                raise InputError(f"{cause} {hint}", key=self._value_key)
-        if not counts["records"]:
+        exposure, without_value = self._exposure, counts["without_value"]
+        without_days = counts["without_days"] if self._value else without_value
+        if exposure and self._days and without_days and exposure.default_days is None:
+            cause = f"{self._days.key} is missing in {counted(without_days, 'record')}."
+            hint = "Say how long such a record lasts, for example with default_days = 30."
+            raise InputError(f"{cause} {hint}", key=self._days.key)
+        if exposure and self._value and without_value:
+            hint = f"To give them a value, write coalesce({exposure.value}, ...)."
+            warn("records_without_value", hint, self._value.key, records=without_value)
+        elif self._reads_codes and without_value:
+            warn("records_without_value", key=f"tables.{self.table}.code", records=without_value)
+        if self._value and 0 < counts["with_text"] < counts["records"]:
+            raise InputError(f"{self._value.key} has both numbers and text. {_ALL_OF_ONE_KIND}", key=self._value.key)
+        if not counts["records"] and not may_be_empty:
             warn("no_records", key=self.key)
         return {"table": self.table, **counts}
 
-    def _numbers(self, column: pl.Series) -> Floats:
-        """Convert the selected records' values to numbers, and reject invalid ones.
+    def _with_values(self, records: Records, operand: Operand, column: pl.Series) -> Records:
+        """Give the records their values, as numbers or as text."""
+        if self._reads == "codes":
+            check_scalar(column, operand.key)
+            return records.with_labels(to_nfc(as_text(column)).replace("", None))
+        if self._reads == "numbers or text" and column.dtype == pl.String:
+            text = to_nfc(as_text(column)).replace(["", *_MISSING_TEXT], None)
+            words = text.drop_nulls().unique()
+            is_number = words.str.contains(r"^[<>=\s]*[+-]?[\d.,]*\d([eE][+-]?\d+)?$")
+            if not is_number.any() and infer_type(words.replace(MISSING_WORDS, None)).dtype == pl.String:
+                return records.with_labels(text)
+        hint = _ALL_OF_ONE_KIND if self._reads == "numbers or text" else _ONLY_NUMBERS
+        return replace(records, value=_numbers(operand, column, hint))
 
-        Only the selected records must hold numbers, because other tests in a table of results may hold text.
-        """
-        if column.dtype == pl.String:
-            text = column.replace(MISSING_WORDS, None)
-            numbers = text.cast(pl.Float64, strict=False)
-            column = numbers if numbers.null_count() == text.null_count() else infer_type(text)
-        if column.dtype == pl.Duration:
-            column = column.dt.total_days(fractional=True)
-        if not (column.dtype.is_numeric() or column.dtype == pl.Boolean or is_all_missing(column)):
-            raise InputError(
-                f"{self._value_key} needs numbers, but {column.name!r} has values such as {first_unparsed(column)!r}. "
-                "Leave those records out with where, or write an SQL expression that gives a number, such as "
-                "\"CASE WHEN result = 'positive' THEN 1 ELSE 0 END\".",
-                key=self._value_key,
-            )
-        values = as_numbers(column)
-        if (invalid := np.isinf(values) | (self._is_supply & (values < 0))).any():
-            problem = "not a valid number of days" if self._is_supply else "not finite"
-            raise InputError(
-                f"{self._value_key}: {column.name!r} holds {values[invalid][0]:g}, which is {problem}. "
-                "Correct such records, or leave them out with where.",
-                key=self._value_key,
-            )
-        return values
+
+def _column(operand: Operand, batch: pl.DataFrame, types: ColumnTypes, rows: Integers) -> pl.Series:
+    """Evaluate an operand. Numbers that are stored as text are rewritten in plain form, unless they are codes."""
+    column = normalize(operand.evaluate(batch, types, rows))
+    is_stored_text = column.dtype == pl.String and operand.expression is None and operand.use == Use.NUMBER
+    return types.numbers(column) if is_stored_text else column
+
+
+def _numbers(operand: Operand, column: pl.Series, hint: str = _ONLY_NUMBERS) -> Floats:
+    """Convert the selected records' values to numbers, and reject invalid ones.
+
+    Only the selected records must hold numbers, because other tests in a table of results may hold text.
+    """
+    if column.dtype == pl.String:
+        text = column.replace(MISSING_WORDS, None)
+        numbers = text.cast(pl.Float64, strict=False)
+        column = numbers if numbers.null_count() == text.null_count() else infer_type(text)
+    if column.dtype == pl.Duration:
+        column = column.dt.total_days(fractional=True)
+    if not (column.dtype.is_numeric() or column.dtype == pl.Boolean or is_all_missing(column)):
+        cause = f"{operand.key} needs numbers, but {column.name!r} has values such as {first_unparsed(column)!r}."
+        raise InputError(f"{cause} {hint}", key=operand.key)
+    values = as_numbers(column)
+    _reject(operand, column, values[np.isinf(values)], "not finite")
+    return values
+
+
+def _days(operand: Operand, column: pl.Series) -> Floats:
+    """Convert the lengths of the selected records to numbers, and reject negative ones."""
+    days = _numbers(operand, column)
+    _reject(operand, column, days[days < 0], "not a valid number of days")
+    return days
+
+
+def _reject(operand: Operand, column: pl.Series, invalid: Floats, problem: str) -> None:
+    """Raise an InputError if there are any `invalid` values."""
+    if len(invalid):
+        cause = f"{operand.key}: {column.name!r} holds {invalid[0]:g}, which is {problem}."
+        raise InputError(f"{cause} Correct such records, or leave them out with where.", key=operand.key)

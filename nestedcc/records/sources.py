@@ -15,7 +15,16 @@ from nestedcc.reading.tables import Table, open_stored
 from nestedcc.reading.uses import Use, Uses
 from nestedcc.records.linking import LinkCounter, Linker
 from nestedcc.study.file_keys import with_file_keys
-from nestedcc.study.records import Source
+from nestedcc.study.records import Source, StoredTable
+
+
+def open_keyed(
+    key: str, keys: StoredTable, folder: Path, options: FileOptions, expected: Sequence[str], likely: str | None = None
+) -> Table:
+    """Open the table that a study key names. Its header is the row that has most of the `expected` names."""
+    options = with_file_keys(options, keys, key if key.endswith("]") else f"[{key}]")
+    with under_key(key):
+        return open_stored(keys.path, keys.table, folder, replace(options, expected=tuple(expected)), likely)
 
 
 def open_source(
@@ -24,10 +33,7 @@ def open_source(
     """Open a table that links to the cohort, and return it with the name of its id column."""
     # The sets and the pull list call the id person_id, so a laboratory's results will use that name.
     ids = [source.id] if source.id else [cohort_id, "person_id"]
-    options = with_file_keys(options, source, key if key.endswith("]") else f"[{key}]")
-    options = replace(options, expected=(*ids, *options.expected))
-    with under_key(key):
-        table = open_stored(source.path, source.table, folder, options, likely)
+    table = open_keyed(key, source, folder, options, (*ids, *options.expected), likely)
     similar = [name for name in ids if fold_case(name) in map(fold_case, table.names)]
     id_column = next((name for name in ids if name in table.names), (similar or ids)[0])
     table.match_names([id_column])

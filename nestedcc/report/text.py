@@ -44,7 +44,9 @@ def describe_run(
             sections[-1].append(f"  reference: {one_line(', '.join(summary['references']))}")
         sections[-1] += [f"  ! {one_line(remark)}" for remark in summary.get("remarks", ())]
         if "no_cohort_fit" in summary:
-            sections[-1] += [f"  no cohort fit: {summary['no_cohort_fit']}", *_measurements(summary["measurements"])]
+            sections[-1].append(f"  no cohort fit: {one_line(summary['no_cohort_fit'])}")
+        if "measurements" in summary:
+            sections[-1] += _measurements(summary["measurements"])
         if risks is not None and "risk" in model:
             sections.append(_risks(risks.filter(model=name), model["risk"], model["level"]))
     sections.append([describe_audit(audit)] if audit else [])
@@ -112,6 +114,7 @@ def _sampling(manifest: Mapping[str, Any]) -> list[str]:
     """Describe the size of the sample and, for stored sets, who has been dropped since the draw."""
     counts, stored, design = manifest["sampling"], manifest.get("stored_sets"), manifest["study"]["sampling"]["design"]
     source = f"Kept of the sets that seed {stored['seed']} drew, among" if stored else "Drawn from"
+    source = "Kept of the sets that another tool drew, among" if stored and stored["seed"] is None else source
     noun = ("set", "sets") if DESIGNS[design].in_risk_sets else ("stratum", "strata")
     sets = counted(counts["sets"], *noun)
     people, controls = counted(manifest["attrition"][-2]["people"], "person", "people"), counts["controls"]

@@ -15,7 +15,7 @@ from nestedcc.core.errors import InputError
 from nestedcc.reading.time_columns import as_numbers
 from nestedcc.sampling.draw import Draw, shares_taken
 from nestedcc.study.designs import DESIGNS
-from nestedcc.study.sampling_keys import Sampling
+from nestedcc.study.sampling_keys import Sampling, SetsFile
 
 # On the age and follow-up scales, rounding depends on the cohort's median zero, which a new extract may change.
 _SAME_TIME = 1e-10
@@ -32,7 +32,8 @@ def find_in_risk_sets(sets: pl.DataFrame, person: Integers, spells: Spells, samp
     pairs, scale = MemberSpells(spells, person), spells.scale
     tolerance = _SAME_TIME * scale.magnitude if scale.zero is not None and not scale.dated else 0.0
     same_time = abs(spells.stop[pairs.spell] - as_numbers(sets["set_time"])[pairs.member]) <= tolerance
-    as_case = pairs.where(is_case[pairs.member] & spells.is_case[pairs.spell] & same_time)
+    is_repeat = _is_repeat(set_id, person, is_case)
+    as_case = pairs.where((is_case & ~is_repeat)[pairs.member] & spells.is_case[pairs.spell] & same_time)
     # The first case that remains gives the set its time and its matching values.
     case_spell = np.full(set_number[-1] + 1, -1)
     numbers, firsts = np.unique(set_number[as_case >= 0], return_index=True)
@@ -44,6 +45,7 @@ def find_in_risk_sets(sets: pl.DataFrame, person: Integers, spells: Spells, samp
     ends_in_outcome = spells.is_case[spell] & (spells.stop[spell] == time)
     reasons = {
         "not in the cohort": np.bincount(pairs.member, minlength=len(person)) == 0,
+        "listed twice": is_repeat,
         "no longer a case at the set's time": is_case & (as_case < 0),
         "in a set that has lost its case": case_spell < 0,
         "not at risk at the set's time": spell < 0,
@@ -113,6 +115,13 @@ class MemberSpells:
         return self.where(((start < time) | (self._spells.on_entry[self.spell] & (start == time))) & (time <= stop))
 
 
+def _is_repeat(set_id: Integers, person: Integers, is_case: Flags) -> Flags:
+    """Flag the members who are already in their set, or are already the case of another."""
+    members = pl.DataFrame({"set": set_id, "person": person, "is_case": is_case})
+    again_as_case = pl.col("is_case") & ~pl.struct("person", "is_case").is_first_distinct()
+    return members.select(again_as_case | ~pl.struct("set", "person").is_first_distinct()).to_series().to_numpy()
+
+
 def _as_stored(sets: pl.DataFrame, spell: Integers, time: Floats, sampling: Sampling) -> Draw:
     """Make a draw of all the stored members, with their current spells and times."""
     set_id, rank, n_at_risk = (sets[name].to_numpy() for name in ("set_id", "draw", "n_at_risk"))
@@ -133,8 +142,9 @@ def _kept(reasons: dict[str, Flags], is_case: Flags, sampling: Sampling) -> tupl
         kept &= ~applies
     needed, what = (~is_case, "subcohort") if DESIGNS[sampling.design].has_subcohort else (is_case, "case")
     if not (kept & needed).any():
+        path = sampling.sets.path if isinstance(sampling.sets, SetsFile) else sampling.sets
         raise InputError(
-            f"sampling.sets: no set of {sampling.sets} still has its {what} ({'; '.join(dropped)}). "
+            f"sampling.sets: no set of {path} still has its {what} ({'; '.join(dropped)}). "
             "Check that the study has the same ids, outcome and times as the one that drew them.",
             key="sampling.sets",
         )

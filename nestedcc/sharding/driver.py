@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from nestedcc.analysis.members import Members
@@ -13,11 +14,13 @@ from nestedcc.auditing.audit import Audit
 from nestedcc.core.diagnostics import collect_warnings
 from nestedcc.core.errors import InputError
 from nestedcc.core.memory import GB
+from nestedcc.pipeline.adopted_sets import with_one_control
 from nestedcc.pipeline.inputs import Inputs
 from nestedcc.records.linked import ROW_NUMBER
 from nestedcc.sampling.draw import Draw, check_size
 from nestedcc.sharding.drawing import draw_in_shards
 from nestedcc.sharding.engines import Dataset, Engine
+from nestedcc.sharding.existing_sets import find_in_shards
 from nestedcc.sharding.fitting import ShardedCohortModel
 from nestedcc.sharding.members import ShardedCohort, audit_in_shards, members_in_shards
 from nestedcc.sharding.memory_plan import MemoryPlan
@@ -36,7 +39,6 @@ def unsupported(study: Study) -> str | None:
     """Name the first feature of the study that shards do not support, or return None if they support them all."""
     sampling = study.sampling
     features = {
-        "sampling.sets": sampling.sets is not None,
         f'design = "{sampling.design}"': not DESIGNS[sampling.design].in_shards,
         'controls = "all"': sampling.controls == "all",
         f'id = "{ROW_NUMBER}"': study.cohort.id == ROW_NUMBER,
@@ -62,6 +64,7 @@ class ShardedBackend:
         size = _TASK_BYTES if limit is None else plan.shard_bytes(limit) * (1 if is_local else 3)
         self._shard_bytes, self._limit = min(size, _LARGEST_SHARD), limit if is_local else None
         self._spec = _task_spec(inputs, tables, plan.shard_count(self._shard_bytes, engine.min_shards))
+        self._all_cases: Draw | None = None
 
     def read(self) -> Dataset:
         _check_names(self._spec)
@@ -75,14 +78,21 @@ class ShardedBackend:
 
     def draw(self, cohort: ShardedCohort) -> Draw:
         engine, study, summary, plan = self._engine, self.inputs.study, cohort.summary, self._plan
-        set_size = 1 + study.sampling.reserves + int(study.sampling.controls or 0)
+        stored = self.inputs.stored_sets
+        sampling = with_one_control(study.sampling) if stored else study.sampling
+        set_size = 1 + sampling.reserves + int(sampling.controls or 0)
         members = int((summary.cases * summary.spells.clip(max=min(set_size, 2**31))).sum())
+        members += stored.sets.height if stored else 0
         check_size(members, study.sampling)
         if self._limit is not None:
             plan.check_draw(self._limit, members, int(summary.spells[summary.cases > 0].max()))
             engine.is_serial = not plan.has_room_for_two(self._limit, members)
         max_spells = min(self._shard_bytes / plan.spell_bytes, summary.spells.sum() / max(engine.min_shards, 2) + 1)
-        return draw_in_shards(engine, cohort.states, summary, study.sampling, study.seed, int(max_spells))
+        draw = draw_in_shards(engine, cohort.states, summary, sampling, study.seed, int(max_spells))
+        if stored is None:
+            return draw
+        self._all_cases = draw.take(np.flatnonzero(draw.rank == 0))
+        return find_in_shards(cohort, stored, study.sampling, self._all_cases)
 
     def look_up(self, cohort: ShardedCohort, draw: Draw) -> Members:
         return members_in_shards(cohort, draw)
@@ -100,6 +110,10 @@ class ShardedBackend:
     def cohort_model(self, cohort: ShardedCohort, members: Members, spec: ModelSpec) -> ShardedCohortModel:
         limit, can_be_split = self._limit, self._spec.shards >= self._plan.min_shards
         budget = self._plan.shard_budget(limit) if limit and can_be_split else None
+        if self._all_cases is not None:
+            # The cohort fit needs every case, including those who have no stored set.
+            with collect_warnings(log=False):
+                members = members_in_shards(cohort, self._all_cases)
         return ShardedCohortModel(spec, cohort, members, budget)
 
     def other_cases(self, cohort: ShardedCohort, members: Members) -> pl.Series:
@@ -123,23 +137,15 @@ def _check_names(task_spec: TaskSpec) -> None:
 def _task_spec(inputs: Inputs, tables: Mapping[str, ShardedTable], shards: int) -> TaskSpec:
     """Describe the study for the tasks.
 
-    Code lists are read and included here, because an executor may not have access to their files.
+    Code lists and look-up tables are read and included here, because an executor may not have access to their files.
     """
     keys: dict[str, Any] = inputs.study.model_dump()
     keys["tables"] = {name: table for name, table in keys["tables"].items() if f"tables.{name}" in tables}
-    outcome = keys["outcome"] or {"sources": ()}
-    selections = {
-        **{f"{heading}.{name}": item for heading in ("dates", "exposures") for name, item in keys[heading].items()},
-        **{f"exclude[{k}]": item for k, item in enumerate(keys["exclude"], 1)},
-        **{f"outcome.sources[{k}]": item for k, item in enumerate(outcome["sources"], 1)},
-        "outcome": outcome,
-    }
-    for key, codes in inputs.table.registry.codes.items():
-        selections[key] |= codes.as_keys()
     options = file_options(inputs.study)
+    preloaded = {**options.preloaded, **inputs.table.registry.load_look_ups(), "sampling.sets": None}
     return TaskSpec(
         keys=keys,
-        reading={"version": options.version, "in_digits": options.in_digits},
+        reading={"version": options.version, "in_digits": options.in_digits, "preloaded": preloaded},
         homes={key: table.home for key, table in tables.items()},
         empty_tables={key: table.empty_partition() for key, table in tables.items()},
         fits_models=inputs.fits_models,

@@ -1,5 +1,7 @@
 """Fit a Cox model to a cohort in shards, by adding up each shard's sums over the risk sets."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -11,10 +13,8 @@ from nestedcc.analysis.cohort_rows import EventsAndTime
 from nestedcc.analysis.members import Members
 from nestedcc.analysis.model_spec import ModelSpec
 from nestedcc.analysis.population import Population
-from nestedcc.cohort.matching import Caliper
 from nestedcc.cohort.risk_sets import RiskSets
 from nestedcc.cohort.spells import Spells
-from nestedcc.cohort.times import Scale
 from nestedcc.core.arrays import Floats
 from nestedcc.core.memory import Budget, OverBudget, use_budget
 from nestedcc.models import risk_kernels
@@ -22,7 +22,7 @@ from nestedcc.models.at_risk import AtRisk
 from nestedcc.models.cox import PartialLikelihood
 from nestedcc.models.estimate import estimate
 from nestedcc.models.fit import Fit
-from nestedcc.models.level_summary import levels_as_frame
+from nestedcc.models.level_summary import LevelSummary, levels_as_frame
 from nestedcc.models.likelihood import sum_derivatives
 from nestedcc.models.model_matrix import ModelMatrix
 from nestedcc.models.risk_sums import arrange_rows
@@ -33,7 +33,7 @@ from nestedcc.sharding.engines import Dataset, Engine, Task
 from nestedcc.sharding.members import ShardedCohort
 from nestedcc.sharding.memory_plan import TooFewShards
 from nestedcc.sharding.merging import concat_frames, values_of
-from nestedcc.sharding.shard import ShardState, TaskResult
+from nestedcc.sharding.shard import ShardState, TaskResult, Value, level_summary
 
 
 @dataclass(frozen=True)
@@ -64,31 +64,59 @@ class _Counts:
     rates: list[EventsAndTime]
 
 
+@dataclass(frozen=True)
+class _ShardModel:
+    """What a shard needs to know about a model, beyond the study.
+
+    Attributes:
+        name: The model's name.
+        no_cohort_fit: Why it is not fitted to the cohort, if there is a reason.
+        cases: The cases of all shards, if the model has values that are computed in each risk set.
+    """
+
+    name: str
+    no_cohort_fit: str
+    cases: Spells | None
+
+    def on(
+        self, inputs: Inputs, population: Population, types: dict[str, pl.DataType] | None = None
+    ) -> InMemoryCohortModel:
+        """Return the model for one shard."""
+        spec = inputs.models[self.name]
+        spec = spec.without_cohort_fit(self.no_cohort_fit) if self.no_cohort_fit else spec
+        return InMemoryCohortModel(spec, population, types, self.cases)
+
+
 class ShardedCohortModel:
     """A `CohortModel` for a cohort in shards. The driver holds the cases, and each shard sums over those at risk."""
 
     def __init__(self, spec: ModelSpec, shards: ShardedCohort, members: Members, budget: Budget | None) -> None:
-        self._spec, self._shards, self._budget = spec, shards, budget
+        self._shards, self._budget = shards, budget
+        rows = np.flatnonzero(members.spells.is_case)
+        self._cases = Rows(members.values[rows], replace(members.spells.take(rows), row=np.arange(len(rows))))
+        self._model = _ShardModel(spec.name, spec.no_cohort_fit, self._cases.spells if spec.in_risk_sets else None)
+        self.spec = spec.within_limit(self._added_rows, shards.attrition[-1].people)
+        self._model = replace(self._model, no_cohort_fit=self.spec.no_cohort_fit)
         levels = [by_model[spec.name] for by_model in shards.summary.levels]
+        if spec.continuous and self.spec.covers_cohort:
+            levels = self._collect(partial(_summarize_levels, self._model, budget))
         self._levels = {
             name: concat_frames([shard[name].to_frame() for shard in levels]).to_series().unique() for name in levels[0]
         }
-        rows = np.flatnonzero(members.spells.is_case)
-        self._cases = Rows(members.values[rows], replace(members.spells.take(rows), row=np.arange(len(rows))))
         self._types: dict[str, pl.DataType] = {}
         self._rates: list[list[EventsAndTime]] | None = None
 
     def model_matrix(self) -> ModelMatrix:
-        cases = self._cases.frame.select(self._spec.formula.columns)
+        cases = self._cases.frame.select(self.spec.formula.columns)
         frame = concat_frames([cases, levels_as_frame([self._levels[name] for name in cases.columns])])
         self._types, rows = dict(frame.schema), np.arange(frame.height)
-        return ModelMatrix(self._spec.formula, frame, rows, rows < cases.height)
+        return ModelMatrix(self.spec.formula, frame, rows, rows < cases.height)
 
     def values_of(self, column: str) -> pl.Series:
         return self._levels[column]
 
     def fit(self, matrix: ModelMatrix, start: Floats | None = None) -> Fit:
-        spec, cases, engine = self._spec, self._cases, self._shards.engine
+        spec, cases, engine = self.spec, self._cases, self._shards.engine
         if not matrix.complete(cases.frame).any():
             counts = self._prepare_shards(matrix, None)[1]
             return estimate(lambda _: sum_derivatives([], matrix.width), matrix, counts, spec.measure, spec.inference)
@@ -118,15 +146,41 @@ class ShardedCohortModel:
         The same pass computes the events and the person-time. Without `queries`, no matrices are built.
         """
         shards = self._shards
-        task = shards.as_task(partial(_prepare_shard, self._spec.name, matrix, self._types, queries, self._budget))
-        try:
+        task = shards.as_task(partial(_prepare_shard, self._model, matrix, self._types, queries, self._budget))
+        with self._more_shards_if_over_budget():
             at_risk, results = shards.engine.persist(shards.states, partial(_split_result, task), "shard")
-        except OverBudget as error:
-            raise TooFewShards(shards.task_spec.shards, error) from None
         counts = [part for part in values_of(results) if part is not None]
         self._rates = [part.rates for part in counts]
         rows, incomplete = sum(part.rows for part in counts), sum(part.rows_with_empty_value for part in counts)
         return at_risk, {"rows": rows, "cases": 0, "rows_with_empty_value": incomplete}
+
+    def _added_rows(self, limit: int) -> int:
+        """Count the rows that continuous variables add to all the shards. Each shard stops once past the limit."""
+        return sum(self._collect(partial(_count_added_rows, self._model, limit)))
+
+    def _collect(self, function: Callable[[int, Inputs, Population], Value]) -> list[Value]:
+        """Run a function on each shard that has anyone at risk, and return its results."""
+        with self._more_shards_if_over_budget():
+            results = self._shards.engine.collect(self._shards.states, self._shards.as_task(function), "shard")
+        return [value for value in values_of(results) if value is not None]
+
+    @contextmanager
+    def _more_shards_if_over_budget(self) -> Iterator[None]:
+        try:
+            yield
+        except OverBudget as error:
+            raise TooFewShards(self._shards.task_spec.shards, error) from None
+
+
+def _count_added_rows(model: _ShardModel, limit: int, _: int, inputs: Inputs, population: Population) -> int:
+    return model.on(inputs, population).added_rows(limit)
+
+
+def _summarize_levels(
+    model: _ShardModel, budget: Budget | None, _: int, inputs: Inputs, population: Population
+) -> LevelSummary:
+    with use_budget(budget):
+        return level_summary(model.on(inputs, population))
 
 
 def _split_result(
@@ -139,7 +193,7 @@ def _split_result(
 
 
 def _prepare_shard(
-    name: str,
+    shard_model: _ShardModel,
     matrix: ModelMatrix,
     types: dict[str, pl.DataType],
     queries: _Queries | None,
@@ -149,7 +203,7 @@ def _prepare_shard(
     population: Population,
 ) -> tuple[AtRisk | None, _Counts]:
     """Count one shard's rows of a model and, with `queries`, prepare them for summing over the risk sets."""
-    model = InMemoryCohortModel(inputs.models[name], population, types)
+    model = shard_model.on(inputs, population, types)
     rates = model.events_and_time(matrix)
     if not model.spec.is_compared:
         return None, _Counts(0, 0, rates)
@@ -160,22 +214,12 @@ def _prepare_shard(
         return None, counts
     # The cases of all shards are appended only to define the risk sets. They do not count as being at risk here.
     is_query = np.ones(len(queries.spells.row), np.bool_)
-    layout = arrange_rows(RiskSets(_append_cases(spells, queries.spells)), np.append(usable, ~is_query), is_query)
+    layout = arrange_rows(RiskSets(spells.with_cases(queries.spells)), np.append(usable, ~is_query), is_query)
     if not len(layout.spells):
         return None, counts
     with use_budget(budget):
         compact = matrix.compact_matrix(frame, spells.row[layout.spells], layout.stratum, queries.centres)
     return AtRisk(compact, layout.blocks, len(is_query)), counts
-
-
-def _append_cases(spells: Spells, cases: Spells) -> Spells:
-    """Return the spells, all marked as non-cases, followed by the cases."""
-    names = ("row", "person", "start", "stop", "on_entry", "stratum")
-    arrays = {name: np.append(getattr(spells, name), getattr(cases, name)) for name in names}
-    pairs = zip(spells.calipers, cases.calipers, strict=True)
-    calipers = [Caliper(np.append(first.values, second.values), first.width) for first, second in pairs]
-    is_case = np.arange(len(arrays["row"])) >= len(spells.row)
-    return Spells(**arrays, is_case=is_case, calipers=calipers, scale=Scale(spells.scale.dated, None))
 
 
 @dataclass(frozen=True)

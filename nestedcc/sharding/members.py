@@ -148,6 +148,8 @@ def audit_in_shards(shards: ShardedCohort, study: Study, sets: pl.DataFrame, val
     """
     sampling, summary = study.sampling, shards.summary
     sample = sample_of(study, sets, summary.dated, np.zeros(0, np.int32), [])
+    # The shards need sets that are numbered without gaps, which stored sets may have.
+    sets = sets.with_columns(pl.col("set_id").rank("dense").cast(pl.Int64))
     first_rows = np.flatnonzero(run_starts(sets["set_id"].to_numpy()))
     claimed = sets.select("set_id", "set_time", "n_at_risk")[first_rows]
     matched = values.select(dict.fromkeys([*sampling.match, *sampling.caliper]).keys())

@@ -10,7 +10,8 @@ from nestedcc.pipeline.inputs import Inputs
 from nestedcc.records.registry import needs_only_first
 from nestedcc.sharding.partitioning import ShardedTable
 from nestedcc.study.designs import DESIGNS
-from nestedcc.study.measures import MEASURES
+from nestedcc.study.index_values import ELIGIBLE
+from nestedcc.study.records import measure_of
 from nestedcc.study.schema import breaks_matching, selections
 
 # The memory that the libraries take, and the numba kernels while they compile.
@@ -28,6 +29,8 @@ _MEMBER, _MEMBER_CELL = 170, 26
 # Weights, and fits that break the matching, hold another copy of the cohort.
 _WEIGHTED_FACTOR = 1.6
 _MIN_SHARD_ROWS = 200
+# The bands of age or time that a person is assumed to enter. A model that needs more claims the memory for them.
+_BANDS_PER_ROW = 2
 # The proportion of cases that is assumed until the cohort has been read.
 _ASSUMED_CASE_FRACTION, _ASSUMPTION = 0.04, " if one in 25 is a case"
 
@@ -130,13 +133,13 @@ def plan_memory(inputs: Inputs, tables: Mapping[str, ShardedTable], listed: Mapp
             data += min(table.rows, 2_000_000) * (_BATCH_ROW + sum(text[key].values()))
         else:
             data += table.rows * (_CELL * len(table.names) + sum(text[key].values()))
-    records = {}
+    records = {f"exposures.{name}": rows for name, exposure in study.exposures.items() if exposure.date}
     for key, selection in selections(study).items():
         records[key] = listed.get(key, tables[f"tables.{selection.table}"].rows)
-        records[key] = min(records[key], 2 * rows) if needs_only_first(key, selection) else records[key]
+        records[key] = min(records[key], 2 * rows) if needs_only_first(study, key, selection) else records[key]
     data += sum(count * (_RECORD + _HISTORY_RECORD * key.startswith("exposures.")) for key, count in records.items())
     in_fits = [spec.formula.columns for spec in inputs.models.values() if spec.keys.event or spec.is_compared]
-    data += max(_piece_bytes(inputs, records, names) for names in ([], *in_fits))
+    data += max(_piece_bytes(inputs, rows, records, names) for names in ([], *in_fits))
     has_absolute_risk = any(model.risk for model in study.models.values())
     if not DESIGNS[sampling.design].in_shards or breaks_matching(study) or has_absolute_risk:
         data *= _WEIGHTED_FACTOR
@@ -153,15 +156,18 @@ def plan_memory(inputs: Inputs, tables: Mapping[str, ShardedTable], listed: Mapp
     )
 
 
-def _piece_bytes(inputs: Inputs, records: Mapping[str, int], names: Sequence[str]) -> float:
+def _piece_bytes(inputs: Inputs, rows: int, records: Mapping[str, int], names: Sequence[str]) -> float:
     """Estimate the memory for the pieces of follow-up that a model of these variables adds."""
-    exposures, sampling = inputs.study.exposures, inputs.study.sampling
-    # A record starts a piece. It also ends one, unless it counts for ever.
+    exposures, sampling, variables = inputs.study.exposures, inputs.study.sampling, inputs.variables
+    changing = variables.changing([*names, *sampling.match, *sampling.caliper, *{ELIGIBLE} & set(variables.derived)])
+    # A record starts a piece. It also ends one, unless it counts for ever, and recent use ends another.
     pieces = sum(
-        records[f"exposures.{name}"] * (1 + bool(exposures[name].window or MEASURES[exposures[name].measure].expires))
-        for name in inputs.variables.changing([*names, *sampling.match, *sampling.caliper])
+        records[f"exposures.{name}"] * (1 + bool(keys.window or measure_of(keys).expires) + bool(keys.recent))
+        for name, keys in exposures.items()
+        if name in changing
     )
-    flags = sum(name in exposures and MEASURES[exposures[name].measure].is_binary for name in names)
+    pieces += _BANDS_PER_ROW * rows * len(set(changing) & set(variables.built_in))
+    flags = sum(name in exposures and measure_of(exposures[name]).is_binary for name in names)
     return pieces * (_PIECE + _PIECE_CELL * (len(names) - flags + 2 * len(sampling.caliper)) + _PIECE_FLAG * flags)
 
 

@@ -119,6 +119,7 @@ def tables_to_partition(inputs: Inputs) -> dict[str, ShardedTable]:
     for key, table in inputs.tables.items():
         if key in used or not key.startswith("tables."):
             codes = code_columns(study.tables[key.removeprefix("tables.")]) if key in used else ()
+            codes = tuple(name for name in codes if name in table.names)
             names = [name for name in table.source.names if fold_case(name) in text]
             partitioner = Partitioner(key, names, table.stored(table.id), list(map(table.stored, codes)))
             tables[key] = ShardedTable(partitioner, table.source, table.home)

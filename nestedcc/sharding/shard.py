@@ -10,8 +10,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import polars as pl
 
-from nestedcc.analysis.cohort_model import InMemoryCohortModel, Rows
-from nestedcc.analysis.model_spec import ModelSpec
+from nestedcc.analysis.cohort_model import InMemoryCohortModel
 from nestedcc.analysis.population import Population
 from nestedcc.cohort.attrition import Step
 from nestedcc.cohort.dated import Records
@@ -156,8 +155,10 @@ def prepare(task_spec: TaskSpec, k: int, blocks: list[bytes]) -> tuple[ShardStat
         cases = np.bincount(spells.stratum[spells.is_case], minlength=len(sizes))
         summary.sizes = np.column_stack([numbers, sizes[numbers], cases[numbers]])
         for name, spec in inputs.models.items():
+            # The rows for continuous variables may depend on the cases of other shards, so they are built later.
+            model = InMemoryCohortModel(spec.without_cohort_fit("") if spec.continuous else spec, population)
             with under_key(spec.key):
-                summary.level_summaries[name] = _level_summary(spec, InMemoryCohortModel(spec, population).rows)
+                summary.level_summaries[name] = level_summary(model)
     people, records = inputs.table.linked().people, inputs.table.registry.records
     if not cohort.later_values:
         # The original columns are needed only to check for dates in the future.
@@ -184,8 +185,9 @@ def _count_rows(partitions: Mapping[str, TablePartition]) -> dict[str, int]:
     return {key: sum(decompress(block[2]).height for block in table.blocks) for key, table in partitions.items()}
 
 
-def _level_summary(spec: ModelSpec, rows: Rows) -> LevelSummary:
+def level_summary(model: InMemoryCohortModel) -> LevelSummary:
     """Collect a shard's factor levels, so that all shards build the same model matrix."""
+    spec, rows = model.spec, model.rows
     names = [name for name in spec.formula.columns if spec.covers_cohort or spec.variables.are_columns([name])]
     frame = rows.frame.select(names)[rows.spells.row] if names else pl.DataFrame()
     return summarize_levels(spec.formula, frame.drop_nulls() if spec.covers_cohort else frame)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from nestedcc.reading.uses import Use, merge_uses
 from nestedcc.study.sampling_keys import Matching
-from nestedcc.study.schema import FollowUp, Study
+from nestedcc.study.schema import FollowUp, Study, confirmed
 
 # For dates written as numbers such as 20100131: the length of one year, and the smallest number that counts as a date.
 _YEAR, _FIRST_DAY = 10_000, 17_000_101
@@ -77,6 +77,7 @@ def needs_numeric_dates(follow_up: FollowUp, matching: Matching, terms: Iterable
 def study_counts_in_digits(study: Study, terms: Iterable[str]) -> bool:
     """Apply `needs_numeric_dates` to a whole study, including its exposure windows and SQL expressions."""
     lengths = [getattr(exposure, key) for exposure in study.exposures.values() for key in _DURATION_KEYS]
+    lengths += [keys.confirm.within for keys in confirmed(study).values() if keys.confirm]
     conditions = [*study.columns.values(), *(rule.where or "" for rule in study.exclude if rule.table is None)]
     # Each expression is paired with the columns that have already been converted to times when it is evaluated.
     expressions = [(text, [*time_columns(study.cohort), *study.dates]) for text in study.derived.values()]

@@ -32,3 +32,11 @@ def in_units(duration: float | str, *, dated: bool, key: str) -> float:
         cause = f"{key} is {duration!r}, but it applies to plain numbers, whose unit is unknown."
         raise InputError(f"{cause} Write a number in the column's own units, without quotes.", key=key)
     return float(whole_days(duration))
+
+
+def unit_length(unit: str | None, *, dated: bool, key: str) -> float:
+    """Return the number of days in a unit such as "y", without rounding. Without a unit, lengths are not converted."""
+    if unit is not None and not dated:
+        cause = f"{key} is {unit!r}, but the times are plain numbers, whose unit is unknown."
+        raise InputError(f"{cause} Remove it, and the result is in the times' own unit.", key=key)
+    return float(_DAYS[unit or "d"])

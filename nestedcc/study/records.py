@@ -9,24 +9,42 @@ from nestedcc.core.errors import InputError
 from nestedcc.study.durations import in_units
 from nestedcc.study.file_keys import FileKeys
 from nestedcc.study.keys import Keys, keys_set
-from nestedcc.study.measures import DEFAULT_MEASURE, MEASURES
-from nestedcc.study.values import Codes, Duration, PathText, Text, TextOrList
+from nestedcc.study.measures import DEFAULT_MEASURE, MEASURES, Measure
+from nestedcc.study.values import Codes, Duration, JoinColumns, PathText, Text, TextOrList
 
 _TABLE = 'the name of a table under [tables], such as table = "diagnoses"'
 
 
-class Source(FileKeys):
-    """The keys of a table that is linked to the cohort by id: a joined table, or [measurements].
+class StoredTable(FileKeys):
+    """The keys that name a table in files or in a database.
 
     Attributes:
         path: The file, folder or glob pattern of the table, relative to the study file.
         table: The table or view to read, if path is a database, or the data frame, if it is an R file.
-        id: The column that identifies a person. By default, it has the same name as the cohort's id column.
     """
 
     path: PathText = Field(description='the file, folder or glob of the table, such as path = "deaths.csv"')
     table: Text | None = None
+
+
+class Source(StoredTable):
+    """The keys of a table that is linked to the cohort by id: a joined table, or [measurements].
+
+    Attributes:
+        id: The column that identifies a person. By default, it has the same name as the cohort's id column.
+    """
+
     id: Text | None = None
+
+
+class LookUp(StoredTable):
+    """The keys of a look-up table, such as a product dictionary, whose columns are added to a table of records.
+
+    Attributes:
+        on: The column that both tables have, a list of such columns, or a table such as { product = "product_id" }.
+    """
+
+    on: JoinColumns = Field(description='the column that both tables have, such as on = "product"')
 
 
 class RecordTable(Source):
@@ -38,6 +56,8 @@ class RecordTable(Source):
         code_separator: The text between the codes in one cell, such as "|", or a list of such separators.
         exact_codes: Whether letter case and dots matter when codes are compared.
         where: An SQL condition. Only the records that meet it are used, anywhere in the study.
+        join: Look-up tables, whose columns can then be used like those of the records.
+        ancestors: OMOP's table CONCEPT_ANCESTOR, in which the descendants of a concept are looked up.
     """
 
     date: Text = Field(description='the column that dates each record, such as date = "admitted"')
@@ -45,6 +65,8 @@ class RecordTable(Source):
     code_separator: TextOrList | None = None
     exact_codes: StrictBool = False
     where: Text | None = None
+    join: tuple[LookUp, ...] = ()
+    ancestors: StoredTable | None = None
 
     @model_validator(mode="after")
     def _check_separator_has_code(self) -> Self:
@@ -63,12 +85,20 @@ class CodeKeys(Keys):
 
     Attributes:
         except: The codes to leave out, written in the same way as codes.
+        descendants: Whether each OMOP concept in codes and except also stands for all of its descendants.
     """
 
     model_config = ConfigDict(serialize_by_alias=True)
 
     codes: Codes | None = None
     exceptions: Codes | None = Field(None, alias="except")
+    descendants: StrictBool = False
+
+    @model_validator(mode="after")
+    def _check_descendants_have_codes(self) -> Self:
+        if self.descendants and not (self.codes or self.exceptions):
+            raise InputError("descendants needs concepts, such as codes = [201826].", missing=("codes",))
+        return self
 
 
 class Selection(CodeKeys):
@@ -84,6 +114,40 @@ class Selection(CodeKeys):
     where: Text | None = None
 
 
+class Confirmation(CodeKeys):
+    """The keys of `confirm`, which counts a record only if another record follows it.
+
+    Attributes:
+        table: The table of the confirming records. Without table and codes, a later record of the same kind confirms.
+        codes: The codes that confirm, each exact or a prefix followed by *, or the path of a file that lists them.
+        where: An SQL condition that a confirming record must meet.
+        within: How soon the confirming record must follow. By default, there is no limit.
+        dated: Whether the confirmed record takes the date of its confirmation, or keeps its own.
+    """
+
+    table: Text | None = None
+    where: Text | None = None
+    within: Duration | None = None
+    dated: Literal["confirmation", "first"] = "confirmation"
+
+    @model_validator(mode="after")
+    def _check_records_are_named(self) -> Self:
+        if self.table is None and self.codes is None and keys_set(self, "where", "exceptions"):
+            message = "where and except need the table or the codes of the confirming records. Add one of those."
+            raise InputError(message, missing=("table", "codes"))
+        return self
+
+
+class FirstRecord(Selection):
+    """The keys of [dates.NAME], which defines a column with the date of each person's first selected record.
+
+    Attributes:
+        confirm: A further record that must follow a record for it to count.
+    """
+
+    confirm: Confirmation | None = None
+
+
 class Outcome(CodeKeys):
     """The keys of [outcome], which defines the outcome by dated records.
 
@@ -92,11 +156,17 @@ class Outcome(CodeKeys):
         codes: The outcome's codes, each exact or a prefix followed by *, or the path of a file that lists them.
         where: An SQL condition that a record of the outcome must meet.
         sources: Several selections of records, each with its own table. The earliest record is the outcome.
+        first: Whether the outcome is the first record ever, or the first after entry, whatever came before.
+        confirm: A further record that must follow a record for it to count.
+        columns: Values of the cases, each defined by an SQL expression over the record of their outcome.
     """
 
     table: Text | None = None
     where: Text | None = None
     sources: tuple[Selection, ...] = ()
+    first: Literal["ever", "after-entry"] = "ever"
+    confirm: Confirmation | None = None
+    columns: dict[Text, Text] = Field(default_factory=dict)
 
     @model_validator(mode="after")
     def _check_table_or_sources(self) -> Self:
@@ -105,6 +175,8 @@ class Outcome(CodeKeys):
         if not self.sources and self.table is None:
             message = f"Add {_TABLE}, or sources = [{{ table = ..., codes = ... }}, ...]."
             raise InputError(message, missing=("table", "sources"))
+        if self.sources and self.confirm and self.confirm.codes and self.confirm.table is None:
+            raise InputError(f"with sources, confirm needs {_TABLE}.", missing=("table",))
         return self
 
 
@@ -146,19 +218,25 @@ class Exposure(Selection):
 
     Attributes:
         table: The name of the table under [tables] that records the exposure.
+        date: In place of table, a column of the cohort with the date of each person's one record, if they have one.
         codes: The exposure's codes, each exact or a prefix followed by *, or the path of a file that lists them.
         where: An SQL condition that a record of the exposure must meet.
         measure: How the records in the window are summarized into one value.
         window: How long before the index date the exposure window starts. By default, there is no limit.
         lag: How long before the index date the exposure window ends. Later records do not count.
         at: Whether the value is computed at the index date (time-dependent) or is fixed at entry.
-        value: The numeric column that the measures "sum" and "last" use.
-        days: For the measure "status", the column that says how long each record lasts, such as the days of supply.
-        default_days: For the measure "status", how long a record lasts if it has no value in days.
-        grace: For the measure "status", how long use still counts as current after a record runs out.
+        value: The column or SQL expression that the measures "sum", "last" and "distinct" use.
+        days: The column that says how long each record lasts, such as the days of supply.
+        default_days: How long a record lasts if it has no value in days.
+        grace: How long use still counts as current after a record runs out.
+        overlap: Whether a supply starts on the date of its record, or when the previous one runs out (stockpiling).
+        unit: The unit of a length of time: days, weeks, months or years.
+        split: A column of the code file. Each of its values gives a separate exposure, called NAME_value.
         recent: For the measure "status", how long use counts as recent after it stops being current.
     """
 
+    table: Text | None = None  # type: ignore[assignment]
+    date: Text | None = None
     measure: Literal[tuple(MEASURES)] = DEFAULT_MEASURE  # type: ignore[valid-type]
     window: Duration | None = None
     lag: Duration = 0
@@ -168,6 +246,9 @@ class Exposure(Selection):
     default_days: Duration | None = None
     grace: Duration | None = None
     recent: Duration | None = None
+    overlap: Literal["ignore", "carry"] = "ignore"
+    unit: Literal["d", "w", "m", "y"] | None = None
+    split: Text | None = None
 
     @field_validator("days", mode="before")
     @classmethod
@@ -175,6 +256,15 @@ class Exposure(Selection):
         if isinstance(days, int | float) or (isinstance(days, str) and re.fullmatch(r"([\d.]+\s*[dwmy]\s*)+", days)):
             raise ValueError(f"this key names a column. To give all records one length, write default_days = {days!r}.")
         return days
+
+    @model_validator(mode="after")
+    def _check_table_or_date(self) -> Self:
+        if self.table is None and self.date is None:
+            message = f'table is missing. Add {_TABLE}, or a column of the cohort, such as date = "insulin_start".'
+            raise InputError(message, missing=("table", "date"))
+        if self.date is not None and keys_set(self, "table", "codes", "exceptions"):
+            raise ValueError("date names a column of the cohort, in place of table and codes. Remove one or the other.")
+        return self
 
     @model_validator(mode="after")
     def _check_keys_suit_measure(self) -> Self:
@@ -185,6 +275,13 @@ class Exposure(Selection):
                 raise InputError(f"{key} has no use with {setting}. Write measure = {names}.", missing=("measure",))
         if measure.needs and not keys_set(self, *measure.needs):
             raise InputError(f"{setting} needs {measure.needs_hint}", missing=measure.needs)
+        if keys_set(self, "overlap") and not keys_set(self, "days", "default_days"):
+            raise InputError('overlap needs the length of each record, such as days = "supply".', missing=("days",))
+        if measure.reads == "groups" and not isinstance(self.codes, str):
+            raise InputError(f"{setting} needs {measure.needs_hint}")
+        if self.split is not None and not isinstance(self.codes, str):
+            message = 'split names a column of a file of codes. Give that file, such as codes = "comorbidities.csv".'
+            raise InputError(message, missing=("codes",))
         return self
 
     @model_validator(mode="after")
@@ -196,3 +293,16 @@ class Exposure(Selection):
                 'Both are measured back from the index date, so one year of records with lag = "1y" is window = "2y".'
             )
         return self
+
+
+def measure_of(exposure: Exposure) -> Measure:
+    """Return the declaration of an exposure's measure."""
+    measure = MEASURES[exposure.measure]
+    return measure.over_intervals if measure.over_intervals and keys_set(exposure, "days", "default_days") else measure
+
+
+def reads_codes(selection: Selection) -> bool:
+    """Return whether a selection is an exposure that needs to know which codes each record has."""
+    return (
+        isinstance(selection, Exposure) and not selection.value and measure_of(selection).reads in ("codes", "groups")
+    )

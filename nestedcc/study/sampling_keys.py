@@ -1,12 +1,14 @@
 """Define the keys of [sampling], and check that they are consistent."""
 
-from typing import Literal, Self, TypeAlias
+from collections.abc import Mapping
+from typing import Any, Literal, Self, TypeAlias
 
-from pydantic import Field, model_validator
+from pydantic import Field, ValidatorFunctionWrapHandler, field_validator, model_validator
 
 from nestedcc.core.errors import InputError
 from nestedcc.study.designs import DEFAULT_DESIGN, DESIGNS
 from nestedcc.study.keys import Keys, keys_set
+from nestedcc.study.records import StoredTable
 from nestedcc.study.values import Controls, Count, Duration, Names, PathText, PerLevel, Subcohort, Text
 
 DesignName: TypeAlias = Literal[tuple(DESIGNS)]  # type: ignore[valid-type]
@@ -25,6 +27,23 @@ class Matching(Keys):
     caliper: dict[Text, Duration] = Field(default_factory=dict)
 
 
+class SetsFile(StoredTable):
+    """The keys of a file of matched sets that another tool drew, with a row for each member.
+
+    Attributes:
+        path: The file of the sets, relative to the study file.
+        set: The column that identifies a set, or a list of columns that do so together.
+        id: The column that identifies a person. By default, it has the same name as the cohort's id column.
+        case: The column that is 1 for a case and 0 for a control.
+        ineligible: Whether members who break the study's rules are an error, or are dropped and counted.
+    """
+
+    set: Names = Field(min_length=1, description='the column that identifies a set, such as set = "pair"')
+    id: Text | None = None
+    case: Text = Field(description='the column that is 1 for a case, such as case = "case"')
+    ineligible: Literal["error", "drop"] = "error"
+
+
 class Sampling(Matching):
     """The keys of [sampling], which says how the controls are drawn.
 
@@ -34,7 +53,8 @@ class Sampling(Matching):
         reserves: The number of extra controls for each case, to replace controls whose measurements fail.
         ties: How to form the sets of cases that have the same event time in the same stratum.
         batch_size: The largest number of people in one batch of the pull list.
-        sets: The folder of an earlier run. Its sets are analysed, and no new sets are drawn.
+        eligible: An SQL condition that cases and controls must meet at the index date.
+        sets: The folder of an earlier run, or another tool's file of sets. They are analysed, and none are drawn.
         counter_match: For counter-matching, the surrogate of exposure. Members are drawn from each of its levels.
         per_level: For counter-matching, the number of members from each level of the surrogate.
         subcohort: For a case-cohort study, a sampling fraction, a count, or a 0/1 column that marks the subcohort.
@@ -45,10 +65,26 @@ class Sampling(Matching):
     reserves: Count = 0
     ties: SamplingTies = "separate"
     batch_size: Count = 96
-    sets: PathText | None = None
+    eligible: Text | None = None
+    sets: PathText | SetsFile | None = None
     counter_match: Text | None = None
     per_level: PerLevel | None = None
     subcohort: Subcohort | None = None
+
+    @field_validator("sets", mode="wrap")
+    @classmethod
+    def _check_one_form(cls, value: Any, handler: ValidatorFunctionWrapHandler) -> Any:
+        """Validate a table of keys on its own, so that an error does not also say that it is not a path."""
+        return SetsFile.model_validate(value) if isinstance(value, Mapping) else handler(value)
+
+    @model_validator(mode="after")
+    def _check_sets_can_be_adopted(self) -> Self:
+        if isinstance(self.sets, SetsFile) and self.design != DEFAULT_DESIGN:
+            cause = f'Only sets that were drawn from risk sets can be adopted, and not design = "{self.design}".'
+            raise InputError(f"{cause} For a subcohort, name its 0/1 column as subcohort. Otherwise use nestedcc fit.")
+        if isinstance(self.sets, SetsFile) and self.reserves:
+            raise InputError("Another tool's sets have no reserves. Remove reserves.")
+        return self
 
     @model_validator(mode="after")
     def _check_keys_suit_design(self) -> Self:

@@ -19,7 +19,16 @@ from nestedcc.study.file_keys import FileKeys
 from nestedcc.study.keys import Keys
 from nestedcc.study.model_keys import EFRON_WITH_CALIPERS, Compare, Model, at_entry_error, check_model, estimator_name
 from nestedcc.study.problems import explained
-from nestedcc.study.records import Exclusion, Exposure, Outcome, RecordTable, Selection, Source
+from nestedcc.study.records import (
+    Exclusion,
+    Exposure,
+    FirstRecord,
+    Outcome,
+    RecordTable,
+    Selection,
+    Source,
+    reads_codes,
+)
 from nestedcc.study.sampling_keys import Sampling
 from nestedcc.study.toml_text import read_keys
 from nestedcc.study.values import Count, Duration, Moment, Names, PathText, Seed, Text
@@ -141,7 +150,7 @@ class StudyKeys(Keys):
         exclude: The exclusion criteria, applied in order. Each has a line in the attrition table.
         tables: The tables of dated records, such as diagnoses or prescriptions. A person can have many records.
         dates: New columns, each holding the date of a person's first record in a selection of records.
-        outcome: The outcome, defined as a person's first record ever in a selection of records.
+        outcome: The outcome, defined as a person's first record in a selection of records.
         exposures: Values computed from dated records, for use in formulas and in match.
         derived: Values defined by SQL expressions over columns, exposures and measurements, at the index date.
         measurements: A table of values that exist only for the people sampled, such as laboratory results.
@@ -157,7 +166,7 @@ class StudyKeys(Keys):
     columns: dict[Text, Text] = Field(default_factory=dict)
     exclude: tuple[Exclusion, ...] = ()
     tables: dict[Text, RecordTable] = Field(default_factory=dict)
-    dates: dict[Text, Selection] = Field(default_factory=dict)
+    dates: dict[Text, FirstRecord] = Field(default_factory=dict)
     outcome: Outcome | None = None
     exposures: dict[Text, Exposure] = Field(default_factory=dict)
     derived: dict[Text, Text] = Field(default_factory=dict)
@@ -188,9 +197,18 @@ class StudyKeys(Keys):
                 hint = suggest(selection.table, self.tables, "tables") if self.tables else "Add that heading."
                 message = f"{key} names the table {selection.table!r}, but there is no [tables.{selection.table}]."
                 raise InputError(f"{message} {hint}", key=key, missing=(selection.table, "tables"))
-            if (selection.codes or selection.exceptions) and self.tables[selection.table].code is None:
-                message = f"{key} has codes, but [tables.{selection.table}] names no column of codes."
+            table = self.tables[selection.table]
+            if (selection.codes or selection.exceptions or reads_codes(selection)) and table.code is None:
+                message = f"{key} uses codes, but [tables.{selection.table}] names no column of codes."
                 raise InputError(f'{message} Add one there, such as code = "icd10".', key=key, missing=("code",))
+            if selection.descendants and table.ancestors is None:
+                cause = f"{key} asks for descendants, but [tables.{selection.table}] names no hierarchy."
+                hint = 'Add ancestors = { path = "CONCEPT_ANCESTOR.csv" } there.'
+                raise InputError(f"{cause} {hint}", key=key, missing=("ancestors",))
+        for name, exposure in self.exposures.items():
+            if exposure.date is not None and reads_codes(exposure):
+                message = f"exposures.{name} counts codes, but a column of dates has none. Give a table, or a value."
+                raise InputError(message, key=f"exposures.{name}")
         return self
 
     @model_validator(mode="after")
@@ -325,7 +343,27 @@ def selections(study: StudyKeys) -> dict[str, Selection]:
     for key, rule in rules.items():
         if rule.table is not None:
             by_key[key] = Selection.model_validate(rule.model_dump(include=set(Selection.model_fields)))
-    return by_key | {f"exposures.{name}": exposure for name, exposure in study.exposures.items()}
+    for key, keys in confirmed(study).items():
+        assert keys.confirm is not None
+        if keys.confirm.table or keys.confirm.codes:
+            confirming = keys.confirm.model_dump(include=set(Selection.model_fields))
+            by_key[f"{key}.confirm"] = Selection.model_validate(
+                confirming | {"table": keys.confirm.table or keys.table}
+            )
+    return by_key | {f"exposures.{name}": keys for name, keys in study.exposures.items() if keys.date is None}
+
+
+def confirmed(study: StudyKeys) -> dict[str, FirstRecord | Outcome]:
+    """Return the [dates] and the [outcome] that have the key `confirm`, by their keys."""
+    by_key = {f"dates.{name}": keys for name, keys in study.dates.items()} | {"outcome": study.outcome}
+    return {key: keys for key, keys in by_key.items() if keys is not None and keys.confirm is not None}
+
+
+def outcome_keys(study: StudyKeys) -> list[str]:
+    """List the keys of the selections whose records are the outcome."""
+    if study.outcome is None:
+        return []
+    return [f"outcome.sources[{k}]" for k in range(1, len(study.outcome.sources) + 1)] or ["outcome"]
 
 
 def with_changes(study: Study, **keys: Any) -> Study:

@@ -97,6 +97,14 @@ def _text_or_list(value: Any) -> str | tuple[str, ...]:
     return value if isinstance(value, str) else tuple(dict.fromkeys(items))
 
 
+def _join_columns(value: Any) -> dict[str, str]:
+    """Validate the columns of a join, and map each column of the records to that of the look-up table."""
+    names = value if isinstance(value, Mapping) else {name: name for name in _names(value)}
+    if not (names and all(isinstance(name, str) and name for pair in names.items() for name in pair)):
+        raise ValueError(f'{value!r} does not name columns. Write "a", ["a", "b"] or {{ a = "its name there" }}.')
+    return dict(names)
+
+
 def _codes(value: Any) -> tuple[str, ...] | str:
     """Validate a list of codes. A single text value that looks like a path is returned as the path of a code list."""
     value = _path(value)
@@ -165,6 +173,7 @@ Duration = Annotated[int | float | str, BeforeValidator(_duration)]
 Moment = Annotated[int | float | date, BeforeValidator(_moment)]
 Level = Annotated[float, BeforeValidator(_level)]
 Names = Annotated[tuple[str, ...], BeforeValidator(_names)]
+JoinColumns = Annotated[dict[str, str], BeforeValidator(_join_columns)]
 TextOrList = Annotated[str | tuple[str, ...], BeforeValidator(_text_or_list)]
 Subcohort = Annotated[int | float | str, BeforeValidator(_subcohort)]
 PerLevel = Annotated[int, BeforeValidator(_per_level)]

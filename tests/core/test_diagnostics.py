@@ -187,6 +187,23 @@ def code_lists(monkeypatch):
     run(records=RECORDS.with_columns(first_rows(1, "id", "7.731E+16")), tables=RX, exposures=exposures)
 
 
+@provokes("not_in_look_up", "tied_outcome_records", "concept_set.unknown", "future_information.eligible")
+def definitions(monkeypatch):
+    Path("products.csv").write_text("code,class\nQZXA1,1\n")
+    Path("ids.csv").write_text("7731\n")
+    Path("ancestors.csv").write_text("ancestor_concept_id,descendant_concept_id\n1,2\n")
+    table = RX["rx"] | {"join": [{"path": "products.csv", "on": "code"}], "ancestors": {"path": "ancestors.csv"}}
+    exposures = {
+        "a": {"table": "rx", "where": "class = 1"},
+        "b": {"table": "rx", "codes": "./ids.csv", "descendants": True},
+    }
+    outcome = {"table": "rx", "first": "after-entry", "columns": {"kind": "dose"}}
+    records = pl.concat([RECORDS, RECORDS.with_columns(dose=0.0)])
+    people = PEOPLE.with_columns(drug=pl.when(pl.col("x") > 0).then(pl.col("entry") + pl.duration(days=3)))
+    keys = {"tables": {"rx": table}, "exposures": exposures, "outcome": outcome}
+    run(people, {"event": None}, {"eligible": "drug IS NULL"}, records=records, **keys)
+
+
 @provokes("unclosed_quote.ignored", "excluded_codes", "excluded_codes.contradiction")
 def unclear_code_lists(monkeypatch):
     Path("codes.csv").write_text('code,exclude,term\nA*,1,"Old\nA1,QZX,of 1/2"\n')

@@ -313,11 +313,11 @@ def test_a_column_that_uses_future_information_gives_a_warning(tmp_path, definit
     [
         ({"exposures": {"a": {**RX, "window": "1y", "lag": "12m"}}}, "lag .* must be less than window"),
         ({"exposures": {"a": {**RX, "window": "1y"}}}, "applies to plain numbers"),
-        ({"exposures": {"a": {**RX, "measure": "sum"}}}, "needs a column of numbers"),
+        ({"exposures": {"a": {**RX, "measure": "sum"}}}, "needs a column to summarize"),
         ({"exposures": {"a": {**RX, "value": "dose"}}}, "value has no use"),
         ({"exposures": {"a": {**RX, "grace": 3}}}, "grace has no use"),
         ({"exposures": {"a": {**RX, "measure": "status"}}}, "default_days"),
-        ({"exposures": {"a": {**RX, "measure": "last", "value": "code"}}}, "needs numbers.*'A1'"),
+        ({"exposures": {"a": {**RX, "measure": "sum", "value": "code"}}}, "needs numbers.*'A1'"),
         ({"exposures": {"a": {**RX, "measure": "last", "value": "dos"}}}, "Did you mean 'dose'"),
         ({"exposures": {"a": {**RX, "measure": "status", "days": "-dose"}}}, "not a valid number of days"),
         ({"exposures": {"a": {**RX, "measure": "status", "days": "3m"}}}, "default_days = '3m'"),
@@ -333,7 +333,7 @@ def test_a_column_that_uses_future_information_gives_a_warning(tmp_path, definit
             {"exposures": {"a": {**RX, "measure": "status", "days": "dose"}}, "sampling": {"caliper": {"a": 1}}},
             "Put it in match",
         ),
-        ({"derived": {"age": "index_date - entry"}}, "use the age scale"),
+        ({"derived": {"age": "set_time - entry"}}, "names the column 'set_time'"),
     ],
 )
 def test_invalid_exposure_settings_are_refused(tmp_path, keys, message):

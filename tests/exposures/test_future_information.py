@@ -30,7 +30,7 @@ def test_ever_use_of_insulin_is_counted_and_the_advice_gives_rs_time_dependent_e
     assert f"for 0 of {members['is_case'].sum():,} cases and {len(later):,} of" in message
     assert diagnostics(in_shards(EVER), "future_information") == [message]
 
-    added = re.findall(r"add (\[\S+\]) with (.*?);", message)
+    added = re.findall(r"add (\[\S+\]) with (.*?), and use", message)
     advice = tomllib.loads("\n".join(heading + "\n" + re.sub(", | and ", "\n", keys) for heading, keys in added))
     fixed = ncc.run(real_study("DMlate", None, "had_doins", **advice))
     assert codes(fixed) == []
@@ -82,10 +82,16 @@ def test_matching_on_the_future(tmp_path, sampling):
     assert len(diagnostics(result, "future_information")) == 1
 
 
-def test_a_joined_column_in_a_derived_value_names_its_own_file(tmp_path):
+def test_a_joined_column_in_a_derived_value_can_be_made_an_exposure_as_advised(tmp_path):
     join = [stored(DATED.select("id", "drug"), tmp_path, "drugs")]
     result = run_on(DATED.drop("drug"), tmp_path, {"join": join}, {"controls": 2}, "v", derived={"v": "drug IS NULL"})
-    assert "drugs.parquet" in diagnostics(result, "future_information")[0]
+    assert 'add [exposures.had_drug] with date = "drug"' in diagnostics(result, "future_information")[0]
+    fixed = run_on(
+        DATED.drop("drug"), tmp_path, {"join": join}, {"controls": 2}, exposures={"had_drug": {"date": "drug"}}
+    )
+    members = fixed.sets.join(DATED, left_on="person_id", right_on="id")
+    assert members["had_drug"].to_list() == (members["drug"] < members["index_date"]).fill_null(False).to_list()
+    assert codes(fixed) == []
 
 
 @pytest.mark.parametrize(

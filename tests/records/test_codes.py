@@ -15,10 +15,15 @@ import nestedcc as ncc
 from nestedcc.reading.options import FileOptions
 from nestedcc.records.code_files import read_code_list
 from nestedcc.records.code_shapes import _has_check_digit, is_rounded
+from nestedcc.study.records import RecordTable
 
 ATLAS = '"Concept Set ID","Name","Concept ID","Concept Code","Concept Name"'
 STROKES = f'{ATLAS}\n"7","Stroke","443454","432504007","Infarct"\n"7","Stroke","381316","230690007","Stroke"\n'
 TEN_CODES = [f"I{60 + k}" for k in range(10)]
+
+
+def read_list(folder, name, column="event_code"):
+    return read_code_list(name, folder, RecordTable(path="records.csv", date="date", code=column), FileOptions(), {})
 
 
 def select(folder, cells, codes=None, table=None, **keys):
@@ -266,7 +271,7 @@ def with_stray_quotes(separator):
 )
 def test_the_codes_of_a_list(tmp_path, caplog, text, codes, excluded):
     (tmp_path / "codes.csv").write_text(text, encoding="utf-8")
-    listed = read_code_list("codes.csv", tmp_path, ["event_code"], FileOptions())
+    listed = read_list(tmp_path, "codes.csv")
     assert (listed.codes, listed.excluded, caplog.text) == (codes, excluded, "")
 
 
@@ -285,15 +290,13 @@ def test_the_codes_of_a_list(tmp_path, caplog, text, codes, excluded):
 )
 def test_a_list_that_can_be_read_in_two_ways_gives_a_warning(tmp_path, caplog, text, codes, warning):
     (tmp_path / "codes.csv").write_text(text)
-    assert read_code_list("codes.csv", tmp_path, ["event_code"], FileOptions()).codes == codes
+    assert read_list(tmp_path, "codes.csv").codes == codes
     assert warning in caplog.text
 
 
 def test_athenas_search_results_give_concept_ids_or_codes(tmp_path):
     (tmp_path / "a.csv").write_text("Id\tCode\tName\tDomain\n381316\t230690007\tStroke\tCondition")
-    codes = [
-        read_code_list("a.csv", tmp_path, [name], FileOptions()).codes for name in ("condition_concept_id", "snomed")
-    ]
+    codes = [read_list(tmp_path, "a.csv", name).codes for name in ("condition_concept_id", "snomed")]
     assert codes == [["381316"], ["230690007"]]
 
 

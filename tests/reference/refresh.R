@@ -222,4 +222,43 @@ answers$misleading <- list(
   failed = estimates_of(coxph(Surv(edrel, rel) ~ factor(stage) + factor(histol) + age, measured, weights = weight)),
   robust = estimates_of(coxph(Surv(edrel, rel) ~ factor(histol) + age, nwtco, ties = "breslow", robust = TRUE))
 )
+# Values that change continuously: by tt() in each risk set, and in bands by Lexis and tmerge.
+breslow_fit <- function(formula, data, ...) estimates_of(do.call(coxph, list(formula, data, ties = "breslow", control = tight, ...)))
+# Whole numbers of 1/10,000 year make every comparison exact.
+units <- transform(diabetes, born = round(dobth * 1e4), start = round(dodm * 1e4), stop = round(dox * 1e4),
+                   insulin = round(doins * 1e4), died = !is.na(dodth))
+units <- units[units$id <= 2500, ]
+years_on <- function(x, t, ...) ifelse(is.na(x), 0, pmax(t - x, 0)) / 1e4
+lives <- Epi::Lexis(entry = list(period = start, age = start - born, followed = 0 * start), exit = list(period = stop),
+                    exit.status = died, data = units[c("id", "sex", "start", "stop", "born", "insulin", "died")], notes = FALSE)
+# A band is closed on the left, and an interval of follow-up on the right, so each cut comes half a unit early.
+lives <- Epi::splitLexis(lives, c(60, 70, 80) * 1e4 - 0.5, "age")
+lives <- Epi::splitLexis(lives, c(2, 5) * 1e4 - 0.5, "followed")
+lives <- as.data.frame(Epi::splitLexis(lives, 2005 * 1e4 - 0.5, "period"))
+lives <- transform(lives, age_band = factor(findInterval(age + lex.dur, c(60, 70, 80) * 1e4)), died = as.logical(lex.Xst),
+                   time_band = factor(findInterval(followed + lex.dur, c(2, 5) * 1e4)), late = period + lex.dur >= 2005e4)
+treated <- tmerge(units[c("id", "sex", "born")], transform(units, ended = died), id = id, tstart = start, tstop = stop,
+                  died = event(stop, ended), begun = tdc(insulin), one = tdc(insulin + 1e4 - 0.5), three = tdc(insulin + 3e4 - 0.5),
+                  old = tdc(born + 66e4 - 0.5))
+treated$use <- with(treated, factor(begun + one + three))
+# Each visit with jaundice covers 200 days, in which its bilirubin is spread evenly.
+days_of <- split(high, high$id)
+at_visits <- function(measure) function(x, t, ...) mapply(function(id, t) {
+  own <- days_of[[as.character(id)]]
+  if (is.null(own)) 0 else measure(own$day, own$bili, t)
+}, x, t)
+covered_days <- function(day, bili, t) sum(pmax(pmin(day + 200, c(day[-1], Inf), t) - day, 0))
+spread <- function(day, bili, t) sum(bili * pmax(pmin(day + 200, t - 30) - pmax(day, t - 1000), 0) / 200)
+answers$continuous <- list(
+  years_on_insulin = breslow_fit(Surv(start, stop, died) ~ tt(insulin) + tt(born) + sex,
+                                 transform(units, insulin = ifelse(is.na(insulin), 1e9, insulin)),
+                                 tt = list(years_on, function(x, t, ...) log((t - x) / 1e4))),
+  bands = breslow_fit(Surv(followed, followed + lex.dur, died) ~ age_band + late + sex, lives),
+  time_bands = breslow_fit(Surv(age, age + lex.dur, died) ~ time_band + sex, lives),
+  years_by_age = I(as.vector(tapply(lives$lex.dur, lives$age_band, sum)) / 1e4),
+  insulin_bands = breslow_fit(Surv(tstart - born, tstop - born, died) ~ use + sex, treated),
+  eligible = breslow_fit(Surv(tstart, tstop, died) ~ sex + one, treated[treated$old == 1 & treated$begun == 1, ]),
+  jaundice = breslow_fit(Surv(tstop, death) ~ tt(id) + tt(same) + age, transform(patients, same = id),
+                         tt = list(at_visits(covered_days), at_visits(spread)))
+)
 writeLines(jsonlite::toJSON(answers, auto_unbox = TRUE, digits = NA, pretty = TRUE), "tests/reference/answers.json")

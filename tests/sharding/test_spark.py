@@ -9,8 +9,8 @@ from pathlib import Path
 
 import polars as pl
 import pytest
-from sharded import PEOPLE, RECORDS, assert_same_run, plain_study, registry_study
-from support import ROOT, diagnostics, nestedcc, write_study
+from sharded import PEOPLE, RECORDS, assert_same_run, plain_study, registry_study, timed_study
+from support import ROOT, diagnostics, nestedcc, stored, write_study
 
 import nestedcc as ncc
 from nestedcc.sharding import driver
@@ -52,6 +52,14 @@ def test_the_plain_study_with_a_caliper(spark, tmp_path):
     assert result.manifest["engine"]["name"] == "spark"
     assert_same_run(result, ncc.run(study))
     assert not spark.sparkContext._jsc.getPersistentRDDs()
+
+
+def test_measures_of_time_eligibility_and_adopted_sets(spark, tmp_path):
+    study = timed_study(tmp_path, "age")
+    whole = ncc.run(study)
+    assert_same_run(ncc.run(study, engine="spark"), whole)
+    study["sampling"]["sets"] = stored(whole.sets, tmp_path, "sets", set="set_id", id="person_id", case="is_case")
+    assert_same_run(ncc.run(study, engine="spark"), ncc.run(study))
 
 
 def test_a_failed_task_is_retried_with_the_same_results(spark, tmp_path, monkeypatch):

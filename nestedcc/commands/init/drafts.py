@@ -6,8 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from nestedcc.commands.init.guessing import guess_roles
+from nestedcc.commands.init.omop import cdm_study_text, find_cdm
 from nestedcc.commands.init.writing import study_text
 from nestedcc.core.diagnostics import collect_warnings
+from nestedcc.reading.failures import read_errors
 from nestedcc.reading.options import COMMAND_LINE, FileOptions
 from nestedcc.reading.tables import open_stored
 from nestedcc.store.manifest import relative_path
@@ -18,17 +20,21 @@ def draft_study(file: Path, table: str | None, keys: Mapping[str, Any], out: Pat
     """Return the text of a study file for a cohort.
 
     Args:
-        file: The cohort's data file.
+        file: The cohort's data file, or a folder or database in the OMOP Common Data Model.
         table: The table to read, if the file is a database.
         keys: The study keys that say how to read the file.
         out: Where the study file will be saved. A relative `file` is written relative to it.
     """
     options = with_file_keys(FileOptions(), FileKeys.checked(**keys), COMMAND_LINE)
+    path = file.as_posix() if file.is_absolute() else relative_path(file, out.parent)
+    with read_errors(str(file)):
+        cdm = {} if table else find_cdm(file, path)
+    if cdm:
+        return cdm_study_text(cdm, keys, out.name)
     # Most columns will not be used, so hide their warnings. The command check warns about those that are used.
     with collect_warnings(log=False):
         open_stored(str(file), table, Path(), options)
         # Messages about a column go into the study file, so they must name its keys instead of command-line options.
         draft = guess_roles(open_stored(str(file), table, Path(), replace(options, home="[cohort]")))
-    path = file.as_posix() if file.is_absolute() else relative_path(file, out.parent)
     file_keys = {"path": path, **({"table": table} if table else {}), **keys}
     return study_text(draft, file_keys, out.name)

@@ -19,13 +19,12 @@ def study_text(draft: Draft, file_keys: Mapping[str, Any], file_name: str) -> st
     used = [name for value in values for name in (value if isinstance(value, list) else [value])]
     date_errors = [column.date_error for column in draft.columns if column.date_error and column.name in used]
     lines = [
-        *_comment("Each line marked GUESS was guessed from the columns' names and values. Check it, and then:"),
-        *(f"#   nestedcc {command} {_one_line(file_name)}" for command in ("check", "run")),
-        "",
-        _line("seed", 1, "any whole number; the same seed and data give the same sets"),
+        *next_steps(
+            "Each line marked GUESS was guessed from the columns' names and values. Check it, and then:", file_name
+        ),
         "",
         "[cohort]",
-        *(_line(key, value) for key, value in file_keys.items()),
+        *(key_line(key, value) for key, value in file_keys.items()),
         *[f"# FILL IN: {_one_line(error)}" for error in date_errors[:1]],
         *(_guess_line(key, guess) for key, guess in draft.cohort.items()),
         *_unused_lines(draft),
@@ -35,16 +34,23 @@ def study_text(draft: Draft, file_keys: Mapping[str, Any], file_name: str) -> st
         '# where = "age < 18"',
         "",
         "[sampling]",
-        _line("controls", 4, "controls per case; nestedcc plan helps you to choose"),
-        _guess_line("match", draft.match) if draft.match else _line("# match", ["sex"], MATCH_COMMENT),
+        key_line("controls", 4, "controls per case; nestedcc plan helps you to choose"),
+        _guess_line("match", draft.match) if draft.match else key_line("# match", ["sex"], MATCH_COMMENT),
         *_caliper_lines(draft),
         "",
         *_model_lines(draft),
         "",
         "# [report]",
-        _line("# min_count", 5, "hide counts from 1 to 4 in report.html"),
+        key_line("# min_count", 5, "hide counts from 1 to 4 in report.html"),
     ]
     return "\n".join(lines) + "\n"
+
+
+def next_steps(instruction: str, file_name: str) -> list[str]:
+    """Write the first lines of a study file: what to do with it, and its seed."""
+    commands = (f"#   nestedcc {command} {_one_line(file_name)}" for command in ("check", "run"))
+    seed = key_line("seed", 1, "any whole number; the same seed and data give the same sets")
+    return [*_comment(instruction), *commands, "", seed]
 
 
 def _unused_lines(draft: Draft) -> Iterator[str]:
@@ -59,14 +65,14 @@ def _caliper_lines(draft: Draft) -> Iterator[str]:
     """Yield a commented-out caliper on the birth column, if there is one."""
     if (birth := draft.birth) is not None:
         width = '"1y"' if birth.kind == "date" else "1"
-        key = birth.name if re.fullmatch(r"[\w-]+", birth.name, re.ASCII) else _toml_value(birth.name)
+        key = birth.name if re.fullmatch(r"[\w-]+", birth.name, re.ASCII) else toml_value(birth.name)
         yield f"# caliper = {{ {key} = {width} }}".ljust(_COMMENT_COLUMN - 1) + " # how far apart the births may be"
 
 
 def _model_lines(draft: Draft) -> Iterator[str]:
     """Yield the model's table, which is commented out if no column could be an exposure."""
     if draft.formula is None:
-        yield from ("# [models.crude]", _line("# formula", "exposed", "no column is left that could be an exposure"))
+        yield from ("# [models.crude]", key_line("# formula", "exposed", "no column is left that could be an exposure"))
         return
     yield from ("[models.crude]", _guess_line("formula", draft.formula))
     names = [term_of(column) for column in draft.others[:_MAX_LISTED]]
@@ -77,17 +83,17 @@ def _model_lines(draft: Draft) -> Iterator[str]:
 def _guess_line(key: str, guess: Guess) -> str:
     """Write a key's line, marked GUESS. If there is no value, comment the line out and mark it FILL IN."""
     if guess.value is None:
-        return _line(f"# {key}", "", f"FILL IN: {guess.reason}")
-    return _line(key, guess.value, f"GUESS: {guess.reason}")
+        return key_line(f"# {key}", "", f"FILL IN: {guess.reason}")
+    return key_line(key, guess.value, f"GUESS: {guess.reason}")
 
 
-def _line(key: str, value: Any, comment: str = "") -> str:
+def key_line(key: str, value: Any, comment: str = "") -> str:
     """Write `key = value`, followed by an aligned comment if one is given."""
-    line = f"{key} = {_toml_value(value)}"
+    line = f"{key} = {toml_value(value)}"
     return f"{line:{_COMMENT_COLUMN - 1}} # {_one_line(comment)}" if comment else line
 
 
-def _toml_value(value: Any) -> str:
+def toml_value(value: Any) -> str:
     """Write a value as TOML. JSON strings, numbers and lists are valid TOML, except for the DEL character."""
     return str(value) if isinstance(value, date) else json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 

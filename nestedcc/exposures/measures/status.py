@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from nestedcc.cohort.dated import Records
 from nestedcc.cohort.times import Scale
 from nestedcc.core.arrays import Floats, Integers
-from nestedcc.core.compiled import kernel
-from nestedcc.exposures.history import History
+from nestedcc.exposures.history import History, running_maximum
 from nestedcc.exposures.splitting import Changes
 from nestedcc.study.records import Exposure
 
@@ -20,27 +20,17 @@ class Status(History):
     def changes(self) -> list[Changes]:
         return [self._episodes(until) for until in self._until]
 
-    def _prepare(self, value: Floats, time: Floats, scale: Scale) -> None:
+    def _prepare(self, records: Records, time: Floats, scale: Scale) -> None:
         """Compute when each level above "never" expires.
 
         For each such level, `_until` holds the time until which the records so far keep the person at that level or a
         higher one.
         """
         self._until = [self._off]
-        covered = np.where(np.isnan(value), self._duration("default_days"), value)
-        covered += self._duration("grace") + self._duration("lag")
+        covered = self._supply(records, time)[1] + (self._duration("grace") + self._duration("lag"))
         for end in [covered] if self._exposure.recent is None else [covered + self._duration("recent"), covered]:
-            self._until.append(np.minimum(scale.place_after(time, end), self._off))
-            _running_maximum(self._edges, self._until[-1])
+            self._until.append(running_maximum(self._edges, np.minimum(scale.place_after(time, end), self._off)))
 
     def _values(self, person: Integers, time: Floats, stop: Integers) -> Integers:
         has_record = stop > self._edges[person]
         return np.asarray(np.sum([has_record & (time <= until[stop - 1]) for until in self._until], 0, np.int32))
-
-
-@kernel
-def _running_maximum(edges: Integers, values: Floats) -> None:
-    """Replace the values with their running maximum within each run, in place."""
-    for run in range(len(edges) - 1):
-        for i in range(edges[run] + 1, edges[run + 1]):
-            values[i] = max(values[i], values[i - 1])

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from nestedcc.cohort.dated import Records
 from nestedcc.cohort.times import Scale, rounded
 from nestedcc.core.arrays import Floats, Integers
 from nestedcc.core.compiled import kernel
@@ -16,13 +17,18 @@ class Total(History):
 
     without_record = 0.0
 
-    def _prepare(self, value: Floats, time: Floats, scale: Scale) -> None:
-        self._totals = running_totals(self._edges, value)
+    def _prepare(self, records: Records, time: Floats, scale: Scale) -> None:
+        self._totals = running_totals(self._edges, records.numbers)
 
     def _values(self, person: Integers, time: Floats, stop: Integers) -> Floats:
-        start = self._start(person, time)
-        before = np.where((start > self._edges[person])[:, None], self._totals[start - 1], 0.0)
-        return rounded(np.where(start < stop, _difference(self._totals[stop - 1], before), 0.0), digits=DIGITS)
+        total = total_between(self._totals, self._edges[person], self._start(person, time), stop)
+        return rounded(total, digits=DIGITS)
+
+
+def total_between(totals: Floats, first: Integers, start: Integers, stop: Integers) -> Floats:
+    """Sum the values from `start` up to `stop`, given the `running_totals` of a run that begins at `first`."""
+    before = np.where((start > first)[:, None], totals.take(start - 1, axis=0, mode="clip"), 0.0)
+    return np.where(start < stop, _difference(totals.take(stop - 1, axis=0, mode="clip"), before), 0.0)
 
 
 def running_totals(edges: Integers, values: Floats) -> Floats:

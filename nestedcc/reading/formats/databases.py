@@ -29,6 +29,22 @@ def open_database(file: Path, table: str | None, likely: str | None) -> Source:
     return (_SQLite if is_sqlite(file) else _DuckDB)(file, table, likely)
 
 
+def list_tables(file: Path) -> list[str]:
+    """List the tables and views of a database, by the names that `open_database` accepts."""
+    if is_sqlite(file):
+        with _connect_sqlite(file) as database:
+            catalog = database.execute("SELECT name FROM sqlite_master WHERE type IN ('table', 'view')")
+            return [name for (name,) in catalog if not name.startswith("sqlite_")]
+    with _database_errors(file), connect(file) as connection:
+        return list(_duckdb_tables(connection))
+
+
+def _duckdb_tables(connection: duckdb.DuckDBPyConnection) -> dict[str, tuple[str, str]]:
+    """Give the schema and the name of each table, by its full name."""
+    catalog = connection.execute("SELECT table_schema, table_name FROM information_schema.tables").fetchall()
+    return {name if schema == "main" else f"{schema}.{name}": (schema, name) for schema, name in catalog}
+
+
 class _DuckDB(Source):
     """A table or view in a DuckDB file."""
 
@@ -36,8 +52,7 @@ class _DuckDB(Source):
         watch(partial(_with_log, file, ".wal"))
         self._file, self.files = file, _with_log(file, ".wal")
         with _database_errors(file), connect(file) as connection:
-            catalog = connection.execute("SELECT table_schema, table_name FROM information_schema.tables").fetchall()
-            tables = {name if schema == "main" else f"{schema}.{name}": (schema, name) for schema, name in catalog}
+            tables = _duckdb_tables(connection)
             table = table if table in tables or table is None else table.removeprefix("main.")
             database = connection.execute("SELECT current_database()").fetchall()[0][0]
             self._table = ".".join(map(_quoted, (database, *tables[choose_table(file, tables, table, likely)])))
@@ -74,10 +89,8 @@ class _SQLite(Source):
     def __init__(self, file: Path, table: str | None, likely: str | None) -> None:
         watch(partial(_with_log, file, "-wal"))
         self._file, self.files = file, _with_log(file, "-wal")
-        with self._connect() as connection:
-            catalog = connection.execute("SELECT name FROM sqlite_master WHERE type IN ('table', 'view')")
-            tables = [name for (name,) in catalog if not name.startswith("sqlite_")]
-            self._table = _quoted(choose_table(file, tables, table, likely))
+        with _connect_sqlite(self._file) as connection:
+            self._table = _quoted(choose_table(file, list_tables(file), table, likely))
             cursor = connection.execute(f"SELECT * FROM {self._table} LIMIT 0")
             self.names = [column[0] for column in cursor.description]
 
@@ -90,7 +103,7 @@ class _SQLite(Source):
         is_whole = "typeof({0}) = 'real' AND {0} = round({0}) AND abs({0}) < 9e15"
         template = "CASE WHEN " + is_whole + " THEN CAST({0} AS INTEGER) ELSE {0} END"
         columns = ", ".join(template.format(_quoted(name)) for name in names)
-        with self._connect() as connection:
+        with _connect_sqlite(self._file) as connection:
             cursor = connection.execute(f"SELECT {columns} FROM {self._table}")
             while rows := cursor.fetchmany(_SQLITE_ROWS):
                 text = [
@@ -99,25 +112,26 @@ class _SQLite(Source):
                 ]
                 yield Part(str(self._file), pl.DataFrame([normalize(column.str.strip_chars()) for column in text]))
 
-    @contextmanager
-    def _connect(self) -> Iterator[sqlite3.Connection]:
-        # The host is left empty so that SQLite reads a Windows network share as a path. It would reject it as a host.
-        address = "file://" + self._file.absolute().as_uri().removeprefix("file:").replace("///", "/", 1)
-        with _database_errors(self._file):
-            with self._file.open("rb") as opened:
-                uses_log = opened.read(20)[18:] == b"\x02\x02"
-            # To read a database with a write-ahead log, SQLite creates two files beside it, which a read-only folder
-            # does not allow. Without locks it needs neither, and a change during the run is detected anyway.
-            if uses_log and len(self.files) == 1:
-                address += "?immutable=1"
-            elif uses_log and not self._file.with_name(f"{self._file.name}-shm").exists():
-                address += f"?mode=ro&vfs={'win32' if os.name == 'nt' else 'unix'}-none"
-            else:
-                address += "?mode=ro"
-            with closing(sqlite3.connect(address, uri=True)) as connection:
-                if address.endswith("-none"):
-                    connection.execute("PRAGMA locking_mode = EXCLUSIVE")
-                yield connection
+
+@contextmanager
+def _connect_sqlite(file: Path) -> Iterator[sqlite3.Connection]:
+    # The host is left empty so that SQLite reads a Windows network share as a path. It would reject it as a host.
+    address = "file://" + file.absolute().as_uri().removeprefix("file:").replace("///", "/", 1)
+    with _database_errors(file):
+        with file.open("rb") as opened:
+            uses_log = opened.read(20)[18:] == b"\x02\x02"
+        # To read a database with a write-ahead log, SQLite creates two files beside it, which a read-only folder
+        # does not allow. Without locks it needs neither, and a change during the run is detected anyway.
+        if uses_log and len(_with_log(file, "-wal")) == 1:
+            address += "?immutable=1"
+        elif uses_log and not file.with_name(f"{file.name}-shm").exists():
+            address += f"?mode=ro&vfs={'win32' if os.name == 'nt' else 'unix'}-none"
+        else:
+            address += "?mode=ro"
+        with closing(sqlite3.connect(address, uri=True)) as connection:
+            if address.endswith("-none"):
+                connection.execute("PRAGMA locking_mode = EXCLUSIVE")
+            yield connection
 
 
 def _quoted(name: str) -> str:

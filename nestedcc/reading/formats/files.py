@@ -42,6 +42,11 @@ def format_of(file: Path) -> Format:
     raise InputError(f"{file} is not in a format that nestedcc reads. {hint}")
 
 
+def is_data_file(file: Path) -> bool:
+    """Return whether a file has the extension of a format that can be read."""
+    return _known_format(file) is not None
+
+
 def _format_of_content(file: Path) -> Format | None:
     """Recognise Parquet, which Hive writes without an extension, and text that is not JSON, XML or a PDF."""
     if _uncompressed_name(file).suffix.lower() in _FORMATS:

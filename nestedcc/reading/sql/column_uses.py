@@ -38,7 +38,7 @@ def uses_in(root: Node, result: Use, times: Collection[str]) -> Iterator[tuple[s
         if node["class"] == "COLUMN_REF":
             yield ".".join(node["column_names"]), use
             continue
-        children, function = list(_children(node)), node.get("function_name", "").lower()
+        children, function = list(children_of(node)), node.get("function_name", "").lower()
         # Both (exit - born) // 10000 and exit - born > 400000 compute an age from the digits of the dates.
         digits = use & Use.DIGITS if function in _DIGIT_ARITHMETIC or node["class"] == "CAST" else Use.NONE
         if function in _DIGIT_ARITHMETIC or node["type"].startswith("COMPARE_"):
@@ -60,10 +60,10 @@ def _child_uses(node: Node, children: list[Node], use: Use, times: Collection[st
         is_equality = kind.removeprefix("COMPARE_") in _EQUALITIES
         shared = (Use.COMPARED if is_equality else Use.ORDERED) | _implied_use(children, times)
     elif node["class"] == "CAST":
-        shared = Use.TEXT if _type_of(node) in _TEXT_TYPES else Use.TIME if _is_dated(node, times) else Use.NUMBER
+        shared = Use.TEXT if type_of(node) in _TEXT_TYPES else Use.TIME if _is_dated(node, times) else Use.NUMBER
     elif function in ("+", "-"):
         first, *rest = children
-        is_date = any(map(_is_interval, rest)) or (function == "-" and any(_is_dated(term, times) for term in rest))
+        is_date = any(map(is_interval, rest)) or (function == "-" and any(_is_dated(term, times) for term in rest))
         added = Use.ORDERED | Use.ADDED
         return [(first, added | Use.TIME if is_date else added), *((child, added) for child in rest)]
     elif function == "timezone":
@@ -79,7 +79,7 @@ def _implied_use(siblings: list[Node], times: Collection[str]) -> Use:
     """Infer the use of a group of operands from the constants and time columns among them."""
     use = Use.NONE
     for node in siblings:
-        kind, text = _literal(node)
+        kind, text = literal_of(node)
         if kind in ("INTEGER", "NUMERIC"):
             use |= Use.NUMBER
         elif _is_dated(node, times) or (kind == "STRING" and re.match(r"\d{4}-\d\d?-\d\d?", text)):
@@ -91,17 +91,17 @@ def _implied_use(siblings: list[Node], times: Collection[str]) -> Use:
 
 def _is_dated(node: Node, times: Collection[str]) -> bool:
     """Check whether a node is clearly a date, or one of the study's time columns."""
-    function, children = node.get("function_name", "").lower(), list(_children(node))
+    function, children = node.get("function_name", "").lower(), list(children_of(node))
     if function in ("+", "-") and len(children) == 2:
-        return (_is_interval(children[1]) or bool(_literal(children[1])[0])) and _is_dated(children[0], times)
+        return (is_interval(children[1]) or bool(literal_of(children[1])[0])) and _is_dated(children[0], times)
     if node["class"] == "COLUMN_REF":
         return fold_case(".".join(node["column_names"])) in map(fold_case, times)
-    return function == "make_date" or _type_of(node).startswith(_DATE_TYPES)
+    return function == "make_date" or type_of(node).startswith(_DATE_TYPES)
 
 
-def _is_interval(node: Node) -> bool:
+def is_interval(node: Node) -> bool:
     is_constructor = re.fullmatch(r"to_(year|month|week|day)s", node.get("function_name", "").lower())
-    return bool(is_constructor) or _type_of(node) == "INTERVAL"
+    return bool(is_constructor) or type_of(node) == "INTERVAL"
 
 
 def _suggests_digit_dates(node: Node) -> bool:
@@ -111,28 +111,28 @@ def _suggests_digit_dates(node: Node) -> bool:
     sum or a product with such a constant counts too, as in 1940 * 10000 + 101.
     """
     if node.get("function_name") in ("+", "*"):
-        return any(map(_suggests_digit_dates, _children(node)))
-    kind, text = _literal(node)
+        return any(map(_suggests_digit_dates, children_of(node)))
+    kind, text = literal_of(node)
     number = abs(float(text)) if kind in ("INTEGER", "NUMERIC") and re.fullmatch(r"[\d.eE+-]+", text) else 0
     return number >= 50_000 or number in (1e-4, 10_000, 20_000, 30_000, 40_000)
 
 
-def _literal(node: Node) -> tuple[str, str]:
+def literal_of(node: Node) -> tuple[str, str]:
     """Return the kind and the text of a literal, or two empty strings for any other node."""
     literal = node.get("literal") or {}
     return literal.get("kind", ""), literal.get("text") or ""
 
 
-def _type_of(cast: Node) -> str:
+def type_of(cast: Node) -> str:
     """Return the target type of a cast in upper case, or an empty string for any other node."""
     return str((cast.get("type_expr") or {}).get("type_name", "")).upper()
 
 
-def _children(tree: Any) -> Iterator[Node]:
+def children_of(tree: Any) -> Iterator[Node]:
     """Yield the expressions directly below a node, skipping type names."""
     for value in tree.values() if isinstance(tree, dict) else tree:
         if isinstance(value, dict) and "class" in value:
             if value["class"] != "TYPE":
                 yield value
         elif isinstance(value, dict | list):
-            yield from _children(value)
+            yield from children_of(value)

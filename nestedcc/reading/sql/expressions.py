@@ -3,7 +3,7 @@
 import json
 import re
 import unicodedata
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from itertools import islice, pairwise, product
 from typing import Any
 
@@ -11,14 +11,16 @@ import duckdb
 import polars as pl
 
 from nestedcc.core.diagnostics import collect_warnings, warn
-from nestedcc.core.errors import InputError, first_line, suggest
+from nestedcc.core.errors import InputError, amend_errors, first_line, suggest
 from nestedcc.reading.names import fold_case
 from nestedcc.reading.sql.column_uses import uses_in
 from nestedcc.reading.sql.engine import Stream, connect
+from nestedcc.reading.sql.trends import Trend, TrendFinder
 from nestedcc.reading.uses import Use, merge_uses
 from nestedcc.reading.values import as_flags, is_all_missing, normalize, to_float64
 
 _MAX_TYPE_GUESSES = 27
+_WRITE_A_CONDITION = "Write a condition, with a comparison such as = or IS NULL."
 _MULTI_ROW_NODES = {"SUBQUERY", "WINDOW", "STAR", "POSITIONAL_REFERENCE", "PARAMETER"}
 _NONDETERMINISTIC = re.compile(
     r"random|setseed|uuid\w*|gen_random_uuid|now|ago|today|localtime(stamp)?|transaction_timestamp|(get_)?current_\w+"
@@ -56,7 +58,7 @@ class Expression:
         self._spellings: dict[str, str] = {}
         for node in _nodes(tree):
             self._check_node(node, available)
-        self._root = tree["statements"][0]["node"]["select_list"][0]
+        self._tree, self._root = tree, tree["statements"][0]["node"]["select_list"][0]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickle, (self._text, self.columns, self._key, self._allow_unknown)
@@ -64,6 +66,23 @@ class Expression:
     def uses(self, result: Use = Use.NONE, times: Collection[str] = ()) -> dict[str, Use]:
         """Return how the expression uses each of its columns, given the use of its `result`."""
         return merge_uses((self._spellings[name], use) for name, use in uses_in(self._root, result, times))
+
+    def trend(self, of_columns: Mapping[str, Trend]) -> tuple[Trend, list["Expression"]]:
+        """Return how the value changes with time, given the trends of its columns, and the tests of `TrendFinder`."""
+
+        def sql_of(node: dict[str, Any]) -> str:
+            select = self._tree["statements"][0]["node"] | {"select_list": [node | {"alias": ""}]}
+            tree = json.dumps(self._tree | {"statements": [self._tree["statements"][0] | {"node": select}]})
+            with connect() as connection:
+                return str(connection.execute("SELECT json_deserialize_sql(?)", [tree]).fetchall()[0][0])[
+                    len("SELECT ") :
+                ]
+
+        finder = TrendFinder(lambda name: of_columns[self._spellings[name]], sql_of)
+        trend = finder.trend(self._root)
+        # On its own, a test may fail where the expression guards it, as CASE WHEN x > 0 guards ln(x).
+        with collect_warnings(log=False):
+            return trend, [Expression(f"TRY({sql})", self.columns, self._key) for sql in dict.fromkeys(finder.tests)]
 
     def evaluate(self, frame: pl.DataFrame) -> pl.Series:
         """Compute the value of the expression for each row."""
@@ -87,8 +106,7 @@ class Expression:
 
     def holds(self, frame: pl.DataFrame) -> pl.Series:
         """Evaluate the expression as a condition, with NULL counted as false."""
-        hint = "Write a condition, with a comparison such as = or IS NULL."
-        return as_flags(self.evaluate(frame).alias(self._text), hint).fill_null(False)
+        return as_flags(self.evaluate(frame).alias(self._text), _WRITE_A_CONDITION).fill_null(False)
 
     def _parse(self, text: str, available: Collection[str]) -> duckdb.Expression:
         """Parse the text. If that fails, try again with quotes around column names that are reserved words."""
@@ -200,6 +218,15 @@ class Expression:
 
     def _nondeterministic_error(self, function: str) -> InputError:
         return self._error(f" uses {function}, which differs from run to run. Write a fixed value.")
+
+
+class Condition(Expression):
+    """An expression whose value is true or false. NULL counts as false."""
+
+    def evaluate(self, frame: pl.DataFrame) -> pl.Series:
+        values = super().evaluate(frame).alias(self._text)
+        with amend_errors(f"{self._key}: ", key=self._key):
+            return as_flags(values, _WRITE_A_CONDITION).fill_null(False)
 
 
 def _nodes(tree: Any) -> Iterator[dict[str, Any]]:

@@ -5,12 +5,13 @@ from itertools import pairwise
 from typing import Any
 
 from nestedcc.cohort.attrition import Rule
-from nestedcc.report.methods.phrases import Keys, duration_text, join, quoted, records_text
+from nestedcc.report.methods.phrases import Keys, duration_text, join, quoted, records_text, sql_text
 from nestedcc.study.designs import DESIGNS
 from nestedcc.study.estimators import COX, ESTIMATORS
+from nestedcc.study.index_values import ELIGIBLE, INDEX_AGE, INDEX_DATE, INDEX_FOLLOW_UP
 from nestedcc.study.measures import MEASURES
 
-_MAX_SQL_LENGTH = 120
+_UNITS = {"d": "days", "w": "weeks", "m": "months", "y": "years"}
 _MISSING: dict[str, str] = {
     Rule.NO_ENTRY: "a time of entry",
     Rule.NO_BIRTH: "a time of birth",
@@ -36,14 +37,20 @@ def follow_up_sentences(manifest: Keys, is_dated: bool) -> Iterator[str]:
         f"People were followed from {join(starts, 'or')}{', whichever came last,' * (len(starts) > 1)} until "
         f"{join(ends, 'or')}, whichever came first."
     )
+    after_entry = study.get("outcome", {}).get("first") == "after-entry"
     if outcome := study.get("outcome"):
         sources = [records_text(source) for source in outcome["sources"] or [outcome]]
-        yield f"The outcome was the first record {join(sources, 'or')}."
+        yield f"The outcome was the first record{' after entry' * after_entry} {join(sources, 'or')}."
+        yield from _confirmation(outcome, is_dated)
+        if columns := list(outcome.get("columns", ())):
+            yield f"The cases' {join(columns, 'and')} came from that record."
     elif "event" in cohort:
         yield f"Cases were those for whom {quoted(cohort['event'])} was true at the end of follow-up."
     else:
         yield f"The time of the outcome was given by {quoted(cohort['event_date'])}."
-    if "event" not in cohort:
+    if after_entry:
+        yield "Earlier records of the outcome did not exclude anyone."
+    elif "event" not in cohort:
         yield "People with the outcome before they were first at risk were excluded."
     if rules:
         yield f"Exclusions were, in order: {'; '.join(rule['reason'] for rule in rules)}."
@@ -70,14 +77,34 @@ def variable_sentences(manifest: Keys, is_dated: bool) -> Iterator[str]:
     study = manifest["study"]
     for name, keys in study["dates"].items():
         yield f"The variable {name} was the time of the first record {records_text(keys)}."
+        yield from _confirmation(keys, is_dated)
     yield from (_exposure(name, keys, is_dated) for name, keys in study["exposures"].items())
+    for name, table in study["tables"].items():
+        if joins := [join(list(keys["on"]), "and") for keys in table.get("join", ())]:
+            yield f"The records in {name} were linked to a look-up table by {', and to another by '.join(joins)}."
+    years = " in years" * is_dated
+    definitions = {
+        INDEX_DATE: "the time of the index date" + ", in calendar years" * is_dated,
+        INDEX_AGE: f"age{years} at the index date",
+        INDEX_FOLLOW_UP: f"the time{years} from the start of follow-up to the index date",
+    }
+    yield from (f"The variable {name} was {definitions[name]}." for name in manifest.get("built_in", ()))
     for name, inputs in manifest["computed"].items():
-        sql = " ".join((study["derived"].get(name) or study["columns"][name]).split())
-        # Text in quotes, and anything that is compared with the id, may be a value from the data.
-        is_safe = "'" not in sql and study["cohort"]["id"] not in inputs and len(sql) <= _MAX_SQL_LENGTH
-        if inputs:
-            definition = f"as {quoted(sql)}" if is_safe else f"from {join(inputs, 'and')}"
-            yield f"The variable {name} was computed {definition}."
+        if inputs and name != ELIGIBLE:
+            sql = study["derived"].get(name) or study["columns"][name]
+            yield f"The variable {name} was computed {sql_text(sql, inputs, study['cohort']['id'])}."
+
+
+def _confirmation(keys: Keys, is_dated: bool) -> Iterator[str]:
+    """Yield the sentence on the confirmation of the records that these keys select, if they need any."""
+    if (confirm := keys.get("confirm")) is None:
+        return
+    other = "a second such record on a later date"
+    if "table" in confirm or "codes" in confirm:
+        other = f"a record {records_text({'table': keys.get('table'), **confirm})}, on the same or a later date"
+    within = f" within {duration_text(confirm['within'], is_dated)}" if "within" in confirm else ""
+    date = "kept its own date" if confirm["dated"] == "first" else "took the date of that confirmation"
+    yield f"A record counted only if it was confirmed{within} by {other}, and it {date}."
 
 
 def _time_scale(cohort: Keys, is_dated: bool) -> str:
@@ -114,12 +141,21 @@ def _exposure(name: str, keys: Keys, is_dated: bool) -> str:
     if "window" in keys:
         period = f"in the {duration_text(keys['window'], is_dated, 'the')} {period}"
     period += f", leaving out the last {duration_text(keys['lag'], is_dated, 'the')}" if keys["lag"] else ""
-    measure = MEASURES[keys["measure"]].methods.format(value=keys.get("value"), recent=", recent" * ("recent" in keys))
-    sentence = f"The exposure {name} was {measure} {records_text(keys)} {period}"
-    if "days" in keys or "default_days" in keys:
+    measure, has_length = MEASURES[keys["measure"]], "days" in keys or "default_days" in keys
+    measure = (has_length and measure.over_intervals) or measure
+    summary = measure.methods.format(value=keys.get("value", "the code"), recent=", recent" * ("recent" in keys))
+    subject = f"The exposure {name}"
+    if "split" in keys:
+        subject = f"For each {keys['split']} in a list of codes, an exposure {name}_{keys['split'].upper()}"
+    sentence = f"{subject} was {summary} {records_text(keys)} {period}"
+    if "unit" in measure.own_keys and is_dated:
+        sentence += f", in {_UNITS[keys.get('unit', 'd')]}"
+    if has_length:
         duration = f"its {keys['days']}" if "days" in keys else duration_text(keys["default_days"], is_dated)
         sentence += f"; a record lasted for {duration}"
         sentence += f" and a grace period of {duration_text(keys['grace'], is_dated)}" if keys.get("grace") else ""
         if "recent" in keys:
             sentence += f", and use was recent for {duration_text(keys['recent'], is_dated)} after that"
+        if keys.get("overlap") == "carry":
+            sentence += "; an overlapping supply started when the previous one ran out"
     return f"{sentence}."

@@ -6,9 +6,10 @@ from nestedcc.core.errors import counted
 from nestedcc.core.formatting import percent
 from nestedcc.report.methods.cohort import follow_up_sentences, variable_sentences
 from nestedcc.report.methods.models import model_sentences
-from nestedcc.report.methods.phrases import Keys, duration_text, join
+from nestedcc.report.methods.phrases import Keys, duration_text, join, sql_text
 from nestedcc.study.designs import DESIGNS
 from nestedcc.study.estimators import ESTIMATORS
+from nestedcc.study.index_values import ELIGIBLE
 
 _TIES = {
     "separate": "Cases at the same time each had a set, and were eligible as each other's controls.",
@@ -25,10 +26,18 @@ def methods_paragraph(manifest: Keys, is_dated: bool, dates: Collection[str]) ->
         *_sampling(study["sampling"], manifest, dates),
         *variable_sentences(manifest, is_dated),
         *model_sentences(manifest),
-        f"The sample was drawn{' and analysed' * bool(manifest['models'])} with nestedcc "
-        f"{manifest['versions']['nestedcc']} (seed {manifest.get('stored_sets', manifest)['seed']}).",
+        _software(manifest),
     ]
     return " ".join(sentences)
+
+
+def _software(manifest: Keys) -> str:
+    """Write the sentence that names the program and the seed."""
+    seed, analysed = manifest.get("stored_sets", manifest)["seed"], " and analysed" * bool(manifest["models"])
+    program = f"nestedcc {manifest['versions']['nestedcc']}"
+    if seed is None:
+        return f"The sets were drawn with other software, and were audited against the cohort{analysed} with {program}."
+    return f"The sample was drawn{analysed} with {program} (seed {seed})."
 
 
 def _sampling(sampling: Keys, manifest: Keys, dates: Collection[str]) -> Iterator[str]:
@@ -37,6 +46,8 @@ def _sampling(sampling: Keys, manifest: Keys, dates: Collection[str]) -> Iterato
     up_to = "up to " * (manifest["sampling"]["short_sets"] > 0)
     if number == "all":
         controls = "all eligible controls were taken"
+    elif number is None:
+        controls = "controls were drawn"
     else:
         controls = f"{up_to}{counted(number or 0, 'control')} {'was' if number == 1 else 'were'} drawn at random"
     widths = {name: duration_text(width, name in dates, unit="") for name, width in sampling["caliper"].items()}
@@ -50,6 +61,9 @@ def _sampling(sampling: Keys, manifest: Keys, dates: Collection[str]) -> Iterato
         counter_match=sampling.get("counter_match"),
         subcohort=_subcohort(sampling.get("subcohort", ""), match, bool(manifest["study"]["report"])),
     )
+    if "eligible" in sampling:
+        condition = sql_text(sampling["eligible"], manifest["computed"][ELIGIBLE], manifest["study"]["cohort"]["id"])
+        yield f"Cases and controls had to be eligible at the index date, which was computed {condition}."
     if design.in_risk_sets:
         if design.reuses_controls and design.controls_can_be_cases:
             yield "A person could be a control more than once, and before becoming a case."

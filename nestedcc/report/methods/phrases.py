@@ -8,20 +8,36 @@ from typing import Any, TypeAlias
 Keys: TypeAlias = Mapping[str, Any]
 _UNITS = {"d": "day", "w": "week", "m": "month", "y": "year", "t": "time unit"}
 
-_MAX_CODES = 8
+_MAX_CODES, _MAX_SQL_LENGTH = 8, 120
+_BUNDLED_LISTS = {"nestedcc:charlson_icd10.csv": "the ICD-10 codes of the Charlson index (Quan et al. 2005)"}
 
 
 def records_text(keys: Keys) -> str:
     """Describe which records of a linked table are selected."""
-    coded = f" with {_codes(keys['codes'])}" if "codes" in keys else ""
-    excepted = f" (except those with {_codes(keys['except'])})" if "except" in keys else ""
-    return f"in {keys['table']}{coded}{excepted}{' meeting a further condition' * ('where' in keys)}"
+    below = " or a descendant of it" * keys.get("descendants", False)
+    coded = f" with {_codes(keys['codes'])}{below}" if "codes" in keys else ""
+    excepted = f" (except those with {_codes(keys['except'])}{below})" if "except" in keys else ""
+    source = f"in {keys['table']}" if "table" in keys else f"dated by {_column_text(keys['date'])}"
+    return f"{source}{coded}{excepted}{' meeting a further condition' * ('where' in keys)}"
+
+
+def _column_text(text: str) -> str:
+    """Name a column. An SQL expression is not shown, because it may hold values from the data."""
+    return text if re.fullmatch(r"[\w .]+", text) else "a computed column"
+
+
+def sql_text(sql: str, inputs: Sequence[str], id_column: str) -> str:
+    """Say how something was computed, as in "as x > 1" or, if the SQL may hold data or is long, "from x"."""
+    sql = " ".join(sql.split())
+    # Text in quotes, and anything that is compared with the id, may be a value from the data.
+    is_safe = "'" not in sql and id_column not in inputs and len(sql) <= _MAX_SQL_LENGTH
+    return f"as {quoted(sql)}" if is_safe else f"from {join(inputs, 'and')}"
 
 
 def _codes(codes: str | Sequence[str]) -> str:
     """Describe a list of codes, or the file that holds one."""
     if isinstance(codes, str):
-        return f"a code listed in {PurePosixPath(codes.replace(chr(92), '/')).name}"
+        return f"a code listed in {_BUNDLED_LISTS.get(codes) or PurePosixPath(codes.replace(chr(92), '/')).name}"
     return "a listed code" if len(codes) > _MAX_CODES else f"the code {join(codes, 'or')}"
 
 

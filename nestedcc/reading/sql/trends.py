@@ -1,0 +1,127 @@
+"""Work out from its parse tree how an SQL expression changes with time, given how its columns do.
+
+An expression such as `age >= 65 AND age < 80` goes up and down, but it is made of tests that each change in one
+direction only. Bisection finds where such a test changes. Between those times, the whole expression is constant.
+"""
+
+from collections.abc import Callable, Sequence
+from enum import Flag
+from functools import reduce
+from itertools import combinations
+from operator import or_
+
+from nestedcc.reading.sql.column_uses import Node, children_of, is_interval, literal_of, type_of
+
+
+class Trend(Flag):
+    """How a value changes within a period. `a | b` describes a value that has either trend.
+
+    Attributes:
+        CONSTANT: It does not change.
+        ROUNDED: It changes in one direction, in steps, as floor(age / 5) does.
+        LINEAR: It changes at a constant rate.
+        MONOTONE: It changes in one direction.
+        ANY: Nothing is known.
+    """
+
+    CONSTANT = 0
+    ROUNDED = 1
+    LINEAR = 2
+    MONOTONE = 3
+    ANY = 7
+
+
+_INEQUALITIES = ("LESSTHAN", "GREATERTHAN", "LESSTHANOREQUALTO", "GREATERTHANOREQUALTO")
+_MONOTONE = {"ln", "log", "log2", "log10", "exp", "sqrt", "cbrt", "age"}
+_ROUNDING = {"floor", "ceil", "ceiling", "round", "trunc", "sign", "year", "isoyear", "decade", "date_trunc"}
+_DIFFERENCES = {"date_diff", "datediff", "date_sub", "datesub"}
+_INTEGERS = ("INTEGER", "BIGINT", "SMALLINT", "TINYINT", "HUGEINT")
+
+
+class TrendFinder:
+    """Find the trend of an expression, and collect the `tests` at whose changes a period must be split for it to hold.
+
+    Each test is SQL that changes in one direction within the periods that the earlier tests have left.
+
+    Args:
+        of_column: Gives the trend of a column, by its name in the SQL.
+        sql_of: Converts a node of the tree back to SQL.
+    """
+
+    def __init__(self, of_column: Callable[[str], Trend], sql_of: Callable[[Node], str]) -> None:
+        self._of_column, self._sql_of = of_column, sql_of
+        self.tests: list[str] = []
+
+    def trend(self, node: Node) -> Trend:
+        """Return the trend of a node, and add its tests."""
+        if node["class"] == "COLUMN_REF":
+            return self._of_column(".".join(node["column_names"]))
+        parts = [(child, self.trend(child)) for child in children_of(node)]
+        if not any(trend for _, trend in parts):
+            return Trend.CONSTANT
+        if (trend := self._of_operation(node, parts)) is not None:
+            return trend
+        # Any function of constants is constant, and a value that changes in steps is constant between them.
+        if not (rounded := [child for child, trend in parts if trend is Trend.ROUNDED]):
+            return Trend.ANY
+        self.tests += map(self._sql_of, rounded)
+        parts = [(child, Trend.CONSTANT if trend is Trend.ROUNDED else trend) for child, trend in parts]
+        trend = self._of_operation(node, parts) if any(trend for _, trend in parts) else Trend.CONSTANT
+        return Trend.ANY if trend is None else trend
+
+    def _of_operation(self, node: Node, parts: Sequence[tuple[Node, Trend]]) -> Trend | None:
+        """Return the trend of an operation on parts of which some change, or None if there is no rule for it."""
+        name, kind = node.get("function_name", "").lower(), node["type"]
+        trends = [trend for _, trend in parts]
+        if (combined := reduce(or_, trends)) is Trend.ANY:
+            return Trend.ANY
+        if node["class"] == "CASE" or name == "if":
+            tests = trends[:-1:2] if node["class"] == "CASE" else trends[:1]
+            return None if any(tests) else combined
+        if kind == "OPERATOR_COALESCE" or name == "ifnull":
+            return combined
+        if kind in ("OPERATOR_IS_NULL", "OPERATOR_IS_NOT_NULL"):
+            self.tests.append(self._sql_of(node))
+            return Trend.CONSTANT
+        if kind.startswith("COMPARE_") or name in ("least", "greatest", "nullif"):
+            pairs = list(combinations(parts, 2)) if name else [(parts[0], other) for other in parts[1:]]
+            if any(a and b and a | b is not Trend.LINEAR for (_, a), (_, b) in pairs):
+                return None
+            if kind.removeprefix("COMPARE_") in _INEQUALITIES:
+                self.tests.append(self._sql_of(node))
+            else:
+                self.tests += [self._order(self._sql_of(x), self._sql_of(y)) for (x, a), (y, b) in pairs if a or b]
+            return combined if name else Trend.CONSTANT
+        if sum(map(bool, trends)) > 1:
+            return Trend.LINEAR if name in ("+", "-") and combined is Trend.LINEAR else None
+        return self._of_function(node, [child for child, _ in parts], list(map(bool, trends)).index(True), combined)
+
+    def _of_function(self, node: Node, arguments: Sequence[Node], k: int, trend: Trend) -> Trend | None:
+        """Do what `_of_operation` does, for a function in which only argument k changes, with this `trend`."""
+        name, curved = node.get("function_name", "").lower(), trend | Trend.ROUNDED
+        unit = literal_of(arguments[0])[1].lower().removesuffix("s")
+        name = unit if name in ("date_part", "datepart") else name
+        if node["class"] == "CAST":
+            kinds = {"DOUBLE": trend, "DATE": trend, "FLOAT": curved, "DECIMAL": curved}
+            return Trend.ROUNDED if type_of(node) in _INTEGERS else kinds.get(type_of(node))
+        if name in ("+", "-", "*") or (name == "/" and not k) or (name in _DIFFERENCES and unit == "day"):
+            return curved if any(map(is_interval, arguments)) else trend
+        if name in ("abs", "/") or (name in ("^", "**", "pow", "power") and not k):
+            self.tests.append(self._order(self._sql_of(arguments[k]), "0"))
+            return trend if name == "abs" else curved
+        if (name in _MONOTONE and not (name == "log" and k + 1 < len(arguments))) or (name == "//" and not k):
+            return curved
+        if name in _DIFFERENCES or (
+            name in _ROUNDING and k == (0 if name in ("round", "trunc") else len(arguments) - 1)
+        ):
+            # A value that is rounded to some decimals has too many steps to be worth splitting at.
+            return curved if name == "round" and len(arguments) > 1 else Trend.ROUNDED
+        if name in ("month", "quarter") and trend is Trend.LINEAR:
+            self.tests.append(f"date_trunc('{name}', {self._sql_of(arguments[k])})")
+            return Trend.CONSTANT
+        return None
+
+    @staticmethod
+    def _order(left: str, right: str) -> str:
+        """Write a test that says whether one value is below, equal to or above another."""
+        return f"(({left}) > ({right}))::INTEGER + (({left}) >= ({right}))::INTEGER"

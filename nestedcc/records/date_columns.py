@@ -1,0 +1,53 @@
+"""Make the records of an exposure whose key `date` names a column of the cohort."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from nestedcc.cohort.dated import Records
+from nestedcc.cohort.times import with_open_ends
+from nestedcc.core.errors import InputError
+from nestedcc.reading.time_columns import as_numbers, dates_or_numbers
+from nestedcc.reading.uses import Use, merge_uses
+from nestedcc.reading.values import is_all_missing, is_dated
+from nestedcc.records.linked import LinkedCohort
+from nestedcc.records.selecting import Operand, Selector
+from nestedcc.study.records import Exposure
+
+
+class DateColumn:
+    """The cohort's table, as a table of records in which each row that has a date is a record.
+
+    Attributes:
+        key: The exposure's study key.
+        uses: How the exposure uses each of the cohort's columns that it needs.
+    """
+
+    def __init__(self, name: str, exposure: Exposure, table: LinkedCohort, names: Sequence[str]) -> None:
+        self.key, self._table, date = f"exposures.{name}", table, exposure.date or ""
+        use = Use.TIME | Use.DIGITS if table.in_digits else Use.TIME
+        self._date = Operand(date, names, f"{self.key}.date", use)
+        self._selector = Selector(self.key, exposure, {f"{self.key}.where": exposure.where}, names)
+        self.uses = merge_uses(*(operand.uses([date]) for operand in (self._date, *self._selector.operands)))
+
+    def records(self, frame: pl.DataFrame, dated: bool) -> Records:
+        """Make the records from the cohort's columns. The same record in several spells of a person counts once."""
+        linked, types, selector = self._table.linked(), self._table.column_types(), self._selector
+        column = self._table.as_times(self._date.evaluate(frame, types, slice(None)), self._date.use)
+        column = dates_or_numbers(column, self._date.key)
+        if is_dated(column) != dated and not is_all_missing(column):
+            kinds = ("numbers", "dates") if dated else ("dates", "numbers")
+            cause = f"{self._date.key} is in {kinds[0]}, but the cohort's times are in {kinds[1]}."
+            raise InputError(f"{cause} Convert it under [columns].", key=self._date.key)
+        time = with_open_ends(as_numbers(column)) if dated else as_numbers(column)
+        people = linked.people
+        everyone = Records("cohort", dated, people.restore(people.person.astype(np.int32)), time)
+        rows = np.flatnonzero(np.isfinite(time))
+        if people.have_spells:
+            values = [pl.Series("", everyone.person), *(frame[name] for name in self.uses)]
+            rows = rows[pl.DataFrame(values)[rows].to_struct().is_first_distinct().to_numpy()]
+        picked = selector.pick(frame, types, everyone, rows)
+        selector.keep(picked, people.count)
+        selector.report(picked.counts, may_be_empty=linked.is_shard)
+        return selector.finish(dated, people.count)
