@@ -45,7 +45,8 @@ def compare_estimates(analysis: Analysis, nested: Fit, cohort: Fit) -> Iterator[
         return
     fields = {"columns": ":".join(sorted(analysis.matrix.columns[k].sources))}
     fields["cause"] = _MISFIT if spec.estimator.fits_sets else _WEIGHTS
-    hint = f"For {nested.terms[k]}, the difference is {z[k]:.1f} times its standard error (p = {p_value:.2g}). "
+    hint = f"For {nested.terms[k]}, the difference is {z[k]:.1f} times its standard error (p = {p_value:.2g}"
+    hint += f", allowing for {tested} terms). " if tested > 1 else "). "
     hint += "Try cut() or spline(), or an interaction. " * spec.estimator.fits_sets
     hint += "Do not draw again with another seed: nestedcc replicate shows whether the difference is systematic."
     if p_value < _WARN_BELOW:

@@ -1,5 +1,7 @@
 """Warn when a model's values mislead, or when its sample does not represent the cohort that its weights imply."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from nestedcc.analysis.analysis import Analysis
@@ -7,8 +9,9 @@ from nestedcc.analysis.case_only_values import warn_about_case_only_values
 from nestedcc.analysis.weights import inclusion_probabilities
 from nestedcc.cohort.risk_sets import RiskSets
 from nestedcc.core.arrays import Flags
-from nestedcc.core.diagnostics import warn
+from nestedcc.core.diagnostics import Diagnostic, diagnostic, warn
 from nestedcc.models.term_warnings import warn_about_terms
+from nestedcc.study.records import measure_of
 
 # In most cohorts a few people leave too early to be eligible for any set. So few do not affect the estimates.
 _MAX_INELIGIBLE = 0.02
@@ -36,6 +39,16 @@ def _warn_if_only_members_have_values(analysis: Analysis) -> None:
                     "fit, and the weights do not allow for failed measurements."
                 )
                 warn("measured_in_sample", hint, spec.key, column=name)
+
+
+def remarks_on_missing_exposures(analysis: Analysis) -> Iterator[Diagnostic]:
+    """Yield a remark for each length of time that restricts the model to the people who have a record."""
+    spec, frame = analysis.spec, analysis.sample.frame
+    for name in spec.formula.columns:
+        if (keys := spec.variables.exposures.get(name)) and measure_of(keys).is_continuous and frame[name].has_nulls():
+            summary = "{column} is missing for people without a record, so this model compares only those who have one."
+            hint = f"To keep the others, give them a value or a category under [derived], as in coalesce({name}, 0)."
+            yield diagnostic("only_people_with_records", summary, hint, column=name)
 
 
 def only_members_have(has_value: Flags, is_member: Flags) -> bool:

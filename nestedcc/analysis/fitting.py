@@ -9,7 +9,7 @@ import polars as pl
 from nestedcc.analysis.absolute_risk import risk_curves
 from nestedcc.analysis.agreement import compare_estimates
 from nestedcc.analysis.analysis import Analysis
-from nestedcc.analysis.bias_warnings import bias_notes
+from nestedcc.analysis.bias_warnings import bias_notes, remarks_on_missing_exposures
 from nestedcc.analysis.results import ModelDetails
 from nestedcc.analysis.spline_curves import spline_curves
 from nestedcc.cohort.times import as_column
@@ -93,6 +93,7 @@ def fit_model(
         with stage(f"estimate the risks of {spec.name}", timings):
             risks = risk_curves(analysis, spec.keys.risk, fits)
     remarks = list(remarks_on_terms(analysis.matrix, analysis.sample.frame))
+    remarks += remarks_on_missing_exposures(analysis)
     if spec.is_compared:
         remarks += compare_estimates(analysis, fits["nested"], fits["cohort"])
     return FittedModel(analysis, _with_advice(analysis, fits), risks, remarks)

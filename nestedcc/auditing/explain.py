@@ -130,7 +130,7 @@ def _funnel_counts(traced: TracedSet) -> list[tuple[str, int]]:
         # A person at risk counts by their stratum at that time. Anyone else counts if any spell is in the stratum.
         in_stratum = f"coalesce(bool_or({same_stratum}) FILTER ({is_at_risk}), bool_or({same_stratum}))"
         steps[f"in the stratum of {', '.join(sampling.match)}"] = in_stratum
-    condition = ", and meeting the condition of eligibility" * (sampling.eligible is not None)
+    condition = ", and meeting the condition in sampling.eligible" * (sampling.eligible is not None)
     conditions = {f"at risk at that time{condition}": f"{is_at_risk} AND {same_stratum}"}
     for k, name in enumerate(cohort.calipers):
         conditions[f"within the caliper of {sampling.caliper[name]} on {name}"] = cohort.within(k, "spell", "sets")

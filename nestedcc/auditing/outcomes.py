@@ -8,7 +8,7 @@ import polars as pl
 from nestedcc.auditing.database import Database, number
 from nestedcc.auditing.evidence import Evidence
 from nestedcc.study.durations import in_units
-from nestedcc.study.records import Confirmation
+from nestedcc.study.records import Confirmation, is_same_kind
 from nestedcc.study.schema import outcome_keys
 
 
@@ -61,14 +61,31 @@ def _confirmed(
     records = pl.concat(parts, how="diagonal_relaxed")
     if confirm is None:
         return records.with_columns(date="time")
-    is_same_kind, rounded = confirm.table is None and confirm.codes is None, database.rounded
+    after, within = (
+        number(default if length is None else in_units(length, dated=evidence.dated, key=key))
+        for length, default in ((confirm.after, 0), (confirm.within, float("inf")))
+    )
+    rounded, has_own = database.rounded, confirm.where is not None or not is_same_kind(confirm)
     database.register("unconfirmed", records.select("person", "time").with_row_index("record"))
-    database.register("confirming", (records if is_same_kind else evidence.records(f"{key}.confirm"))["person", "time"])
-    within = number(float("inf") if confirm.within is None else in_units(confirm.within, dated=evidence.dated, key=key))
+    confirming = evidence.records(f"{key}.confirm") if has_own else records
+    is_needed = pl.col("person").is_in(records["person"].unique().implode())
+    database.register("confirming", confirming.select("person", "time").filter(is_needed))
+    # The window goes back through each person's time. A record's `turn` says whether it meets the confirming records
+    # of the earliest time that is allowed, which it must not do if it could be one of them.
+    turn = f"CASE WHEN {is_same_kind(confirm)} AND placed = {rounded('time')} THEN -1 ELSE 1 END"
     found = database.frame(f"""
-        SELECT record, {"time" if confirm.dated == "first" else "later"} AS date
-        FROM (SELECT *, {rounded("time")} AS since, {database.after("time", within)} AS until FROM unconfirmed) AS a
-        ASOF JOIN (SELECT person, time::DOUBLE AS later, {rounded("time::DOUBLE")} AS placed FROM confirming) AS b
-            ON a.person = b.person AND since {"<" if is_same_kind else "<="} placed
-        WHERE placed <= {rounded("until")}""")
+        SELECT record, {"time" if confirm.dated == "first" else "later"} AS date FROM (
+            SELECT *, min(confirmed) OVER (
+                PARTITION BY person ORDER BY placed DESC, turn ROWS UNBOUNDED PRECEDING
+            ) AS later
+            FROM (
+                SELECT *, {turn} AS turn FROM (
+                    SELECT *, {rounded(database.after("time", after))} AS placed,
+                        {database.after("time", within)} AS until
+                    FROM unconfirmed
+                )
+                UNION ALL BY NAME
+                SELECT person, time::DOUBLE AS confirmed, {rounded("time::DOUBLE")} AS placed, 0 AS turn FROM confirming
+            )
+        ) WHERE {rounded("later")} <= {rounded("until")}""")
     return records[found["record"]].with_columns(date=found["date"])

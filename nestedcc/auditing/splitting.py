@@ -56,19 +56,29 @@ class Splitter:
 
     def _cut(self, spells: pl.DataFrame, queries: Sequence[str]) -> pl.DataFrame:
         """Cut spells at the `person` and `time` of each row of some queries."""
-        self._database.register("uncut", spells.drop("time", strict=False).with_row_index("spell"))
+        pieces = spells.drop("time", strict=False).with_row_index("spell")
+        self._database.register("uncut", pieces.select("spell", "person", "start", "stop", "on_entry"))
         cuts = [
-            f"""SELECT spell, time FROM ({query}) JOIN uncut USING (person)
+            f"""SELECT spell, time FROM uncut JOIN ({query}) USING (person)
                 WHERE (start < time OR on_entry AND start = time) AND time < stop"""
             for query in queries
         ]
-        pieces = self._database.frame(f"""
-            SELECT row, person, zero, baseline, coalesce(earlier, start) AS start, time AS stop,
-                on_entry AND earlier IS NULL AS on_entry, is_case AND time = stop AS is_case
-            FROM (
-                SELECT *, lag(time) OVER (PARTITION BY spell ORDER BY time) AS earlier
-                FROM ({" UNION ".join(["SELECT spell, stop AS time FROM uncut", *cuts])})
-            ) JOIN uncut USING (spell)""")
+        if cuts and len(ends := self._database.frame(" UNION ALL ".join(cuts)).cast({"spell": pl.UInt32}).unique()):
+            is_cut = pieces["spell"].is_in(ends["spell"].implode())
+            ends = pl.concat([ends, pieces.filter(is_cut).select("spell", time="stop")]).sort("spell", "time")
+            is_first, time = pl.col("spell").ne_missing(pl.col("spell").shift()), pl.col("time")
+            parts = (
+                pieces[ends["spell"]]
+                .with_columns(ends["time"])
+                .with_columns(
+                    start=pl.when(is_first).then("start").otherwise(time.shift()),
+                    stop=time,
+                    on_entry=pl.col("on_entry") & is_first,
+                    is_case=pl.col("is_case") & (time == pl.col("stop")),
+                )
+            )
+            pieces = pl.concat([pieces.filter(~is_cut), parts.drop("time")], rechunk=True)
+        pieces = pieces.drop("spell")
         if not self._evidence.dated:
             return pieces.with_columns(time="stop")
         day, start = pl.col("stop").floor(), pl.col("start")

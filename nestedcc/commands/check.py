@@ -125,7 +125,7 @@ def _fix(keys: dict[str, Any], problem: Problem) -> tuple[dict[str, Any], _KeyPa
     """
     keys = deepcopy(keys)
     for path, value in _PLACEHOLDERS.items():
-        if problem.missing == path[-1:] and problem.key in (key_name(path), key_name(path[:-1])):
+        if problem.missing[:1] == path[-1:] and problem.key in (key_name(path), key_name(path[:-1])):
             with suppress(KeyError, TypeError):
                 if (parent := _value_at(keys, path[:-1])).get(path[-1]) != value:
                     parent[path[-1]] = deepcopy(value)
@@ -171,7 +171,10 @@ def _follows_from(problem: Problem, removed: list[_KeyPath]) -> bool:
     return any(
         path[-1] in problem.missing
         or (len(path) == 2 and path[0] in ("columns", "dates", "exposures", "derived") and path[1] == problem.column)
-        or (is_unknown_column and (path[0] in ("measurements", "join") or path[:2] == ("cohort", "join")))
+        or (
+            is_unknown_column
+            and (path[0] in ("measurements", "join") or path == ("exposures",) or path[:2] == ("cohort", "join"))
+        )
         for path in removed
     )
 

@@ -11,7 +11,7 @@ from nestedcc.core.threads import CHUNK_ROWS, in_parallel
 
 def take_rows(frame: pl.DataFrame, names: Sequence[str], rows: Integers | slice) -> dict[str, pl.Series]:
     """Take these rows of these columns."""
-    if isinstance(rows, slice):
+    if isinstance(rows, slice) or not names:
         return {name: frame[name][rows] for name in names}
     steps = [rows]
     if CHUNK_ROWS < len(rows) < frame.height // 4:

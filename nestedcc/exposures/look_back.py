@@ -36,7 +36,7 @@ def warn_about_look_back(study: Study, short_windows: Affected, draw: Mapping[st
             washout = f'"{duration}"' if isinstance(duration, str) else f"{duration:g}"
             hint = (
                 f"That earlier time is not observed. Under [cohort], set washout = {washout} and, if the records "
-                "begin before entry, also set observed_from."
+                "begin before entry, also set observed_from. If no one can have earlier records, ignore this."
             )
             counts = short_windows[key] | {"all_cases": draw["cases"], "all_controls": draw["controls"]}
             warn("short_look_back", hint, key, (), False, part=part, **counts)

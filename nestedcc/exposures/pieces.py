@@ -9,7 +9,7 @@ from nestedcc.cohort.spells import Spells
 from nestedcc.core.arrays import Floats, Integers
 from nestedcc.core.errors import InputError
 from nestedcc.exposures.covariates import Covariates
-from nestedcc.exposures.crossings import Crossings, Test, as_test_values, find_crossings
+from nestedcc.exposures.crossings import Crossings, Test, as_test_values, find_crossings, last_times
 from nestedcc.exposures.splitting import Changes, split, union
 from nestedcc.exposures.variables import Breaks
 from nestedcc.reading.quantities import band_numbers
@@ -74,7 +74,8 @@ class Splitter:
                 raise InputError(f"{subject} can change at times that cannot be worked out. {hint}", key=key)
             is_steady = trend is Trend.ANY or variables.changes_in_steps(name, {})
             if not is_steady or (found := self._crossings(spells, name, None, limit)).work > limit:
-                hint = "Define bands of it under [derived], such as floor(x / 5). For age, use a caliper on birth."
+                hint = "Define bands of it under [derived], such as floor(x / 5)."
+                hint += f" For age, use a caliper on {variables.birth or 'the date of birth'}."
                 raise InputError(f"{subject} changes all the time. {hint}", key=key, column=name)
             changes.append(found.changes)
         return split(spells, changes, self._covariates.people)
@@ -89,13 +90,16 @@ class Splitter:
             column = evaluate([name], rows, time)[name]
             if breaks is None or not (column.dtype.is_numeric() or column.dtype.is_temporal()):
                 return as_test_values(column)
-            return np.where(column.is_null().to_numpy(), np.nan, band_numbers(column, breaks))
+            bands = band_numbers(column, breaks).astype(np.float64)
+            return np.where(column.is_null().to_numpy(), np.nan, bands) if column.has_nulls() else bands
 
         def of_sql(test: "Expression") -> Test:
             return lambda rows, time: as_test_values(test.evaluate(evaluate(test.columns, rows, time)))
 
         if self._variables.is_continuous(name):
             _check_ends(spells, name)
+        # An error in the SQL should show the user's own text, and not that of a test.
+        value(np.arange(min(len(spells.row), 1)), last_times(spells.take(slice(1))))
         person, times = union(limits)
         times = np.floor(times) if spells.scale.dated else times
         pieces, parent = split(spells, [(person, times)], self._covariates.people)

@@ -248,6 +248,8 @@ class _Parser:
         kind, value = self._tokens[-1]
         if "~" in self._text:
             self._fail("the outcome is named elsewhere. Write only the part to the right of the ~.")
+        if pattern := re.search(r"(?<![\w'\"])(\w+_\*)\s*(\+|$)", self._text):
+            self._fail(f"a pattern needs all() and quotes. Write all('{pattern[1]}').")
         self._fail(
             f"expected {expected}, but found {'the end' if kind == 'end' else repr(value)}. "
             "Put a name that has spaces or symbols in `backticks`, and compute arithmetic as a column first."

@@ -20,11 +20,10 @@ def warn_about_terms(matrix: ModelMatrix, frame: pl.DataFrame) -> None:
     for variable in (variable for variable in matrix.codings if variable.function == "cut"):
         values = as_floats(frame[variable.column].drop_nulls())
         if len(values) and not (values.min() < variable.numbers[0] and variable.numbers[-1] <= values.max()):
-            quartiles = ", ".join(dict.fromkeys(f"{value:.4g}" for value in np.quantile(values, [0.25, 0.5, 0.75])))
-            hint = (
-                f"The numbers in cut() are the breaks, and not the number of groups. The values run from "
-                f"{values.min():.4g} to {values.max():.4g}; for quartiles, write cut({variable.column}, {quartiles})."
-            )
+            quartiles = dict.fromkeys(f"{x:.4g}" for x in np.quantile(values, [0.25, 0.5, 0.75]) if x > values.min())
+            hint = "The numbers in cut() are the breaks, and not the number of groups. Each starts a band. "
+            hint += f"The values run from {values.min():.4g} to {values.max():.4g}"
+            hint += f"; for quartiles, write cut({variable.column}, {', '.join(quartiles)})." if quartiles else "."
             warn("break_outside_data", hint, column=variable.column)
     for term, variable in _ratios_at_zero(matrix, frame):
         if levels := _codes(frame[name := variable.column], variable):

@@ -74,7 +74,8 @@ class AdoptedSets:
                 for reason, lost in draw.dropped.items()
             )
             raise InputError(
-                f"{_KEY}: some members of {self.keys.path} break this study's rules: {faults}. {self._how_to_audit} "
+                f"{_KEY}: some members of {self.keys.path} break this study's rules: {faults}. "
+                f"Check time_scale, match and caliper. {self._how_to_audit} "
                 'If the rules are right, add ineligible = "drop" to sets, and those members are dropped and counted.',
                 key=_KEY,
             )

@@ -1,6 +1,6 @@
 """Open a study's tables and build its cohort, so that any variable can be looked up at any time."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -33,7 +33,7 @@ from nestedcc.records.measurements import Measurements
 from nestedcc.records.study_codes import with_code_lists
 from nestedcc.study.columns import expected_columns, matching_uses, study_counts_in_digits, time_columns
 from nestedcc.study.designs import DESIGNS
-from nestedcc.study.index_values import ELIGIBLE, INDEX_AGE, INDEX_FOLLOW_UP
+from nestedcc.study.index_values import ELIGIBLE, INDEX_AGE, INDEX_FOLLOW_UP, INDEX_VALUES
 from nestedcc.study.sampling_keys import with_surrogate
 from nestedcc.study.schema import Study, file_options, with_changes
 
@@ -60,6 +60,7 @@ class Inputs:
         study = _with_all_expanded(with_code_lists(self.as_written), measured)
         self.fits_models, self._frame, formulas = fits_models, frame, parse_formulas(study)
         in_models = {column: f"models.{name}" for name, formula in formulas.items() for column in formula.columns}
+        _check_split_names(self.as_written, in_models)
         options = _file_options(study, list(in_models))
         self.study, self.table = study, LinkedCohort(study, options, frame)
         lab = Measurements(study.measurements, study, options) if study.measurements and measured else None
@@ -112,6 +113,10 @@ class Inputs:
             )
         except InputError as error:
             problem = error.problems[0]
+            if problem.code == "unknown_sql_column" and problem.column in INDEX_VALUES:
+                cause = f"{problem.key} names {problem.column}, but is computed once, before there is an index date."
+                hint = "Use [derived] for a value, and eligible under [sampling] for a condition."
+                raise InputError(f"{cause} {hint}", key=problem.key) from None
             if problem.code != "unknown_sql_column" or problem.column not in (*study.exposures, *study.derived):
                 raise
             raise InputError(
@@ -185,6 +190,14 @@ def _with_all_expanded(study: Study, measured: bool) -> Study:
                 formula = expand_all(model.formula, names, study.measurements is not None and not measured)
             models[name] = model.model_dump() | {"formula": formula}
     return with_changes(study, models=study.model_dump()["models"] | models) if models else study
+
+
+def _check_split_names(study: Study, in_models: Mapping[str, str]) -> None:
+    """Raise an InputError if a formula names an exposure that `split` has replaced by several."""
+    for name, exposure in study.exposures.items():
+        if exposure.split and name in in_models:
+            cause = f"{in_models[name]} names {name!r}, which split divides into one exposure for each group."
+            raise InputError(f"{cause} Write all('{name}_*') for all of them.", key=in_models[name])
 
 
 def _subcohort_column(study: Study) -> list[str]:

@@ -1,5 +1,6 @@
 """Open the sets of an earlier run, which a study analyses when it has the key `sampling.sets`."""
 
+import json
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -70,6 +71,10 @@ def open_stored_sets(study: Study) -> tuple[Study, ExistingSets | None]:
         return study, open_adopted_sets(study, study.sampling.sets)
     folder = locate(study.sampling.sets, study_folder(study))
     folder = folder.parent if folder.name == SETS else folder
+    if folder.is_file():
+        keys = f'{{ path = {json.dumps(study.sampling.sets)}, set = "...", id = "...", case = "..." }}'
+        cause = f"sampling.sets: {folder} is a file, and not the folder of a run."
+        raise InputError(f"{cause} For another tool's sets, name their columns: sets = {keys}.", key="sampling.sets")
     with under_key("sampling.sets"), amend_errors(after=" In a study file, a path starts from that file's folder."):
         sets, manifest = load_sets(folder)
     stored_keys = manifest["study"]["sampling"]

@@ -7,7 +7,7 @@ from functools import reduce
 import numpy as np
 import polars as pl
 
-from nestedcc.core.arrays import Flags, Integers
+from nestedcc.core.arrays import Flags, Integers, index_in_run, offsets
 from nestedcc.core.diagnostics import warn
 from nestedcc.reading.values import as_text, check_scalar, distinct
 from nestedcc.records.codes import CodeList, CodeLists, as_codes
@@ -75,14 +75,22 @@ class RecordCodes:
                 is_selected |= ~in_any_column(coded)
             yield rows.take(np.flatnonzero(is_selected))
 
-    def labels_of(self, listed: CodeList, rows: Integers) -> pl.DataFrame:
-        """Pair the `position` of each of these records with each of its labels in the list, or with a missing one."""
-        positions, pairs = pl.DataFrame({"position": np.arange(len(rows))}), []
-        for one in self._columns:
-            labels = listed.labels(one.codes)
-            cells = labels.select("label", cell=one.cell[labels["code"].to_numpy()].astype(np.int64))
-            pairs.append(positions.with_columns(cell=one.index[rows].astype(np.int64)).join(cells, "cell").drop("cell"))
-        return positions.join(pl.concat(pairs).unique(), "position", how="left")
+    def labels_of(self, listed: CodeList, rows: Integers) -> tuple[Integers, Integers, pl.Series]:
+        """Pair each of these records with each of its labels in the list. A pair may be repeated.
+
+        Returns:
+            Each pair's position in `rows`, its label as a position among the labels, and the labels in order.
+        """
+        of_codes = [listed.labels(one.codes).drop_nulls().sort("code") for one in self._columns]
+        labels, positions, numbers = pl.concat(of_codes)["label"].unique().sort(), [], []
+        for one, pairs in zip(self._columns, of_codes, strict=True):
+            # The codes are in the order of their cells.
+            sizes = np.bincount(one.cell[pairs["code"].to_numpy()], minlength=len(one.sizes))
+            repeats = sizes.take(cell := one.index.take(rows))
+            positions.append(np.repeat(np.arange(len(rows)), repeats))
+            pair = offsets(sizes).take(cell).take(positions[-1]) + index_in_run(repeats)
+            numbers.append(pairs["label"].cast(pl.Enum(labels)).to_physical().to_numpy().take(pair))
+        return np.concatenate(positions), np.concatenate(numbers), labels
 
 
 def no_codes() -> pl.DataFrame:

@@ -61,12 +61,14 @@ class ListedCodes:
         other_cells: The cells outside the column of codes that could be codes too.
         files: The files that were read, apart from those that come with nestedcc.
         is_general: Whether most of its codes are expected to have no record, as with a concept's descendants.
+        is_concept_set: Whether it is from ATLAS, and so says for itself which descendants count.
     """
 
     entries: list[Entry]
     other_cells: list[str] = field(default_factory=list)
     files: list[Path] = field(default_factory=list)
     is_general: bool = False
+    is_concept_set: bool = False
 
     @property
     def included(self) -> list[Entry]:
@@ -110,7 +112,8 @@ def read_code_list(
         lists = [_CodeFile(file, table, options.version).listed(further) for file in files]
     entries = [entry for listed in lists for entry in listed.entries]
     other_cells = [cell for listed in lists for cell in listed.other_cells]
-    return ListedCodes(entries, other_cells, [] if is_bundled else files, is_bundled)
+    is_concept_set = any(listed.is_concept_set for listed in lists)
+    return ListedCodes(entries, other_cells, [] if is_bundled else files, is_bundled, is_concept_set)
 
 
 def _bundled_file(path: str) -> Path:
@@ -171,7 +174,8 @@ class _CodeFile:
             others = [cell for row in self._rows for k, cell in enumerate(row) if cell and k != self._position]
         else:
             others = self._column(["conceptcode"]) if self._names[self._position] == "conceptid" else []
-        return ListedCodes(entries, [*self._titles, *filter(None, others)])
+        is_concept_set = bool({"conceptsetid", *_ASKS_FOR_DESCENDANTS} & set(self._names))
+        return ListedCodes(entries, [*self._titles, *filter(None, others)], is_concept_set=is_concept_set)
 
     def _column(self, headings: Collection[str]) -> list[str]:
         """Return the cells of the first column with one of these headings, or nothing if there is none."""

@@ -79,7 +79,11 @@ class TableCodes:
                 self._warn_if_codes_collide(key, patterns, pairs)
             self._warn_if_variants_are_missed(key, patterns, sizes == 0, listed)
             _warn_if_listed_codes_are_rounded(key, patterns.written.filter(sizes == 0))
-            is_unused = (sizes == 0) & ~patterns.written.is_in(listed.may_be_unused).to_numpy()
+            # If nothing at all matches, the table's codes may be written in another way.
+            is_expected = listed.may_be_unused if sizes.any() or name == "except" else []
+            is_unused = (sizes == 0) & ~patterns.written.is_in(
+                pl.Series(is_expected, dtype=pl.String).implode()
+            ).to_numpy()
             if is_unused.any():
                 unused[key] = self._unused(patterns.written.filter(is_unused), patterns.stems.filter(is_unused)[0])
         self._warn_if_codes_were_skipped(listed)
@@ -142,6 +146,8 @@ class TableCodes:
         hint = f"The codes of {self._name} look like {self._written[0]!r}." if len(self._written) else ""
         if len(longer := self._written.filter(self._codes.str.starts_with(first_stem))):
             hint = f'{self._name} has {longer.min()!r}. To match every code with that prefix, write "{written[0]}*".'
+        if self._keys.ancestors is not None:
+            hint += " A concept includes its descendants only with descendants = true, or if its concept set says so."
         return UnusedCodes(self._name, written.to_list(), hint)
 
 

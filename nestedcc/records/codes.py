@@ -94,6 +94,11 @@ class CodeList:
         self.other_cells = as_codes(pl.Series(codes.other_cells, dtype=pl.String), self.exact)
         self.files = [*codes.files, *exceptions.files]
 
+    def overlaps(self, other: "CodeList") -> bool:
+        """Return whether both lists select one of the codes, or of the prefixes, that either of them names."""
+        stems = pl.concat([self.included.stems, other.included.stems])
+        return bool(CodeLists([self, other]).matches(stems).all(axis=0).any())
+
     def labels(self, codes: pl.Series) -> pl.DataFrame:
         """Give the position of each normalized `code` that the list selects, with its `label`.
 

@@ -9,11 +9,11 @@ import polars as pl
 from nestedcc.cohort.dated import Events, Records, concat_records
 from nestedcc.cohort.matching import ranks_of
 from nestedcc.cohort.times import Scale
-from nestedcc.core.arrays import stable_order
+from nestedcc.core.arrays import Floats, stable_order
 from nestedcc.core.errors import InputError
 from nestedcc.core.searching import run_edges, search
 from nestedcc.study.durations import in_units
-from nestedcc.study.records import Confirmation
+from nestedcc.study.records import Confirmation, is_same_kind
 
 
 def events_of(
@@ -45,16 +45,24 @@ def events_of(
         return Events(records, time)
 
     scale, confirming = Scale(bool(dated), None), records if other is None else other
+    has_record = np.zeros(people, np.bool_)
+    has_record[records.person] = True
+    confirming = replace(confirming, columns=None).take(np.flatnonzero(has_record.take(confirming.person)))
     if len(confirming.time):
         confirming = confirming.take(stable_order(confirming.person, ranks_of(confirming.time)))
     times, edges = confirming.time.astype(np.float64), run_edges(confirming.person, people)
+
+    def limit(name: str) -> Floats:
+        length = in_units(getattr(confirm, name) or 0, dated=scale.dated, key=f"{key}.confirm.{name}")
+        return scale.place_after(time, length)
+
     # A record of the same kind must be later, or each record would confirm itself.
-    following = search(scale.place(times), edges, records.person, scale.place(time), before=other is not None)
+    is_inclusive = (limit("after") > scale.place(time)) | (not is_same_kind(confirm))
+    following = search(scale.place(times), edges, records.person, limit("after"), before=is_inclusive)
     date = np.append(times, np.inf)[following]
     is_confirmed = following < edges[records.person + 1]
     if confirm.within is not None:
-        within = in_units(confirm.within, dated=scale.dated, key=f"{key}.confirm.within")
-        is_confirmed &= scale.place(date) <= scale.place_after(time, within)
+        is_confirmed &= scale.place(date) <= limit("within")
     kept = np.flatnonzero(is_confirmed)
     return Events(records.take(kept), (time if confirm.dated == "first" else date)[kept])
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from nestedcc.cohort.dated import Records
 from nestedcc.core.arrays import Flags
-from nestedcc.core.diagnostics import collect_warnings, default_key
+from nestedcc.core.diagnostics import collect_warnings, default_key, warn
 from nestedcc.core.errors import InputError
 from nestedcc.reading.options import FileOptions
 from nestedcc.reading.uses import Use
@@ -17,7 +17,7 @@ from nestedcc.records.linking import Linker
 from nestedcc.records.scanning import Scanned, Scanner
 from nestedcc.records.selecting import Operand, Selector
 from nestedcc.study.keys import keys_set
-from nestedcc.study.records import Exposure, Selection, code_columns, measure_of, reads_codes
+from nestedcc.study.records import Exposure, Selection, code_columns, is_same_kind, measure_of, reads_codes
 from nestedcc.study.schema import Study, confirmed, outcome_keys, selections, study_folder
 
 
@@ -49,6 +49,7 @@ class Registry:
             scanner.selectors.append(selector)
             self.files += [*scanner.table.files, *(codes.files if codes else [])]
             self.files += [file for look_up in scanner.look_ups for file in look_up.files]
+        self._warn_if_records_confirm_themselves(study)
         self.keys = list(self._table_of)
         self.records: dict[str, Records] = {}
         self.summary: dict[str, Any] = {}
@@ -87,6 +88,21 @@ class Registry:
     def report(self, table: str, scanned: Scanned) -> dict[str, Any]:
         """Give the warnings and return the summary for a table that has been scanned in parts."""
         return self._scanners[table].report(scanned)
+
+    def _warn_if_records_confirm_themselves(self, study: Study) -> None:
+        """Warn if the confirming records include those to be confirmed, and nothing keeps the two apart."""
+        selected = selections(study)
+        codes = {one.key: one.codes for scanner in self._scanners.values() for one in scanner.selectors}
+        for key, keys in confirmed(study).items():
+            if keys.confirm is None or is_same_kind(keys.confirm) or keys.confirm.after:
+                continue
+            other, other_codes = selected[f"{key}.confirm"], codes[f"{key}.confirm"]
+            for source in outcome_keys(study) if keys is study.outcome else [key]:
+                own, own_codes = selected[source], codes[source]
+                differs = own.table != other.table or (own.where and other.where and own.where != other.where)
+                if not differs and (own_codes is None or other_codes is None or own_codes.overlaps(other_codes)):
+                    hint = 'To require a second record, remove table and codes from confirm, or add after = "1d".'
+                    warn("self_confirmation", hint, f"{key}.confirm")
 
     def _outcome_columns(self, study: Study) -> dict[str, dict[str, Operand]]:
         """Parse the outcome's `columns` for each of its sources. At least one source must have what each needs."""

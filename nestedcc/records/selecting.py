@@ -18,7 +18,7 @@ from nestedcc.reading.names import is_column, require_column
 from nestedcc.reading.streams import ColumnTypes
 from nestedcc.reading.time_columns import as_numbers
 from nestedcc.reading.uses import Use
-from nestedcc.reading.values import as_text, check_scalar, is_all_missing, normalize, to_nfc
+from nestedcc.reading.values import as_text, check_scalar, is_all_missing, is_dated, normalize, to_nfc
 from nestedcc.records.code_cells import RecordCodes
 from nestedcc.records.codes import CodeList
 from nestedcc.study.records import Exposure, Selection, measure_of, reads_codes
@@ -36,6 +36,8 @@ _ONLY_NUMBERS = (
     "\"CASE WHEN result = 'positive' THEN 1 ELSE 0 END\"."
 )
 _ALL_OF_ONE_KIND = f"{_ONLY_NUMBERS} To treat all values as text, put a word before them, as in \"'stage ' || stage\"."
+_ONLY_LENGTHS = 'For a column with the end of each record, subtract its start, as in days = "stop - start".'
+_USUAL_ZEROS = 0.05
 # Among words, None is more likely to be an answer than a missing value.
 _MISSING_TEXT = [word for word in MISSING_WORDS if word != "None"]
 
@@ -154,21 +156,22 @@ class Selector:
             # A record without a number of days can use default_days instead. A record without a value cannot be used.
             selected = replace(selected, days=(days := _days(self._days, _column(self._days, batch, types, rows))))
             counts["without_days" if self._value else "without_value"] = int(np.count_nonzero(usable & np.isnan(days)))
+            counts += Counter(with_zero_days=int(np.count_nonzero(usable & (days == 0))))
         if self._columns:
             columns = (normalize(one.evaluate(batch, types, rows)).alias(name) for name, one in self._columns.items())
             selected = replace(selected, columns=pl.DataFrame(columns))
-        is_first = np.ones(len(rows), np.bool_)
         if self._value is not None:
             selected = self._with_values(selected, self._value, _column(self._value, batch, types, rows))
-        elif self._reads_codes and codes and self.codes:
-            # A record is repeated for each of its labels, but it is counted once.
-            labels = codes.labels_of(self.codes, rows)
-            position, is_first = labels["position"].to_numpy(), labels["position"].is_first_distinct().to_numpy()
-            selected, usable = selected.take(position).with_labels(labels["label"]), usable[position]
-        if selected.value is not None:
-            counts["without_value"] = int(np.count_nonzero(missing := usable & np.isnan(selected.value)))
+            counts["without_value"] = int(np.count_nonzero(missing := usable & np.isnan(selected.numbers)))
             usable &= ~missing
-        counts["records"] = int(np.count_nonzero(usable & is_first))
+        counts["records"] = int(np.count_nonzero(usable))
+        if self._reads_codes and codes and self.codes:
+            # A record is repeated for each of its labels, but it is counted once.
+            position, number, labels = codes.labels_of(self.codes, rows)
+            counts["without_value"] = int(np.count_nonzero(usable & (np.bincount(position, minlength=len(rows)) == 0)))
+            counts["records"] -= counts["without_value"]
+            selected = replace(selected.take(position), value=number.astype(np.float64), labels=labels.to_frame())
+            usable = usable.take(position)
         if self._reads == "numbers or text" and selected.labels is not None:
             counts["with_text"] = counts["records"]
         if among is not None:
@@ -204,6 +207,10 @@ class Selector:
             cause = f"{self._days.key} is missing in {counted(without_days, 'record')}."
             hint = "Say how long such a record lasts, for example with default_days = 30."
             raise InputError(f"{cause} {hint}", key=self._days.key)
+        zeros = counts["with_zero_days"]
+        if exposure and self._days and exposure.default_days is not None and zeros > _USUAL_ZEROS * counts["records"]:
+            hint = f"If 0 means that the length was not recorded, write nullif({exposure.days}, 0)."
+            warn("zero_days", hint, self._days.key, records=zeros)
         if exposure and self._value and without_value:
             hint = f"To give them a value, write coalesce({exposure.value}, ...)."
             warn("records_without_value", hint, self._value.key, records=without_value)
@@ -258,7 +265,8 @@ def _numbers(operand: Operand, column: pl.Series, hint: str = _ONLY_NUMBERS) -> 
 
 def _days(operand: Operand, column: pl.Series) -> Floats:
     """Convert the lengths of the selected records to numbers, and reject negative ones."""
-    days = _numbers(operand, column)
+    is_date = is_dated(column) or (column.dtype == pl.String and is_dated(infer_type(column.head(100))))
+    days = _numbers(operand, column, _ONLY_LENGTHS if is_date else _ONLY_NUMBERS)
     _reject(operand, column, days[days < 0], "not a valid number of days")
     return days
 

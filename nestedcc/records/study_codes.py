@@ -61,6 +61,9 @@ def _read(study: Study, key: str, selection: Selection, source: tuple[str, ...] 
         listed = ListedCodes([Entry(code) for code in source])
     for code in (entry.code for entry in listed.entries if "*" in entry.code[:-1]):
         raise InputError(f'{key}: in {code!r}, * is not at the end. Write prefixes, such as "I63*".', key=key)
+    if selection.descendants and listed.is_concept_set:
+        cause = f"{key} is an ATLAS concept set, which says for itself whose descendants count."
+        raise InputError(f"{cause} Remove descendants = true.", key=f"{key.rpartition('.')[0]}.descendants")
     if selection.descendants:
         return replace(listed, entries=[entry._replace(has_descendants=True) for entry in listed.entries])
     return listed

@@ -77,7 +77,7 @@ def needs_numeric_dates(follow_up: FollowUp, matching: Matching, terms: Iterable
 def study_counts_in_digits(study: Study, terms: Iterable[str]) -> bool:
     """Apply `needs_numeric_dates` to a whole study, including its exposure windows and SQL expressions."""
     lengths = [getattr(exposure, key) for exposure in study.exposures.values() for key in _DURATION_KEYS]
-    lengths += [keys.confirm.within for keys in confirmed(study).values() if keys.confirm]
+    lengths += [getattr(keys.confirm, key) for keys in confirmed(study).values() for key in ("after", "within")]
     conditions = [*study.columns.values(), *(rule.where or "" for rule in study.exclude if rule.table is None)]
     # Each expression is paired with the columns that have already been converted to times when it is evaluated.
     expressions = [(text, [*time_columns(study.cohort), *study.dates]) for text in study.derived.values()]

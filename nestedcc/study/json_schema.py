@@ -22,7 +22,7 @@ _CODES = {"anyOf": [_CODE, {"type": "array", "items": _CODE, "minItems": 1}]}
 _FORMS: dict[str, dict[str, Any]] = {
     **dict.fromkeys(["entry", "exit", "match", "code", "code_separator"], _NAMES),
     **dict.fromkeys(["start", "end", "from"], _MOMENT),
-    **dict.fromkeys(["washout", "window", "lag", "default_days", "grace", "recent", "within"], _DURATION),
+    **dict.fromkeys(["washout", "window", "lag", "default_days", "grace", "recent", "after", "within"], _DURATION),
     **dict.fromkeys(["reserves", "min_count"], _COUNT),
     **dict.fromkeys(["batch_size", "per_level"], _COUNT | {"minimum": 1}),
     "on": {"anyOf": [*_NAMES["anyOf"], {"type": "object", "additionalProperties": _TEXT}]},

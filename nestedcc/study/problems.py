@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from difflib import get_close_matches
 from itertools import compress
-from typing import Any, get_args
+from typing import Any, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
@@ -50,18 +50,21 @@ def _as_problem(detail: ErrorDetails, root: type[BaseModel]) -> Problem:
         description = _table_at(location[:-1], root).model_fields[str(location[-1])].description
         return Problem(f"{key} is missing. Add {description}.", key=key, missing=(str(location[-1]),))
     if detail["type"] != "value_error":
-        return Problem(_wrong_type(detail, key), key=key)
+        return Problem(_wrong_type(detail, key, root), key=key)
     error = detail["ctx"]["error"]
     problem = error.problems[0] if isinstance(error, InputError) else Problem(str(error))
     return replace(problem, message=f"{key}: {problem.message}", key=key) if key else problem
 
 
-def _wrong_type(detail: ErrorDetails, key: str) -> str:
+def _wrong_type(detail: ErrorDetails, key: str, root: type[BaseModel]) -> str:
     """Write the message for a value that has the wrong type, or is not one of the allowed choices."""
     location, kind = detail["loc"], detail["type"]
     if kind == "model_type" and isinstance(detail["input"], list) and len(location) == 1:
         return f"A study has one {key}. Write its heading in single brackets: [{key}]."
-    if kind == "model_type" and len(location) == 2 and isinstance(location[1], str):
+    if kind == "model_type" and len(location) > 1 and isinstance(location[-1], str):
+        if len(location) > 2 or get_origin(root.model_fields[str(location[0])].annotation) is not dict:
+            keys = ", ".join(_key_names(_table_at(location, root)))
+            return f"{key} is {detail['input']!r}. Write a table such as {{ key = value }}, with these keys: {keys}."
         return f"{key} is {detail['input']!r}, but each entry needs a heading with its name: [{location[0]}.NAME]."
     expected = detail["ctx"]["expected"] if kind == "literal_error" else _EXPECTED.get(kind)
     if expected is None:

@@ -121,21 +121,30 @@ class Confirmation(CodeKeys):
         table: The table of the confirming records. Without table and codes, a later record of the same kind confirms.
         codes: The codes that confirm, each exact or a prefix followed by *, or the path of a file that lists them.
         where: An SQL condition that a confirming record must meet.
+        after: How long after the record the confirming record must be, at least.
         within: How soon the confirming record must follow. By default, there is no limit.
         dated: Whether the confirmed record takes the date of its confirmation, or keeps its own.
     """
 
     table: Text | None = None
     where: Text | None = None
+    after: Duration | None = None
     within: Duration | None = None
     dated: Literal["confirmation", "first"] = "confirmation"
 
     @model_validator(mode="after")
     def _check_records_are_named(self) -> Self:
-        if self.table is None and self.codes is None and keys_set(self, "where", "exceptions"):
-            message = "where and except need the table or the codes of the confirming records. Add one of those."
-            raise InputError(message, missing=("table", "codes"))
+        if is_same_kind(self) and self.exceptions:
+            raise InputError("except needs the codes of the confirming records. Add codes.", missing=("codes",))
+        after, within = (in_units(length or 0, dated=True, key="") for length in (self.after, self.within))
+        if self.within is not None and after > within:
+            raise ValueError(f"after ({self.after}) is more than within ({self.within}), so no record could confirm.")
         return self
+
+
+def is_same_kind(confirm: Confirmation) -> bool:
+    """Return whether a record is confirmed by a later one of its own selection."""
+    return confirm.table is None and confirm.codes is None
 
 
 class FirstRecord(Selection):
@@ -175,7 +184,7 @@ class Outcome(CodeKeys):
         if not self.sources and self.table is None:
             message = f"Add {_TABLE}, or sources = [{{ table = ..., codes = ... }}, ...]."
             raise InputError(message, missing=("table", "sources"))
-        if self.sources and self.confirm and self.confirm.codes and self.confirm.table is None:
+        if self.sources and self.confirm and (self.confirm.codes or self.confirm.where) and self.confirm.table is None:
             raise InputError(f"with sources, confirm needs {_TABLE}.", missing=("table",))
         return self
 
@@ -279,6 +288,8 @@ class Exposure(Selection):
             raise InputError('overlap needs the length of each record, such as days = "supply".', missing=("days",))
         if measure.reads == "groups" and not isinstance(self.codes, str):
             raise InputError(f"{setting} needs {measure.needs_hint}")
+        if measure.reads == "groups" and (self.split or "").casefold() == "group":
+            raise InputError("a score adds up the groups, and split separates them. Remove split, or remove measure.")
         if self.split is not None and not isinstance(self.codes, str):
             message = 'split names a column of a file of codes. Give that file, such as codes = "comorbidities.csv".'
             raise InputError(message, missing=("codes",))

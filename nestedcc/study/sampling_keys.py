@@ -100,7 +100,7 @@ class Sampling(Matching):
                 raise InputError(f"{key} has no use with {setting}, whose size is set by {design.size_key}. Remove it.")
         elif self.controls is None and self.sets is None:
             message = 'controls is missing. Add the number for each case, such as controls = 4, or "all".'
-            raise InputError(message, missing=("controls",))
+            raise InputError(message, missing=("controls", "sets"))
         for key in () if design.in_risk_sets else keys_set(self, "caliper", "ties"):
             cause = f"{key} concerns the risk set of a case, but {setting} does not sample from risk sets."
             raise InputError(f"{cause} Remove it. Instead of a caliper, match on bands of the column.")

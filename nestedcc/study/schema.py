@@ -27,6 +27,7 @@ from nestedcc.study.records import (
     RecordTable,
     Selection,
     Source,
+    is_same_kind,
     reads_codes,
 )
 from nestedcc.study.sampling_keys import Sampling
@@ -345,10 +346,17 @@ def selections(study: StudyKeys) -> dict[str, Selection]:
             by_key[key] = Selection.model_validate(rule.model_dump(include=set(Selection.model_fields)))
     for key, keys in confirmed(study).items():
         assert keys.confirm is not None
-        if keys.confirm.table or keys.confirm.codes:
+        if not is_same_kind(keys.confirm):
             confirming = keys.confirm.model_dump(include=set(Selection.model_fields))
             by_key[f"{key}.confirm"] = Selection.model_validate(
                 confirming | {"table": keys.confirm.table or keys.table}
+            )
+        elif keys.confirm.where:
+            # The line breaks end any comments.
+            where = " AND ".join(f"({text}\n)" for text in (keys.where, keys.confirm.where) if text)
+            own = keys.model_dump(include=set(Selection.model_fields))
+            by_key[f"{key}.confirm"] = Selection.model_validate(
+                own | {"where": where if keys.where else keys.confirm.where}
             )
     return by_key | {f"exposures.{name}": keys for name, keys in study.exposures.items() if keys.date is None}
 

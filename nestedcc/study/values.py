@@ -112,7 +112,7 @@ def _codes(value: Any) -> tuple[str, ...] | str:
         return value
     codes = value if isinstance(value, list | tuple) else [value]
     if not codes:
-        raise ValueError("the list is empty. Name some codes, or leave the key out.")
+        raise ValueError("the list is empty. Name some codes. Without this key, every record is selected.")
     for code in codes:
         if not (is_whole(code) or (isinstance(code, str) and code.strip())):
             # Decimal numbers are rejected, because the code 250.10 would become 250.1.

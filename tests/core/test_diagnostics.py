@@ -190,7 +190,7 @@ def code_lists(monkeypatch):
 @provokes("not_in_look_up", "tied_outcome_records", "concept_set.unknown", "future_information.eligible")
 def definitions(monkeypatch):
     Path("products.csv").write_text("code,class\nQZXA1,1\n")
-    Path("ids.csv").write_text("7731\n")
+    Path("ids.csv").write_text("1\n7731\n")
     Path("ancestors.csv").write_text("ancestor_concept_id,descendant_concept_id\n1,2\n")
     table = RX["rx"] | {"join": [{"path": "products.csv", "on": "code"}], "ancestors": {"path": "ancestors.csv"}}
     exposures = {
@@ -198,10 +198,16 @@ def definitions(monkeypatch):
         "b": {"table": "rx", "codes": "./ids.csv", "descendants": True},
     }
     outcome = {"table": "rx", "first": "after-entry", "columns": {"kind": "dose"}}
-    records = pl.concat([RECORDS, RECORDS.with_columns(dose=0.0)])
+    records = pl.concat([RECORDS, RECORDS.with_columns(dose=0.0, code=pl.lit("1"))])
     people = PEOPLE.with_columns(drug=pl.when(pl.col("x") > 0).then(pl.col("entry") + pl.duration(days=3)))
     keys = {"tables": {"rx": table}, "exposures": exposures, "outcome": outcome}
     run(people, {"event": None}, {"eligible": "drug IS NULL"}, records=records, **keys)
+
+
+@provokes("zero_days", "self_confirmation")
+def doubtful_definitions(monkeypatch):
+    exposures = {"use": {"table": "rx", "measure": "duration", "days": "supply", "default_days": 5}}
+    run(tables=RX, exposures=exposures, dates={"onset": {"table": "rx", "confirm": {"table": "rx"}}})
 
 
 @provokes("unclosed_quote.ignored", "excluded_codes", "excluded_codes.contradiction")

@@ -354,7 +354,7 @@ def test_methods_explain_and_verify(tmp_path):
         "A record counted only if it was confirmed within 40 days",
         "The exposure covered was the total time covered by the records in rx",
         "an overlapping supply started when the previous one ran out",
-        "Cases and controls had to be eligible at the index date, which was computed as",
+        "On their index date, cases and controls had to meet the condition \u201cindex_age >= 0.05 AND",
         "The variable index_age was age in years at the index date.",
         "For each group in a list of codes, an exposure had_GROUP was any record",
         "The records in rx were linked to a look-up table by code.",
@@ -396,6 +396,9 @@ def test_methods_explain_and_verify(tmp_path):
         ),
         ({"exposures": {"a": {**RX, "date": "entry"}}}, "in place of table and codes"),
         ({"exposures": {"a": {"measure": "count"}}}, "table is missing"),
+        ({"exposures": {"a": {"date": "entry", "measure": "duration", "days": "born"}}}, "subtract its start"),
+        ({"exclude": [{"reason": "Young", "where": "index_age < 18"}]}, "eligible under .sampling. for a condition"),
+        ({"formula": "x + history_*"}, r"Write all\('history_\*'\)"),
         ({"exposures": {"a": {"date": "borne"}}}, "Did you mean 'born'"),
         ({"exposures": {"a": {"date": "born"}}}, "a.date is in dates, but the cohort's times are in numbers"),
     ],
@@ -410,3 +413,13 @@ def test_follow_up_without_an_end_is_refused(tmp_path):
     people = PEOPLE.with_columns(exit=pl.when("event").then("exit").otherwise(date(9999, 12, 31)))
     with pytest.raises(ncc.InputError, match=r"some follow-up has no end\. Give the last day of the study as end"):
         run_on(people, tmp_path, None, {"controls": 1}, "index_follow_up")
+
+
+def test_a_model_of_users_only_says_so(tmp_path):
+    result = run_with(PEOPLE, RECORDS, tmp_path, None, {"controls": 2}, "since_last", exposures=measures())
+    assert "compares only those who have one" in result.manifest["models"]["m"]["remarks"][0]
+
+
+def test_an_error_in_a_condition_shows_the_users_own_sql(tmp_path):
+    with pytest.raises(ncc.InputError, match=r"eligible = 'index_date >= 2010' cannot .* DATE '2010-01-31'"):
+        run_on(PEOPLE, tmp_path, None, {"eligible": "index_date >= 2010"})

@@ -124,6 +124,9 @@ def test_sets_from_ccwc_are_adopted_under_its_rules(tmp_path):
     sampling = {"match": "job", "controls": 3, "sets": {"path": DATA / "ccwc.csv", "set": "Set", "case": "Fail"}}
     with pytest.raises(ncc.InputError, match="--set Set --id id --case Fail"):
         run_on(years, tmp_path, None, sampling, "energy")
-    result = run_on(years, tmp_path, {"at_risk_on_entry": True}, sampling | {"ties": "pool"}, "energy")
+    result = run_on(
+        years, tmp_path, {"at_risk_on_entry": True}, sampling | {"ties": "pool"}, "energy", tmp_path / "run"
+    )
+    assert "Cases at the same time shared one set." in text_of(report_of(result), "methods")
     by_hand = ncc.clogit(pl.read_csv(DATA / "ccwc.csv").join(diet, "id"), "energy", case="Fail", set="Set")
     assert result.estimates.filter(analysis="nested")["coef"].to_list() == pytest.approx(by_hand.coef)

@@ -245,6 +245,7 @@ def test_numbers_among_text_are_refused_in_one_batch_or_several(tmp_path, small_
         ("code,group\nA1,a", {"split": "gruop"}, "Did you mean 'group'"),
         ("code,group\nA1,a\nA2,", {"split": "group"}, "'A2' has no group"),
         ("code,group\nA1,b", {"split": "group"}, "makes an exposure 'a_b', which exists already"),
+        ("", {"split": "group", "measure": "score"}, "a score adds up the groups"),
         ("", {"split": "group", "codes": ["A1"]}, "split names a column of a file"),
     ],
 )
@@ -257,3 +258,8 @@ def test_invalid_lists_are_refused(tmp_path, text, keys, message):
 def test_a_pattern_that_matches_nothing_is_refused(tmp_path):
     with pytest.raises(ncc.InputError, match=r"models.m: In the formula .* nothing matches 'smok_\*'"):
         run_on(PEOPLE, tmp_path, formula="x + all('smok_*')")
+
+
+def test_a_national_variant_of_the_codes_is_pointed_out(tmp_path):
+    result = run_with(PEOPLE, RECORDS.with_columns(code=pl.lit("DJ449")), tmp_path, exposures={"a": CHARLSON})
+    assert "The codes of rx look like 'DJ449'" in diagnostics(result, "unused_code")[0]

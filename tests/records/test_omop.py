@@ -74,6 +74,8 @@ def test_concepts_that_cannot_be_looked_up(tmp_path):
     )
     (tmp_path / "set.csv").write_text("Concept ID,Descendants,Mapped\n2,true,true\n")
     assert codes(selected(tmp_path, codes=tmp_path / "set.csv")[1]) == ["concept_set"]
+    with pytest.raises(ncc.InputError, match="says for itself whose descendants count"):
+        selected(tmp_path, codes=tmp_path / "set.csv", descendants=True)
     with pytest.raises(ncc.InputError, match=r"descendants of '2\*', which is not a concept id"):
         selected(tmp_path, codes="2*", descendants=True)
     tables = {"rx": {"path": "rx.csv", "date": "date", "code": "code"}}

@@ -10,26 +10,23 @@ from nestedcc.records import events
 
 PEOPLE = random_cohort(2, 150, span=16).drop("event")
 RECORDS = random_records(2, PEOPLE, each=9, span=32)
-CONFIRMATIONS = [
-    None,
-    {},
-    {"within": 3},
-    {"within": 3, "dated": "first"},
-    {"codes": "A*", "within": 2},
-    {"table": "rx", "codes": "A1", "within": 0},
-]
+CONFIRMATIONS = [None, {}, {"within": 3}, {"within": 3, "dated": "first"}, {"codes": "A*", "within": 2}]
+CONFIRMATIONS += [{"table": "rx", "codes": "A1", "within": 0}, {"after": 3, "within": 5}, {"where": "dose > 2"}]
 
 
 def first_by_loop(own, confirm, is_late_enough=lambda day: True):
     """The date and the dose of a person's first B1 that counts."""
-    found = []
+    found, candidates = [], [row for row in own if row["dose"] > 2 or "where" not in (confirm or {})]
     for row in (row for row in own if row["code"] == "B1" and is_late_enough(row["date"])):
         if confirm is None:
             found.append((row["date"], row["date"], row["dose"]))
             continue
-        prefix, first = confirm.get("codes", "B1").rstrip("*"), row["date"] + ("codes" not in confirm)
+        prefix, first = (
+            confirm.get("codes", "B1").rstrip("*"),
+            row["date"] + confirm.get("after", "codes" not in confirm),
+        )
         for day in range(first, row["date"] + confirm.get("within", 99) + 1):
-            if any(other["date"] == day and other["code"].startswith(prefix) for other in own):
+            if any(other["date"] == day and other["code"].startswith(prefix) for other in candidates):
                 found.append((row["date"] if confirm.get("dated") == "first" else day, row["date"], row["dose"]))
     return min(found)[::2] if found else (None, None)
 
@@ -52,7 +49,7 @@ def test_the_outcome_is_that_of_a_plain_loop(tmp_path, confirm, first, cohort, u
     people = (
         in_spells(PEOPLE.with_columns(event=False)).drop("event").with_columns(pl.col("entry", "exit") / unit + 2000)
     )
-    scaled = confirm and confirm | {key: confirm[key] / unit for key in {"within"} & set(confirm)}
+    scaled = confirm and confirm | {key: confirm[key] / unit for key in {"after", "within"} & set(confirm)}
     outcome = {"table": "rx", "codes": "B1", "first": first, "confirm": scaled, "columns": {"size": "dose"}}
     result = run_with(
         people, RECORDS.with_columns(pl.col("date") / unit + 2000), tmp_path, cohort, None, "x", outcome=outcome
@@ -107,7 +104,9 @@ def test_columns_from_several_sources_and_tied_records(tmp_path):
         ({"columns": {"size": "dose"}}, "size", "only cases have it"),
         ({"columns": {"bmi": "dose"}}, "x", "outcome.columns.bmi has the name of a column"),
         ({"columns": {"size": "dos"}}, "x", "Did you mean 'dose'"),
-        ({"confirm": {"where": "dose > 1"}}, "x", "need the table or the codes"),
+        ({"confirm": {"except": "A1"}}, "x", "except needs the codes"),
+        ({"confirm": {"after": 5, "within": 3}}, "x", "no record could confirm"),
+        ({"confirm": 2}, "x", "Write a table such as .* after, within"),
         ({"confirm": {"table": "drugs"}}, "x", r"outcome.confirm names the table 'drugs'"),
         ({"confirm": {"within": "90d"}}, "x", "applies to plain numbers"),
         ({"confirm": {"whithin": 3}}, "x", "Did you mean 'within'"),
@@ -117,3 +116,17 @@ def test_columns_from_several_sources_and_tied_records(tmp_path):
 def test_invalid_outcomes_are_refused(tmp_path, keys, formula, message):
     with pytest.raises(ncc.InputError, match=message):
         run_with(PEOPLE, RECORDS, tmp_path, None, None, formula, outcome={"table": "rx", "codes": "B1", **keys})
+
+
+@pytest.mark.parametrize(
+    ("confirm", "warnings"),
+    [
+        ({"codes": "B*"}, 1),
+        ({"table": "rx"}, 1),
+        ({"codes": "B1", "after": 1}, 0),
+        ({"table": "rx", "except": "B1"}, 0),
+    ],
+)
+def test_a_record_that_would_confirm_itself_gives_a_warning(tmp_path, confirm, warnings):
+    outcome = {"table": "rx", "codes": "B1", "first": "after-entry", "confirm": confirm}
+    assert len(diagnostics(run_with(PEOPLE, RECORDS, tmp_path, outcome=outcome), "self_confirmation")) == warnings

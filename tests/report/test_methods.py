@@ -83,7 +83,7 @@ def test_whether_the_cohort_fit_has_the_penalty(tmp_path, sampling, words):
 
 
 def test_computed_variables_are_defined_without_values_from_the_data(tmp_path):
-    columns = {"big": "bmi > 25", "smoker": "smoking = 'current'", "odd": "id IN (77, 31)", "unused": "z + 1"}
+    columns = {"big": "bmi > 25", "smoker": "smoking = 'former'", "odd": "id IN (77, 31)", "unused": "z + 1"}
     text = methods(tmp_path, None, RISK_SET, formula="both + odd", columns=columns, derived={"both": "big AND smoker"})
     for words in (
         "big was computed as \u201cbmi > 25",

@@ -94,11 +94,14 @@ class Expression:
         except (duckdb.Error, pl.exceptions.PolarsError) as error:
             if self._has_aggregate():
                 raise self._multi_row_error() from None
-            types = "; ".join(f"{name} is {frame[name].dtype}" for name in self.columns)
+            kinds = {name: pl.String if frame[name].dtype == pl.Enum else frame[name].dtype for name in self.columns}
+            types, has_dates = "; ".join(f"{name} is {kind}" for name, kind in kinds.items()), pl.Date in kinds.values()
             raise self._error(
                 f" cannot be computed. {first_line(error)}. "
                 f"Correct the expression{f' ({types})' if types else ''}; a cast is written x::INTEGER or x::DATE, "
                 'and dates that are stored as numbers need a key such as date_format = "excel" or "sas".'
+                + " A fixed date is written DATE '2010-01-31', and the year of a date is year(x)."
+                * has_dates
             ) from None
         if len(values) != frame.height:
             raise self._multi_row_error()

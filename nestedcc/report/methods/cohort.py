@@ -5,7 +5,7 @@ from itertools import pairwise
 from typing import Any
 
 from nestedcc.cohort.attrition import Rule
-from nestedcc.report.methods.phrases import Keys, duration_text, join, quoted, records_text, sql_text
+from nestedcc.report.methods.phrases import Keys, column_or_sql, duration_text, join, quoted, records_text, shown_sql
 from nestedcc.study.designs import DESIGNS
 from nestedcc.study.estimators import COX, ESTIMATORS
 from nestedcc.study.index_values import ELIGIBLE, INDEX_AGE, INDEX_DATE, INDEX_FOLLOW_UP
@@ -41,9 +41,9 @@ def follow_up_sentences(manifest: Keys, is_dated: bool) -> Iterator[str]:
     if outcome := study.get("outcome"):
         sources = [records_text(source) for source in outcome["sources"] or [outcome]]
         yield f"The outcome was the first record{' after entry' * after_entry} {join(sources, 'or')}."
-        yield from _confirmation(outcome, is_dated)
         if columns := list(outcome.get("columns", ())):
             yield f"The cases' {join(columns, 'and')} came from that record."
+        yield from _confirmation(outcome, is_dated)
     elif "event" in cohort:
         yield f"Cases were those for whom {quoted(cohort['event'])} was true at the end of follow-up."
     else:
@@ -80,6 +80,9 @@ def variable_sentences(manifest: Keys, is_dated: bool) -> Iterator[str]:
         yield from _confirmation(keys, is_dated)
     yield from (_exposure(name, keys, is_dated) for name, keys in study["exposures"].items())
     for name, table in study["tables"].items():
+        if "where" in table:
+            sql = shown_sql(table["where"], [table.get("id", "person_id"), study["cohort"]["id"]])
+            yield f"Records in {name} were used only if they met {f'the condition {sql}' if sql else 'a condition'}."
         if joins := [join(list(keys["on"]), "and") for keys in table.get("join", ())]:
             yield f"The records in {name} were linked to a look-up table by {', and to another by '.join(joins)}."
     years = " in years" * is_dated
@@ -91,17 +94,23 @@ def variable_sentences(manifest: Keys, is_dated: bool) -> Iterator[str]:
     yield from (f"The variable {name} was {definitions[name]}." for name in manifest.get("built_in", ()))
     for name, inputs in manifest["computed"].items():
         if inputs and name != ELIGIBLE:
-            sql = study["derived"].get(name) or study["columns"][name]
-            yield f"The variable {name} was computed {sql_text(sql, inputs, study['cohort']['id'])}."
+            sql = shown_sql(study["derived"].get(name) or study["columns"][name], [study["cohort"]["id"]])
+            definition = f"as {sql}" if sql else f"from {join(inputs, 'and')}"
+            yield f"The variable {name} was computed {definition}."
 
 
 def _confirmation(keys: Keys, is_dated: bool) -> Iterator[str]:
     """Yield the sentence on the confirmation of the records that these keys select, if they need any."""
     if (confirm := keys.get("confirm")) is None:
         return
-    other = "a second such record on a later date"
+    other = "a second such record" + " that met a further condition" * ("where" in confirm)
+    when = "on a later date"
     if "table" in confirm or "codes" in confirm:
-        other = f"a record {records_text({'table': keys.get('table'), **confirm})}, on the same or a later date"
+        other, when = (
+            f"a record {records_text({'table': keys.get('table'), **confirm})},",
+            "on the same or a later date",
+        )
+    other += f" at least {duration_text(confirm['after'], is_dated)} later" if confirm.get("after") else f" {when}"
     within = f" within {duration_text(confirm['within'], is_dated)}" if "within" in confirm else ""
     date = "kept its own date" if confirm["dated"] == "first" else "took the date of that confirmation"
     yield f"A record counted only if it was confirmed{within} by {other}, and it {date}."
@@ -143,7 +152,9 @@ def _exposure(name: str, keys: Keys, is_dated: bool) -> str:
     period += f", leaving out the last {duration_text(keys['lag'], is_dated, 'the')}" if keys["lag"] else ""
     measure, has_length = MEASURES[keys["measure"]], "days" in keys or "default_days" in keys
     measure = (has_length and measure.over_intervals) or measure
-    summary = measure.methods.format(value=keys.get("value", "the code"), recent=", recent" * ("recent" in keys))
+    summary = measure.methods.format(
+        value=column_or_sql(keys["value"]) if "value" in keys else "the code", recent=", recent" * ("recent" in keys)
+    )
     subject = f"The exposure {name}"
     if "split" in keys:
         subject = f"For each {keys['split']} in a list of codes, an exposure {name}_{keys['split'].upper()}"
@@ -151,7 +162,9 @@ def _exposure(name: str, keys: Keys, is_dated: bool) -> str:
     if "unit" in measure.own_keys and is_dated:
         sentence += f", in {_UNITS[keys.get('unit', 'd')]}"
     if has_length:
-        duration = f"its {keys['days']}" if "days" in keys else duration_text(keys["default_days"], is_dated)
+        default = duration_text(keys.get("default_days", 0), is_dated)
+        duration = f"the time given by {column_or_sql(keys['days'])}" if "days" in keys else default
+        duration += f" (or {default}, if that was missing)" * ("days" in keys and "default_days" in keys)
         sentence += f"; a record lasted for {duration}"
         sentence += f" and a grace period of {duration_text(keys['grace'], is_dated)}" if keys.get("grace") else ""
         if "recent" in keys:

@@ -6,7 +6,7 @@ from nestedcc.core.errors import counted
 from nestedcc.core.formatting import percent
 from nestedcc.report.methods.cohort import follow_up_sentences, variable_sentences
 from nestedcc.report.methods.models import model_sentences
-from nestedcc.report.methods.phrases import Keys, duration_text, join, sql_text
+from nestedcc.report.methods.phrases import Keys, duration_text, join, shown_sql
 from nestedcc.study.designs import DESIGNS
 from nestedcc.study.estimators import ESTIMATORS
 from nestedcc.study.index_values import ELIGIBLE
@@ -43,6 +43,7 @@ def _software(manifest: Keys) -> str:
 def _sampling(sampling: Keys, manifest: Keys, dates: Collection[str]) -> Iterator[str]:
     """Yield the sentences on how the controls or the subcohort were sampled."""
     design, number, match = DESIGNS[sampling["design"]], sampling.get("controls"), join(sampling["match"], "and")
+    study, is_adopted = manifest["study"], manifest.get("stored_sets", manifest)["seed"] is None
     up_to = "up to " * (manifest["sampling"]["short_sets"] > 0)
     if number == "all":
         controls = "all eligible controls were taken"
@@ -62,12 +63,15 @@ def _sampling(sampling: Keys, manifest: Keys, dates: Collection[str]) -> Iterato
         subcohort=_subcohort(sampling.get("subcohort", ""), match, bool(manifest["study"]["report"])),
     )
     if "eligible" in sampling:
-        condition = sql_text(sampling["eligible"], manifest["computed"][ELIGIBLE], manifest["study"]["cohort"]["id"])
-        yield f"Cases and controls had to be eligible at the index date, which was computed {condition}."
+        condition, inputs = shown_sql(sampling["eligible"], [study["cohort"]["id"]]), manifest["computed"][ELIGIBLE]
+        condition = f"the condition {condition}" if condition else f"a condition on {join(inputs, 'and')}"
+        yield f"On their index date, cases and controls had to meet {condition}."
     if design.in_risk_sets:
         if design.reuses_controls and design.controls_can_be_cases:
             yield "A person could be a control more than once, and before becoming a case."
-        yield _TIES[sampling["ties"]]
+        # Of another tool's rule for ties, only this can be seen in its sets.
+        is_pooled = manifest["sampling"]["sets"] < manifest["sampling"]["cases"]
+        yield from [_TIES["pool"]] * is_pooled if is_adopted else [_TIES[sampling["ties"]]]
     models = manifest["models"].values()
     if manifest["sampling"]["cases_without_control"]:
         uses_them = [ESTIMATORS[model["estimator"]].breaks_matching for model in models]
@@ -77,7 +81,9 @@ def _sampling(sampling: Keys, manifest: Keys, dates: Collection[str]) -> Iterato
     if sampling["reserves"] and (has_measurements or manifest["command"] == "sample"):
         reserves = counted(sampling["reserves"], "reserve")
         yield f"Controls whose measurement failed were replaced, in the order drawn, by up to {reserves} per case."
-    if "stored_sets" in manifest:
+    if is_adopted:
+        yield from ["Members who did not meet these rules were dropped."] * bool(manifest["stored_sets"]["dropped"])
+    elif "stored_sets" in manifest:
         dropped = ", and members who were no longer eligible were dropped" * bool(manifest["stored_sets"]["dropped"])
         yield f"The sample had been drawn earlier{dropped}."
 

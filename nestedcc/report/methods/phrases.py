@@ -1,15 +1,19 @@
 """Write lists, durations and selections of records in words."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import PurePosixPath
 from typing import Any, TypeAlias
 
 Keys: TypeAlias = Mapping[str, Any]
 _UNITS = {"d": "day", "w": "week", "m": "month", "y": "year", "t": "time unit"}
 
-_MAX_CODES, _MAX_SQL_LENGTH = 8, 120
-_BUNDLED_LISTS = {"nestedcc:charlson_icd10.csv": "the ICD-10 codes of the Charlson index (Quan et al. 2005)"}
+_MAX_CODES, _MAX_SQL_LENGTH = 8, 200
+_BUNDLED_LISTS = {
+    "nestedcc:charlson_icd10.csv": "the Charlson index (ICD-10 codes of Quan et al. 2005, original weights)"
+}
+# Quoted text that cannot come from the data: a level of a status, or a label that CASE gives.
+_OWN_TEXT = re.compile(r"'(never|past|recent|current)'|(?i:\b(then|else))\s+'[^']*'")
 
 
 def records_text(keys: Keys) -> str:
@@ -17,21 +21,21 @@ def records_text(keys: Keys) -> str:
     below = " or a descendant of it" * keys.get("descendants", False)
     coded = f" with {_codes(keys['codes'])}{below}" if "codes" in keys else ""
     excepted = f" (except those with {_codes(keys['except'])}{below})" if "except" in keys else ""
-    source = f"in {keys['table']}" if "table" in keys else f"dated by {_column_text(keys['date'])}"
+    source = f"in {keys['table']}" if "table" in keys else f"of {column_or_sql(keys['date'])}"
     return f"{source}{coded}{excepted}{' meeting a further condition' * ('where' in keys)}"
 
 
-def _column_text(text: str) -> str:
-    """Name a column. An SQL expression is not shown, because it may hold values from the data."""
-    return text if re.fullmatch(r"[\w .]+", text) else "a computed column"
-
-
-def sql_text(sql: str, inputs: Sequence[str], id_column: str) -> str:
-    """Say how something was computed, as in "as x > 1" or, if the SQL may hold data or is long, "from x"."""
+def shown_sql(sql: str, id_columns: Iterable[str]) -> str | None:
+    """Return SQL in quotation marks, or None if it is long or may hold values from the data."""
     sql = " ".join(sql.split())
     # Text in quotes, and anything that is compared with the id, may be a value from the data.
-    is_safe = "'" not in sql and id_column not in inputs and len(sql) <= _MAX_SQL_LENGTH
-    return f"as {quoted(sql)}" if is_safe else f"from {join(inputs, 'and')}"
+    names_id = any(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", sql, re.I) for name in id_columns)
+    return None if names_id or "'" in _OWN_TEXT.sub("", sql) or len(sql) > _MAX_SQL_LENGTH else quoted(sql)
+
+
+def column_or_sql(text: str) -> str:
+    """Name a column, or show the expression that stands in its place."""
+    return text if re.fullmatch(r"\w+", text) else shown_sql(text, ()) or "a computed value"
 
 
 def _codes(codes: str | Sequence[str]) -> str:
