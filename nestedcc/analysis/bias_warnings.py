@@ -11,7 +11,7 @@ from nestedcc.cohort.risk_sets import RiskSets
 from nestedcc.core.arrays import Flags
 from nestedcc.core.diagnostics import Diagnostic, diagnostic, warn
 from nestedcc.models.term_warnings import warn_about_terms
-from nestedcc.study.records import measure_of
+from nestedcc.study.exposure_keys import measure_of
 
 # In most cohorts a few people leave too early to be eligible for any set. So few do not affect the estimates.
 _MAX_INELIGIBLE = 0.02

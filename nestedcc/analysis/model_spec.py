@@ -73,6 +73,12 @@ class ModelSpec:
         self.is_compared = study.compare.cohort and not self.no_cohort_fit
         depends_on_time = variables.exposures_in(columns) or self.continuous
         self.covers_cohort = self.is_compared or not (self.measured or depends_on_time)
+        for name in variables.changing([*columns, *sampling.match]) if self.keys.risk else ():
+            if name in variables.built_in:
+                cause = f"{self.key}.risk keeps each value fixed over the period, but {name} advances."
+                raise InputError(
+                    f"{cause} Use it as the time scale, or use its value at entry.", key=f"{self.key}.risk"
+                )
         if self.estimator.values_at_entry:
             self._check_values_are_fixed()
 

@@ -21,7 +21,7 @@ from nestedcc.exposures.history import History, history_class
 from nestedcc.exposures.index_values import index_value
 from nestedcc.exposures.splitting import Changes, Steps
 from nestedcc.exposures.variables import Variables
-from nestedcc.study.records import measure_of
+from nestedcc.study.exposure_keys import measure_of
 
 # Computes some variables for some spells, given by their positions, at the corresponding times.
 Evaluator: TypeAlias = Callable[[Sequence[str], Integers, Floats], pl.DataFrame]

@@ -23,7 +23,7 @@ from nestedcc.core.searching import run_edges, search
 from nestedcc.core.threads import chunks, in_parallel
 from nestedcc.exposures.splitting import Changes, Steps, union
 from nestedcc.study.durations import in_units, unit_length
-from nestedcc.study.records import Exposure, measure_of
+from nestedcc.study.exposure_keys import Exposure, measure_of
 
 _ROWS_AT_ONCE = 250_000
 

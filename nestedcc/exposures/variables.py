@@ -11,8 +11,8 @@ from nestedcc.reading.names import fold_case, require_column, require_columns
 from nestedcc.reading.sql.trends import Trend
 from nestedcc.reading.uses import Use, Uses, merge_uses
 from nestedcc.study.designs import DESIGNS
+from nestedcc.study.exposure_keys import measure_of
 from nestedcc.study.index_values import ELIGIBLE, INDEX_AGE, INDEX_DATE, INDEX_VALUES
-from nestedcc.study.records import measure_of
 from nestedcc.study.sampling_keys import Matching
 from nestedcc.study.schema import Study
 

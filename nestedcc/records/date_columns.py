@@ -12,8 +12,9 @@ from nestedcc.reading.time_columns import as_numbers, dates_or_numbers
 from nestedcc.reading.uses import Use, merge_uses
 from nestedcc.reading.values import is_all_missing, is_dated
 from nestedcc.records.linked import LinkedCohort
-from nestedcc.records.selecting import Operand, Selector
-from nestedcc.study.records import Exposure
+from nestedcc.records.operands import Operand
+from nestedcc.records.selecting import Selector
+from nestedcc.study.exposure_keys import Exposure
 
 
 class DateColumn:

@@ -14,10 +14,12 @@ from nestedcc.reading.uses import Use
 from nestedcc.records.code_warnings import warn_about_unused_codes
 from nestedcc.records.codes import CodeList
 from nestedcc.records.linking import Linker
+from nestedcc.records.operands import Operand
 from nestedcc.records.scanning import Scanned, Scanner
-from nestedcc.records.selecting import Operand, Selector
+from nestedcc.records.selecting import Selector
+from nestedcc.study.exposure_keys import Exposure, measure_of, reads_codes
 from nestedcc.study.keys import keys_set
-from nestedcc.study.records import Exposure, Selection, code_columns, is_same_kind, measure_of, reads_codes
+from nestedcc.study.records import Selection, code_columns, is_same_kind
 from nestedcc.study.schema import Study, confirmed, outcome_keys, selections, study_folder
 
 

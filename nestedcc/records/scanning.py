@@ -29,7 +29,8 @@ from nestedcc.records.code_warnings import TableCodes, UnusedCodes
 from nestedcc.records.codes import CodeLists
 from nestedcc.records.linking import LinkCounter, Linker, Links
 from nestedcc.records.look_ups import LookUpTable
-from nestedcc.records.selecting import Operand, Picked, Selector
+from nestedcc.records.operands import Operand
+from nestedcc.records.selecting import Picked, Selector
 from nestedcc.records.sources import open_source
 from nestedcc.study.records import RecordTable, code_columns
 

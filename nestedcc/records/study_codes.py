@@ -8,7 +8,8 @@ from nestedcc.core.diagnostics import default_key
 from nestedcc.core.errors import InputError, amend_errors
 from nestedcc.records.code_files import Entry, ListedCodes, read_code_list
 from nestedcc.records.concepts import with_descendants
-from nestedcc.study.records import Exposure, Selection, measure_of
+from nestedcc.study.exposure_keys import Exposure, measure_of
+from nestedcc.study.records import Selection
 from nestedcc.study.schema import Study, file_options, selections, study_folder, with_changes, with_file_options
 
 _SCORE_COLUMNS = {"group": True, "weight": True, "replaces": False}

@@ -10,8 +10,8 @@ from nestedcc.pipeline.inputs import Inputs
 from nestedcc.records.registry import needs_only_first
 from nestedcc.sharding.partitioning import ShardedTable
 from nestedcc.study.designs import DESIGNS
+from nestedcc.study.exposure_keys import measure_of
 from nestedcc.study.index_values import ELIGIBLE
-from nestedcc.study.records import measure_of
 from nestedcc.study.schema import breaks_matching, selections
 
 # The memory that the libraries take, and the numba kernels while they compile.

@@ -1,18 +1,16 @@
 """Define the keys for tables other than the cohort's: joined tables, dated records, and the values taken from them."""
 
-import re
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
-from pydantic import ConfigDict, Field, StrictBool, field_validator, model_validator
+from pydantic import ConfigDict, Field, StrictBool, model_validator
 
 from nestedcc.core.errors import InputError
 from nestedcc.study.durations import in_units
 from nestedcc.study.file_keys import FileKeys
 from nestedcc.study.keys import Keys, keys_set
-from nestedcc.study.measures import DEFAULT_MEASURE, MEASURES, Measure
 from nestedcc.study.values import Codes, Duration, JoinColumns, PathText, Text, TextOrList
 
-_TABLE = 'the name of a table under [tables], such as table = "diagnoses"'
+TABLE_HINT = 'the name of a table under [tables], such as table = "diagnoses"'
 
 
 class StoredTable(FileKeys):
@@ -110,7 +108,7 @@ class Selection(CodeKeys):
         where: An SQL condition that the selected records must meet.
     """
 
-    table: Text = Field(description=_TABLE)
+    table: Text = Field(description=TABLE_HINT)
     where: Text | None = None
 
 
@@ -182,10 +180,10 @@ class Outcome(CodeKeys):
         if self.sources and keys_set(self, "table", "codes", "exceptions", "where"):
             raise ValueError("with sources, each source has its own table, codes and where. Move them into sources.")
         if not self.sources and self.table is None:
-            message = f"Add {_TABLE}, or sources = [{{ table = ..., codes = ... }}, ...]."
+            message = f"Add {TABLE_HINT}, or sources = [{{ table = ..., codes = ... }}, ...]."
             raise InputError(message, missing=("table", "sources"))
         if self.sources and self.confirm and (self.confirm.codes or self.confirm.where) and self.confirm.table is None:
-            raise InputError(f"with sources, confirm needs {_TABLE}.", missing=("table",))
+            raise InputError(f"with sources, confirm needs {TABLE_HINT}.", missing=("table",))
         return self
 
 
@@ -215,105 +213,8 @@ class Exclusion(CodeKeys):
             return self
         for name in keys_set(self, "codes", "exceptions", "window", "later", "on_entry"):
             key = type(self).model_fields[name].alias or name
-            raise InputError(f"{key} applies to dated records. Add {_TABLE}.", missing=("table",))
+            raise InputError(f"{key} applies to dated records. Add {TABLE_HINT}.", missing=("table",))
         if self.where is None:
             message = 'where is missing. Add a condition to exclude by, such as where = "region IS NULL", or a table.'
             raise InputError(message, missing=("where", "table"))
         return self
-
-
-class Exposure(Selection):
-    """The keys of [exposures.NAME], which defines a value computed from dated records.
-
-    Attributes:
-        table: The name of the table under [tables] that records the exposure.
-        date: In place of table, a column of the cohort with the date of each person's one record, if they have one.
-        codes: The exposure's codes, each exact or a prefix followed by *, or the path of a file that lists them.
-        where: An SQL condition that a record of the exposure must meet.
-        measure: How the records in the window are summarized into one value.
-        window: How long before the index date the exposure window starts. By default, there is no limit.
-        lag: How long before the index date the exposure window ends. Later records do not count.
-        at: Whether the value is computed at the index date (time-dependent) or is fixed at entry.
-        value: The column or SQL expression that the measures "sum", "last" and "distinct" use.
-        days: The column that says how long each record lasts, such as the days of supply.
-        default_days: How long a record lasts if it has no value in days.
-        grace: How long use still counts as current after a record runs out.
-        overlap: Whether a supply starts on the date of its record, or when the previous one runs out (stockpiling).
-        unit: The unit of a length of time: days, weeks, months or years.
-        split: A column of the code file. Each of its values gives a separate exposure, called NAME_value.
-        recent: For the measure "status", how long use counts as recent after it stops being current.
-    """
-
-    table: Text | None = None  # type: ignore[assignment]
-    date: Text | None = None
-    measure: Literal[tuple(MEASURES)] = DEFAULT_MEASURE  # type: ignore[valid-type]
-    window: Duration | None = None
-    lag: Duration = 0
-    at: Literal["index", "entry"] = "index"
-    value: Text | None = None
-    days: Text | None = None
-    default_days: Duration | None = None
-    grace: Duration | None = None
-    recent: Duration | None = None
-    overlap: Literal["ignore", "carry"] = "ignore"
-    unit: Literal["d", "w", "m", "y"] | None = None
-    split: Text | None = None
-
-    @field_validator("days", mode="before")
-    @classmethod
-    def _check_days_names_a_column(cls, days: Any) -> Any:
-        if isinstance(days, int | float) or (isinstance(days, str) and re.fullmatch(r"([\d.]+\s*[dwmy]\s*)+", days)):
-            raise ValueError(f"this key names a column. To give all records one length, write default_days = {days!r}.")
-        return days
-
-    @model_validator(mode="after")
-    def _check_table_or_date(self) -> Self:
-        if self.table is None and self.date is None:
-            message = f'table is missing. Add {_TABLE}, or a column of the cohort, such as date = "insulin_start".'
-            raise InputError(message, missing=("table", "date"))
-        if self.date is not None and keys_set(self, "table", "codes", "exceptions"):
-            raise ValueError("date names a column of the cohort, in place of table and codes. Remove one or the other.")
-        return self
-
-    @model_validator(mode="after")
-    def _check_keys_suit_measure(self) -> Self:
-        measure, setting = MEASURES[self.measure], f'measure = "{self.measure}"'
-        for key in keys_set(self, *(key for other in MEASURES.values() for key in other.own_keys)):
-            if key not in measure.own_keys:
-                names = " or ".join(f'"{name}"' for name, other in MEASURES.items() if key in other.own_keys)
-                raise InputError(f"{key} has no use with {setting}. Write measure = {names}.", missing=("measure",))
-        if measure.needs and not keys_set(self, *measure.needs):
-            raise InputError(f"{setting} needs {measure.needs_hint}", missing=measure.needs)
-        if keys_set(self, "overlap") and not keys_set(self, "days", "default_days"):
-            raise InputError('overlap needs the length of each record, such as days = "supply".', missing=("days",))
-        if measure.reads == "groups" and not isinstance(self.codes, str):
-            raise InputError(f"{setting} needs {measure.needs_hint}")
-        if measure.reads == "groups" and (self.split or "").casefold() == "group":
-            raise InputError("a score adds up the groups, and split separates them. Remove split, or remove measure.")
-        if self.split is not None and not isinstance(self.codes, str):
-            message = 'split names a column of a file of codes. Give that file, such as codes = "comorbidities.csv".'
-            raise InputError(message, missing=("codes",))
-        return self
-
-    @model_validator(mode="after")
-    def _check_lag_is_within_window(self) -> Self:
-        lag, window = (in_units(length or 0, dated=True, key="") for length in (self.lag, self.window))
-        if self.window is not None and lag >= window:
-            raise ValueError(
-                f"lag ({self.lag}) must be less than window ({self.window}), or no record could count. "
-                'Both are measured back from the index date, so one year of records with lag = "1y" is window = "2y".'
-            )
-        return self
-
-
-def measure_of(exposure: Exposure) -> Measure:
-    """Return the declaration of an exposure's measure."""
-    measure = MEASURES[exposure.measure]
-    return measure.over_intervals if measure.over_intervals and keys_set(exposure, "days", "default_days") else measure
-
-
-def reads_codes(selection: Selection) -> bool:
-    """Return whether a selection is an exposure that needs to know which codes each record has."""
-    return (
-        isinstance(selection, Exposure) and not selection.value and measure_of(selection).reads in ("codes", "groups")
-    )

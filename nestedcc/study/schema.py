@@ -15,21 +15,12 @@ from nestedcc.core.errors import InputError, error_from, suggest
 from nestedcc.reading.options import FileOptions
 from nestedcc.study.designs import DESIGNS
 from nestedcc.study.estimators import ESTIMATORS, Estimator
+from nestedcc.study.exposure_keys import Exposure, reads_codes
 from nestedcc.study.file_keys import FileKeys
 from nestedcc.study.keys import Keys
 from nestedcc.study.model_keys import EFRON_WITH_CALIPERS, Compare, Model, at_entry_error, check_model, estimator_name
 from nestedcc.study.problems import explained
-from nestedcc.study.records import (
-    Exclusion,
-    Exposure,
-    FirstRecord,
-    Outcome,
-    RecordTable,
-    Selection,
-    Source,
-    is_same_kind,
-    reads_codes,
-)
+from nestedcc.study.records import Exclusion, FirstRecord, Outcome, RecordTable, Selection, Source, is_same_kind
 from nestedcc.study.sampling_keys import Sampling
 from nestedcc.study.toml_text import read_keys
 from nestedcc.study.values import Count, Duration, Moment, Names, PathText, Seed, Text

@@ -11,7 +11,7 @@ import pytest
 from support import DATA, ROOT, nestedcc, random_cohort, random_records, run_on, run_with, write_study
 
 import nestedcc as ncc
-from nestedcc.auditing import evidence, listed_values, members, risk_sets, values
+from nestedcc.auditing import evidence, listed_values, measures, members, risk_sets, values
 from nestedcc.auditing.designs import POOLS
 from nestedcc.cohort import follow_up
 from nestedcc.exposures.history import History
@@ -175,7 +175,7 @@ def test_a_run_with_a_bug_in_the_engine_exits_with_1(good, tmp_path, monkeypatch
 
 def test_the_audit_has_rules_for_every_design_and_measure():
     assert set(POOLS) == set(DESIGNS)
-    assert set(values._MEASURES) == set(MEASURES)
+    assert set(measures._MEASURES) == set(MEASURES)
 
 
 def test_an_unknown_design_is_not_checked_by_the_rules_of_another():

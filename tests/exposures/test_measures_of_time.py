@@ -398,6 +398,7 @@ def test_methods_explain_and_verify(tmp_path):
         ({"exposures": {"a": {"measure": "count"}}}, "table is missing"),
         ({"exposures": {"a": {"date": "entry", "measure": "duration", "days": "born"}}}, "subtract its start"),
         ({"exclude": [{"reason": "Young", "where": "index_age < 18"}]}, "eligible under .sampling. for a condition"),
+        ({"models": {"m": {"formula": "index_date", "risk": {"times": 5, "profiles": {"index_date": 1}}}}}, "advances"),
         ({"formula": "x + history_*"}, r"Write all\('history_\*'\)"),
         ({"exposures": {"a": {"date": "borne"}}}, "Did you mean 'born'"),
         ({"exposures": {"a": {"date": "born"}}}, "a.date is in dates, but the cohort's times are in numbers"),

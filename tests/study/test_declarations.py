@@ -36,9 +36,10 @@ def test_each_design_has_an_estimator_and_each_estimator_a_design():
 
 def test_only_the_audits_sql_for_exposures_tests_for_one_by_name():
     names, offenders = {*DESIGNS, *ESTIMATORS, *MEASURES}, []
+    audits_sql = [ROOT / "nestedcc/auditing" / name for name in ("measures.py", "values.py")]
     for file in (ROOT / "nestedcc").rglob("*.py"):
         # To tables, "conditional" is a method, and to init "status" is a column.
-        if file.parent.name not in ("tables", "init") and file != ROOT / "nestedcc/auditing/values.py":
+        if file.parent.name not in ("tables", "init") and file not in audits_sql:
             comparisons = [node for node in ast.walk(ast.parse(file.read_bytes())) if isinstance(node, ast.Compare)]
             for node in (node for comparison in comparisons for node in ast.walk(comparison)):
                 if isinstance(node, ast.Constant) and node.value in names:

@@ -7,7 +7,7 @@ from nestedcc.cohort.times import Scale
 from nestedcc.core.arrays import Floats, Integers
 from nestedcc.exposures.history import History, running_maximum
 from nestedcc.exposures.splitting import Changes
-from nestedcc.study.records import Exposure
+from nestedcc.study.exposure_keys import Exposure
 
 
 class Status(History):
