@@ -2,8 +2,8 @@
 
     python benchmarks/drug_safety.py [--data DIR] [--rounds 3] [PART ...]
 
-The parts are baseline, growth and models. baseline needs R with survival and data.table. growth needs 12 GB of memory.
-docs/performance.md describes the method.
+The parts are baseline, growth, models and duration. baseline needs R with survival and data.table. growth needs 12 GB
+of memory. docs/performance.md describes the method.
 """
 
 import argparse
@@ -69,13 +69,25 @@ def models(data: Path, rounds: int) -> None:
     )
 
 
+def duration(data: Path, rounds: int) -> None:
+    """Print the cost of using bands of duration in place of the dose, and of adding bands of age to each model."""
+    print("\n| study | seconds | with duration and age | ratio |\n| --- | --- | --- | --- |")
+    for name, study in zip(("nested", "whole"), studies(data, 1_000_000), strict=True):
+        text = study.read_text("utf-8").replace('"sum"\nvalue =', '"duration"\ndays =')
+        text = text.replace('formula = "', 'formula = "cut(index_age, 50, 60, 70, 80) + ')
+        text = text.replace("time_scale", 'birth = "born"\ntime_scale')
+        (changed := study.with_name("duration.toml")).write_text(text, "utf-8")
+        before, after = in_turns({"before": run_command(study), "after": run_command(changed)}, rounds).values()
+        print(f"| {name} | {before[0]:.1f} | {after[0]:.1f} | {after[0] / before[0]:.2f} |", flush=True)
+
+
 def stage_seconds(study: Path, words: str) -> float:
     """Add up the seconds of the stages whose names have these words, in the study's latest run."""
     return float(sum(seconds for name, seconds in manifest_of(study)["timings"].items() if words in name))
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (baseline, growth, models)}
+    parts = {part.__name__: part for part in (baseline, growth, models, duration)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", default=list(parts))
     parser.add_argument("--data", type=Path, help="a folder in which to keep the data for later runs")

@@ -11,7 +11,7 @@ from nestedcc.auditing.members import Placement
 from nestedcc.core.arrays import Floats
 from nestedcc.reading.time_columns import as_numbers
 from nestedcc.reading.values import as_text
-from nestedcc.study.index_values import ELIGIBLE
+from nestedcc.study.index_values import ELIGIBLE, INDEX_FOLLOW_UP
 
 MIN_PAIR_BUDGET = 5_000_000
 _PAIRS_PER_PERSON = 5
@@ -84,12 +84,14 @@ def _within_budget(evidence: Evidence, moments: pl.DataFrame, names: list[str], 
 def _precision(evidence: Evidence, name: str, moments: pl.DataFrame) -> Floats | float:
     """Return the absolute error that is allowed in each moment's value of a variable.
 
-    With numeric times, the end of a chain of stockpiled supplies is a long sum, whose last digit may round either way.
+    The end of a chain of stockpiled supplies is a long sum, and a numeric start of follow-up is rounded on the way.
+    The last digit of such a time may round either way.
     """
-    exposures = [evidence.study.exposures.get(one) for one in evidence.inputs([name])]
-    if evidence.dated or not any(keys and keys.overlap == "carry" for keys in exposures):
+    inputs = evidence.inputs([name])
+    is_carried = any(keys.overlap == "carry" for one, keys in evidence.study.exposures.items() if one in inputs)
+    if not (is_carried or (not evidence.dated and INDEX_FOLLOW_UP in set(inputs) & set(evidence.built_in))):
         return 1e-12
-    return np.asarray(_TOLERANCE * (moments["time"].abs() + moments["zero"].abs()))
+    return 1e-6 if evidence.dated else np.asarray(0.1 * _TOLERANCE * (moments["time"].abs() + moments["zero"].abs()))
 
 
 def _differing(listed: pl.Series, expected: pl.Series, precision: Floats | float) -> pl.Series:

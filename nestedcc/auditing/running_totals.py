@@ -101,7 +101,7 @@ class SetOrder:
         With dates, every day from the first set's time to the last set's time is counted.
         """
         if self._dated:
-            days: Floats = times - just_before - (self._times[0] - 1)
+            days: Floats = times - (just_before & (times == np.floor(times))) - (self._times[0] - 1)
             return np.clip(days, 0, self._ranks - 1, out=days).astype(np.int64)
         return np.searchsorted(self._times, np.where(just_before, np.nextafter(times, -np.inf), times), side="right")
 

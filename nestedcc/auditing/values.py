@@ -150,12 +150,14 @@ class Values:
             for key in ("lag", "window", "default_days", "grace", "recent")
         )
         measure, window = self._measure(name), number(np.inf) if exposure.window is None else window
-        lengths, supply = {"opens": lag, "closes": window}, "delay + length"
+        lengths, delay, supply = {"opens": lag, "closes": window}, "delay", "delay + length"
+        if exposure.overlap == "carry" and evidence.dated:
+            delay, supply = (f"to_decimals(({days}), 8)" for days in (delay, supply))
         if exposure.measure == "status":
             lengths["current"] = f"{supply} + ({grace} + {lag})"
             lengths["recent"] = f"{lengths['current']} + {recent}"
         if measure is SUM_OVER_INTERVALS:
-            lengths = {end: f"delay + {length}" for end, length in lengths.items()}
+            lengths = {end: f"{delay} + {length}" for end, length in lengths.items()}
         if measure.until == "expires":
             lengths |= {"ends": f"{supply} + {grace} + {lag}", "expires": f"{supply} + {grace} + {window}"}
         records = evidence.records(f"exposures.{name}")

@@ -110,10 +110,14 @@ class Periods:
         at_risk = kept & ((start <= stop) if self._follow_up.at_risk_on_entry else (start < stop))
         candidates = np.where(people.with_any(at_risk)[people.person], at_risk, kept)
         entry = people.earliest(start, candidates)
-        at_entry = people.earliest(observed, candidates & (start == entry))
-        first = run_starts(people.person)
-        entry, at_entry = (np.where(np.isinf(times), np.nan, times)[first] for times in (entry, at_entry))
-        return Baseline(entry, at_entry, people.restore(observed))
+        enters, exact, keys = candidates & (start == entry), entry, self._follow_up
+        if not self.calendar.dated:
+            washout = None if keys.washout is None else in_units(keys.washout, dated=False, key="washout")
+            exact = self.entry if washout is None else np.maximum(self.entry, observed + washout)
+            exact = people.earliest(exact if keys.start is None else np.maximum(exact, as_time(keys.start)), enters)
+        first, by_row = run_starts(people.person), (entry, exact, people.earliest(observed, enters))
+        entry, exact, at_entry = (np.where(np.isinf(times), np.nan, times)[first] for times in by_row)
+        return Baseline(entry, exact, at_entry, people.restore(observed))
 
     def check_direction(self, entry: Floats, exit: Floats, kept: Flags) -> None:
         """Raise an InputError if a row's exit is before its entry.

@@ -60,11 +60,13 @@ class Baseline:
 
     Attributes:
         entry: When each person's follow-up starts.
+        exact_entry: The same, before it is rounded. People with equal washouts then have equal times since entry.
         observed_at_entry: For each person, the time since which they had been observed without a gap at entry.
         observed: For each row of the cohort's frame, the time since which its person has been observed without a gap.
     """
 
     entry: Floats
+    exact_entry: Floats
     observed_at_entry: Floats
     observed: Floats
 

@@ -33,6 +33,17 @@ def corrections_since(old: Mapping[str, Any], new: Mapping[str, Any]) -> Iterato
     """Yield the corrections that may apply to a stored run, given its manifest and that of the same study run again."""
     if old.get("analysis_version", 1) >= 2:
         return
+    cohort = new["study"]["cohort"]
+    washout = cohort.get("washout")
+    if (
+        cohort["at_risk_on_entry"]
+        and isinstance(washout, float)
+        and washout % 1
+        and old["draw_sha256"] != new["draw_sha256"]
+    ):
+        yield Correction(
+            "", "With at_risk_on_entry and a washout with a fraction of a day, people were at risk a day early."
+        )
     for name, model in new["models"].items():
         estimator, counts = ESTIMATORS[model["estimator"]], model["nested"]["counts"]
         before = old["models"].get(name, {}).get("added_terms", [])

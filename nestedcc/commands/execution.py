@@ -1,6 +1,7 @@
 """Choose how to run a study: entirely in memory, in shards within a memory limit, or on Spark."""
 
 import gc
+import re
 import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -131,6 +132,8 @@ def _take_frames(keys: Any, frames: dict[str, Any], location: str = "") -> Any:
         return keys
     copy = {name: _take_frames(item, frames, f"{location}.{name}".lstrip(".")) for name, item in keys.items()}
     if type(keys.get("path")).__module__.startswith("pyspark"):
+        if re.fullmatch(r"sampling\.sets|tables\..+\.(ancestors|join\[\d+\])", location):
+            raise InputError(f"{location} is a Spark DataFrame, but it is read by the driver. Give the path of a file.")
         frames[location if location.endswith("]") else f"[{location}]"] = keys["path"]
         copy["path"] = SPARK_FRAME
     return copy

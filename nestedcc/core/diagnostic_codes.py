@@ -85,6 +85,7 @@ SUMMARIES = {
     "digits_lost.list": "{key}: {codes:code} may have lost digits, and no record matches{examples}.",
     "digits_lost.ids": "Some ids may have lost their last digits{examples}.",
     "sql_log_base": "{key}: in SQL, log() has base 10.",
+    "sql_nan": "{key}: the SQL computes something undefined, such as 0 / 0, and takes it as larger than any number.",
     "unknown_level": "{key}: {column} is never {level!r}.",
     "short_look_back": "{key}: the {part} reaches back before the person's records begin for {cases} of "
     "{all_cases:case} and {controls} of {all_controls:control}.",
@@ -92,8 +93,12 @@ SUMMARIES = {
     "{all_cases:case} and {controls} of {all_controls:control}. That causes immortal time bias.",
     "future_information.exclusion": "{key} depends on values of {date!r} from after entry, for {people:person/people}. "
     "That causes immortal time bias.",
-    "future_information.eligible": "{key} depends on values of {date!r} from after the index date, at the start of "
+    "future_information.eligible": "{key} depends on values of {date!r} from after the index date, in "
     "{spells:spell}. That causes immortal time bias.",
+    "future_information.record": "{key} depends on values of {date!r} from after the exposure's date, in "
+    "{records:record}. That causes immortal time bias.",
+    "future_information.confirmation": "{key} is known only once it is confirmed, but entry or a variable uses it from "
+    "its first record on. That causes immortal time bias.",
     "case_only_value": "{key}: {column!r} is recorded almost only for people who become cases: for {cases} of "
     "{all_cases:case}, but for {others} of {all_others:other person/other people} in the sample.",
     "case_only_value.exclusion": "{key} excludes {people:person/people}, almost all of whom become cases.",

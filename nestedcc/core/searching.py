@@ -24,7 +24,7 @@ def search(ordered: Floats, bounds: Integers, group: Integers, values: Floats, b
 
 
 def search_days(ordered: Floats, bounds: Integers, group: Integers, days: Floats, before: Flags | bool) -> Integers:
-    """Do what `search` does, for whole numbers. If their range is small, a look-up table is several times faster."""
+    """Do what `search` does, among whole numbers. If their range is small, a look-up table is several times faster."""
     zero = ordered.min() - 1 if len(ordered) else 0
     span = ordered.max(initial=zero) - zero + 1
     if not span * len(bounds) < min(2 * len(days), _LARGEST_TABLE):
@@ -35,7 +35,8 @@ def search_days(ordered: Floats, bounds: Integers, group: Integers, days: Floats
 
     def look_up(part: slice) -> None:
         day = days[part] - zero
-        day -= before if isinstance(before, bool) else before[part]
+        # A spell may start within a day. No whole number is then equal to it, so it makes no difference to be before.
+        day -= (before if isinstance(before, bool) else before[part]) & (day == np.floor(day))
         places[part] = table.take(day.clip(0, width - 1, out=day).astype(np.int64) + group[part] * width)
 
     in_parallel(look_up, chunks(len(days)))

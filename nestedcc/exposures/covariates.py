@@ -57,7 +57,7 @@ class Covariates:
     def evaluator(self, spells: Spells, name: str) -> tuple[Evaluator, list[Changes]]:
         """Prepare to compute a variable and its inputs many times, for spells whose positions come in order.
 
-        Returns the function that does so, and the times between which each input is constant or linear.
+        Returns the function that does so, and the times between which each input changes in one direction at most.
         """
         variables, built_in, (present, scale) = self.variables, self._built_in(spells, [name]), self._people_in(spells)
         histories = {one: self._history(one, present, scale) for one in variables.exposures_in([name])}

@@ -6,9 +6,9 @@ It depends on the future if that changes it.
 
 import json
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -28,6 +28,9 @@ from nestedcc.exposures.variables import Variables
 from nestedcc.reading.values import is_all_missing, sql_name
 from nestedcc.study.index_values import ELIGIBLE
 from nestedcc.study.schema import FollowUp, Study
+
+if TYPE_CHECKING:
+    from nestedcc.reading.sql.expressions import Expression
 
 _MIN_CASES, _ALMOST_ALL = 10, 0.95
 
@@ -101,7 +104,7 @@ def count_future_values(
 
 
 def warn_if_eligibility_looks_ahead(study: Study, extract: Extract, cohort: Cohort, covariates: Covariates) -> None:
-    """Warn if `sampling.eligible` depends on the future at the start of any spell.
+    """Warn if `sampling.eligible` depends on the future at the start of any spell, or just before its end.
 
     The members alone would not show it, because those whom the condition wrongly leaves out are in no set.
     """
@@ -109,12 +112,41 @@ def warn_if_eligibility_looks_ahead(study: Study, extract: Extract, cohort: Coho
     if not cohort.later_values or not (used := variables.columns([ELIGIBLE])):
         return
     names = [name for name in variables.inputs([ELIGIBLE]) if name not in used and name not in variables.derived]
-    values = covariates.at(spells, spells.start, names)
-    affected = count_future_values(study, extract, cohort, variables, values, spells, spells.start, [ELIGIBLE])
-    for dependence, counts in affected.items():
-        if rows := sum(counts.values()):
-            hint = f"Use only what is known at the index date, as in {sql_name(dependence.column)} < index_date."
-            warn("future_information.eligible", hint, "sampling.eligible", date=dependence.column, spells=rows)
+    affected: dict[str, int] = {}
+    stop = np.where(np.isfinite(spells.stop), spells.stop, spells.start)
+    near_end = np.maximum(spells.start, stop - 1) if spells.scale.dated else stop - (stop - spells.start) / 100
+    for time in (spells.start, near_end):
+        values = covariates.at(spells, time, names)
+        for dependence, counts in count_future_values(
+            study, extract, cohort, variables, values, spells, time, [ELIGIBLE]
+        ).items():
+            affected[dependence.column] = max(affected.get(dependence.column, 0), sum(counts.values()))
+    for column, rows in affected.items():
+        if rows:
+            hint = f"Use only what is known at the index date, as in {sql_name(column)} < index_date."
+            warn("future_information.eligible", hint, "sampling.eligible", date=column, spells=rows)
+
+
+def warn_if_record_looks_ahead(
+    extract: Extract, follow_up: FollowUp, linked: Linked, key: str, condition: "Expression", dated: bool, time: Floats
+) -> None:
+    """Warn if the `where` of an exposure from a date column depends on what follows that date, which is `time`."""
+    columns, rows = LaterColumns(extract, follow_up, dated), np.arange(len(time))
+    later = columns.find(condition.columns, [condition], linked.first_dates)
+    unknown = {name: (marks, one.pending) for name, one in later.items() if (marks := one.time > time).any()}
+    with suppress(InputError):
+        known = condition.holds(columns.as_known(condition.columns, rows, unknown)) if unknown else None
+        if known is not None and (count := int((known != condition.holds(extract.frame)).sum())):
+            hint = "Give the later event an exposure of its own, and combine the two under [derived]."
+            warn("future_information.record", hint, f"{key}.where", date=next(iter(unknown)), records=count)
+
+
+def warn_if_dates_look_ahead(study: Study, used: Collection[str]) -> None:
+    """Warn about each of [dates] that is dated before its confirmation, if it is among the `used` stored columns."""
+    for name, keys in study.dates.items():
+        if name in used and keys.confirm and keys.confirm.dated == "first":
+            hint = 'Remove dated = "first", so that the date is that of the confirmation.'
+            warn("future_information.confirmation", hint, f"dates.{name}")
 
 
 def warn_about_future_values(study: Study, affected: Affected, draw: Mapping[str, int]) -> None:

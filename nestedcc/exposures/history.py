@@ -26,6 +26,7 @@ from nestedcc.study.durations import in_units, unit_length
 from nestedcc.study.exposure_keys import Exposure, measure_of
 
 _ROWS_AT_ONCE = 250_000
+_DECIMALS_OF_DAYS = 8
 
 
 class History(ABC):
@@ -34,7 +35,7 @@ class History(ABC):
     A subclass defines `_values`, in which the records that count are those from `_start(person, time)` up to `stop`.
     It may also define `_prepare`, `levels`, `without_record` (the value if there is no record at all) and, if its
     value changes at other times than when a record starts or stops counting, `changes`. A continuous
-    measure must be linear in time between its `changes`.
+    measure must only rise or only fall between its `changes`.
 
     Args:
         name: The exposure's name.
@@ -131,6 +132,9 @@ class History(ABC):
         days, delay = self._days(records), np.zeros(len(time))
         if self._exposure.overlap == "carry":
             _delay_supplies(self._edges, time, days, delay)
+            if self._dated:
+                # Three supplies of a third of 200 days must end on day 200. Numeric times are rounded anyway.
+                return np.round(delay, _DECIMALS_OF_DAYS), np.round(delay + days, _DECIMALS_OF_DAYS)
         return delay, delay + days
 
     def _duration(self, key: str) -> float:

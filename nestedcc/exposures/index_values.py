@@ -32,7 +32,7 @@ def index_value(
         origin = scale.place(_births(cohort.frame[birth or ""], scale.dated)[spells.row])
     else:
         assert cohort.baseline is not None
-        origin = scale.place(cohort.baseline.entry[spells.person])
+        origin = scale.place(cohort.baseline.exact_entry[spells.person])
     unit = DAYS_IN_A_YEAR if scale.dated else 1
     return lambda rows, time: pl.Series(name, elapsed(origin[rows], time, scale.dated) / unit, nan_to_null=True)
 

@@ -138,7 +138,7 @@ class Variables:
         if not self.is_continuous(name):
             return Trend.CONSTANT, []
         if name not in self.derived:
-            return Trend.LINEAR, []
+            return Trend.MONOTONE, []
         if self.measurements([name]):
             return Trend.ANY, []
         if name not in self._trends:
@@ -149,7 +149,7 @@ class Variables:
 
     def changes_in_steps(self, name: str, breaks: Breaks) -> bool:
         """Return whether a variable, or its band if it has `breaks`, is constant apart from times that can be found."""
-        return self.trend(name)[0] in (Trend.MONOTONE if name in breaks else Trend.ROUNDED)
+        return self.trend(name)[0] <= (Trend.MONOTONE if name in breaks else Trend.ROUNDED)
 
     def levels(self, name: str) -> list[str]:
         """List the levels of a categorical exposure. Any other name has none."""

@@ -19,7 +19,12 @@ from nestedcc.core.caching import cached
 from nestedcc.core.diagnostics import collect_warnings, default_key, under_key
 from nestedcc.core.errors import InputError
 from nestedcc.exposures.covariates import Covariates
-from nestedcc.exposures.future_information import find_later_values, warn_if_eligibility_looks_ahead
+from nestedcc.exposures.future_information import (
+    find_later_values,
+    warn_if_dates_look_ahead,
+    warn_if_eligibility_looks_ahead,
+    warn_if_record_looks_ahead,
+)
 from nestedcc.exposures.matching import keep_eligible, match_over_time, with_surrogate_levels
 from nestedcc.exposures.variables import Variables
 from nestedcc.models.formula import expand_all
@@ -101,9 +106,7 @@ class Inputs:
     def read(self) -> Extract:
         """Read the cohort's columns, and the records that decide who is in it."""
         study, table, variables = self.study, self.table, self.variables
-        used = [*variables.columns([*variables.in_sets, *variables.derived]), *self._births]
-        used += [name for one in self.date_columns for name in one.uses]
-        wanted = dict.fromkeys(self._frame.names if self._frame else used, "The study")
+        wanted = dict.fromkeys(self._frame.names if self._frame else self._variable_columns, "The study")
         wanted |= dict.fromkeys(_subcohort_column(study), "subcohort")
         matching = variables.on_columns(with_surrogate(study.sampling))
         events = {f"models.{name}.event": model.event for name, model in study.models.items() if model.event}
@@ -130,16 +133,20 @@ class Inputs:
     def warn_about_keys(self) -> None:
         """Warn about keys without effect, and about models that do not suit the design."""
         warn_about_keys(self.study, self.all_models.values(), self._computed)
+        warn_if_dates_look_ahead(
+            self.study, trace([*self.study.cohort.entry, *self._variable_columns], self._computed)[0]
+        )
+
+    @property
+    def _variable_columns(self) -> list[str]:
+        """The cohort's columns that the study's variables are computed from."""
+        used = self.variables.columns([*self.variables.in_sets, *self.variables.derived])
+        return [*used, *self._births, *(name for one in self.date_columns for name in one.uses)]
 
     def computed_variables(self) -> dict[str, list[str]]:
         """List the inputs of each definition in [columns] and [derived] that follow-up or the sets depend on."""
         cohort, variables = self.study.cohort, self.variables
-        names = [
-            *time_columns(cohort),
-            *filter(None, [cohort.event]),
-            *variables.columns([*variables.in_sets, *variables.derived]),
-        ]
-        names += [name for one in self.date_columns for name in one.uses]
+        names = [*time_columns(cohort), *filter(None, [cohort.event]), *self._variable_columns]
         definitions = trace(names, self._computed)[1] | variables.derived
         return {name: sql.columns for name, sql in definitions.items()}
 
@@ -228,9 +235,13 @@ def follow_up(inputs: Inputs, extract: Extract) -> Population:
     table.check_units(cohort.spells.scale.dated)
     later_values = find_later_values(extract, table.follow_up, variables, table.linked(), cohort.spells.scale.dated)
     cohort = replace(cohort, later_values=later_values)
-    table.registry.records |= {
-        one.key: one.records(extract.frame, cohort.spells.scale.dated) for one in inputs.date_columns
-    }
+    for column in inputs.date_columns:
+        time = column.times(extract.frame, dated := cohort.spells.scale.dated)
+        table.registry.records[column.key] = column.records(extract.frame, dated, time)
+        if column.condition is not None:
+            warn_if_record_looks_ahead(
+                extract, table.follow_up, table.linked(), column.key, column.condition, dated, time
+            )
     covariates, steps = Covariates(variables, cohort, table.registry.records), cohort.attrition
     matched, conditions = [*sampling.match, *sampling.caliper], [ELIGIBLE] * (ELIGIBLE in variables.derived)
     # The audit of another tool's sets tests whether the choice of controls depends on any exposure.

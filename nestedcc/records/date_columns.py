@@ -1,12 +1,14 @@
 """Make the records of an exposure whose key `date` names a column of the cohort."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
 
 from nestedcc.cohort.dated import Records
 from nestedcc.cohort.times import with_open_ends
+from nestedcc.core.arrays import Floats
 from nestedcc.core.errors import InputError
 from nestedcc.reading.time_columns import as_numbers, dates_or_numbers
 from nestedcc.reading.uses import Use, merge_uses
@@ -15,6 +17,9 @@ from nestedcc.records.linked import LinkedCohort
 from nestedcc.records.operands import Operand
 from nestedcc.records.selecting import Selector
 from nestedcc.study.exposure_keys import Exposure
+
+if TYPE_CHECKING:
+    from nestedcc.reading.sql.expressions import Expression
 
 
 class DateColumn:
@@ -32,16 +37,25 @@ class DateColumn:
         self._selector = Selector(self.key, exposure, {f"{self.key}.where": exposure.where}, names)
         self.uses = merge_uses(*(operand.uses([date]) for operand in (self._date, *self._selector.operands)))
 
-    def records(self, frame: pl.DataFrame, dated: bool) -> Records:
-        """Make the records from the cohort's columns. The same record in several spells of a person counts once."""
-        linked, types, selector = self._table.linked(), self._table.column_types(), self._selector
+    @property
+    def condition(self) -> "Expression | None":
+        """The exposure's `where`, if it has one."""
+        return next((operand.expression for operand in self._selector.conditions), None)
+
+    def times(self, frame: pl.DataFrame, dated: bool) -> Floats:
+        """Return the time of each row's record, which is not finite if the row has none."""
+        types = self._table.column_types()
         column = self._table.as_times(self._date.evaluate(frame, types, slice(None)), self._date.use)
         column = dates_or_numbers(column, self._date.key)
         if is_dated(column) != dated and not is_all_missing(column):
             kinds = ("numbers", "dates") if dated else ("dates", "numbers")
             cause = f"{self._date.key} is in {kinds[0]}, but the cohort's times are in {kinds[1]}."
             raise InputError(f"{cause} Convert it under [columns].", key=self._date.key)
-        time = with_open_ends(as_numbers(column)) if dated else as_numbers(column)
+        return with_open_ends(as_numbers(column)) if dated else as_numbers(column)
+
+    def records(self, frame: pl.DataFrame, dated: bool, time: Floats) -> Records:
+        """Make the records, given their `times`. The same record in several spells of a person counts once."""
+        linked, types, selector = self._table.linked(), self._table.column_types(), self._selector
         people = linked.people
         everyone = Records("cohort", dated, people.restore(people.person.astype(np.int32)), time)
         rows = np.flatnonzero(np.isfinite(time))

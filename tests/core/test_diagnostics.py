@@ -210,6 +210,14 @@ def doubtful_definitions(monkeypatch):
     run(tables=RX, exposures=exposures, dates={"onset": {"table": "rx", "confirm": {"table": "rx"}}})
 
 
+@provokes("sql_nan", "future_information.record", "future_information.confirmation")
+def hidden_assumptions(monkeypatch):
+    people = PEOPLE.with_columns(drug=pl.when(pl.col("x") > 0).then(pl.col("entry") + pl.duration(days=3)))
+    exposures = {"ever": {"date": "entry", "where": "drug IS NOT NULL"}, "ill": {"date": "onset"}}
+    dates = {"onset": {"table": "rx", "confirm": {"dated": "first"}}}
+    run(people, tables=RX, exposures=exposures, dates=dates, derived={"high": "z / score > 0.5"})
+
+
 @provokes("unclosed_quote.ignored", "excluded_codes", "excluded_codes.contradiction")
 def unclear_code_lists(monkeypatch):
     Path("codes.csv").write_text('code,exclude,term\nA*,1,"Old\nA1,QZX,of 1/2"\n')

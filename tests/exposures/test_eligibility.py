@@ -63,6 +63,8 @@ def as_spells(days):
         "since NOT BETWEEN 5 AND 12 OR index_date < DATE '2000-01-20'",
         "month(index_date) <> 2 AND coalesce(since, 99) <> 3",
         "index_date - birth > 2 * since + bmi",
+        "sqrt(since - 4) > 2 OR ln(index_age * 365.25 - 40) < 2",
+        "index_age * 365.25 - since >= 30",
         "dayofweek(index_date) < 5 AND since * index_age < 3",
     ],
 )
@@ -121,7 +123,10 @@ def test_explain_names_the_condition(tmp_path):
     assert "was not eligible: not meeting the condition 'z = 1' on that date" in text
 
 
-@pytest.mark.parametrize(("condition", "warnings"), [("drug IS NULL", 1), ("coalesce(drug >= index_date, true)", 0)])
+@pytest.mark.parametrize(
+    ("condition", "warnings"),
+    [("drug IS NULL", 1), ("exit > index_date + 5 OR event", 1), ("coalesce(drug >= index_date, true)", 0)],
+)
 def test_a_condition_on_the_future_gives_a_warning(tmp_path, condition, warnings):
     people = COHORT.with_columns(drug=pl.when(pl.col("z") == 1).then(pl.col("entry") + pl.duration(days=9)))
     assert len(diagnostics(run_on(people, tmp_path, None, {"eligible": condition}), "future_information")) == warnings
@@ -151,10 +156,12 @@ def test_invalid_conditions_are_refused(tmp_path, monkeypatch, sampling, model, 
 @pytest.mark.parametrize(
     ("sql", "trend"),
     [
-        ("2 * t - u / c + 1", Trend.LINEAR),
-        ("greatest(t, u, 3)", Trend.LINEAR),
-        ("CASE WHEN t > 3 THEN u ELSE 0 END", Trend.LINEAR),
-        ("date_diff('day', c, t)", Trend.LINEAR),
+        ("2 * t / c + 1", Trend.MONOTONE),
+        ("greatest(t, c, 3)", Trend.MONOTONE),
+        ("CASE WHEN t > 3 THEN u ELSE 0 END", Trend.MONOTONE),
+        ("date_diff('day', c, t)", Trend.MONOTONE),
+        ("t - u", Trend.ANY),
+        ("try_cast(t AS TINYINT) IS NULL", Trend.ANY),
         ("ln(t) * c", Trend.MONOTONE),
         ("(t - 50) ^ 2", Trend.MONOTONE),
         ("5 * floor(t / 5)", Trend.ROUNDED),
@@ -168,5 +175,5 @@ def test_invalid_conditions_are_refused(tmp_path, monkeypatch, sampling, model, 
     ],
 )
 def test_the_trend_of_an_expression(sql, trend):
-    columns = {"t": Trend.LINEAR, "u": Trend.LINEAR, "c": Trend.CONSTANT}
+    columns = {"t": Trend.MONOTONE, "u": Trend.MONOTONE, "c": Trend.CONSTANT}
     assert Expression(sql, columns, "").trend(columns)[0] is trend

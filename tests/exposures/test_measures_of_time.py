@@ -143,6 +143,8 @@ def formulas(unit):
         "risk_sets": "duration + episode*z + spline(sum, 2) + status",
         "missing_in_risk_sets": "log(since_first) + since_last + since_stop",
         "derived": "use + steps + cut(scaled, 1.5) + ratio",
+        "undefined": "root + x",
+        "rounding": "noise + x",
     }
 
 
@@ -154,6 +156,8 @@ def derived(unit):
         "steps": f"floor(duration * {unit} / 3)",
         "scaled": "sqrt(abs(sum - 1)) + z",
         "ratio": "sum / (1 + duration) > 0.3",
+        "root": f"coalesce(sqrt(since_last * {unit} - 2) > 1, false)",
+        "noise": "coalesce(duration / 30.4375 < since_first / 365.25 * 12, false)",
     }
 
 
@@ -424,3 +428,40 @@ def test_a_model_of_users_only_says_so(tmp_path):
 def test_an_error_in_a_condition_shows_the_users_own_sql(tmp_path):
     with pytest.raises(ncc.InputError, match=r"eligible = 'index_date >= 2010' cannot .* DATE '2010-01-31'"):
         run_on(PEOPLE, tmp_path, None, {"eligible": "index_date >= 2010"})
+
+
+@pytest.mark.parametrize(
+    ("sql", "warnings"),
+    [
+        ("sum / duration > 2", 1),
+        ("coalesce(sum / duration, 0)", 1),
+        ("sum / duration", 0),
+        ("sum / nullif(duration, 0) > 2", 0),
+        ("CASE WHEN duration > 0 THEN sum / duration > 2 END", 0),
+    ],
+)
+def test_zero_over_zero_gives_a_warning_if_it_matters(tmp_path, sql, warnings):
+    result = run_with(PEOPLE, RECORDS, tmp_path, None, {"controls": 2}, exposures=measures(), derived={"high": sql})
+    assert codes(result).count("sql_nan") == warnings
+
+
+@pytest.mark.parametrize("supplies", [[100 / 1.5] * 3, [66.3, 66.1, 67.6], [200 / 7] * 7])
+def test_stockpiled_fractions_of_days_add_up(tmp_path, supplies):
+    people = table("id entry exit event \n 1 2000-01-01 2000-07-19 1 \n 2 2000-01-01 2001-01-01 0")
+    records = pl.DataFrame({"id": 1, "date": date(2000, 1, 1), "supply": supplies, "dose": 1.0})
+    case = run_with(people, records, tmp_path, exposures=measures(overlap="carry")).sets.row(0, named=True)
+    assert [case[name] for name in ("status", "episode", "since_stop", "sum")] == ["current", 200, 0, len(supplies)]
+
+
+def test_time_in_follow_up_is_the_same_for_a_whole_set_on_that_scale(tmp_path):
+    people = random_cohort(1, 400).with_columns(pl.col("entry", "exit") + pl.col("x") / 7)
+    cohort = {"time_scale": "follow-up", "washout": 1 / 3}
+    result = run_on(people, tmp_path, cohort, {"controls": 4}, "z + index_follow_up")
+    assert result.sets.group_by("set_id").agg(pl.n_unique("index_follow_up"))["index_follow_up"].max() == 1
+    assert result.estimates.filter(term="index_follow_up")["coef"].to_list() == [None, None]
+
+
+def test_no_one_is_at_risk_on_the_day_in_which_their_washout_ends(tmp_path):
+    cohort = {"washout": 2.5, "at_risk_on_entry": True}
+    results = [run_on(PEOPLE, tmp_path, cohort | {"washout": days}, {"controls": 3}) for days in (2.5, 3)]
+    assert_frame_equal(results[0].sets, results[1].sets)

@@ -84,6 +84,12 @@ def test_the_audit_confirms_records_for_itself(tmp_path, monkeypatch, key):
         run_with(PEOPLE, RECORDS, tmp_path, cohort, **{key: keys})
 
 
+def test_a_text_function_of_codes_that_are_all_digits(tmp_path):
+    outcome = {"table": "rx", "codes": "B1", "first": "after-entry", "columns": {"histology": "left(morphology, 4)"}}
+    result = run_with(PEOPLE, RECORDS.with_columns(morphology=81403), tmp_path, outcome=outcome)
+    assert set(result.sets.filter(is_case=1)["histology"]) == {"8140"}
+
+
 def test_columns_from_several_sources_and_tied_records(tmp_path):
     people = table("id entry exit \n 1 0 9 \n 2 0 9 \n 3 0 9 \n 4 0 9")
     (tmp_path / "cancer.csv").write_text("id,date,morphology\n1,2,81403\n2,3,85003\n2,3,08003\n2,1000,1\n3,20,81403\n")

@@ -60,6 +60,9 @@ def test_measures_of_time_eligibility_and_adopted_sets(spark, tmp_path):
     assert_same_run(ncc.run(study, engine="spark"), whole)
     study["sampling"]["sets"] = stored(whole.sets, tmp_path, "sets", set="set_id", id="person_id", case="is_case")
     assert_same_run(ncc.run(study, engine="spark"), ncc.run(study))
+    study["tables"]["rx"]["join"][0]["path"] = spark.range(3)
+    with pytest.raises(ncc.InputError, match=r"join\[1\] is a Spark DataFrame, but it is read by the driver"):
+        ncc.run(study, engine="spark")
 
 
 def test_a_failed_task_is_retried_with_the_same_results(spark, tmp_path, monkeypatch):

@@ -4,12 +4,14 @@ import json
 import re
 import unicodedata
 from collections.abc import Collection, Iterator, Mapping
+from contextlib import suppress
 from itertools import islice, pairwise, product
 from typing import Any
 
 import duckdb
 import polars as pl
 
+from nestedcc.core.caching import cached
 from nestedcc.core.diagnostics import collect_warnings, warn
 from nestedcc.core.errors import InputError, amend_errors, first_line, suggest
 from nestedcc.reading.names import fold_case
@@ -48,6 +50,7 @@ class Expression:
         text = re.sub("('[^']*'|\"[^\"]*\")|\u00a0", lambda match: match[1] or " ", unicodedata.normalize("NFC", text))
         self._text, self._key, self._allow_unknown = text, key, allow_unknown
         self.columns: list[str] = []
+        self._is_test = False
         with connect() as connection:
             self._sql = self._parse(text, available)
             row = connection.execute("SELECT json_serialize_sql(?)", [f"SELECT {self._sql}"]).fetchall()[0]
@@ -70,19 +73,14 @@ class Expression:
     def trend(self, of_columns: Mapping[str, Trend]) -> tuple[Trend, list["Expression"]]:
         """Return how the value changes with time, given the trends of its columns, and the tests of `TrendFinder`."""
 
-        def sql_of(node: dict[str, Any]) -> str:
-            select = self._tree["statements"][0]["node"] | {"select_list": [node | {"alias": ""}]}
-            tree = json.dumps(self._tree | {"statements": [self._tree["statements"][0] | {"node": select}]})
-            with connect() as connection:
-                return str(connection.execute("SELECT json_deserialize_sql(?)", [tree]).fetchall()[0][0])[
-                    len("SELECT ") :
-                ]
-
-        finder = TrendFinder(lambda name: of_columns[self._spellings[name]], sql_of)
+        finder = TrendFinder(lambda name: of_columns[self._spellings[name]], self._sql_of)
         trend = finder.trend(self._root)
         # On its own, a test may fail where the expression guards it, as CASE WHEN x > 0 guards ln(x).
         with collect_warnings(log=False):
-            return trend, [Expression(f"TRY({sql})", self.columns, self._key) for sql in dict.fromkeys(finder.tests)]
+            tests = [Expression(f"TRY({sql})", self.columns, self._key) for sql in dict.fromkeys(finder.tests)]
+        for test in tests:
+            test._is_test = True
+        return trend, tests
 
     def evaluate(self, frame: pl.DataFrame) -> pl.Series:
         """Compute the value of the expression for each row."""
@@ -90,7 +88,7 @@ class Expression:
         renamed = {written.encode().lower(): frame[name].alias(written) for written, name in self._spellings.items()}
         inputs = list(renamed.values()) or [pl.repeat(0, frame.height, eager=True)]
         try:
-            values = self._project(inputs)
+            values = self._project_with_text(inputs)
         except (duckdb.Error, pl.exceptions.PolarsError) as error:
             if self._has_aggregate():
                 raise self._multi_row_error() from None
@@ -105,11 +103,50 @@ class Expression:
             ) from None
         if len(values) != frame.height:
             raise self._multi_row_error()
-        return normalize(values)
+        values = normalize(values)
+        if not self._is_test:
+            self._warn_if_nan_matters(inputs, values)
+        return values
 
     def holds(self, frame: pl.DataFrame) -> pl.Series:
         """Evaluate the expression as a condition, with NULL counted as false."""
         return as_flags(self.evaluate(frame).alias(self._text), _WRITE_A_CONDITION).fill_null(False)
+
+    def _sql_of(self, node: dict[str, Any]) -> str:
+        """Convert a node of the parse tree back to SQL."""
+        statement = self._tree["statements"][0]
+        select = statement["node"] | {"select_list": [node | {"alias": ""}]}
+        tree = json.dumps(self._tree | {"statements": [statement | {"node": select}]})
+        with connect() as connection:
+            return str(connection.execute("SELECT json_deserialize_sql(?)", [tree]).fetchall()[0][0]).partition(" ")[2]
+
+    @cached
+    def _without_nan(self) -> duckdb.Expression | None:
+        """The expression with NULL in place of any NaN that it computes, or None if that could make no difference."""
+        nodes = list(_nodes(self._root))
+        if not (any(map(_may_give_nan, nodes)) and any(map(_treats_nan_as_a_number, nodes))):
+            return None
+        with connect() as connection:
+            template = connection.execute("SELECT json_serialize_sql($$SELECT nullif(0, 'NaN'::DOUBLE)$$)").fetchall()
+        nullif = json.loads(template[0][0])["statements"][0]["node"]["select_list"][0]
+
+        def guarded(tree: Any) -> Any:
+            if not isinstance(tree, dict):
+                return list(map(guarded, tree)) if isinstance(tree, list) else tree
+            node, (first, nan) = {key: guarded(value) for key, value in tree.items()}, nullif["arguments"]
+            return nullif | {"arguments": [first | {"expression": node}, nan]} if _may_give_nan(tree) else node
+
+        return duckdb.SQLExpression(self._sql_of(guarded(self._root)))
+
+    def _warn_if_nan_matters(self, inputs: list[pl.Series], values: pl.Series) -> None:
+        """Warn if the result depends on SQL's rule that NaN, as from 0 / 0, is greater than every number."""
+        with suppress(duckdb.Error, pl.exceptions.PolarsError):
+            if (
+                self._without_nan is not None
+                and values.ne_missing(normalize(self._project(inputs, self._without_nan))).any()
+            ):
+                hint = "If those values should be missing, write x / nullif(y, 0), or test the value first with CASE."
+                warn("sql_nan", hint, self._key)
 
     def _parse(self, text: str, available: Collection[str]) -> duckdb.Expression:
         """Parse the text. If that fails, try again with quotes around column names that are reserved words."""
@@ -168,7 +205,22 @@ class Expression:
             raise self._error(f" uses two columns called {name!r} that differ only in case. Rename one of them.")
         self.columns.append(matches[0])
 
-    def _project(self, inputs: list[pl.Series]) -> pl.Series:
+    def _project_with_text(self, inputs: list[pl.Series]) -> pl.Series:
+        """Evaluate the expression. If it fails, codes that were read as whole numbers are given to it as text."""
+        try:
+            return self._project(inputs, self._sql)
+        except duckdb.BinderException:
+            uses = self.uses()
+            codes = [
+                one.name
+                for one in inputs
+                if one.dtype.is_integer() and uses.get(self._spellings.get(one.name, "")) == Use.TEXT
+            ]
+            with suppress(duckdb.BinderException):
+                return self._project([one.cast(pl.String) if one.name in codes else one for one in inputs], self._sql)
+            raise
+
+    def _project(self, inputs: list[pl.Series], sql: duckdb.Expression) -> pl.Series:
         """Evaluate the expression, trying several input types until DuckDB accepts them.
 
         64-bit integers are tried first, so that a product of two small integers does not overflow. 32-bit integers are
@@ -189,17 +241,17 @@ class Expression:
                 for column in inputs
             ]
             try:
-                return self._project_as(columns)
+                return self._project_as(columns, sql)
             except (duckdb.BinderException, duckdb.ConversionException) as error:
                 if not all_missing and isinstance(error, duckdb.ConversionException):
                     raise
                 first_error = first_error or error
         raise first_error  # type: ignore[misc]
 
-    def _project_as(self, inputs: list[pl.Series]) -> pl.Series:
+    def _project_as(self, inputs: list[pl.Series], sql: duckdb.Expression) -> pl.Series:
         """Evaluate the expression with the inputs in exactly these types."""
         with connect() as connection:
-            result = connection.from_arrow(Stream(pl.DataFrame(inputs))).project(self._sql.alias("value"))
+            result = connection.from_arrow(Stream(pl.DataFrame(inputs))).project(sql.alias("value"))
             if str(result.types[0]) == "INTERVAL":
                 raise self._error(" gives an interval. For days, write date_diff('day', first, last).")
             return pl.DataFrame(result).to_series()
@@ -242,6 +294,21 @@ def _nodes(tree: Any) -> Iterator[dict[str, Any]]:
             stack.extend(reversed(node.values()))
         elif isinstance(node, list):
             stack.extend(reversed(node))
+
+
+def _may_give_nan(node: dict[str, Any]) -> bool:
+    """Return whether a node is a division by something other than a constant, a logarithm, a root or a power."""
+    name = node.get("function_name", "").lower() if node.get("class") == "FUNCTION" else ""
+    if name in ("/", "//", "%"):
+        return bool(node["arguments"][-1]["expression"]["class"] != "CONSTANT")
+    return name in ("ln", "log", "log2", "log10", "sqrt", "^", "**", "pow", "power")
+
+
+def _treats_nan_as_a_number(node: dict[str, Any]) -> bool:
+    """Return whether a node gives an ordinary result for NaN, as a comparison does."""
+    kind = str(node.get("type", ""))
+    is_choice = node.get("function_name", "").lower() in ("least", "greatest", "ifnull")
+    return is_choice or kind.startswith(("COMPARE_", "OPERATOR_COALESCE", "OPERATOR_IS_"))
 
 
 def _quote_reserved(text: str, available: Collection[str]) -> str:

@@ -2,39 +2,42 @@
 
 An expression such as `age >= 65 AND age < 80` goes up and down, but it is made of tests that each change in one
 direction only. Bisection finds where such a test changes. Between those times, the whole expression is constant.
+
+A sum or a comparison of two changing values is never taken to have a direction, even if both change at a constant rate.
+If their rates cancel, rounding error makes the result go up and down.
 """
 
 from collections.abc import Callable, Sequence
-from enum import Flag
-from functools import reduce
+from enum import IntEnum
 from itertools import combinations
-from operator import or_
 
-from nestedcc.reading.sql.column_uses import Node, children_of, is_interval, literal_of, type_of
+from nestedcc.reading.sql.column_uses import Node, children_of, literal_of, type_of
 
 
-class Trend(Flag):
-    """How a value changes within a period. `a | b` describes a value that has either trend.
+class Trend(IntEnum):
+    """How a value changes within a period. Each trend includes those before it.
 
     Attributes:
         CONSTANT: It does not change.
         ROUNDED: It changes in one direction, in steps, as floor(age / 5) does.
-        LINEAR: It changes at a constant rate.
         MONOTONE: It changes in one direction.
         ANY: Nothing is known.
     """
 
     CONSTANT = 0
     ROUNDED = 1
-    LINEAR = 2
-    MONOTONE = 3
-    ANY = 7
+    MONOTONE = 2
+    ANY = 3
 
 
 _INEQUALITIES = ("LESSTHAN", "GREATERTHAN", "LESSTHANOREQUALTO", "GREATERTHANOREQUALTO")
-_MONOTONE = {"ln", "log", "log2", "log10", "exp", "sqrt", "cbrt", "age"}
+_MONOTONE = {"+", "-", "*", "exp", "cbrt", "age"}
+# These change direction, jump or become NaN where their last argument passes zero.
+_TURNING_AT_ZERO = {"abs", "/", "ln", "log", "log2", "log10", "sqrt"}
+_POWERS = {"^", "**", "pow", "power"}
 _ROUNDING = {"floor", "ceil", "ceiling", "round", "trunc", "sign", "year", "isoyear", "decade", "date_trunc"}
 _DIFFERENCES = {"date_diff", "datediff", "date_sub", "datesub"}
+_KEEP_ORDER = ("DOUBLE", "FLOAT", "DECIMAL", "DATE")
 _INTEGERS = ("INTEGER", "BIGINT", "SMALLINT", "TINYINT", "HUGEINT")
 
 
@@ -73,7 +76,7 @@ class TrendFinder:
         """Return the trend of an operation on parts of which some change, or None if there is no rule for it."""
         name, kind = node.get("function_name", "").lower(), node["type"]
         trends = [trend for _, trend in parts]
-        if (combined := reduce(or_, trends)) is Trend.ANY:
+        if (combined := max(trends)) is Trend.ANY:
             return Trend.ANY
         if node["class"] == "CASE" or name == "if":
             tests = trends[:-1:2] if node["class"] == "CASE" else trends[:1]
@@ -85,7 +88,7 @@ class TrendFinder:
             return Trend.CONSTANT
         if kind.startswith("COMPARE_") or name in ("least", "greatest", "nullif"):
             pairs = list(combinations(parts, 2)) if name else [(parts[0], other) for other in parts[1:]]
-            if any(a and b and a | b is not Trend.LINEAR for (_, a), (_, b) in pairs):
+            if any(a and b for (_, a), (_, b) in pairs):
                 return None
             if kind.removeprefix("COMPARE_") in _INEQUALITIES:
                 self.tests.append(self._sql_of(node))
@@ -93,30 +96,24 @@ class TrendFinder:
                 self.tests += [self._order(self._sql_of(x), self._sql_of(y)) for (x, a), (y, b) in pairs if a or b]
             return combined if name else Trend.CONSTANT
         if sum(map(bool, trends)) > 1:
-            return Trend.LINEAR if name in ("+", "-") and combined is Trend.LINEAR else None
+            return None
         return self._of_function(node, [child for child, _ in parts], list(map(bool, trends)).index(True), combined)
 
     def _of_function(self, node: Node, arguments: Sequence[Node], k: int, trend: Trend) -> Trend | None:
         """Do what `_of_operation` does, for a function in which only argument k changes, with this `trend`."""
-        name, curved = node.get("function_name", "").lower(), trend | Trend.ROUNDED
-        unit = literal_of(arguments[0])[1].lower().removesuffix("s")
-        name = unit if name in ("date_part", "datepart") else name
-        if node["class"] == "CAST":
-            kinds = {"DOUBLE": trend, "DATE": trend, "FLOAT": curved, "DECIMAL": curved}
-            return Trend.ROUNDED if type_of(node) in _INTEGERS else kinds.get(type_of(node))
-        if name in ("+", "-", "*") or (name == "/" and not k) or (name in _DIFFERENCES and unit == "day"):
-            return curved if any(map(is_interval, arguments)) else trend
-        if name in ("abs", "/") or (name in ("^", "**", "pow", "power") and not k):
+        name, unit = node.get("function_name", "").lower(), literal_of(arguments[0])[1].lower().removesuffix("s")
+        name, is_last = unit if name in ("date_part", "datepart") else name, k == len(arguments) - 1
+        if node["class"] == "CAST" and not node.get("try_cast"):
+            return Trend.ROUNDED if type_of(node) in _INTEGERS else trend if type_of(node) in _KEEP_ORDER else None
+        if name in _MONOTONE or (name in ("/", "//") and not k) or (name in _DIFFERENCES and unit == "day"):
+            return trend
+        if (name in _TURNING_AT_ZERO and is_last) or (name in _POWERS and not k):
             self.tests.append(self._order(self._sql_of(arguments[k]), "0"))
-            return trend if name == "abs" else curved
-        if (name in _MONOTONE and not (name == "log" and k + 1 < len(arguments))) or (name == "//" and not k):
-            return curved
-        if name in _DIFFERENCES or (
-            name in _ROUNDING and k == (0 if name in ("round", "trunc") else len(arguments) - 1)
-        ):
+            return trend
+        if name in _DIFFERENCES or (name in _ROUNDING and (not k if name in ("round", "trunc") else is_last)):
             # A value that is rounded to some decimals has too many steps to be worth splitting at.
-            return curved if name == "round" and len(arguments) > 1 else Trend.ROUNDED
-        if name in ("month", "quarter") and trend is Trend.LINEAR:
+            return trend if name == "round" and len(arguments) > 1 else Trend.ROUNDED
+        if name in ("month", "quarter"):
             self.tests.append(f"date_trunc('{name}', {self._sql_of(arguments[k])})")
             return Trend.CONSTANT
         return None
