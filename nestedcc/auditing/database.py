@@ -24,7 +24,8 @@ CREATE MACRO ten(k) AS pow(10e0, greatest(k, 0));
 CREATE MACRO to_decimals(x, k) AS whole(x * ten(k) / ten(-k)) / ten(k) * ten(-k) + 0e0;
 CREATE MACRO to_digits(x, size, digits) AS
     CASE WHEN isfinite(x) THEN to_decimals(x, digits - 1 - floor(log10(greatest(abs(x), size, 1e-280)))) ELSE x END;
-CREATE MACRO time_between(a, b) AS to_digits(b - a, greatest(abs(a), abs(b)), 14);
+CREATE MACRO time_between(a, b, dated) AS
+    CASE WHEN dated THEN to_decimals(b - a, 8) ELSE to_digits(b - a, greatest(abs(a), abs(b)), 14) END;
 """
 
 

@@ -12,7 +12,7 @@ STATUS_LEVELS = pl.Series(["never", "past", "recent", "current"])
 _STATUS_ENDS = ("closes", "recent", "current")
 _INTERVAL_ENDS = ("closes", "ends", "expires")
 # The length of the part of a period that is inside the window, which is `span` long.
-_INSIDE = "least(time_between(opens, least(t, ends)), span, time_between(t, expires))"
+_INSIDE = "least(time_between(opens, least(t, ends), $dated), span, time_between(t, expires, $dated))"
 _SHARE_INSIDE = (
     "CASE WHEN ends > opens THEN least(least(t, ends) - opens, span, expires - t) / (ends - opens) ELSE 1 END"
 )
@@ -22,7 +22,7 @@ class AuditedMeasure(NamedTuple):
     """An AuditedMeasure says how the audit computes one exposure measure. A measure without an entry raises KeyError.
 
     Attributes:
-        by_pairs: SQL for the value in the query of `pairs_query`.
+        by_pairs: SQL for the value in the query of `pairs_query`, which fills in $dated.
         by_running_totals: SQL for the value in the query of `running_totals_query`, which is faster for people with
             many records. Without it, `by_pairs` is always used.
         default: The value when no record counts.
@@ -59,11 +59,11 @@ _MEASURES = {
     # `audited_measure` adds a term for each group.
     "score": AuditedMeasure("round(list_sum([{terms}]), 12)"),
     "distinct": AuditedMeasure("count(DISTINCT value)"),
-    "since_first": AuditedMeasure("time_between(min(opens), min(t))", default=None),
-    "since_last": AuditedMeasure("time_between(max(opens), min(t))", default=None),
+    "since_first": AuditedMeasure("time_between(min(opens), min(t), $dated)", default=None),
+    "since_last": AuditedMeasure("time_between(max(opens), min(t), $dated)", default=None),
     "duration": _of_episodes(f"to_digits(fsum({_INSIDE}), 0e0, 14)"),
     "episode": _of_episodes(f"max(CASE WHEN t <= ends THEN {_INSIDE} ELSE 0 END)"),
-    "since_stop": _of_episodes("time_between(least(max(ends), min(t)), min(t))", default=None),
+    "since_stop": _of_episodes("time_between(least(max(ends), min(t)), min(t), $dated)", default=None),
 }
 SUM_OVER_INTERVALS = AuditedMeasure(
     f"to_digits(fsum(value * {_SHARE_INSIDE}), 0e0, 12)", ends=_INTERVAL_ENDS, until="expires"
@@ -109,15 +109,16 @@ def as_episodes(spans: str) -> str:
         ) GROUP BY person, k"""
 
 
-def pairs_query(name: str, measure: AuditedMeasure) -> str:
+def pairs_query(name: str, measure: AuditedMeasure, dated: bool) -> str:
     """Return a query that follows the definition directly, by joining each moment with its person's records.
 
     The result omits the moments at which no record counts.
     """
+    value = measure.by_pairs.replace("$dated", str(dated))
     counting = f"FROM spans JOIN moments USING (person) WHERE opens < t AND t <= {measure.until}"
     if name == "last":
         counting += " QUALIFY opens = max(opens) OVER (PARTITION BY position)"
-    return f"SELECT position, {measure.by_pairs} AS value FROM ({counting}) GROUP BY position"
+    return f"SELECT position, {value} AS value FROM ({counting}) GROUP BY position"
 
 
 def running_totals_query(name: str, measure: AuditedMeasure) -> str:

@@ -106,7 +106,9 @@ class Values:
             value = self._rules.in_calendar_time("time")
         else:
             value = (
-                f"(time - {placed}) / {DAYS_IN_A_YEAR}::DOUBLE" if evidence.dated else f"time_between({placed}, time)"
+                f"(time - {placed}) / {DAYS_IN_A_YEAR}::DOUBLE"
+                if evidence.dated
+                else f"time_between({placed}, time, false)"
             )
         result = self._database.frame(f"SELECT position, {value} AS value FROM moments")
         values = result["value"] if result["position"].is_sorted() else result.sort("position")["value"]
@@ -127,8 +129,10 @@ class Values:
         )
         fits = exposure.measure != "sum" or spans["value"].abs().sum() < _LARGEST_DECIMAL
         measure, labels = self._measure(name), self._evidence.labels(f"exposures.{name}")
-        query = running_totals_query if is_expensive and fits and measure.by_running_totals else pairs_query
-        result = self._database.frame(query(exposure.measure, measure))
+        if is_expensive and fits and measure.by_running_totals:
+            result = self._database.frame(running_totals_query(exposure.measure, measure))
+        else:
+            result = self._database.frame(pairs_query(exposure.measure, measure, self._evidence.dated))
         values = pl.repeat(measure.default, len(moments), dtype=result["value"].dtype, eager=True)
         values.scatter(result["position"], result["value"])
         if exposure.unit is not None:

@@ -19,6 +19,8 @@ from nestedcc.study.columns import required_times
 from nestedcc.study.schema import FollowUp
 
 _SIGNIFICANT_DIGITS, _DIGITS_OF_DIFFERENCES = 12, 14
+# A supply may last for a fraction of a day. Sums and differences of such lengths are rounded to this many decimals.
+DECIMALS_OF_DAYS = 8
 _EPOCH = date(1970, 1, 1)
 # Registries write "no end" as 9999-12-31, which SAS's calendar puts two days earlier.
 _OPEN_ENDED = (date(9999, 1, 1) - _EPOCH).days
@@ -62,7 +64,7 @@ def rounded(times: Floats, magnitude: Floats | float = 0.0, digits: int = _SIGNI
 def elapsed(start: Floats, stop: Floats, dated: bool) -> Floats:
     """Subtract two times on a scale. The result is rounded, so that 2005.3 - 2005.1 reaches a cut point at 0.2."""
     if dated:
-        return stop - start
+        return np.round(stop - start, DECIMALS_OF_DAYS)
     size = np.nan_to_num(np.maximum(np.abs(start), np.abs(stop)), nan=0, posinf=0)
     return rounded(stop - start, size, _DIGITS_OF_DIFFERENCES)
 

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from nestedcc.cohort.dated import Records
 from nestedcc.cohort.matching import ranks_of
-from nestedcc.cohort.times import Scale
+from nestedcc.cohort.times import DECIMALS_OF_DAYS, Scale
 from nestedcc.core.arrays import Flags, Floats, Integers, run_starts, stable_order
 from nestedcc.core.compiled import kernel
 from nestedcc.core.searching import run_edges, search
@@ -26,7 +26,6 @@ from nestedcc.study.durations import in_units, unit_length
 from nestedcc.study.exposure_keys import Exposure, measure_of
 
 _ROWS_AT_ONCE = 250_000
-_DECIMALS_OF_DAYS = 8
 
 
 class History(ABC):
@@ -134,7 +133,7 @@ class History(ABC):
             _delay_supplies(self._edges, time, days, delay)
             if self._dated:
                 # Three supplies of a third of 200 days must end on day 200. Numeric times are rounded anyway.
-                return np.round(delay, _DECIMALS_OF_DAYS), np.round(delay + days, _DECIMALS_OF_DAYS)
+                return np.round(delay, DECIMALS_OF_DAYS), np.round(delay + days, DECIMALS_OF_DAYS)
         return delay, delay + days
 
     def _duration(self, key: str) -> float:

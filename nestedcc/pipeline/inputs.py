@@ -1,8 +1,7 @@
 """Open a study's tables and build its cohort, so that any variable can be looked up at any time."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,7 +15,7 @@ from nestedcc.cohort.extract import Extract, parse_columns, read_extract, trace
 from nestedcc.cohort.follow_up import build_cohort
 from nestedcc.core.arrays import Flags, Integers
 from nestedcc.core.caching import cached
-from nestedcc.core.diagnostics import collect_warnings, default_key, under_key
+from nestedcc.core.diagnostics import default_key
 from nestedcc.core.errors import InputError
 from nestedcc.exposures.covariates import Covariates
 from nestedcc.exposures.future_information import (
@@ -27,7 +26,7 @@ from nestedcc.exposures.future_information import (
 )
 from nestedcc.exposures.matching import keep_eligible, match_over_time, with_surrogate_levels
 from nestedcc.exposures.variables import Variables
-from nestedcc.models.formula import expand_all
+from nestedcc.pipeline.formula_names import check_split_names, with_all_expanded
 from nestedcc.pipeline.stored_sets import open_stored_sets
 from nestedcc.reading.options import FileOptions
 from nestedcc.reading.tables import Table
@@ -40,7 +39,7 @@ from nestedcc.study.columns import expected_columns, matching_uses, study_counts
 from nestedcc.study.designs import DESIGNS
 from nestedcc.study.index_values import ELIGIBLE, INDEX_AGE, INDEX_FOLLOW_UP, INDEX_VALUES
 from nestedcc.study.sampling_keys import with_surrogate
-from nestedcc.study.schema import Study, file_options, with_changes
+from nestedcc.study.schema import Study, file_options
 
 if TYPE_CHECKING:
     from nestedcc.reading.sql.expressions import Expression
@@ -62,10 +61,11 @@ class Inputs:
 
     def __init__(self, study: Study, fits_models: bool, measured: bool, frame: Table | None = None) -> None:
         self.as_written, self.stored_sets = open_stored_sets(study)
-        study = _with_all_expanded(with_code_lists(self.as_written), measured)
+        study = with_code_lists(self.as_written)
+        study = with_all_expanded(study, _file_options(study, []), measured)
         self.fits_models, self._frame, formulas = fits_models, frame, parse_formulas(study)
         in_models = {column: f"models.{name}" for name, formula in formulas.items() for column in formula.columns}
-        _check_split_names(self.as_written, in_models)
+        check_split_names(self.as_written, in_models)
         options = _file_options(study, list(in_models))
         self.study, self.table = study, LinkedCohort(study, options, frame)
         lab = Measurements(study.measurements, study, options) if study.measurements and measured else None
@@ -177,34 +177,6 @@ class Inputs:
             is_wanted: Flags = np.zeros(len(self.table.linker.ids), np.bool_)
             is_wanted[people] = True
             self.table.registry.read(keys, self.table.linker, is_wanted)
-
-
-def _with_all_expanded(study: Study, measured: bool) -> Study:
-    """Write out each all() in the study's formulas. `measured` says whether the table of [measurements] is open."""
-
-    @cache
-    def names() -> list[str]:
-        # The tables are opened again later, when the formulas can say which columns to expect.
-        with collect_warnings(log=False):
-            options = _file_options(study, [])
-            lab = Measurements(study.measurements, study, options).names if study.measurements and measured else []
-            return [*LinkedCohort(study, options).names, *study.columns, *study.exposures, *study.derived, *lab]
-
-    models = {}
-    for name, model in study.models.items():
-        if "all" in model.formula:
-            with under_key(f"models.{name}"):
-                formula = expand_all(model.formula, names, study.measurements is not None and not measured)
-            models[name] = model.model_dump() | {"formula": formula}
-    return with_changes(study, models=study.model_dump()["models"] | models) if models else study
-
-
-def _check_split_names(study: Study, in_models: Mapping[str, str]) -> None:
-    """Raise an InputError if a formula names an exposure that `split` has replaced by several."""
-    for name, exposure in study.exposures.items():
-        if exposure.split and name in in_models:
-            cause = f"{in_models[name]} names {name!r}, which split divides into one exposure for each group."
-            raise InputError(f"{cause} Write all('{name}_*') for all of them.", key=in_models[name])
 
 
 def _subcohort_column(study: Study) -> list[str]:

@@ -465,3 +465,10 @@ def test_no_one_is_at_risk_on_the_day_in_which_their_washout_ends(tmp_path):
     cohort = {"washout": 2.5, "at_risk_on_entry": True}
     results = [run_on(PEOPLE, tmp_path, cohort | {"washout": days}, {"controls": 3}) for days in (2.5, 3)]
     assert_frame_equal(results[0].sets, results[1].sets)
+
+
+def test_a_fraction_of_a_day_reaches_a_limit_exactly(tmp_path):
+    people = table("id entry exit event \n 1 2000-01-01 2000-01-12 1 \n 2 2000-01-01 2001-01-01 0")
+    records = pl.DataFrame({"id": 1, "date": date(2000, 1, 1), "supply": 2.7, "dose": 1.0})
+    case = run_with(people, records, tmp_path, exposures=measures()).sets.row(0, named=True)
+    assert (case["since_stop"], case["duration"]) == (8.3, 2.7)

@@ -136,3 +136,15 @@ def children_of(tree: Any) -> Iterator[Node]:
                 yield value
         elif isinstance(value, dict | list):
             yield from children_of(value)
+
+
+def nodes_of(tree: Any) -> Iterator[Node]:
+    """Yield every node of a parse tree, depth first."""
+    stack = [tree]
+    while stack:
+        node = stack.pop()
+        if isinstance(node, dict):
+            yield node
+            stack.extend(reversed(node.values()))
+        elif isinstance(node, list):
+            stack.extend(reversed(node))

@@ -3,7 +3,7 @@
 import json
 import re
 import unicodedata
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from itertools import islice, pairwise, product
 from typing import Any
@@ -15,9 +15,10 @@ from nestedcc.core.caching import cached
 from nestedcc.core.diagnostics import collect_warnings, warn
 from nestedcc.core.errors import InputError, amend_errors, first_line, suggest
 from nestedcc.reading.names import fold_case
-from nestedcc.reading.sql.column_uses import uses_in
+from nestedcc.reading.sql.column_uses import nodes_of, uses_in
 from nestedcc.reading.sql.engine import Stream, connect
 from nestedcc.reading.sql.trends import Trend, TrendFinder
+from nestedcc.reading.sql.undefined_numbers import with_null_for_nan
 from nestedcc.reading.uses import Use, merge_uses
 from nestedcc.reading.values import as_flags, is_all_missing, normalize, to_float64
 
@@ -59,7 +60,7 @@ class Expression:
             raise self._error(f" is not an SQL expression: {tree['error_message']}.")
         self._check_alias(text)
         self._spellings: dict[str, str] = {}
-        for node in _nodes(tree):
+        for node in nodes_of(tree):
             self._check_node(node, available)
         self._tree, self._root = tree, tree["statements"][0]["node"]["select_list"][0]
 
@@ -123,20 +124,8 @@ class Expression:
     @cached
     def _without_nan(self) -> duckdb.Expression | None:
         """The expression with NULL in place of any NaN that it computes, or None if that could make no difference."""
-        nodes = list(_nodes(self._root))
-        if not (any(map(_may_give_nan, nodes)) and any(map(_treats_nan_as_a_number, nodes))):
-            return None
-        with connect() as connection:
-            template = connection.execute("SELECT json_serialize_sql($$SELECT nullif(0, 'NaN'::DOUBLE)$$)").fetchall()
-        nullif = json.loads(template[0][0])["statements"][0]["node"]["select_list"][0]
-
-        def guarded(tree: Any) -> Any:
-            if not isinstance(tree, dict):
-                return list(map(guarded, tree)) if isinstance(tree, list) else tree
-            node, (first, nan) = {key: guarded(value) for key, value in tree.items()}, nullif["arguments"]
-            return nullif | {"arguments": [first | {"expression": node}, nan]} if _may_give_nan(tree) else node
-
-        return duckdb.SQLExpression(self._sql_of(guarded(self._root)))
+        root = with_null_for_nan(self._root)
+        return None if root is None else duckdb.SQLExpression(self._sql_of(root))
 
     def _warn_if_nan_matters(self, inputs: list[pl.Series], values: pl.Series) -> None:
         """Warn if the result depends on SQL's rule that NaN, as from 0 / 0, is greater than every number."""
@@ -261,7 +250,7 @@ class Expression:
         with connect() as connection:
             query = "SELECT function_name FROM duckdb_functions() WHERE function_type = 'aggregate'"
             aggregates = {name for (name,) in connection.execute(query).fetchall()}
-        return any(node.get("function_name", "").lower() in aggregates for node in _nodes(self._root))
+        return any(node.get("function_name", "").lower() in aggregates for node in nodes_of(self._root))
 
     def _error(self, cause: str, **fields: Any) -> InputError:
         return InputError(f"{self._key} = {self._text!r}{cause}", key=self._key, **fields)
@@ -282,33 +271,6 @@ class Condition(Expression):
         values = super().evaluate(frame).alias(self._text)
         with amend_errors(f"{self._key}: ", key=self._key):
             return as_flags(values, _WRITE_A_CONDITION).fill_null(False)
-
-
-def _nodes(tree: Any) -> Iterator[dict[str, Any]]:
-    """Yield every node of a parse tree, depth first."""
-    stack = [tree]
-    while stack:
-        node = stack.pop()
-        if isinstance(node, dict):
-            yield node
-            stack.extend(reversed(node.values()))
-        elif isinstance(node, list):
-            stack.extend(reversed(node))
-
-
-def _may_give_nan(node: dict[str, Any]) -> bool:
-    """Return whether a node is a division by something other than a constant, a logarithm, a root or a power."""
-    name = node.get("function_name", "").lower() if node.get("class") == "FUNCTION" else ""
-    if name in ("/", "//", "%"):
-        return bool(node["arguments"][-1]["expression"]["class"] != "CONSTANT")
-    return name in ("ln", "log", "log2", "log10", "sqrt", "^", "**", "pow", "power")
-
-
-def _treats_nan_as_a_number(node: dict[str, Any]) -> bool:
-    """Return whether a node gives an ordinary result for NaN, as a comparison does."""
-    kind = str(node.get("type", ""))
-    is_choice = node.get("function_name", "").lower() in ("least", "greatest", "ifnull")
-    return is_choice or kind.startswith(("COMPARE_", "OPERATOR_COALESCE", "OPERATOR_IS_"))
 
 
 def _quote_reserved(text: str, available: Collection[str]) -> str:
