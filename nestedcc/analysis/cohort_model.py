@@ -90,16 +90,16 @@ class InMemoryCohortModel:
             self.events_not_counted = count_later_events(spec.study, population.cohort, event, spells)
         self.spells = replace(spells, calipers=[]) if spec.estimator.breaks_matching else spells
 
-    def limited(self) -> "InMemoryCohortModel":
-        """Leave out the cohort fit if it would take too much work, and return the model."""
+    def without_oversized_cohort_fit(self) -> "InMemoryCohortModel":
+        """Leave out the cohort fit if it would need too many rows, and return the model."""
         self.spec = self.spec.within_limit(self.added_rows, self.population.attrition[-1].people)
         return self
 
     def added_rows(self, limit: int, spells: Spells | None = None) -> int:
         """Count the rows that continuous variables add to the spells, or to the cohort. Stop once past the limit."""
         spec, spells = self.spec, spells or self.spells
-        rows = self.population.splitter.work(spells, spec.continuous, spec.formula.breaks, limit)
-        return rows + (self._event_times(spells).count(limit - rows) if spec.in_risk_sets else 0)
+        rows = self.population.splitter.count_splits(spells, spec.continuous, spec.formula.breaks, limit)
+        return rows + (self._event_times(spells).count(limit - rows) if spec.at_event_times else 0)
 
     @cached
     def rows(self) -> Rows:
@@ -174,7 +174,7 @@ class InMemoryCohortModel:
             key: classes
             for key, classes in zip(keys, matrix.classifications(), strict=True)
             if spec.variables.are_columns(classes.columns)
-            or (spec.covers_cohort and not set(classes.columns) & set(spec.in_risk_sets))
+            or (spec.covers_cohort and not set(classes.columns) & set(spec.at_event_times))
         }
         if missing := [key for key in in_cohort if key not in tables]:
             length = PersonFollowUp(self.spells).lengths() if spec.regression.per_person else spells.length
@@ -194,7 +194,7 @@ class InMemoryCohortModel:
         if self.spec.continuous:
             rows = self.added_rows(2**62, spells)
             claim("values that change continuously", rows * (_ROW_BYTES + _VALUE_BYTES * len(formula.columns)))
-            times = [self._event_times(spells).by_person()] if self.spec.in_risk_sets else []
+            times = [self._event_times(spells).by_person()] if self.spec.at_event_times else []
         return self.population.splitter.split(spells, formula.columns, formula.breaks, times)
 
     def _event_times(self, spells: Spells) -> EventTimes:

@@ -19,8 +19,8 @@ from nestedcc.exposures.variables import Variables
 from nestedcc.sampling.draw import Draw
 from nestedcc.sampling.reserves import Replacements, use_first_choices, use_reserves
 from nestedcc.sampling.sets import sets_table
+from nestedcc.study.built_in_names import INDEX_DATE
 from nestedcc.study.designs import DESIGNS
-from nestedcc.study.index_values import INDEX_DATE
 from nestedcc.study.schema import Study
 
 

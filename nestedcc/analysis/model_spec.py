@@ -10,9 +10,9 @@ from nestedcc.exposures.pieces import added_rows_limit
 from nestedcc.exposures.variables import Variables, built_in_error
 from nestedcc.models.estimate import Inference
 from nestedcc.models.formula import Formula, Variable, parse_formula
+from nestedcc.study.built_in_names import ELIGIBLE
 from nestedcc.study.designs import DESIGNS
 from nestedcc.study.estimators import COX, ESTIMATORS
-from nestedcc.study.index_values import ELIGIBLE
 from nestedcc.study.model_keys import Risk, at_entry_error, estimator_name
 from nestedcc.study.schema import Study
 
@@ -42,7 +42,7 @@ class ModelSpec:
         is_stratified: Whether its fits compare people only within the strata of `match`.
         no_cohort_fit: Why it cannot be fitted to the whole cohort, if it cannot.
         continuous: Its variables that are computed from something that changes continuously with time.
-        in_risk_sets: Those of them that do not change in steps, and so are computed anew in each risk set.
+        at_event_times: Those of them that do not change in steps, and so are computed anew in each risk set.
     """
 
     def __init__(self, name: str, formula: Formula, study: Study, variables: Variables) -> None:
@@ -64,10 +64,10 @@ class ModelSpec:
         self.no_cohort_fit = f"only those sampled were measured for {', '.join(self.measured)}" * bool(self.measured)
         columns, breaks = self.formula.columns, self.formula.breaks
         self.continuous = list(filter(variables.is_continuous, columns))
-        self.in_risk_sets = [name for name in self.continuous if not variables.changes_in_steps(name, breaks)]
-        if self.in_risk_sets and self.regression is not COX and study.compare.cohort and not self.measured:
+        self.at_event_times = [name for name in self.continuous if not variables.changes_in_steps(name, breaks)]
+        if self.at_event_times and self.regression is not COX and study.compare.cohort and not self.measured:
             self.no_cohort_fit = (
-                f"{self.in_risk_sets[0]} changes all the time, and a {self.regression.label} model has no risk sets "
+                f"{self.at_event_times[0]} changes all the time, and a {self.regression.label} model has no risk sets "
                 "in which to compute it; put it in bands with cut()"
             )
         self.is_compared = study.compare.cohort and not self.no_cohort_fit
@@ -108,7 +108,7 @@ class ModelSpec:
     @property
     def too_many_rows(self) -> str:
         """The explanation for a fit that would have too many rows, with the fix."""
-        names = " and ".join(self.in_risk_sets or self.continuous)
+        names = " and ".join(self.at_event_times or self.continuous)
         return f"following {names} through time would take too many rows; use a few bands, with cut()"
 
     def _check_values_are_fixed(self) -> None:

@@ -12,8 +12,8 @@ from nestedcc.auditing.splitting import Splitter
 from nestedcc.auditing.values import Values
 from nestedcc.reading.time_columns import as_numbers, dates_or_numbers
 from nestedcc.reading.values import is_dated
+from nestedcc.study.built_in_names import ELIGIBLE, INDEX_FOLLOW_UP
 from nestedcc.study.durations import in_units
-from nestedcc.study.index_values import ELIGIBLE, INDEX_FOLLOW_UP
 from nestedcc.study.sampling_keys import with_surrogate
 
 

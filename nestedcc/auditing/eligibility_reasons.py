@@ -8,8 +8,8 @@ import polars as pl
 from nestedcc.auditing.cohort import AuditedCohort
 from nestedcc.auditing.database import at_risk
 from nestedcc.core.errors import counted
+from nestedcc.study.built_in_names import ELIGIBLE
 from nestedcc.study.exposure_keys import measure_of
-from nestedcc.study.index_values import ELIGIBLE
 from nestedcc.study.schema import outcome_keys
 
 # A row of the cohort's table, with all the columns that the rules of time add to it.

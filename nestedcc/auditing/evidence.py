@@ -7,7 +7,7 @@ import polars as pl
 
 from nestedcc.core.arrays import Flags, Integers
 from nestedcc.reading.sql.expressions import Expression
-from nestedcc.reading.sql.trends import Trend
+from nestedcc.reading.sql.monotonicity import Monotonicity
 from nestedcc.study.schema import FollowUp, Study
 
 
@@ -32,7 +32,7 @@ class Evidence:
         labels: Returns the table of which a key's values are row numbers, if they stand for text.
         derived: The expression of each derived variable, and of the condition of eligibility.
         built_in: The built-in variables that the study uses.
-        trend: Says how a variable changes with time, and gives the tests that can change it.
+        monotonicity: Says how a variable changes with time, and gives the tests that can change it.
         inputs: Lists all the variables from which the named ones are derived.
         tested_columns: For a sample that was drawn elsewhere, the columns on which its selection must not depend.
     """
@@ -50,7 +50,7 @@ class Evidence:
     labels: Callable[[str], pl.DataFrame | None]
     derived: Mapping[str, Expression]
     built_in: Sequence[str]
-    trend: Callable[[str], tuple[Trend, list[Expression]]]
+    monotonicity: Callable[[str], tuple[Monotonicity, list[Expression]]]
     inputs: Callable[[Sequence[str]], list[str]]
     tested_columns: Sequence[str] | None = None
 

@@ -11,7 +11,7 @@ from nestedcc.auditing.members import Placement
 from nestedcc.core.arrays import Floats
 from nestedcc.reading.time_columns import as_numbers
 from nestedcc.reading.values import as_text
-from nestedcc.study.index_values import ELIGIBLE, INDEX_FOLLOW_UP
+from nestedcc.study.built_in_names import ELIGIBLE, INDEX_FOLLOW_UP
 
 MIN_PAIR_BUDGET = 5_000_000
 _PAIRS_PER_PERSON = 5

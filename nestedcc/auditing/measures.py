@@ -90,7 +90,8 @@ def audited_measure(exposure: Exposure, labels: pl.DataFrame | None) -> AuditedM
 def with_delays(supplies: str) -> str:
     """Add to a query how long each supply is delayed, because the earlier ones are used up first.
 
-    A supply starts when everything since some earlier record has been used without a break, whichever is latest.
+    For this record and each earlier one, take its date plus the days supplied from it until this record. The supply
+    starts at the latest of those times.
     """
     earlier = f"PARTITION BY person ORDER BY time, length, value {EARLIER_ROWS}"
     return f"""

@@ -70,8 +70,8 @@ def _confirmed(
     confirming = evidence.records(f"{key}.confirm") if has_own else records
     is_needed = pl.col("person").is_in(records["person"].unique().implode())
     database.register("confirming", confirming.select("person", "time").filter(is_needed))
-    # The window goes back through each person's time. A record's `turn` says whether it meets the confirming records
-    # of the earliest time that is allowed, which it must not do if it could be one of them.
+    # Each person's records are scanned from the latest to the earliest. `turn` breaks ties, so that a record cannot
+    # confirm itself.
     turn = f"CASE WHEN {is_same_kind(confirm)} AND placed = {rounded('time')} THEN -1 ELSE 1 END"
     found = database.frame(f"""
         SELECT record, {"time" if confirm.dated == "first" else "later"} AS date FROM (

@@ -11,8 +11,8 @@ from nestedcc.auditing.evidence import Evidence
 from nestedcc.auditing.values import Values
 from nestedcc.core.arrays import Floats, Integers
 from nestedcc.reading.sql.expressions import Expression
-from nestedcc.reading.sql.trends import Trend
-from nestedcc.study.index_values import ELIGIBLE
+from nestedcc.reading.sql.monotonicity import Monotonicity
+from nestedcc.study.built_in_names import ELIGIBLE
 
 _MOMENT = ("row", "person", "zero", "baseline")
 # Each round of a search tries about this many times, because a round has a fixed cost.
@@ -37,13 +37,13 @@ class Splitter:
         ]
         pieces = self._cut(spells, cuts)
         for name in names:
-            trend, tests = evidence.trend(name)
-            searches = [partial(self._test, test) for test in (() if trend is Trend.ANY else tests)]
-            searches += [partial(self._value, name)] * bool(trend)
+            shape, tests = evidence.monotonicity(name)
+            searches = [partial(self._test, test) for test in (() if shape is Monotonicity.UNKNOWN else tests)]
+            searches += [partial(self._value, name)] * bool(shape)
             for search in searches:
                 found = [pl.DataFrame(schema={"person": pieces["person"].dtype, "time": pl.Float64})]
                 self._database.register(
-                    "found", pl.concat([*found, *self._changes(pieces, search, trend is Trend.ANY)])
+                    "found", pl.concat([*found, *self._changes(pieces, search, shape is Monotonicity.UNKNOWN)])
                 )
                 pieces = self._cut(pieces, ["SELECT person, time FROM found"])
         return pieces

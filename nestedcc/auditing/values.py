@@ -21,8 +21,8 @@ from nestedcc.auditing.measures import (
     with_delays,
 )
 from nestedcc.reading.time_columns import as_numbers, dates_or_numbers
+from nestedcc.study.built_in_names import INDEX_AGE, INDEX_DATE
 from nestedcc.study.durations import DAYS_IN_A_YEAR, in_units, unit_length
-from nestedcc.study.index_values import INDEX_AGE, INDEX_DATE
 
 _MAX_PAIRS_PER_ROW = 30
 _LARGEST_DECIMAL = 1e19

@@ -126,7 +126,7 @@ class Linked:
         people: The cohort's rows, grouped by person.
         excluding: The records of each [[exclude]] rule that names a table, by the rule's number, counted from 1.
         first_dates: The names of the columns that come from [dates].
-        looks_back: Whether anything in the study depends on when each person's follow-up starts.
+        needs_baseline: Whether anything in the study depends on when each person's follow-up starts.
         is_shard: Whether the cohort is part of a larger one, in which case it is allowed to have no cases.
         outcomes: The records of the [outcome], if the study needs more than the first of each person.
     """
@@ -134,6 +134,6 @@ class Linked:
     people: People
     excluding: Mapping[int, Records] = field(default_factory=dict)
     first_dates: Collection[str] = ()
-    looks_back: bool = False
+    needs_baseline: bool = False
     is_shard: bool = False
     outcomes: Events | None = None

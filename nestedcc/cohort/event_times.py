@@ -12,7 +12,7 @@ from nestedcc.core.compiled import kernel
 
 
 class EventTimes:
-    """The pairs of a spell and a case in whose risk set the spell is, apart from those at the spell's own stop."""
+    """The pairs of a spell and an event time at which it is at risk, apart from those at the spell's own stop."""
 
     def __init__(self, spells: Spells, cases: Spells) -> None:
         order = np.lexsort((cases.stratum, cases.stop))

@@ -58,7 +58,7 @@ def read_extract(
     uses: Uses,
     definitions: Mapping[str, str] | None = None,
     exclusions: Sequence[Exclusion] = (),
-    looks_back: bool = False,
+    needs_baseline: bool = False,
     other_events: Mapping[str, str] | None = None,
 ) -> Extract:
     """Read the columns that the study needs, compute its [columns], and evaluate its events and exclusions.
@@ -81,7 +81,7 @@ def read_extract(
 
     tests = [*conditions.values(), *tested.values()]
     needed = {*wanted, *(name for expression in (*computed.values(), *tests) for name in expression.columns)}
-    time_keys = required_times(follow_up, looks_back)
+    time_keys = required_times(follow_up, needs_baseline)
     time_use = Use.TIME | Use.NUMBER if table.in_digits else Use.TIME
     direct = merge_uses(dict.fromkeys(time_keys, time_use), matching_uses(matching))
     in_tests = [test.uses(times=time_keys) for test in tests]

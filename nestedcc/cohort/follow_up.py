@@ -35,11 +35,11 @@ def build_cohort(
     """
     frame, linked = extract.frame, linked or Linked(People(extract.frame, follow_up.id))
     people = linked.people
-    periods = Periods(TimeColumns(frame, follow_up, linked.looks_back), people, follow_up, linked.first_dates)
+    periods = Periods(TimeColumns(frame, follow_up, linked.needs_baseline), people, follow_up, linked.first_dates)
     stratum = people.arrange(matching_strata(frame, matching.match))
     calipers = read_calipers(frame, matching)
 
-    baseline, outcomes = find_baseline(extract, people, periods) if linked.looks_back else None, linked.outcomes
+    baseline, outcomes = find_baseline(extract, people, periods) if linked.needs_baseline else None, linked.outcomes
     if extract.event is None:
         recorded = periods.column(follow_up.event_date or "")
         if baseline and outcomes and outcomes.after_entry:

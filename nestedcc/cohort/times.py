@@ -78,8 +78,8 @@ def next_time(times: Floats, magnitude: Floats) -> Floats:
 class TimeColumns:
     """Hold a study's time columns, and check that they are all dates or all numbers."""
 
-    def __init__(self, frame: pl.DataFrame, follow_up: FollowUp, looks_back: bool = False) -> None:
-        keys = required_times(follow_up, looks_back)
+    def __init__(self, frame: pl.DataFrame, follow_up: FollowUp, needs_baseline: bool = False) -> None:
+        keys = required_times(follow_up, needs_baseline)
         self._columns = {name: dates_or_numbers(frame[name], key) for name, key in keys.items()}
 
         self._timestamps = {name: frame[name] for name in keys if frame[name].dtype in (pl.Datetime, pl.String)}

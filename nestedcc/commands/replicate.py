@@ -74,7 +74,7 @@ def replicate(study: Study, draws: int, controls: Sequence[int], threads: int | 
             for name, spec in inputs.models.items():
                 with under_key(spec.key), stage(f"fit {name} to the cohort", pipeline.timings):
                     require_cases(population.attrition)
-                    model = InMemoryCohortModel(spec, population).limited()
+                    model = InMemoryCohortModel(spec, population).without_oversized_cohort_fit()
                     if reason := model.spec.no_cohort_fit:
                         raise InputError(f"replicate needs the cohort fit, but {reason}.")
                     matrices[name] = model.model_matrix()

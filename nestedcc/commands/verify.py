@@ -82,13 +82,13 @@ def _adopt(correction: Correction, stored: Contents, rerun: dict[str, Any]) -> b
     is_affected, names = pl.col("model") == correction.model, correction.columns
     limit = correction.tolerance
 
-    def is_adopted(name: str) -> pl.Expr:
+    def keeps_stored_value(name: str) -> pl.Expr:
         if limit is None:
             return is_affected
         return is_affected & pl.col(name).is_close(old[name], rel_tol=limit, abs_tol=limit / 10)
 
     rerun[correction.file] = new.with_columns(
-        pl.when(is_adopted(name)).then(old[name]).otherwise(name).alias(name) for name in names
+        pl.when(keeps_stored_value(name)).then(old[name]).otherwise(name).alias(name) for name in names
     )
     return limit is None and not all(_agree(new[name], rerun[correction.file][name]) for name in names)
 

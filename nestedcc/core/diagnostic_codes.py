@@ -62,6 +62,7 @@ SUMMARIES = {
     "records_without_value": "{key} is missing in {records:record}. Such records are left out.",
     "not_in_look_up": "{key} has no row for the {columns} of {records:record}.",
     "tied_outcome_records": "{key}: the first date has records with different values for {cases:case}.",
+    "equal_numbers": "{key} counts {first!r} and {second!r} as different values, because it compares them as text.",
     "zero_days": "{key} is 0 in {records:record}, and default_days does not replace 0.",
     "self_confirmation": "{key} selects some of the records that it is to confirm, and such a record confirms itself.",
     "no_records": "{key} finds no record of anyone in the cohort.",

@@ -38,8 +38,8 @@ class Covariates:
 
     def __init__(self, variables: Variables, cohort: Cohort, records: Mapping[str, Records]) -> None:
         self.variables, self._cohort, self._records = variables, cohort, records
-        self.people = int(cohort.spells.person.max(initial=0)) + 1
-        self.people = self.people if cohort.baseline is None else len(cohort.baseline.entry)
+        baseline = cohort.baseline
+        self.people = int(cohort.spells.person.max(initial=0)) + 1 if baseline is None else len(baseline.entry)
         self._known_steps: dict[str, tuple[Flags, Steps]] = {}
 
     def at(
@@ -166,7 +166,10 @@ class Covariates:
     def _values(
         self, rows: Integers, names: Sequence[str], exposures: dict[str, pl.Series], measured: pl.DataFrame | None
     ) -> pl.DataFrame:
-        """Compute the named variables for these rows of the cohort, from its columns, the exposures and `measured`."""
+        """Compute the named variables for these rows of the cohort, from its columns and the values given.
+
+        `exposures` also holds the built-in variables.
+        """
         variables = self.variables
         values = take_rows(self._cohort.frame, variables.columns(names), rows) | exposures
         if measured is not None:

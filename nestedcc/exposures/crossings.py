@@ -30,11 +30,11 @@ _SMALLEST_TIME = 1e-3
 class Crossings:
     """The times after which a value changes, and the number of times at which follow-up was split to find them.
 
-    If that `work` is over the limit, the search was given up, and `changes` is incomplete.
+    If `splits` is over the limit, the search was given up, and `changes` is incomplete.
     """
 
     changes: Changes
-    work: int
+    splits: int
 
 
 class _Periods(NamedTuple):
@@ -71,12 +71,12 @@ def find_crossings(
         parent: The spell of each piece. The tests are given these numbers.
         tests: Functions that each change in one direction only, within the pieces as split by the earlier ones.
         value: The value, which is constant between the changes of the tests.
-        limit: The greatest amount of work.
+        limit: The most splits to find before giving up.
         every_day: Whether to compute the value on every day, in place of the tests.
     """
     dated, last, person = pieces.scale.dated, last_times(pieces), np.zeros(int(parent.max(initial=0)) + 1, np.int32)
     person[parent] = pieces.person
-    periods, work = _Periods(parent, last, last, last), 0
+    periods, splits = _Periods(parent, last, last, last), 0
     if tests or every_day:
         magnitude = np.maximum(_SMALLEST_TIME * np.maximum(abs(pieces.start), abs(last)), pieces.scale.magnitude)
         if dated:
@@ -85,15 +85,15 @@ def find_crossings(
             first = np.where(pieces.on_entry, pieces.start, next_time(pieces.start, magnitude))
         periods = _Periods(parent, np.minimum(first, last), last, magnitude)
     for test in [value] if every_day else tests:
-        search = _Bisection(periods, test, dated, every_day, limit - work)
+        search = _Bisection(periods, test, dated, every_day, limit - splits)
         found = in_parallel(search.run, chunks(len(periods.spell), _PERIODS_AT_ONCE))
-        if (work := work + sum(search.counts)) > limit:
-            return Crossings((person[:0], last[:0]), work)
+        if (splits := splits + sum(search.counts)) > limit:
+            return Crossings((person[:0], last[:0]), splits)
         periods = _divided(periods, [cuts for part in found for cuts in part])
     parts = chunks(len(periods.spell), _PERIODS_AT_ONCE)
     values = np.concatenate([np.empty(0), *in_parallel(lambda k: value(periods.spell[k], periods.last[k]), parts)])
     changed = np.flatnonzero((periods.spell[1:] == periods.spell[:-1]) & _differ(values[1:], values[:-1]))
-    return Crossings(in_order(person[periods.spell[changed]], periods.last[changed]), work)
+    return Crossings(in_order(person[periods.spell[changed]], periods.last[changed]), splits)
 
 
 class _Bisection:

@@ -26,7 +26,7 @@ from nestedcc.exposures.covariates import Covariates
 from nestedcc.exposures.look_back import Affected, cases_and_controls
 from nestedcc.exposures.variables import Variables
 from nestedcc.reading.values import is_all_missing, sql_name
-from nestedcc.study.index_values import ELIGIBLE
+from nestedcc.study.built_in_names import ELIGIBLE
 from nestedcc.study.schema import FollowUp, Study
 
 if TYPE_CHECKING:
@@ -181,7 +181,7 @@ def _warn_about_exclusions(
     people = linked.people
     with collect_warnings(log=False):
         periods = Periods(
-            TimeColumns(extract.frame, follow_up, linked.looks_back), people, follow_up, linked.first_dates
+            TimeColumns(extract.frame, follow_up, linked.needs_baseline), people, follow_up, linked.first_dates
         )
     calendar, remaining = periods.calendar, ~periods.lacks_entry()
     start, stop = periods.within_study(calendar, *periods.on_scale(calendar), remaining)

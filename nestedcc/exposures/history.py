@@ -142,7 +142,11 @@ class History(ABC):
 
 
 def episodes(is_first: Flags, start: Floats, until: Floats) -> tuple[Flags, Flags]:
-    """Flag the first and the last record of each unbroken period. `until` must not fall within a run of `is_first`."""
+    """Flag the first and the last record of each unbroken period.
+
+    `is_first` marks the first record of each person or group, and is changed in place. Within each of those, `until`
+    must never decrease.
+    """
     is_first[1:] |= start[1:] > until[:-1]
     return is_first, np.roll(is_first, -1)
 

@@ -11,8 +11,8 @@ from nestedcc.core.arrays import Floats, Integers
 from nestedcc.core.errors import InputError
 from nestedcc.reading.time_columns import as_numbers, dates_or_numbers
 from nestedcc.reading.values import is_all_missing, is_dated
+from nestedcc.study.built_in_names import INDEX_AGE, INDEX_DATE
 from nestedcc.study.durations import DAYS_IN_A_YEAR
-from nestedcc.study.index_values import INDEX_AGE, INDEX_DATE
 
 
 def index_value(

@@ -12,7 +12,7 @@ from nestedcc.cohort.spells import Cohort, Spells
 from nestedcc.exposures.covariates import Covariates
 from nestedcc.exposures.crossings import last_times
 from nestedcc.exposures.pieces import Splitter
-from nestedcc.study.index_values import ELIGIBLE
+from nestedcc.study.built_in_names import ELIGIBLE
 from nestedcc.study.sampling_keys import Matching
 
 

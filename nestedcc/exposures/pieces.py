@@ -13,8 +13,8 @@ from nestedcc.exposures.crossings import Crossings, Test, as_test_values, find_c
 from nestedcc.exposures.splitting import Changes, split, union
 from nestedcc.exposures.variables import Breaks
 from nestedcc.reading.quantities import band_numbers
-from nestedcc.reading.sql.trends import Trend
-from nestedcc.study.index_values import ELIGIBLE
+from nestedcc.reading.sql.monotonicity import Monotonicity
+from nestedcc.study.built_in_names import ELIGIBLE
 
 if TYPE_CHECKING:
     from nestedcc.reading.sql.expressions import Expression
@@ -41,7 +41,8 @@ class Splitter:
     ) -> tuple[Spells, Integers]:
         """Split the spells for a model's variables, and at any `others` times. Return the pieces and their spells.
 
-        A variable that does not change in steps is right only at the end of each piece.
+        A variable that does not change in steps is evaluated at the end of each piece, so for such a variable `others`
+        must include every event time.
         """
         changes = self._covariates.changes(spells, [name for name in names if not self._variables.is_continuous(name)])
         for name in filter(self._variables.is_continuous, names):
@@ -53,11 +54,11 @@ class Splitter:
                 changes += self._covariates.evaluator(spells, name)[1]
         return split(spells, [*changes, *others], self._covariates.people)
 
-    def work(self, spells: Spells, names: Sequence[str], breaks: Breaks, limit: int) -> int:
+    def count_splits(self, spells: Spells, names: Sequence[str], breaks: Breaks, limit: int) -> int:
         """Count the splits that the continuous variables that change in steps need. Counting stops past the limit."""
         variables = self._variables
         names = [name for name in names if variables.is_continuous(name) and variables.changes_in_steps(name, breaks)]
-        return sum(self._crossings(spells, name, breaks.get(name), limit).work for name in names)
+        return sum(self._crossings(spells, name, breaks.get(name), limit).splits for name in names)
 
     def split_exactly(self, spells: Spells, names: Mapping[str, str]) -> tuple[Spells, Integers]:
         """Split the spells for variables that must be constant in each piece, given with the key that names each."""
@@ -65,16 +66,16 @@ class Splitter:
         searched = [name for name in names if variables.is_continuous(name) or name == ELIGIBLE]
         changes = self._covariates.changes(spells, [name for name in names if name not in searched])
         for name in filter(lambda name: variables.changing([name]), searched):
-            trend, key = variables.trend(name)[0], names[name]
+            shape, key = variables.monotonicity(name)[0], names[name]
             subject = key if name == ELIGIBLE else f"{key} names {name!r}, which"
-            if trend is Trend.ANY and not spells.scale.dated:
+            if shape is Monotonicity.UNKNOWN and not spells.scale.dated:
                 hint = (
                     "Compare each value that changes with a fixed one, as in index_age >= 65, or give times as dates."
                 )
                 raise InputError(f"{subject} can change at times that cannot be worked out. {hint}", key=key)
-            is_steady = trend is Trend.ANY or variables.changes_in_steps(name, {})
-            if not is_steady or (found := self._crossings(spells, name, None, limit)).work > limit:
-                hint = "Define bands of it under [derived], such as floor(x / 5)."
+            can_be_split = shape is Monotonicity.UNKNOWN or variables.changes_in_steps(name, {})
+            if not can_be_split or (found := self._crossings(spells, name, None, limit)).splits > limit:
+                hint = "Define bands of it with floor() under [derived], such as floor(x / 5)."
                 hint += f" For age, use a caliper on {variables.birth or 'the date of birth'}."
                 raise InputError(f"{subject} changes all the time. {hint}", key=key, column=name)
             changes.append(found.changes)
@@ -84,7 +85,10 @@ class Splitter:
         """Find the times at which a variable changes or, given `breaks`, moves to another band."""
         if (known := self._known.get((name, breaks))) and known[0] is spells.stop:
             return known[1]
-        (evaluate, limits), (trend, tests) = self._covariates.evaluator(spells, name), self._variables.trend(name)
+        (evaluate, limits), (shape, tests) = (
+            self._covariates.evaluator(spells, name),
+            self._variables.monotonicity(name),
+        )
 
         def value(rows: Integers, time: Floats) -> Floats:
             column = evaluate([name], rows, time)[name]
@@ -103,9 +107,9 @@ class Splitter:
         person, times = union(limits)
         times = np.floor(times) if spells.scale.dated else times
         pieces, parent = split(spells, [(person, times)], self._covariates.people)
-        searches = [*map(of_sql, tests), *[value] * bool(trend)]
-        crossings = find_crossings(pieces, parent, searches, value, limit, every_day=trend is Trend.ANY)
-        if crossings.work <= limit:
+        searches = [*map(of_sql, tests), *[value] * bool(shape)]
+        crossings = find_crossings(pieces, parent, searches, value, limit, every_day=shape is Monotonicity.UNKNOWN)
+        if crossings.splits <= limit:
             self._known[name, breaks] = spells.stop, crossings
         return crossings
 

@@ -8,11 +8,11 @@ from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError, suggest
 from nestedcc.exposures.history import history_class
 from nestedcc.reading.names import fold_case, require_column, require_columns
-from nestedcc.reading.sql.trends import Trend
+from nestedcc.reading.sql.monotonicity import Monotonicity
 from nestedcc.reading.uses import Use, Uses, merge_uses
+from nestedcc.study.built_in_names import ELIGIBLE, INDEX_AGE, INDEX_DATE, INDEX_VALUES
 from nestedcc.study.designs import DESIGNS
 from nestedcc.study.exposure_keys import measure_of
-from nestedcc.study.index_values import ELIGIBLE, INDEX_AGE, INDEX_DATE, INDEX_VALUES
 from nestedcc.study.sampling_keys import Matching
 from nestedcc.study.schema import Study
 
@@ -46,17 +46,21 @@ class Variables:
         self.exposures, self._columns = study.exposures, columns
         self.derived: dict[str, Expression] = {}
         self._measurements_pending, self.birth = measured is None, study.cohort.birth
-        self._trends: dict[str, tuple[Trend, list[Expression]]] = {}
+        self._monotonicity: dict[str, tuple[Monotonicity, list[Expression]]] = {}
         known = dict.fromkeys(measured or (), "a measurement") | dict.fromkeys(columns, "a column of the cohort")
         # A name of the user's own takes precedence over a built-in one.
         taken = set(map(fold_case, [*known, *study.exposures, *study.derived]))
+        if self._measurements_pending:
+            # If a built-in variable has no value in this study, its name may be that of a measurement still to come.
+            at_entry = DESIGNS[study.sampling.design].values_at_entry
+            taken |= set(INDEX_VALUES if at_entry else [INDEX_AGE] * (self.birth is None))
         self.built_in = [name for name in INDEX_VALUES if name not in taken]
         known |= dict.fromkeys(self.built_in, "a built-in variable")
         for heading, names in (("exposures", study.exposures), ("derived", study.derived)):
             for name in names:
-                if name in known:
-                    key = f"{heading}.{name}"
-                    raise InputError(f"{key} has the same name as {known[name]}. Rename one of them.", key=key)
+                if name in known or name == ELIGIBLE:
+                    key, other = f"{heading}.{name}", known.get(name, _ELIGIBLE_KEY)
+                    raise InputError(f"{key} has the same name as {other}. Rename one of them.", key=key)
                 require_column(name, [name], heading)
                 if heading == "derived":
                     self.derived[name] = self._parse(study.derived[name], known, f"derived.{name}")
@@ -133,23 +137,26 @@ class Variables:
             one in self.built_in or measure_of(self.exposures[one]).is_continuous for one in self.changing([name])
         )
 
-    def trend(self, name: str) -> tuple[Trend, list["Expression"]]:
+    def monotonicity(self, name: str) -> tuple[Monotonicity, list["Expression"]]:
         """Return how a variable changes between the changes of its exposures and of some tests, with those tests."""
         if not self.is_continuous(name):
-            return Trend.CONSTANT, []
+            return Monotonicity.CONSTANT, []
         if name not in self.derived:
-            return Trend.MONOTONE, []
+            return Monotonicity.MONOTONE, []
         if self.measurements([name]):
-            return Trend.ANY, []
-        if name not in self._trends:
-            inputs = {column: self.trend(column) for column in self.derived[name].columns}
-            trend, tests = self.derived[name].trend({column: trend for column, (trend, _) in inputs.items()})
-            self._trends[name] = trend, list(dict.fromkeys([*(t for _, own in inputs.values() for t in own), *tests]))
-        return self._trends[name]
+            return Monotonicity.UNKNOWN, []
+        if name not in self._monotonicity:
+            inputs = {column: self.monotonicity(column) for column in self.derived[name].columns}
+            shape, tests = self.derived[name].monotonicity({column: shape for column, (shape, _) in inputs.items()})
+            self._monotonicity[name] = (
+                shape,
+                list(dict.fromkeys([*(t for _, own in inputs.values() for t in own), *tests])),
+            )
+        return self._monotonicity[name]
 
     def changes_in_steps(self, name: str, breaks: Breaks) -> bool:
         """Return whether a variable, or its band if it has `breaks`, is constant apart from times that can be found."""
-        return self.trend(name)[0] <= (Trend.MONOTONE if name in breaks else Trend.ROUNDED)
+        return self.monotonicity(name)[0] <= (Monotonicity.MONOTONE if name in breaks else Monotonicity.STEPWISE)
 
     def levels(self, name: str) -> list[str]:
         """List the levels of a categorical exposure. Any other name has none."""

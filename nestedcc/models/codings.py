@@ -19,7 +19,7 @@ from nestedcc.models.splines import NaturalSpline
 from nestedcc.reading.inference.text_types import first_unparsed
 from nestedcc.reading.quantities import as_floats, band_numbers
 from nestedcc.reading.values import check_scalar, to_float64, warn_if_values_are_similar
-from nestedcc.study.index_values import INDEX_DATE
+from nestedcc.study.built_in_names import INDEX_DATE
 
 _MAX_NUMBERS_AS_LEVELS = 20
 # Comparing text with up to this many levels, one by one, is faster than hashing it.

@@ -110,7 +110,7 @@ def expand_all(text: str, names: Callable[[], Iterable[str]], may_be_pending: bo
         if not (matched or may_be_pending):
             hint = suggest(pattern.replace("*", ""), available, "names")
             raise InputError(f"In the formula {text!r}, nothing matches {pattern!r}. {hint}")
-        for name in (name for name in matched if "`" in name):
+        if name := next((name for name in matched if "`" in name), None):
             raise InputError(f"In the formula {text!r}, {pattern!r} matches {name!r}. Rename it without the backtick.")
         return f"({' + '.join(f'`{name}`' for name in matched or [pattern])})"
 

@@ -56,7 +56,7 @@ def evidence_of(inputs: Inputs, population: Population) -> "Evidence":
         labels=lambda key: table.registry.records[key].labels,
         derived=inputs.variables.derived,
         built_in=inputs.variables.built_in,
-        trend=inputs.variables.trend,
+        monotonicity=inputs.variables.monotonicity,
         inputs=inputs.variables.inputs,
     )
     if inputs.stored_sets and inputs.stored_sets.is_adopted:

@@ -24,9 +24,9 @@ def with_all_expanded(study: Study, options: FileOptions, measured: bool) -> Stu
 
     models = {}
     for name, model in study.models.items():
-        if "all" in model.formula:
-            with under_key(f"models.{name}"):
-                formula = expand_all(model.formula, names, study.measurements is not None and not measured)
+        with under_key(f"models.{name}"):
+            formula = expand_all(model.formula, names, study.measurements is not None and not measured)
+        if formula != model.formula:
             models[name] = model.model_dump() | {"formula": formula}
     return with_changes(study, models=study.model_dump()["models"] | models) if models else study
 

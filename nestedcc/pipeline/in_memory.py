@@ -80,7 +80,7 @@ class InMemoryBackend:
         return len(cohort.cohort.spells.row) > _LARGE_COHORT_SPELLS
 
     def cohort_model(self, cohort: Population, members: Members, spec: ModelSpec) -> InMemoryCohortModel:
-        return InMemoryCohortModel(spec, cohort).limited()
+        return InMemoryCohortModel(spec, cohort).without_oversized_cohort_fit()
 
     def other_cases(self, cohort: Population, members: Members) -> pl.Series:
         rows = [np.empty(0, np.int64)]

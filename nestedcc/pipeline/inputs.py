@@ -35,9 +35,9 @@ from nestedcc.records.date_columns import DateColumn
 from nestedcc.records.linked import LinkedCohort
 from nestedcc.records.measurements import Measurements
 from nestedcc.records.study_codes import with_code_lists
+from nestedcc.study.built_in_names import ELIGIBLE, INDEX_AGE, INDEX_FOLLOW_UP, INDEX_VALUES
 from nestedcc.study.columns import expected_columns, matching_uses, study_counts_in_digits, time_columns
 from nestedcc.study.designs import DESIGNS
-from nestedcc.study.index_values import ELIGIBLE, INDEX_AGE, INDEX_FOLLOW_UP, INDEX_VALUES
 from nestedcc.study.sampling_keys import with_surrogate
 from nestedcc.study.schema import Study, file_options
 
@@ -78,7 +78,7 @@ class Inputs:
         lab_names = lab.names if lab else None if study.measurements else []
         columns = [*self.table.names, *study.columns]
         self.variables = Variables(study, columns, lab_names, in_models)
-        self.table.looks_back |= INDEX_FOLLOW_UP in self.variables.built_in
+        self.table.needs_baseline |= INDEX_FOLLOW_UP in self.variables.built_in
         self.date_columns = [
             DateColumn(name, keys, self.table, columns) for name, keys in study.exposures.items() if keys.date
         ]
@@ -112,7 +112,15 @@ class Inputs:
         events = {f"models.{name}.event": model.event for name, model in study.models.items() if model.event}
         try:
             extract = read_extract(
-                table, study.cohort, matching, wanted, self.uses, study.columns, study.exclude, table.looks_back, events
+                table,
+                study.cohort,
+                matching,
+                wanted,
+                self.uses,
+                study.columns,
+                study.exclude,
+                table.needs_baseline,
+                events,
             )
         except InputError as error:
             problem = error.problems[0]

@@ -60,14 +60,14 @@ class ListedCodes:
         entries: Its rows.
         other_cells: The cells outside the column of codes that could be codes too.
         files: The files that were read, apart from those that come with nestedcc.
-        is_general: Whether most of its codes are expected to have no record, as with a concept's descendants.
+        allows_unused: Whether most of its codes are expected to have no record, as with a concept's descendants.
         is_concept_set: Whether it is from ATLAS, and so says for itself which descendants count.
     """
 
     entries: list[Entry]
     other_cells: list[str] = field(default_factory=list)
     files: list[Path] = field(default_factory=list)
-    is_general: bool = False
+    allows_unused: bool = False
     is_concept_set: bool = False
 
     @property

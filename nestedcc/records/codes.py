@@ -70,7 +70,7 @@ class CodeList:
         included: The codes to select. If the selection has no `codes`, there are none here, and `has_only_exceptions`
             is true.
         exceptions: The codes to leave out: those of the key except, and those that the list's file marks as excluded.
-        may_be_unused: The codes of both kinds, as they are written, that need not match any record.
+        may_be_unused: The included and excluded codes, as they are written, that need not match any record.
         groups: For a score, each group's `label`, its `weight` and the labels that it `replaces`. Otherwise None.
         other_cells: The normalized cells of the list's file that were not read as codes, but could be.
         files: The files that the codes were read from.
@@ -81,7 +81,7 @@ class CodeList:
         codes, exceptions = (lists.get(f"{key}.{name}", ListedCodes([])) for name in ("codes", "except"))
         self.included = Patterns(codes.codes, self.exact)
         self.exceptions = Patterns(list(dict.fromkeys([*exceptions.codes, *codes.excluded])), self.exact)
-        general = (code for listed in (codes, exceptions) if listed.is_general for code in listed.codes)
+        general = (code for listed in (codes, exceptions) if listed.allows_unused for code in listed.codes)
         self.may_be_unused = [*codes.excluded, *general]
         self._entries = codes.included if is_score else []
         self.groups = _groups_of(f"{key}.codes", self._entries) if is_score else None

@@ -24,7 +24,7 @@ def with_descendants(lists: Mapping[str, ListedCodes], study: Study, table: str)
     if (keys := study.tables[table].ancestors) is None or not any(asked.values()):
         return dict(lists)
     for key, codes in asked.items():
-        for code in (code for code in codes if not (code.isdecimal() and len(code) <= _MAX_DIGITS)):
+        if code := next((code for code in codes if not (code.isdecimal() and len(code) <= _MAX_DIGITS)), None):
             cause = f"{key} asks for the descendants of {code!r}, which is not a concept id."
             raise InputError(f"{cause} List whole numbers, such as 201826, without *.", key=key)
     home = f"tables.{table}.ancestors"
@@ -46,7 +46,7 @@ def with_descendants(lists: Mapping[str, ListedCodes], study: Study, table: str)
             hint = "Only standard and classification concepts have descendants. Check the ids and the vocabulary."
             warn("concept_set.unknown", hint, key, unknown[:_MAX_SHOWN], codes=len(unknown))
         entries = [one for entry in listed.entries for one in expanded(entry)]
-        result[key] = ListedCodes(entries, listed.other_cells, [*listed.files, *hierarchy.files], is_general=True)
+        result[key] = ListedCodes(entries, listed.other_cells, [*listed.files, *hierarchy.files], allows_unused=True)
     return result
 
 

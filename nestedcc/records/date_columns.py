@@ -59,9 +59,10 @@ class DateColumn:
         people = linked.people
         everyone = Records("cohort", dated, people.restore(people.person.astype(np.int32)), time)
         rows = np.flatnonzero(np.isfinite(time))
-        if people.have_spells:
-            values = [pl.Series("", everyone.person), *(frame[name] for name in self.uses)]
-            rows = rows[pl.DataFrame(values)[rows].to_struct().is_first_distinct().to_numpy()]
+        if people.have_spells and len(rows := selector.meeting_conditions(frame, types, rows)):
+            values = (operand.evaluate(frame, types, rows) for operand in selector.values)
+            keys = pl.DataFrame({str(k): key for k, key in enumerate([everyone.person[rows], time[rows], *values])})
+            rows = rows[keys.to_struct().is_first_distinct().to_numpy()]
         picked = selector.pick(frame, types, everyone, rows)
         selector.keep(picked, people.count)
         selector.report(picked.counts, may_be_empty=linked.is_shard)

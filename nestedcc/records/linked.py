@@ -54,7 +54,7 @@ class LinkedCohort:
         self.files = [*(file for table in self.tables.values() for file in table.files), *self.registry.files]
         self.tables |= self.registry.tables
         self._after_entry = study.outcome is not None and study.outcome.first == "after-entry"
-        self.looks_back = bool(study.exposures or self._after_entry or (self.registry.keys and study.exclude))
+        self.needs_baseline = bool(study.exposures or self._after_entry or (self.registry.keys and study.exclude))
         self._outcomes: Events | None = None
         self.in_digits = self._table.in_digits
         self._table.match_names([] if cohort.id in study.columns else [cohort.id])
@@ -123,7 +123,9 @@ class LinkedCohort:
         """Return what `build_cohort` needs in addition to the columns. Call it after `read`."""
         study, records = self._study, self.registry.records
         excluding = {k: records[f"exclude[{k}]"] for k, rule in enumerate(study.exclude, 1) if rule.table is not None}
-        return Linked(self._people, excluding, list(study.dates), self.looks_back, self._table.is_shard, self._outcomes)
+        return Linked(
+            self._people, excluding, list(study.dates), self.needs_baseline, self._table.is_shard, self._outcomes
+        )
 
     def check_units(self, dated: bool) -> None:
         """Raise an InputError unless all records use the same kind of time as the cohort: dates or numbers."""

@@ -68,11 +68,19 @@ class Selector:
         use = Use.CODE if self._reads == "codes" else Use.NUMBER
         self._value = Operand(exposure.value, names, f"{key}.value", use) if exposure and exposure.value else None
         self._days = Operand(exposure.days, names, f"{key}.days", Use.NUMBER) if exposure and exposure.days else None
-        self.operands = [*self.conditions, *filter(None, [self._value, self._days]), *self._columns.values()]
+        self.values = [*filter(None, [self._value, self._days]), *self._columns.values()]
+        self.operands = [*self.conditions, *self.values]
 
         self._first_only = first_only
         self._parts: list[Records] = []
         self.counts = Counter(records=0, without_date=0, without_value=0)
+
+    def meeting_conditions(self, batch: pl.DataFrame, types: ColumnTypes, rows: Integers) -> Integers:
+        """Return those of these rows that meet every condition."""
+        for condition in self.conditions:
+            if len(rows):
+                rows = rows[condition.evaluate(batch, types, rows).to_numpy()]
+        return rows
 
     def pick(
         self,
@@ -93,9 +101,7 @@ class Selector:
             among: The people whose records are needed, or None for everyone.
             codes: The codes of every row of the batch, if any selector has a code list.
         """
-        for condition in self.conditions:
-            if len(rows):
-                rows = rows[condition.evaluate(batch, types, rows).to_numpy()]
+        rows = self.meeting_conditions(batch, types, rows)
         selected = records.take(rows)
         usable = np.isfinite(selected.time)
         counts = Counter(without_date=len(rows) - int(np.count_nonzero(usable)))
@@ -144,6 +150,8 @@ class Selector:
             first = records.earliest(people)
             person = np.flatnonzero(first < np.inf).astype(np.int32)
             return Records(self.table, dated, person, first[person])
+        if self._value and self._reads == "codes" and records.labels is not None:
+            _warn_of_equal_numbers(self._value, records.labels["label"])
         if self.codes and self.codes.groups is not None and records.labels is not None:
             return replace(records, labels=records.labels.join(self.codes.groups, "label", maintain_order="left"))
         return records
@@ -166,7 +174,8 @@ class Selector:
         elif self._reads_codes and without_value:
             warn("records_without_value", key=f"tables.{self.table}.code", records=without_value)
         if self._value and 0 < counts["with_text"] < counts["records"]:
-            raise InputError(f"{self._value.key} has both numbers and text. {_ALL_OF_ONE_KIND}", key=self._value.key)
+            cause = f"{self._value.key} has both numbers and text (true and false count as numbers)."
+            raise InputError(f"{cause} {_ALL_OF_ONE_KIND}", key=self._value.key)
         if not counts["records"] and not may_be_empty:
             warn("no_records", key=self.key)
         return {"table": self.table, **counts}
@@ -175,7 +184,9 @@ class Selector:
         """Give the records their values, as numbers or as text."""
         if self._reads == "codes":
             check_scalar(column, operand.key)
-            return records.with_labels(to_nfc(as_text(column)).replace("", None))
+            # SQL has already decided what is missing, and is the way to keep a code such as NA.
+            missing = [""] if operand.expression else ["", *MISSING_WORDS]
+            return records.with_labels(to_nfc(as_text(column)).replace(missing, None))
         if self._reads == "numbers or text" and column.dtype == pl.String:
             text = to_nfc(as_text(column)).replace(["", *MISSING_WORDS], None)
             words = text.drop_nulls().unique()
@@ -184,3 +195,12 @@ class Selector:
                 return records.with_labels(text)
         hint = _ALL_OF_ONE_KIND if self._reads == "numbers or text" else ONLY_NUMBERS
         return replace(records, value=as_quantities(operand, column, hint))
+
+
+def _warn_of_equal_numbers(operand: Operand, labels: pl.Series) -> None:
+    """Warn if two values differ only in how a number is written. As codes, such as 250.0 and 250.00, they differ."""
+    numbers = labels.cast(pl.Float64, strict=False)
+    if len(repeated := numbers.filter(numbers.is_duplicated() & numbers.is_finite())):
+        first, second = labels.filter(numbers == repeated[0]).head(2)
+        hint = "If they are numbers and not codes, add + 0 to the value."
+        warn("equal_numbers", hint, operand.key, first=first, second=second)

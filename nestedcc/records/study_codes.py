@@ -42,7 +42,7 @@ def with_code_lists(study: Study) -> Study:
                 raise InputError(message, key=f"exposures.{name}")
             exposures[part], lists[f"exposures.{part}.codes"] = exposure.model_copy(update={"split": None}), listed
             if exposure.exceptions:
-                lists[f"exposures.{part}.except"] = replace(lists[f"exposures.{name}.except"], is_general=True)
+                lists[f"exposures.{part}.except"] = replace(lists[f"exposures.{name}.except"], allows_unused=True)
     return with_file_options(with_changes(study, exposures=exposures), preloaded=lists)
 
 
@@ -60,7 +60,7 @@ def _read(study: Study, key: str, selection: Selection, source: tuple[str, ...] 
             raise InputError(f"{key}: {source} holds no code. Put one on each line.", key=key)
     else:
         listed = ListedCodes([Entry(code) for code in source])
-    for code in (entry.code for entry in listed.entries if "*" in entry.code[:-1]):
+    if code := next((entry.code for entry in listed.entries if "*" in entry.code[:-1]), None):
         raise InputError(f'{key}: in {code!r}, * is not at the end. Write prefixes, such as "I63*".', key=key)
     if selection.descendants and listed.is_concept_set:
         cause = f"{key} is an ATLAS concept set, which says for itself whose descendants count."
@@ -76,8 +76,8 @@ def _split(name: str, column: str, listed: ListedCodes) -> Iterator[tuple[str, L
     for entry in listed.entries:
         groups.setdefault(entry.cells[column], []).append(entry)
     shared = groups.pop("", [])
-    for entry in (entry for entry in shared if not entry.is_excluded):
-        message = f"exposures.{name}.split: the code {entry.code!r} has no {column}. Give it one, or remove its row."
+    if code := next((entry.code for entry in shared if not entry.is_excluded), None):
+        message = f"exposures.{name}.split: the code {code!r} has no {column}. Give it one, or remove its row."
         raise InputError(message, key=f"exposures.{name}")
     for group, entries in groups.items():
         if (part := replace(listed, entries=[*entries, *shared], other_cells=[])).codes:

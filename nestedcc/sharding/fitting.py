@@ -94,7 +94,7 @@ class ShardedCohortModel:
         self._shards, self._budget = shards, budget
         rows = np.flatnonzero(members.spells.is_case)
         self._cases = Rows(members.values[rows], replace(members.spells.take(rows), row=np.arange(len(rows))))
-        self._model = _ShardModel(spec.name, spec.no_cohort_fit, self._cases.spells if spec.in_risk_sets else None)
+        self._model = _ShardModel(spec.name, spec.no_cohort_fit, self._cases.spells if spec.at_event_times else None)
         self.spec = spec.within_limit(self._added_rows, shards.attrition[-1].people)
         self._model = replace(self._model, no_cohort_fit=self.spec.no_cohort_fit)
         levels = [by_model[spec.name] for by_model in shards.summary.levels]

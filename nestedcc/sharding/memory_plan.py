@@ -9,9 +9,9 @@ from nestedcc.core.memory import MB, Budget, OverBudget
 from nestedcc.pipeline.inputs import Inputs
 from nestedcc.records.registry import needs_only_first
 from nestedcc.sharding.partitioning import ShardedTable
+from nestedcc.study.built_in_names import ELIGIBLE
 from nestedcc.study.designs import DESIGNS
 from nestedcc.study.exposure_keys import measure_of
-from nestedcc.study.index_values import ELIGIBLE
 from nestedcc.study.schema import breaks_matching, selections
 
 # The memory that the libraries take, and the numba kernels while they compile.

@@ -20,15 +20,15 @@ def time_columns(follow_up: FollowUp) -> dict[str, str]:
     return columns | dict.fromkeys(follow_up.entry, "entry") | dict.fromkeys(follow_up.exit, "exit")
 
 
-def required_times(follow_up: FollowUp, looks_back: bool) -> dict[str, str]:
+def required_times(follow_up: FollowUp, needs_baseline: bool) -> dict[str, str]:
     """Map each column of times that is needed to build follow-up to the key that names it.
 
-    `looks_back` says whether the study looks back at earlier records, which needs the `observed_from` column.
+    `needs_baseline` says whether the study looks back at earlier records, which needs the `observed_from` column.
     """
     keys = dict.fromkeys(follow_up.exit, "exit") | dict.fromkeys(follow_up.entry, "entry")
     in_use = {
         "event_date": follow_up.event_date,
-        "observed_from": follow_up.observed_from if looks_back or follow_up.washout is not None else None,
+        "observed_from": follow_up.observed_from if needs_baseline or follow_up.washout is not None else None,
         "birth": follow_up.birth if follow_up.time_scale == "age" else None,
         "origin": follow_up.origin if follow_up.time_scale == "follow-up" else None,
     }

@@ -210,6 +210,12 @@ def doubtful_definitions(monkeypatch):
     run(tables=RX, exposures=exposures, dates={"onset": {"table": "rx", "confirm": {"table": "rx"}}})
 
 
+@provokes("equal_numbers")
+def one_number_in_two_forms(monkeypatch):
+    value = "CASE WHEN supply > 3 THEN '10' ELSE '10.0' END"
+    run(tables=RX, exposures={"doses": {"table": "rx", "measure": "distinct", "value": value}})
+
+
 @provokes("sql_nan", "future_information.record", "future_information.confirmation")
 def hidden_assumptions(monkeypatch):
     people = PEOPLE.with_columns(drug=pl.when(pl.col("x") > 0).then(pl.col("entry") + pl.duration(days=3)))

@@ -20,7 +20,7 @@ from support import (
 import nestedcc as ncc
 from nestedcc.exposures import matching, pieces
 from nestedcc.reading.sql.expressions import Expression
-from nestedcc.reading.sql.trends import Trend
+from nestedcc.reading.sql.monotonicity import Monotonicity
 
 COHORT = PEOPLE.head(150)
 RECORDS = random_records(1, COHORT, span=120)
@@ -62,6 +62,8 @@ def as_spells(days):
         "use = 'current' AND index_age >= 0.1",
         "since NOT BETWEEN 5 AND 12 OR index_date < DATE '2000-01-20'",
         "month(index_date) <> 2 AND coalesce(since, 99) <> 3",
+        "month(age(index_date, birth)) <> 1 AND quarter(index_date) = 1",
+        "round(index_age * 365.25, -1) <> 30",
         "index_date - birth > 2 * since + bmi",
         "sqrt(since - 4) > 2 OR ln(index_age * 365.25 - 40) < 2",
         "index_age * 365.25 - since >= 30",
@@ -154,26 +156,29 @@ def test_invalid_conditions_are_refused(tmp_path, monkeypatch, sampling, model, 
 
 
 @pytest.mark.parametrize(
-    ("sql", "trend"),
+    ("sql", "shape"),
     [
-        ("2 * t / c + 1", Trend.MONOTONE),
-        ("greatest(t, c, 3)", Trend.MONOTONE),
-        ("CASE WHEN t > 3 THEN u ELSE 0 END", Trend.MONOTONE),
-        ("date_diff('day', c, t)", Trend.MONOTONE),
-        ("t - u", Trend.ANY),
-        ("try_cast(t AS TINYINT) IS NULL", Trend.ANY),
-        ("ln(t) * c", Trend.MONOTONE),
-        ("(t - 50) ^ 2", Trend.MONOTONE),
-        ("5 * floor(t / 5)", Trend.ROUNDED),
-        ("date_part('year', age(t, c))", Trend.ROUNDED),
-        ("floor(t) + floor(u) IN (1, c)", Trend.CONSTANT),
-        ("year(t)::VARCHAR || c", Trend.CONSTANT),
-        ("t * u", Trend.ANY),
-        ("ln(t) > u", Trend.ANY),
-        ("t % 7 = 0", Trend.ANY),
-        ("CASE WHEN t THEN 1 END", Trend.ANY),
+        ("2 * t / c + 1", Monotonicity.MONOTONE),
+        ("greatest(t, c, 3)", Monotonicity.MONOTONE),
+        ("CASE WHEN t > 3 THEN u ELSE 0 END", Monotonicity.MONOTONE),
+        ("date_diff('day', c, t)", Monotonicity.MONOTONE),
+        ("t - u", Monotonicity.UNKNOWN),
+        ("try_cast(t AS TINYINT) IS NULL", Monotonicity.UNKNOWN),
+        ("ln(t) * c", Monotonicity.MONOTONE),
+        ("(t - 50) ^ 2", Monotonicity.MONOTONE),
+        ("round(t, -1)", Monotonicity.STEPWISE),
+        ("round(t, 0)", Monotonicity.STEPWISE),
+        ("round(t, 2)", Monotonicity.MONOTONE),
+        ("5 * floor(t / 5)", Monotonicity.STEPWISE),
+        ("date_part('year', age(t, c))", Monotonicity.STEPWISE),
+        ("floor(t) + floor(u) IN (1, c)", Monotonicity.CONSTANT),
+        ("year(t)::VARCHAR || c", Monotonicity.CONSTANT),
+        ("t * u", Monotonicity.UNKNOWN),
+        ("ln(t) > u", Monotonicity.UNKNOWN),
+        ("t % 7 = 0", Monotonicity.UNKNOWN),
+        ("CASE WHEN t THEN 1 END", Monotonicity.UNKNOWN),
     ],
 )
-def test_the_trend_of_an_expression(sql, trend):
-    columns = {"t": Trend.MONOTONE, "u": Trend.MONOTONE, "c": Trend.CONSTANT}
-    assert Expression(sql, columns, "").trend(columns)[0] is trend
+def test_the_trend_of_an_expression(sql, shape):
+    columns = {"t": Monotonicity.MONOTONE, "u": Monotonicity.MONOTONE, "c": Monotonicity.CONSTANT}
+    assert Expression(sql, columns, "").monotonicity(columns)[0] is shape

@@ -28,6 +28,7 @@ from support import (
     run_with,
     table,
     text_of,
+    write_study,
 )
 
 import nestedcc as ncc
@@ -270,6 +271,41 @@ def test_jaundice_against_tt(tmp_path):
     assert_nested_is_cohort(result)
 
 
+@pytest.mark.parametrize(
+    ("keys", "expected"),
+    [
+        ({"measure": "count", "where": "bmi > 10"}, 1),
+        ({"measure": "count", "where": "bmi > 20"}, 1),
+        ({"measure": "sum", "value": "bmi > 10"}, 1),
+        ({"measure": "sum", "value": "bmi"}, 41),
+    ],
+)
+def test_a_date_that_is_repeated_in_each_spell_is_one_record(tmp_path, keys, expected):
+    people = pl.DataFrame({"id": [1, 1, 2], "entry": [0, 5, 0], "exit": [5, 9, 9], "event": [0, 1, 0]})
+    people = people.with_columns(drug=pl.Series([2, 2, None]), bmi=pl.Series([20, 21, 22]))
+    assert run_on(people, tmp_path, exposures={"a": {"date": "drug", **keys}}).sets["a"].to_list() == [expected, 0]
+
+
+@pytest.mark.parametrize(
+    ("value", "expected", "warnings"),
+    [("mg", 2, {"equal_numbers", "records_without_value"}), ("mg + 0", 1, {"records_without_value"})],
+)
+def test_distinct_values_of_a_csv_column_of_numbers(tmp_path, value, expected, warnings):
+    people = pl.DataFrame({"id": [1, 2], "entry": 0, "exit": 9, "event": [1, 0]})
+    (tmp_path / "rx.csv").write_text("id,date,mg\n1,1,10\n1,2,NA\n1,3,10.0\n2,1,5\n")
+    tables = {"rx": {"path": tmp_path / "rx.csv", "id": "id", "date": "date"}}
+    result = run_on(people, tmp_path, tables=tables, exposures={"a": {**RX, "measure": "distinct", "value": value}})
+    assert result.sets["a"].to_list() == [expected, 1]
+    found = {one["code"] for one in result.manifest["diagnostics"]}
+    assert found & {"equal_numbers", "records_without_value"} == warnings
+
+
+def test_a_measurement_that_is_still_to_come_may_have_a_built_in_name(tmp_path):
+    more = '[measurements]\npath = "lab.csv"\nid = "id"\n[models.m]\nformula = "index_age"'
+    study = write_study(tmp_path, PEOPLE, more=more)
+    assert nestedcc("sample", study, "--out", tmp_path / "sampled").exit_code == 0
+
+
 def test_a_date_column_has_values_lengths_and_conditions_like_a_table(tmp_path):
     first = RECORDS.unique("id", keep="first", maintain_order=True).filter(pl.col("id") % 3 > 0)
     people = PEOPLE.join(first, "id", how="left")
@@ -404,6 +440,7 @@ def test_methods_explain_and_verify(tmp_path):
         ({"exclude": [{"reason": "Young", "where": "index_age < 18"}]}, "eligible under .sampling. for a condition"),
         ({"models": {"m": {"formula": "index_date", "risk": {"times": 5, "profiles": {"index_date": 1}}}}}, "advances"),
         ({"formula": "x + history_*"}, r"Write all\('history_\*'\)"),
+        ({"derived": {"[eligible]": "entry > 0"}}, "the same name as sampling.eligible"),
         ({"exposures": {"a": {"date": "borne"}}}, "Did you mean 'born'"),
         ({"exposures": {"a": {"date": "born"}}}, "a.date is in dates, but the cohort's times are in numbers"),
     ],

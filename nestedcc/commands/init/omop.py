@@ -38,7 +38,8 @@ def find_cdm(place: Path, path: str) -> dict[str, dict[str, str]]:
             found.setdefault(table.rpartition(".")[2].lower(), []).append({"path": path, "table": table})
     if not (all(name in found for name in _REQUIRED) and any(name in found for name in _EVENTS)):
         return {}
-    for name in (name for name in _TABLES if len(found.get(name, ())) > 1):
+    if repeated := [name for name in _TABLES if len(found.get(name, ())) > 1]:
+        name = repeated[0]
         copies = " and ".join(keys.get("table", keys["path"]) for keys in found[name])
         hint = "Keep one CDM in it, or start from configs/omop.toml and name each table yourself."
         raise InputError(f"{place} is in the OMOP Common Data Model, but has {name} more than once: {copies}. {hint}")

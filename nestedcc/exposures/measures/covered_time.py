@@ -14,7 +14,8 @@ from nestedcc.exposures.splitting import Changes
 class _Episodes(History):
     """A history in which each unbroken period of covered time takes the place of its records.
 
-    An episode runs from `_on` to `_end`. Its start leaves the window after `_off`, and its end after `_expiry`.
+    `_on` is the start of an episode plus the lag, and `_end` is its end plus the lag. `_off` is its start plus the
+    window, and `_expiry` is its end plus the window.
     """
 
     without_record = 0.0

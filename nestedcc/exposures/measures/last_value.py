@@ -13,7 +13,7 @@ from nestedcc.exposures.splitting import Changes
 class LastValue(History):
     """The value is that of the latest record that counts, or the mean if there are several on that date.
 
-    Text is numbered in alphabetical order, and the last in that order is taken in place of the mean.
+    Text is numbered in the order of its Unicode code points, and the last is taken in place of the mean.
     """
 
     without_record = np.nan

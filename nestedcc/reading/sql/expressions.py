@@ -17,7 +17,7 @@ from nestedcc.core.errors import InputError, amend_errors, first_line, suggest
 from nestedcc.reading.names import fold_case
 from nestedcc.reading.sql.column_uses import nodes_of, uses_in
 from nestedcc.reading.sql.engine import Stream, connect
-from nestedcc.reading.sql.trends import Trend, TrendFinder
+from nestedcc.reading.sql.monotonicity import Monotonicity, MonotonicityFinder
 from nestedcc.reading.sql.undefined_numbers import with_null_for_nan
 from nestedcc.reading.uses import Use, merge_uses
 from nestedcc.reading.values import as_flags, is_all_missing, normalize, to_float64
@@ -51,7 +51,7 @@ class Expression:
         text = re.sub("('[^']*'|\"[^\"]*\")|\u00a0", lambda match: match[1] or " ", unicodedata.normalize("NFC", text))
         self._text, self._key, self._allow_unknown = text, key, allow_unknown
         self.columns: list[str] = []
-        self._is_test = False
+        self._is_internal = False
         with connect() as connection:
             self._sql = self._parse(text, available)
             row = connection.execute("SELECT json_serialize_sql(?)", [f"SELECT {self._sql}"]).fetchall()[0]
@@ -71,17 +71,17 @@ class Expression:
         """Return how the expression uses each of its columns, given the use of its `result`."""
         return merge_uses((self._spellings[name], use) for name, use in uses_in(self._root, result, times))
 
-    def trend(self, of_columns: Mapping[str, Trend]) -> tuple[Trend, list["Expression"]]:
-        """Return how the value changes with time, given the trends of its columns, and the tests of `TrendFinder`."""
+    def monotonicity(self, of_columns: Mapping[str, Monotonicity]) -> tuple[Monotonicity, list["Expression"]]:
+        """Return how the value changes with time, given how its columns do, and the tests of `MonotonicityFinder`."""
 
-        finder = TrendFinder(lambda name: of_columns[self._spellings[name]], self._sql_of)
-        trend = finder.trend(self._root)
+        finder = MonotonicityFinder(lambda name: of_columns[self._spellings[name]], self._sql_of)
+        shape = finder.monotonicity(self._root)
         # On its own, a test may fail where the expression guards it, as CASE WHEN x > 0 guards ln(x).
         with collect_warnings(log=False):
             tests = [Expression(f"TRY({sql})", self.columns, self._key) for sql in dict.fromkeys(finder.tests)]
         for test in tests:
-            test._is_test = True
-        return trend, tests
+            test._is_internal = True
+        return shape, tests
 
     def evaluate(self, frame: pl.DataFrame) -> pl.Series:
         """Compute the value of the expression for each row."""
@@ -105,7 +105,7 @@ class Expression:
         if len(values) != frame.height:
             raise self._multi_row_error()
         values = normalize(values)
-        if not self._is_test:
+        if not self._is_internal:
             self._warn_if_nan_matters(inputs, values)
         return values
 

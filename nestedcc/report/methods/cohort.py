@@ -6,9 +6,9 @@ from typing import Any
 
 from nestedcc.cohort.attrition import Rule
 from nestedcc.report.methods.phrases import Keys, column_or_sql, duration_text, join, quoted, records_text, shown_sql
+from nestedcc.study.built_in_names import ELIGIBLE, INDEX_AGE, INDEX_DATE, INDEX_FOLLOW_UP
 from nestedcc.study.designs import DESIGNS
 from nestedcc.study.estimators import COX, ESTIMATORS
-from nestedcc.study.index_values import ELIGIBLE, INDEX_AGE, INDEX_DATE, INDEX_FOLLOW_UP
 from nestedcc.study.measures import MEASURES
 
 _UNITS = {"d": "days", "w": "weeks", "m": "months", "y": "years"}

@@ -7,9 +7,9 @@ from nestedcc.core.formatting import percent
 from nestedcc.report.methods.cohort import follow_up_sentences, variable_sentences
 from nestedcc.report.methods.models import model_sentences
 from nestedcc.report.methods.phrases import Keys, duration_text, join, shown_sql
+from nestedcc.study.built_in_names import ELIGIBLE
 from nestedcc.study.designs import DESIGNS
 from nestedcc.study.estimators import ESTIMATORS
-from nestedcc.study.index_values import ELIGIBLE
 
 _TIES = {
     "separate": "Cases at the same time each had a set, and were eligible as each other's controls.",
