@@ -173,6 +173,15 @@ def test_a_correction_to_the_analysis_is_named_and_fails_the_run_only_if_a_ratio
     assert "Model m" in repr(ncc.load(folder))
 
 
+def test_a_run_with_a_control_who_was_at_risk_a_day_early_is_not_verified_and_still_opens():
+    folder = ROOT / "tests/corrected_runs/washout"
+    outcome = nestedcc("verify", folder / "run")
+    assert (outcome.exit_code, "people were at risk a day early" in outcome.stdout) == (1, True)
+    # Person 2 entered ten days before the case, and the washout is ten and a half days.
+    assert ncc.load(folder / "run").sets["person_id"].to_list() == [1, 3, 4, 2]
+    assert ncc.run(folder / "study.toml").sets["person_id"].to_list() == [1, 3, 4]
+
+
 def test_the_less_precise_firth_estimates_of_the_first_release_are_verified():
     folder = ROOT / "tests/corrected_runs/firth"
     assert nestedcc("verify", folder / "run").exit_code == 0
