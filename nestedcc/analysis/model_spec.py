@@ -10,7 +10,6 @@ from nestedcc.exposures.pieces import added_rows_limit
 from nestedcc.exposures.variables import Variables, built_in_error
 from nestedcc.models.estimate import Inference
 from nestedcc.models.formula import Formula, Variable, parse_formula
-from nestedcc.study.built_in_names import ELIGIBLE
 from nestedcc.study.designs import DESIGNS
 from nestedcc.study.estimators import COX, ESTIMATORS
 from nestedcc.study.model_keys import Risk, at_entry_error, estimator_name
@@ -114,7 +113,7 @@ class ModelSpec:
     def _check_values_are_fixed(self) -> None:
         """Raise an InputError if the formula or the eligibility can change during follow-up."""
         variables, setting = self.variables, f'estimator = "{self.estimator_name}"'
-        for name in variables.changing([*self.formula.columns, *{ELIGIBLE} & set(variables.derived)]):
+        for name in variables.changing([*self.formula.columns, *variables.conditions]):
             with under_key(self.key):
                 raise (built_in_error if name in variables.built_in else at_entry_error)(name, setting)
 

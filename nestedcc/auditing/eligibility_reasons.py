@@ -10,6 +10,7 @@ from nestedcc.auditing.database import at_risk
 from nestedcc.core.errors import counted
 from nestedcc.study.built_in_names import ELIGIBLE
 from nestedcc.study.exposure_keys import measure_of
+from nestedcc.study.records import is_same_kind
 from nestedcc.study.schema import outcome_keys
 
 # A row of the cohort's table, with all the columns that the rules of time add to it.
@@ -84,7 +85,7 @@ def describe_person(traced: TracedSet, rows: list[Row]) -> list[str]:
         rules = ["it must be after entry"] * (outcome.first == "after-entry")
         rules += ["it must be confirmed"] * bool(outcome.confirm)
         selections.append((f"outcome ({' and '.join(rules)})" if rules else "outcome", outcome_keys(evidence.study)))
-        if outcome.confirm and (outcome.confirm.table or outcome.confirm.codes):
+        if outcome.confirm and not is_same_kind(outcome.confirm):
             selections.append(("confirmation of the outcome", ["outcome.confirm"]))
     for label, keys in selections:
         times = pl.concat(_times_of(traced, key, rows[0]) for key in keys).sort()

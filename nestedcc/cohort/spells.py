@@ -1,7 +1,7 @@
 """These classes hold the cohort in the form that all later stages use: a table of spells."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import polars as pl
@@ -46,12 +46,22 @@ class Spells:
 
     def with_cases(self, cases: "Spells") -> "Spells":
         """Return these spells, all marked as non-cases, followed by the cases. The scale loses its origins."""
-        names = ("row", "person", "start", "stop", "on_entry", "stratum")
-        arrays = {name: np.append(getattr(self, name), getattr(cases, name)) for name in names}
-        pairs = zip(self.calipers, cases.calipers, strict=True)
-        calipers = [Caliper(np.append(first.values, second.values), first.width) for first, second in pairs]
-        is_case = np.arange(len(arrays["row"])) >= len(self.row)
-        return Spells(**arrays, is_case=is_case, calipers=calipers, scale=Scale(self.scale.dated, None))
+        scale = Scale(self.scale.dated, None)
+        both = concat_spells([replace(part, scale=scale) for part in (self, cases)])
+        return replace(both, is_case=np.arange(len(both.row)) >= len(self.row))
+
+
+def concat_spells(parts: Sequence[Spells]) -> Spells:
+    """Concatenate spells that have the same calipers and the same kind of time scale."""
+    names = [name for name, values in vars(parts[0]).items() if isinstance(values, np.ndarray)]
+    arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+    calipers = [
+        Caliper(np.concatenate([caliper.values for caliper in same]), same[0].width)
+        for same in zip(*(part.calipers for part in parts), strict=True)
+    ]
+    zeros = [part.scale.zero for part in parts if part.scale.zero is not None]
+    scale = replace(parts[0].scale, zero=np.concatenate(zeros) if zeros else None)
+    return Spells(**arrays, calipers=calipers, scale=scale)
 
 
 @dataclass(frozen=True)

@@ -93,9 +93,14 @@ class Variables:
             if self.measurements([name]):
                 message = f"{key} names {name!r}, which is measured for only those sampled. Put it in a model."
                 raise InputError(message, key=key, column=name)
-        for name in self.measurements([ELIGIBLE] if ELIGIBLE in self.derived else []):
+        for name in self.measurements(self.conditions):
             cause = f"{_ELIGIBLE_KEY} names {name!r}, which is not known for the whole cohort before the sampling."
             raise InputError(f"{cause} Use only columns, exposures and what is derived from them.", key=_ELIGIBLE_KEY)
+
+    @property
+    def conditions(self) -> list[str]:
+        """The name of the condition of eligibility, in a list that is empty if the study has none."""
+        return [ELIGIBLE] if ELIGIBLE in self.derived else []
 
     def inputs(self, names: Iterable[str]) -> list[str]:
         """List these names and everything that they are derived from, with each name after its inputs."""

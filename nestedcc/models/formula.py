@@ -74,12 +74,12 @@ class Formula:
     @property
     def columns(self) -> list[str]:
         """The distinct names of the columns that the formula uses."""
-        return list(dict.fromkeys([*(variable.column for term in self.terms for variable in term), *self.offsets]))
+        return list(dict.fromkeys(variable.column for variable in self._variables))
 
     @property
     def breaks(self) -> dict[str, tuple[float, ...]]:
         """All the breaks of each column that the formula uses only in `cut`."""
-        variables = [*(variable for term in self.terms for variable in term), *map(Variable, self.offsets)]
+        variables = self._variables
         others = {variable.column for variable in variables if variable.function != "cut"}
         return {
             name: tuple(sorted({number for one in variables if one.column == name for number in one.numbers}))
@@ -90,9 +90,13 @@ class Formula:
     @property
     def uses(self) -> dict[str, Use]:
         """How the formula uses each column: as a code or as a number."""
-        variables = [*(variable for term in self.terms for variable in term), *map(Variable, self.offsets)]
-        uses = [(v.column, Use.CODE if v.function == "factor" else Use.NUMBER) for v in variables]
+        uses = [(v.column, Use.CODE if v.function == "factor" else Use.NUMBER) for v in self._variables]
         return merge_uses((column, Use.TERM | use) for column, use in uses)
+
+    @property
+    def _variables(self) -> list[Variable]:
+        """The variable in each place of each term, followed by the offsets."""
+        return [*(variable for term in self.terms for variable in term), *map(Variable, self.offsets)]
 
 
 def expand_all(text: str, names: Callable[[], Iterable[str]], may_be_pending: bool = False) -> str:

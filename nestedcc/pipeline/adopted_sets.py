@@ -31,7 +31,7 @@ _LARGEST_SET_ID = 10_000_000
 
 @dataclass(frozen=True)
 class AdoptedSets:
-    """Another tool's sets. This has the same interface as `StoredSets`.
+    """Another tool's sets. They stand in place of `StoredSets`, but must also pass `check`.
 
     Attributes:
         keys: Their table in the study file.

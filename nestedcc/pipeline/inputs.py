@@ -35,7 +35,7 @@ from nestedcc.records.date_columns import DateColumn
 from nestedcc.records.linked import LinkedCohort
 from nestedcc.records.measurements import Measurements
 from nestedcc.records.study_codes import with_code_lists
-from nestedcc.study.built_in_names import ELIGIBLE, INDEX_AGE, INDEX_FOLLOW_UP, INDEX_VALUES
+from nestedcc.study.built_in_names import INDEX_AGE, INDEX_FOLLOW_UP, INDEX_VALUES
 from nestedcc.study.columns import expected_columns, matching_uses, study_counts_in_digits, time_columns
 from nestedcc.study.designs import DESIGNS
 from nestedcc.study.sampling_keys import with_surrogate
@@ -223,7 +223,7 @@ def follow_up(inputs: Inputs, extract: Extract) -> Population:
                 extract, table.follow_up, table.linked(), column.key, column.condition, dated, time
             )
     covariates, steps = Covariates(variables, cohort, table.registry.records), cohort.attrition
-    matched, conditions = [*sampling.match, *sampling.caliper], [ELIGIBLE] * (ELIGIBLE in variables.derived)
+    matched, conditions = [*sampling.match, *sampling.caliper], variables.conditions
     # The audit of another tool's sets tests whether the choice of controls depends on any exposure.
     tested = list(variables.exposures) if inputs.stored_sets and inputs.stored_sets.is_adopted else []
     inputs.read_exposures([*conditions, *matched, *tested], cohort.spells.person)

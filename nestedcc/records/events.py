@@ -57,8 +57,9 @@ def events_of(
         return scale.place_after(time, length)
 
     # A record of the same kind must be later, or each record would confirm itself.
-    is_inclusive = (limit("after") > scale.place(time)) | (not is_same_kind(confirm))
-    following = search(scale.place(times), edges, records.person, limit("after"), before=is_inclusive)
+    earliest = limit("after")
+    is_inclusive = (earliest > scale.place(time)) | (not is_same_kind(confirm))
+    following = search(scale.place(times), edges, records.person, earliest, before=is_inclusive)
     date = np.append(times, np.inf)[following]
     is_confirmed = following < edges[records.person + 1]
     if confirm.within is not None:

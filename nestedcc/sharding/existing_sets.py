@@ -7,8 +7,7 @@ import numpy as np
 import polars as pl
 
 from nestedcc.analysis.population import Population
-from nestedcc.cohort.matching import Caliper
-from nestedcc.cohort.spells import Spells
+from nestedcc.cohort.spells import Spells, concat_spells
 from nestedcc.core.arrays import Integers, offsets
 from nestedcc.pipeline.adopted_sets import AdoptedSets, sizes_of_risk_sets
 from nestedcc.pipeline.inputs import Inputs
@@ -38,7 +37,7 @@ def find_in_shards(shards: ShardedCohort, stored: ExistingSets, sampling: Sampli
     for first, (k, numbers, _, _) in zip(firsts, parts, strict=False):
         person[shard == k] = np.where(numbers < 0, -1, numbers + first)
     location = np.concatenate([(k << 32) + rows for k, _, rows, _ in parts])
-    spells = _concatenated(
+    spells = concat_spells(
         [replace(one, person=one.person + first) for first, (*_, one) in zip(firsts, parts, strict=False)]
     )
     if isinstance(stored, AdoptedSets):
@@ -55,16 +54,3 @@ def _spells_of(
     person, spells = inputs.table.linker.link(ids.filter(shard == k)), population.cohort.spells
     rows = np.flatnonzero(np.isin(spells.person, person))
     return person, rows, spells.take(rows)
-
-
-def _concatenated(parts: list[Spells]) -> Spells:
-    """Concatenate the spells of several shards."""
-    arrays = [name for name, values in vars(parts[0]).items() if isinstance(values, np.ndarray)]
-    calipers = [
-        Caliper(np.concatenate([part.calipers[k].values for part in parts]), caliper.width)
-        for k, caliper in enumerate(parts[0].calipers)
-    ]
-    zeros = [part.scale.zero for part in parts if part.scale.zero is not None]
-    scale = replace(parts[0].scale, zero=np.concatenate(zeros) if zeros else None)
-    joined = {name: np.concatenate([getattr(part, name) for part in parts]) for name in arrays}
-    return Spells(**joined, calipers=calipers, scale=scale)

@@ -9,7 +9,6 @@ from nestedcc.core.memory import MB, Budget, OverBudget
 from nestedcc.pipeline.inputs import Inputs
 from nestedcc.records.registry import needs_only_first
 from nestedcc.sharding.partitioning import ShardedTable
-from nestedcc.study.built_in_names import ELIGIBLE
 from nestedcc.study.designs import DESIGNS
 from nestedcc.study.exposure_keys import measure_of
 from nestedcc.study.schema import breaks_matching, selections
@@ -159,7 +158,7 @@ def plan_memory(inputs: Inputs, tables: Mapping[str, ShardedTable], listed: Mapp
 def _piece_bytes(inputs: Inputs, rows: int, records: Mapping[str, int], names: Sequence[str]) -> float:
     """Estimate the memory for the pieces of follow-up that a model of these variables adds."""
     exposures, sampling, variables = inputs.study.exposures, inputs.study.sampling, inputs.variables
-    changing = variables.changing([*names, *sampling.match, *sampling.caliper, *{ELIGIBLE} & set(variables.derived)])
+    changing = variables.changing([*names, *sampling.match, *sampling.caliper, *variables.conditions])
     # A record starts a piece. It also ends one, unless it counts for ever, and recent use ends another.
     pieces = sum(
         records[f"exposures.{name}"] * (1 + bool(keys.window or measure_of(keys).expires) + bool(keys.recent))

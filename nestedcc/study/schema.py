@@ -334,22 +334,21 @@ def selections(study: StudyKeys) -> dict[str, Selection]:
         rules = {"outcome": study.outcome} | rules
     for key, rule in rules.items():
         if rule.table is not None:
-            by_key[key] = Selection.model_validate(rule.model_dump(include=set(Selection.model_fields)))
+            by_key[key] = _as_selection(rule)
     for key, keys in confirmed(study).items():
         assert keys.confirm is not None
         if not is_same_kind(keys.confirm):
-            confirming = keys.confirm.model_dump(include=set(Selection.model_fields))
-            by_key[f"{key}.confirm"] = Selection.model_validate(
-                confirming | {"table": keys.confirm.table or keys.table}
-            )
-        elif keys.confirm.where:
+            by_key[f"{key}.confirm"] = _as_selection(keys.confirm, table=keys.confirm.table or keys.table)
+        elif where := keys.confirm.where:
             # The line breaks end any comments.
-            where = " AND ".join(f"({text}\n)" for text in (keys.where, keys.confirm.where) if text)
-            own = keys.model_dump(include=set(Selection.model_fields))
-            by_key[f"{key}.confirm"] = Selection.model_validate(
-                own | {"where": where if keys.where else keys.confirm.where}
-            )
+            both = f"({keys.where}\n) AND ({where}\n)" if keys.where else where
+            by_key[f"{key}.confirm"] = _as_selection(keys, where=both)
     return by_key | {f"exposures.{name}": keys for name, keys in study.exposures.items() if keys.date is None}
+
+
+def _as_selection(keys: Keys, **changes: Any) -> Selection:
+    """Take the keys that select records from a table that has other keys too."""
+    return Selection.model_validate(keys.model_dump(include=set(Selection.model_fields)) | changes)
 
 
 def confirmed(study: StudyKeys) -> dict[str, FirstRecord | Outcome]:

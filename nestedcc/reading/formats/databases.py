@@ -33,10 +33,14 @@ def list_tables(file: Path) -> list[str]:
     """List the tables and views of a database, by the names that `open_database` accepts."""
     if is_sqlite(file):
         with _connect_sqlite(file) as database:
-            catalog = database.execute("SELECT name FROM sqlite_master WHERE type IN ('table', 'view')")
-            return [name for (name,) in catalog if not name.startswith("sqlite_")]
+            return _sqlite_tables(database)
     with _database_errors(file), connect(file) as connection:
         return list(_duckdb_tables(connection))
+
+
+def _sqlite_tables(connection: sqlite3.Connection) -> list[str]:
+    catalog = connection.execute("SELECT name FROM sqlite_master WHERE type IN ('table', 'view')")
+    return [name for (name,) in catalog if not name.startswith("sqlite_")]
 
 
 def _duckdb_tables(connection: duckdb.DuckDBPyConnection) -> dict[str, tuple[str, str]]:
@@ -90,7 +94,7 @@ class _SQLite(Source):
         watch(partial(_with_log, file, "-wal"))
         self._file, self.files = file, _with_log(file, "-wal")
         with _connect_sqlite(self._file) as connection:
-            self._table = _quoted(choose_table(file, list_tables(file), table, likely))
+            self._table = _quoted(choose_table(file, _sqlite_tables(connection), table, likely))
             cursor = connection.execute(f"SELECT * FROM {self._table} LIMIT 0")
             self.names = [column[0] for column in cursor.description]
 
