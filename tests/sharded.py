@@ -78,7 +78,7 @@ def timed_study(folder, time_scale):
     )
 
 
-def assert_same_run(found, whole):
+def assert_same_run(found, whole, same_examples=True):
     """The run without shards is itself held to R and to enumeration, in other tests."""
     assert found.manifest["engine"]["shards"] > 1
     assert_frame_equal(found.sets, whole.sets, check_exact=True)
@@ -94,7 +94,7 @@ def assert_same_run(found, whole):
             numbers = {key: value for key, value in model[kind].items() if isinstance(value, int | float)}
             assert {key: own[key] for key in numbers} == pytest.approx(numbers, rel=1e-9)
     assert found.audit["ok"], found.audit["findings"]
-    # Each shard has its own first few examples.
-    assert [one["message"] for one in found.audit["findings"]] == [one["message"] for one in whole.audit["findings"]]
+    left_out = {} if same_examples else {"examples": None}
+    assert [one | left_out for one in found.audit["findings"]] == [one | left_out for one in whole.audit["findings"]]
     # The other traits are scaled within each shard.
     assert found.audit["fairness"][0] == whole.audit["fairness"][0]

@@ -49,13 +49,14 @@ def test_some_of_the_cases_with_names_for_sets(tmp_path, in_shards):
         sets.select("set_id", "person_id").rows()
     )
     assert_frame_equal(*(one.estimates.filter(analysis="cohort").select("coef", "se") for one in (result, drawn)))
-    assert_same_run(in_shards(study), result)
+    # Each shard has its own first few examples of the cases that have no set.
+    assert_same_run(in_shards(study), result, same_examples=False)
     assert "The sets were drawn with other software" in text_of(report_of(result), "methods")
     assert "drawn by another tool" in nestedcc("explain", tmp_path / "run", "--set", 1).output
     assert nestedcc("verify", tmp_path / "run").exit_code == nestedcc("audit", tmp_path / "run").exit_code == 0
     again = study | {"sampling": {"sets": tmp_path / "run"}}
     assert_frame_equal(ncc.run(again).sets, result.sets)
-    assert_same_run(in_shards(again), ncc.run(again))
+    assert_same_run(in_shards(again), ncc.run(again), same_examples=False)
     stored(sets.head(8).select(pair="set_id", pid="person_id", y="is_case"), tmp_path, "old")
     assert "old.parquet has changed" in nestedcc("verify", tmp_path / "run").output
 
