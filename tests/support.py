@@ -250,3 +250,11 @@ def text_of(page, section=None):
 
 def report_of(result):
     return (result.folder / "report.html").read_text(encoding="utf-8")
+
+
+def rows_of(page, section):
+    """Each row of a section's tables, as the text of its cells, without those of a forest plot."""
+    tables = re.search(rf'<section id="{section}">.*?</section>', page, re.S)[0]
+    tables = re.sub('<td class="plot">.*?</td>|<tbody class="scale">.*?</tbody>', "", tables, flags=re.S)
+    rows = [re.findall("<td.*?</td>", row, re.S) for row in re.findall("<tr.*?</tr>", tables, re.S)]
+    return [list(map(text_of, cells)) for cells in rows if cells]

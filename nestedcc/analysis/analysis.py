@@ -1,6 +1,7 @@
 """Fit one model of a study to the sample, with the model's estimator."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from pkgutil import resolve_name
 from typing import cast
@@ -9,13 +10,14 @@ import numpy as np
 import polars as pl
 
 from nestedcc.analysis.cohort_model import CohortModel, InMemoryCohortModel, Rows
-from nestedcc.analysis.members import Members
+from nestedcc.analysis.members import Members, have_values
 from nestedcc.analysis.model_spec import ModelSpec
 from nestedcc.analysis.second_outcome import check_measured
 from nestedcc.cohort.spells import Spells
 from nestedcc.core.arrays import Flags
 from nestedcc.core.caching import cached
 from nestedcc.core.diagnostics import warn
+from nestedcc.models.estimate import Inference
 from nestedcc.models.fit import Fit
 from nestedcc.models.model_matrix import ModelMatrix
 
@@ -61,6 +63,33 @@ class Analysis:
     def fit_sample(self) -> Fit:
         return self._fitter.fit(self)
 
+    def variant(
+        self,
+        matrix: ModelMatrix | None = None,
+        inference: Inference | None = None,
+        analysed: Flags | None = None,
+        columns: Sequence[pl.Series] = (),
+        sample: Rows | None = None,
+    ) -> "Analysis":
+        """Return a copy for a further fit to the sample.
+
+        Args:
+            matrix: Its model matrix.
+            inference: Its options for inference.
+            analysed: The members to whom it is restricted, if the estimator fits the sets.
+            columns: Further values of the members, if the estimator fits the sets.
+            sample: Its rows, in place of those that the estimator would select.
+        """
+        variant = copy(self)
+        variant.matrix, variant.spec = matrix or self.matrix, copy(self.spec)
+        variant.spec.inference = inference or self.spec.inference
+        if analysed is not None or columns:
+            variant.analysed = self.analysed if analysed is None else self.analysed & analysed
+            variant.members = replace(self.members, values=self.members.values.with_columns(columns))
+            sample = variant._fitter.rows(variant)
+        vars(variant)["sample"] = sample or self.sample
+        return variant
+
     def people_among(self, members: Flags) -> Flags:
         """Mark each person of the cohort who is one of these members."""
         is_among = np.zeros(int(self.in_memory.population.cohort.spells.person[-1]) + 1, np.bool_)
@@ -71,16 +100,15 @@ class Analysis:
         """Mark each person of the cohort, apart from those in `sample` who lack one of the model's measurements."""
         spec, frame, person = self.spec, self.sample.frame, self.sample.spells.person
         is_measured = np.ones(int(self.in_memory.population.cohort.spells.person[-1]) + 1, np.bool_)
-        if names := [name for name in spec.formula.columns if spec.variables.measurements([name])]:
-            has_values = frame.select(pl.all_horizontal(pl.col(names).is_not_null())).to_series().to_numpy()
+        if names := spec.required_measurements:
             is_measured[person] = False
-            is_measured[person[has_values]] = True
+            is_measured[person[have_values(frame, names)]] = True
         return is_measured
 
     def _matrix_of_sample(self) -> ModelMatrix:
         """Build the model matrix from the members' values. The levels of an exposure can then depend on the draw."""
         spec, values, spells = self.spec, self.sample.frame, self.sample.spells
-        terms = {variable for term in spec.formula.terms for variable in term}
+        terms = spec.formula.variables
         factors = {term.column for term in terms if term.function == "factor" or values[term.column].dtype == pl.String}
         cohort_values = {name: self.cohort.values_of(name) for name in factors if spec.variables.are_columns([name])}
         matrix = ModelMatrix(spec.formula, values, spells.row, spells.is_case, cohort_values)
@@ -119,4 +147,4 @@ def followed_rows(analysis: Analysis, spells: Spells | None = None) -> Rows:
         measured, has_row, _ = read(spec.measured, spells.person)
         if spec.keys.event is not None:
             check_measured(measured, has_row, spells, ~is_member[spells.person], cohort.population.cohort.ids)
-    return cohort.rows_over_time(spells, measured)
+    return cohort.with_spec(spec).rows_over_time(spells, measured)

@@ -29,13 +29,13 @@ def warn_about_keys(study: Study, models: Collection[ModelSpec], computed: Mappi
         hint = "The weights allow for failed measurements instead. Remove it, and do not measure the reserves."
         warn("ignored_key.unused", hint, "sampling.reserves", reason="a weighted fit does not use reserves")
     for spec in models:
-        _warn_if_time_scale_is_ignored(spec)
+        _warn_if_time_scale_is_ignored(spec, study.cohort.time_scale)
         _warn_if_surrogate_is_omitted(spec, computed)
 
 
-def _warn_if_time_scale_is_ignored(spec: ModelSpec) -> None:
+def _warn_if_time_scale_is_ignored(spec: ModelSpec, scale: str) -> None:
     """Warn if the study chooses a time scale, but the model does not compare people at the same time on it."""
-    if spec.regression is not COX and (scale := spec.study.cohort.time_scale) != "calendar":
+    if spec.regression is not COX and scale != "calendar":
         setting = (
             f'estimator = "{spec.estimator_name}"'
             if spec.estimator.regression

@@ -44,7 +44,7 @@ def _warn_if_only_members_have_values(analysis: Analysis) -> None:
 def remarks_on_missing_exposures(analysis: Analysis) -> Iterator[Diagnostic]:
     """Yield a remark for each length of time that restricts the model to the people who have a record."""
     spec, frame = analysis.spec, analysis.sample.frame
-    for name in spec.formula.columns:
+    for name in spec.formula.required:
         if (keys := spec.variables.exposures.get(name)) and measure_of(keys).is_continuous and frame[name].has_nulls():
             summary = "{column} is missing for people without a record, so this model compares only those who have one."
             hint = f"To keep the others, give them a value or a category under [derived], as in coalesce({name}, 0)."

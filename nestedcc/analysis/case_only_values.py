@@ -25,7 +25,7 @@ def warn_about_case_only_values(analysis: Analysis) -> None:
     cases, others = np.flatnonzero(spells.is_case), np.flatnonzero(~is_ever_case[spells.person])
     others = others[run_starts(spells.person[others])]
     some_cases, some_others = (rows[:: len(rows) // _ROWS_SCREENED + 1] for rows in (cases, others))
-    for name in spec.formula.columns:
+    for name in spec.formula.predictors:
         # A measurement that is missing has failed or is still to come, and the run says so.
         column, counts_missing = frame[name], not spec.variables.measurements([name])
         if count_if_case_only(column, some_cases, some_others, counts_missing):
@@ -33,7 +33,7 @@ def warn_about_case_only_values(analysis: Analysis) -> None:
             if counts := count_if_case_only(column, cases, distinct, counts_missing):
                 hint = (
                     "If it describes the outcome, its ratios mean nothing: remove it from the formula. To study one "
-                    "subtype of the outcome, make that subtype the event."
+                    "subtype of the outcome, name it in subtypes, or make that subtype the event."
                 )
                 warn("case_only_value", hint, spec.key, (), False, column=name, **counts)
 

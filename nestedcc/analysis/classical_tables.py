@@ -2,18 +2,16 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from nestedcc.analysis.analysed_members import AnalysedMembers
 from nestedcc.analysis.analysis import Analysis
 from nestedcc.analysis.cohort_rows import EventsAndTime
 from nestedcc.analysis.fitting import FittedModel
-from nestedcc.cohort.person_follow_up import PersonFollowUp
 from nestedcc.core.arrays import Integers, offsets, run_starts, stable_order
 from nestedcc.core.threads import in_parallel
-from nestedcc.models.case_cohort import keep_comparable_cases
 from nestedcc.models.classification import Classification
 from nestedcc.study.durations import DAYS_IN_A_YEAR
 from nestedcc.tables.fourfold import TwoByTwo
@@ -59,50 +57,30 @@ def _drop_nan(numbers: Mapping[str, float | None]) -> dict[str, float]:
 
 
 class _Sample:
-    """The members whom the fit uses, sorted by set."""
+    """The counts and the Mantel-Haenszel ratios of the members whom the fit uses."""
 
     def __init__(self, analysis: Analysis, counts: Mapping[str, int]) -> None:
-        self._analysis, draw = analysis, analysis.members.draw
+        self._analysis, self._members, draw = analysis, AnalysedMembers(analysis, counts), analysis.members.draw
         self._is_subcohort, self._at_entry = analysis.spec.design.has_subcohort, analysis.spec.estimator.values_at_entry
         self._measure = "risk ratio" if self._is_subcohort else analysis.spec.measure
         if analysis.spec.keys.event is not None:
-            people, self._frame = PersonFollowUp(analysis.sample.spells), analysis.sample.frame
-            self._rows = people.last[analysis.matrix.complete(self._frame)[people.last]]
-            self._is_case = analysis.sample.spells.is_case[self._rows]
             return
-        self._frame = analysis.sample.frame if self._at_entry else analysis.members.values
-        self._rows = np.flatnonzero(analysis.analysed & analysis.matrix.complete(self._frame))
-        if analysis.spec.estimator.fits_sets or self._at_entry:
-            # Such a fit also leaves out the sets that have no case or no control.
-            sets, is_case = draw.set_id[self._rows], draw.rank[self._rows] == 0
-            cases, size = np.bincount(sets, is_case)[sets], np.bincount(sets)[sets]
-            self._rows = self._rows[(cases > 0) & (cases < size)]
-        if counts.get("cases_without_subcohort"):
-            is_compared = np.isin(analysis.members.spells.person[self._rows], _cases_with_subcohort(analysis))
-            self._rows = self._rows[is_compared | (draw.rank[self._rows] > 0)]
-        self._is_case, self._set = draw.rank[self._rows] == 0, draw.set_id[self._rows]
+        self._is_case, self._set = self._members.is_case, draw.set_id[self._members.rows]
         weight = draw.weight if analysis.spec.design.weights_are_offsets else None
         # A case is compared with the controls or, under counter-matching, with everyone whom the members represent.
-        self._against = (~self._is_case).astype(np.float64) if weight is None else weight[self._rows]
+        self._against = (~self._is_case).astype(np.float64) if weight is None else weight[self._members.rows]
 
     def rows(self, classes: Classification) -> list[dict[str, Any]]:
         """Make a row for each level, with its numbers of cases and controls and its ratio to the reference level."""
-        codes, size = classes.codes(self._frame)[self._rows], len(classes.levels)
-        controls, cases = np.bincount(2 * codes + self._is_case, None, 2 * size).reshape(size, 2).T.tolist()
-        reason = _OTHER_OUTCOME if self._analysis.spec.keys.event else _CHANGES if self._changes(classes) else None
+        codes, size = self._members.codes(classes), len(classes.levels)
+        cases, controls = self._members.count(codes, size)
+        changes = self._members.change_level(classes)
+        reason = _OTHER_OUTCOME if self._analysis.spec.keys.event else _CHANGES if changes else None
         ratios = [{"note": reason}] * (size - 1) if reason else list(map(self._row, self._ratios(codes, size)))
         return [
             {"cases": cases[k], "controls": controls[k], "measure": self._measure, **ratio}
             for k, ratio in enumerate([{"note": "reference"}, *ratios])
         ]
-
-    def _changes(self, classes: Classification) -> bool:
-        """Return whether anyone's level changes during follow-up, for a case-cohort fit that uses values over time."""
-        if not self._is_subcohort or self._at_entry:
-            return False
-        followed = self._analysis.sample
-        person = followed.spells.person
-        return bool((run_starts(person, classes.codes(followed.frame)) != run_starts(person)).any())
 
     def _ratios(self, codes: Integers, size: int) -> Iterator[Estimate]:
         """Yield the Mantel-Haenszel ratio of each other level to the first level, with the sets as strata."""
@@ -132,20 +110,10 @@ class _Sample:
         return {"informative_sets": ratio.strata, **(_drop_nan(numbers) if ratio.strata else {}), "note": note}
 
 
-def _cases_with_subcohort(analysis: Analysis) -> Integers:
-    """List the cases at whose time some member of the subcohort with complete values was at risk."""
-    frame, spells = analysis.sample.frame, analysis.sample.spells
-    is_counted = analysis.people_among(~analysis.members.spells.is_case)[spells.person] & analysis.matrix.complete(
-        frame
-    )
-    compared = keep_comparable_cases(replace(spells, stratum=np.zeros_like(spells.stratum)), is_counted)
-    return compared.person[compared.is_case]
-
-
 def _rates(analysis: Analysis, classes: Classification, totals: EventsAndTime) -> list[dict[str, Any]]:
     """Make a row for each level, with the cohort's events, person-time, and rate with its confidence limits."""
     if totals is None:
-        return [{"note": _SAMPLE_ONLY}] * len(classes.levels)
+        return [{"note": _SAMPLE_ONLY if analysis.spec.design.has_cohort else None}] * len(classes.levels)
     events, time = totals[0], totals[1] / (DAYS_IN_A_YEAR if analysis.members.spells.scale.dated else 1)
     time = np.where(np.isfinite(time), time, np.nan)
     numbers = np.column_stack([time, *rates_with_limits(events, time, (1 - analysis.spec.keys.level) / 2)])

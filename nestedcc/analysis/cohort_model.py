@@ -1,6 +1,7 @@
 """Compute a model's results for the whole cohort: the full-cohort fit, and the events and person-time by level."""
 
 from collections.abc import Hashable, Mapping
+from copy import copy
 from dataclasses import dataclass, replace
 from pkgutil import resolve_name
 from typing import Any, Protocol, cast
@@ -30,6 +31,7 @@ from nestedcc.models.unconditional import fit_unconditional
 from nestedcc.reading.time_columns import as_numbers, dates_or_numbers
 from nestedcc.reading.values import is_dated, with_types
 from nestedcc.study.durations import DAYS_IN_A_YEAR
+from nestedcc.study.schema import with_cohort
 
 # The memory for a row of a cohort fit, and for each of its values.
 _ROW_BYTES, _VALUE_BYTES = 130, 20
@@ -49,7 +51,8 @@ class CohortModel(Protocol):
     Its `spec` says whether the model is fitted to the cohort, now that the amount of work is known.
     """
 
-    spec: ModelSpec
+    @property
+    def spec(self) -> ModelSpec: ...
 
     def model_matrix(self) -> ModelMatrix:
         """Build the model matrix from everyone's values. This is possible only if the model `covers_cohort`."""
@@ -87,8 +90,15 @@ class InMemoryCohortModel:
         if spec.keys.event is not None:
             event = population.extract.other_events[f"{spec.key}.event"]
             spells = for_other_event(population.cohort, event)
-            self.events_not_counted = count_later_events(spec.study, population.cohort, event, spells)
+            study = with_cohort(spec.study, "event")
+            self.events_not_counted = count_later_events(study, population.cohort, event, spells)
         self.spells = replace(spells, calipers=[]) if spec.estimator.breaks_matching else spells
+
+    def with_spec(self, spec: ModelSpec) -> "InMemoryCohortModel":
+        """Return a copy with the same spells, whose `rows_over_time` are for another formula."""
+        model = copy(self)
+        model.spec = spec
+        return model
 
     def without_oversized_cohort_fit(self) -> "InMemoryCohortModel":
         """Leave out the cohort fit if it would need too many rows, and return the model."""
@@ -168,8 +178,8 @@ class InMemoryCohortModel:
         If the model `covers_cohort`, only rows with no missing value in the model are counted.
         """
         spec, frame, spells, tables = self.spec, self.rows.frame, self.rows.spells, self.shared.tables
-        required = frozenset(name for name in spec.formula.columns if spec.covers_cohort and frame[name].has_nulls())
-        keys: list[Hashable] = [(required, classes.label, *classes.levels) for classes in matrix.classifications()]
+        required = frozenset(name for name in spec.formula.required if spec.covers_cohort and frame[name].has_nulls())
+        keys: list[Hashable] = [(required, *classes.variables, *classes.levels) for classes in matrix.classifications()]
         in_cohort = {
             key: classes
             for key, classes in zip(keys, matrix.classifications(), strict=True)

@@ -14,12 +14,13 @@ from nestedcc.cohort.spells import Cohort, Spells
 from nestedcc.core.arrays import Flags
 from nestedcc.core.diagnostics import warn
 from nestedcc.exposures.future_information import count_future_values
+from nestedcc.exposures.index_values import ages
 from nestedcc.exposures.look_back import Affected, count_short_windows
 from nestedcc.exposures.variables import Variables
 from nestedcc.sampling.draw import Draw
 from nestedcc.sampling.reserves import Replacements, use_first_choices, use_reserves
 from nestedcc.sampling.sets import sets_table
-from nestedcc.study.built_in_names import INDEX_DATE
+from nestedcc.study.built_in_names import AGE, INDEX_DATE, is_internal
 from nestedcc.study.designs import DESIGNS
 from nestedcc.study.schema import Study
 
@@ -39,6 +40,7 @@ class Members:
         future_dates: How many members have a value that depends on a date after the index date.
         replacements: For each model that uses measurements, the reserves who replace controls whose measurement failed.
         values_at_entry: In a case-cohort study, the variables at entry, which is when the subcohort was sampled.
+        measured: The variables that come from [measurements].
     """
 
     draw: Draw
@@ -51,15 +53,27 @@ class Members:
     future_dates: Affected = field(default_factory=dict)
     replacements: dict[str, Replacements] = field(default_factory=dict)
     values_at_entry: pl.DataFrame | None = None
+    measured: Collection[str] = ()
 
     def analysed(self, model: str) -> Flags:
         """Mark the members whom this model analyses."""
         return self.replacements[model].called if model in self.replacements else self.draw.is_first_choice
 
+    def values_among(self, name: str, among: str) -> pl.Series:
+        """Return a variable's values among the "controls" or the "cases". A person counts once for each set."""
+        draw = self.draw
+        is_used = [draw.is_first_choice, *(one.called for one in self.replacements.values() if name in self.measured)]
+        return self.values[name].filter(np.logical_or.reduce(is_used) & ((draw.rank == 0) == (among == "cases")))
+
+    @property
+    def listed_values(self) -> pl.DataFrame:
+        """The values of the study's own variables."""
+        return self.values.drop([name for name in self.values.columns if is_internal(name)])
+
     def as_sets(self, built_in: Collection[str] = ()) -> pl.DataFrame:
         """Make the table for sets.parquet. If there are reserves, it shows which of them each model used."""
         # With dates, the sets always have the index date.
-        values = self.values.drop({INDEX_DATE} & set(built_in) if self.spells.scale.dated else ())
+        values = self.listed_values.drop({INDEX_DATE} & set(built_in) if self.spells.scale.dated else ())
         reserves, models = self.draw.is_reserve, self.replacements.items()
         marks = {} if reserves is None else {f"stands_in_{name}": model.called & reserves for name, model in models}
         return sets_table(self.draw, self.ids, self.spells.scale, values, marks)
@@ -88,17 +102,22 @@ def look_up(study: Study, population: Population, members: Members) -> Members:
     row_values = values[rows] if values.width else values
     time = moments[0].start if DESIGNS[study.sampling.design].values_at_entry else moments[1]
     future = count_future_values(study, population.extract, population.cohort, variables, row_values, moments[0], time)
-    names = values.columns
-    if study.outcome and study.outcome.columns and population.cohort.outcomes:
-        values = pl.DataFrame(
-            [*values, *outcome_values(population.cohort.outcomes, list(study.outcome.columns), spells)]
-        )
+    names, design, cohort = values.columns, DESIGNS[study.sampling.design], population.cohort
+    described = []
+    if study.outcome and study.outcome.columns and cohort.outcomes:
+        described += outcome_values(cohort.outcomes, list(study.outcome.columns), spells)
+    first = spells
+    if design.has_subcohort or design.values_at_entry:
+        people = PersonFollowUp(cohort.spells)
+        first = cohort.spells.take(people.first[people.position_of(spells.person)])
+    if AGE in cohort.frame:
+        described.append(ages(cohort.frame[AGE], first, draw.time if first is spells else first.start))
+    values = pl.DataFrame([*values, *described])
     members = replace(members, values=values, short_windows=windows, future_dates=future)
-    if not DESIGNS[study.sampling.design].has_subcohort:
+    if not design.has_subcohort:
         return members
-    people = PersonFollowUp(population.cohort.spells)
-    first = population.cohort.spells.take(people.first[people.position_of(spells.person)])
-    return replace(members, values_at_entry=population.covariates.at(first, first.start, names, measured))
+    at_entry = population.covariates.at(first, first.start, names, measured)
+    return replace(members, values_at_entry=pl.DataFrame([*at_entry, *described]))
 
 
 def with_reserves(members: Members, models: Iterable[ModelSpec], variables: Variables) -> Members:
@@ -106,14 +125,23 @@ def with_reserves(members: Members, models: Iterable[ModelSpec], variables: Vari
     if members.has_row is None:
         return members
     draw, values, replacements = members.draw, members.values, {}
+    subgroups = []
     for spec in models:
-        if measured := [name for name in spec.formula.columns if variables.measurements([name])]:
-            has_values = values.select(pl.all_horizontal(pl.col(measured).is_not_null())).to_series().to_numpy()
+        subgroups += [variable.column for variable in spec.subgroups]
+        if spec.measured:
+            has_values = have_values(values, spec.required_measurements)
             call = use_reserves if spec.estimator.fits_sets else use_first_choices
             replacements[spec.name] = call(draw, members.has_row, has_values)
-    if not replacements:
+    if not replacements and not variables.measurements([*variables.descriptive, *subgroups]):
         warn("measurements_unused", "Name one in a formula.", "measurements")
     # Hide the measurements of unused reserves, so that someone who fits the sets in another tool does not include them.
     called = pl.Series(np.logical_or.reduce([draw.is_first_choice, *(model.called for model in replacements.values())]))
-    withheld = [pl.when(called).then(name).alias(name) for name in values.columns if variables.measurements([name])]
-    return replace(members, values=values.with_columns(withheld), replacements=replacements)
+    measured = [name for name in values.columns if not is_internal(name) and variables.measurements([name])]
+    values = values.with_columns(pl.when(called).then(name).alias(name) for name in measured)
+    return replace(members, values=values, replacements=replacements, measured=measured)
+
+
+def have_values(frame: pl.DataFrame, names: Iterable[str]) -> Flags:
+    """Mark the rows that have a value in all of these columns."""
+    marks = [np.ones(frame.height, np.bool_), *(frame[name].is_not_null().to_numpy() for name in names)]
+    return np.asarray(np.logical_and.reduce(marks))

@@ -4,27 +4,18 @@ from collections.abc import Callable, Hashable
 from copy import copy
 from dataclasses import replace
 
+from nestedcc.analysis.model_terms import StudyTerms
 from nestedcc.core.diagnostics import under_key
-from nestedcc.core.errors import InputError, suggest
+from nestedcc.core.errors import InputError
 from nestedcc.exposures.pieces import added_rows_limit
 from nestedcc.exposures.variables import Variables, built_in_error
 from nestedcc.models.estimate import Inference
-from nestedcc.models.formula import Formula, Variable, parse_formula
+from nestedcc.models.formula import BANDS, Formula, Variable
+from nestedcc.models.sample_statistics import ValuesAmong, with_statistics
 from nestedcc.study.designs import DESIGNS
 from nestedcc.study.estimators import COX, ESTIMATORS
-from nestedcc.study.model_keys import Risk, at_entry_error, estimator_name
-from nestedcc.study.schema import Study
-
-
-def parse_formulas(study: Study) -> dict[str, Formula]:
-    """Parse each model's formula, and check its risk profiles against it."""
-    formulas = {}
-    for name, model in study.models.items():
-        with under_key(f"models.{name}"):
-            formulas[name] = parse_formula(model.formula)
-            if model.risk is not None:
-                _check_profiles(model.risk, list(dict.fromkeys([*formulas[name].columns, *study.sampling.match])))
-    return formulas
+from nestedcc.study.model_keys import at_entry_error, estimator_name
+from nestedcc.study.schema import AnyStudy
 
 
 class ModelSpec:
@@ -33,6 +24,8 @@ class ModelSpec:
     Attributes:
         keys: Its table in the study file.
         formula: Its formula, including the `added_terms`.
+        subgroups: The variables of its subgroups.
+        subtypes: The variables of its cases' subtypes.
         added_terms: The caliper columns that it must adjust for, because its estimator ignores the matching.
         measured: Its variables that are measured only for the people who were sampled.
         is_compared: Whether it is also fitted to the whole cohort.
@@ -44,7 +37,8 @@ class ModelSpec:
         at_event_times: Those of them that do not change in steps, and so are computed anew in each risk set.
     """
 
-    def __init__(self, name: str, formula: Formula, study: Study, variables: Variables) -> None:
+    def __init__(self, name: str, terms: StudyTerms, study: AnyStudy, variables: Variables) -> None:
+        formula, self.subgroups, self.subtypes = terms.formulas[name], terms.subgroups[name], terms.subtypes[name]
         self.name, self.key, self.keys = name, f"models.{name}", study.models[name]
         self.study, self.variables, sampling = study, variables, study.sampling
         self.estimator_name = estimator_name(self.keys, sampling)
@@ -56,14 +50,11 @@ class ModelSpec:
         calipers = sampling.caliper if self.estimator.breaks_matching else {}
         # Bands, a logarithm or an interaction adjust only in part for what the calipers matched closely.
         main_effects = [term[0] for term in formula.terms if len(term) == 1]
-        adjusted = {variable.column for variable in main_effects if variable.function in (None, "spline", "factor")}
+        adjusted = {one.column for one in main_effects if one.function not in BANDS and not one.logarithm}
         self.added_terms = [column for column in calipers if column not in adjusted]
-        self.formula = replace(formula, terms=(*formula.terms, *((Variable(column),) for column in self.added_terms)))
-        self.measured = variables.measurements(formula.columns)
-        self.no_cohort_fit = f"only those sampled were measured for {', '.join(self.measured)}" * bool(self.measured)
-        columns, breaks = self.formula.columns, self.formula.breaks
-        self.continuous = list(filter(variables.is_continuous, columns))
-        self.at_event_times = [name for name in self.continuous if not variables.changes_in_steps(name, breaks)]
+        self._set_formula(replace(formula, terms=(*formula.terms, *((Variable(one),) for one in self.added_terms))))
+        columns, is_measured = self.formula.columns, bool(self.measured) and self.design.has_cohort
+        self.no_cohort_fit = f"only those sampled were measured for {', '.join(self.measured)}" * is_measured
         if self.at_event_times and self.regression is not COX and study.compare.cohort and not self.measured:
             self.no_cohort_fit = (
                 f"{self.at_event_times[0]} changes all the time, and a {self.regression.label} model has no risk sets "
@@ -71,7 +62,7 @@ class ModelSpec:
             )
         self.is_compared = study.compare.cohort and not self.no_cohort_fit
         depends_on_time = variables.exposures_in(columns) or self.continuous
-        self.covers_cohort = self.is_compared or not (self.measured or depends_on_time)
+        self.covers_cohort = self.is_compared or (self.design.has_cohort and not (self.measured or depends_on_time))
         for name in variables.changing([*columns, *sampling.match]) if self.keys.risk else ():
             if name in variables.built_in:
                 cause = f"{self.key}.risk keeps each value fixed over the period, but {name} advances."
@@ -80,6 +71,38 @@ class ModelSpec:
                 )
         if self.estimator.values_at_entry:
             self._check_values_are_fixed()
+
+    def _set_formula(self, formula: Formula) -> None:
+        """Set the formula, and the attributes that say what its variables need."""
+        variables, columns, breaks = self.variables, formula.columns, formula.breaks
+        self.formula, self.measured = formula, variables.measurements(columns)
+        self.continuous = list(filter(variables.is_continuous, columns))
+        self.at_event_times = [name for name in self.continuous if not variables.changes_in_steps(name, breaks)]
+
+    def with_formula(self, formula: Formula) -> "ModelSpec":
+        """Return a copy with another formula, which must include the `added_terms`."""
+        spec = copy(self)
+        spec._set_formula(formula)
+        return spec
+
+    def with_statistics(self, values_of: ValuesAmong) -> "ModelSpec":
+        """Return a copy whose variables have their cut points and standard deviations."""
+        with under_key(self.key):
+            return self.with_formula(self.formula.with_variables(lambda one: with_statistics(one, values_of)))
+
+    @property
+    def exposures(self) -> list[Variable]:
+        """The variables of interest."""
+        by_column = {term[0].column: term[0] for term in reversed(self.formula.terms)}
+        return [by_column[name] for name in self.keys.exposure]
+
+    @property
+    def required_measurements(self) -> list[str]:
+        """The measured variables that a member must have. A measurement has failed if one of them is missing."""
+        formula = self.formula
+        return [
+            name for name in formula.required if name not in formula.filters and self.variables.measurements([name])
+        ]
 
     @property
     def rows_key(self) -> Hashable:
@@ -113,22 +136,7 @@ class ModelSpec:
     def _check_values_are_fixed(self) -> None:
         """Raise an InputError if the formula or the eligibility can change during follow-up."""
         variables, setting = self.variables, f'estimator = "{self.estimator_name}"'
-        for name in variables.changing([*self.formula.columns, *variables.conditions]):
+        subgroups = [variable.column for variable in self.subgroups]
+        for name in variables.changing([*self.formula.columns, *subgroups, *variables.conditions]):
             with under_key(self.key):
                 raise (built_in_error if name in variables.built_in else at_entry_error)(name, setting)
-
-
-def _check_profiles(risk: Risk, needed: list[str]) -> None:
-    """Check that each risk profile has a value for every `needed` column, and for no other.
-
-    `needed` has the model's columns, and also the matching columns, because each stratum has its own baseline rate.
-    """
-    for label, profile in risk.profiles.items():
-        for name in [name for name in profile if name not in needed]:
-            hint = suggest(name, needed, "columns that it needs")
-            raise InputError(f"risk: the model does not use {name!r}. {hint}")
-        if missing := [name for name in needed if name not in profile]:
-            raise InputError(
-                f"risk: the profile {label!r} lacks {', '.join(missing)}. "
-                "Give it a value for each column of the formula and of match."
-            )

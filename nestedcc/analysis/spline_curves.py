@@ -35,15 +35,15 @@ def spline_curves(analysis: Analysis, fits: Mapping[str, Fit]) -> Iterator[Splin
         low, reference, high = (step * round(value / step) for value in exact)
         grid = np.union1d(np.linspace(low, high, _POINTS), [reference])
         basis = np.array(matrix.codings[variable].values(pl.Series([*grid, reference])))
-        for label, levels in _groups(matrix, variable):
+        for group, levels in _groups(matrix, variable):
             contrast = _contrast(matrix, variable, basis[:, :-1] - basis[:, -1:], levels)
             parts = [_points(kind, fit, grid, contrast, analysis.spec.keys.level) for kind, fit in fits.items()]
             if len(points := pl.concat(parts)):
-                yield SplineCurve(variable.column, label, reference, points)
+                yield SplineCurve(variable.column, group, reference, points)
 
 
-def _groups(matrix: ModelMatrix, spline: Variable) -> Iterator[tuple[str | None, dict[Variable, int]]]:
-    """Yield a label and the levels for each curve of a spline.
+def _groups(matrix: ModelMatrix, spline: Variable) -> Iterator[tuple[list[tuple[Variable, str]], dict[Variable, int]]]:
+    """Yield the values that each curve of a spline is for, and the indexes of their levels.
 
     There is a curve for each level of the first variable with few enough levels that interacts with the spline. Any
     other such variables are held at their reference values.
@@ -51,12 +51,12 @@ def _groups(matrix: ModelMatrix, spline: Variable) -> Iterator[tuple[str | None,
     crossed = [other for column in matrix.columns if spline in dict(column.parts) for other, _ in column.parts]
     others = [other for other in dict.fromkeys(crossed) if other != spline]
     first = next((other for other in others if 0 < len(matrix.codings[other].levels) <= _MAX_GROUPS), None)
-    fixed = [f"{other.column} = {[*matrix.codings[other].levels, '0'][0]}" for other in others if other != first]
+    fixed = [(other, [*matrix.codings[other].levels, "0"][0]) for other in others if other != first]
     if first is None:
-        yield ", ".join(fixed) or None, {}
+        yield fixed, {}
         return
     for k, level in enumerate(matrix.codings[first].levels):
-        yield ", ".join([f"{first.column} = {level}", *fixed]), {first: k}
+        yield [(first, level), *fixed], {first: k}
 
 
 def _contrast(matrix: ModelMatrix, spline: Variable, basis: Floats, levels: Mapping[Variable, int]) -> Floats:

@@ -22,10 +22,10 @@ from nestedcc.models.term_warnings import warn_about_terms
 from nestedcc.models.unconditional import fit_unconditional
 from nestedcc.reading.names import require_column
 from nestedcc.reading.uses import Use, merge_uses
+from nestedcc.study.cohort_keys import FollowUp, TimeScale
 from nestedcc.study.keys import from_arguments
 from nestedcc.study.model_keys import EFRON_WITH_CALIPERS, Compare, CoxTies, Model
 from nestedcc.study.sampling_keys import Matching
-from nestedcc.study.schema import FollowUp, TimeScale
 
 
 def clogit(
@@ -119,7 +119,9 @@ def logistic(
     matrix = ModelMatrix(parsed, data, rows, is_case[rows])
     warn_about_terms(matrix, data)
     clusters = None if cluster is None else _clusters(data, cluster)
-    fit = fit_unconditional(data, matrix, all_rows, stratum, is_case, "odds ratio", Inference(level), cluster=clusters)
+    fit = fit_unconditional(
+        data, matrix, all_rows, stratum, is_case, "odds ratio", Inference(level, joint_tests="terms"), cluster=clusters
+    )
     return warn_if_rows_left_out(fit)
 
 
@@ -213,7 +215,9 @@ def cox(
         variance = clustered(_clusters(cohort.frame.select(cluster)[spells.row], cluster))
     matrix = ModelMatrix(parsed, cohort.frame, spells.row, spells.is_case)
     warn_about_terms(matrix, cohort.frame)
-    fit = fit_cox(cohort.frame, matrix, RiskSets(spells), ties, Inference(level), weighting, variance)
+    fit = fit_cox(
+        cohort.frame, matrix, RiskSets(spells), ties, Inference(level, joint_tests="terms"), weighting, variance
+    )
     return warn_if_rows_left_out(fit)
 
 

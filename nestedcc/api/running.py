@@ -1,6 +1,6 @@
 """Run a study from Python."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
@@ -9,7 +9,7 @@ from nestedcc.commands.execution import ExecutionOptions, study_with_frames
 from nestedcc.commands.run import execute
 from nestedcc.core.errors import InputError
 from nestedcc.core.memory import as_bytes
-from nestedcc.store.outputs import OutputOptions
+from nestedcc.store.outputs import EXPORTS, OutputOptions
 from nestedcc.store.result import Result
 from nestedcc.study.schema import Study
 from nestedcc.study.values import is_whole
@@ -26,6 +26,7 @@ def run(
     memory: str | int | None = None,
     engine: Literal["local", "spark"] = "local",
     scratch: str | PathLike[str] | None = None,
+    export: str | Sequence[str] = (),
 ) -> Result:
     """Run a study: build its cohort, draw the sets, and fit each model to the sets and to the whole cohort.
 
@@ -43,6 +44,7 @@ def run(
             have a Spark DataFrame in place of the path of any table.
         scratch: The folder in which to make the temporary folder for spilled data. The default is the system's
             temporary folder.
+        export: Further formats to write to `out`: "csv" or "dta" for the sets, and "docx" for the report.
 
     Returns:
         The results, including the sets, the estimates, the attrition and the manifest.
@@ -63,6 +65,9 @@ def run(
     """
     if threads is not None and not (is_whole(threads) and threads >= 1):
         raise InputError(f"threads is {threads!r}. Give a whole number from 1 up, or None for all cores.")
+    exports = (export,) if isinstance(export, str) else tuple(export)
+    if not set(exports) <= set(EXPORTS) or (exports and out is None):
+        raise InputError(f"export is {export!r}. Give any of {', '.join(map(repr, EXPORTS))}, and a folder as out.")
     execution = ExecutionOptions(threads, as_bytes(memory), engine, scratch=None if scratch is None else Path(scratch))
     checked = study_with_frames(study, seed, execution)
-    return execute(checked, None if out is None else Path(out), OutputOptions("run", report), execution, force)
+    return execute(checked, None if out is None else Path(out), OutputOptions("run", report, exports), execution, force)

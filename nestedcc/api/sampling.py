@@ -15,10 +15,11 @@ from nestedcc.core.take_rows import take_rows
 from nestedcc.pipeline.in_memory import InMemoryBackend
 from nestedcc.pipeline.inputs import Inputs
 from nestedcc.pipeline.pipeline import Pipeline
+from nestedcc.study.cohort_keys import FollowUp, TimeScale
 from nestedcc.study.designs import DEFAULT_DESIGN
 from nestedcc.study.keys import Keys, from_arguments
 from nestedcc.study.sampling_keys import DesignName, Sampling, SamplingTies, with_surrogate
-from nestedcc.study.schema import FollowUp, Study, TimeScale
+from nestedcc.study.schema import Study
 from nestedcc.study.values import Seed, Text
 
 

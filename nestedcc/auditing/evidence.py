@@ -8,7 +8,8 @@ import polars as pl
 from nestedcc.core.arrays import Flags, Integers
 from nestedcc.reading.sql.expressions import Expression
 from nestedcc.reading.sql.monotonicity import Monotonicity
-from nestedcc.study.schema import FollowUp, Study
+from nestedcc.study.cohort_keys import FollowUp
+from nestedcc.study.schema import Study
 
 
 @dataclass(frozen=True)

@@ -26,9 +26,9 @@ def _study_options(command: Callable[..., None]) -> Callable[..., None]:
         click.option("--no-report", is_flag=True, help="Write only the data files, without report.html."),
         click.option(
             "--export",
-            type=click.Choice(["csv", "dta"]),
+            type=click.Choice(["csv", "dta", "docx"]),
             multiple=True,
-            help="Also write the sets, with the matching and model columns, for R, SAS or Stata.",
+            help="Also write the sets for R, SAS or Stata (csv, dta), or the report for Word with its figures (docx).",
         ),
         click.option("--force", is_flag=True, help="Replace a different draw in the folder."),
         QUIET,
@@ -74,6 +74,8 @@ def _execute(command: Literal["run", "sample"], no_report: bool, force: bool, qu
         execution = ExecutionOptions(memory=as_bytes(options.pop("memory")), **options)
         result = execute(study, folder, outputs, execution, force)
     echo(f"{result!r}\n\nWritten to {folder}" + f"\nThe report is {folder / 'report.html'}" * (not no_report))
+    if "docx" in outputs.exports:
+        echo(f"The tables, figures and Methods for Word are in {folder / 'report.docx'}")
     if result.audit and not result.audit["ok"]:
         sys.exit(1)
 
@@ -107,7 +109,9 @@ def replicate(draws: int, controls: list[int] | None, force: bool, quiet: bool, 
     with show_progress(quiet):
         from nestedcc.commands.replicate_folder import replicate_into
         from nestedcc.report.planning_text import describe_replicates
+        from nestedcc.study.schema import with_cohort
 
+        study = with_cohort(study, "nestedcc replicate")
         replicates = replicate_into(folder, study, draws, controls or [], options["threads"], force)
     echo(f"{describe_replicates(replicates.summary, replicates.manifest)}\n\nWritten to {folder}")
     echo(f"The page is {folder / 'replicates.html'}")

@@ -21,7 +21,7 @@ from nestedcc.core.progress import stage
 def init(file: Path, table: str | None, out: Path | None, **options: Any) -> None:
     """Write a study file for a cohort, guessing the role of each column.
 
-    FILE may also be a folder or a database in the OMOP Common Data Model.
+    FILE may also hold matched sets, or be a folder or a database in the OMOP Common Data Model.
 
     \b
     Example:

@@ -13,10 +13,10 @@ from nestedcc.reading.names import is_column, require_columns
 from nestedcc.reading.tables import Columns
 from nestedcc.reading.uses import Use, Uses, merge_uses
 from nestedcc.reading.values import as_flags, sql_name, sql_text
+from nestedcc.study.cohort_keys import FollowUp
 from nestedcc.study.columns import matching_uses, named_columns, required_times
 from nestedcc.study.records import Exclusion
 from nestedcc.study.sampling_keys import Matching
-from nestedcc.study.schema import FollowUp
 
 if TYPE_CHECKING:
     from nestedcc.reading.sql.expressions import Expression
@@ -68,7 +68,7 @@ def read_extract(
     computed = parse_columns(definitions or {}, table.names)
     available = [*table.names, *computed]
     conditions = {
-        k: _expression(rule.where, available, f"exclude[{k}].where")
+        k: parse_expression(rule.where, available, f"exclude[{k}].where")
         for k, rule in enumerate(exclusions, 1)
         if rule.table is None and rule.where is not None
     }
@@ -76,7 +76,9 @@ def read_extract(
     wanted = {**others, **named_columns(follow_up, matching)}
     events = {**({} if follow_up.event is None else {"event": follow_up.event}), **(other_events or {})}
     wanted |= {text: key for key, text in events.items() if is_column(text, available)}
-    tested = {key: _expression(text, available, key) for key, text in events.items() if not is_column(text, available)}
+    tested = {
+        key: parse_expression(text, available, key) for key, text in events.items() if not is_column(text, available)
+    }
     require_columns(wanted.items(), available)
 
     tests = [*conditions.values(), *tested.values()]
@@ -85,7 +87,7 @@ def read_extract(
     time_use = Use.TIME | Use.NUMBER if table.in_digits else Use.TIME
     direct = merge_uses(dict.fromkeys(time_keys, time_use), matching_uses(matching))
     in_tests = [test.uses(times=time_keys) for test in tests]
-    uses = _uses_of_stored(merge_uses(uses, direct, *in_tests), computed, time_keys)
+    uses = uses_of_stored(merge_uses(uses, direct, *in_tests), computed, time_keys)
     uses = merge_uses(uses, {follow_up.id: Use.ID} if follow_up.id else {})
     stored = table.read([name for name in table.names if name in needed] or table.names[:1], uses)
     if stored.is_empty():
@@ -113,7 +115,7 @@ def parse_columns(definitions: Mapping[str, str], stored: Sequence[str]) -> dict
     """Parse the definitions of [columns]. Each may use the stored columns and the definitions above it."""
     computed: dict[str, Expression] = {}
     for name, text in definitions.items():
-        computed[name] = _expression(text, [*stored, *computed], f"columns.{name}")
+        computed[name] = parse_expression(text, [*stored, *computed], f"columns.{name}")
     return computed
 
 
@@ -135,7 +137,7 @@ def trace(names: Collection[str], computed: Mapping[str, "Expression"]) -> tuple
     return list(needed), dict(reversed(steps.items()))
 
 
-def _uses_of_stored(uses: Uses, computed: Mapping[str, "Expression"], times: Collection[str]) -> dict[str, Use]:
+def uses_of_stored(uses: Uses, computed: Mapping[str, "Expression"], times: Collection[str]) -> dict[str, Use]:
     """Derive how the stored columns are used from how the final columns are used.
 
     A definition may have the same name as a stored column, and then replaces it.
@@ -146,7 +148,7 @@ def _uses_of_stored(uses: Uses, computed: Mapping[str, "Expression"], times: Col
     return uses
 
 
-def _expression(text: str, available: Sequence[str], key: str) -> "Expression":
+def parse_expression(text: str, available: Sequence[str], key: str) -> "Expression":
     """Parse an SQL expression over the available columns."""
     # Imported here, so that a study without SQL does not wait for DuckDB to load.
     from nestedcc.reading.sql.expressions import Expression

@@ -17,8 +17,8 @@ from nestedcc.cohort.spells import Cohort, Spells
 from nestedcc.cohort.times import Scale, TimeColumns
 from nestedcc.core.arrays import Flags, Floats, take
 from nestedcc.core.errors import InputError, collect_errors
+from nestedcc.study.cohort_keys import FollowUp
 from nestedcc.study.sampling_keys import Matching
-from nestedcc.study.schema import FollowUp
 
 
 def build_cohort(

@@ -10,9 +10,9 @@ from nestedcc.cohort.spells import Cohort
 from nestedcc.core.diagnostics import warn
 from nestedcc.reading.tables import Table, open_table
 from nestedcc.reading.uses import Uses
+from nestedcc.study.cohort_keys import FollowUp
 from nestedcc.study.columns import expected_columns, needs_numeric_dates
 from nestedcc.study.sampling_keys import Matching
-from nestedcc.study.schema import FollowUp
 
 
 def open_frame(frame: Any, follow_up: FollowUp, matching: Matching, others: Sequence[str]) -> Table:

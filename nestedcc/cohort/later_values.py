@@ -22,9 +22,9 @@ from nestedcc.core.errors import InputError
 from nestedcc.reading.time_columns import as_numbers, dates_or_numbers
 from nestedcc.reading.uses import Use
 from nestedcc.reading.values import is_dated
+from nestedcc.study.cohort_keys import FollowUp
 from nestedcc.study.columns import time_columns
 from nestedcc.study.durations import DAYS_IN_A_YEAR
-from nestedcc.study.schema import FollowUp
 
 if TYPE_CHECKING:
     from nestedcc.reading.sql.expressions import Expression

@@ -12,8 +12,8 @@ from nestedcc.cohort.times import Scale, TimeColumns, as_time
 from nestedcc.core.arrays import Flags, Floats, run_starts
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError, counted
+from nestedcc.study.cohort_keys import FollowUp
 from nestedcc.study.durations import in_units
-from nestedcc.study.schema import FollowUp
 
 
 class Periods:

@@ -15,8 +15,8 @@ from nestedcc.core.errors import InputError
 from nestedcc.reading.inference.time_warnings import has_times_of_day
 from nestedcc.reading.time_columns import as_numbers, dates_or_numbers
 from nestedcc.reading.values import is_all_missing, is_dated
+from nestedcc.study.cohort_keys import FollowUp
 from nestedcc.study.columns import required_times
-from nestedcc.study.schema import FollowUp
 
 _SIGNIFICANT_DIGITS, _DIGITS_OF_DIFFERENCES = 12, 14
 # A supply may last for a fraction of a day. Sums and differences of such lengths are rounded to this many decimals.

@@ -32,7 +32,7 @@ from nestedcc.store.loading import load_sets
 from nestedcc.store.manifest import MANIFEST
 from nestedcc.store.outputs import AUDIT, SETS, changed_outputs
 from nestedcc.study.designs import DESIGNS
-from nestedcc.study.schema import Study
+from nestedcc.study.schema import Study, with_cohort
 
 
 class AuditedStudy:
@@ -81,7 +81,7 @@ def audit_file(
     file, table = source.path, open_table(source, required)
     for name, option in required.items():
         require_column(name, table.names, option)
-    audited = AuditedStudy(Study.read(study_file))
+    audited = AuditedStudy(with_cohort(Study.read(study_file), "An audit"))
     table.match_names([*required, "n_at_risk", "set_time", "index_date", *audited.inputs.study.exposures])
     time_column = "index_date" if "index_date" in table.names else "set_time"
     has_own_times = DESIGNS[audited.inputs.study.sampling.design].controls_have_own_times
@@ -157,7 +157,7 @@ def save_report(report: dict[str, Any], file: Path) -> None:
 def _open_run(folder: Path) -> tuple[AuditedStudy, pl.DataFrame]:
     """Load a stored run's study and sets. Warn if the inputs or the sets have changed since the run."""
     sets, manifest = load_sets(folder)
-    study = stored_study(manifest, folder)
+    study = with_cohort(stored_study(manifest, folder), "Tracing or auditing a set")
     changes = input_changes(study, manifest)
     try:
         audited = AuditedStudy(study)

@@ -8,7 +8,7 @@ A key path locates a value in the study file, such as ("exclude", 0, "where").
 """
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, field
@@ -16,16 +16,21 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from nestedcc.analysis.absolute_risk import risk_period
+from nestedcc.analysis.analysis import Analysis
+from nestedcc.analysis.fitting import check_exposures
+from nestedcc.analysis.members import Members
+from nestedcc.analysis.model_spec import ModelSpec
 from nestedcc.cohort.attrition import Step
 from nestedcc.core.diagnostics import under_key, warn
 from nestedcc.core.errors import InputError, Problem
 from nestedcc.pipeline.in_memory import InMemoryBackend
 from nestedcc.pipeline.inputs import Inputs
+from nestedcc.pipeline.matched import MatchedPipeline
 from nestedcc.pipeline.pipeline import Pipeline
 from nestedcc.reading.formats.files import locate
 from nestedcc.records.linked import ROW_NUMBER
 from nestedcc.study.problems import key_name
-from nestedcc.study.schema import Study, study_folder, study_from_keys
+from nestedcc.study.schema import AnyStudy, MatchedStudy, study_folder, study_from_keys
 from nestedcc.study.toml_text import read_keys
 
 _KeyPath: TypeAlias = tuple[str | int, ...]
@@ -39,7 +44,18 @@ _PLACEHOLDERS: dict[_KeyPath, Any] = {
 }
 _MAX_UNMATCHED_SHARE = 0.1
 # If one of these keys is removed, the cohort stays the same, or is only matched less closely.
-_NON_COHORT_KEYS = ("name", "seed", "models", "compare", "report", "sampling", "exposures", "derived", "measurements")
+_NON_COHORT_KEYS = (
+    "name",
+    "seed",
+    "models",
+    "compare",
+    "report",
+    "sampling",
+    "exposures",
+    "derived",
+    "measurements",
+    "labels",
+)
 
 
 @dataclass
@@ -76,11 +92,17 @@ def check_study_file(file: Path) -> CheckResult:
             return result
 
 
-def _dry_run(study: Study, result: CheckResult | None) -> None:
+def _dry_run(study: AnyStudy, result: CheckResult | None) -> None:
     """Run the study without its fits and its audit, and record the attrition in `result`.
 
     If `result` is None, stop after reading the tables, before follow-up is computed.
     """
+    if isinstance(study, MatchedStudy):
+        matched = MatchedPipeline(study)
+        if result is not None:
+            result.attrition = matched.attrition
+            _check_models(matched.models, matched.analysis, matched.members)
+        return
     path = study.measurements.path if study.measurements else None
     is_pending = path is not None and not re.search(r"[*?\[]", path) and not locate(path, study_folder(study)).exists()
     if is_pending:
@@ -91,10 +113,20 @@ def _dry_run(study: Study, result: CheckResult | None) -> None:
         return
     result.attrition = pipeline.attrition
     _check_matching(pipeline.inputs, pipeline.counts)
-    members = pipeline.members
-    for spec in pipeline.inputs.models.values():
+    _check_models(pipeline.models, pipeline.analysis, pipeline.members)
+
+
+def _check_models(
+    models: Mapping[str, ModelSpec], analysis_of: Callable[[ModelSpec], Analysis], members: Members
+) -> None:
+    """Check each model against the data, without fitting it."""
+    for spec in models.values():
         with under_key(spec.key):
-            pipeline.analysis(spec).matrix.check_size(len(members.ids))
+            analysis = analysis_of(spec)
+            analysis.matrix.check_size(len(members.ids))
+            # Measurements that are still to come cannot be checked.
+            if all(variable.column in members.values for variable in (*spec.subgroups, *spec.subtypes)):
+                check_exposures(analysis)
             if spec.keys.risk is not None:
                 risk_period(spec.keys.risk, members.spells.scale)
 
@@ -130,7 +162,14 @@ def _fix(keys: dict[str, Any], problem: Problem) -> tuple[dict[str, Any], _KeyPa
                 if (parent := _value_at(keys, path[:-1])).get(path[-1]) != value:
                     parent[path[-1]] = deepcopy(value)
                     return keys, path
-    if (path := _path_of(problem, keys)) in ((), ("cohort",), ("cohort", "path"), ("outcome",)):
+    if (path := _path_of(problem, keys)) in (
+        (),
+        ("cohort",),
+        ("cohort", "path"),
+        ("outcome",),
+        ("matched",),
+        ("matched", "path"),
+    ):
         return None
     if path == ("sampling",):
         matching = {key: value for key, value in _items(keys["sampling"]) if key in ("match", "caliper")}

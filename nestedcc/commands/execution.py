@@ -16,11 +16,12 @@ from nestedcc.core.memory import OverBudget, as_size, peak_memory, release_memor
 from nestedcc.pipeline.backend import Backend
 from nestedcc.pipeline.in_memory import InMemoryBackend
 from nestedcc.pipeline.inputs import Inputs
+from nestedcc.pipeline.matched import MatchedPipeline
 from nestedcc.pipeline.pipeline import Pipeline
 from nestedcc.pipeline.stored_sets import ExistingSets
 from nestedcc.store.input_paths import SPARK_FRAME
 from nestedcc.store.outputs import OutputOptions
-from nestedcc.study.schema import Study, as_study, with_file_options
+from nestedcc.study.schema import AnyStudy, MatchedStudy, as_study, with_cohort, with_file_options
 
 # A callback that receives any stored sets and the hash of the draw. It raises an InputError to stop the run.
 CheckDraw: TypeAlias = Callable[[ExistingSets | None, str], None]
@@ -52,13 +53,19 @@ class ExecutionOptions:
 
 
 def run_pipeline(
-    study: Study, options: OutputOptions, execution: ExecutionOptions, check_draw: CheckDraw
+    study: AnyStudy, options: OutputOptions, execution: ExecutionOptions, check_draw: CheckDraw
 ) -> StudyResults:
     """Run every stage of a study, on the backend that suits the options and the size of the study.
 
     With a memory limit, the study is first tried without shards if it may fit. If it does not, it is run in shards, and
     again in more shards if a model matrix turns out to be too large.
     """
+    if isinstance(study, MatchedStudy) and options.command == "run" and execution.engine == "local":
+        # All the members are in memory on any backend, so shards would save nothing.
+        peak_before, of_sets = peak_memory(), MatchedPipeline(study).results(options, partial(check_draw, None))
+        _warn_if_over(execution.memory, peak_before)
+        return of_sets
+    study = with_cohort(study, "nestedcc sample" if options.command == "sample" else "The engine spark")
     open_inputs = partial(Inputs, study, fits_models=options.command == "run", measured=options.command == "run")
     inputs, limit = open_inputs(), execution.memory
 
@@ -103,12 +110,17 @@ def run_pipeline(
                 results = run_on(driver.ShardedBackend(engine, inputs, tables, plan, limit))
         except memory_plan.TooFewShards as error:
             plan = replace(plan, min_shards=error.shards)
-    if peak_memory() > max(peak_before, limit):
-        warn("memory_exceeded", "Its results are correct.", size=as_size(peak_memory()))
+    _warn_if_over(limit, peak_before)
     return results
 
 
-def study_with_frames(source: Any, seed: int | None, execution: ExecutionOptions) -> Study:
+def _warn_if_over(limit: int | None, peak_before: int) -> None:
+    """Warn if the study has taken the process past the limit on memory."""
+    if limit is not None and peak_memory() > max(peak_before, limit):
+        warn("memory_exceeded", "Its results are correct.", size=as_size(peak_memory()))
+
+
+def study_with_frames(source: Any, seed: int | None, execution: ExecutionOptions) -> AnyStudy:
     """Convert a path, a dict or a Study to a Study. A dict may have Spark DataFrames in place of paths."""
     frames: dict[str, Any] = {}
     keys = _take_frames(source, frames) if isinstance(source, Mapping) and "pyspark" in sys.modules else source

@@ -24,12 +24,10 @@ from nestedcc.reading.quantities import as_floats
 from nestedcc.reading.tables import open_table
 from nestedcc.reading.uses import Use, merge_uses
 from nestedcc.reading.values import as_flags
+from nestedcc.sampling.sets import DESIGN_COLUMNS, warn_if_design_ignored
 from nestedcc.study.keys import Keys
 from nestedcc.study.model_keys import Model
 from nestedcc.study.values import Names, Text, TextOrList
-
-# In sets that nestedcc has drawn, these columns show the design.
-_DESIGN_COLUMNS = ["n_at_risk", "weight"]
 
 
 class _SetKeys(Keys):
@@ -58,11 +56,11 @@ def fit_matched(frame: Any, formula: str, case: str, set: str | Sequence[str], w
     groups = dict.fromkeys([set] if isinstance(set, str) else set, "set")
     members, sets, is_case = read_matched(frame, parsed, case, groups, weights)
     if weights is None and not parsed.offsets:
-        _warn_if_design_ignored(members, sets, is_case)
+        warn_if_design_ignored(members, sets, is_case, 'Add weights="weight" (--weights), or the estimates are biased.')
     rows = np.flatnonzero(sets >= 0)
     matrix = ModelMatrix(parsed, members, rows, is_case[rows])
     warn_about_terms(matrix, members)
-    inference = Inference(model.level, bool(model.penalty), model.interval == "profile")
+    inference = Inference(model.level, bool(model.penalty), model.interval == "profile", joint_tests="terms")
     weight = None if weights is None else read_weights(members[weights], may_be_zero=False)
     return warn_if_rows_left_out(fit_conditional(members, matrix, sets, is_case, "odds ratio", inference, weight))
 
@@ -86,28 +84,13 @@ def read_matched(
     role_uses = {"set": Use.ID, "cluster": Use.ID, "strata": Use.CODE, "weights": Use.NUMBER}
     uses = {name: role_uses[role] for name, role in {**groups, **optional}.items()}
     # All columns are read at once, because two queries of a database may give its rows in different orders.
-    design = _DESIGN_COLUMNS * {"draw", *_DESIGN_COLUMNS}.issubset(table.names)
+    design = DESIGN_COLUMNS * {"draw", *DESIGN_COLUMNS}.issubset(table.names)
     members = table.read(list(dict.fromkeys([*roles, *design])), merge_uses(formula.uses, uses))
     if members.is_empty():
         raise InputError("The data have no rows. Check that this is the right file, and that it is complete.")
     flags = as_flags(members[case], "Recode it, with 1 for a case and 0 for a control.")
     group = np.where(flags.is_null().to_numpy(), -1, strata_of(members, list(groups)))
     return members, group, flags.fill_null(False).to_numpy()
-
-
-def _warn_if_design_ignored(members: pl.DataFrame, sets: Integers, is_case: Flags) -> None:
-    """Warn if the weights in sets drawn by nestedcc show that an unweighted conditional fit is wrong for them."""
-    if not set(_DESIGN_COLUMNS) <= set(members.columns) or sets.min() < 0:
-        return
-    columns = members.select(_DESIGN_COLUMNS)
-    if not all(dtype.is_numeric() for dtype in columns.dtypes):
-        return
-    size, weight = (column.cast(pl.Float64).to_numpy() for column in columns)
-    if np.allclose(np.bincount(sets, weight)[sets], size) and (weight != (size / np.bincount(sets)[sets])).any():
-        hint = 'Add weights="weight" (--weights), or the estimates are biased.'
-        warn("design_ignored", hint, design="counter-matched")
-    elif np.allclose(np.bincount(sets, weight * ~is_case)[sets], size) and (weight[is_case] == 1).all():
-        warn("design_ignored", "Fit them with nestedcc run.", design="like cases and a subcohort")
 
 
 def read_weights(column: pl.Series, may_be_zero: bool) -> Floats:

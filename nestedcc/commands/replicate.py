@@ -1,7 +1,7 @@
 """The command replicate, which draws one study many times. The cohort is read, sorted and fitted only once."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, islice
 from typing import Any
 
@@ -71,7 +71,8 @@ def replicate(study: Study, draws: int, controls: Sequence[int], threads: int | 
             drawn = backend.draws(population, seeds)
             with stage("draw the sets", pipeline.timings):
                 first = next(drawn)
-            for name, spec in inputs.models.items():
+            models = _with_statistics(inputs, population, first)
+            for name, spec in models.items():
                 with under_key(spec.key), stage(f"fit {name} to the cohort", pipeline.timings):
                     require_cases(population.attrition)
                     model = InMemoryCohortModel(spec, population).without_oversized_cohort_fit()
@@ -83,7 +84,7 @@ def replicate(study: Study, draws: int, controls: Sequence[int], threads: int | 
                     del model
             population.latest_rows.clear()
             with stage("fit each draw", pipeline.timings):
-                fitter = _DrawFitter(population, list(inputs.models.values()), matrices, first, sizes)
+                fitter = _DrawFitter(population, list(models.values()), matrices, first, sizes)
                 table = pl.concat(fitter.fit_all(chain([first], drawn), seeds))
     levels = {name: study.models[name].level for name in inputs.models}
     manifest = begin_manifest(study) | {
@@ -99,6 +100,14 @@ def replicate(study: Study, draws: int, controls: Sequence[int], threads: int | 
     summary = summarize_draws(table, cohort_fits, levels)
     counts = [fewest[name][term] for name, term in summary.select("model", "term").rows()]
     return Replicates(summary, table, manifest, warnings, counts)
+
+
+def _with_statistics(inputs: Inputs, population: Population, first: Draw) -> dict[str, ModelSpec]:
+    """Take cut points and standard deviations from the first draw, so that all the draws estimate the same ratios."""
+    names = [one.column for spec in inputs.models.values() for one in spec.formula.variables if one.needs_statistics]
+    members = members_of(population.cohort, first)
+    members = replace(members, values=population.covariates.at(members.spells, first.time, names))
+    return {name: spec.with_statistics(members.values_among) for name, spec in inputs.models.items()}
 
 
 def _fewest_cases(model: InMemoryCohortModel, matrix: ModelMatrix, fit: Fit) -> dict[str, int]:

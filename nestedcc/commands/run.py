@@ -12,14 +12,16 @@ from nestedcc.core.threads import limit_threads
 from nestedcc.pipeline.stored_sets import ExistingSets
 from nestedcc.reading.changes import unchanged_inputs
 from nestedcc.store.manifest import warnings_entry
-from nestedcc.store.outputs import OutputOptions, wanted_outputs
+from nestedcc.store.outputs import OutputOptions, compute_contents, wanted_outputs
 from nestedcc.store.result import Result, as_result
 from nestedcc.store.saving import check_destination, save
 from nestedcc.store.updates import lock_folder
-from nestedcc.study.schema import Study
+from nestedcc.study.schema import AnyStudy
 
 
-def execute(study: Study, out: Path | None, options: OutputOptions, execution: ExecutionOptions, force: bool) -> Result:
+def execute(
+    study: AnyStudy, out: Path | None, options: OutputOptions, execution: ExecutionOptions, force: bool
+) -> Result:
     """Run a study, and write its outputs to the folder `out` if there is one."""
     if out is None:
         return as_result(*compute_outputs(study, OutputOptions(options.command), execution), None)
@@ -38,12 +40,12 @@ def execute(study: Study, out: Path | None, options: OutputOptions, execution: E
 
 
 def compute_outputs(
-    study: Study, options: OutputOptions, execution: ExecutionOptions, check_draw: CheckDraw = lambda *_: None
+    study: AnyStudy, options: OutputOptions, execution: ExecutionOptions, check_draw: CheckDraw = lambda *_: None
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Run a study, and return the content of each output file, by file name, and the manifest."""
     with limit_threads(execution.threads), collect_warnings() as warnings, unchanged_inputs():
         results = replace(run_pipeline(study, options, execution, check_draw), warnings=warnings)
         results.manifest.update(warnings_entry(warnings))
-        with stage("make the report", results.manifest["timings"]) if options.report else nullcontext():
-            contents = {output.name: output.content(results) for output in wanted_outputs(study, options)}
-    return {name: content for name, content in contents.items() if content is not None}, results.manifest
+        has_report = options.report or "docx" in options.exports
+        with stage("make the report", results.manifest["timings"]) if has_report else nullcontext():
+            return compute_contents(results, wanted_outputs(study, options)), results.manifest

@@ -18,13 +18,14 @@ from nestedcc.core.errors import InputError, counted
 from nestedcc.core.memory import OverBudget
 from nestedcc.core.progress import stage
 from nestedcc.pipeline.inputs import Inputs
+from nestedcc.pipeline.matched_file import MatchedInputs
 from nestedcc.reading.changes import unchanged_inputs
 from nestedcc.store.input_paths import stored_study
 from nestedcc.store.loading import load_outputs, read_snapshot
 from nestedcc.store.manifest import fingerprint, relative_path
 from nestedcc.store.outputs import AUDIT, OUTPUTS, SETS, OutputOptions, changed_outputs
 from nestedcc.store.result import as_result
-from nestedcc.study.schema import Study, study_folder
+from nestedcc.study.schema import AnyStudy, MatchedStudy, study_folder
 
 # Another processor or library version may add floating-point numbers in a different order.
 _RELATIVE_TOLERANCE = 1e-8
@@ -64,7 +65,7 @@ def verify_run(folder: Path, execution: ExecutionOptions) -> tuple[bool, list[st
     return True, [
         f"Verified: {folder}",
         f"  {files} are unchanged. The study's folder is {study_folder(study)}.",
-        f"  The study, run again, gives the same {reproduced}, and passes the audit.",
+        f"  The study, run again, gives the same {reproduced}{', and passes the audit' * (AUDIT in rerun)}.",
         *(f"  {line} Those numbers were not compared; run the study again to replace them." for line in since),
     ]
 
@@ -102,15 +103,18 @@ def _failure_lines(folder: Path, reasons: list[str], corrections: list[str]) -> 
     return [f"Not verified: {folder}", *(f"  {reason}" for reason in reasons)]
 
 
-def input_changes(study: Study, manifest: dict[str, Any]) -> list[str]:
+def input_changes(study: AnyStudy, manifest: dict[str, Any]) -> list[str]:
     """Describe each input that has changed, is missing, or is new in an input folder or glob, in one line each."""
     base, recorded = study_folder(study), dict(manifest["inputs"])
     lines = []
     try:
-        inputs = Inputs(study, fits_models=False, measured=manifest["command"] == "run")
-        files, stored_sets = inputs.files, inputs.stored_sets
-        if stored_sets and stored_sets.summary()["draw_sha256"] != manifest["stored_sets"]["draw_sha256"]:
-            lines.append(f"The stored sets in {study.sampling.sets} have changed.")
+        if isinstance(study, MatchedStudy):
+            files = MatchedInputs(study).files
+        else:
+            inputs = Inputs(study, fits_models=False, measured=manifest["command"] == "run")
+            files, stored_sets = inputs.files, inputs.stored_sets
+            if stored_sets and stored_sets.summary()["draw_sha256"] != manifest["stored_sets"]["draw_sha256"]:
+                lines.append(f"The stored sets in {study.sampling.sets} have changed.")
     except InputError:
         # The hashes may show the cause. If they do not, running the study will.
         files = [base / name for name in recorded if (base / name).is_file()]
@@ -148,7 +152,7 @@ def _differences(stored: Contents, rerun: Contents, manifest: Contents, new_mani
         columns = [column for column in stored[name] if name == SETS or column.name != "note"]
         if differing := [old.name for old in columns if old.name not in new or not _agree(old, new[old.name])]:
             yield f"Running again gives a different {name}, in these columns: {', '.join(differing)}."
-    if not rerun[AUDIT]["ok"]:
+    if AUDIT in rerun and not rerun[AUDIT]["ok"]:
         yield "The sets fail the audit. Run nestedcc audit for the details."
 
 

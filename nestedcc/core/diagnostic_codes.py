@@ -160,6 +160,8 @@ SUMMARIES = {
     "rows_left_out.cohort": "The rules of time left out {rows:row} and {cases:case}.",
     "rows_left_out.missing": "Left out of the {analysis} for a missing value: {rows:row}.",
     "rows_left_out.weight": "Left out for a weight that is missing or zero: {rows:row}.",
+    "repeated_member": "A person is listed again in the same set in {rows:row}.",
+    "measurements_absent": "{key} has no row for {members:member} of the sets.",
     "design_ignored": "These sets look {design}, so this fit is wrong for them.",
     "outside_breaks": "Left out, as outside the breaks of {name}: {events:event} and {time:,.6g} of person-time.",
     "partial_standard": "Standardized to only part of the standard: {strata:stratum/strata} without person-time, with "

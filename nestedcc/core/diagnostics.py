@@ -74,6 +74,14 @@ class _Count:
         return f"[hidden] {many or one + 's'}" if self.value is None else counted(self.value, one, many)
 
 
+def redacted(warnings: Iterable[Diagnostic], hide_counts: bool) -> list[str]:
+    """Write warnings for a report: without any data values, and without duplicates.
+
+    Under disclosure control, all of their counts are hidden, because any of them might reveal another count.
+    """
+    return list(dict.fromkeys(warning.redacted(hide_counts) for warning in warnings))
+
+
 def diagnostic(code: str, summary: str, hint: str = "", **fields: object) -> Diagnostic:
     """Make a diagnostic whose numeric `fields` are its counts, and whose other fields are its names."""
     counts: dict[str, Any] = {name: value for name, value in fields.items() if isinstance(value, Real)}

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from html import escape
 
 # Control characters, marks that reverse the direction of text, and the undecodable bytes of a file name.
-_CONTROLS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+_CONTROLS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 
 
 def number_text(value: float | None, decimals: int) -> str:

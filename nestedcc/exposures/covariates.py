@@ -21,6 +21,7 @@ from nestedcc.exposures.history import History, history_class
 from nestedcc.exposures.index_values import index_value
 from nestedcc.exposures.splitting import Changes, Steps
 from nestedcc.exposures.variables import Variables
+from nestedcc.study.built_in_names import is_internal
 from nestedcc.study.exposure_keys import measure_of
 
 # Computes some variables for some spells, given by their positions, at the corresponding times.
@@ -184,6 +185,9 @@ class Covariates:
         """Evaluate a derived variable. If it uses measurements, it is missing for anyone who has none of them."""
         expression = self.variables.derived[name]
         derived = expression.evaluate(pl.DataFrame([values[column] for column in expression.columns] or [rows]))
+        if is_internal(name):
+            # This is a model's `where`. A model leaves out the rows in which one of its columns is missing.
+            return derived.set(~derived, None).alias(name)
         if measurements := self.variables.measurements([name]):
             # Otherwise CASE WHEN crp > 3 THEN 1 ELSE 0 END would classify an unmeasured person as unexposed.
             is_measured = pl.any_horizontal(values[column].is_not_null() for column in measurements)

@@ -26,8 +26,9 @@ from nestedcc.exposures.covariates import Covariates
 from nestedcc.exposures.look_back import Affected, cases_and_controls
 from nestedcc.exposures.variables import Variables
 from nestedcc.reading.values import is_all_missing, sql_name
-from nestedcc.study.built_in_names import ELIGIBLE
-from nestedcc.study.schema import FollowUp, Study
+from nestedcc.study.built_in_names import ELIGIBLE, is_internal
+from nestedcc.study.cohort_keys import FollowUp
+from nestedcc.study.schema import Study
 
 if TYPE_CHECKING:
     from nestedcc.reading.sql.expressions import Expression
@@ -81,7 +82,8 @@ def count_future_values(
         for name, later in cohort.later_values.items()
         if (marks := members.scale.place(later.time[members.row]) > time).any()
     }
-    for name in (checked or variables.in_sets) if unknown else ():
+    checked = checked or [name for name in variables.in_sets if name not in variables.descriptive]
+    for name in checked if unknown else ():
         names, inputs = variables.columns([name]), variables.inputs([name])
         others = [other for other in inputs if other not in names and other not in variables.derived]
         used = {column: unknown[column] for column in columns.inputs(names) if column in unknown}
@@ -170,6 +172,8 @@ def warn_about_future_values(study: Study, affected: Affected, draw: Mapping[str
         heading = "dates" if column in study.dates else "derived" if name in study.derived else "columns"
         key = f"{heading}.{column if heading == 'dates' else name}"
         key = key if heading != "columns" or name in study.columns else "cohort"
+        if is_internal(name):
+            key = name = name.strip("`")
         counts = counts | {"all_cases": draw["cases"], "all_controls": draw["controls"]}
         warn("future_information", fix, key, (), False, column=name, date=column, **counts)
 

@@ -1,6 +1,7 @@
 """Compute the built-in variables index_date, index_age and index_follow_up."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 import polars as pl
@@ -47,3 +48,14 @@ def _births(column: pl.Series, dated: bool) -> Floats:
         raise InputError(f"{cause} {hint}.", key="cohort.birth")
     times = as_numbers(column)
     return np.where(np.isfinite(times), times, np.nan)
+
+
+def ages(births: pl.Series, spells: Spells, time: Floats) -> pl.Series:
+    """Compute the age in each spell at the corresponding time, for description only.
+
+    `births` has an entry for each row of the cohort. The ages are missing if the births are not times of this study.
+    """
+    dated, years = spells.scale.dated, np.full(len(time), np.nan)
+    with suppress(InputError):
+        years = elapsed(spells.scale.place(_births(births.gather(spells.row), dated)), time, dated)
+    return pl.Series(births.name, years / (DAYS_IN_A_YEAR if dated else 1), nan_to_null=True)

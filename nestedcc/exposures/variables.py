@@ -10,11 +10,11 @@ from nestedcc.exposures.history import history_class
 from nestedcc.reading.names import fold_case, require_column, require_columns
 from nestedcc.reading.sql.monotonicity import Monotonicity
 from nestedcc.reading.uses import Use, Uses, merge_uses
-from nestedcc.study.built_in_names import ELIGIBLE, INDEX_AGE, INDEX_DATE, INDEX_VALUES
+from nestedcc.study.built_in_names import ELIGIBLE, INDEX_AGE, INDEX_DATE, INDEX_VALUES, where_column
 from nestedcc.study.designs import DESIGNS
 from nestedcc.study.exposure_keys import measure_of
 from nestedcc.study.sampling_keys import Matching
-from nestedcc.study.schema import Study
+from nestedcc.study.schema import AnyStudy, Study
 
 if TYPE_CHECKING:
     from nestedcc.reading.sql.expressions import Expression
@@ -32,29 +32,37 @@ class Variables:
         columns: The names of the cohort's columns.
         measured: The columns of [measurements], or None if that table does not exist yet.
         in_models: For each name that the formulas use, the key of a model that uses it.
+        described: The same for the names that only describe the members, in Table 1 or as the cases' subtypes.
 
     Attributes:
-        derived: The expression of each derived variable, and under `ELIGIBLE` that of `sampling.eligible`.
+        derived: The expression of each derived variable, and those of `sampling.eligible` and of each `where`.
         built_in: The built-in variables that the study uses, such as index_age.
         birth: The column with the time of birth, if the study names one.
+        names: Every name that the study could use, or None while the measurements are still to come.
         in_sets: The variables that the sets list.
+        descriptive: Those of them that no model and no matching uses, and which may therefore depend on the future.
     """
 
     def __init__(
-        self, study: Study, columns: Collection[str], measured: Collection[str] | None, in_models: Mapping[str, str]
+        self,
+        study: AnyStudy,
+        columns: Collection[str],
+        measured: Collection[str] | None,
+        in_models: Mapping[str, str],
+        described: Mapping[str, str],
     ) -> None:
         self.exposures, self._columns = study.exposures, columns
         self.derived: dict[str, Expression] = {}
-        self._measurements_pending, self.birth = measured is None, study.cohort.birth
+        self._measurements_pending, design = measured is None, DESIGNS[study.sampling.design]
+        self.birth = study.cohort.birth if isinstance(study, Study) else None
         self._monotonicity: dict[str, tuple[Monotonicity, list[Expression]]] = {}
         known = dict.fromkeys(measured or (), "a measurement") | dict.fromkeys(columns, "a column of the cohort")
         # A name of the user's own takes precedence over a built-in one.
         taken = set(map(fold_case, [*known, *study.exposures, *study.derived]))
         if self._measurements_pending:
             # If a built-in variable has no value in this study, its name may be that of a measurement still to come.
-            at_entry = DESIGNS[study.sampling.design].values_at_entry
-            taken |= set(INDEX_VALUES if at_entry else [INDEX_AGE] * (self.birth is None))
-        self.built_in = [name for name in INDEX_VALUES if name not in taken]
+            taken |= set(INDEX_VALUES if design.values_at_entry else [INDEX_AGE] * (self.birth is None))
+        self.built_in = [name for name in INDEX_VALUES if name not in taken and design.has_cohort]
         known |= dict.fromkeys(self.built_in, "a built-in variable")
         for heading, names in (("exposures", study.exposures), ("derived", study.derived)):
             for name in names:
@@ -67,6 +75,12 @@ class Variables:
                 known[name] = "an exposure"
         if study.sampling.eligible is not None:
             self.derived[ELIGIBLE] = self._parse(study.sampling.eligible, known, _ELIGIBLE_KEY, is_condition=True)
+        in_conditions = dict[str, str]()
+        for name, where in ((name, model.where) for name, model in study.models.items() if model.where):
+            key = f"models.{name}.where"
+            self.derived[where_column(name)] = condition = self._parse(where, known, key, is_condition=True)
+            in_conditions |= dict.fromkeys(condition.columns, key)
+            known[where_column(name)] = key
         for position, (name, expression) in enumerate(self.derived.items()):
             for later in set(expression.columns) & set(list(self.derived)[position:]):
                 message = f"derived.{name} uses {later!r}, which is not defined above it. Move that definition up."
@@ -74,14 +88,19 @@ class Variables:
 
         matching = dict.fromkeys(study.sampling.match, "match") | dict.fromkeys(study.sampling.caliper, "caliper")
         matching |= dict.fromkeys(filter(None, [study.sampling.counter_match]), "counter_match")
+        matching = matching if design.has_cohort else {name: "match" for name in matching if name in columns}
         self._check_outcome_columns(study, known, dict(in_models) | matching)
-        pending = [name for name in in_models if self._measurements_pending and name not in matching]
-        require_columns((dict(in_models) | matching).items(), [*known, *pending])
-        self.in_sets = list(dict.fromkeys([*matching, *study.exposures, *study.derived, *in_models]))
+        of_outcome = study.outcome.columns if study.outcome else {}
+        described = {name: key for name, key in (in_conditions | dict(described)).items() if name not in of_outcome}
+        pending = [name for name in (*in_models, *described) if self._measurements_pending and name not in matching]
+        require_columns((described | dict(in_models) | matching).items(), [*known, *pending])
+        self.in_sets = list(dict.fromkeys([*matching, *study.exposures, *study.derived, *in_models, *described]))
+        self.descriptive = [name for name in described if name not in in_models and name not in matching]
         used = self.inputs([*self.in_sets, *self.derived])
         self.built_in = [name for name in self.built_in if name in used]
         self.in_sets += [name for name in self.built_in if name not in self.in_sets]
         self._check_built_in(study)
+        self.names = None if self._measurements_pending else [*known, *of_outcome]
         for name in used:
             if name in columns and name in (measured or ()):
                 raise InputError(f"The column {name!r} is both in the cohort and in measurements. Rename it in one.")
@@ -176,7 +195,7 @@ class Variables:
         caliper = {name: width for name, width in matching.caliper.items() if name in self._columns}
         return Matching(match=tuple(name for name in matching.match if name in self._columns), caliper=caliper)
 
-    def _check_built_in(self, study: Study) -> None:
+    def _check_built_in(self, study: AnyStudy) -> None:
         """Raise an InputError if a built-in variable that the study uses has no value in it."""
         if INDEX_AGE in self.built_in and self.birth is None:
             message = f'{INDEX_AGE} needs the time of birth. Name its column under [cohort], such as birth = "born".'
@@ -184,7 +203,7 @@ class Variables:
         if self.built_in and DESIGNS[study.sampling.design].values_at_entry:
             raise built_in_error(self.built_in[0], f'design = "{study.sampling.design}"')
 
-    def _check_outcome_columns(self, study: Study, known: Collection[str], used: Mapping[str, str]) -> None:
+    def _check_outcome_columns(self, study: AnyStudy, known: Collection[str], used: Mapping[str, str]) -> None:
         """Raise an InputError if a column of [outcome] has the name of a variable, or is used like one."""
         for name in study.outcome.columns if study.outcome else ():
             require_column(name, [name], key := f"outcome.columns.{name}")
@@ -192,7 +211,9 @@ class Variables:
                 raise InputError(f"{key} has the name of a column or of another variable. Rename it.", key=key)
             if name in used:
                 cause = f"{used[name]} names {name!r}, which comes from the outcome's record, so only cases have it."
-                raise InputError(f"{cause} To study one subtype, select it with where in [outcome].", key=used[name])
+                raise InputError(
+                    f"{cause} To fit the model to each of its values, name it in subtypes.", key=used[name]
+                )
 
     def _parse(self, text: str, known: Collection[str], key: str, is_condition: bool = False) -> "Expression":
         """Parse an expression, and warn if it compares an exposure with a level that does not exist.

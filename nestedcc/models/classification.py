@@ -20,14 +20,18 @@ class Classification:
     The first level is the reference.
 
     Attributes:
-        columns: The names of the variables' columns.
-        codings: The coding of each of those columns.
+        variables: The variables.
+        codings: The coding of each of them.
         terms: For each level, the name of the model's term for it, or None if there is no such term.
     """
 
-    columns: list[str]
+    variables: Term
     codings: list[Coding]
     terms: list[str | None]
+
+    @property
+    def columns(self) -> list[str]:
+        return [variable.column for variable in self.variables]
 
     @property
     def label(self) -> str:
@@ -55,7 +59,8 @@ class Classification:
         """Return each row's index among the levels of column k, or -1 if it has none."""
         column, encode = frame[self.columns[k]], self.codings[k].codes
         assert encode is not None
-        return np.where(column.is_null().to_numpy(), -1, encode(column)) if column.has_nulls() else encode(column)
+        has_gaps = column.has_nulls() and self.variables[k].empty is None
+        return np.where(column.is_null().to_numpy(), -1, encode(column)) if has_gaps else encode(column)
 
 
 def classifications(
@@ -71,7 +76,6 @@ def classifications(
         if not 0 < (size := math.prod(len(coding.levels) for coding in parts)) <= MAX_COLUMNS:
             continue
         by_level = [None] * size if len(term) > 1 else parts[0].names if parts[0].is_factor else [None, *parts[0].names]
-        columns = [variable.column for variable in term]
-        classes = Classification(columns, parts, [name if name in names else None for name in by_level])
+        classes = Classification(term, parts, [name if name in names else None for name in by_level])
         distinct.setdefault((classes.label, *classes.levels), classes)
     return list(distinct.values())

@@ -1,8 +1,10 @@
 """Convert each variable of a formula into numeric columns.
 
-Factor levels and spline knots are fixed once, from the whole cohort.
+Factor levels and spline knots are fixed once, from the whole cohort. The statistics that quantile() and sd() need are
+already part of the variable.
 """
 
+from bisect import bisect
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -14,7 +16,7 @@ import polars as pl
 from nestedcc.core.arrays import Flags, Floats, Integers
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError, counted, suggest
-from nestedcc.models.formula import MAX_COLUMNS, Variable
+from nestedcc.models.formula import BANDS, MAX_COLUMNS, Variable
 from nestedcc.models.splines import NaturalSpline
 from nestedcc.reading.inference.text_types import first_unparsed
 from nestedcc.reading.quantities import as_floats, band_numbers
@@ -40,6 +42,9 @@ class Coding:
         knots: The knots of a spline.
         levels: The levels of a factor or of a 0/1 column.
         codes: For a factor or a 0/1 column, a function that gives each row's index in `levels`, or -1.
+        order: The indexes of the `levels` in their natural order, in which the reference need not be the first.
+        is_ordinal: Whether that order has a meaning, as it has for numbers and bands but not for text.
+        empty: The level that holds only the missing values, if there is one.
     """
 
     label: str
@@ -49,6 +54,9 @@ class Coding:
     knots: list[float] | None = None
     levels: list[str] = field(default_factory=list)
     codes: Callable[[pl.Series], Integers] | None = None
+    order: list[int] = field(default_factory=list)
+    is_ordinal: bool = False
+    empty: str | None = None
 
     def flags(self, column: pl.Series) -> list[Flags]:
         """Return what `values` does, as booleans. The variable must be a factor or a 0/1 column."""
@@ -68,22 +76,37 @@ def code_variable(variable: Variable, column: pl.Series, is_case: Flags, levels:
         return _factor(variable, column if levels is None else levels.drop_nulls())
     check_numeric(column, variable.function or "A term")
     if variable.function == "cut":
-        return _cut(name, variable.numbers)
+        return _cut(variable)
+    if variable.function == "quantile":
+        return _quantile(variable)
     if variable.function == "spline":
         return _spline(name, int(variable.numbers[0]), as_floats(column.filter(is_case)))
-    if variable.function == "log":
-        if count := int((as_floats(column) <= 0).sum()):
-            raise InputError(
-                f"log({name}) needs values above zero, but {name!r} is zero or less in {counted(count, 'row')}. "
-                "Leave those rows out, or compute a shifted column and take its log."
-            )
-        return Coding(f"log({name})", [f"log({name})"], lambda part: [np.log(as_floats(part))])
+    if variable.function is not None:
+        check_logarithm(variable, column)
+        label = f"{variable.logarithm}({name})" if variable.logarithm else name
+        label, unit = (f"sd({label})", variable.statistics[0]) if variable.function == "sd" else (label, 1)
+        return Coding(label, [label], lambda part: [transformed(variable, part) / unit])
     coding = Coding(name, [name], lambda part: [as_floats(part)])
     # The first rows are enough to rule out most continuous variables, which saves a pass over the whole column.
     is_binary = column.dtype != pl.Date and all(
         _binary_codes(part).min(initial=0) == 0 for part in (column.head(100), column)
     )
-    return replace(coding, levels=["0", "1"], codes=_binary_codes) if is_binary else coding
+    return replace(coding, levels=["0", "1"], codes=_binary_codes, order=[0, 1]) if is_binary else coding
+
+
+def transformed(variable: Variable, column: pl.Series) -> Floats:
+    """Return a column's values, or their logarithms if the variable asks for them."""
+    values = as_floats(column)
+    return values if variable.logarithm is None else np.log(values) if variable.logarithm == "log" else np.log2(values)
+
+
+def check_logarithm(variable: Variable, column: pl.Series) -> None:
+    """Raise an InputError if the variable takes the logarithm of a value that has none."""
+    if variable.logarithm and (count := int((as_floats(column) <= 0).sum())):
+        raise InputError(
+            f"{variable.logarithm}({column.name}) needs values above zero, but {column.name!r} is zero or less in "
+            f"{counted(count, 'row')}. Leave those rows out, or compute a shifted column and take its log."
+        )
 
 
 def _binary_codes(column: pl.Series) -> Integers:
@@ -92,14 +115,44 @@ def _binary_codes(column: pl.Series) -> Integers:
     return np.asarray(2 * (values == 1).view(np.int8) + (values == 0).view(np.int8) - 1)
 
 
-def _categorical(label: str, names: list[str], levels: list[str], codes: Callable[[pl.Series], Integers]) -> Coding:
-    """Make a coding with an indicator column for each level."""
+def _categorical(
+    variable: Variable, levels: list[str], codes: Callable[[pl.Series], Integers], level_of: Callable[[float], str]
+) -> Coding:
+    """Make a coding with an indicator for each level, after adding any level for missing values.
+
+    `levels` and `codes` are in the natural order. `level_of` names the level that is meant by a number as `ref`.
+    """
+    name, is_cut, empty = variable.column, variable.function == "cut", variable.empty
+    names = [name + level if is_cut else f"{name}[{level}]" for level in levels]
+    if (added := None if empty in levels else empty) is not None:
+        levels, names = [*levels, added], [*names, f"{name}[{added}]"]
+    first = 0 if variable.reference is None or not levels else _find_reference(variable, levels, level_of)
+    arranged = sorted(range(len(levels)), key=lambda k: k != first)
+    position = np.array([*np.argsort(arranged), -1], np.int16)
+
+    def arranged_codes(part: pl.Series) -> Integers:
+        indexes = codes(part)
+        if empty is not None and part.has_nulls():
+            indexes = np.where(part.is_null().to_numpy(), np.int16(levels.index(empty)), indexes)
+        return position.take(indexes) if first else indexes
 
     def indicators(part: pl.Series) -> list[Floats]:
-        indexes = codes(part)
+        indexes = arranged_codes(part)
         return [(indexes == k).astype(np.float64) for k in range(len(levels))]
 
-    return Coding(label, names, indicators, is_factor=True, levels=levels, codes=codes)
+    # Those without a value come last, unless they are the reference, as people who were never exposed often are.
+    order = list(range(len(levels))) if levels and levels[first] == added else position[:-1].tolist()
+    return Coding(
+        f"{variable.function}({name})" if variable.function in BANDS else name,
+        [names[k] for k in arranged],
+        indicators,
+        is_factor=True,
+        levels=[levels[k] for k in arranged],
+        codes=arranged_codes,
+        order=order,
+        is_ordinal=variable.function in BANDS,
+        empty=added,
+    )
 
 
 def check_numeric(column: pl.Series, used_by: str) -> None:
@@ -133,7 +186,7 @@ def _factor(variable: Variable, column: pl.Series) -> Coding:
     """Code a variable as a factor. Its levels are sorted, except that a chosen reference comes first."""
     name = variable.column
     check_scalar(column, "A factor")
-    levels = column.unique().sort()
+    levels = column.unique().drop_nulls().sort()
     if variable.function is None and column.dtype == pl.String:
         _warn_if_numbers_are_text(levels)
     warn_if_values_are_similar(levels, "levels")
@@ -143,10 +196,8 @@ def _factor(variable: Variable, column: pl.Series) -> Coding:
             "Group the levels, or match on the column instead."
         )
     labels = [level_name(level) for level in to_float64(levels)]
-    if variable.reference is not None and labels:
-        reference = _find_reference(variable.reference, labels, column)
-        order = [reference, *(k for k in range(len(labels)) if k != reference)]
-        levels, labels = levels.gather(order), [labels[k] for k in order]
+    if column.dtype == pl.Boolean and (word := (variable.reference or "").lower()) in ("true", "false"):
+        variable = replace(variable, reference=level_name(word == "true"))
 
     def codes(part: pl.Series) -> Integers:
         if levels.dtype == part.dtype == pl.String and len(levels) <= _MAX_LEVELS_COMPARED:
@@ -158,7 +209,9 @@ def _factor(variable: Variable, column: pl.Series) -> Coding:
         indexes[levels.to_physical().to_numpy()] = np.arange(len(levels))
         return indexes.take(part.to_physical().fill_null(0).to_numpy())
 
-    return _categorical(name, [f"{name}[{level}]" for level in labels], labels, codes)
+    is_numeric = column.dtype.is_numeric()
+    coding = _categorical(variable, labels, codes, level_name if is_numeric else lambda _: "")
+    return replace(coding, is_ordinal=is_numeric)
 
 
 def _warn_if_numbers_are_text(levels: pl.Series) -> None:
@@ -174,27 +227,34 @@ def _warn_if_numbers_are_text(levels: pl.Series) -> None:
     warn("numbers_as_text", hint, examples=examples, fatal=is_surely_a_quantity, column=levels.name)
 
 
-def _find_reference(reference: str, labels: list[str], column: pl.Series) -> int:
-    """Return the index of the reference level in `labels`, allowing for other spellings of a number or a boolean."""
-    if column.dtype == pl.Boolean:
-        reference = {"true": "1", "false": "0"}.get(reference.lower(), reference)
-    elif column.dtype.is_numeric() and reference not in labels:
+def _find_reference(variable: Variable, levels: list[str], level_of: Callable[[float], str]) -> int:
+    """Return the index in `levels` of the variable's reference, which is the name of a level or a number."""
+    reference = written = str(variable.reference)
+    if reference not in levels:
         with suppress(ValueError):
-            reference = level_name(float(reference.replace(",", ".")))
-    if reference not in labels:
-        hint = suggest(reference, labels, "levels")
-        raise InputError(f"The reference {reference!r} is not a level of {column.name!r}. {hint}")
-    return labels.index(reference)
+            reference = level_of(float(reference.replace(",", ".")))
+    if reference not in levels:
+        hint = suggest(written, levels, "levels")
+        raise InputError(f"The reference {written!r} is not a level of {variable.column!r}. {hint}")
+    return levels.index(reference)
 
 
-def _cut(name: str, breaks: tuple[float, ...]) -> Coding:
+def _cut(variable: Variable) -> Coding:
     """Code a number as a factor whose levels are the intervals between the breaks, closed on the left."""
-    edges = [level_name(edge) for edge in breaks]
+    edges, breaks = [level_name(edge) for edge in variable.breaks], variable.breaks
     levels = [f"[{low}, {high})" for low, high in zip(["-inf", *edges], [*edges, "inf"], strict=True)]
+    return _categorical(variable, levels, partial(band_numbers, breaks=breaks), lambda x: levels[bisect(breaks, x)])
 
-    return _categorical(
-        f"cut({name})", [name + level for level in levels], levels, partial(band_numbers, breaks=breaks)
-    )
+
+def _quantile(variable: Variable) -> Coding:
+    """Code a number as a factor whose levels Q1, Q2 and so on lie between its cut points. Zero may come before them."""
+    levels = ["0"] * variable.zero + [f"Q{k + 1}" for k in range(int(variable.numbers[0]))]
+
+    def codes(part: pl.Series) -> Integers:
+        bands = band_numbers(part, variable.statistics)
+        return np.where(as_floats(part) == 0, 0, bands + 1) if variable.zero else bands
+
+    return _categorical(variable, levels, codes, lambda number: f"Q{level_name(number)}")
 
 
 def _spline(name: str, df: int, case_values: Floats) -> Coding:

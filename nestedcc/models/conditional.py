@@ -18,11 +18,11 @@ from nestedcc.models.likelihood import Derivatives, Likelihood, cross_products, 
 from nestedcc.models.model_matrix import ModelMatrix
 from nestedcc.models.recursion import recursive_sets
 from nestedcc.models.sparse_rows import SparseRows, sparse_cross_products, third_moments, third_moments_of_means
+from nestedcc.study.built_in_names import internal_name
 
 # The time for one step of the recursion (one member, one count), relative to a member of a set with one case.
 _RECURSION_COST = 1 / 8
-# No formula can refer to this column, because its name contains backticks.
-_LOG_WEIGHT = "`log weight`"
+_LOG_WEIGHT = internal_name("log weight")
 
 
 def fit_conditional(

@@ -1,6 +1,6 @@
 """Format a table of estimates as text for a terminal, or as HTML for a notebook."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import polars as pl
@@ -15,18 +15,23 @@ TO_ZERO = "separation: the ratio tends to zero"
 _LIMITS = {"tends to infinity": "infinite", "tends to zero": "0 (limit)"}
 
 
-def ratio_text(row: Mapping[str, Any], decimals: int = 3, units: float = 10) -> str:
+def ratio_text(
+    row: Mapping[str, Any],
+    decimals: int = 3,
+    units: float = 10,
+    write: Callable[[float | None, int], str] = number_text,
+) -> str:
     """Format a ratio with its confidence interval, or give its limit, or say that it is not estimable.
 
     At least `decimals` decimals are shown. More are added, up to 9, until the standard error is at least `units` units
-    of the last decimal place.
+    of the last decimal place. `write` formats a number with some decimals.
     """
     if row["coef"] is None:
         limit = next((text for words, text in _LIMITS.items() if words in row["note"]), "not estimable")
-        limits = [number_text(row[name], decimals) for name in ("lower", "upper")]
+        limits = [write(row[name], decimals) for name in ("lower", "upper")]
         return f"{limit} !" + " ({} to {})".format(*limits) * (row["lower"] is not None)
     digits = next((digits for digits in range(decimals, 9) if row["se"] >= units / 10**digits), 9)
-    ratio, lower, upper = (number_text(row[name], digits) for name in ("ratio", "lower", "upper"))
+    ratio, lower, upper = (write(row[name], digits) for name in ("ratio", "lower", "upper"))
     return f"{ratio} ({lower} to {upper})"
 
 
@@ -58,7 +63,14 @@ def describe_fit(table: pl.DataFrame, summary: Mapping[str, Any], level: float, 
     test_lines = in_columns(["test of all terms", "chi-square", "df", "p"], tests)
     footer = f"  log likelihood {number_text(summary['log_likelihood'], 4)}; {describe_counts(summary['counts'])}"
     estimates += [f"  reference: {one_line(', '.join(references))}"] * bool(references)
+    estimates += statistics_lines(summary.get("statistics") or {})
     return "\n".join([*estimates, *note_lines(table, ""), "", *test_lines, "", footer])
+
+
+def statistics_lines(statistics: Mapping[str, Sequence[float]]) -> list[str]:
+    """Write a line for the cut points of each quantile(), and for the standard deviation of each sd()."""
+    texts = {label: ", ".join(f"{value:.6g}" for value in values) for label, values in statistics.items()}
+    return [f"  {one_line(name)} is {'per' if name.startswith('sd(') else 'cut at'} {texts[name]}" for name in texts]
 
 
 def comparison_table(tables: Mapping[str, pl.DataFrame], level: float) -> tuple[list[str], list[list[str]]]:
@@ -86,13 +98,13 @@ def note_lines(table: pl.DataFrame, analysis: str) -> list[str]:
     ]
 
 
-def describe_counts(counts: Mapping[str, int]) -> str:
-    """Say how many cases, rows and sets a fit used, and what it left out."""
+def describe_counts(counts: Mapping[str, int], has_where: bool = False) -> str:
+    """Say how many cases, rows and sets a fit used, and what it left out. `has_where` says if it has a condition."""
     text = f"{counted(counts['cases'], 'case')} among {counted(counts['rows'], 'row')}"
     if "sets" in counts:
         text += f" in {counted(counts['sets'], 'set')}"
     reasons = [
-        ("rows_with_empty_value", "row", "with a missing value"),
+        ("rows_with_empty_value", "row", "outside where or " * has_where + "with a missing value"),
         ("sets_left_out", "set", "without a case or a control"),
         ("rows_in_strata_left_out", "row", "in strata without a case or anyone else"),
         ("cases_without_subcohort", "case", "with none of the subcohort at risk"),

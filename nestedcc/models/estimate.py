@@ -1,10 +1,11 @@
 """Maximise a likelihood and build the `Fit`, with a note for each term that cannot be estimated."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from statistics import NormalDist
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -14,8 +15,9 @@ from nestedcc.models.aliasing import find_aliasing
 from nestedcc.models.display import TO_INFINITY, TO_ZERO
 from nestedcc.models.firth import firth, penalised_value
 from nestedcc.models.fit import Fit, with_covariance
+from nestedcc.models.joint_tests import ChiSquare, LikelihoodRatioTests
 from nestedcc.models.likelihood import Derivatives, Likelihood
-from nestedcc.models.model_matrix import ModelMatrix
+from nestedcc.models.model_matrix import Column, ModelMatrix
 from nestedcc.models.newton import Maximum, Point, is_dispensable, maximise, try_step
 from nestedcc.models.profile_likelihood import Maximiser, NotConverged, Optimum, Profile, unpenalised
 
@@ -36,6 +38,8 @@ class Inference:
         profile: Whether to take confidence intervals and p-values from the profile likelihood.
         model_based: Whether to keep the inverse information as the covariance, although a robust one is computed.
         start: An estimate of the coefficients, such as that from a sample, from which the search needs fewer steps.
+        joint_tests: Which joint tests may be asked for: those of the factors and splines, or those of any coefficients.
+            The fit then keeps its data in memory, for likelihood-ratio tests.
     """
 
     level: float
@@ -43,6 +47,7 @@ class Inference:
     profile: bool = False
     model_based: bool = False
     start: Floats | None = None
+    joint_tests: Literal["terms", "all"] | None = None
 
 
 class _Restricted:
@@ -150,8 +155,15 @@ def estimate(
         _measure=measure,
         _level=inference.level,
         _references=tuple(matrix.references),
+        _sample_statistics=matrix.statistics,
         _profiled=profiled,
+        _fitted=tuple(free.tolist()),
     )
+    if inference.joint_tests:
+        fit = replace(fit, _joint_terms=(joint_terms := matrix.joint_terms))
+        if maximum and (joint_terms or inference.joint_tests == "all"):
+            refit = partial(_likelihood_ratio, likelihood, matrix.columns, at_zero, model, maximum, inference.firth)
+            fit = replace(fit, _likelihood_ratio=LikelihoodRatioTests(refit, list(joint_terms.values())))
     if maximum is None or variance is None:
         return fit
     robust = np.full((size, size), np.nan)
@@ -160,13 +172,44 @@ def estimate(
     return replace(fit, _robust_se=adjusted.se) if inference.model_based else adjusted
 
 
+@np.errstate(all="ignore")
+def _likelihood_ratio(
+    likelihood: Likelihood,
+    columns: list[Column],
+    at_zero: Derivatives,
+    model: _Restricted,
+    maximum: Maximum,
+    is_penalised: bool,
+    positions: Sequence[int],
+) -> ChiSquare:
+    """Fit the model again with the coefficients at these positions fixed at zero, and compare the two likelihoods."""
+    others, fitted = np.delete(np.arange(len(columns)), list(positions)), np.zeros(len(columns), np.bool_)
+    # A column that was collinear with the tested ones may now take their place.
+    fitted[others] = find_aliasing(at_zero.of(others), [columns[k] for k in others]).fitted
+    if (df := len(model.free) - int(fitted.sum())) <= 0:
+        return ChiSquare(None, 0)
+    null_coef, value = model.expand(np.zeros(len(model.free))), None
+    if is_penalised:
+        # The penalty stays that of the full model, as in R's logistf.
+        fixed = np.flatnonzero(np.isin(model.free, positions)).tolist()
+        with suppress(NotConverged):
+            value = firth(model)(np.zeros(len(model.free)), fixed).value if len(fixed) == df else None
+    elif not fitted.any():
+        value = likelihood(null_coef).value
+    else:
+        guess = None if maximum.diverged.any() else model.expand(maximum.coef)
+        reduced = _Restricted(likelihood, fitted, null_coef).maximum(likelihood(null_coef), at_zero.magnitude, guess)
+        value = reduced.point.at.value if reduced else None
+    return ChiSquare(None if value is None else max(2 * float(maximum.point.at.value - value), 0.0), df)
+
+
 def _penalised_maximum(maximiser: Maximiser, model: _Restricted, typical: Floats) -> Maximum | None:
     """Maximise Firth's penalised likelihood, or return None if that does not converge.
 
     The point of the result has the penalised value, but the information of the unpenalised likelihood.
     """
     try:
-        optimum = maximiser(np.zeros(len(typical)), None)
+        optimum = maximiser(np.zeros(len(typical)), ())
     except NotConverged:
         return None
     point = Point(optimum.coef, replace(model(optimum.coef), value=optimum.value), typical)

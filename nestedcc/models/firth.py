@@ -5,6 +5,7 @@ second is smaller, and is learnt from the changes in the penalty's gradient (a s
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -29,8 +30,8 @@ def penalised_value(derivatives: Derivatives) -> float:
 def firth(likelihood: Likelihood) -> Maximiser:
     """Return a function that maximises the penalised likelihood."""
 
-    def maximiser(start: Floats, fixed: int | None) -> Optimum:
-        free, coef = np.flatnonzero(np.arange(len(start)) != fixed), start
+    def maximiser(start: Floats, fixed: Sequence[int]) -> Optimum:
+        free, coef = np.delete(np.arange(len(start)), list(fixed)), start
         at, penalty_gradient = _penalised(likelihood(coef))
         correction, previous = np.zeros_like(at.information), math.inf
         for _ in range(_MAX_ITERATIONS):
@@ -41,7 +42,7 @@ def firth(likelihood: Likelihood) -> Maximiser:
                 continue
             decrement = float(step @ at.score)
             # Rounding error may keep the coefficients from getting any closer.
-            is_exact = fixed is not None or decrement < _COEFFICIENTS_CONVERGED or decrement >= previous
+            is_exact = len(fixed) > 0 or decrement < _COEFFICIENTS_CONVERGED or decrement >= previous
             if decrement < _VALUE_CONVERGED and is_exact:
                 return Optimum(coef + step, at.value + decrement / 2, at)
             step, after, new_gradient = _line_search(likelihood, coef, step, at)

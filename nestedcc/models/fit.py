@@ -1,8 +1,9 @@
 """The `Fit` class, which holds the results of a fitted model."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from numbers import Real
 from statistics import NormalDist
 from typing import Any
 
@@ -10,8 +11,10 @@ import numpy as np
 import polars as pl
 
 from nestedcc.core.arrays import Floats
+from nestedcc.core.errors import InputError, suggest
 from nestedcc.core.formatting import printable
 from nestedcc.models.display import describe_fit, estimates_html
+from nestedcc.models.joint_tests import TESTS_SCHEMA, ChiSquare, LikelihoodRatioTests, wald_test
 
 TABLE_SCHEMA = pl.Schema(
     {"term": pl.String(), "measure": pl.String()}
@@ -24,8 +27,8 @@ TABLE_SCHEMA = pl.Schema(
 class Fit:
     """A fitted regression model, as returned by `clogit`, `logistic` and `cox`.
 
-    Print it for a summary, or call `table` and `tests` for data frames. `coef`, `se` and `covariance` are in the order
-    of `terms`, with NaN for a term that cannot be estimated.
+    Print it for a summary, or call `table`, `tests`, `term_tests` and `contrast` for data frames. `coef`, `se` and
+    `covariance` are in the order of `terms`, with NaN for a term that cannot be estimated.
 
     Attributes:
         terms: The name of each term. A factor has a term for each level other than its reference.
@@ -62,9 +65,14 @@ class Fit:
     _measure: str
     _level: float
     _references: tuple[str, ...] = ()
+    _sample_statistics: Mapping[str, Sequence[float]] | None = None
     # With profile likelihood intervals, each term's lower limit, upper limit and p-value.
     _profiled: Floats | None = None
     _robust_se: Floats | None = None
+    # The positions of the terms that had a coefficient in the fit, even if it is not reported.
+    _fitted: tuple[int, ...] = ()
+    _joint_terms: Mapping[str, Sequence[int]] = field(default_factory=dict)
+    _likelihood_ratio: LikelihoodRatioTests | None = None
 
     @property
     def se(self) -> Floats:
@@ -120,21 +128,91 @@ class Fit:
             >>> [(test, round(statistic, 2), df) for test, statistic, df, _ in fit.tests().rows()]
             [('likelihood ratio', 53.15, 2), ('wald', 31.84, 2), ('score', 48.44, 2)]
         """
-        from scipy.special import chdtrc
+        rows = [ChiSquare(statistic, self._df).as_row(test, "") for test, statistic in self._statistics.items()]
+        return pl.DataFrame(rows, TESTS_SCHEMA).drop("variable")
 
-        rows = [
-            (test, statistic, self._df, None if statistic is None else float(chdtrc(self._df, statistic)))
-            for test, statistic in self._statistics.items()
-        ]
-        schema = {"test": pl.String, "statistic": pl.Float64, "df": pl.Int64, "p_value": pl.Float64}
-        return pl.DataFrame(rows, schema=schema, orient="row")
+    def term_tests(self) -> pl.DataFrame:
+        """Test each factor and each spline as a whole: that all of its coefficients are zero, given the other terms.
+
+        These are likelihood-ratio tests, as from `drop1` in R. With Firth's penalty they use the penalized likelihood,
+        and with a robust variance they are Wald tests. A variable that is in an interaction is not tested on its own,
+        but the interaction is.
+
+        Returns:
+            A polars DataFrame with a row for each such variable, and the columns `test` (which is "joint"), `variable`,
+                `statistic` (chi-square), `df` and `p_value`.
+
+        Example:
+            The `infert` data, with the same results as `clogit` in R:
+
+            >>> import nestedcc as ncc
+            >>> formula = "factor(spontaneous) + factor(induced)"
+            >>> fit = ncc.clogit("tests/data/infert.csv", formula, case="case", set="stratum")
+            >>> [(name, round(statistic, 2), df) for _, name, statistic, df, _ in fit.term_tests().rows()]
+            [('spontaneous', 53.08, 2), ('induced', 19.15, 2)]
+        """
+        rows = [joint_test(self, positions).as_row("joint", name) for name, positions in self._joint_terms.items()]
+        return pl.DataFrame(rows, TESTS_SCHEMA)
+
+    def contrast(self, weights: Mapping[str, float]) -> pl.DataFrame:
+        """Estimate the ratio for a linear combination of the coefficients, as `lincom` does in Stata.
+
+        Args:
+            weights: The weight of each term, by its name in `terms`. A reference level may be named too, and counts as
+                zero. For example, {"bmi": 5} gives the ratio for five units, and {"x[b]": 1, "x[c]": -1} compares two
+                levels.
+
+        Returns:
+            A polars DataFrame with one row, which has the columns of `table`. The interval and the p-value are Wald's.
+
+        Raises:
+            InputError: If a name is not a term, if a term has no estimate, or if a weight is not a finite number.
+
+        Example:
+            In the `infert` data, a spontaneous abortion compared with an induced one:
+
+            >>> import nestedcc as ncc
+            >>> fit = ncc.clogit("tests/data/infert.csv", "spontaneous + induced", case="case", set="stratum")
+            >>> row = fit.contrast({"spontaneous": 1, "induced": -1}).row(0, named=True)
+            >>> [round(row[name], 2) for name in ("ratio", "lower", "upper")]
+            [1.78, 1.06, 2.98]
+        """
+        if not isinstance(weights, Mapping):
+            raise InputError(f"weights is {weights!r}. Give a dict, such as {{{self.terms[0]!r}: 1}}.")
+        for name, weight in weights.items():
+            if name not in (*self.terms, *self._references):
+                raise InputError(f"{name!r} is not a term of the model. {suggest(str(name), self.terms, 'terms')}")
+            if not (isinstance(weight, Real) and math.isfinite(weight)):
+                raise InputError(f"The weight of {name!r} is {weight!r}. Give a finite number.")
+        used = [k for k, name in enumerate(self.terms) if weights.get(name)]
+        if not used:
+            raise InputError("No term has a weight other than zero, so the ratio is 1. Give a term a weight.")
+        for k in (k for k in used if np.isnan(self.coef[k])):
+            raise InputError(f"{self.terms[k]} has no estimate ({self._notes[k]}). Leave it out of the contrast.")
+        vector = np.array([weights[self.terms[k]] for k in used], np.float64)
+        name = " ".join(f"{weight:+g} {self.terms[k]}" for weight, k in zip(vector, used, strict=True)).lstrip("+")
+        note = "; ".join(dict.fromkeys(filter(None, (self._notes[k] for k in used)))) or None
+        coef, variance = vector @ self.coef[used], vector @ self.covariance[np.ix_(used, used)] @ vector
+        combined = {"terms": [name], "coef": np.array([coef]), "covariance": np.array([[variance]]), "_notes": [note]}
+        return replace(self, **combined, _profiled=None).table()  # type: ignore[arg-type]
 
     def __repr__(self) -> str:
-        return printable(describe_fit(self.table(), summarise(self), self._level, self._references))
+        return printable(
+            describe_fit(
+                self.table(), summarise(self) | {"statistics": self._sample_statistics}, self._level, self._references
+            )
+        )
 
     def _repr_html_(self) -> str:
         table = self.table().with_columns(model=pl.lit(""), analysis=pl.lit(""))
         return estimates_html(table, {"": self._level}, repr(self))
+
+
+def joint_test(fit: Fit, positions: Sequence[int]) -> ChiSquare:
+    """Test that the coefficients at these positions are zero: by the likelihood ratio if possible, or else as Wald."""
+    if fit._likelihood_ratio is not None:
+        return fit._likelihood_ratio(positions)
+    return wald_test(fit.coef, fit.covariance, [k for k in positions if k in fit._fitted])
 
 
 def summarise(fit: Fit) -> dict[str, Any]:
@@ -178,13 +256,8 @@ def with_covariance(fit: Fit, covariance: Floats) -> Fit:
     no_variance = ~np.isnan(fit.coef) & ~(np.diag(covariance) > 1e-12 * np.diag(fit.covariance))
     coef = np.where(no_variance, np.nan, fit.coef)
     covariance = np.where(np.isnan(np.outer(coef, coef)), np.nan, covariance)
-    estimated, wald = np.flatnonzero(~np.isnan(coef)), None
-    if len(estimated) == fit._df > 0:
-        se = np.sqrt(np.diag(covariance)[estimated])
-        correlation = covariance[np.ix_(estimated, estimated)] / np.outer(se, se)
-        if np.linalg.eigvalsh(correlation).min() > 1e-10:
-            wald = float(coef[estimated] / se @ np.linalg.solve(correlation, coef[estimated] / se))
+    wald = wald_test(coef, covariance, fit._fitted).statistic
     too_sparse = "not estimable: the sample is too sparse to give it a variance"
     notes = [too_sparse if no_variance[k] else note for k, note in enumerate(fit._notes)]
     statistics = dict.fromkeys(fit._statistics, None) | {"wald": wald}
-    return replace(fit, coef=coef, covariance=covariance, _notes=notes, _statistics=statistics)
+    return replace(fit, coef=coef, covariance=covariance, _notes=notes, _statistics=statistics, _likelihood_ratio=None)

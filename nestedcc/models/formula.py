@@ -3,7 +3,8 @@
 formula = product {"+" product}
 product = crossing {"*" crossing}
 crossing = atom {":" atom}
-atom = name | function "(" name {"," argument} ")" | "(" formula ")"
+atom = name | function "(" name {"," argument} ")" | "sd(" logarithm "(" name "))" | "(" formula ")"
+argument = number | keyword "=" value
 
 Before a formula is parsed, `expand_all` replaces each all('pattern') by the names that it matches.
 """
@@ -12,7 +13,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NoReturn, TypeAlias
 
@@ -22,10 +23,22 @@ from nestedcc.reading.uses import Use, merge_uses
 
 MAX_COLUMNS = 2_000
 _MAX_DEPTH = 20
+_MAX_GROUPS = 100
+LOGARITHMS = ("log", "log2")
+# The functions that put a number into bands, and all those whose result has levels.
+BANDS = ("cut", "quantile")
+CATEGORICAL = ("factor", *BANDS)
+# No single-precision or double-precision value that occurs in data lies between zero and this.
+_JUST_ABOVE_ZERO = 2.0**-126
+_KEYWORDS = dict.fromkeys(CATEGORICAL, ("ref", "empty")) | {"quantile": ("ref", "empty", "among", "zero")}
 _USAGE = {
-    "factor": "factor(x) or factor(x, ref='never')",
+    "factor": "factor(x), and perhaps add ref='never' or empty='unknown'",
     "log": "log(x)",
-    "cut": "cut(x, 25, 30), with rising numbers",
+    "log2": "log2(x)",
+    "sd": "sd(x) or sd(log(x))",
+    "cut": "cut(x, 25, 30), with rising numbers, and perhaps add ref=25 or empty='unknown'",
+    "quantile": f"quantile(x, 4), with 2 to {_MAX_GROUPS} groups, and perhaps add among='cases', zero=true, ref='Q4' "
+    "or empty='unknown'",
     "spline": "spline(x, 4), with 1 to 50 degrees of freedom",
     "offset": "offset(x), as a term on its own",
     "all": "all('history_*') in a study file, with a pattern in quotes",
@@ -51,14 +64,33 @@ class Variable:
     Attributes:
         column: The name of the column.
         function: The name of the function, if there is one.
-        numbers: The breaks of `cut`, or the degrees of freedom of `spline`.
-        reference: The reference level of `factor`, if one was given.
+        numbers: The breaks of `cut`, the number of groups of `quantile`, or the degrees of freedom of `spline`.
+        reference: The reference level, if one was given.
+        empty: The name of the level for missing values, if they have one.
+        logarithm: The logarithm that is taken of the column, either as the function or inside `sd`.
+        among: Whose values give the cut points of `quantile`: "controls" or "cases".
+        zero: Whether `quantile` gives zero a level of its own.
+        statistics: The cut points of `quantile`, or the standard deviation of `sd`, once the sample has given them.
     """
 
     column: str
     function: str | None = None
     numbers: tuple[float, ...] = ()
     reference: str | None = None
+    empty: str | None = None
+    logarithm: str | None = None
+    among: str = "controls"
+    zero: bool = False
+    statistics: tuple[float, ...] = ()
+
+    @property
+    def breaks(self) -> tuple[float, ...]:
+        """The values at which the level of `cut` or `quantile` changes."""
+        return self.numbers if self.function == "cut" else self.statistics + (0.0, _JUST_ABOVE_ZERO) * self.zero
+
+    @property
+    def needs_statistics(self) -> bool:
+        return self.function in ("quantile", "sd") and not self.statistics
 
 
 Term: TypeAlias = tuple[Variable, ...]
@@ -66,37 +98,68 @@ Term: TypeAlias = tuple[Variable, ...]
 
 @dataclass(frozen=True)
 class Formula:
-    """A parsed formula: its terms, each a product of variables, and the columns that are offsets."""
+    """A parsed formula.
+
+    Attributes:
+        terms: Its terms, each of which is a product of variables.
+        offsets: The columns that are offsets.
+        filters: Further columns, which are not in the model. Rows in which one of them is missing are left out.
+    """
 
     terms: tuple[Term, ...]
-    offsets: tuple[str, ...]
+    offsets: tuple[str, ...] = ()
+    filters: tuple[str, ...] = ()
 
     @property
     def columns(self) -> list[str]:
-        """The distinct names of the columns that the formula uses."""
-        return list(dict.fromkeys(variable.column for variable in self._variables))
+        """The distinct names of all the columns that the formula needs."""
+        return list(dict.fromkeys([*self.predictors, *self.filters]))
+
+    @property
+    def predictors(self) -> list[str]:
+        """The distinct names of the columns in the terms and the offsets."""
+        return list(dict.fromkeys(variable.column for variable in self.variables))
+
+    @property
+    def required(self) -> list[str]:
+        """The columns in which a row must have a value, if it is to be used."""
+        return list(dict.fromkeys([*(one.column for one in self.variables if one.empty is None), *self.filters]))
 
     @property
     def breaks(self) -> dict[str, tuple[float, ...]]:
-        """All the breaks of each column that the formula uses only in `cut`."""
-        variables = self._variables
-        others = {variable.column for variable in variables if variable.function != "cut"}
+        """All the breaks of each column that the formula uses only in bands."""
+        variables = self.variables
+        others = {variable.column for variable in variables if variable.function not in BANDS}
         return {
-            name: tuple(sorted({number for one in variables if one.column == name for number in one.numbers}))
-            for name in self.columns
+            name: tuple(sorted({number for one in variables if one.column == name for number in one.breaks}))
+            for name in self.predictors
             if name not in others
         }
 
     @property
     def uses(self) -> dict[str, Use]:
         """How the formula uses each column: as a code or as a number."""
-        uses = [(v.column, Use.CODE if v.function == "factor" else Use.NUMBER) for v in self._variables]
+        uses = [(v.column, Use.CODE if v.function == "factor" else Use.NUMBER) for v in self.variables]
         return merge_uses((column, Use.TERM | use) for column, use in uses)
 
     @property
-    def _variables(self) -> list[Variable]:
-        """The variable in each place of each term, followed by the offsets."""
-        return [*(variable for term in self.terms for variable in term), *map(Variable, self.offsets)]
+    def variables(self) -> list[Variable]:
+        """The distinct variables of the terms, followed by the offsets."""
+        return list(dict.fromkeys([*(one for term in self.terms for one in term), *map(Variable, self.offsets)]))
+
+    def with_variables(self, change: Callable[[Variable], Variable]) -> "Formula":
+        """Return the formula with `change` applied once to each variable of its terms."""
+        changed = {variable: change(variable) for variable in self.variables}
+        return replace(self, terms=tuple(tuple(changed[variable] for variable in term) for term in self.terms))
+
+
+def parse_variable(text: str) -> Variable:
+    """Parse a key's value that is the name of a column, or a call of factor, cut or quantile."""
+    if not re.match(rf"\s*({'|'.join(CATEGORICAL)})\(", text):
+        return Variable(text.strip("`"))
+    if len(variables := parse_formula(text).variables) > 1:
+        raise InputError(f"{text!r} has several variables. List each of them separately.")
+    return variables[0]
 
 
 def expand_all(text: str, names: Callable[[], Iterable[str]], may_be_pending: bool = False) -> str:
@@ -189,35 +252,41 @@ class _Parser:
             )
         if function == "all":
             self._fail(f"write {_USAGE[function]}. Elsewhere, name each column.")
-        column = self._name()
+        column, logarithm = self._name(), function if function in LOGARITHMS else None
+        if function == "sd" and column in LOGARITHMS and self._accept("("):
+            logarithm, column = column, self._call(column).column
         numbers: list[float] = []
-        reference = None
+        keywords: dict[str, str] = {}
         while self._accept(","):
-            if function == "factor" and reference is None and self._accept("ref", "name") and self._accept("="):
-                reference = self._level()
-                continue
-            if function == "spline" and self._accept("df", "name") and not self._accept("="):
-                self._fail_with_usage(function)
             kind, value = self._tokens.pop()
+            if kind == "name" and value in _KEYWORDS.get(function, ()) and value not in keywords and self._accept("="):
+                keywords[value] = self._keyword_value(function)
+                continue
+            if (function, value) == ("spline", "df") and self._accept("="):
+                kind, value = self._tokens.pop()
             if kind != "number" or not math.isfinite(float(value)):
                 self._fail_with_usage(function)
             numbers.append(float(value))
 
+        among, zero = keywords.get("among", "controls"), keywords.get("zero", "false").lower()
         if function == "cut":
             is_valid = len(numbers) > 0 and all(low < high for low, high in pairwise(numbers))
-        elif function == "spline":
-            is_valid = len(numbers) == 1 and numbers[0] in range(1, 51)
+        elif function in ("spline", "quantile"):
+            allowed = range(1, 51) if function == "spline" else range(2, _MAX_GROUPS + 1)
+            is_valid = len(numbers) == 1 and numbers[0] in allowed
         else:
             is_valid = not numbers
+        is_valid &= among in ("controls", "cases") and zero in ("true", "false") and keywords.get("empty") != ""
         if not is_valid or not self._accept(")"):
             self._fail_with_usage(function)
-        return Variable(column, function, tuple(numbers), reference)
+        reference, empty = keywords.get("ref"), keywords.get("empty")
+        return Variable(column, function, tuple(numbers), reference, empty, logarithm, among, zero == "true")
 
-    def _level(self) -> str:
-        """Parse the reference level of a factor."""
+    def _keyword_value(self, function: str) -> str:
+        """Parse the value of a keyword, such as the reference level of a factor."""
         kind, value = self._tokens.pop()
         if kind not in ("text", "number", "name"):
-            self._fail_with_usage("factor")
+            self._fail_with_usage(function)
         return unicodedata.normalize("NFC", value[1:-1] if kind == "text" else value)
 
     def _name(self) -> str:

@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 import polars as pl
 
-from nestedcc.models.codings import check_numeric, code_variable
+from nestedcc.models.codings import check_logarithm, check_numeric, code_variable
 from nestedcc.models.formula import MAX_COLUMNS, Formula, Variable
 
 # For each column, a few values that give the same coding as the whole column would.
@@ -26,11 +26,10 @@ def summarize_levels(formula: Formula, frame: pl.DataFrame) -> LevelSummary:
     for column in frame:
         uses, values = [variable for variable in variables if variable.column == column.name], column.drop_nulls()
         is_text = column.dtype in (pl.String, pl.Enum)
-        for function in [variable.function for variable in uses] + ["offset"] * (column.name in formula.offsets):
-            if function == "log":
-                code_variable(Variable(column.name, function), values, np.empty(0, np.bool_), None)
-            elif function != "factor" and (function or not is_text):
-                check_numeric(values, function or "A term")
+        for variable in uses + [Variable(column.name, "offset")] * (column.name in formula.offsets):
+            if variable.function != "factor" and (variable.function or not is_text):
+                check_numeric(values, variable.function or "A term")
+                check_logarithm(variable, values)
         if is_text or any(variable.function == "factor" for variable in uses):
             levels[column.name] = values.unique().head(MAX_COLUMNS + 1)
         else:

@@ -1,7 +1,7 @@
 """Build the model matrix (design matrix) from a formula and its data: the columns, their names and their values."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -16,9 +16,10 @@ from nestedcc.core.memory import claim
 from nestedcc.core.take_rows import take_rows
 from nestedcc.core.threads import CHUNK_ROWS, chunks, in_parallel, thread_count
 from nestedcc.models.classification import Classification, classifications
-from nestedcc.models.codings import check_numeric, code_variable
+from nestedcc.models.codings import Coding, check_numeric, code_variable
 from nestedcc.models.compact_matrix import CompactMatrix
 from nestedcc.models.formula import MAX_COLUMNS, Formula, Term, Variable
+from nestedcc.models.sample_statistics import values_among, with_statistics
 from nestedcc.reading.quantities import as_floats
 
 # This many values take 40 GB: a hundred columns for fifty million people.
@@ -48,9 +49,11 @@ class ModelMatrix:
 
     Factor levels and spline knots come from the given `rows` of the frame, which must be distinct, except for rows with
     a missing value. `is_case` has an entry for each of `rows`. If the frame is only a sample, `levels` may give the
-    values of some columns in the whole cohort, and those factors then take their levels from there.
+    values of some columns in the whole cohort, and those factors then take their levels from there. A variable that
+    still lacks its cut points or its standard deviation gets them from `rows`.
 
     Attributes:
+        formula: The formula, with those statistics.
         codings: The coding of each variable.
         columns: The columns that get a coefficient.
         has_offset: Whether there is a further, last column for the offset.
@@ -65,47 +68,91 @@ class ModelMatrix:
         is_case: Flags,
         levels: Mapping[str, pl.Series] | None = None,
     ) -> None:
-        self._formula = formula
         usable, cases = np.full(frame.height, len(rows) == frame.height), np.zeros(frame.height, np.bool_)
         if len(rows) != frame.height:
             usable[rows] = True
         cases[rows[is_case]] = True
+        among = values_among(frame, cases, usable)
+        self.formula = formula = formula.with_variables(lambda variable: with_statistics(variable, among))
         usable &= self.complete(frame)
         if not usable.any():
-            most_missing = max(formula.columns, key=lambda name: frame[name].null_count())
+            most_missing = max(formula.required, key=lambda name: frame[name].null_count())
+            if most_missing in formula.filters:
+                raise InputError("No row both meets where and has a value in every column of the model. Check where.")
             raise InputError(
                 f"No row has a value in every column of the model; {most_missing!r} has the most missing values. "
                 "Fill it in, or remove it from the formula."
             )
-        data = {name: frame[name] for name in formula.columns}
+        data = {name: frame[name] for name in formula.predictors}
         if not usable.all():
             mask, cases = pl.Series(usable), cases[usable]
             data = {name: column.filter(mask) for name, column in data.items()}
-        variables = dict.fromkeys(variable for term in formula.terms for variable in term)
         self.codings = {
-            variable: code_variable(variable, data[variable.column], cases, (levels or {}).get(variable.column))
-            for variable in variables
+            one: code_variable(one, data[one.column], cases, (levels or {}).get(one.column))
+            for one in dict.fromkeys(variable for term in formula.terms for variable in term)
         }
         for name in formula.offsets:
             check_numeric(data[name], "offset")
+        self._set_columns()
+
+    def with_terms(
+        self, terms: Iterable[Term], codings: Mapping[Variable, Coding] | None = None, constant: Variable | None = None
+    ) -> "ModelMatrix":
+        """Return the matrix of other terms, for the same rows and with the same offset, levels and knots.
+
+        `codings` has the coding of each new variable. `constant` is a variable that is the same for all the people who
+        are compared with each other, so that its main effect is accounted for without a column.
+        """
+        matrix, known, main = copy(self), self.codings | dict(codings or {}), [(constant,)] if constant else []
+        matrix.formula = Formula((*main, *dict.fromkeys(terms)), self.formula.offsets, tuple(self.formula.required))
+        matrix.codings = {variable: known[variable] for term in matrix.terms for variable in term}
+        matrix._set_columns(main)
+        return matrix
+
+    def _set_columns(self, omitted: Collection[Term] = ()) -> None:
+        """Make the columns of each term, apart from the `omitted` ones."""
         self.columns: list[Column] = []
-        for term in formula.terms:
-            self.columns += self._columns_of(term)
+        for term in self.terms:
+            self.columns += [] if term in omitted else self._columns_of(term)
         name, count = Counter(column.name for column in self.columns).most_common(1)[0]
         if count > 1:
             raise InputError(f"The formula has the term {name} twice, in different forms. Keep one of them.")
-        self.has_offset = bool(formula.offsets)
+        self.has_offset = bool(self.formula.offsets)
         self.width = len(self.columns) + self.has_offset
 
     @property
     def terms(self) -> tuple[Term, ...]:
         """The terms of the formula."""
-        return self._formula.terms
+        return self.formula.terms
 
     @property
     def knots(self) -> dict[str, list[float]]:
         """The knots of each spline, by its label."""
         return {coding.label: coding.knots for coding in self.codings.values() if coding.knots}
+
+    @property
+    def statistics(self) -> dict[str, list[float]]:
+        """The cut points of each quantile(), and the standard deviation of each sd(), by its label."""
+        return {coding.label: list(one.statistics) for one, coding in self.codings.items() if one.statistics}
+
+    @property
+    def joint_terms(self) -> dict[str, list[int]]:
+        """The positions of the columns of each term that has a factor or a spline, by the names of its variables.
+
+        A term that is part of an interaction is left out, because it describes only that interaction's reference.
+        """
+        terms, joint = list(map(frozenset, self.terms)), dict[str, list[int]]()
+        for term, variables in zip(self.terms, terms, strict=True):
+            has_levels = any(self.codings[one].is_factor or self.codings[one].knots for one in term)
+            if has_levels and not any(variables < other for other in terms):
+                name = ":".join(variable.column for variable in term)
+                name = ":".join(self.codings[one].label for one in term) if name in joint else name
+                joint[name] = self.positions(term)
+        return joint
+
+    def positions(self, *terms: Term) -> list[int]:
+        """List the positions of the columns of these terms."""
+        return [k for k, column in enumerate(self.columns) if tuple(one for one, _ in column.parts) in terms]
 
     @property
     def is_indicator(self) -> Flags:
@@ -121,17 +168,22 @@ class ModelMatrix:
 
     def classifications(self) -> list[Classification]:
         """List the classifications of rows by the model's categorical and 0/1 variables."""
-        return classifications(self._formula.terms, self.codings, {column.name for column in self.columns})
+        return classifications(self.formula.terms, self.codings, {column.name for column in self.columns})
 
     def levels_of(self, column: Column) -> dict[str, str]:
         """Give the level that a column stands for in each of its categorical and 0/1 variables, by their names."""
         parts = [(variable.column, self.codings[variable], k) for variable, k in column.parts]
         return {name: coding.levels[k if coding.is_factor else 1] for name, coding, k in parts if coding.levels}
 
+    def named_parts(self, column: Column) -> list[tuple[Variable, str | None]]:
+        """List a column's variables, each with its level if it is a factor, or with the knot if it is a spline."""
+        parts = [(variable, self.codings[variable], k) for variable, k in column.parts]
+        return [(one, of.levels[k] if of.is_factor else str(k + 1) if of.knots else None) for one, of, k in parts]
+
     def with_offset(self, name: str) -> "ModelMatrix":
         """Return a copy in which the column `name` is added to the offset."""
         matrix = copy(self)
-        matrix._formula = replace(self._formula, offsets=(*self._formula.offsets, name))
+        matrix.formula = replace(self.formula, offsets=(*self.formula.offsets, name))
         matrix.has_offset, matrix.width = True, len(self.columns) + 1
         return matrix
 
@@ -151,7 +203,7 @@ class ModelMatrix:
                 "Group the levels of its factors, or match on such a column instead. If the whole cohort is "
                 "too large, set cohort = false under [compare]."
             )
-        extra_columns = max(self.width - len(self._formula.columns), 0)
+        extra_columns = max(self.width - len(self.formula.columns), 0)
         # Each thread holds a few copies of a chunk at once.
         chunk_bytes = 4 * 8 * extra_columns * min(rows, CHUNK_ROWS * thread_count())
         row_bytes = 8 * max(extra_columns - indicators, 0) + indicators / 8
@@ -160,7 +212,7 @@ class ModelMatrix:
     def complete(self, frame: pl.DataFrame) -> Flags:
         """Mark the rows that have a value in every column of the model."""
         complete = np.ones(frame.height, np.bool_)
-        for name in self._formula.columns:
+        for name in self.formula.required:
             if frame[name].has_nulls():
                 complete &= frame[name].is_not_null().to_numpy()
         return complete
@@ -172,7 +224,7 @@ class ModelMatrix:
 
     def values(self, frame: pl.DataFrame, rows: Integers | slice) -> Floats:
         """Compute an array of values for each column, followed by one for the offset if there is one."""
-        return self._quantities(take_rows(frame, self._formula.columns, rows), np.ones(self.width, np.bool_))
+        return self._quantities(take_rows(frame, self.formula.predictors, rows), np.ones(self.width, np.bool_))
 
     def matrix(self, frame: pl.DataFrame, rows: Integers, group: Integers, centres: Floats) -> Floats:
         """Build a matrix with a row for each of these distinct `rows`, with centres[group] subtracted.
@@ -197,7 +249,7 @@ class ModelMatrix:
             target[rows[part]] = np.arange(part.start, part.stop, dtype=np.int32)
 
         def fill(part: slice) -> None:
-            data = take_rows(frame, self._formula.columns, part)
+            data = take_rows(frame, self.formula.predictors, part)
             matrix.fill(self._quantities(data, ~is_indicator), self._indicators(data, is_indicator), target[part])
 
         in_parallel(set_targets, chunks(len(rows)))
@@ -216,7 +268,7 @@ class ModelMatrix:
             for k, column in enumerate(columns):
                 if column.parts:
                     values[k] = reduce(np.multiply, (coded[variable][level] for variable, level in column.parts))
-            for name in self._formula.offsets:
+            for name in self.formula.offsets:
                 values[-1] += as_floats(data[name])
         return values
 
@@ -234,7 +286,7 @@ class ModelMatrix:
         """
         codings = [self.codings[variable] for variable in term]
         quantities = self._numeric(term)
-        ranked = [(), *sorted(self._formula.terms, key=len)]
+        ranked = [(), *sorted(self.formula.terms, key=len)]
         earlier = [set(other) for other in ranked[: ranked.index(term)] if self._numeric(other) == quantities]
         columns = []
         for reversed_cell in product(*(range(len(coding.names)) for coding in reversed(codings))):

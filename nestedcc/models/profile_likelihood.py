@@ -1,7 +1,7 @@
 """Compute profile likelihood confidence intervals, with or without a penalty."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import TypeAlias
@@ -27,8 +27,8 @@ class Optimum:
     at: Derivatives
 
 
-# Takes starting coefficients and the index of one to keep fixed, if any.
-Maximiser: TypeAlias = Callable[[Floats, int | None], Optimum]
+# Takes starting coefficients, and the indexes of any that are to be kept fixed.
+Maximiser: TypeAlias = Callable[[Floats, Sequence[int]], Optimum]
 
 
 class NotConverged(ArithmeticError):
@@ -38,11 +38,13 @@ class NotConverged(ArithmeticError):
 def unpenalised(likelihood: Likelihood, typical: Floats) -> Maximiser:
     """Return a function that maximises the likelihood without a penalty. `typical` is as in `Point`."""
 
-    def maximiser(start: Floats, fixed: int | None) -> Optimum:
-        free = np.flatnonzero(np.arange(len(start)) != fixed)
+    def maximiser(start: Floats, fixed: Sequence[int]) -> Optimum:
+        free = np.delete(np.arange(len(start)), list(fixed))
 
         def expand(coef: Floats) -> Floats:
-            return np.insert(coef, [] if fixed is None else fixed, [] if fixed is None else start[fixed])
+            full = start.copy()
+            full[free] = coef
+            return full
 
         def restricted(coef: Floats) -> Derivatives:
             return likelihood(expand(coef)).of(free)
@@ -110,10 +112,10 @@ class Profile:
             is_fixed = np.arange(len(nearest.coef)) == self._k
             try:
                 predicted = nearest.coef + (value - nearest.coef[self._k]) * nearest.tangent
-                optimum = self._maximiser(np.where(is_fixed, value, predicted), self._k)
+                optimum = self._maximiser(np.where(is_fixed, value, predicted), [self._k])
             except NotConverged:
                 # Near a diverged coefficient the likelihood may be too flat to climb, so start again from zero.
-                optimum = self._maximiser(np.where(is_fixed, value, 0.0), self._k)
+                optimum = self._maximiser(np.where(is_fixed, value, 0.0), [self._k])
             self._visited[value] = self._describe(optimum)
         return self._visited[value]
 

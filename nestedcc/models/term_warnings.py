@@ -20,10 +20,9 @@ def warn_about_terms(matrix: ModelMatrix, frame: pl.DataFrame) -> None:
     for variable in (variable for variable in matrix.codings if variable.function == "cut"):
         values = as_floats(frame[variable.column].drop_nulls())
         if len(values) and not (values.min() < variable.numbers[0] and variable.numbers[-1] <= values.max()):
-            quartiles = dict.fromkeys(f"{x:.4g}" for x in np.quantile(values, [0.25, 0.5, 0.75]) if x > values.min())
             hint = "The numbers in cut() are the breaks, and not the number of groups. Each starts a band. "
             hint += f"The values run from {values.min():.4g} to {values.max():.4g}"
-            hint += f"; for quartiles, write cut({variable.column}, {', '.join(quartiles)})." if quartiles else "."
+            hint += f"; for quartiles, write quantile({variable.column}, 4)."
             warn("break_outside_data", hint, column=variable.column)
     for term, variable in _ratios_at_zero(matrix, frame):
         if levels := _codes(frame[name := variable.column], variable):

@@ -114,11 +114,9 @@ def open_adopted_sets(study: Study, keys: SetsFile) -> AdoptedSets:
         uses = {keys.case: Use.NONE} | dict.fromkeys([*keys.set, id_column], Use.ID)
         rows = table.read(list(uses), uses)
         names, is_case = sets_and_cases(rows, keys.set, keys.case, keys.path, "set")
-    is_whole = names.dtype.is_integer() or (names.dtype.is_float() and (names == names.floor()).all())
-    is_kept = is_whole and names.is_between(1, _LARGEST_SET_ID).all()
-    set_id = (names if is_kept else names.rank("dense")).cast(pl.Int64)
+    set_id, original = numbered_sets(names)
     sets = pl.DataFrame({"set_id": set_id, "person_id": rows[id_column], "is_control": ~is_case})
-    sets = sets if is_kept else sets.with_columns(original_set=as_text(names))
+    sets = sets if original is None else sets.with_columns(original)
     # The order of the file's rows must not change the sets.
     sets = sets.sort("set_id", "is_control", "person_id")
     sets = sets.with_columns(draw=pl.col("is_control").cast(pl.Int64).cum_sum().over("set_id")).drop("is_control")
@@ -131,17 +129,34 @@ def sets_and_cases(
     """Check the rows of a file of sets, and return each one's set and whether it is a case. `key` names the sets."""
     if rows.is_empty():
         raise InputError(f"{file} has no rows. Check that this is the right file, and that it is complete.")
-    for name in set_columns:
-        check_scalar(rows[name], key)
-    is_case = as_flags(rows[case_column], "Recode it, with 1 for a case and 0 for a control.")
+    is_case = case_flags(rows[case_column])
     for column in (*(rows[name] for name in set_columns), is_case):
         if missing := column.null_count():
             raise InputError(f"{column.name!r} is missing in {counted(missing, 'row')} of {file}. Fill it in.")
-    set_id = rows[set_columns[0]]
+    return set_names(rows, set_columns, key), is_case
+
+
+def case_flags(column: pl.Series) -> pl.Series:
+    return as_flags(column, "Recode it, with 1 for a case and 0 for a control.")
+
+
+def set_names(rows: pl.DataFrame, set_columns: Sequence[str], key: str) -> pl.Series:
+    """Combine the columns that identify a set into one, which is missing if any of them is. `key` names them."""
+    for name in set_columns:
+        check_scalar(rows[name], key)
+    names = rows[set_columns[0]]
     for name in set_columns[1:]:
         # Escaping keeps a and b/c apart from a/b and c.
-        set_id = as_text(set_id) + "/" + as_text(rows[name]).str.replace_many(["/", "%"], ["%2F", "%25"])
-    return set_id, is_case
+        names = as_text(names) + "/" + as_text(rows[name]).str.replace_many(["/", "%"], ["%2F", "%25"])
+    return names
+
+
+def numbered_sets(names: pl.Series) -> tuple[pl.Series, pl.Series | None]:
+    """Return each row's set_id. Unless the names are small whole numbers, number them, and also return original_set."""
+    is_whole = names.dtype.is_integer() or (names.dtype.is_float() and (names == names.floor()).all())
+    if is_whole and names.is_between(1, _LARGEST_SET_ID).all():
+        return names.cast(pl.Int64), None
+    return names.rank("dense").cast(pl.Int64), as_text(names).alias("original_set")
 
 
 def with_one_control(sampling: Sampling) -> Sampling:

@@ -1,26 +1,22 @@
 """Resolve the names in a study's formulas that stand for several variables."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache
 
 from nestedcc.core.diagnostics import collect_warnings, under_key
 from nestedcc.core.errors import InputError
 from nestedcc.models.formula import expand_all
-from nestedcc.reading.options import FileOptions
-from nestedcc.records.linked import LinkedCohort
-from nestedcc.records.measurements import Measurements
-from nestedcc.study.schema import Study, with_changes
+from nestedcc.study.schema import Study, StudyT, with_changes
 
 
-def with_all_expanded(study: Study, options: FileOptions, measured: bool) -> Study:
+def with_all_expanded(study: StudyT, list_names: Callable[[], list[str]], measured: bool) -> StudyT:
     """Write out each all() in the study's formulas. `measured` says whether the table of [measurements] is open."""
 
     @cache
     def names() -> list[str]:
         # The tables are opened again later, when the formulas can say which columns to expect.
         with collect_warnings(log=False):
-            lab = Measurements(study.measurements, study, options).names if study.measurements and measured else []
-            return [*LinkedCohort(study, options).names, *study.columns, *study.exposures, *study.derived, *lab]
+            return list_names()
 
     models = {}
     for name, model in study.models.items():

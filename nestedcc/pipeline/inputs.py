@@ -1,21 +1,25 @@
 """Open a study's tables and build its cohort, so that any variable can be looked up at any time."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import polars as pl
 
 from nestedcc.analysis.assumptions import warn_about_keys
-from nestedcc.analysis.model_spec import ModelSpec, parse_formulas
+from nestedcc.analysis.model_spec import ModelSpec
+from nestedcc.analysis.model_terms import parse_terms
 from nestedcc.analysis.population import Population, ReadMeasurements
 from nestedcc.cohort.attrition import require_cases
 from nestedcc.cohort.extract import Extract, parse_columns, read_extract, trace
 from nestedcc.cohort.follow_up import build_cohort
 from nestedcc.core.arrays import Flags, Integers
 from nestedcc.core.caching import cached
-from nestedcc.core.diagnostics import default_key
+from nestedcc.core.diagnostics import collect_warnings, default_key
 from nestedcc.core.errors import InputError
 from nestedcc.exposures.covariates import Covariates
 from nestedcc.exposures.future_information import (
@@ -27,6 +31,7 @@ from nestedcc.exposures.future_information import (
 from nestedcc.exposures.matching import keep_eligible, match_over_time, with_surrogate_levels
 from nestedcc.exposures.variables import Variables
 from nestedcc.pipeline.formula_names import check_split_names, with_all_expanded
+from nestedcc.pipeline.labels import warn_about_labels
 from nestedcc.pipeline.stored_sets import open_stored_sets
 from nestedcc.reading.options import FileOptions
 from nestedcc.reading.tables import Table
@@ -35,7 +40,7 @@ from nestedcc.records.date_columns import DateColumn
 from nestedcc.records.linked import LinkedCohort
 from nestedcc.records.measurements import Measurements
 from nestedcc.records.study_codes import with_code_lists
-from nestedcc.study.built_in_names import INDEX_AGE, INDEX_FOLLOW_UP, INDEX_VALUES
+from nestedcc.study.built_in_names import AGE, INDEX_AGE, INDEX_FOLLOW_UP, INDEX_VALUES
 from nestedcc.study.columns import expected_columns, matching_uses, study_counts_in_digits, time_columns
 from nestedcc.study.designs import DESIGNS
 from nestedcc.study.sampling_keys import with_surrogate
@@ -62,13 +67,17 @@ class Inputs:
     def __init__(self, study: Study, fits_models: bool, measured: bool, frame: Table | None = None) -> None:
         self.as_written, self.stored_sets = open_stored_sets(study)
         study = with_code_lists(self.as_written)
-        study = with_all_expanded(study, _file_options(study, []), measured)
-        self.fits_models, self._frame, formulas = fits_models, frame, parse_formulas(study)
-        in_models = {column: f"models.{name}" for name, formula in formulas.items() for column in formula.columns}
-        check_split_names(self.as_written, in_models)
-        options = _file_options(study, list(in_models))
+        study = with_all_expanded(study, partial(_names_of, study, measured), measured)
+        self.fits_models, self._frame, terms = fits_models, frame, parse_terms(study)
+        in_formulas = [name for formula in terms.formulas.values() for name in formula.predictors]
+        check_split_names(self.as_written, terms.in_models | terms.described)
+        options = _file_options(study, in_formulas, [*terms.in_models, *terms.described])
         self.study, self.table = study, LinkedCohort(study, options, frame)
-        lab = Measurements(study.measurements, study, options) if study.measurements and measured else None
+        lab = (
+            Measurements(study.measurements, study, options, study.cohort.id)
+            if study.measurements and measured
+            else None
+        )
         self.measurements = lab
         defined = {*study.columns, *study.exposures, *study.derived, *self.table.names, *(lab.names if lab else ())}
         # A name is matched in another letter case only if nothing has exactly that spelling.
@@ -77,12 +86,12 @@ class Inputs:
             lab.match_names([name for name in options.expected if name not in defined or name in lab.names])
         lab_names = lab.names if lab else None if study.measurements else []
         columns = [*self.table.names, *study.columns]
-        self.variables = Variables(study, columns, lab_names, in_models)
+        self.variables = Variables(study, columns, lab_names, terms.in_models, terms.described)
         self.table.needs_baseline |= INDEX_FOLLOW_UP in self.variables.built_in
         self.date_columns = [
             DateColumn(name, keys, self.table, columns) for name, keys in study.exposures.items() if keys.date
         ]
-        self.all_models = {name: ModelSpec(name, formula, study, self.variables) for name, formula in formulas.items()}
+        self.all_models = {name: ModelSpec(name, terms, study, self.variables) for name in study.models}
         available = {name: spec for name, spec in self.all_models.items() if measured or not spec.measured}
         self.models = available if fits_models else {}
         for exposure in self.variables.changing(study.sampling.match):
@@ -91,8 +100,7 @@ class Inputs:
                 is_exposure = exposure in study.exposures
                 hint = f'Add at = "entry" to [exposures.{exposure}].' if is_exposure else "Match on its value at entry."
                 raise InputError(f"{cause} {hint}", key="match", column=exposure)
-        formula_uses = [formula.uses for formula in formulas.values()]
-        uses = self.variables.uses(merge_uses(matching_uses(with_surrogate(study.sampling)), *formula_uses))
+        uses = self.variables.uses(merge_uses(matching_uses(with_surrogate(study.sampling)), terms.uses))
         self._births = [study.cohort.birth] if study.cohort.birth and INDEX_AGE in self.variables.built_in else []
         self._time_use = Use.TIME | Use.NUMBER | Use.DIGITS if options.in_digits else Use.TIME
         self.uses = merge_uses(
@@ -136,11 +144,21 @@ class Inputs:
                 key=problem.key,
             ) from None
         births = (table.as_times(extract.frame[name], self._time_use) for name in self._births)
-        return replace(extract, frame=extract.frame.with_columns(births))
+        return replace(extract, frame=extract.frame.with_columns(*births, *self._births_for_table1(extract.frame)))
+
+    def _births_for_table1(self, frame: pl.DataFrame) -> list[pl.Series]:
+        """List the column of births, as `AGE`, if only the default Table 1 needs it. It then gives no error."""
+        birth, is_default = self.study.cohort.birth, self.study.report.table1 is None
+        if birth is None or not is_default or INDEX_AGE in self.variables.in_sets or self.table.in_digits:
+            return []
+        with collect_warnings(log=False), suppress(InputError):
+            return [self.table.as_times(frame[birth], self._time_use).alias(AGE)]
+        return [pl.repeat(None, frame.height, dtype=pl.Float64, eager=True).alias(AGE)]
 
     def warn_about_keys(self) -> None:
         """Warn about keys without effect, and about models that do not suit the design."""
         warn_about_keys(self.study, self.all_models.values(), self._computed)
+        warn_about_labels(self.study, self.variables.names)
         warn_if_dates_look_ahead(
             self.study, trace([*self.study.cohort.entry, *self._variable_columns], self._computed)[0]
         )
@@ -175,7 +193,8 @@ class Inputs:
     def cohort_variables(self) -> list[str]:
         """The variables that the fits need outside the sets: for everyone, or for a second outcome's cases."""
         specs = [spec for spec in self.models.values() if spec.keys.event or spec.is_compared]
-        return [column for spec in specs for column in spec.formula.columns]
+        subgroups = [variable.column for spec in specs if spec.keys.event for variable in spec.subgroups]
+        return [*(column for spec in specs for column in spec.formula.columns), *subgroups]
 
     def read_exposures(self, names: Sequence[str], people: Integers | slice) -> None:
         """Read the records that the variables `names` are computed from, for these people, unless already read."""
@@ -192,15 +211,26 @@ def _subcohort_column(study: Study) -> list[str]:
     return [study.sampling.subcohort] if isinstance(study.sampling.subcohort, str) and not study.sampling.sets else []
 
 
-def _file_options(study: Study, in_models: Sequence[str]) -> FileOptions:
+def _names_of(study: Study, measured: bool) -> list[str]:
+    """List the names that a formula could use."""
+    options = _file_options(study, [], [])
+    lab = (
+        Measurements(study.measurements, study, options, study.cohort.id).names
+        if study.measurements and measured
+        else []
+    )
+    return [*LinkedCohort(study, options).names, *study.columns, *study.exposures, *study.derived, *lab]
+
+
+def _file_options(study: Study, in_formulas: Sequence[str], named: Sequence[str]) -> FileOptions:
     """Add to the study's options for reading files the columns to expect, and how to read 20100131 and NA."""
     options, events = file_options(study), [model.event for model in study.models.values() if model.event]
     dates = [
         text for keys in study.exposures.values() if keys.date for text in (keys.date, keys.value, keys.days) if text
     ]
-    others = [*in_models, *_subcohort_column(study), *events, *dates]
+    others = [*named, *_subcohort_column(study), *events, *dates]
     expected = tuple(expected_columns(study.cohort, with_surrogate(study.sampling), others))
-    in_digits = options.in_digits or study_counts_in_digits(study, in_models)
+    in_digits = options.in_digits or study_counts_in_digits(study, in_formulas)
     # A study whose SQL or formulas mention 'NA' has its own rule for that value.
     return replace(options, expected=expected, in_digits=in_digits, keeps_na="'NA'" in study.model_dump_json())
 

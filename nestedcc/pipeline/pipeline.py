@@ -1,17 +1,16 @@
 """Define the stages of a study, in order. Every command gets its data from here.
 
-    tables -> cohort -> draw -> members -> sets -> analysis of each model -> results
+    tables -> cohort -> draw -> members -> sets -> models -> analysis of each model -> results
 
-Each stage up to `sets` is computed when it is first used, and is then cached. A command therefore asks only for the
+Each stage up to `models` is computed when it is first used, and is then cached. A command therefore asks only for the
 last stage that it needs, and the earlier stages run automatically.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
-from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any, Generic
 
 import polars as pl
@@ -19,13 +18,13 @@ import polars as pl
 from nestedcc.analysis.analysis import Analysis
 from nestedcc.analysis.bias_warnings import warn_about_values
 from nestedcc.analysis.case_only_values import warn_if_matched_on_outcome
-from nestedcc.analysis.fitting import fit_model
+from nestedcc.analysis.fitting import FittedModel, fit_model
 from nestedcc.analysis.members import Members, with_reserves
 from nestedcc.analysis.model_spec import ModelSpec
-from nestedcc.analysis.results import ModelDetails, StudyResults
+from nestedcc.analysis.results import StudyResults
 from nestedcc.cohort.attrition import Step, require_cases
 from nestedcc.core.caching import cached
-from nestedcc.core.diagnostics import under_key, warn
+from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError
 from nestedcc.core.memory import release_memory
 from nestedcc.core.progress import stage
@@ -33,11 +32,13 @@ from nestedcc.exposures.future_information import warn_about_future_values
 from nestedcc.exposures.look_back import warn_about_look_back
 from nestedcc.pipeline.adopted_sets import AdoptedSets
 from nestedcc.pipeline.backend import Backend, CohortT, TablesT
+from nestedcc.pipeline.labels import labels_of
+from nestedcc.pipeline.model_fits import fit_models
 from nestedcc.pipeline.pull_lists import pull_lists
 from nestedcc.sampling.draw import Draw
 from nestedcc.sampling.pull_list import count_split_sets
 from nestedcc.store.manifest import begin_manifest, fingerprinting, hash_draw
-from nestedcc.store.outputs import Output, OutputOptions, wanted_outputs
+from nestedcc.store.outputs import OutputOptions, wanted_outputs
 from nestedcc.study.designs import DESIGNS
 from nestedcc.study.schema import study_folder
 
@@ -110,6 +111,11 @@ class Pipeline(Generic[TablesT, CohortT]):
             return sets
         return sets.join(stored.sets.select("set_id", "original_set").unique(), "set_id", maintain_order="left")
 
+    @cached
+    def models(self) -> dict[str, ModelSpec]:
+        """The models to fit, with the cut points and standard deviations that the members give."""
+        return {name: spec.with_statistics(self.members.values_among) for name, spec in self.inputs.models.items()}
+
     def analysis(self, spec: ModelSpec) -> Analysis:
         """Build a model's matrix. It is not cached, so that the cohort's rows are in memory for one model at a time."""
         members = self.members
@@ -150,7 +156,12 @@ class Pipeline(Generic[TablesT, CohortT]):
                     audit()
                     release_memory()
 
-            tables, summaries, details = self._fit_models(wanted_outputs(self.study, options), free_memory)
+            def fit(spec: ModelSpec) -> FittedModel:
+                people_added = self.cohort.attrition[-1].people - self._people_at_draw
+                return fit_model(self.analysis(spec), people_added, self.timings, free_memory)
+
+            outputs = wanted_outputs(self.study, options)
+            tables, summaries, details = fit_models(self.models, fit, outputs, self.sets.schema, self.timings)
             if not audit().ok:
                 warn("audit_failed", "The errors are caused by a bug in nestedcc.")
         lists = pull_lists(inputs, self.members, self.sets, backend.other_cases(self.cohort, self.members))
@@ -177,34 +188,6 @@ class Pipeline(Generic[TablesT, CohortT]):
             self.inputs.table.registry.warn_about_unused_codes()
             raise
 
-    def _fit_models(
-        self, outputs: Sequence[Output], free_memory: Callable[[], None]
-    ) -> tuple[dict[str, pl.DataFrame], dict[str, Any], dict[str, ModelDetails]]:
-        """Fit each model. Return the output tables, and each model's summary and details.
-
-        `free_memory` is called before a fit of the whole cohort.
-        """
-        row_builders = {output.name: resolve_name(output.model_rows) for output in outputs if output.model_rows}
-        models, people_added = self.inputs.models, self.cohort.attrition[-1].people - self._people_at_draw
-        rows: dict[tuple[str, str], list[dict[str, Any]]] = {}
-        summaries, details, keys = {}, {}, [spec.rows_key for spec in models.values()]
-        # Models that can share the cohort's rows are fitted one after another.
-        for spec in sorted(models.values(), key=lambda spec: keys.index(spec.rows_key)):
-            with under_key(spec.key):
-                fitted = fit_model(self.analysis(spec), people_added, self.timings, free_memory)
-                with stage(f"tabulate {spec.name}", self.timings):
-                    note = fitted.default_note
-                    for file, make_rows in row_builders.items():
-                        rows[file, spec.name] = [row | {"note": row.get("note") or note} for row in make_rows(fitted)]
-            summaries[spec.name], details[spec.name] = fitted.summary(), fitted.details()
-            del fitted
-        columns = {output.name: output.columns(self.sets.schema) for output in outputs}
-        tables = {
-            file: pl.DataFrame([row for name in models for row in rows[file, name]], columns[file])
-            for file in row_builders
-        }
-        return tables, {name: summaries[name] for name in models}, {name: details[name] for name in models}
-
     def _manifest_entries(self, lists: Mapping[str, pl.DataFrame]) -> dict[str, Any]:
         """Make the manifest's entries on the tables, the attrition and the sampling. `lists` are the pull lists."""
         entries, members, counts = self.backend.manifest_entries(self.cohort), self.members, dict(self.counts)
@@ -215,6 +198,8 @@ class Pipeline(Generic[TablesT, CohortT]):
             entries["people_at_draw"] = self._people_at_draw
         entries["computed"] = self.inputs.computed_variables()
         entries |= {"built_in": built_in} if (built_in := self.inputs.variables.built_in) else {}
+        described = [table for key, table in self.inputs.tables.items() if key.startswith(("cohort", "measurements"))]
+        entries |= {"labels": labels} if (labels := labels_of(self.study, described, members.values)) else {}
         entries["attrition"] = [step.as_json() for step in self.attrition]
         if self.inputs.table.in_digits and not members.spells.scale.dated:
             entries["in_digits"] = True

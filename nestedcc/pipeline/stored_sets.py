@@ -77,6 +77,9 @@ def open_stored_sets(study: Study) -> tuple[Study, ExistingSets | None]:
         raise InputError(f"{cause} For another tool's sets, name their columns: sets = {keys}.", key="sampling.sets")
     with under_key("sampling.sets"), amend_errors(after=" In a study file, a path starts from that file's folder."):
         sets, manifest = load_sets(folder)
+    if "matched" in manifest["study"]:
+        cause = f"sampling.sets: the run in {folder} analysed the file of [matched], and drew no sets."
+        raise InputError(f"{cause} Name that file instead, with its columns set, id and case.", key="sampling.sets")
     stored_keys = manifest["study"]["sampling"]
     drawn = Sampling(**{key: value for key, value in stored_keys.items() if key in Sampling.model_fields})
     needed = {"set_id", "person_id", "draw", "set_time", "n_at_risk", *(["is_reserve"] if drawn.reserves else [])}

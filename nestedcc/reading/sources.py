@@ -1,6 +1,6 @@
 """The interface of every file format, database and data frame: it supplies its columns as they are stored."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -32,6 +32,13 @@ class Part(NamedTuple):
         return list(zip(runs["value"], runs["len"], strict=True))
 
 
+class StoredLabel(NamedTuple):
+    """The label that a file has for a column, and its labels for that column's values."""
+
+    label: str | None
+    levels: Mapping[Any, str]
+
+
 class Source:
     """A table whose columns can be read as they are stored, before type inference.
 
@@ -42,7 +49,7 @@ class Source:
         is_shard: Whether it holds the rows of only some of the people.
         lacks_integers: Whether the format stores integers as floats.
         keys: The options that can apply, out of encoding, separator, decimal, sheet and table.
-        labelled: The columns that have value labels. The labels are not read.
+        labelled: The columns that have value labels.
         separators: The field separators of its files. None means that the format has no separator.
     """
 
@@ -80,6 +87,10 @@ class Source:
     def sections(self) -> Sequence["Source"]:
         """Split the table into consecutive ranges of rows that can be read in parallel."""
         return [self]
+
+    def labels(self) -> dict[str, StoredLabel]:
+        """Read the labels of the columns, if the format has any."""
+        return {}
 
     def notes(self) -> list[dict[str, Any]]:
         """Describe the detected layout of each file, for the manifest."""

@@ -23,9 +23,10 @@ from nestedcc.records.events import events_of
 from nestedcc.records.linking import Linker
 from nestedcc.records.registry import Registry
 from nestedcc.records.sources import open_source, read_linked, rows_of
+from nestedcc.study.cohort_keys import FollowUp
 from nestedcc.study.file_keys import with_file_keys
 from nestedcc.study.keys import keys_set
-from nestedcc.study.schema import FollowUp, Study, outcome_keys, study_folder
+from nestedcc.study.schema import Study, outcome_keys, study_folder
 
 _OUTCOME = "[outcome]"
 # The id to give for a table that has no id column. Its rows are then numbered.

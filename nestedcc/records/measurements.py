@@ -13,19 +13,19 @@ from nestedcc.reading.uses import Use, Uses
 from nestedcc.records.linking import Linker
 from nestedcc.records.sources import open_source, read_linked, rows_of
 from nestedcc.study.records import Source
-from nestedcc.study.schema import Study, study_folder
+from nestedcc.study.schema import AnyStudy, Study, study_folder
 
 _KEY = "measurements"
 
 
 class Measurements:
-    """Open the table of measurements, and link it to the members of the sets."""
+    """Open the table of measurements, and link it to the members of the sets, whose ids are in `id_column`."""
 
-    def __init__(self, source: Source, study: Study, options: FileOptions) -> None:
-        is_pending = not locate(source.path, study_folder(study)).exists()
+    def __init__(self, source: Source, study: AnyStudy, options: FileOptions, id_column: str) -> None:
+        is_pending = isinstance(study, Study) and not locate(source.path, study_folder(study)).exists()
         with amend_errors(after=" Until it exists, use nestedcc sample." * is_pending):
-            self.table, self._id = open_source(_KEY, source, study.cohort.id, study_folder(study), options, _KEY)
-        self.files, self._ids = self.table.files, (self._id, study.cohort.id)
+            self.table, self._id = open_source(_KEY, source, id_column, study_folder(study), options, _KEY)
+        self.files, self._ids = self.table.files, (self._id, id_column)
 
     @property
     def names(self) -> list[str]:

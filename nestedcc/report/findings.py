@@ -2,30 +2,45 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
 
 from nestedcc.analysis.results import ModelDetails, StudyResults
-from nestedcc.auditing.audit import Audit
+from nestedcc.analysis.table1 import MIN_PEOPLE, Comparison, table1
 from nestedcc.core.arrays import Floats
 from nestedcc.core.diagnostics import Diagnostic
 from nestedcc.core.threads import in_parallel
-from nestedcc.models.formula import parse_formula
-from nestedcc.report.summaries import Comparison, Reuse, balanced_sets, compare, control_weights, reuse, risk_set_sizes
-from nestedcc.study.designs import DESIGNS
+from nestedcc.models.formula import Variable
+from nestedcc.reading.values import is_dated
+from nestedcc.report.labels import Labels
+from nestedcc.report.summaries import Reuse, rare_levels, reuse, risk_set_sizes
+from nestedcc.study.built_in_names import AGE, INDEX_AGE, INDEX_DATE, INDEX_FOLLOW_UP
+from nestedcc.study.designs import DESIGNS, Design
+from nestedcc.study.estimators import ESTIMATORS, Estimator
+from nestedcc.study.exposure_keys import measure_of
+from nestedcc.study.measures import DEFAULT_MEASURE, MEASURES
+from nestedcc.study.sampling_keys import sampling_in
 
-# If more of the sets than this lack controls, the controls as a whole no longer resemble the cases in the matching.
-_MAX_UNFILLED = 0.05
+if TYPE_CHECKING:
+    from nestedcc.auditing.audit import Audit
+
+# With fewer values than this in each group, the cut points of quantile() would be close to a list of people's values.
+_MIN_PER_QUANTILE = 5
 
 
 @dataclass(frozen=True, kw_only=True)
 class Findings:
-    """Everything that a run's report is made from. It holds no person-level values."""
+    """Everything that a run's report is made from. It holds no person-level values.
+
+    Attributes:
+        incomplete: The variables that are missing for some member.
+        dates: The variables that hold dates.
+    """
 
     manifest: dict[str, Any]
-    audit: Audit
+    audit: "Audit | None"
     warnings: list[Diagnostic]
     estimates: pl.DataFrame
     tables: pl.DataFrame
@@ -35,54 +50,115 @@ class Findings:
     reuse: Reuse
     risk_sets: Floats | None
     models: dict[str, ModelDetails]
+    labels: Labels
+    incomplete: frozenset[str]
+    dates: frozenset[str]
+
+    @property
+    def study(self) -> Mapping[str, Any]:
+        return dict(self.manifest["study"])
+
+    @property
+    def sampling(self) -> Mapping[str, Any]:
+        return sampling_in(self.study)
+
+    @property
+    def design(self) -> Design:
+        return DESIGNS[self.sampling["design"]]
 
     @property
     def cohort_step(self) -> int:
         """The index of the attrition step that gives the cohort from which the sets were drawn."""
         return len(self.manifest["attrition"]) - 2 - ("stored_sets" in self.manifest)
 
+    def estimator(self, model: str) -> Estimator:
+        return ESTIMATORS[self.manifest["models"][model]["estimator"]]
+
+    def measure(self, model: str) -> str:
+        return self.estimator(model).measure or self.design.measure
+
 
 def findings_of(results: StudyResults) -> Findings:
     """Summarize a study's results for the report. No person-level value is passed on from this function."""
-    study, draw, person = results.study, results.members.draw, results.members.spells.person
-    terms = [term for model in study.models.values() for term in parse_formula(model.formula).terms]
-    factors = {variable.column for term in terms for variable in term if variable.function == "factor"}
-    members, design, sampling = results.members, DESIGNS[study.sampling.design], study.sampling
-    values = members.values if members.values_at_entry is None else members.values_at_entry
-    is_listed, weight = draw.is_first_choice, None
-    if design.has_weights:
-        surrogate = None if sampling.counter_match is None else values[sampling.counter_match]
-        weight = control_weights(draw, members.spells.stratum, surrogate)
-    elif _has_many_short_sets(results.manifest["sampling"]):
-        is_listed, weight = balanced_sets(draw)
-    rows = slice(None) if is_listed.all() else np.flatnonzero(is_listed)
-    columns: list[pl.Series] = [column[rows] for column in values if column.name != study.cohort.id]
-    is_case, min_count = draw.rank[rows] == 0, study.report.min_count or 0
-
-    def compare_column(column: pl.Series) -> Comparison:
-        is_factor = column.name in (*sampling.match, *factors)
-        is_matched = column.name in (*sampling.match, *sampling.caliper)
-        # With matching, a level of very few people would be known to have exactly one case.
-        per_case = sampling.controls if is_matched and isinstance(sampling.controls, int) else 0
-        rare_below = max(min_count, 2 * (1 + per_case) + 1) if 1 < 1 + per_case < min_count else min_count
-        return compare(column, is_case, person[rows], weight, is_factor, is_matched, rare_below)
-
+    members, described, min_count = results.members, results.once(table1), results.study.report.min_count or 0
+    in_risk_sets = DESIGNS[results.study.sampling.design].in_risk_sets
+    frames = [frame for frame in (members.values, members.values_at_entry) if frame is not None]
     return Findings(
         manifest=results.manifest,
         audit=results.audit,
         warnings=results.warnings,
         estimates=results.model_tables.get("estimates.csv", pl.DataFrame()),
         tables=results.model_tables.get("tables.csv", pl.DataFrame()),
-        is_dated=results.members.spells.scale.dated,
-        comparisons=in_parallel(compare_column, columns),
-        is_weighted=weight is not None,
-        reuse=reuse(draw, person),
-        risk_sets=risk_set_sizes(draw, min_count) if design.in_risk_sets else None,
+        is_dated=members.spells.scale.dated,
+        comparisons=described.comparisons,
+        is_weighted=described.is_weighted,
+        reuse=reuse(members.draw, members.spells.person),
+        risk_sets=risk_set_sizes(members.draw, min_count) if in_risk_sets else None,
         models=results.details,
+        labels=_labels(results, described.comparisons),
+        incomplete=frozenset(column.name for frame in frames for column in frame if column.has_nulls()),
+        dates=frozenset(column.name for column in members.values if is_dated(column)),
     )
 
 
-def _has_many_short_sets(counts: Mapping[str, int]) -> bool:
-    """Return whether there are some controls, but many sets have too few or none."""
-    unfilled = counts["short_sets"] + counts["cases_without_control"]
-    return counts["controls"] > 0 and unfilled > _MAX_UNFILLED * counts["sets"]
+def _labels(results: StudyResults, comparisons: list[Comparison]) -> Labels:
+    """Collect the labels, and find the levels and the cut points that the report must not show."""
+    study, members, details = results.study, results.members, results.details.values()
+    groups = [table.by for model in details for table in model.exposures if table.by]
+    variables = {
+        *groups,
+        *(one.variable for one in comparisons),
+        *(v for one in details for v in one.formula.variables),
+    }
+    by_level = {one.name for one in comparisons if one.kind == "levels"} | {group.column for group in groups}
+    by_level |= {name for model in details for cells in model.cells for name, _ in cells[0]}
+    by_level &= {variable.column for variable in variables if variable.function in (None, "factor")}
+
+    def has_few_values(variable: Variable) -> bool:
+        values = members.values_among(variable.column, variable.among).drop_nulls()
+        count = int((values.cast(pl.Float64) != 0).sum()) if variable.zero else len(values)
+        return count < max(MIN_PEOPLE, max(study.report.min_count or 0, _MIN_PER_QUANTILE) * variable.numbers[0])
+
+    flags = {name for name, keys in study.exposures.items() if measure_of(keys) is MEASURES[DEFAULT_MEASURE]}
+    return Labels(
+        given=results.manifest.get("labels", {}),
+        defaults=_built_in_labels(results),
+        flags=flags | {column.name for column in members.values if column.dtype == pl.Boolean},
+        rare=_rare(results, sorted(by_level)) if (study.report.min_count or 0) > 1 else set(),
+        private={variable for variable in variables if variable.function == "quantile" and has_few_values(variable)},
+        variables=set(members.values.columns),
+    )
+
+
+def _built_in_labels(results: StudyResults) -> dict[str, str]:
+    """Give the words for those of the built-in variables that the study has."""
+    design, years = DESIGNS[results.study.sampling.design], ", years" * results.members.spells.scale.dated
+    age = "Age at entry" if design.has_subcohort or design.values_at_entry else "Age at the index date"
+    words = {INDEX_AGE: f"Age at the index date{years}", INDEX_DATE: "Index date"}
+    words[INDEX_FOLLOW_UP] = f"Follow-up before the index date{years}"
+    words[INDEX_AGE] = f"Age{years}" if design.has_subcohort else words[INDEX_AGE]
+    return {AGE: age + years} | {name: words[name] for name in results.manifest.get("built_in", ())}
+
+
+def _rare(results: StudyResults, names: list[str]) -> set[tuple[str, str]]:
+    """List the levels of these variables that so few people have that their names could identify them."""
+    members, sampling, min_count = results.members, results.study.sampling, results.study.report.min_count or 0
+    subtypes = {
+        table.by.column
+        for one in results.details.values()
+        for table in one.exposures
+        if table.kind == "subtypes" and table.by
+    }
+
+    def of_variable(name: str) -> set[tuple[str, str]]:
+        # With matching, a level of very few people would be known to have exactly one case.
+        is_matched = name in (*sampling.match, *sampling.caliper)
+        per_case = sampling.controls if is_matched and isinstance(sampling.controls, int) else 0
+        limit = max(min_count, 2 * (1 + per_case) + 1) if 1 < 1 + per_case < min_count else min_count
+        rows = np.flatnonzero(members.draw.rank == 0 if name in subtypes else members.draw.is_first_choice)
+        frames = (frame for frame in (members.values, members.values_at_entry) if frame is not None)
+        column = pl.concat([frame[name].gather(rows) for frame in frames])
+        person = np.resize(members.spells.person[rows], len(column))
+        return {(name, level) for level in rare_levels(column, person, limit)}
+
+    return set().union(*in_parallel(of_variable, names))

@@ -8,11 +8,12 @@ import polars as pl
 
 from nestedcc.cohort.attrition import Step, attrition_table
 from nestedcc.core.errors import counted
-from nestedcc.core.formatting import in_columns, one_line, percent
-from nestedcc.models.display import comparison_table, describe_counts, note_lines
-from nestedcc.study.designs import DEFAULT_DESIGN, DESIGNS
+from nestedcc.core.formatting import in_columns, number_text, one_line, p_text, percent
+from nestedcc.models.display import comparison_table, describe_counts, note_lines, statistics_lines
+from nestedcc.study.designs import DEFAULT_DESIGN, DESIGNS, MATCHED_DESIGN
 from nestedcc.study.estimators import COX, ESTIMATORS
 from nestedcc.study.model_keys import outcome_label
+from nestedcc.study.sampling_keys import sampling_in
 
 _MAX_IDS_SHOWN = 20
 
@@ -24,11 +25,13 @@ def describe_run(
     pull_lists: Mapping[str, pl.DataFrame],
     audit: Mapping[str, Any] | None,
     risks: pl.DataFrame | None,
+    table2: pl.DataFrame | None,
+    tests: pl.DataFrame | None,
 ) -> str:
     """Write the summary of a run: its linked tables, attrition, sample, models, audit and pull lists."""
     study = manifest["study"]
     sections = [
-        [f"Study {study['name']}, seed {study['seed']}"],
+        [f"Study {study['name']}" + ("" if "matched" in study else f", seed {study['seed']}")],
         _linked_tables(manifest.get("tables", {})),
         _attrition(attrition, manifest["attrition"]),
         _sampling(manifest),
@@ -37,11 +40,24 @@ def describe_run(
         rows = estimates.filter(pl.col("model") == name)
         tables = {analysis: rows.filter(analysis=analysis) for analysis in ("nested", "cohort") if analysis in summary}
         model = study["models"][name]
-        title = f"Model {name}: {model['formula']}"
-        sections.append([title, *_methods(model, summary, study), *_side_by_side(tables, model["level"])])
-        sections.append([f"  {analysis}: {describe_counts(summary[analysis]['counts'])}" for analysis in tables])
+        # Without a cohort, the sets are not nested in anything.
+        names = {kind: "fit" if "matched" in study else kind for kind in tables}
+        title = f"Model {name}: {model['formula']}" + (f", where {model['where']}" if "where" in model else "")
+        sections.append(
+            [
+                title,
+                *_methods(model, summary, study),
+                *_side_by_side({"": rows} if "matched" in study else tables, model["level"]),
+            ]
+        )
+        sections.append(
+            [f"  {names[kind]}: {describe_counts(summary[kind]['counts'], 'where' in model)}" for kind in tables]
+        )
+        if outside := summary.get("outside_where"):
+            sections[-1].append(f"  outside where: {_dropped({'': outside}).strip() or 'no one'}")
         if summary["references"]:
             sections[-1].append(f"  reference: {one_line(', '.join(summary['references']))}")
+        sections[-1] += statistics_lines(summary.get("statistics", {}))
         sections[-1] += [f"  ! {one_line(remark)}" for remark in summary.get("remarks", ())]
         if "no_cohort_fit" in summary:
             sections[-1].append(f"  no cohort fit: {one_line(summary['no_cohort_fit'])}")
@@ -49,6 +65,8 @@ def describe_run(
             sections[-1] += _measurements(summary["measurements"])
         if risks is not None and "risk" in model:
             sections.append(_risks(risks.filter(model=name), model["risk"], model["level"]))
+        if table2 is not None and tests is not None:
+            sections += [_exposures(table2.filter(model=name), model["level"]), _tests(tests.filter(model=name))]
     sections.append([describe_audit(audit)] if audit else [])
     sections.append([_pull_list(name, people) for name, people in pull_lists.items()])
     if split := manifest["sampling"].get("sets_in_several_batches"):
@@ -112,13 +130,14 @@ def _attrition(table: pl.DataFrame, steps: Sequence[Mapping[str, Any]]) -> list[
 
 def _sampling(manifest: Mapping[str, Any]) -> list[str]:
     """Describe the size of the sample and, for stored sets, who has been dropped since the draw."""
-    counts, stored, design = manifest["sampling"], manifest.get("stored_sets"), manifest["study"]["sampling"]["design"]
+    counts, stored, design = manifest["sampling"], manifest.get("stored_sets"), sampling_in(manifest["study"])["design"]
     source = f"Kept of the sets that seed {stored['seed']} drew, among" if stored else "Drawn from"
     source = "Kept of the sets that another tool drew, among" if stored and stored["seed"] is None else source
-    noun = ("set", "sets") if DESIGNS[design].in_risk_sets else ("stratum", "strata")
+    noun = ("set", "sets") if DESIGNS[design].has_sets else ("stratum", "strata")
     sets = counted(counts["sets"], *noun)
     people, controls = counted(manifest["attrition"][-2]["people"], "person", "people"), counts["controls"]
-    line = f"{source} {people}{f', {design}' * (design != DEFAULT_DESIGN)}: {sets}, "
+    origin = f"{source} {people}{f', {design}' * (design != DEFAULT_DESIGN)}"
+    line = f"{origin if DESIGNS[design].has_cohort else 'In the file'}: {sets}, "
     line += f"with {counted(counts['cases'], 'case')} and "
     line += f"a subcohort of {controls:,}" if DESIGNS[design].has_subcohort else counted(controls, "control")
     if "reserves" in counts:
@@ -158,12 +177,12 @@ def _pull_list(name: str, people: pl.DataFrame) -> str:
 
 def _methods(model: Mapping[str, Any], summary: Mapping[str, Any], study: Mapping[str, Any]) -> list[str]:
     """Describe how a model's method differs from the default, a conditional fit of risk sets."""
-    design, default = study["sampling"]["design"], next(iter(ESTIMATORS))
+    design, default = sampling_in(study)["design"], next(iter(ESTIMATORS))
     name = summary.get("estimator", default)
     regression, ties = ESTIMATORS[name].regression or DESIGNS[design].regression, ESTIMATORS[name].ties
     before = f" before {outcome_label(study)}" * bool(summary.get("events_not_counted"))
     parts = [f"outcome: {model['event']}{before}"] if "event" in model else []
-    if (design, name) != (DEFAULT_DESIGN, default):
+    if name != default or design not in (DEFAULT_DESIGN, MATCHED_DESIGN):
         parts += [f"estimator: {name}", *([f"full cohort: {regression.label}"] if "cohort" in summary else [])]
     if ties and "cohort" in summary:
         of_cohort = study["compare"]["ties"].title()
@@ -172,8 +191,42 @@ def _methods(model: Mapping[str, Any], summary: Mapping[str, Any], study: Mappin
         parts.append(f"adjusted for {', '.join(added)}, in place of the caliper matching")
     options = ["Firth's penalty"] * ("penalty" in model) + ["profile intervals"] * (model.get("interval") == "profile")
     if options:
-        parts.append(" and ".join(options) + " in the nested fit" * (regression is not COX))
+        parts.append(" and ".join(options) + " in the nested fit" * (regression is not COX and "matched" not in study))
     return [f"  {'; '.join(parts)}"] if parts else []
+
+
+def _exposures(table2: pl.DataFrame, level: float) -> list[str]:
+    """Write a model's rows of table2.csv."""
+
+    def ratio(row: Mapping[str, Any], prefix: str) -> str:
+        numbers = [number_text(row[prefix + name], 3) or "-" for name in ("ratio", "lower", "upper")]
+        return "reference" if row["term"] is None else "{} ({} to {})".format(*numbers).replace(" (- to -)", "")
+
+    def name(row: Mapping[str, Any]) -> str:
+        exposure = row["term"] if row["level"] is None else f"{row['variable']} = {row['level']}"
+        return f"{row['by']} = {row['group']}: " * bool(row["by"]) + exposure
+
+    heading = ["Table 2", "cases", "controls", f"crude ({percent(level)} CI)", "adjusted"]
+    rows = [
+        [
+            name(row),
+            *("-" if row[of] is None else f"{row[of]:,}" for of in heading[1:3]),
+            ratio(row, "crude_"),
+            ratio(row, ""),
+        ]
+        for row in table2.iter_rows(named=True)
+    ]
+    has_gaps = table2["ratio"].has_nulls() or table2["crude_ratio"].has_nulls()
+    return in_columns(heading, rows) + ["  ! table2.csv has the reason for each dash"] * has_gaps if rows else []
+
+
+def _tests(tests: pl.DataFrame) -> list[str]:
+    """Write a model's rows of tests.csv."""
+    rows = [
+        [f"{test}: {variable}", number_text(statistic, 2) or "-", str(df), p_text(p_value) or "-"]
+        for _, test, variable, statistic, df, p_value in tests.iter_rows()
+    ]
+    return in_columns(["test", "chi-square", "df", "p"], rows) if rows else []
 
 
 def _risks(risks: pl.DataFrame, risk_keys: Mapping[str, Any], level: float) -> list[str]:
@@ -196,5 +249,7 @@ def _risks(risks: pl.DataFrame, risk_keys: Mapping[str, Any], level: float) -> l
 
 def _side_by_side(tables: Mapping[str, pl.DataFrame], level: float) -> list[str]:
     """Write the nested and full-cohort estimates side by side, followed by their notes."""
-    notes = [line for analysis, table in tables.items() for line in note_lines(table, f" ({analysis})")]
+    notes = [
+        line for analysis, table in tables.items() for line in note_lines(table, f" ({analysis})" * bool(analysis))
+    ]
     return [*in_columns(*comparison_table(tables, level)), *notes]

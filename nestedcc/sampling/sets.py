@@ -2,12 +2,16 @@
 
 from collections.abc import Mapping
 
+import numpy as np
 import polars as pl
 
 from nestedcc.cohort.times import Scale, as_column
-from nestedcc.core.arrays import Flags
+from nestedcc.core.arrays import Flags, Integers
 from nestedcc.core.diagnostics import warn
 from nestedcc.sampling.draw import Draw
+
+# In sets that nestedcc has drawn, these columns show the design.
+DESIGN_COLUMNS = ["n_at_risk", "weight"]
 
 
 def sets_table(
@@ -36,14 +40,36 @@ def sets_table(
     if draw.weight is not None:
         columns["weight"] = pl.Series(draw.weight, nan_to_null=True)
     columns |= {name: pl.Series(flags).cast(pl.Int32) for name, flags in (marks or {}).items()}
+    return with_values(columns, values, ids.name, "_cohort")
 
+
+def with_values(standard: Mapping[str, pl.Series], values: pl.DataFrame, id_column: str, suffix: str) -> pl.DataFrame:
+    """Put the members' values after the standard columns. One with the name of a standard column gets the suffix."""
+    columns = dict(standard)
     for column in values:
         name = column.name
-        if name == ids.name == "person_id":
+        if name == id_column == "person_id":
             continue
         while name in columns or (name != column.name and name in values.columns):
-            name += "_cohort"
+            name += suffix
         if name != column.name:
             warn("column_renamed", column=column.name, name=name)
         columns[name] = column.cast(pl.String) if column.dtype == pl.Enum else column
     return pl.DataFrame(columns)
+
+
+def warn_if_design_ignored(members: pl.DataFrame, sets: Integers, is_case: Flags, hint: str) -> None:
+    """Warn if the weights in sets drawn by nestedcc show that an unweighted conditional fit is wrong for them.
+
+    `hint` says how to fit counter-matched sets.
+    """
+    if not set(DESIGN_COLUMNS) <= set(members.columns) or sets.min() < 0:
+        return
+    columns = members.select(DESIGN_COLUMNS)
+    if not all(dtype.is_numeric() for dtype in columns.dtypes):
+        return
+    size, weight = (column.cast(pl.Float64).to_numpy() for column in columns)
+    if np.allclose(np.bincount(sets, weight)[sets], size) and (weight != (size / np.bincount(sets)[sets])).any():
+        warn("design_ignored", hint, design="counter-matched")
+    elif np.allclose(np.bincount(sets, weight * ~is_case)[sets], size) and (weight[is_case] == 1).all():
+        warn("design_ignored", "Fit them with nestedcc run.", design="like cases and a subcohort")

@@ -22,6 +22,7 @@ from nestedcc.models.at_risk import AtRisk
 from nestedcc.models.cox import PartialLikelihood
 from nestedcc.models.estimate import estimate
 from nestedcc.models.fit import Fit
+from nestedcc.models.formula import Formula
 from nestedcc.models.level_summary import LevelSummary, levels_as_frame
 from nestedcc.models.likelihood import sum_derivatives
 from nestedcc.models.model_matrix import ModelMatrix
@@ -70,11 +71,13 @@ class _ShardModel:
 
     Attributes:
         name: The model's name.
+        formula: Its formula, with the cut points and standard deviations of the whole sample.
         no_cohort_fit: Why it is not fitted to the cohort, if there is a reason.
         cases: The cases of all shards, if the model has values that are computed in each risk set.
     """
 
     name: str
+    formula: Formula
     no_cohort_fit: str
     cases: Spells | None
 
@@ -82,7 +85,7 @@ class _ShardModel:
         self, inputs: Inputs, population: Population, types: dict[str, pl.DataType] | None = None
     ) -> InMemoryCohortModel:
         """Return the model for one shard."""
-        spec = inputs.models[self.name]
+        spec = inputs.models[self.name].with_formula(self.formula)
         spec = spec.without_cohort_fit(self.no_cohort_fit) if self.no_cohort_fit else spec
         return InMemoryCohortModel(spec, population, types, self.cases)
 
@@ -94,7 +97,8 @@ class ShardedCohortModel:
         self._shards, self._budget = shards, budget
         rows = np.flatnonzero(members.spells.is_case)
         self._cases = Rows(members.values[rows], replace(members.spells.take(rows), row=np.arange(len(rows))))
-        self._model = _ShardModel(spec.name, spec.no_cohort_fit, self._cases.spells if spec.at_event_times else None)
+        cases = self._cases.spells if spec.at_event_times else None
+        self._model = _ShardModel(spec.name, spec.formula, spec.no_cohort_fit, cases)
         self.spec = spec.within_limit(self._added_rows, shards.attrition[-1].people)
         self._model = replace(self._model, no_cohort_fit=self.spec.no_cohort_fit)
         levels = [by_model[spec.name] for by_model in shards.summary.levels]

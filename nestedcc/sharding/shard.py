@@ -4,7 +4,6 @@ import pickle
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -27,7 +26,7 @@ from nestedcc.reading.inference.date_rules import DateReading
 from nestedcc.reading.inference.number_rules import NumberReading
 from nestedcc.reading.values import is_all_missing, with_types
 from nestedcc.sharding.partitioning import TablePartition, decompress
-from nestedcc.study.schema import study_from_keys, with_file_options
+from nestedcc.study.schema import Study, with_file_options
 
 Value = TypeVar("Value")
 
@@ -63,7 +62,7 @@ class TaskSpec:
     def inputs(self, partitions: Mapping[str, TablePartition]) -> Inputs:
         """Open the study with these partitions as its tables. Any other table is empty."""
         sources = {self.homes[key]: source for key, source in (self.empty_tables | dict(partitions)).items()}
-        study = with_file_options(study_from_keys(self.keys, Path(), None), sources=sources, **self.reading)
+        study = with_file_options(Study(**self.keys), sources=sources, **self.reading)
         with collect_warnings(log=False):
             return Inputs(study, fits_models=self.fits_models, measured=self.fits_models)
 
@@ -190,7 +189,7 @@ def level_summary(model: InMemoryCohortModel) -> LevelSummary:
     spec, rows = model.spec, model.rows
     names = [name for name in spec.formula.columns if spec.covers_cohort or spec.variables.are_columns([name])]
     frame = rows.frame.select(names)[rows.spells.row] if names else pl.DataFrame()
-    return summarize_levels(spec.formula, frame.drop_nulls() if spec.covers_cohort else frame)
+    return summarize_levels(spec.formula, frame.drop_nulls(spec.formula.required) if spec.covers_cohort else frame)
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,9 @@
 
 import re
 import unicodedata
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
@@ -19,8 +21,11 @@ _LARGEST_LONG = 2_147_483_620
 _LARGEST_EXACT = 2**53
 
 
-def export(sets: pl.DataFrame, file: Path) -> None:
-    """Write the sets as CSV or as a Stata file, according to the file's extension. Booleans become 1 and 0."""
+def export(sets: pl.DataFrame, labels: Mapping[str, Mapping[str, Any]], file: Path) -> None:
+    """Write the sets as CSV or as a Stata file, according to the file's extension. Booleans become 1 and 0.
+
+    `labels` is the manifest's entry. A Stata file has the labels of the variables, and those of whole-numbered levels.
+    """
     sets = sets.with_columns(pl.col(pl.Boolean).cast(pl.Int8))
     for column in sets:
         if column.dtype.is_nested() or column.dtype == pl.Binary:
@@ -32,9 +37,15 @@ def export(sets: pl.DataFrame, file: Path) -> None:
 
     names = _stata_names(sets.columns)
     frame = pl.DataFrame([_for_stata(column).alias(name) for column, name in zip(sets, names, strict=True)])
-    labels: list[str | None] = [name.encode()[:_LONGEST_LABEL].decode(errors="ignore") for name in sets.columns]
+    texts = [labels.get(name, {}).get("label") or name for name in sets.columns]
+    of_columns: list[str | None] = [text.encode()[:_LONGEST_LABEL].decode(errors="ignore") for text in texts]
+    of_values: dict[str, dict[int | float, str]] = {}
+    for name, column in zip(sets.columns, frame, strict=True):
+        levels = labels.get(name, {}).get("levels", {}) if column.dtype.is_numeric() else {}
+        if whole := {int(level): text for level, text in levels.items() if re.fullmatch(r"-?[0-9]{1,9}", level)}:
+            of_values[column.name] = dict(whole.items())
     try:
-        pyreadstat.write_dta(frame, str(file), column_labels=labels, version=14)
+        pyreadstat.write_dta(frame, str(file), column_labels=of_columns, variable_value_labels=of_values, version=14)
     except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError) as error:
         raise OSError(f"{file.name}: {error}") from None
 
@@ -42,7 +53,8 @@ def export(sets: pl.DataFrame, file: Path) -> None:
 def _stata_names(names: list[str]) -> list[str]:
     """Convert column names to unique, valid Stata names.
 
-    Names that are already valid keep their spelling. `export` stores each original name as the variable's label.
+    Names that are already valid keep their spelling. `export` stores the original name as the label of a
+    variable that has no other.
     """
 
     def sanitize(name: str) -> str:

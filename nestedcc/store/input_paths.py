@@ -8,7 +8,7 @@ from typing import Any
 
 from nestedcc.core.errors import InputError
 from nestedcc.store.manifest import relative_path
-from nestedcc.study.schema import Study, study_file_name, study_folder, study_from_keys, with_file_options
+from nestedcc.study.schema import AnyStudy, study_file_name, study_folder, study_from_keys, with_file_options
 
 _PATH_KEYS = ("path", "sets", "codes", "except")
 
@@ -16,7 +16,7 @@ _PATH_KEYS = ("path", "sets", "codes", "except")
 SPARK_FRAME = "(a Spark DataFrame)"
 
 
-def record_input_paths(study: Study, folder: Path) -> dict[str, Any]:
+def record_input_paths(study: AnyStudy, folder: Path) -> dict[str, Any]:
     """Make the manifest entries that record where the study file and its inputs were, relative to the run folder."""
     absolute = {}
 
@@ -34,7 +34,7 @@ def record_input_paths(study: Study, folder: Path) -> dict[str, Any]:
     }
 
 
-def stored_study(manifest: dict[str, Any], folder: Path) -> Study:
+def stored_study(manifest: dict[str, Any], folder: Path) -> AnyStudy:
     """Rebuild a run's study from its manifest.
 
     Each path is first looked for where it would be if the run folder and the inputs had been moved together. The

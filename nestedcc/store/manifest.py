@@ -20,7 +20,7 @@ from nestedcc.core.diagnostics import Diagnostic
 from nestedcc.core.errors import InputError
 from nestedcc.core.version import __version__
 from nestedcc.sampling.stream import DRAW_VERSION
-from nestedcc.study.schema import Study, file_options
+from nestedcc.study.schema import AnyStudy, file_options
 
 # Increase this when a stored folder would otherwise be misread. Folders of every earlier version must still open.
 FORMAT_VERSION = 1
@@ -33,7 +33,7 @@ _ROWS_HASHED_AT_ONCE = 1_000_000
 _BYTES_HASHED_AT_ONCE = 1 << 22
 
 
-def begin_manifest(study: Study) -> dict[str, Any]:
+def begin_manifest(study: AnyStudy) -> dict[str, Any]:
     """Make the manifest entries that do not depend on the data: the study, the time, and the versions."""
     libraries = {name: _version_of(name) for name in _LIBRARIES}
     return {

@@ -1,9 +1,9 @@
 """Declare each output file. The code that writes, loads, verifies and protects a run folder uses these declarations."""
 
 import json
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from operator import attrgetter
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
@@ -12,10 +12,11 @@ import polars as pl
 
 from nestedcc.cohort.attrition import ATTRITION_SCHEMA, attrition_table
 from nestedcc.models.fit import TABLE_SCHEMA
+from nestedcc.models.joint_tests import TESTS_SCHEMA
 from nestedcc.store.exports import export
 from nestedcc.store.files import read_csv, write_csv, write_json, write_parquet
 from nestedcc.store.manifest import fingerprint
-from nestedcc.study.schema import Study
+from nestedcc.study.schema import AnyStudy
 
 if TYPE_CHECKING:
     from nestedcc.analysis.results import StudyResults
@@ -24,6 +25,8 @@ SETS, AUDIT = "sets.parquet", "audit.json"
 # The output files of `replicate`, which may be in the same folder as a run. The last one is their manifest.
 REPLICATES = ("replicates.csv", "replicate_draws.csv", "replicates.html", "replicates.json")
 
+EXPORTS = ("csv", "dta", "docx")
+
 Command: TypeAlias = Literal["run", "sample"]
 # Gives a table's schema from the schema of the sets, because some columns have the type of the ids or of the times.
 Columns: TypeAlias = Callable[[pl.Schema], Mapping[str, Any]]
@@ -31,7 +34,7 @@ Columns: TypeAlias = Callable[[pl.Schema], Mapping[str, Any]]
 
 @dataclass(frozen=True)
 class OutputOptions:
-    """The outputs that the user asked for: the command, whether to write the report, and the sets' export formats."""
+    """The outputs that the user asked for: the command, whether to write the report, and the formats to export."""
 
     command: Command
     report: bool = False
@@ -43,7 +46,7 @@ class Output:
     """One file of a run folder. docs/outputs.md describes each file.
 
     Attributes:
-        name: The name of the file.
+        name: The name of the file. With a *, it stands for several files, and the content has each one's by its name.
         content: Computes the content from a study's results, or returns None if there is nothing to write.
         write: Writes the content to a path.
         read: Reads the file back, given the schema of the sets. None for the sets, and for files that `load` ignores.
@@ -62,7 +65,7 @@ class Output:
     content: Callable[["StudyResults"], Any]
     write: Callable[[Any, Path], object]
     read: Callable[[Path, pl.Schema], Any] | None = None
-    is_wanted: Callable[[Study, OutputOptions], bool] = lambda study, options: True
+    is_wanted: Callable[[AnyStudy, OutputOptions], bool] = lambda study, options: True
     columns: Columns = lambda sets: {}
     model_rows: str | None = None
     attribute: str | None = None
@@ -79,7 +82,9 @@ def _csv(name: str, columns: Columns, **fields: Any) -> Output:
     return Output(name=name, columns=columns, **fields)
 
 
-def model_table(name: str, rows: str, columns: Columns, when: Callable[[Study], bool] = bool, **fields: Any) -> Output:
+def model_table(
+    name: str, rows: str, columns: Columns, when: Callable[[AnyStudy], bool] = bool, **fields: Any
+) -> Output:
     """Declare a CSV file that has rows for each model, and that only `run` writes.
 
     Args:
@@ -118,8 +123,22 @@ def _pull_list(stem: str, is_kept_by_run: bool) -> Output:
 
 def _export(kind: str) -> Output:
     """Declare an export of the sets. `kind` is the file's extension."""
-    name, sets = f"sets.{kind}", attrgetter("sets")
-    return Output(name=name, content=sets, write=export, is_wanted=lambda study, options: kind in options.exports)
+    return Output(
+        name=f"sets.{kind}",
+        content=lambda results: (results.sets, results.manifest.get("labels", {})),
+        write=lambda content, file: export(content[0], content[1], file),
+        is_wanted=lambda study, options: kind in options.exports,
+    )
+
+
+def _has_exposure(study: AnyStudy) -> bool:
+    return any(model.exposure for model in study.models.values())
+
+
+def _table1(results: "StudyResults") -> pl.DataFrame:
+    return pl.DataFrame(list(resolve_name("nestedcc.analysis.table1:table1_rows")(results)), _TABLE1_COLUMNS).fill_nan(
+        None
+    )
 
 
 def _risk_columns(sets: pl.Schema) -> dict[str, Any]:
@@ -138,6 +157,16 @@ _TABLES_COLUMNS = {
     **dict.fromkeys(["ratio", "lower", "upper", "p_value"], pl.Float64),
     "events": pl.Int64,
     **dict.fromkeys(["person_time", "rate", "rate_lower", "rate_upper"], pl.Float64),
+    "note": pl.String,
+}
+_TABLE1_COLUMNS = {
+    **dict.fromkeys(["variable", "level", "statistic"], pl.String),
+    **dict.fromkeys(["cases", "controls", "smd"], pl.Float64),
+}
+_TABLE2_COLUMNS = {
+    **dict.fromkeys(["model", "by", "group", "variable", "level", "term"], pl.String),
+    **dict.fromkeys(["cases", "controls"], pl.Int64),
+    **dict.fromkeys(["crude_ratio", "crude_lower", "crude_upper", "ratio", "lower", "upper", "p_value"], pl.Float64),
     "note": pl.String,
 }
 
@@ -170,6 +199,40 @@ OUTPUTS = [
         lambda _: _TABLES_COLUMNS,
         attribute="tables",
     ),
+    _csv(
+        "table1.csv",
+        lambda _: _TABLE1_COLUMNS,
+        content=_table1,
+        is_wanted=lambda study, options: study.report.table1 is not None,
+        attribute="table1",
+        is_verified=True,
+    ),
+    model_table(
+        "table2.csv",
+        "nestedcc.analysis.fitting:table2_rows",
+        lambda _: _TABLE2_COLUMNS,
+        _has_exposure,
+        attribute="table2",
+    ),
+    model_table(
+        "tests.csv",
+        "nestedcc.analysis.fitting:tests_rows",
+        lambda _: {"model": pl.String, **TESTS_SCHEMA},
+        _has_exposure,
+        attribute="tests",
+    ),
+    Output(
+        name="report.docx",
+        content=lambda results: resolve_name("nestedcc.report.word:word_document")(results),
+        write=lambda document, file: file.write_bytes(document),
+        is_wanted=lambda study, options: "docx" in options.exports,
+    ),
+    Output(
+        name="figure_*.svg",
+        content=lambda results: resolve_name("nestedcc.report.word:figure_files")(results),
+        write=lambda figure, file: file.write_bytes(figure.encode()),
+        is_wanted=lambda study, options: "docx" in options.exports,
+    ),
     Output(
         name="report.html",
         content=lambda results: resolve_name("nestedcc.report.pages:report_page")(results),
@@ -180,7 +243,7 @@ OUTPUTS = [
     _export("dta"),
     Output(
         name=AUDIT,
-        content=lambda results: results.audit.as_json(),
+        content=lambda results: results.audit and results.audit.as_json(),
         write=write_json,
         read=lambda file, _: json.loads(file.read_bytes()),
         attribute="audit",
@@ -192,13 +255,27 @@ OUTPUTS = [
 ]
 
 
-def wanted_outputs(study: Study, options: OutputOptions) -> list[Output]:
+def wanted_outputs(study: AnyStudy, options: OutputOptions) -> list[Output]:
     """List the output files that the study and the options ask for."""
     return [output for output in OUTPUTS if output.is_wanted(study, options)]
+
+
+def output_named(name: str) -> Output | None:
+    """Find the declaration of the output file that has this name, if there is one."""
+    return next((one for one in OUTPUTS if re.fullmatch(re.escape(one.name).replace(r"\*", r"\w+"), name, re.A)), None)
+
+
+def compute_contents(results: "StudyResults", outputs: Iterable[Output]) -> dict[str, Any]:
+    """Compute the content of each of these outputs' files, by its name. Those without content are left out."""
+    contents: dict[str, Any] = {}
+    for output in outputs:
+        if (content := output.content(results)) is not None:
+            contents |= content if "*" in output.name else {output.name: content}
+    return contents
 
 
 def changed_outputs(folder: Path, manifest: dict[str, Any]) -> list[str]:
     """List the run's output files that still exist but no longer match their fingerprints in the manifest."""
     recorded = manifest["outputs"]
-    files = [folder / output.name for output in OUTPUTS if output.name in recorded and (folder / output.name).exists()]
+    files = [folder / name for name in recorded if output_named(name) and (folder / name).exists()]
     return [file.name for file in files if not (file.is_file() and fingerprint(file) == recorded[file.name])]

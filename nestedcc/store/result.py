@@ -27,11 +27,15 @@ class Result:
         attrition: The numbers of people and cases that each step removed, and the numbers that remained.
         manifest: The record of the run, including the study, the seed, the hashes of the inputs and the warnings.
         pull_lists: The lists of people whose samples the laboratory should pull, by file name without ".csv".
-        audit: The findings of the audit. None if the run is from a release that made no audit.
+        audit: The findings of the audit. None for sets without a cohort, or if the run is from a release that made no
+            audit.
         folder: The run's folder, or None if no folder was written.
         absolute_risk: The estimates of absolute risk, or None if no model asks for them.
         tables: The counts, crude ratios and rates for each level of the models' categorical variables. None after
             `nestedcc sample`, or if the run is from a release that made none.
+        table1: The description of the cases and the controls, or None if the study does not choose its variables.
+        table2: The counts and the crude and adjusted ratios of the exposures, or None if no model names an exposure.
+        tests: The joint tests, and those for trend, interaction and so on. None if no model names an exposure.
 
     Example:
         >>> import nestedcc as ncc
@@ -51,10 +55,13 @@ class Result:
     folder: Path | None = None
     absolute_risk: pl.DataFrame | None = None
     tables: pl.DataFrame | None = None
+    table1: pl.DataFrame | None = None
+    table2: pl.DataFrame | None = None
+    tests: pl.DataFrame | None = None
 
     def __repr__(self) -> str:
         parts = (self.estimates, self.attrition, self.manifest, self.pull_lists, self.audit, self.absolute_risk)
-        return printable(describe_run(*parts))
+        return printable(describe_run(*parts, self.table2, self.tests))
 
     def _repr_html_(self) -> str:
         levels = {name: model["level"] for name, model in self.manifest["study"]["models"].items()}

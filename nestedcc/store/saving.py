@@ -1,6 +1,6 @@
 """Write a run into its folder without losing anything that is already there. The caller must hold the folder's lock."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from os.path import lexists
 from pathlib import Path
 from typing import Any
@@ -9,21 +9,25 @@ from nestedcc.core.errors import InputError
 from nestedcc.store.files import write_json
 from nestedcc.store.input_paths import record_input_paths
 from nestedcc.store.manifest import MANIFEST, fingerprint, read_manifest
-from nestedcc.store.outputs import OUTPUTS, OutputOptions, changed_outputs
+from nestedcc.store.outputs import OUTPUTS, Output, OutputOptions, changed_outputs, output_named
 from nestedcc.store.updates import atomic_update
-from nestedcc.study.schema import Study, study_folder
+from nestedcc.study.schema import AnyStudy, study_folder
 
 
-def check_destination(folder: Path, study: Study, options: OutputOptions, force: bool, draw_hash: str | None) -> None:
+def check_destination(
+    folder: Path, study: AnyStudy, options: OutputOptions, force: bool, draw_hash: str | None
+) -> None:
     """Raise an InputError if writing to the folder would lose a user's file, an edited output or a different draw.
 
     `force` allows the last two. `draw_hash` is None if the sets have not been drawn yet.
     """
     previous = _previous_manifest(folder)
+    # Which figures there will be is not known yet, so any file with the name of one counts.
+    names = [*(output.name for output in OUTPUTS), *sorted(path.name for path in folder.glob("*"))]
     affected = [
-        output.name
-        for output in OUTPUTS
-        if (output.is_reserved or output.is_wanted(study, options) or output.name in previous["outputs"])
+        name
+        for name, output in _outputs_of(names).items()
+        if (output.is_reserved or output.is_wanted(study, options) or name in previous["outputs"])
         and not (output.is_kept_by_run and options.command == "run")
     ]
     for name in affected:
@@ -32,7 +36,8 @@ def check_destination(folder: Path, study: Study, options: OutputOptions, force:
             raise InputError(f"{folder / name} was not written by nestedcc{caveat}. Move it, or choose another folder.")
     if force or not previous["outputs"]:
         return
-    if draw_hash not in (None, previous["draw_sha256"]):
+    # The sets of [matched] are still in their own file, so nothing is lost if they are replaced.
+    if draw_hash not in (None, previous["draw_sha256"]) and "matched" not in previous.get("study", {}):
         raise InputError(
             f"{folder} holds a different draw, which may already be in use. "
             "Choose another folder with --out, or replace it with --force (in Python, force=True). "
@@ -48,13 +53,14 @@ def save(
     contents: Mapping[str, Any],
     manifest: dict[str, Any],
     folder: Path,
-    study: Study,
+    study: AnyStudy,
     options: OutputOptions,
     force: bool,
 ) -> dict[str, Any]:
     """Write the output files, whose `contents` are given by file name. Return the manifest as it was written."""
     check_destination(folder, study, options, force, manifest["draw_sha256"])
-    previous, outputs = _previous_manifest(folder), {output.name: output for output in OUTPUTS}
+    previous = _previous_manifest(folder)
+    outputs = _outputs_of([*contents, *previous["outputs"]])
     existing = {name: hashes for name, hashes in previous["outputs"].items() if name in outputs}
     # The laboratory may be working from the lists that `sample` wrote for this draw.
     keeps_lists = options.command == "run" and previous["draw_sha256"] == manifest["draw_sha256"]
@@ -80,6 +86,11 @@ def save(
         manifest = manifest | record_input_paths(study, folder) | {"outputs": written}
         write_json(manifest, staging / MANIFEST)
     return manifest
+
+
+def _outputs_of(names: Iterable[str]) -> dict[str, Output]:
+    """Map each of these names that is the name of an output file to its declaration."""
+    return {name: output for name in names if (output := output_named(name))}
 
 
 def _previous_manifest(folder: Path) -> dict[str, Any]:

@@ -20,7 +20,7 @@ from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError
 from nestedcc.store.lock import LOCK, try_lock
 from nestedcc.store.manifest import MANIFEST, fingerprint
-from nestedcc.store.outputs import OUTPUTS, REPLICATES
+from nestedcc.store.outputs import REPLICATES, output_named
 
 _WRITING, _READY, _PLAN = ".nestedcc-writing", ".nestedcc-ready", "plan.json"
 _SECONDS_TO_WAIT = 30
@@ -155,7 +155,8 @@ def _move_in(folder: Path) -> None:
             plan = json.loads((ready / _PLAN).read_bytes())
         except ValueError:
             raise InputError(f"{ready} is damaged. Move the files in it to {folder} yourself, and remove it.") from None
-        for name in (*(output.name for output in OUTPUTS), MANIFEST, *REPLICATES):
+        outputs = filter(output_named, sorted({*plan["gone"], *(path.name for path in ready.iterdir())}))
+        for name in (*outputs, MANIFEST, *REPLICATES):
             new, old = ready / name, folder / name
             if new.exists() or name in plan["gone"]:
                 if os.path.lexists(old) and not (old.is_file() and fingerprint(old) == plan["replaced"].get(name)):

@@ -4,8 +4,9 @@ import re
 from collections.abc import Iterable
 
 from nestedcc.reading.uses import Use, merge_uses
+from nestedcc.study.cohort_keys import FollowUp
 from nestedcc.study.sampling_keys import Matching
-from nestedcc.study.schema import FollowUp, Study, confirmed
+from nestedcc.study.schema import Study, confirmed
 
 # For dates written as numbers such as 20100131: the length of one year, and the smallest number that counts as a date.
 _YEAR, _FIRST_DAY = 10_000, 17_000_101

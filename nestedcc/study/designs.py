@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from nestedcc.study.estimators import COX, LOGISTIC, POISSON, CohortRegression, Structure
+from nestedcc.study.estimators import COX, LOGISTIC, NO_REGRESSION, POISSON, CohortRegression, Structure
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +29,7 @@ class Design:
         controls_can_be_cases: Whether a person who becomes a case can be drawn as a control.
         table_note: A sentence for the report, below the table that compares cases with controls.
         in_shards: Whether the sample can be drawn from a cohort that is split into shards.
+        has_cohort: False for the sets of [matched], which nestedcc did not draw. The `design` key does not offer that.
     """
 
     title: str
@@ -48,6 +49,12 @@ class Design:
     controls_can_be_cases: bool = True
     table_note: str = ""
     in_shards: bool = False
+    has_cohort: bool = True
+
+    @property
+    def has_sets(self) -> bool:
+        """Whether its groups of cases and controls are matched sets, as opposed to large strata."""
+        return self.in_risk_sets or not self.has_cohort
 
     @property
     def has_subcohort(self) -> bool:
@@ -60,7 +67,7 @@ class Design:
         return self.weights_are_offsets or self.has_subcohort
 
 
-DEFAULT_DESIGN = "risk-set"
+DEFAULT_DESIGN, MATCHED_DESIGN = "risk-set", "existing sets"
 
 DESIGNS = {
     "risk-set": Design(
@@ -130,5 +137,15 @@ DESIGNS = {
         },
         controls_have_own_times=True,
         table_note="Values are those at a case's outcome, and at a control's sampled moment.",
+    ),
+    MATCHED_DESIGN: Design(
+        title="Matched case-control study",
+        sampler="",
+        offers=("matched sets", "strata"),
+        methods="Existing sets of cases and controls were analysed{matched}.",
+        measure="odds ratio",
+        regression=NO_REGRESSION,
+        in_risk_sets=False,
+        has_cohort=False,
     ),
 }

@@ -43,6 +43,8 @@ POISSON = CohortRegression("Poisson", "Poisson regression", f"{_COHORT}:poisson"
 LOG_LINEAR = CohortRegression(
     "log-linear risk", "a log-linear model of risk with a robust variance", f"{_COHORT}:risk", True, _AT_ENTRY
 )
+# For sets that are analysed without their cohort.
+NO_REGRESSION = CohortRegression("", "", "")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,7 +6,7 @@ from typing import Any
 from pydantic.json_schema import GenerateJsonSchema
 
 from nestedcc.study.keys import Keys
-from nestedcc.study.schema import StudyKeys
+from nestedcc.study.schema import MatchedStudyKeys, StudyKeys
 
 _TEXT = {"type": "string", "minLength": 1}
 _NAMES = {"anyOf": [_TEXT, {"type": "array", "items": _TEXT}]}
@@ -20,7 +20,9 @@ _CODES = {"anyOf": [_CODE, {"type": "array", "items": _CODE, "minItems": 1}]}
 
 # The schemas of keys that accept more forms, or fewer, than their stored type shows.
 _FORMS: dict[str, dict[str, Any]] = {
-    **dict.fromkeys(["entry", "exit", "match", "code", "code_separator"], _NAMES),
+    **dict.fromkeys(["entry", "exit", "match", "code", "code_separator", "set"], _NAMES),
+    **dict.fromkeys(["exposure", "subgroups", "subtypes", "table1"], _NAMES),
+    "labels": {"type": "object", "additionalProperties": {"anyOf": [_TEXT, {"$ref": "#/$defs/Label"}]}},
     **dict.fromkeys(["start", "end", "from"], _MOMENT),
     **dict.fromkeys(["washout", "window", "lag", "default_days", "grace", "recent", "after", "within"], _DURATION),
     **dict.fromkeys(["reserves", "min_count"], _COUNT),
@@ -39,7 +41,9 @@ _FORMS: dict[str, dict[str, Any]] = {
 def study_schema() -> dict[str, Any]:
     """Make the schema. Each key's description is its line under Attributes in the docstring of its table's class."""
     schema, classes = StudyKeys.model_json_schema(), {table.__name__: table for table in _subclasses(Keys)}
-    for table in (schema, *schema["$defs"].values()):
+    of_sets = MatchedStudyKeys.model_json_schema()
+    schema["$defs"] |= of_sets["$defs"]
+    for table in (schema, of_sets, *schema["$defs"].values()):
         table.pop("description", None)
         bases = reversed(classes[table["title"]].__mro__)
         docstrings = "\n".join(base.__doc__ or "" for base in bases if issubclass(base, Keys))
@@ -51,6 +55,9 @@ def study_schema() -> dict[str, Any]:
             form = {key: value for key, value in form.items() if key not in ("title", "default")}
             default = {} if generated.get("default") in (None, []) else {"default": generated["default"]}
             table["properties"][name] = form | default | {"description": descriptions[name]}
+    schema["properties"]["matched"] = of_sets["properties"]["matched"]
+    of_cohort = {"required": schema.pop("required"), "not": {"required": ["matched"]}}
+    schema["anyOf"] = [of_cohort, {"required": ["matched"], "propertyNames": {"enum": list(of_sets["properties"])}}]
     return {"$schema": GenerateJsonSchema.schema_dialect, **schema, "title": "A nestedcc study"}
 
 

@@ -10,7 +10,7 @@ from nestedcc.study.designs import DESIGNS
 from nestedcc.study.estimators import ESTIMATORS
 from nestedcc.study.keys import Keys, keys_set
 from nestedcc.study.sampling_keys import Sampling
-from nestedcc.study.values import Level, Profiles, Text, TimeOnScale, TimesOnScale
+from nestedcc.study.values import Level, Names, Profiles, Text, TimeOnScale, TimesOnScale
 
 CoxTies = Literal["breslow", "efron"]
 
@@ -41,6 +41,11 @@ class Model(Keys):
 
     Attributes:
         formula: The terms of the model, such as "exposed + factor(smoking) + spline(bmi, 4)".
+        exposure: The variable or variables of interest. This asks for Table 2, table2.csv and tests.csv.
+        trend: The score of each level in the test for trend: its rank (the default), or the controls' median in it.
+        subgroups: The variables within whose levels the exposure's ratios are estimated, with a test for interaction.
+        subtypes: The variables that divide the cases into subtypes, with a fit for each and a test for heterogeneity.
+        where: An SQL condition at the index date. Only the people who meet it are analysed.
         level: The level of the confidence intervals.
         estimator: The method used to fit the model to the sample. The default depends on the design.
         penalty: Set this to "firth" to use Firth's penalized likelihood, for sparse data.
@@ -50,6 +55,11 @@ class Model(Keys):
     """
 
     formula: Text = Field(description='the terms of the model, such as formula = "exposed + bmi"')
+    exposure: Names = ()
+    trend: Literal["rank", "median", "none"] | None = None
+    subgroups: Names = ()
+    subtypes: Names = ()
+    where: Text | None = None
     level: Level = 0.95
     estimator: Literal[tuple(ESTIMATORS)] | None = None  # type: ignore[valid-type]
     penalty: Literal["firth"] | None = None
@@ -83,7 +93,7 @@ def check_model(model: Model, sampling: Sampling, exit_columns: int) -> None:
     name, usable, design = estimator_name(model, sampling), _usable_estimators(sampling), DESIGNS[sampling.design]
     estimator, setting = ESTIMATORS[name], f'estimator = "{name}"'
     if name not in usable:
-        reason = f'does not fit design = "{sampling.design}"'
+        reason = f'does not fit design = "{sampling.design}"' if design.has_cohort else "needs a [cohort]"
         if estimator.needs in design.offers:
             strata = "not sampled by the strata of" if sampling.match else "sampled by strata, and there is no"
             reason = f"is for a subcohort that is {strata} match"
@@ -95,8 +105,18 @@ def check_model(model: Model, sampling: Sampling, exit_columns: int) -> None:
         raise InputError(message, missing=("estimator",))
     if model.event is not None and exit_columns != 1:
         raise InputError("event is the status at exit, so exit must be one column. Compute one under [columns].")
+    for key in () if model.exposure else keys_set(model, "trend", "subgroups", "subtypes"):
+        cause = f"{key} applies to the exposure, but the model names none."
+        raise InputError(f'{cause} Add the variable of interest, such as exposure = "smoking".', missing=("exposure",))
+    if model.subtypes and not (estimator.is_conditional and design.has_sets):
+        cause = f"subtypes needs the conditional fit of sets that each belong to one case, but {setting} with this "
+        cause += "design compares all the subtypes with the same controls, so its fits would not be independent."
+        raise InputError(f"{cause} Make each subtype the outcome of a study of its own.")
     if model.risk is None:
         return
+    if model.where is not None:
+        cause = "risk needs sets that represent whole risk sets, and where leaves out some of their members."
+        raise InputError(f"{cause} Put the condition in eligible, under [sampling].")
     if not (estimator.is_conditional and design.in_risk_sets):
         raise InputError("risk needs the conditional fit of sets drawn from risk sets, which give the baseline rate.")
     if sampling.caliper:
@@ -123,5 +143,5 @@ def _usable_estimators(sampling: Sampling) -> list[str]:
 
 def outcome_label(study: Mapping[str, Any]) -> str:
     """Name a study's own outcome in a sentence. `study` has the keys that are set, as in the manifest."""
-    column = study["cohort"].get("event") or study["cohort"].get("event_date")
+    column = study.get("cohort", {}).get("event") or study.get("cohort", {}).get("event_date")
     return f"\u201c{column}\u201d" if column else "the study's own outcome"

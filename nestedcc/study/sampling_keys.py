@@ -6,12 +6,12 @@ from typing import Any, Literal, Self, TypeAlias
 from pydantic import Field, ValidatorFunctionWrapHandler, field_validator, model_validator
 
 from nestedcc.core.errors import InputError
-from nestedcc.study.designs import DEFAULT_DESIGN, DESIGNS
+from nestedcc.study.designs import DEFAULT_DESIGN, DESIGNS, MATCHED_DESIGN
 from nestedcc.study.keys import Keys, keys_set
 from nestedcc.study.records import StoredTable
 from nestedcc.study.values import Controls, Count, Duration, Names, PathText, PerLevel, Subcohort, Text
 
-DesignName: TypeAlias = Literal[tuple(DESIGNS)]  # type: ignore[valid-type]
+DesignName: TypeAlias = Literal[tuple(name for name in DESIGNS if DESIGNS[name].has_cohort)]  # type: ignore[valid-type]
 SamplingTies = Literal["separate", "exclude", "pool"]
 
 
@@ -42,6 +42,23 @@ class SetsFile(StoredTable):
     id: Text | None = None
     case: Text = Field(description='the column that is 1 for a case, such as case = "case"')
     ineligible: Literal["error", "drop"] = "error"
+
+
+class MatchedFile(StoredTable):
+    """The keys of [matched], which names a file of matched sets that is analysed without its cohort.
+
+    Attributes:
+        path: The file of the sets, with a row for each member, relative to the study file.
+        set: The column that identifies a set, or a list of columns that do so together.
+        case: The column that is 1 for a case and 0 for a control.
+        id: The column that identifies a person. It is needed only to link [measurements].
+        match: What the sets were matched on, for the report. These need not be columns.
+    """
+
+    set: Names = Field(min_length=1, description='the column that identifies a set, such as set = "pair"')
+    case: Text = Field(description='the column that is 1 for a case, such as case = "case"')
+    id: Text | None = None
+    match: Names = ()
 
 
 class Sampling(Matching):
@@ -129,3 +146,8 @@ def with_surrogate(sampling: Sampling) -> Matching:
     These are the values that a person must have in order to be sampled.
     """
     return Matching(match=(*sampling.match, *filter(None, [sampling.counter_match])), caliper=sampling.caliper)
+
+
+def sampling_in(study: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Return the keys of [sampling] from a study as the manifest has it, or the corresponding ones of [matched]."""
+    return study.get("sampling") or {"design": MATCHED_DESIGN, "match": study["matched"]["match"], "caliper": {}}

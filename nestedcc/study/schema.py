@@ -3,135 +3,54 @@
 import re
 from collections.abc import Mapping
 from dataclasses import replace
-from datetime import date
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Self, TypeAlias, TypeVar, cast
 
-from pydantic import Field, PrivateAttr, StrictBool, field_validator, model_validator
+from pydantic import Field, PrivateAttr, field_validator, model_validator
 
 from nestedcc.core.diagnostics import under_key
 from nestedcc.core.errors import InputError, error_from, suggest
 from nestedcc.reading.options import FileOptions
-from nestedcc.study.designs import DESIGNS
+from nestedcc.study.cohort_keys import ONE_OUTCOME, CohortFile
+from nestedcc.study.designs import DESIGNS, MATCHED_DESIGN
 from nestedcc.study.estimators import ESTIMATORS, Estimator
 from nestedcc.study.exposure_keys import Exposure, reads_codes
-from nestedcc.study.file_keys import FileKeys
-from nestedcc.study.keys import Keys
+from nestedcc.study.keys import Keys, keys_set
 from nestedcc.study.model_keys import EFRON_WITH_CALIPERS, Compare, Model, at_entry_error, check_model, estimator_name
 from nestedcc.study.problems import explained
 from nestedcc.study.records import Exclusion, FirstRecord, Outcome, RecordTable, Selection, Source, is_same_kind
-from nestedcc.study.sampling_keys import Sampling
+from nestedcc.study.report_keys import Label, Report
+from nestedcc.study.sampling_keys import MatchedFile, Sampling
 from nestedcc.study.toml_text import read_keys
-from nestedcc.study.values import Count, Duration, Moment, Names, PathText, Seed, Text
+from nestedcc.study.values import Seed, Text
 
-TimeScale = Literal["calendar", "age", "follow-up"]
-
-_ONE_OUTCOME = "the outcome needs exactly one of event (what happened at exit) and event_date (when it happened)"
-
-
-class FollowUp(Keys):
-    """The keys that define follow-up: who is at risk, and when.
-
-    Attributes:
-        id: The column that identifies a person.
-        entry: The column with the start of follow-up (delayed entry), or a list of columns of which the latest counts.
-        observed_from: The column with the time at which a person's records begin.
-        exit: The column with the end of follow-up, or a list of columns of which the earliest non-missing one counts.
-        start: The first date, or time, of the study period.
-        end: The last date, or time, of the study period. Follow-up that has no exit is censored here.
-        washout: The washout period: how long after observed_from a person is first at risk.
-        event: A 0/1 column or an SQL condition that is true if follow-up ended in the outcome.
-        event_date: The column with the time of the outcome. It is missing for people without the outcome.
-        birth: The column with the time of birth, which is time zero on the age scale.
-        time_scale: The time scale on which risk sets are formed: calendar time, age or time in follow-up.
-        origin: The column with time zero on the follow-up scale.
-        at_risk_on_entry: Whether a person is already at risk at the exact time of entry.
-        overlaps: Whether overlapping spells are an error, or are merged if they agree in every value that is used.
-    """
-
-    id: Text | None = None
-    entry: Names = ()
-    observed_from: Text | None = None
-    exit: Names = ()
-    start: Moment | None = None
-    end: Moment | None = None
-    washout: Duration | None = None
-    event: Text | None = None
-    event_date: Text | None = None
-    birth: Text | None = None
-    time_scale: TimeScale = "calendar"
-    origin: Text | None = None
-    at_risk_on_entry: StrictBool = False
-    overlaps: Literal["error", "merge"] = "error"
-
-    @model_validator(mode="after")
-    def _check_one_outcome(self) -> Self:
-        if (self.event is None) == (self.event_date is None):
-            raise InputError(f"{_ONE_OUTCOME}.")
-        return self
-
-    @model_validator(mode="after")
-    def _check_exit(self) -> Self:
-        if not self.exit and (self.end is None or self.event is not None):
-            message = 'exit is missing. Add the column in which follow-up ends, such as exit = "left".'
-            raise InputError(message, missing=("exit", "end"))
-        if self.event is not None and len(self.exit) > 1:
-            hint = "Remove it, and give the time of the outcome as event_date or by [outcome]."
-            raise ValueError(f"event is ambiguous, because exit names several columns. {hint}")
-        return self
-
-    @model_validator(mode="after")
-    def _check_age_scale_has_birth(self) -> Self:
-        if self.time_scale == "age" and self.birth is None:
-            raise InputError('time_scale = "age" needs birth, the column with the time of birth.', missing=("birth",))
-        return self
-
-    @model_validator(mode="after")
-    def _check_study_period(self) -> Self:
-        if self.start is None or self.end is None:
-            return self
-        if isinstance(self.start, date) != isinstance(self.end, date):
-            raise ValueError("one of start and end is a date and the other a number. Give two dates or two numbers.")
-        if self.end < self.start:  # type: ignore[operator]
-            raise ValueError(f"end ({self.end}) is before start ({self.start}). Swap or correct them.")
-        return self
+_COHORT_HINT = "a [cohort] table with path, id, exit and event, or [matched] for sets that already exist"
+# For each table that [matched] has no use for, what to do instead.
+_NEEDS_COHORT = {
+    **dict.fromkeys(["cohort", "sampling"], "To check the sets against a cohort, name them as sets under [sampling]."),
+    **dict.fromkeys(["tables", "dates", "exposures"], "Put each member's value in a column of the file."),
+    **dict.fromkeys(["outcome", "compare"], ""),
+}
 
 
-class CohortFile(FileKeys, FollowUp):
-    """The keys of [cohort], which names the table of people and defines their follow-up.
+class _Named(Keys):
+    """What every kind of study has: a name and, unlike its keys, the place that it was read from."""
 
-    Attributes:
-        path: The file, folder or glob pattern of the cohort's table, relative to the study file.
-        id: The column that identifies a person. Several rows with the same id are spells of follow-up.
-        table: The table or view to read, if path is a database, or the data frame, if it is an R file.
-        join: Other tables whose columns are added to the cohort, joined by id.
-    """
+    name: Text = "study"
+    _folder: Path = PrivateAttr(default_factory=Path.cwd)
+    _file_name: str | None = PrivateAttr(default=None)
+    _reading: FileOptions = PrivateAttr(default_factory=FileOptions)
 
-    path: PathText = Field(description='the file, folder or glob of the cohort, such as path = "people.parquet"')
-    id: Text = Field(description='the column that identifies a person, such as id = "pid"')
-    table: Text | None = None
-    join: tuple[Source, ...] = ()
-
-    @model_validator(mode="after")
-    def _check_one_outcome(self) -> Self:
-        """Disable the inherited check. `StudyKeys` makes it instead, because the study may have an [outcome]."""
-        return self
+    @field_validator("name")
+    @classmethod
+    def _check_folder_name(cls, name: str) -> str:
+        if re.search(r"[/\\\x00-\x1f]", name) or not name.strip(". "):
+            raise ValueError(f"{name!r} cannot name the run's folder. Use a plain name, without slashes.")
+        return name
 
 
-class Report(Keys):
-    """The keys of [report], which controls report.html.
-
-    Attributes:
-        min_count: The report hides counts from 1 to min_count - 1, and other numbers that would reveal them.
-        round_counts: The report rounds every count to the nearest multiple of this number.
-    """
-
-    min_count: Count | None = None
-    round_counts: Count | None = None
-
-
-class StudyKeys(Keys):
+class StudyKeys(_Named):
     """The top-level keys of a study file.
 
     Attributes:
@@ -149,12 +68,12 @@ class StudyKeys(Keys):
         sampling: The sampling design and the matching, which say how the controls are drawn.
         models: The regression models to fit, each under its own name.
         compare: The settings of the full-cohort fit that each model is compared with.
-        report: The settings of the report, report.html.
+        labels: The words that the report uses for each variable and its levels.
+        report: The settings of the report.
     """
 
-    name: Text = "study"
     seed: Seed = Field(description="a whole number that fixes the draw, such as seed = 2024, at the top of the file")
-    cohort: CohortFile = Field(description="a [cohort] table with path, id, exit and event")
+    cohort: CohortFile = Field(description=_COHORT_HINT)
     columns: dict[Text, Text] = Field(default_factory=dict)
     exclude: tuple[Exclusion, ...] = ()
     tables: dict[Text, RecordTable] = Field(default_factory=dict)
@@ -166,19 +85,13 @@ class StudyKeys(Keys):
     sampling: Sampling = Field(description="a [sampling] table with controls")
     models: dict[Text, Model] = Field(default_factory=dict)
     compare: Compare = Field(default_factory=Compare)
+    labels: dict[Text, Label] = Field(default_factory=dict)
     report: Report = Field(default_factory=Report)
-
-    @field_validator("name")
-    @classmethod
-    def _check_folder_name(cls, name: str) -> str:
-        if re.search(r"[/\\\x00-\x1f]", name) or not name.strip(". "):
-            raise ValueError(f"{name!r} cannot name the run's folder. Use a plain name, without slashes.")
-        return name
 
     @model_validator(mode="after")
     def _check_one_outcome(self) -> Self:
         if [self.cohort.event, self.cohort.event_date, self.outcome].count(None) != 2:
-            message = f"{_ONE_OUTCOME} under [cohort], or else an [outcome] from dated records."
+            message = f"{ONE_OUTCOME} under [cohort], or else an [outcome] from dated records."
             raise InputError(message, missing=("event", "event_date", "outcome"))
         return self
 
@@ -226,6 +139,9 @@ class Study(StudyKeys):
     each table. Only `seed`, `cohort` and `sampling` are required. Creating a study reads no data, and a study cannot be
     changed afterwards.
 
+    For sets that already exist, give `matched` in place of those three. The study then has that attribute, and lacks
+    those that need a cohort.
+
     Paths are relative to the study file. Without a file, they are relative to the folder that was current when the
     study was created. docs/study-file.md explains every key.
 
@@ -244,6 +160,7 @@ class Study(StudyKeys):
         sampling: The sampling design and the matching.
         models: The regression models, by name.
         compare: The settings of the full-cohort fit that each model is compared with.
+        labels: The words that the report uses for each variable and its levels, by the variable's name.
         report: The settings of the report.
 
     Raises:
@@ -263,9 +180,8 @@ class Study(StudyKeys):
         0.95
     """
 
-    _folder: Path = PrivateAttr(default_factory=Path.cwd)
-    _file_name: str | None = PrivateAttr(default=None)
-    _reading: FileOptions = PrivateAttr(default_factory=FileOptions)
+    def __new__(cls, /, **keys: Any) -> Any:
+        return MatchedStudy(**keys) if "matched" in keys else super().__new__(cls)
 
     def __init__(self, /, **keys: Any) -> None:
         with explained(StudyKeys):
@@ -290,7 +206,89 @@ class Study(StudyKeys):
             >>> study.name, study.sampling.controls, list(study.models)
             ('biobank', 2, ['light_chains', 'questionnaire'])
         """
-        return _from_file(Path(path), {})
+        return cast(Study, _from_file(Path(path), {}))
+
+
+class MatchedStudyKeys(_Named):
+    """The top-level keys of a study of sets that already exist.
+
+    Attributes:
+        name: The name of the study. The default run folder is runs/<name>. By default, the file name without .toml.
+        seed: Not needed, because nothing is drawn.
+        matched: In place of cohort and sampling, the file of sets that already exist.
+        columns: New columns, each defined by an SQL expression over the file's columns. They are computed in order.
+        exclude: The exclusion criteria, applied in order. Each has a line in the attrition table.
+        derived: Values defined by SQL expressions over columns and measurements.
+        measurements: A second table with values for the members, such as laboratory results.
+        models: The regression models to fit, each under its own name.
+        labels: The words that the report uses for each variable and its levels.
+        report: The settings of the report.
+    """
+
+    seed: Seed | None = None
+    matched: MatchedFile
+    columns: dict[Text, Text] = Field(default_factory=dict)
+    exclude: tuple[Exclusion, ...] = ()
+    derived: dict[Text, Text] = Field(default_factory=dict)
+    measurements: Source | None = None
+    models: dict[Text, Model] = Field(default_factory=dict)
+    labels: dict[Text, Label] = Field(default_factory=dict)
+    report: Report = Field(default_factory=Report)
+
+    # These let the code for models treat both kinds of study alike. They are not keys, and are never stored.
+    exposures: ClassVar[dict[str, Exposure]] = {}
+    outcome: ClassVar[None] = None
+
+    @property
+    def sampling(self) -> Sampling:
+        return Sampling.model_construct(design=MATCHED_DESIGN, match=self.matched.match)
+
+    @property
+    def compare(self) -> Compare:
+        return Compare(cohort=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_nothing_needs_cohort(cls, keys: dict[str, Any]) -> dict[str, Any]:
+        for key in (key for key in _NEEDS_COHORT if key in keys):
+            cause = (
+                f"[matched] analyses sets without their cohort, so the study cannot have [{key}]. Remove one of them."
+            )
+            raise InputError(f"{cause} {_NEEDS_COHORT[key]}".strip(), key=key)
+        return keys
+
+    @model_validator(mode="after")
+    def _check_keys_suit_sets(self) -> Self:
+        for k in (k for k, rule in enumerate(self.exclude, 1) if rule.table is not None):
+            raise InputError(f"exclude[{k}] names a table of records, which needs a [cohort].", key=f"exclude[{k}]")
+        for name, model in self.models.items():
+            with under_key(f"models.{name}"):
+                for key in keys_set(model, "event", "risk"):
+                    raise InputError(f"{key} needs the follow-up of a [cohort], which [matched] lacks. Remove it.")
+                check_model(model, self.sampling, 0)
+        return self
+
+
+class MatchedStudy(MatchedStudyKeys):
+    """A validated study of sets that already exist. `Study` creates one if it is given the key `matched`."""
+
+    def __init__(self, /, **keys: Any) -> None:
+        with explained(MatchedStudyKeys):
+            super().__init__(**keys)
+
+
+AnyStudy: TypeAlias = Study | MatchedStudy
+StudyT = TypeVar("StudyT", bound=AnyStudy)
+
+
+def with_cohort(study: AnyStudy, task: str) -> Study:
+    """Return the study, or raise an InputError if it has no cohort. `task` is the subject of the message."""
+    if isinstance(study, MatchedStudy):
+        hint = (
+            "Use nestedcc run. If you have the cohort, describe it under [cohort], and name the file as sampling.sets."
+        )
+        raise InputError(f"{task} needs a cohort, but this study has only the sets of [matched]. {hint}")
+    return study
 
 
 def check_study(study: StudyKeys) -> None:
@@ -313,10 +311,10 @@ def breaks_matching(study: StudyKeys) -> bool:
     return any(estimator.breaks_matching for estimator in estimators_of(study).values())
 
 
-def as_study(source: str | PathLike[str] | Mapping[str, Any] | Study, seed: int | None) -> Study:
+def as_study(source: str | PathLike[str] | Mapping[str, Any] | AnyStudy, seed: int | None) -> AnyStudy:
     """Convert a path, a dict or a Study to a Study. If `seed` is not None, it replaces the study's seed."""
     changes = {} if seed is None else {"seed": seed}
-    if isinstance(source, Study):
+    if isinstance(source, AnyStudy):
         return with_changes(source, **changes)
     if isinstance(source, Mapping):
         return Study(**{str(key): value for key, value in source.items()} | changes)
@@ -364,43 +362,43 @@ def outcome_keys(study: StudyKeys) -> list[str]:
     return [f"outcome.sources[{k}]" for k in range(1, len(study.outcome.sources) + 1)] or ["outcome"]
 
 
-def with_changes(study: Study, **keys: Any) -> Study:
+def with_changes(study: StudyT, **keys: Any) -> StudyT:
     """Return a copy of the study with the given top-level keys replaced, and validate it again."""
     changed = study_from_keys(study.model_dump() | keys, study._folder, study._file_name)
     changed._reading = study._reading
-    return changed
+    return cast(StudyT, changed)
 
 
-def file_options(study: Study) -> FileOptions:
+def file_options(study: AnyStudy) -> FileOptions:
     """Return the options for reading files that apply to all of the study's tables."""
     return study._reading
 
 
-def with_file_options(study: Study, **options: Any) -> Study:
+def with_file_options(study: StudyT, **options: Any) -> StudyT:
     """Return a copy of the study with other options for reading files, such as those of a stored run."""
     changed = with_changes(study)
     changed._reading = replace(study._reading, **options)
     return changed
 
 
-def study_folder(study: Study) -> Path:
+def study_folder(study: AnyStudy) -> Path:
     """Return the folder that the study's paths are relative to."""
     return study._folder
 
 
-def study_file_name(study: Study) -> str | None:
+def study_file_name(study: AnyStudy) -> str | None:
     """Return the name of the study file, or None if the study did not come from a file."""
     return study._file_name
 
 
-def study_from_keys(keys: dict[str, Any], folder: Path, file_name: str | None) -> Study:
+def study_from_keys(keys: dict[str, Any], folder: Path, file_name: str | None) -> AnyStudy:
     """Create a study from `keys`, with paths that are relative to `folder`."""
     study = Study(**keys)
     study._folder, study._file_name = folder, file_name
     return study
 
 
-def _from_file(path: Path, changes: Mapping[str, Any]) -> Study:
+def _from_file(path: Path, changes: Mapping[str, Any]) -> AnyStudy:
     """Read a study file and replace the keys in `changes`. Name the file in any error."""
     keys = read_keys(path)
     try:

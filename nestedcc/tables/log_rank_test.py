@@ -19,8 +19,8 @@ from nestedcc.reading.formats.frames import open_frame
 from nestedcc.reading.inference.time_warnings import has_times_of_day
 from nestedcc.reading.tables import open_table
 from nestedcc.reading.values import as_flags, is_dated, normalize
+from nestedcc.study.cohort_keys import FollowUp
 from nestedcc.study.sampling_keys import Matching
-from nestedcc.study.schema import FollowUp
 from nestedcc.tables.rates import common_rate_ratio
 from nestedcc.tables.results import NO_INFORMATION, Estimate, with_chi_square, with_note
 

@@ -16,10 +16,10 @@ from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError, counted
 from nestedcc.reading.uses import Use
 from nestedcc.reading.values import check_scalar, warn_if_values_are_similar
+from nestedcc.study.cohort_keys import FollowUp
 from nestedcc.study.durations import DAYS_IN_A_YEAR
 from nestedcc.study.keys import Keys, from_arguments
 from nestedcc.study.sampling_keys import Matching
-from nestedcc.study.schema import FollowUp
 from nestedcc.study.values import Names
 from nestedcc.tables.bands import Bands
 from nestedcc.tables.lexis import tabulate

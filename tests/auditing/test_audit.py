@@ -174,7 +174,7 @@ def test_a_run_with_a_bug_in_the_engine_exits_with_1(good, tmp_path, monkeypatch
 
 
 def test_the_audit_has_rules_for_every_design_and_measure():
-    assert set(POOLS) == set(DESIGNS)
+    assert set(POOLS) == {name for name, design in DESIGNS.items() if design.has_cohort}
     assert set(measures._MEASURES) == set(MEASURES)
 
 

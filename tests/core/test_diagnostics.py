@@ -118,7 +118,7 @@ def numbers_in_text(monkeypatch):
 @provokes("value_labels", "similar_values", "numbers_as_text", "column_renamed", "sql_log_base")
 def values(monkeypatch):
     labelled = TEXT.with_columns(school=ROW.cast(pl.Int32) % 3)
-    pyreadstat.write_dta(labelled, "people.dta", variable_value_labels={"school": {0: "QZX0", 1: "QZX1", 2: "QZX2"}})
+    pyreadstat.write_dta(labelled, "people.dta", variable_value_labels={"school": {0: "low", 1: "mid", 2: "high"}})
     run("people.dta", formula="school")
     run(PEOPLE.with_columns(first_rows(1, "ward", "QZX 1")), sampling={"match": "ward"})
     run(PEOPLE.cast({"score": pl.String}).with_columns(first_rows(1, "score", "<7731")), formula="score")
@@ -376,6 +376,15 @@ def classical_tables(monkeypatch):
     people = PEOPLE.select("event", birth=0, entry=1, exit=np.arange(len(PEOPLE)) % 70 + 2, year=1)
     rates = pl.DataFrame({"age": [0, 5, 30, 35], "rate": 7731.0, "year": 1, "source": "QZX"})
     ncc.tables.person_time(people, entry="entry", exit="exit", event="event", birth="birth", age=[0, 60], rates=rates)
+
+
+@provokes("repeated_member", "measurements_absent")
+def matched_sets(monkeypatch):
+    sets = PEOPLE.head(60).with_columns(pair=ROW // 2, event=ROW % 2)
+    pl.concat([sets, sets.head(1)]).write_parquet("sets.parquet")
+    sets.select("id", crp="x").tail(50).write_parquet("lab.parquet")
+    matched = {"path": "sets.parquet", "set": "pair", "case": "event", "id": "id"}
+    ncc.run({"matched": matched, "measurements": {"path": "lab.parquet"}, "models": {"m": {"formula": "crp"}}}, "run")
 
 
 @pytest.fixture(scope="module")

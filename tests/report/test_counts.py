@@ -45,7 +45,7 @@ def test_cases_and_the_subcohort_are_both_described_at_entry(tmp_path):
     result = run_with(PEOPLE, records, tmp_path, None, DESIGNS["case-cohort"], **keys)
     members = result.sets.join(PEOPLE, left_on="person_id", right_on="id")
     expected = [100 * members.filter(is_case=value)["z"].mean() for value in (1, 0)]
-    assert percentages(result, 1) == pytest.approx(expected, abs=0.05)
+    assert percentages(result, "drug") == pytest.approx(expected, abs=0.05)
 
 
 def test_a_stratified_subcohort_is_weighted_to_the_cohort(tmp_path):

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 import pytest
 from scipy.optimize import LinearConstraint, milp
-from support import nestedcc, random_cohort, real_study, report_of, run_on, text_of, write_study
+from support import nestedcc, random_cohort, real_study, report_of, rows_of, run_on, text_of, write_study
 
 import nestedcc as ncc
 from nestedcc.report.disclosure.suppression import Disclosure
@@ -22,13 +22,16 @@ CELLS = pl.DataFrame(
 ).filter(pl.col("has_control") | ((pl.col("is_case") == 1) & (pl.col("fate") != "analysed")))
 
 
-def rows_of(page, section):
-    """Each row of a section's tables, as the text of its cells."""
-    tables = re.search(rf'<section id="{section}">.*?</section>', page, re.S)[0]
-    return [
-        [text_of(cell) for cell in re.findall("<td.*?</td>", row, re.S)]
-        for row in re.findall("<tr.*?</tr>", tables, re.S)
-    ]
+def levels_of(page, section):
+    """Yield the rows of Table 1 or of the classical tables, each as its variable, its level and its other cells."""
+    name = None
+    for first, *cells in rows_of(page, section):
+        if not cells:
+            name = first.split()[0]
+        elif first.startswith("z = "):
+            yield *first.split(" = "), *cells
+        else:
+            yield name, first, *cells
 
 
 def counts_on(page):
@@ -39,9 +42,8 @@ def counts_on(page):
     yield from zip(analysed.groups(), (kind & (fate == "analysed") for kind in (is_case, ~is_case)), strict=True)
     in_table_1 = pl.col("has_control") if "Many sets have too few" in page else True
     for section in ("comparison", "tables"):
-        name = None
-        for first, level, cases, controls, *rest in (row for row in rows_of(page, section) if len(row) > 3):
-            name = first.split()[0] if first else name
+        for name, level, cases, controls, *rest in levels_of(page, section):
+            rest = rest * (section == "tables")
             if name == "x" and level == "missing":
                 among = fate == "missing"
             elif name in LEVELS and level != "(rare level)":
@@ -125,7 +127,7 @@ def test_no_small_count_has_a_unique_solution(tmp_path, seeds):
         assert solved == [], seed
         searched += number
         # A confidence interval would give a small count away too.
-        estimates = {row[0]: row for row in rows_of(report_of(result), "estimates") if len(row) == 6}
+        estimates = {row[0]: row for row in rows_of(report_of(result), "estimates") if len(row) == 5}
         for term, events in result.tables.drop_nulls("term").select("term", "events").rows():
             if 0 < events < MIN_COUNT and term in estimates:
                 assert not re.search(r"\d\.\d", " ".join(estimates[term][1:])), seed
@@ -148,8 +150,8 @@ def test_an_interval_that_rests_on_a_small_count_is_hidden_on_both_pages(tmp_pat
     study = real_study("diet", None, "cut(energy, 34) + height", report={"min_count": MIN_COUNT})
     result = ncc.run(study, tmp_path / "run")
     assert 0 < result.tables["events"][1] < MIN_COUNT
-    sparse, other = (row for row in rows_of(report_of(result), "estimates") if len(row) == 6)
-    assert (sparse[1:], "hidden" in other) == (["hidden", "", "", "hidden", ""], False)
+    sparse, other = (row for row in rows_of(report_of(result), "estimates") if len(row) == 5)
+    assert (sparse[1:], "hidden" in other) == (["hidden", "", "hidden", ""], False)
     assert report_of(result).count('<circle cx="') - len(re.findall(r'<circle cx="[\d.]+"', report_of(result))) == 2
 
     people = random_cohort(1).with_columns(
@@ -166,11 +168,13 @@ def test_rounded_counts_and_the_percentages_and_rates_that_follow_from_them(tmp_
         random_cohort(1, 900), tmp_path, None, {"controls": 3}, "smoking", tmp_path / "run", report={"round_counts": 5}
     )
     page = report_of(result)
-    counts = re.findall(r"(?<![\d.])\d[\d,]*(?![\d.%,])", text_of(page, "flow") + text_of(page, "comparison"))
+    counts = re.findall(
+        r"(?<![\d.])(?<!Table )\d[\d,]*(?![\d.%,])", text_of(page, "flow") + text_of(page, "comparison")
+    )
     assert len(counts) > 15
     assert [count for count in counts if int(count.replace(",", "")) % 5] == []
     cases = 5 * round(result.manifest["sampling"]["cases"] / 5)
-    for row, shown in zip(result.tables.to_dicts(), rows_of(page, "tables")[1:], strict=True):
+    for row, shown in zip(result.tables.to_dicts(), levels_of(page, "tables"), strict=True):
         events = 5 * round(row["events"] / 5)
         assert (shown[6], float(shown[8])) == (
             str(events),
@@ -192,4 +196,4 @@ def test_the_size_of_a_subcohorts_strata_and_the_time_of_a_level_without_cases_a
     sampling = {"design": "case-cohort", "controls": None, "subcohort": 77, "match": "sex"}
     page = report_of(run_on(people, tmp_path, None, sampling, "alone", tmp_path / "run", report={"min_count": 5}))
     assert "77" not in text_of(page, "methods")
-    assert rows_of(page, "tables")[2][6:] == ["0", "hidden", "hidden"]
+    assert list(levels_of(page, "tables"))[1][6:] == ("0", "hidden", "hidden")

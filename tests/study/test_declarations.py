@@ -21,10 +21,11 @@ from nestedcc.study.measures import MEASURES
 
 
 def test_each_declaration_names_its_implementation():
-    assert all(isinstance(resolve_name(design.sampler), Sampler) for design in DESIGNS.values())
+    drawn = [design for design in DESIGNS.values() if design.has_cohort]
+    assert all(isinstance(resolve_name(design.sampler), Sampler) for design in drawn)
     assert all(isinstance(resolve_name(estimator.fitter), Fitter) for estimator in ESTIMATORS.values())
     assert all(issubclass(resolve_name(measure.history), History) for measure in MEASURES.values())
-    regressions = [one.regression for one in (*DESIGNS.values(), *ESTIMATORS.values()) if one.regression]
+    regressions = [one.regression for one in (*drawn, *ESTIMATORS.values()) if one.regression]
     functions = [one.fit for one in regressions] + [output.model_rows for output in OUTPUTS if output.model_rows]
     assert all(callable(resolve_name(function)) for function in functions)
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from nestedcc.commands.init.guessing import guess_roles
+from nestedcc.commands.init.matched import matched_study_text
 from nestedcc.commands.init.omop import cdm_study_text, find_cdm
 from nestedcc.commands.init.writing import study_text
 from nestedcc.core.diagnostics import collect_warnings
@@ -17,7 +18,7 @@ from nestedcc.study.file_keys import FileKeys, with_file_keys
 
 
 def draft_study(file: Path, table: str | None, keys: Mapping[str, Any], out: Path) -> str:
-    """Return the text of a study file for a cohort.
+    """Return the text of a study file for a cohort, or for matched sets.
 
     Args:
         file: The cohort's data file, or a folder or database in the OMOP Common Data Model.
@@ -31,10 +32,11 @@ def draft_study(file: Path, table: str | None, keys: Mapping[str, Any], out: Pat
         cdm = {} if table else find_cdm(file, path)
     if cdm:
         return cdm_study_text(cdm, keys, out.name)
+    file_keys = {"path": path, **({"table": table} if table else {}), **keys}
     # Most columns will not be used, so hide their warnings. The command check warns about those that are used.
     with collect_warnings(log=False):
-        open_stored(str(file), table, Path(), options)
+        if text := matched_study_text(open_stored(str(file), table, Path(), options), file_keys, out.name):
+            return text
         # Messages about a column go into the study file, so they must name its keys instead of command-line options.
         draft = guess_roles(open_stored(str(file), table, Path(), replace(options, home="[cohort]")))
-    file_keys = {"path": path, **({"table": table} if table else {}), **keys}
     return study_text(draft, file_keys, out.name)

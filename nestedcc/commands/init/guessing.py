@@ -18,7 +18,7 @@ from nestedcc.reading.values import sql_name
 from nestedcc.records.linked import ROW_NUMBER
 
 # Patterns for the column names of each role, with the most reliable pattern first.
-_ID = (
+ID_NAMES = (
     r"(person|patient|pat|subject|subj|participant|study|p|e|u|usub?j)?(id|no|nr|number)|lopnr|pnr|seqno",
     r"person|patient|subject|participant|identifier|\w+id",
 )
@@ -50,7 +50,7 @@ _NO_EVENT = r"(?i)^\s*(alive|censor|none|no\b|lost|emigr|living|0\s*$)"
 _SEX = r"sex|gender|male|female|kj?(o|oe|ö|ø)nn?"
 _EXPOSURE = (r"expos\w*|treat\w*|trt|arm|rx|drug|smok\w*|x1?",)
 # The names of the columns whose values may be needed to guess the keys of [cohort].
-_COHORT_NAMES = "|".join([*_ID, *_BIRTH, *_ENTRY, *_EXIT, *_LENGTH, _DEATH_OR_LOSS, *_EVENT, _CENSORED])
+_COHORT_NAMES = "|".join([*ID_NAMES, *_BIRTH, *_ENTRY, *_EXIT, *_LENGTH, _DEATH_OR_LOSS, *_EVENT, _CENSORED])
 # The first column that is not the birth, the entry or the exit may be the id, whatever its name.
 _LEADING_COLUMNS = 4
 # These are rarely exposures: study centres, and a study's other outcomes.
@@ -146,7 +146,9 @@ def _guess_cohort(columns: Sequence[Column]) -> tuple[Draft, list[Column]]:
 
     draft.birth = next((column for column in _named(free, _BIRTH) if column.could_be_time), None)
     take(draft.birth)
-    entry, exit = _guess_follow_up([column for column in free if column.could_be_time and not column.is_named(_ID[0])])
+    entry, exit = _guess_follow_up(
+        [column for column in free if column.could_be_time and not column.is_named(ID_NAMES[0])]
+    )
     exit = exit if entry or not exit else _length_beside_event(free, exit)
     take(entry, exit)
     person = _guess_id(free, entry, exit)
@@ -172,7 +174,7 @@ def _guess_covariates(draft: Draft, free: Sequence[Column], later: set[str]) -> 
     draft.match = Guess([sex.name], MATCH_COMMENT) if sex else None
     varying = [column for column in free if column.few_levels > 1 and column.kind != "date"]
     draft.others = [column for column in varying if column.kind == "number" or column.few_levels <= MAX_LEVELS]
-    draft.formula = _guess_formula(draft.others)
+    draft.formula = guess_formula(draft.others)
     entry = next((column for column in draft.columns if column.name == draft.cohort_values().get("entry")), None)
     draft.unused = [column for column in free if column.kind == "date" and not (entry and _in_order(column, entry, 0))]
 
@@ -247,13 +249,13 @@ def _describe_rows(person: Column, entry: Column | None, exit: Column | None) ->
 
 def _guess_id(columns: Sequence[Column], entry: Column | None, exit: Column | None) -> Column | None:
     """Find the column that identifies people. It must be complete, and hold text or whole numbers."""
-    candidates = [column for column in columns if column is columns[0] or column.is_named("|".join(_ID))]
+    candidates = [column for column in columns if column is columns[0] or column.is_named("|".join(ID_NAMES))]
     complete = [column for column in candidates if column.is_complete and column.kind != "date"]
     labels = [column for column in complete if column.kind == "text" or (column.values % 1 == 0).all()]
-    for column in _named(labels, _ID):
+    for column in _named(labels, ID_NAMES):
         if column.levels == len(column.values) or (entry and exit and _are_spells(column, entry, exit)):
             return column
-    for column in _named(labels, _ID[:1]):
+    for column in _named(labels, ID_NAMES[:1]):
         if column.levels > max(20, len(column.values) / 20):
             return column
     first = labels[0] if labels and labels[0] is columns[0] else None
@@ -322,7 +324,7 @@ def _guess_event(column: Column | None, remark: str) -> Guess:
     return Guess(f"{name} = '{value}'", reason)
 
 
-def _guess_formula(columns: Sequence[Column]) -> Guess | None:
+def guess_formula(columns: Sequence[Column]) -> Guess | None:
     """Choose the most likely exposure among the columns that have at most half of their values missing."""
     complete = [column for column in columns if column.is_known.sum() >= len(column.is_known) / 2]
     likely = [column for column in complete if not column.is_named(_UNLIKELY_EXPOSURE)]

@@ -3,10 +3,11 @@
 import json
 import re
 import textwrap
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import date
 from typing import Any
 
+from nestedcc.commands.init.columns import Column
 from nestedcc.commands.init.guessing import MATCH_COMMENT, Draft, Guess, term_of
 
 _COMMENT_COLUMN = 32
@@ -26,7 +27,7 @@ def study_text(draft: Draft, file_keys: Mapping[str, Any], file_name: str) -> st
         "[cohort]",
         *(key_line(key, value) for key, value in file_keys.items()),
         *[f"# FILL IN: {_one_line(error)}" for error in date_errors[:1]],
-        *(_guess_line(key, guess) for key, guess in draft.cohort.items()),
+        *(guess_line(key, guess) for key, guess in draft.cohort.items()),
         *_unused_lines(draft),
         "",
         "# [[exclude]]                   # as many as needed; each is a line of the attrition table",
@@ -35,10 +36,10 @@ def study_text(draft: Draft, file_keys: Mapping[str, Any], file_name: str) -> st
         "",
         "[sampling]",
         key_line("controls", 4, "controls per case; nestedcc plan helps you to choose"),
-        _guess_line("match", draft.match) if draft.match else key_line("# match", ["sex"], MATCH_COMMENT),
+        guess_line("match", draft.match) if draft.match else key_line("# match", ["sex"], MATCH_COMMENT),
         *_caliper_lines(draft),
         "",
-        *_model_lines(draft),
+        *model_lines(draft.formula, draft.others),
         "",
         "# [report]",
         key_line("# min_count", 5, "hide counts from 1 to 4 in report.html"),
@@ -69,18 +70,19 @@ def _caliper_lines(draft: Draft) -> Iterator[str]:
         yield f"# caliper = {{ {key} = {width} }}".ljust(_COMMENT_COLUMN - 1) + " # how far apart the births may be"
 
 
-def _model_lines(draft: Draft) -> Iterator[str]:
+def model_lines(formula: Guess | None, others: Sequence[Column]) -> Iterator[str]:
     """Yield the model's table, which is commented out if no column could be an exposure."""
-    if draft.formula is None:
+    if formula is None:
         yield from ("# [models.crude]", key_line("# formula", "exposed", "no column is left that could be an exposure"))
         return
-    yield from ("[models.crude]", _guess_line("formula", draft.formula))
-    names = [term_of(column) for column in draft.others[:_MAX_LISTED]]
-    yield from _comment(f"Available columns: {', '.join(names)}{', ...' * (len(draft.others) > _MAX_LISTED)}")
-    yield from _comment("Terms: a + b, a*b, factor(x, ref='never'), log(x), cut(x, 25, 30), spline(x, 4)")
+    yield from ("[models.crude]", guess_line("formula", formula))
+    yield key_line("# exposure", formula.value.strip("`"), "the variable of interest, for Table 2")
+    names = [term_of(column) for column in others[:_MAX_LISTED]]
+    yield from _comment(f"Available columns: {', '.join(names)}{', ...' * (len(others) > _MAX_LISTED)}")
+    yield from _comment("Terms: a*b, factor(x, ref='never'), log(x), cut(x, 25, 30), quantile(x, 4), spline(x, 4)")
 
 
-def _guess_line(key: str, guess: Guess) -> str:
+def guess_line(key: str, guess: Guess) -> str:
     """Write a key's line, marked GUESS. If there is no value, comment the line out and mark it FILL IN."""
     if guess.value is None:
         return key_line(f"# {key}", "", f"FILL IN: {guess.reason}")

@@ -21,7 +21,7 @@ from nestedcc.reading.inference.guesses import Guess, WrongGuess, guess_types
 from nestedcc.reading.inference.text_types import infer_type
 from nestedcc.reading.names import respellings
 from nestedcc.reading.options import FileOptions, warn_if_misread
-from nestedcc.reading.sources import FILE_COLUMN, Part, Source
+from nestedcc.reading.sources import FILE_COLUMN, Part, Source, StoredLabel
 from nestedcc.reading.uses import COMPUTED, Use, Uses
 from nestedcc.reading.values import as_text
 
@@ -123,6 +123,11 @@ class Files(Source):
                 source._partitions, source._options = self._partitions.slice(k, 1), FileOptions()
                 source._delta = self._delta and replace(self._delta, files=[], partitions=pl.DataFrame())
         return sources
+
+    def labels(self) -> dict[str, StoredLabel]:
+        reader, spellings = self._readers[self.files[0]], self._spellings[self.files[0]]
+        stored = reader.labels() if hasattr(reader, "labels") else {}
+        return {name: stored[spelling] for name, spelling in spellings.items() if spelling in stored}
 
     def notes(self) -> list[dict[str, Any]]:
         if self._delta:

@@ -16,6 +16,7 @@ from nestedcc.reading.formats.compression import read_chunks
 from nestedcc.reading.formats.text_bytes import as_utf8_or_1252
 from nestedcc.reading.names import choose_table, make_unique
 from nestedcc.reading.options import FileOptions
+from nestedcc.reading.sources import StoredLabel
 from nestedcc.reading.values import BATCH_ROWS, mask_missing
 
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3_600, "days": 86_400, "weeks": 604_800}
@@ -52,6 +53,25 @@ class RFile:
 
     def stated_rows(self) -> int:
         return self._rows
+
+    def labels(self) -> dict[str, StoredLabel]:
+        """Read the labels that haven or Hmisc has attached to the columns."""
+
+        def levels(vector: Any) -> dict[Any, str]:
+            if (codes := _attributes(vector).get("labels")) is None or codes.info.type.name not in (
+                "STR",
+                "INT",
+                "REAL",
+            ):
+                return {}
+            values = self._text(codes) if codes.info.type.name == "STR" else codes.value.tolist()
+            return {value: text for value, text in zip(values, self._attribute(codes, "names"), strict=False) if text}
+
+        def label(vector: Any) -> str | None:
+            text = _attributes(vector).get("label")
+            return next(iter(self._text(text)), None) if text is not None and text.info.type.name == "STR" else None
+
+        return {name: StoredLabel(label(vector), levels(vector)) for name, vector in self._columns.items()}
 
     def _data_frames(self, item: Any, name: str) -> Iterator[tuple[str, Any]]:
         """Yield each data frame with its name, which within a list is list$name.

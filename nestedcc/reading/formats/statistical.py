@@ -20,6 +20,7 @@ from nestedcc.reading.failures import check_row_count
 from nestedcc.reading.formats.sas_transport import check_transport_header, count_transport_rows
 from nestedcc.reading.formats.text_bytes import as_utf8_or_1252
 from nestedcc.reading.options import FileOptions, warn_if_misread
+from nestedcc.reading.sources import StoredLabel
 from nestedcc.reading.values import BATCH_ROWS, rebatch
 
 _DAY = 86_400
@@ -63,6 +64,27 @@ class StatisticalFile:
 
     def stated_rows(self) -> int | None:
         return self._rows
+
+    def labels(self) -> dict[str, StoredLabel]:
+        """Read the labels. A SAS file has none for values, because they are in a separate catalogue."""
+        try:
+            with self._reading():
+                header = self._pyreadstat(metadataonly=True)[1]
+        except (InputError, UnicodeError):
+            # A label in the wrong encoding must not stop a study.
+            return {}
+
+        def decoded(text: Any) -> Any:
+            if not (self.lacks_encoding and isinstance(text, str)):
+                return text
+            raw = text.encode("latin-1")
+            return raw.decode(self._encoding, "replace") if self._encoding else as_utf8_or_1252(raw)
+
+        values = header.variable_value_labels
+        return {
+            name: StoredLabel(decoded(label), {key: decoded(text) for key, text in values.get(name, {}).items()})
+            for name, label in header.column_names_to_labels.items()
+        }
 
     def _open_stream(self) -> None:
         """Open the file with polars-readstat, and take the description of its columns from there."""

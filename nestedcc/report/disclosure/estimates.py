@@ -4,12 +4,15 @@ The variance of a log ratio is about the sum of the reciprocals of the counts th
 gives away the smallest of them.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from nestedcc.analysis.results import ModelDetails
+from nestedcc.report.disclosure.counts import Counts
 from nestedcc.report.disclosure.relations import split_tables
 from nestedcc.report.findings import Findings
+from nestedcc.study.estimators import COX
 
 # With two decimals, the interval of a Cox model's ratio near 1 gives a count of this size to within about five.
 _IMPRECISE_ABOVE = 100
@@ -17,29 +20,36 @@ _NUMBERS = ("coef", "se", "ratio", "lower", "upper", "p_value", "efficiency")
 _COUNTS = {"nested": ("cases", "controls", "events"), "cohort": ("cases", "events")}
 
 
-def without_revealing_estimates(
-    findings: Findings, name: str, is_cox: bool, is_sparse: Callable[..., bool], shows: Callable[..., bool]
-) -> dict[str, list[dict[str, Any]]]:
-    """Return one model's rows of estimates for each analysis. Those marked `is_hidden` have lost their numbers.
+def reveals_counts(findings: Findings, name: str, counts: Counts, basis: Iterable[int], ratio: float | None) -> bool:
+    """Return whether an estimate of this model must be hidden, given the counts that it compares.
 
-    An estimate is hidden if it rests on a count that `is_sparse`, or on a count that the page hides. The exception is a
-    large count in a Cox model, whose interval is too imprecise to reveal it.
+    It must if one of them `is_sparse`, or is hidden. The exception is a large count in a Cox model, whose interval is
+    too imprecise to reveal it.
     """
+    is_cox = (findings.estimator(name).regression or findings.design.regression) is COX
+    limit = _IMPRECISE_ABOVE * max(ratio or 1, 1) if is_cox else math.inf
+    answers = [counts.is_sparse(count) or (not counts.shows(count) and count < limit) for count in basis]
+    return any(answers)
+
+
+def without_revealing_estimates(findings: Findings, name: str, counts: Counts) -> dict[str, list[dict[str, Any]]]:
+    """Return one model's rows of estimates for each analysis. Those marked `is_hidden` have lost their numbers."""
     details, summary = findings.models[name], findings.manifest["models"][name]
     tables = split_tables(findings.tables.filter(model=name).to_dicts(), details)
 
-    def reveals(count: int, ratio: float) -> bool:
-        return is_sparse(count) or (not shows(count) and (not is_cox or count < _IMPRECISE_ABOVE * max(ratio, 1)))
-
     def checked(row: dict[str, Any], k: int, kind: str) -> dict[str, Any]:
-        counts = [cell[column] or 0 for cell in _cells_of(details, k, tables) for column in _COUNTS[kind]]
-        has_numbers = row["coef"] is not None or row["lower"] is not None
-        is_revealing = any(reveals(count, row["ratio"] or 1) for count in counts)
-        is_hidden = has_numbers and (is_revealing or is_sparse(summary[kind]["counts"]["cases"]))
-        return row | dict.fromkeys(_NUMBERS * is_hidden) | {"is_hidden": is_hidden}
+        basis = [cell[column] or 0 for cell in _cells_of(details, k, tables) for column in _COUNTS[kind]]
+        is_revealing = reveals_counts(findings, name, counts, basis, row["ratio"])
+        return hidden_if(is_revealing or counts.is_sparse(summary[kind]["counts"]["cases"]), row)
 
     rows = {kind: findings.estimates.filter(model=name, analysis=kind).to_dicts() for kind in _COUNTS}
     return {kind: [checked(row, k, kind) for k, row in enumerate(rows[kind])] for kind in rows}
+
+
+def hidden_if(is_revealing: bool, row: Mapping[str, Any]) -> dict[str, Any]:
+    """Add `is_hidden` to a row of estimates, and remove its numbers if it is true."""
+    is_hidden = is_revealing and (row["coef"] is not None or row["lower"] is not None)
+    return {**row, **dict.fromkeys(_NUMBERS * is_hidden), "is_hidden": is_hidden}
 
 
 def _cells_of(

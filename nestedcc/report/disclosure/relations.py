@@ -4,10 +4,10 @@ from collections.abc import Hashable, Iterator
 from itertools import pairwise
 from typing import Any, TypeAlias
 
-from nestedcc.analysis.results import ModelDetails
+from nestedcc.analysis.results import ExposureTable, ModelDetails
+from nestedcc.analysis.table1 import MAX_LEVELS
 from nestedcc.report.disclosure.suppression import Disclosure
 from nestedcc.report.findings import Findings
-from nestedcc.report.summaries import MAX_LEVELS
 from nestedcc.study.estimators import ESTIMATORS
 
 _Cell: TypeAlias = tuple[tuple[str, str], ...]
@@ -19,11 +19,11 @@ def declare_relations(page: Disclosure, findings: Findings) -> None:
     _declare_flow(page, findings)
     _declare_sets(page, findings)
     _declare_comparisons(page, findings)
-    incomplete = {variable.name for variable in findings.comparisons if variable.has_missing}
     for name, tables in shown_tables(findings, page.min_count):
         details = findings.models[name]
-        requires = frozenset(incomplete.intersection(column for columns in details.sources for column in columns))
+        requires = findings.incomplete.intersection(details.formula.required)
         _declare_tables(page, tables, requires, findings)
+        _declare_exposures(page, details.exposures, requires, findings)
         _declare_model(page, findings.manifest["models"][name], requires, findings)
         for curve in [] if details.risks is None else details.risks.filter("asked").partition_by("profile"):
             page.add_related(("risk", name, curve["profile"][0]), *curve["cases"])
@@ -41,6 +41,10 @@ def _declare_flow(page: Disclosure, findings: Findings) -> None:
     for step in steps:
         page.add_part(step["people"], "people", step["cases"], "cases")
         page.add_part(step["people"], "people", step.get("censored", 0), ("censored", step["reason"]))
+        if not findings.design.has_cohort:
+            # Each row of a file of sets is a case or a control.
+            page.add_sum({"cases": step["cases"], "controls": step["people"] - step["cases"]}, "people")
+            page.add_related("controls", step["people"] - step["cases"])
     for before, after in pairwise(steps):
         people, cases = (_removed_key(kind, before[kind], after[kind]) for kind in ("people", "cases"))
         page.add_part(before["people"] - after["people"], people, before["cases"] - after["cases"], cases)
@@ -56,7 +60,7 @@ def _declare_sets(page: Disclosure, findings: Findings) -> None:
     counts, reuse = findings.manifest["sampling"], findings.reuse
     page.add_related("controls", counts["controls"])
     page.add_part(counts["controls"], "controls", reuse.people, "people")
-    page.add_related("cases", counts["cases"], counts["sets"] if findings.risk_sets is not None else 0)
+    page.add_related("cases", counts["cases"], counts["sets"] if findings.design.has_sets else 0)
     for cases in (counts["cases"], counts["cases"] - counts["cases_without_control"]):
         page.add_multiple(cases, "cases", _per_case(findings), counts["controls"], "controls")
     page.add_part(counts["sets"], "cases", counts["short_sets"], "short")
@@ -81,7 +85,7 @@ def _declare_model(page: Disclosure, summary: dict[str, Any], requires: frozense
 
 def _declare_matching(page: Disclosure, cell: _Cell, cases: int, controls: int, findings: Findings) -> None:
     """Declare what the design implies about the number of controls in a level, given its number of cases."""
-    sampling, columns = findings.manifest["study"]["sampling"], {name for name, _ in cell}
+    sampling, columns = findings.sampling, {name for name, _ in cell}
     if columns <= {*sampling["match"], *sampling["caliper"]}:
         page.add_multiple(cases, ("cases", cell), _per_case(findings), controls, ("controls", cell))
     elif columns == {sampling.get("counter_match")}:
@@ -125,6 +129,27 @@ def _declare_tables(page: Disclosure, tables: list[_Table], requires: frozenset[
             page.add_part(findings.manifest["sampling"]["sets"], "cases", row["informative_sets"] or 0, row["cell"])
 
 
+def _declare_exposures(
+    page: Disclosure, exposures: list[ExposureTable], requires: frozenset[str], findings: Findings
+) -> None:
+    """Declare the relations in one model's Table 2, and in its tables of subgroups and subtypes."""
+    tables: dict[tuple[str | None, str | None, str], _Table] = {}
+    for table in exposures:
+        name, by = table.variable.column, table.by.column if table.by else None
+        # The terms of a spline all have the same counts.
+        for row in table.rows if table.rows[0].level else table.rows[:1]:
+            cell = tuple(pair for pair in ((by, table.group), (name, row.level)) if pair[1] is not None)
+            counts = {"cases": row.cases, "controls": row.controls or 0, "events": None, "informative_sets": None}
+            tables.setdefault((table.kind, by, name), []).extend([{"cell": cell, **counts}] if cell else [])
+    for (kind, by, _), rows in tables.items():
+        _declare_tables(page, [rows] if rows else [], requires | findings.incomplete.intersection([by]), findings)
+        for group in dict.fromkeys(row["cell"][:1] for row in rows if by):
+            cases, controls = (sum(row[of] for row in rows if row["cell"][:1] == group) for of in ("cases", "controls"))
+            _declare_matching(page, group, cases, controls, findings)
+            if kind == "subtypes":
+                page.add_multiple(cases, ("cases", group), _per_case(findings), controls, ("controls", group))
+
+
 def shown_tables(findings: Findings, min_count: int) -> Iterator[tuple[str, list[_Table]]]:
     """Yield each model's name, with those of its tables that fit on a page and that no earlier model has.
 
@@ -135,20 +160,24 @@ def shown_tables(findings: Findings, min_count: int) -> Iterator[tuple[str, list
     for name, details in findings.models.items():
         rows = findings.tables.filter(model=name).with_columns(model=None, term=None).to_dicts()
         short = [table for table in split_tables(rows, details) if len(table) <= MAX_LEVELS]
-        tables = [(table, table[0]["variable"] if min_count > 1 else table) for table in short]
+        tables = [
+            (table, table[0]["variable"] if min_count > 1 else [row | {"variables": None} for row in table])
+            for table in short
+        ]
         yield name, [table for table, identity in tables if identity not in earlier]
         earlier += [identity for _, identity in tables]
 
 
 def split_tables(rows: list[dict[str, Any]], details: ModelDetails) -> list[_Table]:
-    """Split a model's rows of tables.csv into tables, and add each row's `cell`."""
+    """Split a model's rows of tables.csv into tables, and add each row's `cell` and the cell's `variables`."""
     remaining = iter(rows)
-    return [[next(remaining) | {"cell": cell} for cell in cells] for cells in details.cells]
+    tables = zip(details.cells, details.cell_variables, strict=True)
+    return [[next(remaining) | {"cell": cell, "variables": of} for cell in cells] for cells, of in tables]
 
 
 def _per_case(findings: Findings) -> int:
     """Return the number of controls per case that a reader can assume: the study's, or else the mean rounded up."""
-    if isinstance(controls := findings.manifest["study"]["sampling"].get("controls"), int):
+    if isinstance(controls := findings.sampling.get("controls"), int):
         return controls
     counts = findings.manifest["sampling"]
     return -(-int(counts["controls"]) // max(int(counts["cases"]), 1))

@@ -5,8 +5,18 @@ from itertools import pairwise
 from typing import Any
 
 from nestedcc.cohort.attrition import Rule
-from nestedcc.report.methods.phrases import Keys, column_or_sql, duration_text, join, quoted, records_text, shown_sql
-from nestedcc.study.built_in_names import ELIGIBLE, INDEX_AGE, INDEX_DATE, INDEX_FOLLOW_UP
+from nestedcc.report.findings import Findings
+from nestedcc.report.labels import join
+from nestedcc.report.methods.phrases import (
+    Keys,
+    column_or_sql,
+    duration_text,
+    id_columns,
+    quoted,
+    records_text,
+    shown_sql,
+)
+from nestedcc.study.built_in_names import ELIGIBLE, INDEX_AGE, INDEX_DATE, INDEX_FOLLOW_UP, is_internal
 from nestedcc.study.designs import DESIGNS
 from nestedcc.study.estimators import COX, ESTIMATORS
 from nestedcc.study.measures import MEASURES
@@ -21,9 +31,9 @@ _MISSING: dict[str, str] = {
 }
 
 
-def follow_up_sentences(manifest: Keys, is_dated: bool) -> Iterator[str]:
+def follow_up_sentences(findings: Findings) -> Iterator[str]:
     """Yield the sentences on follow-up, the outcome, the exclusions and the time scale."""
-    study = manifest["study"]
+    manifest, study, is_dated = findings.manifest, findings.study, findings.is_dated
     cohort, rules = study["cohort"], study["exclude"]
     starts = [_columns("entry", cohort["entry"])] if cohort["entry"] else [] if "start" in cohort else ["time zero"]
     if cohort.get("washout"):
@@ -42,7 +52,7 @@ def follow_up_sentences(manifest: Keys, is_dated: bool) -> Iterator[str]:
         sources = [records_text(source) for source in outcome["sources"] or [outcome]]
         yield f"The outcome was the first record{' after entry' * after_entry} {join(sources, 'or')}."
         if columns := list(outcome.get("columns", ())):
-            yield f"The cases' {join(columns, 'and')} came from that record."
+            yield f"The cases' {join(list(map(findings.labels.of, columns)), 'and')} came from that record."
         yield from _confirmation(outcome, is_dated)
     elif "event" in cohort:
         yield f"Cases were those for whom {quoted(cohort['event'])} was true at the end of follow-up."
@@ -67,21 +77,21 @@ def follow_up_sentences(manifest: Keys, is_dated: bool) -> Iterator[str]:
         [ESTIMATORS[m["estimator"]] for m in manifest["models"].values()],
     )
     if COX in ([one.regression or design.regression for one in estimators] or [design.regression]):
-        yield f"{_time_scale(cohort, is_dated)} was the time scale."
+        yield f"{time_scale_text(cohort, is_dated)} was the time scale."
     if cohort["at_risk_on_entry"]:
         yield f"People were at risk from the {'day' if is_dated else 'time'} of entry, inclusive."
 
 
-def variable_sentences(manifest: Keys, is_dated: bool) -> Iterator[str]:
+def variable_sentences(findings: Findings) -> Iterator[str]:
     """Yield a sentence that defines each date, exposure and computed variable."""
-    study = manifest["study"]
-    for name, keys in study["dates"].items():
-        yield f"The variable {name} was the time of the first record {records_text(keys)}."
+    manifest, study, is_dated, named = findings.manifest, findings.study, findings.is_dated, findings.labels.with_name
+    for name, keys in study.get("dates", {}).items():
+        yield f"The variable {named(name)} was the time of the first record {records_text(keys)}."
         yield from _confirmation(keys, is_dated)
-    yield from (_exposure(name, keys, is_dated) for name, keys in study["exposures"].items())
-    for name, table in study["tables"].items():
+    yield from (_exposure(named(name), keys, is_dated) for name, keys in study.get("exposures", {}).items())
+    for name, table in study.get("tables", {}).items():
         if "where" in table:
-            sql = shown_sql(table["where"], [table.get("id", "person_id"), study["cohort"]["id"]])
+            sql = shown_sql(table["where"], [table.get("id", "person_id"), *id_columns(study)])
             yield f"Records in {name} were used only if they met {f'the condition {sql}' if sql else 'a condition'}."
         if joins := [join(list(keys["on"]), "and") for keys in table.get("join", ())]:
             yield f"The records in {name} were linked to a look-up table by {', and to another by '.join(joins)}."
@@ -91,12 +101,15 @@ def variable_sentences(manifest: Keys, is_dated: bool) -> Iterator[str]:
         INDEX_AGE: f"age{years} at the index date",
         INDEX_FOLLOW_UP: f"the time{years} from the start of follow-up to the index date",
     }
-    yield from (f"The variable {name} was {definitions[name]}." for name in manifest.get("built_in", ()))
+    yield from (f"The variable {named(name)} was {definitions[name]}." for name in manifest.get("built_in", ()))
     for name, inputs in manifest["computed"].items():
-        if inputs and name != ELIGIBLE:
-            sql = shown_sql(study["derived"].get(name) or study["columns"][name], [study["cohort"]["id"]])
-            definition = f"as {sql}" if sql else f"from {join(inputs, 'and')}"
-            yield f"The variable {name} was computed {definition}."
+        if inputs and name != ELIGIBLE and not is_internal(name):
+            sql = shown_sql(study["derived"].get(name) or study["columns"][name], id_columns(study))
+            # SQL has the names of its inputs, so a reader needs to be told what they are.
+            labelled = [named(one) for one in inputs if named(one) != one]
+            definition = f"as {sql}" + f", from {join(labelled, 'and')}" * bool(labelled)
+            definition = definition if sql else f"from {join(list(map(named, inputs)), 'and')}"
+            yield f"The variable {named(name)} was computed {definition}."
 
 
 def _confirmation(keys: Keys, is_dated: bool) -> Iterator[str]:
@@ -116,7 +129,7 @@ def _confirmation(keys: Keys, is_dated: bool) -> Iterator[str]:
     yield f"A record counted only if it was confirmed{within} by {other}, and it {date}."
 
 
-def _time_scale(cohort: Keys, is_dated: bool) -> str:
+def time_scale_text(cohort: Keys, is_dated: bool) -> str:
     """Name the time scale."""
     if cohort["time_scale"] == "age":
         return "Age"

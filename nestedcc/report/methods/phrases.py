@@ -5,6 +5,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import PurePosixPath
 from typing import Any, TypeAlias
 
+from nestedcc.report.labels import join
+
 Keys: TypeAlias = Mapping[str, Any]
 _UNITS = {"d": "day", "w": "week", "m": "month", "y": "year", "t": "time unit"}
 
@@ -23,6 +25,12 @@ def records_text(keys: Keys) -> str:
     excepted = f" (except those with {_codes(keys['except'])}{below})" if "except" in keys else ""
     source = f"in {keys['table']}" if "table" in keys else f"of {column_or_sql(keys['date'])}"
     return f"{source}{coded}{excepted}{' meeting a further condition' * ('where' in keys)}"
+
+
+def id_columns(study: Keys) -> list[str]:
+    """List the columns of a study's main table that identify a person or a set."""
+    table = study.get("cohort") or study["matched"]
+    return [*filter(None, [table.get("id")]), *table.get("set", ())]
 
 
 def shown_sql(sql: str, id_columns: Iterable[str]) -> str | None:
@@ -60,11 +68,6 @@ def duration_text(duration: float | str, in_days: bool, article: str = "", unit:
         parts = [(f"{duration:g}", "d" if in_days else unit)]
     words = [f"{number} {_UNITS[symbol]}{'s' * (number != '1')}" if symbol else number for number, symbol in parts]
     return " and ".join(words).removeprefix("1 " * bool(article and len(words) == 1))
-
-
-def join(items: Sequence[str], conjunction: str) -> str:
-    """Join items as in "a, b and c"."""
-    return f"{', '.join(items[:-1])} {conjunction} {items[-1]}" if len(items) > 1 else "".join(items)
 
 
 def quoted(text: str) -> str:

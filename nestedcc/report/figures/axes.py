@@ -1,20 +1,17 @@
-"""Compute the coordinates of axes, lines and confidence bands, which the templates draw as SVG.
-
-No plotting library is used, because importing one would take longer than making the rest of the page.
-"""
+"""Choose the range and the ticks of each kind of axis."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import date, timedelta
 
 from nestedcc.core.formatting import round_values
 from nestedcc.study.durations import DAYS_IN_A_YEAR
 
-WIDTH, HEIGHT = 440, 260
-LEFT, RIGHT, TOP, BOTTOM = 62, 424, 12, 216
 _EPOCH = date(1970, 1, 1)
-_MAX_RATIO = 100.0
+# An axis covers every estimate up to the first ratio, and limits up to the second ratio beyond the estimates and 1.
+_MAX_ESTIMATE, _MAX_BEYOND = 1e6, 100.0
+_MAX_TICKS = 7
 
 
 @dataclass(frozen=True)
@@ -35,50 +32,6 @@ class Axis:
         return (value - self.low) / (self.high - self.low)
 
 
-@dataclass(frozen=True)
-class Series:
-    """One line of a chart.
-
-    `style` is a CSS class. Each point holds x and y and, if the line has a band, the lower and upper limits of y.
-    """
-
-    label: str
-    style: str
-    points: Sequence[Sequence[float]]
-    has_markers: bool = False
-
-
-@dataclass(frozen=True)
-class Chart:
-    """A line chart. `baseline` is the y value whose grid line is emphasized, such as a ratio of 1."""
-
-    title: str
-    x: Axis
-    y: Axis
-    series: list[Series]
-    baseline: float | None = None
-
-    def pixel_x(self, x: float) -> float:
-        """Convert an x value to an SVG coordinate."""
-        return round(LEFT + self.x.position(x) * (RIGHT - LEFT), 1)
-
-    def pixel_y(self, y: float) -> float:
-        """Convert a y value to an SVG coordinate, which increases downwards."""
-        return round(BOTTOM - self.y.position(y) * (BOTTOM - TOP), 1)
-
-    def line(self, series: Series) -> str:
-        """Return the points of the SVG polyline for a series."""
-        return self._path(point[:2] for point in series.points)
-
-    def band(self, series: Series) -> str:
-        """Return the points of the SVG polygon for a series' band, or "" if it has none."""
-        points = [point for point in series.points if len(point) == 4]
-        return self._path([*((x, low) for x, _, low, _ in points), *((x, high) for x, _, _, high in points[::-1])])
-
-    def _path(self, points: Iterable[Sequence[float]]) -> str:
-        return " ".join(f"{self.pixel_x(x)},{self.pixel_y(y)}" for x, y in points)
-
-
 def linear_axis(label: str, low: float, high: float, suffix: str = "", grouped: bool = True) -> Axis:
     """Make a linear axis that starts and ends at round numbers. `grouped` adds thousands separators."""
     values, step = round_values(low, high)
@@ -86,22 +39,25 @@ def linear_axis(label: str, low: float, high: float, suffix: str = "", grouped: 
     return Axis(label, values[0], values[-1], [(value, f"{value:{spec}}{suffix}") for value in values])
 
 
-def ratio_axis(label: str, values: Iterable[float | None]) -> Axis:
-    """Make a logarithmic axis that covers 1 and the given ratios.
+def ratio_axis(label: str, estimates: Iterable[float | None], limits: Iterable[float | None]) -> Axis:
+    """Make a logarithmic axis that covers 1, these ratios and their confidence limits.
 
-    It stays between 1/100 and 100, so that one extreme confidence interval does not compress the others.
+    A limit far beyond all the estimates is left outside, so that one extreme interval does not compress the others.
     """
-    known = [min(max(value, 1 / _MAX_RATIO), _MAX_RATIO) for value in values if value and math.isfinite(value)]
-    low, high = min([1.0, *known]), max([1.0, *known])
+    ratios = [1.0, *(min(max(ratio, 1 / _MAX_ESTIMATE), _MAX_ESTIMATE) for ratio in estimates if ratio)]
+    least, most = min(ratios) / _MAX_BEYOND, max(ratios) * _MAX_BEYOND
+    ratios += [min(max(limit, least), most) for limit in limits if limit and math.isfinite(limit)]
+    low, high = min(ratios), max(ratios)
     if high / low < 3:
         linear = linear_axis(label, low, high if high > low else 2)
         ticks = [tick for tick in linear.ticks if tick[0] > 0]
         return Axis(label, min(ticks[0][0], low), linear.high, ticks, is_log=True)
-    candidates = [0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 50, 100]
+    candidates = [float(f"{digit}e{power}") for power in range(-9, 10) for digit in (1, 2, 5)]
     low, high = max(tick for tick in candidates if tick <= low), min(tick for tick in candidates if tick >= high)
-    labelled = [tick for tick in candidates if low <= tick <= high]
-    labelled = labelled if len(labelled) <= 8 else [tick for tick in labelled if tick in candidates[::3]]
-    return Axis(label, low, high, [(tick, f"{tick:g}") for tick in labelled], is_log=True)
+    # Counting from 1, use every candidate, or every power of ten, or every second power, and so on.
+    steps = ([tick for tick in candidates[27 % step :: step] if low <= tick <= high] for step in (1, 3, 6, 9, 12))
+    labelled = next(ticks for ticks in steps if len(ticks) <= _MAX_TICKS)
+    return Axis(label, low, high, [(tick, f"{tick:.9f}".rstrip("0").rstrip(".")) for tick in labelled], is_log=True)
 
 
 def time_axis(low: float, high: float, scale: str, is_dated: bool) -> Axis:

@@ -1,0 +1,138 @@
+"""Make Table 2, in which models that share an exposure stand side by side."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from nestedcc.analysis.results import ExposureTable
+from nestedcc.models.formula import Variable
+from nestedcc.report.findings import Findings
+from nestedcc.report.labels import join
+from nestedcc.report.tables.exposure_results import ExposureResults
+from nestedcc.report.tables.layout import Column, Row, Table
+
+# More columns of numbers than this do not fit across a page, so further models go into another table.
+_MAX_COLUMNS = 7
+_TESTS_IN_ROWS = ("trend", "nonlinearity")
+
+
+@dataclass(frozen=True)
+class _Part:
+    """What one model contributes to a table: its two columns of counts, its crude ratios or its adjusted ones."""
+
+    model: ExposureResults
+    kind: Literal["counts", "crude", "adjusted"]
+
+    def table(self, exposure: Variable) -> ExposureTable:
+        return next(table for table in self.model.tables if table.variable == exposure and table.by is None)
+
+
+def exposure_tables(models: Sequence[ExposureResults], findings: Findings) -> Iterator[Table]:
+    """Yield a table for each group of exposures that the same models have, with the same levels and measure."""
+    sharing: dict[tuple[Variable, Hashable], list[ExposureResults]] = {}
+    for model in models:
+        for table in (table for table in model.tables if table.by is None):
+            alike = (*(row.level for row in table.rows), model.ratio_heading, model.keys.get("event"))
+            sharing.setdefault((table.variable, alike), []).append(model)
+    exposures: dict[tuple[ExposureResults, ...], list[Variable]] = {}
+    for (exposure, _), shared_by in sharing.items():
+        exposures.setdefault(tuple(shared_by), []).append(exposure)
+    for together, variables in exposures.items():
+        for parts in _arrange(together, variables):
+            yield _table(parts, variables, findings)
+
+
+def _arrange(models: Sequence[ExposureResults], exposures: list[Variable]) -> Iterator[list[_Part]]:
+    """Yield the parts of each table. A model gets counts of its own if they differ from those to its left."""
+
+    def counts_of(model: ExposureResults) -> list[tuple[int, int | None]]:
+        return [(row.cases, row.controls) for one in exposures for row in _Part(model, "counts").table(one).rows]
+
+    def first_parts(model: ExposureResults) -> list[_Part]:
+        return [_Part(model, "counts"), _Part(model, "crude"), *[_Part(model, "adjusted")] * model.is_adjusted]
+
+    parts = first_parts(models[0])
+    for model in models[1:]:
+        added = [_Part(model, "counts")] * (counts_of(model) != counts_of(parts[-1].model)) + [_Part(model, "adjusted")]
+        if sum(2 if part.kind == "counts" else 1 for part in parts + added) > _MAX_COLUMNS:
+            yield parts
+            parts, added = first_parts(model), []
+        parts += added
+    yield parts
+
+
+def _table(parts: list[_Part], exposures: list[Variable], findings: Findings) -> Table:
+    """Lay out these parts for these exposures."""
+    models, labels = list(dict.fromkeys(part.model for part in parts)), findings.labels
+    adjusted = [part.model for part in parts if part.kind == "adjusted"]
+    has_levels = any(parts[0].table(exposure).rows[0].level for exposure in exposures)
+    columns = [Column("Exposure", is_text=True)]
+    for part in parts:
+        if part.kind == "counts":
+            groups = ("Cases", "Subcohort" if findings.design.has_subcohort else "Controls")
+            columns += [Column(name, "n (%)" if has_levels else "n") for name in groups]
+        else:
+            name = "Crude" if part.kind == "crude" else "Adjusted" if len(models) == 1 else part.model.label
+            columns.append(Column(name, part.model.ratio_heading))
+    sections = [list(_rows(parts, exposure, findings)) for exposure in exposures]
+    notes = [*dict.fromkeys(model.method() for model in models)]
+    if len(notes) > 1:
+        notes = [f"{model.label}: {model.method()}" for model in models]
+    notes.append(f"Crude ratios are for the exposure alone{models[0].restriction()}.")
+    notes += [
+        f"{'The other ratios are' if len(models) == 1 else model.label + ' is'} {model.adjustment()}."
+        for model in adjusted
+    ]
+    has_several_counts = sum(part.kind == "counts" for part in parts) > 1
+    notes.append(f"Counts are of those analysed{' for the ratios to their right' * has_several_counts}.")
+    notes += [
+        "They are not weighted, so their percentages need not be those of the cohort."
+    ] * findings.design.has_weights
+    notes += _trend_notes(models, exposures)
+    notes += dict.fromkeys(note for part in parts for note in part.model.remarks(list(map(part.table, exposures))))
+    names = join(list(dict.fromkeys(labels.of(exposure.column) for exposure in exposures)), "and")
+    return Table(
+        f"{models[0].measure.capitalize()}s for {names}", columns, sections, [*notes, "CI, confidence interval."]
+    )
+
+
+def _rows(parts: list[_Part], exposure: Variable, findings: Findings) -> Iterator[Row]:
+    """Yield the rows of one exposure."""
+    labels, first = findings.labels, parts[0].table(exposure)
+
+    def cells(k: int) -> Iterator[str]:
+        for part in parts:
+            table = part.table(exposure)
+            if part.kind == "counts":
+                yield from part.model.count_cells(table, table.rows[k])
+            else:
+                yield part.model.ratio(table, table.rows[k].crude if part.kind == "crude" else table.rows[k].adjusted)
+
+    def p_values(test: str) -> Iterator[str]:
+        for part in parts:
+            is_tested = part.kind == "adjusted" or (part.kind == "crude" and not part.model.is_adjusted)
+            yield from ["", ""] if part.kind == "counts" else [part.model.p_value(test, exposure.column) * is_tested]
+
+    if first.rows[0].level is None:
+        yield Row([labels.quantity(exposure), *cells(0)], "heading")
+    else:
+        yield Row([labels.of(exposure.column)], "heading")
+        for k, row in enumerate(first.rows):
+            yield Row([labels.level(exposure, row.level or ""), *cells(k)], indent=1)
+    for test in ("joint",) * (exposure.function == "spline") + _TESTS_IN_ROWS:
+        if any(values := list(p_values(test))):
+            yield Row(["P overall" if test == "joint" else f"P for {test}", *values], indent=1)
+
+
+def _trend_notes(models: list[ExposureResults], exposures: list[Variable]) -> list[str]:
+    """Say which scores the tests for trend used."""
+    tested = [model for model in models if any(model.p_value("trend", one.column) for one in exposures)]
+    scores = {"rank": "the rank of each level", "median": "the controls' median in each level"}
+    used = {model.label: scores[model.keys.get("trend", "rank")] for model in tested}
+    words = (
+        [*set(used.values())] if len(set(used.values())) < 2 else [f"{text} ({name})" for name, text in used.items()]
+    )
+    notes = [f"P for trend is from the Wald test of {join(words, 'and')}."] if words else []
+    if notes and any(exposure.empty for exposure in exposures):
+        notes.append("The level for missing values has no score, unless it is the reference and the scores are ranks.")
+    return notes
