@@ -49,7 +49,9 @@ def beside_a_cohort(simulated, tmp_path, monkeypatch):
 def test_study_files(text, simulated, registry, monkeypatch):
     study = tomllib.loads(text)
     monkeypatch.chdir(registry if "tables" in study or "seed" not in study else simulated)
-    if "seed" not in study:
+    if "matched" in study:
+        monkeypatch.chdir(ROOT / "tests/data")
+    elif "seed" not in study:
         # A fragment adds its exposures to the registry's study, and replaces its other headings.
         whole = ncc.Study.read("study.toml").model_dump()
         study = whole | study | {"exposures": whole["exposures"] | study.get("exposures", {})}

@@ -25,7 +25,9 @@ def job(name):
 @pytest.mark.parametrize("study", sorted((ROOT / "configs").glob("*.toml")), ids=lambda study: study.name)
 def test_a_config_is_sampled_and_then_run_without_a_warning(study, tmp_path):
     for command in ("sample", "run"):
-        outcome = nestedcc(command, study, "--out", tmp_path, "--quiet", "--export", "csv", "--export", "dta")
+        outcome = nestedcc(
+            command, study, "--out", tmp_path, "--quiet", *(f"--export={kind}" for kind in ("csv", "dta", "docx"))
+        )
         assert (outcome.exit_code, outcome.stderr) == (0, "")
     exported = pyreadstat.read_dta(tmp_path / "sets.dta", output_format="polars")[0], pl.read_csv(tmp_path / "sets.csv")
     assert [sets["set_id"].to_list() for sets in exported] == [ncc.load(tmp_path).sets["set_id"].to_list()] * 2

@@ -87,7 +87,7 @@ class AdoptedSets:
             raise InputError(
                 f"{_KEY}: the sets of {self.keys.path} fail the audit, so their estimates could be biased. "
                 f"{' '.join(errors)} Check that match, caliper, eligible and [[exclude]] state every rule by which the "
-                "controls were chosen. To fit the sets as they are, without the cohort, use nestedcc fit.",
+                "controls were chosen. To fit the sets as they are, without the cohort, use [matched] or nestedcc fit.",
                 key=_KEY,
             )
 

@@ -1,6 +1,5 @@
 """Render the HTML pages: the report of a run, and the report of its replicates."""
 
-import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cache
@@ -17,7 +16,12 @@ from nestedcc.core.diagnostics import Diagnostic, redacted
 from nestedcc.report.contents import report_of
 from nestedcc.report.disclosure.counts import HIDDEN, Counts
 from nestedcc.report.figures.curves import efficiency_charts
+from nestedcc.report.figures.drawing import text_width
 from nestedcc.report.figures.forest import axis_of, marks_of
+from nestedcc.report.tables.layout import Table, in_two_lines
+
+# These widths are in the units of `text_width`, and allow for a wide font and for the names of the rows.
+_ROOM_ON_SCREEN, _ROOM_ON_PAPER, _PLOT, _PADDING = 590, 530, 165, 12
 
 
 def report_page(results: StudyResults) -> str:
@@ -47,11 +51,20 @@ def replicates_page(
 
 
 def _number_cell(text: str, may_wrap: bool = False) -> Markup:
-    """Mark up a cell of numbers. If it `may_wrap`, it can do so only before its brackets."""
+    """Mark up a cell of numbers. If it `may_wrap`, each of its two parts is a span."""
     if text == HIDDEN:
         return Markup('<span class="hidden">{}</span>').format(text)
-    parts = re.split(r" (?=\()", text)
-    return Markup(" ").join(map(Markup("<span>{}</span>").format, parts)) if may_wrap else Markup("{}").format(text)
+    if not may_wrap:
+        return Markup("{}").format(text)
+    return Markup(" ").join(map(Markup("<span>{}</span>").format, in_two_lines(text)))
+
+
+def _crowding(table: Table) -> str:
+    """Give the CSS class that says whether a table's numbers need two lines, everywhere or only on paper."""
+    numbers = [k for k, column in enumerate(table.columns) if not column.is_text]
+    cells = [*(table.cells_of(row) for row in table.rows), [column.detail for column in table.columns]]
+    width = sum(_PADDING + max(text_width(row[k]) for row in cells) for k in numbers) + _PLOT * bool(table.measure)
+    return "crowded" if width > _ROOM_ON_SCREEN else "crowded-on-paper" if width > _ROOM_ON_PAPER else ""
 
 
 def _render(template: str, **context: Any) -> str:
@@ -83,6 +96,7 @@ def _environment() -> jinja2.Environment:
     environment.filters |= {
         "number": formatting.number_text,
         "cell": _number_cell,
+        "crowding": _crowding,
         "marks": marks_of,
         "axis": axis_of,
     }

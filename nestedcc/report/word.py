@@ -47,7 +47,7 @@ def word_document(results: StudyResults) -> bytes:
         [one.diagnostic.redacted(report.is_controlled) for one in results.audit.findings] if results.audit else []
     )
     if warnings := [*of_audit, *report.warnings]:
-        writer.heading("Warnings to resolve before publication")
+        writer.heading("Warnings")
         writer.paragraphs(warnings, "List Bullet")
     writer.heading("Methods")
     writer.paragraphs(report.methods)

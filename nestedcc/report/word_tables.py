@@ -12,23 +12,24 @@ from docx.table import _Cell
 
 from nestedcc.core.formatting import one_line
 from nestedcc.report.figures.drawing import FONT_SIZE, text_width
-from nestedcc.report.tables.layout import Row, Table
+from nestedcc.report.tables.layout import Row, Table, in_two_lines
 
 TEXT_STYLE, TEXT_POINTS = "Table Text", 8.5
 # In points: Word's two margins of a cell, one step of indentation, and the least and the greatest width for names.
 _MARGINS, _INDENT, _MIN_NAMES, _MAX_NAMES = 12, 8, 105, 240
-# A section of up to this many rows is kept on one page.
-_MAX_KEPT = 14
+# A table or a section of up to this many rows is kept on one page.
+_MAX_KEPT = 20
 
 
-def column_widths(table: Table) -> list[float]:
-    """Compute the width in points at which no number wraps, and no word of a heading or a name is broken."""
+def column_widths(table: Table, has_two_lines: bool = False) -> list[float]:
+    """Compute the width in points at which no word is broken, and numbers take one line, or else two."""
     rows, widths = [row for row in table.rows if any(row.cells[1:])] or table.rows, []
     for k, column in enumerate(table.columns):
-        headings = [*column.heading.split(), *column.detail.replace(" (", "\n(").split("\n")]
+        headings = [*column.heading.split(), *in_two_lines(column.detail)]
         cells = [
-            _points(table.cells_of(row)[k], row.style == "heading" and not k) + _INDENT * row.indent * (not k)
+            _points(line, row.style == "heading" and not k) + _INDENT * row.indent * (not k)
             for row in rows
+            for line in _lines(table.cells_of(row)[k], has_two_lines and not column.is_text)
         ]
         widest = min(max(cells), _MIN_NAMES) if column.is_text else max(cells)
         widths.append(_MARGINS + max(widest, *(min(_points(text, True), _MIN_NAMES) for text in headings)))
@@ -37,7 +38,8 @@ def column_widths(table: Table) -> list[float]:
 
 def add_table(document: Document, table: Table, page_width: float) -> None:
     """Add a table that fills the width of the page, which is in points."""
-    widths = column_widths(table)
+    has_two_lines = sum(column_widths(table)) > page_width
+    widths = column_widths(table, has_two_lines)
     # The names take what they can use of the spare width, and the rest is shared.
     wanted = max(
         _points(row.cells[0], True) + _INDENT * row.indent
@@ -60,17 +62,22 @@ def add_table(document: Document, table: Table, page_width: float) -> None:
     for cell, heading in zip(add_row("w:tblHeader"), table.columns, strict=True):
         _rule(cell, "top", "bottom")
         cell.vertical_alignment = WD_CELL_VERTICAL_ALIGNMENT.BOTTOM
-        _write(cell, heading.heading, heading.is_text, is_bold=True, keeps_next=True).add_run(
+        _write(cell, [heading.heading], heading.is_text, is_bold=True, keeps_next=True).add_run(
             f"\n{one_line(heading.detail)}" * bool(heading.detail)
         )
+    is_short = len(table.rows) <= _MAX_KEPT
     for section in table.sections:
         for k, row in enumerate(section, 1):
             is_last = section is table.sections[-1] and k == len(section)
-            keeps_next = (k < len(section) and (len(section) <= _MAX_KEPT or row.style == "heading")) or is_last
-            _fill(add_row(), table, row, keeps_next, is_last)
+            keeps_next = (
+                is_last or is_short or (k < len(section) and (len(section) <= _MAX_KEPT or row.style == "heading"))
+            )
+            _fill(add_row(), table, row, keeps_next, is_last, has_two_lines)
 
 
-def _fill(cells: tuple[_Cell, ...], table: Table, row: Row, keeps_next: bool, is_last: bool) -> None:
+def _fill(
+    cells: tuple[_Cell, ...], table: Table, row: Row, keeps_next: bool, is_last: bool, has_two_lines: bool
+) -> None:
     """Write one row. A name or a note that has the row to itself runs across it."""
     texts = table.cells_of(row)
     if not any(texts[1:]) and (
@@ -78,7 +85,13 @@ def _fill(cells: tuple[_Cell, ...], table: Table, row: Row, keeps_next: bool, is
     ):
         cells = (cells[0].merge(cells[-1]),)
     for k, (cell, text, column) in enumerate(zip(cells, texts, table.columns, strict=False)):
-        paragraph = _write(cell, text, column.is_text, row.style == "heading" and not k, keeps_next)
+        paragraph = _write(
+            cell,
+            _lines(text, has_two_lines and not column.is_text),
+            column.is_text,
+            row.style == "heading" and not k,
+            keeps_next,
+        )
         if not k and (row.indent or row.style == "note"):
             paragraph.paragraph_format.left_indent = Pt(_INDENT * (row.indent or 1))
             paragraph.runs[0].italic = row.style == "note" or None
@@ -86,12 +99,16 @@ def _fill(cells: tuple[_Cell, ...], table: Table, row: Row, keeps_next: bool, is
             _rule(cell, "bottom")
 
 
-def _write(cell: _Cell, text: str, is_text: bool, is_bold: bool, keeps_next: bool) -> Any:
+def _lines(text: str, has_two_lines: bool) -> list[str]:
+    return in_two_lines(text) if has_two_lines else [text]
+
+
+def _write(cell: _Cell, lines: list[str], is_text: bool, is_bold: bool, keeps_next: bool) -> Any:
     """Put text into a cell, and return its paragraph."""
     paragraph = cell.paragraphs[0]
     # Setting a style by its name would search all the styles, for every cell.
     paragraph._p.style = TEXT_STYLE.replace(" ", "")
-    paragraph.add_run(one_line(text)).bold = is_bold or None
+    paragraph.add_run("\n".join(map(one_line, lines))).bold = is_bold or None
     paragraph.alignment = None if is_text else WD_ALIGN_PARAGRAPH.RIGHT
     paragraph.paragraph_format.keep_with_next = keeps_next or None
     return paragraph

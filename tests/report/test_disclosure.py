@@ -28,8 +28,8 @@ def levels_of(page, section):
     for first, *cells in rows_of(page, section):
         if not cells:
             name = first.split()[0]
-        elif first.startswith("z = "):
-            yield *first.split(" = "), *cells
+        elif first == "z":
+            yield first, "1", *cells
         else:
             yield name, first, *cells
 

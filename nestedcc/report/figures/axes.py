@@ -11,7 +11,8 @@ from nestedcc.study.durations import DAYS_IN_A_YEAR
 _EPOCH = date(1970, 1, 1)
 # An axis covers every estimate up to the first ratio, and limits up to the second ratio beyond the estimates and 1.
 _MAX_ESTIMATE, _MAX_BEYOND = 1e6, 100.0
-_MAX_TICKS = 7
+# The ticks' labels may take this many characters, and an end of the axis is labelled if it is this far from them.
+_MAX_CHARACTERS, _MIN_GAP = 26, 0.17
 
 
 @dataclass(frozen=True)
@@ -55,9 +56,17 @@ def ratio_axis(label: str, estimates: Iterable[float | None], limits: Iterable[f
     candidates = [float(f"{digit}e{power}") for power in range(-9, 10) for digit in (1, 2, 5)]
     low, high = max(tick for tick in candidates if tick <= low), min(tick for tick in candidates if tick >= high)
     # Counting from 1, use every candidate, or every power of ten, or every second power, and so on.
-    steps = ([tick for tick in candidates[27 % step :: step] if low <= tick <= high] for step in (1, 3, 6, 9, 12))
-    labelled = next(ticks for ticks in steps if len(ticks) <= _MAX_TICKS)
-    return Axis(label, low, high, [(tick, f"{tick:.9f}".rstrip("0").rstrip(".")) for tick in labelled], is_log=True)
+    steps = (
+        [tick for tick in candidates[27 % step :: step] if low <= tick <= high] for step in (1, 3, 6, 9, 12, 18, 30)
+    )
+    ticks = next(one for one in steps if len(one) * (1 + max(len(_tick_text(tick)) for tick in one)) <= _MAX_CHARACTERS)
+    gap = (high / low) ** _MIN_GAP
+    ticks = [*[low] * (ticks[0] > low * gap), *ticks, *[high] * (high > ticks[-1] * gap)]
+    return Axis(label, low, high, [(tick, _tick_text(tick)) for tick in ticks], is_log=True)
+
+
+def _tick_text(ratio: float) -> str:
+    return f"{ratio:.9f}".rstrip("0").rstrip(".")
 
 
 def time_axis(low: float, high: float, scale: str, is_dated: bool) -> Axis:

@@ -23,7 +23,7 @@ from nestedcc.report.figures.line_charts import axis_height, horizontal_axis
 from nestedcc.report.tables.layout import Row, Table
 
 _GAP, _INDENT, _PADDING = 14, 12, 6
-_MIN_NAMES, _MAX_NAMES, _MIN_PLOT = 130, 230, 210
+_MIN_NAMES, _MAX_NAMES, _MIN_PLOT = 160, 250, 200
 # The rows of one figure are at most this high, so that it fits on a page with its caption.
 _MAX_HEIGHT, _MAX_FIGURES = 800, 8
 

@@ -22,15 +22,15 @@ _TIES = {
 
 
 def methods_paragraphs(findings: Findings) -> list[str]:
-    """Write the paragraphs on the people, on the variables and on the analysis."""
+    """Write the paragraphs on the people, the variables, the models, and the further analyses."""
     manifest = findings.manifest
     people = (
         [*follow_up_sentences(findings), *_sampling(findings)]
         if findings.design.has_cohort
         else _existing_sets(findings)
     )
-    analysis = [*model_sentences(findings), *exposure_sentences(findings), _software(manifest)]
-    return list(filter(None, map(" ".join, (people, variable_sentences(findings), analysis))))
+    further = [*exposure_sentences(findings), _software(manifest)]
+    return list(filter(None, map(" ".join, (people, variable_sentences(findings), model_sentences(findings), further))))
 
 
 def matching_text(findings: Findings) -> str:

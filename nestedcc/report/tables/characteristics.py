@@ -27,6 +27,8 @@ def characteristics_table(findings: Findings, counts: Counts) -> Table | None:
         "Values are n (%) unless the row says otherwise.",
         "Values are those at each set's time, and a control counts once for each set." * design.in_risk_sets,
         design.table_note,
+        "A variable with the values 0 and 1 has one row, which counts those with 1."
+        * any(_has_one_row(one, findings) and one.name not in findings.labels.flags for one in findings.comparisons),
         "Many sets have too few controls. So cases without a control are left out here, and the controls of each set "
         "are weighted to equal its cases." * (findings.is_weighted and not design.has_weights),
         f"For the {controls.lower()}, the counts are of those sampled, but the other numbers use the weights."
@@ -54,8 +56,8 @@ def _rows(one: Comparison, findings: Findings, counts: Counts) -> Iterator[Row]:
         is_shown = counts.shows(*numbers, *(group.size for group in groups)) and not counts.is_sparse(*numbers, *rest)
         return cells if level is None else [*cells, _difference(one, level) if is_shown else HIDDEN]
 
-    if list(one.cases.levels) == ["0", "1"] and not labels.levels(one.name):
-        yield Row([name if one.name in labels.flags else f"{name} = 1", *shares("1")], "heading")
+    if _has_one_row(one, findings):
+        yield Row([name, *shares("1")], "heading")
     elif one.cases.levels:
         yield Row([name], "heading")
         for level in labels.in_order(one.variable, list(one.cases.levels)):
@@ -71,6 +73,11 @@ def _rows(one: Comparison, findings: Findings, counts: Counts) -> Iterator[Row]:
         yield Row(["too many values to list" if one.kind == "many" else "no values"], indent=1)
     if one.has_missing:
         yield Row(["missing", *shares(None)], indent=1)
+
+
+def _has_one_row(one: Comparison, findings: Findings) -> bool:
+    """Return whether a variable has the values 0 and 1 without labels for them, so that its name stands for 1."""
+    return list(one.cases.levels) == ["0", "1"] and not findings.labels.levels(one.name)
 
 
 def _difference(one: Comparison, level: str | None) -> str:

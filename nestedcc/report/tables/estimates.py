@@ -12,7 +12,7 @@ from nestedcc.report.disclosure.counts import HIDDEN, Counts
 from nestedcc.report.disclosure.estimates import without_revealing_estimates
 from nestedcc.report.findings import Findings
 from nestedcc.report.methods.models import condition_text, outcome_text
-from nestedcc.report.tables.layout import DASH, Column, Row, Table, p_cell, ratio_cell
+from nestedcc.report.tables.layout import DASH, REFERENCE, Column, Row, Table, p_cell, ratio_cell
 
 SERIES = {"nested": "Nested", "cohort": "Full cohort"}
 
@@ -29,9 +29,13 @@ def estimates_table(name: str, findings: Findings, counts: Counts) -> Table:
     columns += [Column("P"), *[Column(SERIES["cohort"], heading, series="cohort"), Column("Efficiency")] * bool(cohort)]
     # A study that is written up with labels or Table 2 has words for its terms. Any other has their names in the files.
     in_words = bool(labels.given) or any(model["exposure"] for model in findings.study["models"].values())
-    sections, shown = [], set[str]()
+    sections, shown, references, factor = list[list[Row]](), set[str](), dict(details.references), None
     for row, full, sources, parts in zip_longest(nested, cohort, details.sources, details.parts):
-        term = labels.term(parts) if in_words and parts else labels.masked(row["term"])
+        term, headings = labels.term(parts) if in_words and parts else labels.masked(row["term"]), []
+        previous, factor = factor, parts[0][0] if in_words and len(parts) == 1 and parts[0][0] in references else None
+        if factor:
+            term, reference = labels.level(factor, parts[0][1]), labels.level(factor, references[factor])
+            headings = [Row([labels.of(factor.column)], "heading"), Row([reference, REFERENCE], indent=1)]
         cells = [term, ratio_cell(row), "" if row["p_value"] is None else p_cell(row["p_value"])]
         if full:
             cells += [
@@ -43,7 +47,9 @@ def estimates_table(name: str, findings: Findings, counts: Counts) -> Table:
         notes = [*map(labels.masked, _notes_of(row, full)), *(text for text in texts if text not in shown)]
         shown.update(texts)
         estimates = {"nested": row} | ({"cohort": full} if full else {})
-        sections.append([Row(cells, estimates=estimates), *(Row([note], "note") for note in notes)])
+        own = Row(cells, "heading" if in_words and not factor else "plain", int(factor is not None), estimates)
+        sections += [] if factor and factor == previous else [headings]
+        sections[-1] += [own, *(Row([note], "note") for note in notes)]
     about_model = [warning for warning in findings.warnings if f"{warning.key}.".startswith(f"models.{name}.")]
     warnings = [Row([text], "note") for text in redacted(about_model, counts.is_controlled) if text not in shown]
     has_hidden = any(row["is_hidden"] for row in (*nested, *cohort))
@@ -76,7 +82,7 @@ def _footnotes(name: str, findings: Findings, counts: Counts, has_hidden: bool, 
             "An estimate is hidden if a hidden or small count could be worked out from it, and so are the model's "
             "curves."
         )
-    if summary["references"]:
+    if summary["references"] and (not in_words or any(len(parts) > 1 for parts in details.parts)):
         in_labels = "; ".join(labels.term([part]) for part in details.references)
         yield f"Reference: {in_labels if in_words else labels.masked(', '.join(summary['references']))}."
     if summary["knots"]:

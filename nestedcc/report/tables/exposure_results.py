@@ -12,7 +12,7 @@ from nestedcc.report.findings import Findings
 from nestedcc.report.labels import join
 from nestedcc.report.methods.models import condition_text, outcome_text
 from nestedcc.report.methods.paragraph import matching_text
-from nestedcc.report.tables.layout import DASH, REFERENCE, p_cell, ratio_cell
+from nestedcc.report.tables.layout import DASH, p_cell
 
 
 class ExposureResults:
@@ -61,13 +61,6 @@ class ExposureResults:
 
         cases, controls = sum(one.cases for one in table.rows), sum(one.controls or 0 for one in table.rows)
         return [cell(row.cases, cases), cell(row.controls, controls)]
-
-    @staticmethod
-    def ratio(table: ExposureTable, estimate: dict[str, Any] | None) -> str:
-        """Write one estimate of a table. A spline has no single ratio."""
-        return (
-            "see the curve" if table.variable.function == "spline" else ratio_cell(estimate) if estimate else REFERENCE
-        )
 
     @property
     def tests(self) -> list[dict[str, Any]]:

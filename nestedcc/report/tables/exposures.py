@@ -9,10 +9,10 @@ from nestedcc.models.formula import Variable
 from nestedcc.report.findings import Findings
 from nestedcc.report.labels import join
 from nestedcc.report.tables.exposure_results import ExposureResults
-from nestedcc.report.tables.layout import Column, Row, Table
+from nestedcc.report.tables.layout import DASH, Column, Row, Table, ratio_cell
 
-# More columns of numbers than this do not fit across a page, so further models go into another table.
-_MAX_COLUMNS = 7
+# A page has room for this many columns of ratios, and further models go into another table. Counts take a little more.
+_MAX_WIDTH, _WIDTH_OF_COUNTS = 6.7, 1.3
 _TESTS_IN_ROWS = ("trend", "nonlinearity")
 
 
@@ -37,9 +37,12 @@ def exposure_tables(models: Sequence[ExposureResults], findings: Findings) -> It
     exposures: dict[tuple[ExposureResults, ...], list[Variable]] = {}
     for (exposure, _), shared_by in sharing.items():
         exposures.setdefault(tuple(shared_by), []).append(exposure)
-    for together, variables in exposures.items():
-        for parts in _arrange(together, variables):
-            yield _table(parts, variables, findings)
+    tables = [
+        (parts, variables) for together, variables in exposures.items() for parts in _arrange(together, variables)
+    ]
+    for parts, variables in tables:
+        is_alone = sum(variables[0] in others for _, others in tables) == 1
+        yield _table(parts, variables, findings, is_alone)
 
 
 def _arrange(models: Sequence[ExposureResults], exposures: list[Variable]) -> Iterator[list[_Part]]:
@@ -54,17 +57,18 @@ def _arrange(models: Sequence[ExposureResults], exposures: list[Variable]) -> It
     parts = first_parts(models[0])
     for model in models[1:]:
         added = [_Part(model, "counts")] * (counts_of(model) != counts_of(parts[-1].model)) + [_Part(model, "adjusted")]
-        if sum(2 if part.kind == "counts" else 1 for part in parts + added) > _MAX_COLUMNS:
+        if sum(_WIDTH_OF_COUNTS if part.kind == "counts" else 1 for part in parts + added) > _MAX_WIDTH:
             yield parts
             parts, added = first_parts(model), []
         parts += added
     yield parts
 
 
-def _table(parts: list[_Part], exposures: list[Variable], findings: Findings) -> Table:
-    """Lay out these parts for these exposures."""
+def _table(parts: list[_Part], exposures: list[Variable], findings: Findings, is_alone: bool) -> Table:
+    """Lay out these parts for these exposures. `is_alone` says whether no other table has the same exposures."""
     models, labels = list(dict.fromkeys(part.model for part in parts)), findings.labels
     adjusted = [part.model for part in parts if part.kind == "adjusted"]
+    names_models = len(models) > 1 or not is_alone
     has_levels = any(parts[0].table(exposure).rows[0].level for exposure in exposures)
     columns = [Column("Exposure", is_text=True)]
     for part in parts:
@@ -72,7 +76,7 @@ def _table(parts: list[_Part], exposures: list[Variable], findings: Findings) ->
             groups = ("Cases", "Subcohort" if findings.design.has_subcohort else "Controls")
             columns += [Column(name, "n (%)" if has_levels else "n") for name in groups]
         else:
-            name = "Crude" if part.kind == "crude" else "Adjusted" if len(models) == 1 else part.model.label
+            name = "Crude" if part.kind == "crude" else part.model.label if names_models else "Adjusted"
             columns.append(Column(name, part.model.ratio_heading))
     sections = [list(_rows(parts, exposure, findings)) for exposure in exposures]
     notes = [*dict.fromkeys(model.method() for model in models)]
@@ -80,8 +84,7 @@ def _table(parts: list[_Part], exposures: list[Variable], findings: Findings) ->
         notes = [f"{model.label}: {model.method()}" for model in models]
     notes.append(f"Crude ratios are for the exposure alone{models[0].restriction()}.")
     notes += [
-        f"{'The other ratios are' if len(models) == 1 else model.label + ' is'} {model.adjustment()}."
-        for model in adjusted
+        f"{model.label + ':' if names_models else 'The other ratios are'} {model.adjustment()}." for model in adjusted
     ]
     has_several_counts = sum(part.kind == "counts" for part in parts) > 1
     notes.append(f"Counts are of those analysed{' for the ratios to their right' * has_several_counts}.")
@@ -90,7 +93,7 @@ def _table(parts: list[_Part], exposures: list[Variable], findings: Findings) ->
     ] * findings.design.has_weights
     notes += _trend_notes(models, exposures)
     notes += dict.fromkeys(note for part in parts for note in part.model.remarks(list(map(part.table, exposures))))
-    names = join(list(dict.fromkeys(labels.of(exposure.column) for exposure in exposures)), "and")
+    names = join(list(dict.fromkeys(map(labels.quantity, exposures))), "and")
     return Table(
         f"{models[0].measure.capitalize()}s for {names}", columns, sections, [*notes, "CI, confidence interval."]
     )
@@ -106,7 +109,13 @@ def _rows(parts: list[_Part], exposure: Variable, findings: Findings) -> Iterato
             if part.kind == "counts":
                 yield from part.model.count_cells(table, table.rows[k])
             else:
-                yield part.model.ratio(table, table.rows[k].crude if part.kind == "crude" else table.rows[k].adjusted)
+                is_whole_model = part.kind == "adjusted" or not part.model.is_adjusted
+                estimate = table.rows[k].crude if part.kind == "crude" else table.rows[k].adjusted
+                yield (
+                    ("see the curve" if is_whole_model else DASH)
+                    if exposure.function == "spline"
+                    else ratio_cell(estimate)
+                )
 
     def p_values(test: str) -> Iterator[str]:
         for part in parts:

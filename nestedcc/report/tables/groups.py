@@ -8,7 +8,7 @@ from nestedcc.report.disclosure.counts import HIDDEN
 from nestedcc.report.findings import Findings
 from nestedcc.report.labels import Labels, join
 from nestedcc.report.tables.exposure_results import ExposureResults
-from nestedcc.report.tables.layout import DASH, Column, Row, Table, p_cell
+from nestedcc.report.tables.layout import DASH, Column, Row, Table, p_cell, ratio_cell
 
 # For each kind of group: its heading, its test, and how it is fitted.
 _KINDS = {
@@ -65,7 +65,7 @@ def _group_rows(model: ExposureResults, group: str, tables: list[ExposureTable],
             name = labels.term([(variable, row.level)])
             name = group if is_single else labels.level(variable, row.level) if len(tables) == 1 and row.level else name
             is_spline = variable.function == "spline"
-            cells = [name, *model.count_cells(table, row), DASH if is_spline else model.ratio(table, row.adjusted)]
+            cells = [name, *model.count_cells(table, row), DASH if is_spline else ratio_cell(row.adjusted)]
             estimates = {"nested": row.adjusted} if row.adjusted and not is_spline else {}
             yield Row(cells, indent=2 - is_single, estimates=estimates)
 
@@ -75,14 +75,15 @@ def tests_table(models: Sequence[ExposureResults], findings: Findings) -> Table 
     labels, sections = findings.labels, []
     for model in (model for model in models if model.tests):
         rows = [Row([model.label], "heading")] * (len(models) > 1)
-        for test in model.tests:
-            parts = [test["variable"]] if test["variable"] in labels.variables else test["variable"].split(":")
-            statistic = DASH if test["statistic"] is None else f"{test['statistic']:.2f}"
-            numbers = [HIDDEN] * 3 if test["is_hidden"] else [statistic, str(test["df"]), p_cell(test["p_value"])]
-            words = [labels.term([(Variable(name), None) for name in parts]), test["test"].capitalize()]
-            rows.append(Row([*words, *numbers], indent=len(models) > 1))
+        for variable in dict.fromkeys(test["variable"] for test in model.tests):
+            names = [variable] if variable in labels.variables else variable.split(":")
+            words = labels.term([(Variable(name), None) for name in names])
+            for k, test in enumerate(test for test in model.tests if test["variable"] == variable):
+                statistic = DASH if test["statistic"] is None else f"{test['statistic']:.2f}"
+                numbers = [HIDDEN] * 3 if test["is_hidden"] else [statistic, str(test["df"]), p_cell(test["p_value"])]
+                rows.append(Row([words * (not k), test["test"].capitalize(), *numbers], indent=len(models) > 1))
         sections.append(rows)
-    names = [Column("Variable", is_text=True), Column("Test", is_text=True)]
+    names = [Column("Variable", is_text=True), Column("Test")]
     notes = [
         "A joint test asks whether any level of a factor, or any part of a spline, has a ratio other than 1.",
         "Methods describes the tests. A dash means that the data cannot give the test.",

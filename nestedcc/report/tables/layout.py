@@ -1,6 +1,7 @@
 """Define a table of the report, and write the numbers in its cells."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -72,18 +73,27 @@ class Table:
         return [*row.cells, *[""] * (len(self.columns) - len(row.cells))]
 
 
-def ratio_cell(row: Mapping[str, Any]) -> str:
-    """Write a row of `Fit.table` as a ratio with its confidence interval, or say why it has none."""
-    return HIDDEN if row.get("is_hidden") else ratio_text(row, 2, 2, ratio_number).replace(" !", "")
+def ratio_cell(row: Mapping[str, Any] | None) -> str:
+    """Write a row of `Fit.table` as a ratio with its interval, or say why it has none. None is the reference level."""
+    if row is None:
+        return REFERENCE
+    return HIDDEN if row.get("is_hidden") else ratio_text(row, 2, 0.5, ratio_number).replace(" !", "")
 
 
 def ratio_number(value: float | None, decimals: int = 2) -> str:
-    """Write a ratio or a confidence limit without an exponent. A small one gets two significant digits."""
+    """Write a ratio or a limit without an exponent. A very small one gets two digits, and a large one no decimals."""
     if value is None:
         return ""
     if value >= 1e6 or 0 < value < min(1e-6, 10.0**-decimals):
         return "\u221e" if math.isinf(value) else ">999999" if value > 1 else "<0.000001"
-    return f"{value:.{1 - math.floor(math.log10(value)) if 0 < value < 10.0**-decimals else decimals}f}"
+    if 0 < value < 1.5 * 10.0**-decimals:
+        decimals = 1 - math.floor(math.log10(value))
+    return f"{value:.{decimals * (value < 1000)}f}"
+
+
+def in_two_lines(cell: str) -> list[str]:
+    """Split a cell of numbers before its brackets, which is the only place where it may be broken."""
+    return re.split(r" (?=\()", cell)
 
 
 def p_cell(value: float | None) -> str:
