@@ -2,13 +2,15 @@
 
     python benchmarks/drug_safety.py [--data DIR] [--rounds 3] [PART ...]
 
-The parts are baseline, growth, models and duration. baseline needs R with survival and data.table. growth needs 12 GB
-of memory. docs/performance.md describes the method.
+The parts are baseline, growth, models, duration and paper. baseline and paper need R with survival and data.table.
+growth needs 12 GB of memory. docs/performance.md describes the method.
 """
 
 import argparse
+import shutil
 import sys
 import tempfile
+import tomllib
 from pathlib import Path
 
 from drug_safety_data import study_text
@@ -81,13 +83,34 @@ def duration(data: Path, rounds: int) -> None:
         print(f"| {name} | {before[0]:.1f} | {after[0]:.1f} | {after[0] / before[0]:.2f} |", flush=True)
 
 
+def paper(data: Path, rounds: int) -> None:
+    """Print the cost of Table 2, subgroups, tests and Word. On existing sets, compare them with a script in R."""
+    nested, keys = studies(data, 1_000_000)[0], 'exposure = "use"\nsubgroups = ["sex", "smoking"]\n'
+    text = nested.read_text("utf-8").replace("[models.adjusted]\n", f"[models.adjusted]\n{keys}")
+    (with_tables := nested.with_name("paper.toml")).write_text(text, "utf-8")
+    measured(*run_command(nested, "--export", "csv"))
+    sets = shutil.copy(nested.with_suffix("") / "sets.csv", nested.parent)
+    formula = tomllib.loads(text)["models"]["adjusted"]["formula"]
+    text = '[matched]\npath = "sets.csv"\nset = "set_id"\ncase = "is_case"\n'
+    text += f'[models.m]\nformula = "{formula}"\n{keys}'
+    (matched := nested.with_name("matched.toml")).write_text(text, "utf-8")
+    pairs = {
+        "the nested study": (run_command(with_tables, "--export", "docx"), run_command(nested)),
+        "its sets": (run_command(matched, "--export", "docx"), ["Rscript", str(HERE / "table2_by_hand.R"), str(sets)]),
+    }
+    print("\n| from | seconds with tables and Word | without them, or in R | ratio |\n| --- | --- | --- | --- |")
+    for name, (ours, other) in pairs.items():
+        (seconds, _), (others, _) = in_turns({"ours": ours, "other": other}, rounds).values()
+        print(f"| {name} | {seconds:.1f} | {others:.1f} | {seconds / others:.2f} |", flush=True)
+
+
 def stage_seconds(study: Path, words: str) -> float:
     """Add up the seconds of the stages whose names have these words, in the study's latest run."""
     return float(sum(seconds for name, seconds in manifest_of(study)["timings"].items() if words in name))
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (baseline, growth, models, duration)}
+    parts = {part.__name__: part for part in (baseline, growth, models, duration, paper)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", default=list(parts))
     parser.add_argument("--data", type=Path, help="a folder in which to keep the data for later runs")

@@ -78,12 +78,31 @@ def timed_study(folder, time_scale):
     )
 
 
+def paper_study(folder):
+    """A study with Table 1, Table 2, cut points of a value that changes continuously, subgroups, subtypes and where."""
+    keys = timed_study(folder, "age")
+    models = {
+        "dose": {
+            "formula": "quantile(total, 2, zero=true) + sd(log(bmi)) + cut(stopped, 9, empty='never')",
+            "exposure": "total",
+            "subgroups": ["sex", "quantile(index_age, 2)"],
+            "subtypes": "cut(size, 2)",
+        },
+        "some": {"formula": "smoking + sd(covered)", "exposure": "smoking", "where": "x > -1 AND kinds < 2"},
+    }
+    return keys | {"models": models, "report": {"table1": ["index_age", "size", "quantile(x, 3)"]}}
+
+
 def assert_same_run(found, whole, same_examples=True):
     """The run without shards is itself held to R and to enumeration, in other tests."""
     assert found.manifest["engine"]["shards"] > 1
     assert_frame_equal(found.sets, whole.sets, check_exact=True)
     assert_frame_equal(found.attrition, whole.attrition)
-    for name in ("estimates", "tables"):
+    for name in (
+        "estimates",
+        "tables",
+        *(name for name in ("table1", "table2", "tests") if getattr(whole, name) is not None),
+    ):
         assert_frame_equal(getattr(found, name), getattr(whole, name), rel_tol=1e-9, abs_tol=1e-9)
     assert not whole.estimates.filter(pl.col("coef").is_not_null()).is_empty()
     for key in ("draw_sha256", "attrition", "sampling", "tables", "windows_before_records"):

@@ -52,14 +52,18 @@ class AnalysedMembers:
         )
         return cases, controls
 
-    def change_level(self, classes: Classification) -> bool:
-        """Return whether anyone's level changes during follow-up, for a case-cohort fit that uses values over time."""
+    def change_level(self, classes: Classification | None) -> bool:
+        """Return whether anyone's level, or whether they meet `where`, changes during follow-up.
+
+        That matters only for a case-cohort fit that uses values over time, whose subcohort is counted at entry.
+        """
         spec = self._analysis.spec
         if not spec.design.has_subcohort or spec.estimator.values_at_entry:
             return False
-        followed = self._analysis.sample
-        person = followed.spells.person
-        return bool((run_starts(person, classes.codes(followed.frame)) != run_starts(person)).any())
+        frame, person = self._analysis.sample.frame, self._analysis.sample.spells.person
+        values = [frame[name].is_null().to_numpy() for name in spec.formula.filters]
+        values += [classes.codes(frame)] if classes else []
+        return bool((run_starts(person, *values) != run_starts(person)).any())
 
 
 def _cases_with_subcohort(analysis: Analysis) -> Integers:

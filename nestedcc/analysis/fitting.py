@@ -14,7 +14,7 @@ from nestedcc.analysis.exposure_tests import exposure_tests, exposures_with_tren
 from nestedcc.analysis.groupings import Grouping, subgroups_of, subtypes_of
 from nestedcc.analysis.results import ExposureTable, ModelDetails
 from nestedcc.analysis.spline_curves import spline_curves
-from nestedcc.analysis.table2 import csv_rows, exposure_tables, subgroup_tables, subtype_tables
+from nestedcc.analysis.table2 import csv_rows, exposure_tables, not_in_groups, subgroup_tables, subtype_tables
 from nestedcc.cohort.times import as_column
 from nestedcc.core.diagnostics import Diagnostic, collect_warnings
 from nestedcc.core.progress import stage
@@ -71,6 +71,7 @@ class FittedModel:
                 self.analysis.analysed & self.analysis.members.values[where_column(spec.name)].is_null().to_numpy()
             )
             summary["outside_where"] = cases_and_controls(is_outside, self.analysis.members.spells.is_case)
+        summary |= {"in_no_group": left_out} if (left_out := not_in_groups(self.exposures)) else {}
         if spec.name in self.analysis.members.replacements:
             summary["measurements"] = self.analysis.members.replacements[spec.name].counts
         return summary

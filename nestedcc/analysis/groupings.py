@@ -16,6 +16,7 @@ from nestedcc.models.sample_statistics import with_statistics
 from nestedcc.study.built_in_names import internal_name
 
 _MAX_GROUPS = 25
+_CHECK_SETS = 'If sets are numbered anew in each centre, name both columns, as in set = ["centre", "pair"].'
 # The column that gives each member the subtype of the set's case.
 SUBTYPE = Variable(internal_name("subtype"), "factor")
 
@@ -66,15 +67,35 @@ def subtypes_of(analysis: Analysis) -> list[Grouping]:
             of_sets = np.full(int(draw.set_id[-1]) + 1, -1)
             of_sets[draw.set_id[cases]] = codes
             if mixed := len(np.unique(draw.set_id[cases][of_sets[draw.set_id[cases]] != codes])):
-                hint = 'Use ties = "separate".' if analysis.spec.design.has_cohort else "Fit each subtype with where."
+                hint = 'Use ties = "separate".' if analysis.spec.design.has_cohort else _CHECK_SETS
                 raise InputError(
                     f"each set must belong to one subtype, but the cases differ in {variable.column!r} within "
                     f"{counted(mixed, 'set')}. {hint}"
                 )
-        column = pl.Series(SUBTYPE.column, of_members := of_sets[draw.set_id])
+            _check_not_adjusted_for(variable, coding, analysis, of_members := of_sets[draw.set_id])
+        column = pl.Series(SUBTYPE.column, of_members)
         grouped = analysis.variant(analysed=of_members >= 0, columns=[column])
         groupings.append(Grouping(grouped, variable, coding, of_members))
     return groupings
+
+
+def _check_not_adjusted_for(variable: Variable, coding: Coding, analysis: Analysis, of_members: Integers) -> None:
+    """Raise an InputError if the formula has the subtypes as a term, and controls differ from their cases in it.
+
+    All the cases of a subtype have one level, so that term would set aside every control who has another.
+    """
+    classes, matrix = Classification((variable,), [coding], []), analysis.matrix
+    is_term = any(
+        one.column == variable.column and {*coding.levels} <= {*of.levels} for one, of in matrix.codings.items()
+    )
+    if (
+        is_term
+        and (classes.codes(analysis.members.values) != of_members)[matrix.complete(analysis.members.values)].any()
+    ):
+        raise InputError(
+            f"{variable.column!r} is also in the formula, but all the cases of one subtype have the same value. If it "
+            "describes the outcome, remove it from the formula. If it describes the person, name it in subgroups."
+        )
 
 
 def _as_factor(variable: Variable, analysis: Analysis) -> Variable:

@@ -125,14 +125,12 @@ def with_reserves(members: Members, models: Iterable[ModelSpec], variables: Vari
     if members.has_row is None:
         return members
     draw, values, replacements = members.draw, members.values, {}
-    subgroups = []
     for spec in models:
-        subgroups += [variable.column for variable in spec.subgroups]
-        if spec.measured:
+        if spec.measured or variables.measurements(variable.column for variable in spec.subgroups):
             has_values = have_values(values, spec.required_measurements)
             call = use_reserves if spec.estimator.fits_sets else use_first_choices
             replacements[spec.name] = call(draw, members.has_row, has_values)
-    if not replacements and not variables.measurements([*variables.descriptive, *subgroups]):
+    if not replacements and not variables.measurements(variables.descriptive):
         warn("measurements_unused", "Name one in a formula.", "measurements")
     # Hide the measurements of unused reserves, so that someone who fits the sets in another tool does not include them.
     called = pl.Series(np.logical_or.reduce([draw.is_first_choice, *(model.called for model in replacements.values())]))

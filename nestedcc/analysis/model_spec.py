@@ -10,7 +10,7 @@ from nestedcc.core.errors import InputError
 from nestedcc.exposures.pieces import added_rows_limit
 from nestedcc.exposures.variables import Variables, built_in_error
 from nestedcc.models.estimate import Inference
-from nestedcc.models.formula import BANDS, Formula, Variable
+from nestedcc.models.formula import BANDS, Formula, Term, Variable
 from nestedcc.models.sample_statistics import ValuesAmong, with_statistics
 from nestedcc.study.designs import DESIGNS
 from nestedcc.study.estimators import COX, ESTIMATORS
@@ -48,9 +48,8 @@ class ModelSpec:
         self.is_stratified = not (self.design.has_subcohort and self.regression is COX)
         self.inference = Inference(self.keys.level, self.keys.penalty == "firth", self.keys.interval == "profile")
         calipers = sampling.caliper if self.estimator.breaks_matching else {}
-        # Bands, a logarithm or an interaction adjust only in part for what the calipers matched closely.
         main_effects = [term[0] for term in formula.terms if len(term) == 1]
-        adjusted = {one.column for one in main_effects if one.function not in BANDS and not one.logarithm}
+        adjusted = {one.column for one in main_effects if _is_close_adjustment(one)}
         self.added_terms = [column for column in calipers if column not in adjusted]
         self._set_formula(replace(formula, terms=(*formula.terms, *((Variable(one),) for one in self.added_terms))))
         columns, is_measured = self.formula.columns, bool(self.measured) and self.design.has_cohort
@@ -97,6 +96,16 @@ class ModelSpec:
         return [by_column[name] for name in self.keys.exposure]
 
     @property
+    def caliper_terms(self) -> list[Term]:
+        """The terms that take the place of the calipers, if the estimator ignores the matching."""
+        calipers = self.study.sampling.caliper if self.estimator.breaks_matching else {}
+        return [
+            term
+            for term in self.formula.terms
+            if len(term) == 1 and term[0].column in calipers and _is_close_adjustment(term[0])
+        ]
+
+    @property
     def required_measurements(self) -> list[str]:
         """The measured variables that a member must have. A measurement has failed if one of them is missing."""
         formula = self.formula
@@ -140,3 +149,8 @@ class ModelSpec:
         for name in variables.changing([*self.formula.columns, *subgroups, *variables.conditions]):
             with under_key(self.key):
                 raise (built_in_error if name in variables.built_in else at_entry_error)(name, setting)
+
+
+def _is_close_adjustment(variable: Variable) -> bool:
+    """Return whether a main effect can replace a caliper. Bands or a logarithm adjust only in part for it."""
+    return variable.function not in BANDS and not variable.logarithm

@@ -74,6 +74,11 @@ class ExposureTable:
     by: Variable | None = None
     group: str | None = None
 
+    @property
+    def distinct_rows(self) -> list[ExposureRow]:
+        """The rows that count different members. The terms of a spline all count the same ones."""
+        return self.rows if self.rows[0].level is not None else self.rows[:1]
+
 
 @dataclass(frozen=True)
 class ModelDetails:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
+from nestedcc.analysis.members import Members
 from nestedcc.analysis.model_terms import parse_terms
 from nestedcc.analysis.results import StudyResults
 from nestedcc.core.arrays import Flags, Floats, Integers
@@ -22,7 +23,7 @@ from nestedcc.reading.values import is_dated, to_float64
 from nestedcc.sampling.draw import Draw
 from nestedcc.study.built_in_names import AGE, INDEX_AGE, is_internal
 from nestedcc.study.designs import DESIGNS
-from nestedcc.study.schema import Study
+from nestedcc.study.schema import AnyStudy, Study
 
 # A variable with more levels than this may identify families, practices or postcodes, and would fill pages.
 MAX_LEVELS = 25
@@ -133,9 +134,7 @@ def table1(results: StudyResults) -> Table1:
     def comparison(variable: Variable) -> Comparison:
         column, order = values[variable.column][rows], None
         if variable.function:
-            with under_key("report.table1"):
-                variable = with_statistics(variable, members.values_among)
-                column, order = _in_levels(variable, column)
+            variable, column, order = in_levels(variable, column, members)
         kind, levels = (
             ("levels", order) if order else _kind_of(column := _plain(column), column.name in factors, person)
         )
@@ -152,6 +151,13 @@ def table1(results: StudyResults) -> Table1:
         chosen = list(map(Variable, _default_variables(results, list(terms.in_models))))
     # Before the laboratory has answered, the members have no measurements.
     return Table1(in_parallel(comparison, [one for one in chosen if one.column in values]), weight is not None)
+
+
+def check_table1(study: AnyStudy, members: Members) -> None:
+    """Raise an InputError if a function in `table1` does not suit the data. This is called before the long fits."""
+    for variable in parse_terms(study).table1 if study.report.table1 else ():
+        if variable.function and variable.column in members.values:
+            in_levels(variable, members.values[variable.column], members)
 
 
 def table1_rows(results: StudyResults) -> Iterator[dict[str, Any]]:
@@ -174,7 +180,7 @@ def table1_rows(results: StudyResults) -> Iterator[dict[str, Any]]:
 def _default_variables(results: StudyResults, in_models: list[str]) -> list[str]:
     """List age, the matching variables and the models' variables, and any others that are not mere steps to those."""
     study, computed, available = results.study, results.manifest["computed"], results.members.values.columns
-    age = [name for name in (AGE, INDEX_AGE) if name in available][:1]
+    age = [name for name in (AGE, INDEX_AGE) if name in available and results.members.values[name].count()][:1]
     # Age says more than the date of birth.
     birth = study.cohort.birth if age and isinstance(study, Study) else None
     matched = [*study.sampling.match, *study.sampling.caliper, *filter(None, [study.sampling.counter_match])]
@@ -191,12 +197,14 @@ def _plain(column: pl.Series) -> pl.Series:
     return column.dt.date() if is_dated(column) else column
 
 
-def _in_levels(variable: Variable, column: pl.Series) -> tuple[pl.Series, list[str]]:
-    """Replace each value by the name of its level of factor(), cut() or quantile(). Also list the levels in order."""
-    coding = code_variable(variable, column, np.zeros(len(column), np.bool_), None)
+def in_levels(variable: Variable, column: pl.Series, members: Members) -> tuple[Variable, pl.Series, list[str]]:
+    """Apply factor(), cut() or quantile(). Return the completed variable, each row's level, and all levels."""
+    with under_key("report.table1"):
+        variable = with_statistics(variable, members.values_among)
+        coding = code_variable(variable, column, np.zeros(len(column), np.bool_), None)
     codes = Classification((variable,), [coding], []).codes(column.to_frame())
     names = pl.Series(column.name, coding.levels, pl.String).gather(pl.Series(codes).replace(-1, None))
-    return names, [coding.levels[k] for k in coding.order]
+    return variable, names, [coding.levels[k] for k in coding.order]
 
 
 def _kind_of(column: pl.Series, is_factor: bool, person: Integers) -> tuple[str, list[Any]]:

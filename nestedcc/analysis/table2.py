@@ -1,6 +1,6 @@
 """Estimate the rows of Table 2: each exposure's counts and its crude and adjusted ratios, overall and within groups."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,14 +16,14 @@ from nestedcc.models.fit import Fit
 from nestedcc.models.formula import Term, Variable
 from nestedcc.models.model_matrix import ModelMatrix
 
-_CHANGES = "no count of the subcohort: the value changes over time"
+_CHANGES = "no count of the subcohort: the value or the condition changes over time"
 
 
 def exposure_tables(analysis: Analysis, fit: Fit) -> Iterator[ExposureTable]:
     """Yield each exposure's table, for the members whom this fit of the model uses."""
     members = AnalysedMembers(analysis, fit.counts)
     for exposure in analysis.spec.exposures:
-        crude = _estimates(analysis, analysis.matrix.with_terms([(exposure,)]))
+        crude = _estimates(analysis, analysis.matrix.with_terms([(exposure,), *analysis.spec.caliper_terms]))
         yield from _tables(analysis.matrix, exposure, members, crude, _by_parts(analysis.matrix, fit))
 
 
@@ -39,7 +39,7 @@ def subgroup_tables(grouping: Grouping) -> Iterator[ExposureTable]:
     fit = grouped.fit_sample()
     members, adjusted = AnalysedMembers(grouped, fit.counts), _by_parts(grouped.matrix, fit)
     for exposure in exposures:
-        crude = _estimates(analysis, within_groups(((exposure,),)))
+        crude = _estimates(analysis, within_groups(((exposure,), *analysis.spec.caliper_terms)))
         for table in _tables(grouped.matrix, exposure, members, crude, adjusted, group):
             yield replace(table, kind="subgroups", by=group)
 
@@ -83,7 +83,7 @@ def _tables(
     """Yield an exposure's table, or one for each level of the `group` that it is crossed with."""
     coding, groups = matrix.codings[exposure], None if group is None else matrix.codings[group]
     crossed = [one for one in (group, exposure) if one is not None and matrix.codings[one].levels]
-    size, codes, changes = max(len(coding.levels), 1), np.zeros(len(members.rows), np.int64), False
+    size, codes, changes = max(len(coding.levels), 1), np.zeros(len(members.rows), np.int64), members.change_level(None)
     if crossed:
         classes = Classification(tuple(crossed), [matrix.codings[one] for one in crossed], [])
         codes, changes = members.codes(classes).astype(np.int64), members.change_level(classes)
@@ -114,3 +114,21 @@ def csv_rows(table: ExposureTable) -> Iterator[dict[str, Any]]:
         notes = [adjusted["note"], of_crude, _CHANGES * (row.controls is None)]
         numbers = {f"crude_{name}": crude.get(name) for name in ("ratio", "lower", "upper")}
         yield adjusted | names | counts | numbers | {"note": "; ".join(filter(None, notes)) or None}
+
+
+def not_in_groups(tables: Sequence[ExposureTable]) -> dict[str, dict[str, int]]:
+    """Count the cases and controls of a model whom each variable of its subgroups or subtypes leaves out, if any."""
+
+    def total(kind: str | None, by: Variable | None, role: str) -> int:
+        chosen = [table for table in tables if (table.kind, table.by, table.variable) == (kind, by, tables[0].variable)]
+        return sum(getattr(row, role) or 0 for table in chosen for row in table.distinct_rows)
+
+    lost = {
+        by.column: {role: total(None, None, role) - total(kind, by, role) for role in ("cases", "controls")}
+        for kind, by in dict.fromkeys((table.kind, table.by) for table in tables)
+        if by is not None
+    }
+    # A subcohort is not always counted, so only the cases are compared then.
+    has_controls = all(row.controls is not None for table in tables for row in table.rows)
+    lost = lost if has_controls else {name: {"cases": counts["cases"]} for name, counts in lost.items()}
+    return {name: counts for name, counts in lost.items() if any(counts.values())}

@@ -177,6 +177,9 @@ def _fix(keys: dict[str, Any], problem: Problem) -> tuple[dict[str, Any], _KeyPa
         return None if minimal == keys["sampling"] else (keys | {"sampling": minimal}, path)
     parent, is_unknown = _value_at(keys, path[:-1]), problem.code == "unknown_key"
     value = parent.pop(path[-1])
+    if len(path) == 2 and path[0] != "labels" and not is_unknown and isinstance(keys.get("labels"), dict):
+        # Otherwise the label of what is set aside would get a warning.
+        keys["labels"].pop(path[1], None)
     if problem.correction and is_unknown and problem.correction not in parent:
         parent[problem.correction] = value
         return keys, None

@@ -40,6 +40,11 @@ def one_line(text: str) -> str:
     return printable(text).replace("\n", "\\n").replace("\t", "\\t")
 
 
+def as_paragraph(text: str) -> str:
+    """Do the same as `printable`, but turn line breaks and tabs into spaces, as a web page does."""
+    return printable(re.sub(r"\s*[\n\t]\s*", " ", text))
+
+
 def in_columns(heading: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:
     """Align a table as lines of text: the first column to the left, and the others to the right."""
     heading, rows = list(map(one_line, heading)), [list(map(one_line, row)) for row in rows]

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from nestedcc.reading.sql.expressions import Expression
 
 _ELIGIBLE_KEY = "sampling.eligible"
+_LISTS = (".subgroups", ".subtypes", ".table1")
 # For each variable that a model uses only in bands, the breaks between them.
 Breaks: TypeAlias = Mapping[str, tuple[float, ...]]
 
@@ -93,6 +94,10 @@ class Variables:
         of_outcome = study.outcome.columns if study.outcome else {}
         described = {name: key for name, key in (in_conditions | dict(described)).items() if name not in of_outcome}
         pending = [name for name in (*in_models, *described) if self._measurements_pending and name not in matching]
+        for name, key in (described | dict(in_models)).items():
+            if name not in known and key.endswith(_LISTS) and re.search("[<>=(]", name):
+                hint = "Write a name, or bands as in cut(age, 65). Compute anything else under [derived]."
+                raise InputError(f"{key} has {name!r}, which is not a variable. {hint}", key=key)
         require_columns((described | dict(in_models) | matching).items(), [*known, *pending])
         self.in_sets = list(dict.fromkeys([*matching, *study.exposures, *study.derived, *in_models, *described]))
         self.descriptive = [name for name in described if name not in in_models and name not in matching]

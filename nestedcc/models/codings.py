@@ -160,7 +160,8 @@ def check_numeric(column: pl.Series, used_by: str) -> None:
     if column.dtype in (pl.String, pl.Enum):
         raise InputError(
             f"{used_by}({column.name}) needs numbers, but the column is text, with values such as "
-            f"{first_unparsed(column)!r}. Correct those values, or convert the column first."
+            f"{first_unparsed(column)!r}. Correct those values, or convert the column first: under [columns], "
+            "or under [derived] for a measurement."
         )
     is_index_date = column.name == INDEX_DATE and column.dtype == pl.Date
     if not (column.dtype.is_numeric() or column.dtype == pl.Boolean or is_index_date):

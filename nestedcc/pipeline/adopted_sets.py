@@ -129,15 +129,11 @@ def sets_and_cases(
     """Check the rows of a file of sets, and return each one's set and whether it is a case. `key` names the sets."""
     if rows.is_empty():
         raise InputError(f"{file} has no rows. Check that this is the right file, and that it is complete.")
-    is_case = case_flags(rows[case_column])
+    is_case = as_flags(rows[case_column], "Recode it, with 1 for a case and 0 for a control.")
     for column in (*(rows[name] for name in set_columns), is_case):
         if missing := column.null_count():
             raise InputError(f"{column.name!r} is missing in {counted(missing, 'row')} of {file}. Fill it in.")
     return set_names(rows, set_columns, key), is_case
-
-
-def case_flags(column: pl.Series) -> pl.Series:
-    return as_flags(column, "Recode it, with 1 for a case and 0 for a control.")
 
 
 def set_names(rows: pl.DataFrame, set_columns: Sequence[str], key: str) -> pl.Series:

@@ -16,6 +16,7 @@ from nestedcc.core.arrays import Integers
 from nestedcc.core.threads import thread_count
 from nestedcc.pipeline.inputs import Inputs
 from nestedcc.reading.values import as_flags
+from nestedcc.study.built_in_names import is_internal
 from nestedcc.study.designs import DESIGNS
 from nestedcc.study.sampling_keys import with_surrogate
 from nestedcc.study.schema import Study, breaks_matching, confirmed
@@ -78,6 +79,7 @@ def with_column_tests(evidence: "Evidence", members: Integers) -> "Evidence":
         column.name
         for column in evidence.frame
         if column.name not in skipped
+        and not is_internal(column.name)
         and not (column.dtype.is_nested() or column.dtype in (pl.Binary, pl.Null))
         and not only_members_have(column.is_not_null().to_numpy(), is_member)
     ]

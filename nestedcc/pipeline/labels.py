@@ -1,16 +1,18 @@
 """Collect the labels of a study's variables, from its files and from [labels]."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from typing import Any
 
 import polars as pl
 
+from nestedcc.analysis.table1 import MAX_LEVELS
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import suggest
 from nestedcc.models.codings import level_name
 from nestedcc.reading.tables import Table
-from nestedcc.study.built_in_names import INDEX_VALUES, is_internal
+from nestedcc.study.built_in_names import is_internal
 from nestedcc.study.schema import AnyStudy
 
 
@@ -28,6 +30,8 @@ def labels_of(study: AnyStudy, tables: Iterable[Table], values: pl.DataFrame) ->
         before, dtype = labels.get(name, {"label": None, "levels": {}}), values.schema.get(name, pl.String())
         levels = {_level(key, dtype): text for key, text in keys.levels.items()}
         labels[name] = {"label": keys.label or before["label"], "levels": before["levels"] | levels}
+        if name in values and levels:
+            _warn_if_levels_are_unknown(values[name], levels, labels[name]["levels"])
     return {name: entry for name, entry in labels.items() if entry["label"] or entry["levels"]}
 
 
@@ -40,11 +44,24 @@ def _level(key: str, dtype: pl.DataType) -> str:
     return key
 
 
+def _warn_if_levels_are_unknown(column: pl.Series, written: Collection[str], labelled: Collection[str]) -> None:
+    """Warn if a label is for a level that no member has, while a level that they have lacks a label."""
+    if column.dtype.is_nested() or column.n_unique() > MAX_LEVELS:
+        return
+    present = [level_name(value) for value in column.drop_nulls().unique().sort()]
+    unknown = [
+        level for level in written if level not in present and not re.match(r"Q[0-9]|[\[<\u2265]|.* to <", level)
+    ]
+    if unknown and (bare := [level for level in present if level not in labelled]):
+        hint = f"No one has the level {unknown[0]!r}. The levels without a label are: {', '.join(bare)}."
+        warn("ignored_key.level", hint, f"labels.{column.name}")
+
+
 def warn_about_labels(study: AnyStudy, names: Iterable[str] | None) -> None:
     """Warn about each label for a name that is neither a model nor among the `names` of the study's variables."""
     if names is None:
         return
-    known = [name for name in dict.fromkeys([*names, *study.models, *INDEX_VALUES]) if not is_internal(name)]
+    known = [name for name in dict.fromkeys([*names, *study.models]) if not is_internal(name)]
     for name in (name for name in study.labels if name not in known):
         reason = "no variable and no model has that name"
         warn("ignored_key.unused", suggest(name, known, "names"), f"labels.{name}", reason=reason)

@@ -11,6 +11,7 @@ from nestedcc.analysis.cohort_rows import EventsAndTime
 from nestedcc.analysis.fitting import FittedModel, fit_model
 from nestedcc.analysis.model_spec import ModelSpec
 from nestedcc.analysis.results import StudyResults
+from nestedcc.analysis.table1 import check_table1
 from nestedcc.core.arrays import Floats
 from nestedcc.core.progress import stage
 from nestedcc.models.fit import Fit
@@ -53,6 +54,7 @@ class MatchedPipeline:
         with stage("read the sets", self.timings):
             self.inputs = MatchedInputs(study)
             self.members, self._set_names, self.attrition = self.inputs.read()
+        check_table1(self.inputs.study, self.members)
         among = self.members.values_among
         self.models = {name: spec.with_statistics(among) for name, spec in self.inputs.models.items()}
 

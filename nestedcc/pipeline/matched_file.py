@@ -1,5 +1,7 @@
 """Read the file of [matched], and any measurements, into the members of its sets."""
 
+import json
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -19,18 +21,23 @@ from nestedcc.core.diagnostics import default_key, under_key, warn
 from nestedcc.core.errors import InputError
 from nestedcc.exposures.covariates import Covariates
 from nestedcc.exposures.variables import Variables
-from nestedcc.pipeline.adopted_sets import case_flags, numbered_sets, set_names
+from nestedcc.pipeline.adopted_sets import numbered_sets, set_names
 from nestedcc.pipeline.formula_names import with_all_expanded
 from nestedcc.pipeline.labels import warn_about_labels
-from nestedcc.reading.names import fold_case, require_columns
+from nestedcc.reading.names import fold_case, is_column, require_columns
 from nestedcc.reading.tables import Table
 from nestedcc.reading.uses import Use, merge_uses
+from nestedcc.reading.values import as_flags, sql_name
 from nestedcc.records.linking import Linker
 from nestedcc.records.measurements import Measurements
 from nestedcc.records.sources import open_keyed
 from nestedcc.sampling.draw import Draw
 from nestedcc.sampling.sets import DESIGN_COLUMNS, warn_if_design_ignored
 from nestedcc.study.schema import MatchedStudy, file_options, study_folder
+
+_CASE = "matched.case"
+# A matching variable with more values than this may have been matched within a caliper.
+_MAX_EXACT_LEVELS, _MAX_MIXED_SETS = 10, 0.2
 
 
 class MatchedInputs:
@@ -48,8 +55,9 @@ class MatchedInputs:
         self._table, self._id, self._measurements = _open(study, [*terms.in_models, *terms.described, *keys.match])
         lab, self._computed = self._measurements, parse_columns(study.columns, self._table.names)
         self._columns = [*self._table.names, *study.columns]
-        named = [*((name, "matched.set") for name in keys.set), (keys.case, "matched.case")]
-        require_columns([*named, *([(self._id, "matched.id")] if self._id else [])], self._columns)
+        named = [*((name, "matched.set") for name in keys.set), *([(self._id, "matched.id")] if self._id else [])]
+        self._case = None if is_column(keys.case, self._columns) else parse_expression(keys.case, self._columns, _CASE)
+        require_columns([*named, *[(keys.case, _CASE)] * (self._case is None)], self._columns)
         self.variables = Variables(study, self._columns, lab.names if lab else [], terms.in_models, terms.described)
         self.models = {name: ModelSpec(name, terms, study, self.variables) for name in study.models}
         self._uses = self.variables.uses(terms.uses)
@@ -66,7 +74,14 @@ class MatchedInputs:
         """Return the members, the names of their sets if those had to be numbered, and the attrition."""
         keys, (frame, exclusions) = self.study.matched, self._read_columns()
         with under_key("matched"):
-            names, flags = set_names(frame, keys.set, "set"), case_flags(frame[keys.case])
+            names, marks = (
+                set_names(frame, keys.set, "set"),
+                self._case.evaluate(frame) if self._case else frame[keys.case],
+            )
+            example = json.dumps(f"{sql_name(keys.case)} = 1", ensure_ascii=False)
+            flags = as_flags(
+                marks.alias(keys.case), f"Write the condition that makes a case, such as case = {example}."
+            )
         is_case = flags.fill_null(False).to_numpy()
         steps, is_kept = (
             [_step("Read from the file", np.ones(frame.height, np.bool_), is_case)],
@@ -99,6 +114,7 @@ class MatchedInputs:
             hint = 'Add log_weight = "ln(weight)" under [columns], and offset(log_weight) to each formula.'
             warn_if_design_ignored(frame[rows], set_id, is_case[rows], hint)
         members = self._members(frame[rows], rows, set_id, is_case[rows])
+        _warn_if_not_matched(keys.match, members)
         return members, None if original is None else original.gather(order), steps
 
     def _read_columns(self) -> tuple[pl.DataFrame, list[tuple[str, Flags]]]:
@@ -112,8 +128,9 @@ class MatchedInputs:
         ids = dict.fromkeys([*keys.set, *filter(None, [self._id])], Use.ID)
         design = DESIGN_COLUMNS * {"draw", *DESIGN_COLUMNS}.issubset(table.names)
         needed = {*ids, keys.case, *design, *variables.columns([*variables.in_sets, *variables.derived])}
-        needed |= {name for sql in (*self._computed.values(), *rules) for name in sql.columns}
-        uses = uses_of_stored(merge_uses(self._uses, *(rule.uses() for rule in rules)), self._computed, ())
+        conditions = [*rules, *filter(None, [self._case])]
+        needed |= {name for sql in (*self._computed.values(), *conditions) for name in sql.columns}
+        uses = uses_of_stored(merge_uses(self._uses, *(sql.uses() for sql in conditions)), self._computed, ())
         stored = table.read([name for name in table.names if name in needed], merge_uses(uses, ids))
         if stored.is_empty():
             raise InputError(f"{keys.path} has no rows. Check that this is the right file, and that it is complete.")
@@ -145,6 +162,19 @@ class MatchedInputs:
                 warn("measurements_absent", hint, "measurements", members=absent)
         covariates = Covariates(variables, Cohort(frame, ids, spells, []), {})
         return replace(members, values=covariates.at(spells, unknown, [*variables.in_sets, *assays], measured))
+
+
+def _warn_if_not_matched(names: Sequence[str], members: Members) -> None:
+    """Warn about a categorical matching variable that differs within many sets, since sets may have been merged."""
+    for column in (members.values[name] for name in names if name in members.values):
+        if column.dtype == pl.String or column.n_unique() <= _MAX_EXACT_LEVELS:
+            levels = pl.DataFrame({"set": members.draw.set_id, "value": column}).drop_nulls().group_by("set").n_unique()
+            if (mixed := int((levels["value"] > 1).sum())) > _MAX_MIXED_SETS * len(levels):
+                hint = (
+                    'If sets are numbered anew in each centre, name both columns, as in set = ["centre", "pair"]. '
+                    "If the matching was only approximate, adjust for this variable in the formula."
+                )
+                warn("not_matched", hint, "matched.match", column=column.name, sets=mixed)
 
 
 def _step(reason: str, is_kept: Flags, is_case: Flags) -> Step:

@@ -22,6 +22,7 @@ from nestedcc.analysis.fitting import FittedModel, fit_model
 from nestedcc.analysis.members import Members, with_reserves
 from nestedcc.analysis.model_spec import ModelSpec
 from nestedcc.analysis.results import StudyResults
+from nestedcc.analysis.table1 import check_table1
 from nestedcc.cohort.attrition import Step, require_cases
 from nestedcc.core.caching import cached
 from nestedcc.core.diagnostics import warn
@@ -101,7 +102,9 @@ class Pipeline(Generic[TablesT, CohortT]):
             warn_about_look_back(self.study, members.short_windows, self.counts)
             warn_about_future_values(self.study, members.future_dates, self.counts)
             warn_if_matched_on_outcome(self.study, members, self.cohort.attrition[-1])
-            return with_reserves(members, self.inputs.models.values(), self.inputs.variables)
+            members = with_reserves(members, self.inputs.models.values(), self.inputs.variables)
+            check_table1(self.study, members)
+            return members
 
     @cached
     def sets(self) -> pl.DataFrame:

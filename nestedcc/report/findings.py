@@ -14,6 +14,7 @@ from nestedcc.core.diagnostics import Diagnostic
 from nestedcc.core.threads import in_parallel
 from nestedcc.models.formula import Variable
 from nestedcc.reading.values import is_dated
+from nestedcc.report.groupings import Overlap, matched_variables, overlaps
 from nestedcc.report.labels import Labels
 from nestedcc.report.summaries import Reuse, rare_levels, reuse, risk_set_sizes
 from nestedcc.study.built_in_names import AGE, INDEX_AGE, INDEX_DATE, INDEX_FOLLOW_UP
@@ -37,6 +38,8 @@ class Findings:
     Attributes:
         incomplete: The variables that are missing for some member.
         dates: The variables that hold dates.
+        matched: With `min_count`, the variables in which controls are like their cases.
+        overlaps: With `min_count`, how the levels overlap where a column is grouped in several ways.
     """
 
     manifest: dict[str, Any]
@@ -53,6 +56,8 @@ class Findings:
     labels: Labels
     incomplete: frozenset[str]
     dates: frozenset[str]
+    matched: set[str]
+    overlaps: list[Overlap]
 
     @property
     def study(self) -> Mapping[str, Any]:
@@ -78,11 +83,21 @@ class Findings:
         return self.estimator(model).measure or self.design.measure
 
 
+def controls_per_case(manifest: Mapping[str, Any]) -> int:
+    """Return the number of controls per case that a reader can assume: the study's, or else the mean rounded up."""
+    if isinstance(controls := sampling_in(manifest["study"]).get("controls"), int):
+        return controls
+    return -(-int(manifest["sampling"]["controls"]) // max(int(manifest["sampling"]["cases"]), 1))
+
+
 def findings_of(results: StudyResults) -> Findings:
     """Summarize a study's results for the report. No person-level value is passed on from this function."""
     members, described, min_count = results.members, results.once(table1), results.study.report.min_count or 0
     in_risk_sets = DESIGNS[results.study.sampling.design].in_risk_sets
     frames = [frame for frame in (members.values, members.values_at_entry) if frame is not None]
+    in_levels, is_protected = _shown_by_level(results, described.comparisons), min_count > 1
+    matched = matched_variables(results, {variable.column for variable in in_levels}) if is_protected else set()
+    plain = sorted({variable.column for variable in in_levels if variable.function in (None, "factor")})
     return Findings(
         manifest=results.manifest,
         audit=results.audit,
@@ -95,24 +110,25 @@ def findings_of(results: StudyResults) -> Findings:
         reuse=reuse(members.draw, members.spells.person),
         risk_sets=risk_set_sizes(members.draw, min_count) if in_risk_sets else None,
         models=results.details,
-        labels=_labels(results, described.comparisons),
+        labels=_labels(results, in_levels, _rare(results, plain, matched) if is_protected else set()),
+        matched=matched,
+        overlaps=list(overlaps(results, in_levels)) if is_protected else [],
         incomplete=frozenset(column.name for frame in frames for column in frame if column.has_nulls()),
         dates=frozenset(column.name for column in members.values if is_dated(column)),
     )
 
 
-def _labels(results: StudyResults, comparisons: list[Comparison]) -> Labels:
-    """Collect the labels, and find the levels and the cut points that the report must not show."""
-    study, members, details = results.study, results.members, results.details.values()
-    groups = [table.by for model in details for table in model.exposures if table.by]
-    variables = {
-        *groups,
-        *(one.variable for one in comparisons),
-        *(v for one in details for v in one.formula.variables),
-    }
-    by_level = {one.name for one in comparisons if one.kind == "levels"} | {group.column for group in groups}
-    by_level |= {name for model in details for cells in model.cells for name, _ in cells[0]}
-    by_level &= {variable.column for variable in variables if variable.function in (None, "factor")}
+def _shown_by_level(results: StudyResults, comparisons: list[Comparison]) -> set[Variable]:
+    """List the variables whose levels the report names."""
+    details = results.details.values()
+    variables = {table.by for model in details for table in model.exposures if table.by}
+    variables |= {variable for model in details for term in model.cell_variables for variable in term}
+    return variables | {comparison.variable for comparison in comparisons if comparison.kind == "levels"}
+
+
+def _labels(results: StudyResults, variables: set[Variable], rare: set[tuple[str, str]]) -> Labels:
+    """Collect the labels, and find those of these variables whose cut points the report must not show."""
+    study, members = results.study, results.members
 
     def has_few_values(variable: Variable) -> bool:
         values = members.values_among(variable.column, variable.among).drop_nulls()
@@ -124,9 +140,10 @@ def _labels(results: StudyResults, comparisons: list[Comparison]) -> Labels:
         given=results.manifest.get("labels", {}),
         defaults=_built_in_labels(results),
         flags=flags | {column.name for column in members.values if column.dtype == pl.Boolean},
-        rare=_rare(results, sorted(by_level)) if (study.report.min_count or 0) > 1 else set(),
+        rare=rare,
         private={variable for variable in variables if variable.function == "quantile" and has_few_values(variable)},
         variables=set(members.values.columns),
+        has_subcohort=DESIGNS[study.sampling.design].has_subcohort,
     )
 
 
@@ -140,9 +157,9 @@ def _built_in_labels(results: StudyResults) -> dict[str, str]:
     return {AGE: age + years} | {name: words[name] for name in results.manifest.get("built_in", ())}
 
 
-def _rare(results: StudyResults, names: list[str]) -> set[tuple[str, str]]:
+def _rare(results: StudyResults, names: list[str], matched: set[str]) -> set[tuple[str, str]]:
     """List the levels of these variables that so few people have that their names could identify them."""
-    members, sampling, min_count = results.members, results.study.sampling, results.study.report.min_count or 0
+    members, min_count = results.members, results.study.report.min_count or 0
     subtypes = {
         table.by.column
         for one in results.details.values()
@@ -152,8 +169,7 @@ def _rare(results: StudyResults, names: list[str]) -> set[tuple[str, str]]:
 
     def of_variable(name: str) -> set[tuple[str, str]]:
         # With matching, a level of very few people would be known to have exactly one case.
-        is_matched = name in (*sampling.match, *sampling.caliper)
-        per_case = sampling.controls if is_matched and isinstance(sampling.controls, int) else 0
+        per_case = controls_per_case(results.manifest) if name in matched else 0
         limit = max(min_count, 2 * (1 + per_case) + 1) if 1 < 1 + per_case < min_count else min_count
         rows = np.flatnonzero(members.draw.rank == 0 if name in subtypes else members.draw.is_first_choice)
         frames = (frame for frame in (members.values, members.values_at_entry) if frame is not None)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from nestedcc.models.formula import Variable
+from nestedcc.study.built_in_names import AGE, INDEX_AGE
 
 RARE = "(rare level)"
 _BAND = re.compile(r"\[(\S+), (\S+)\)")
@@ -25,6 +26,7 @@ class Labels:
         rare: The variables and levels whose names are hidden, because they could identify the few people who have them.
         private: The uses of quantile() whose cut points are hidden.
         variables: The names of all the variables.
+        has_subcohort: Whether the controls are a subcohort, whose values are those at entry.
     """
 
     given: Mapping[str, Mapping[str, Any]]
@@ -33,10 +35,11 @@ class Labels:
     rare: Collection[tuple[str, str]]
     private: Collection[Variable]
     variables: Collection[str]
+    has_subcohort: bool
 
     def of(self, name: str) -> str:
         """Return a variable's label, or else its name."""
-        return self.given.get(name, {}).get("label") or self.defaults.get(name, name)
+        return self.given.get(INDEX_AGE if name == AGE else name, {}).get("label") or self.defaults.get(name, name)
 
     def with_name(self, name: str) -> str:
         """Return a variable's label followed by its name, for a sentence that defines it or that quotes SQL."""
@@ -57,7 +60,8 @@ class Labels:
         if variable.function in (None, "factor") and (name, level) in self.rare:
             return RARE
         if variable.function == "cut" and not given and (band := _BAND.fullmatch(level)):
-            return _band(*(None if edge.endswith("inf") else edge for edge in band.groups()))
+            words = _band(*(None if edge.endswith("inf") else edge for edge in band.groups()))
+            return self.levels(name).get(words, words)
         if variable.function == "quantile" and variable not in self.private and level != variable.empty:
             if level == "0":
                 return given or level
@@ -99,23 +103,28 @@ class Labels:
     def coding(self, variable: Variable) -> str:
         """Return a variable's label with the form that it has in a model, for the Methods paragraph."""
         groups, forms = int(variable.numbers[0]) if variable.numbers else 0, list[str]()
+        among = "subcohort at entry" if self.has_subcohort and variable.among == "controls" else variable.among
         if variable.function == "quantile":
-            forms = [f"in {_QUANTILES.get(groups, f'{groups} equal groups')} of the {variable.among}' values"]
+            forms = [f"in {_QUANTILES.get(groups, f'{groups} equal groups')} among the {among}"]
             forms += ["with zero as a separate level"] * variable.zero
         elif variable.function == "cut":
             forms = [f"in bands divided at {join([f'{edge:.15g}' for edge in variable.breaks], 'and')}"]
         elif variable.function == "spline":
             forms = [f"as a spline with {groups} degree{'s' * (groups > 1)} of freedom"]
         elif variable.function == "sd":
-            forms = [f"per standard deviation of {'its logarithm in ' * bool(variable.logarithm)}the controls"]
+            forms = [f"per standard deviation {'of its logarithm ' * bool(variable.logarithm)}among the {among}"]
         elif variable.logarithm:
             forms = ["per doubling" if variable.logarithm == "log2" else "as its natural logarithm"]
         forms += ["with missing values as a level"] * (variable.empty is not None)
         return self.of(variable.column) + f" ({', '.join(forms)})" * bool(forms)
 
     def masked(self, text: str) -> str:
-        """Hide the names of rare levels in the names of terms, and in notes that quote them."""
-        for column, level in self.rare:
+        """Hide the names of rare levels in a formula, in the name of a term, or in a note that quotes one."""
+        for column, level in (pair for pair in self.rare if pair[1] in text):
+            call = (
+                rf"""(factor\(\s*`?{re.escape(column)}`?\s*,[^()]*?ref\s*=\s*)['"]?{re.escape(level)}['"]?(?=\s*[,)])"""
+            )
+            text = re.sub(call, rf"\1{RARE}", text)
             text = text.replace(f"{column}[{level}]", f"{column}[{RARE[1:-1]}]")
         return text
 

@@ -15,7 +15,7 @@ from docx.oxml.ns import nsdecls
 from docx.shared import Mm, Pt, RGBColor
 
 from nestedcc.analysis.results import StudyResults
-from nestedcc.core.formatting import one_line
+from nestedcc.core.formatting import as_paragraph
 from nestedcc.report.contents import Report, report_of
 from nestedcc.report.figures.drawing import Drawing
 from nestedcc.report.figures.flow import flow_diagram
@@ -25,7 +25,7 @@ from nestedcc.report.tables.layout import Table
 from nestedcc.report.word_tables import TEXT_POINTS, TEXT_STYLE, add_table, column_widths
 
 _SHORT_SIDE, _LONG_SIDE, _MARGIN = Mm(210), Mm(297), Mm(20)
-_POINTS_PER_PIXEL, _ROOM_FOR_CAPTION = 0.75, 60
+_POINTS_PER_PIXEL, _ROOM_FOR_CAPTION = 0.75, 110
 _NOTE_STYLE = "Table Note"
 # Word 2016 and later show the SVG that this extension of a picture names. Other programs show the picture itself.
 _SVG_EXTENSION = (
@@ -54,6 +54,8 @@ def word_document(results: StudyResults) -> bytes:
     for heading, items in results.once(_sections).items():
         for item in items:
             writer.add(item, heading if item is items[0] else None)
+    made = f"Made on {manifest['created'][:10]}. The SHA-256 hash of the sets is {manifest['draw_sha256']}."
+    writer.paragraphs([f"{made} The file manifest.json records the whole study."], _NOTE_STYLE)
     return writer.content()
 
 
@@ -108,7 +110,7 @@ class _Writer:
     def describe(self, title: str, created: datetime) -> None:
         """Add the title, and replace the properties that python-docx's template has."""
         properties = self._document.core_properties
-        properties.title, properties.author, properties.comments = one_line(title)[:255], "", ""
+        properties.title, properties.author, properties.comments = as_paragraph(title)[:255], "", ""
         properties.created = properties.modified = created
         self.paragraphs([title], "Title")
 
@@ -117,7 +119,7 @@ class _Writer:
 
     def paragraphs(self, texts: Sequence[str], style: str = "Normal") -> None:
         for text in texts:
-            self._document.add_paragraph(one_line(text), style)
+            self._document.add_paragraph(as_paragraph(text), style)
 
     def add(self, item: Table | Drawing, heading: str | None) -> None:
         """Add a table or a figure with its caption and notes. A table that is too wide gets a landscape page."""
@@ -147,7 +149,7 @@ class _Writer:
         paragraph, part = self._document.add_paragraph(), self._document.part
         paragraph.paragraph_format.keep_with_next = True
         inline = paragraph.add_run().add_picture(io.BytesIO(as_png(drawing)), Pt(scale * drawing.width))._inline
-        inline.docPr.set("descr", one_line(drawing.title))
+        inline.docPr.set("descr", as_paragraph(drawing.title))
         name = part.package.next_partname("/word/media/figure%d.svg")
         svg = Part(name, "image/svg+xml", drawing.svg(is_file=True).encode(), part.package)
         extension = _SVG_EXTENSION.format(part.relate_to(svg, RELATIONSHIP_TYPE.IMAGE))

@@ -10,7 +10,7 @@ from docx.oxml.ns import qn
 from docx.shared import Pt
 from docx.table import _Cell
 
-from nestedcc.core.formatting import one_line
+from nestedcc.core.formatting import as_paragraph
 from nestedcc.report.figures.drawing import FONT_SIZE, text_width
 from nestedcc.report.tables.layout import Row, Table, in_two_lines
 
@@ -63,7 +63,7 @@ def add_table(document: Document, table: Table, page_width: float) -> None:
         _rule(cell, "top", "bottom")
         cell.vertical_alignment = WD_CELL_VERTICAL_ALIGNMENT.BOTTOM
         _write(cell, [heading.heading], heading.is_text, is_bold=True, keeps_next=True).add_run(
-            f"\n{one_line(heading.detail)}" * bool(heading.detail)
+            f"\n{as_paragraph(heading.detail)}" * bool(heading.detail)
         )
     is_short = len(table.rows) <= _MAX_KEPT
     for section in table.sections:
@@ -108,7 +108,7 @@ def _write(cell: _Cell, lines: list[str], is_text: bool, is_bold: bool, keeps_ne
     paragraph = cell.paragraphs[0]
     # Setting a style by its name would search all the styles, for every cell.
     paragraph._p.style = TEXT_STYLE.replace(" ", "")
-    paragraph.add_run("\n".join(map(one_line, lines))).bold = is_bold or None
+    paragraph.add_run("\n".join(map(as_paragraph, lines))).bold = is_bold or None
     paragraph.alignment = None if is_text else WD_ALIGN_PARAGRAPH.RIGHT
     paragraph.paragraph_format.keep_with_next = keeps_next or None
     return paragraph

@@ -50,7 +50,7 @@ class MatchedFile(StoredTable):
     Attributes:
         path: The file of the sets, with a row for each member, relative to the study file.
         set: The column that identifies a set, or a list of columns that do so together.
-        case: The column that is 1 for a case and 0 for a control.
+        case: A column that is 1 for a case and 0 for a control, or an SQL condition that is true for a case.
         id: The column that identifies a person. It is needed only to link [measurements].
         match: What the sets were matched on, for the report. These need not be columns.
     """

@@ -51,7 +51,6 @@ def test_size(tmp_path, name):
     for level in (0.05, 0.5):
         rejected = dict(tests.group_by("test").agg((pl.col("p_value") < level).sum()).rows())
         low, high = binom.interval(0.999, cohorts, level)
-        print(name, level, rejected)
         assert {test: count for test, count in rejected.items() if not low <= count <= high} == {}
 
 

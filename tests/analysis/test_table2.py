@@ -3,7 +3,21 @@
 import numpy as np
 import polars as pl
 import pytest
-from support import DESIGNS, assert_nested_is_cohort, codes, random_cohort, random_records, run_on, run_with, stored
+from sharded import assert_same_run, paper_study, plain_study
+from support import (
+    DESIGNS,
+    assert_nested_is_cohort,
+    codes,
+    nestedcc,
+    random_cohort,
+    random_records,
+    report_of,
+    run_on,
+    run_with,
+    stored,
+    text_of,
+    write_study,
+)
 
 import nestedcc as ncc
 
@@ -191,6 +205,8 @@ def test_missing_values_have_a_rank_only_as_the_reference(tmp_path):
         ({}, {"where": "z = 1", "risk": {"times": 9, "profiles": [{"x": 1}]}}, "Put the condition in eligible"),
         ({}, {"exposure": "x", "subtypes": "kind", "estimator": "weighted"}, "would not be independent"),
         (DESIGNS["cumulative"], {"exposure": "x", "subtypes": "kind"}, "would not be independent"),
+        ({}, {"formula": "x + smoking", "exposure": "x", "subtypes": "smoking"}, "is also in the formula"),
+        ({}, {"exposure": "x", "subgroups": "bmi > 25"}, r"as in cut\(age, 65\)"),
         ({"ties": "pool"}, {"exposure": "x", "subtypes": "kind"}, 'Use ties = "separate"'),
     ],
 )
@@ -203,3 +219,68 @@ def test_a_subgroup_that_only_cases_have_is_warned_of(tmp_path):
     people = PEOPLE.with_columns(pl.col("kind").fill_null(9))
     models = {"m": {"formula": "x", "exposure": "x", "subgroups": "kind"}}
     assert "case_only_value" in codes(run_on(people, tmp_path, None, {"controls": 2}, models=models))
+
+
+def test_shards_give_the_same_tables(tmp_path, in_shards):
+    study = paper_study(tmp_path)
+    whole = ncc.run(study)
+    assert_same_run(in_shards(study), whole)
+    assert set(whole.estimates["analysis"]) == {"nested", "cohort"}
+
+
+def test_shards_give_the_same_default_table_1(tmp_path, in_shards):
+    study = plain_study(tmp_path)
+    pages = [
+        text_of(report_of(run(study, out=tmp_path / str(k))), "comparison")
+        for k, run in enumerate((in_shards, ncc.run))
+    ]
+    assert (pages[0], "Age at the index date" in pages[0]) == (pages[1], True)
+
+
+def test_replicate_takes_its_cut_points_from_the_first_draw(tmp_path):
+    model = '[models.m]\nformula = "quantile(x, 3) + sd(bmi)"\nwhere = "z = 1"'
+    study = write_study(tmp_path, PEOPLE, more=model)
+    nestedcc("replicate", study, "--draws", 2, "--out", tmp_path)
+    first, estimates = pl.read_csv(tmp_path / "replicate_draws.csv").filter(seed=1), ncc.run(study).estimates
+    assert first["coef"].to_list() == pytest.approx(estimates.filter(analysis="nested")["coef"].to_list())
+
+
+def test_check_finds_the_faults_of_table_1_and_of_the_groups(tmp_path):
+    keys = '[models.m]\nformula = "x"\nexposure = "x"\nsubgroups = "bmi"\n[report]\ntable1 = ["quantile(z, 4)"]'
+    printed = nestedcc("check", write_study(tmp_path, PEOPLE, more=keys)).output
+    assert ("limit is 25 groups" in printed, "report.table1: quantile(z, 4) would have" in printed) == (True, True)
+
+
+def test_the_subtypes_of_counter_matched_sets_keep_their_weights(tmp_path):
+    models = {"m": {"formula": "x + smoking", "exposure": "x", "subtypes": "kind"}}
+    result = run_on(PEOPLE, tmp_path, None, DESIGNS["counter-matched"], models=models)
+    subtypes = (result.sets.filter(pl.col("kind").first().over("set_id") == kind) for kind in range(3))
+    expected = [ncc.clogit(sets, "x + smoking", weights="weight").coef[0] for sets in subtypes]
+    assert result.table2.drop_nulls("by")["ratio"].log().to_list() == pytest.approx(expected)
+
+
+def test_the_crude_ratio_of_a_weighted_fit_keeps_the_term_for_a_caliper(tmp_path):
+    formulas = {"added": "x + z", "written": "x + z + bmi", "alone": "x"}
+    models = {
+        name: {"formula": formula, "estimator": "weighted", "exposure": "x"} for name, formula in formulas.items()
+    }
+    table2 = run_on(PEOPLE, tmp_path, None, {"controls": 2, "caliper": {"bmi": 2}}, models=models).table2
+    assert table2["crude_ratio"].to_list() == pytest.approx([table2["ratio"][2]] * 3)
+
+
+def test_subgroups_by_a_measurement_are_provisional_until_everyone_is_measured(tmp_path):
+    lab = stored(PEOPLE.select("id", gene="z").head(600), tmp_path, "lab")
+    models = {"m": {"formula": "x", "exposure": "x", "subgroups": "gene"}}
+    result = run_on(PEOPLE, tmp_path, None, {"controls": 2}, measurements=lab, models=models)
+    assert result.table2["note"].str.starts_with("provisional").all(ignore_nulls=False)
+    lost = {role: result.table2[role][0] - result.table2[role][1:].sum() for role in ("cases", "controls")}
+    assert (list(result.pull_lists), result.manifest["models"]["m"]["in_no_group"]) == (
+        ["pull_list_next"],
+        {"gene": lost},
+    )
+
+
+def test_a_subcohort_is_not_counted_under_a_condition_that_changes(tmp_path):
+    models = {name: {"formula": "x", "exposure": "x", "where": f"{name} > 20"} for name in ("index_age", "bmi")}
+    result = run_on(PEOPLE, tmp_path, {"birth": "birth"}, DESIGNS["case-cohort"], models=models)
+    assert result.table2["controls"].to_list() == [None, len(result.sets.filter(pl.col("bmi") > 20, is_case=0))]

@@ -378,13 +378,14 @@ def classical_tables(monkeypatch):
     ncc.tables.person_time(people, entry="entry", exit="exit", event="event", birth="birth", age=[0, 60], rates=rates)
 
 
-@provokes("repeated_member", "measurements_absent")
+@provokes("ignored_key.level", "not_matched", "repeated_member", "measurements_absent")
 def matched_sets(monkeypatch):
     sets = PEOPLE.head(60).with_columns(pair=ROW // 2, event=ROW % 2)
     pl.concat([sets, sets.head(1)]).write_parquet("sets.parquet")
     sets.select("id", crp="x").tail(50).write_parquet("lab.parquet")
-    matched = {"path": "sets.parquet", "set": "pair", "case": "event", "id": "id"}
-    ncc.run({"matched": matched, "measurements": {"path": "lab.parquet"}, "models": {"m": {"formula": "crp"}}}, "run")
+    matched = {"path": "sets.parquet", "set": "pair", "case": "event", "id": "id", "match": "sex"}
+    keys = {"measurements": {"path": "lab.parquet"}, "labels": {"sex": {"levels": {"QZX": "Women"}}}}
+    ncc.run({"matched": matched, "models": {"m": {"formula": "crp"}}} | keys, "run")
 
 
 @pytest.fixture(scope="module")

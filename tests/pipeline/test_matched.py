@@ -122,7 +122,7 @@ def test_counter_matched_sets_are_warned_of_until_they_have_an_offset(tmp_path):
     [
         ({"sampling": {"controls": 1}}, r"cannot have \[sampling\]"),
         ({"exposures": {"a": {"table": "rx"}}}, r"cannot have \[exposures\]"),
-        ({"matched": {"case": "dur"}}, "Recode it"),
+        ({"matched": {"case": "dur"}}, r'such as case = "dur = 1"'),
         ({"matched": {"set": "pid"}}, "No set of .* has both a case and a control"),
         ({"matched": {"set": "sett"}}, "Did you mean 'set'"),
         ({"formula": "index_age"}, "names the column 'index_age', which the data lack"),
@@ -140,6 +140,11 @@ def test_mistakes_are_explained(tmp_path, keys, message):
     ("sets", "expected"),
     [
         (SETS, {"set": ["set"], "case": "d", "id": "pid"}),
+        (SETS.select("set", "est", caco=2 - pl.col("d")), {"case": "caco = 1"}),
+        (
+            SETS.select("set", "est", status=pl.col("d").replace_strict({0: "Alive", 1: "Case"})),
+            {"case": "status = 'Case'"},
+        ),
         (
             pl.read_csv(DATA / "infert.csv"),
             {"set": ["stratum"], "case": "case", "match": ["education", "age", "parity"]},
@@ -167,3 +172,11 @@ def test_fit_prints_its_reference_levels_and_cut_points():
     formula = "est + quantile(age, 2)"
     printed = nestedcc("fit", DATA / "bdendo.csv", "--case", "d", "--set", "set", "--formula", formula).stdout
     assert f"reference: est[No], age[Q1]\n  quantile(age) is cut at {SETS.filter(d=0)['age'].median():g}" in printed
+
+
+def test_sets_that_are_numbered_within_centres_are_noticed(tmp_path):
+    sets = SETS.with_columns(centre=pl.col("set") % 3, set=pl.col("set") // 3, d=2 - pl.col("d"))
+    keys = {"case": "d = 1", "match": ["centre", "age"]}
+    assert codes(run(tmp_path, sets, matched=keys)) == ["not_matched"]
+    result = run(tmp_path, sets, matched=keys | {"set": ["centre", "set"]})
+    assert (codes(result), result.estimates["coef"].to_list()) == ([], coef(SETS, "est + gall"))

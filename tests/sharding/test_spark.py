@@ -9,7 +9,7 @@ from pathlib import Path
 
 import polars as pl
 import pytest
-from sharded import PEOPLE, RECORDS, assert_same_run, plain_study, registry_study, timed_study
+from sharded import PEOPLE, RECORDS, assert_same_run, paper_study, plain_study, registry_study, timed_study
 from support import ROOT, diagnostics, nestedcc, stored, write_study
 
 import nestedcc as ncc
@@ -52,6 +52,11 @@ def test_the_plain_study_with_a_caliper(spark, tmp_path):
     assert result.manifest["engine"]["name"] == "spark"
     assert_same_run(result, ncc.run(study))
     assert not spark.sparkContext._jsc.getPersistentRDDs()
+
+
+def test_the_tables_of_a_paper(spark, tmp_path):
+    study = paper_study(tmp_path)
+    assert_same_run(ncc.run(study, engine="spark"), ncc.run(study))
 
 
 def test_measures_of_time_eligibility_and_adopted_sets(spark, tmp_path):

@@ -69,6 +69,11 @@ class Column:
         return _matches_any(pattern, self._words)
 
 
+def is_named(name: str, pattern: str) -> bool:
+    """Do what `Column.is_named` does, for a column that has not been read."""
+    return _matches_any(pattern, _words_of(name))
+
+
 def _matches_any(pattern: str, words: set[str]) -> bool:
     return any(map(re.compile(pattern).fullmatch, words))
 
@@ -88,7 +93,7 @@ def column_groups(table: Table, first: str) -> list[list[str]]:
     The first group has every column whose name matches the pattern `first`.
     """
     names = [name for name in table.names if name not in ("", "*") and not name.startswith("^")]
-    is_other = [not _matches_any(first, _words_of(name)) for name in names]
+    is_other = [not is_named(name, first) for name in names]
     order, size = sorted(range(len(names)), key=is_other.__getitem__), max(table.source.columns_at_once(), 1)
     edges = [0, *range(max(size, is_other.count(False)), len(names), size), len(names)]
     return [[names[k] for k in sorted(order[start:stop])] for start, stop in pairwise(edges)]

@@ -7,11 +7,13 @@ from typing import Any
 
 import polars as pl
 
-from nestedcc.commands.init.columns import MAX_LEVELS, Column, column_groups, read_columns
+from nestedcc.commands.init.columns import MAX_LEVELS, Column, column_groups, is_named, read_columns
 from nestedcc.commands.init.guessing import ID_NAMES, Guess, guess_formula
 from nestedcc.commands.init.writing import guess_line, key_line, model_lines, next_steps
 from nestedcc.core.errors import InputError
+from nestedcc.models.codings import level_name
 from nestedcc.reading.tables import Table
+from nestedcc.reading.values import sql_name, sql_text
 
 _CASE = r"(is)?cases?(status|ness)?|casecontrol|casectrl|caco|cc|fail|d|y|status|outcome|event|disease"
 _SET = r"\w*(set|pair|match|strat(um|a)?)(id|no|nr|num|number)?|matched|matching|group(id)?|caseid|cluster"
@@ -25,12 +27,12 @@ def matched_study_text(table: Table, file_keys: Mapping[str, Any], file_name: st
     """Write a study file with [matched], or return None if the table does not look like matched sets."""
     groups = column_groups(table, "|".join([_CASE, _SET, _SITE, *ID_NAMES]))
     # Read nothing from a cohort that has no likely name for a set.
-    if not any(Column(pl.Series(name, [], pl.Int8), "number").is_named(_SET) for name in groups[0]):
+    if not any(is_named(name, _SET) for name in groups[0]):
         return None
     columns = read_columns(table, groups[0])
-    if (found := _find_sets(columns)) is None:
+    if (found := _find_sets(columns, table)) is None:
         return None
-    sets, case = found
+    sets, case, guess = found
     if further := [name for names in groups[1:] for name in names][:_MAX_READ]:
         with suppress(InputError):
             columns += read_columns(table, further)
@@ -50,7 +52,7 @@ def matched_study_text(table: Table, file_keys: Mapping[str, Any], file_name: st
         "[matched]",
         *(key_line(key, value) for key, value in file_keys.items()),
         guess_line("set", Guess(names if len(names) > 1 else names[0], "each of its values has cases and controls")),
-        guess_line("case", Guess(case.name, "1 for a case and 0 for a control")),
+        guess_line("case", guess),
         *([guess_line("id", Guess(person.name, "identifies a person"))] if person else []),
         guess_line("match", Guess(matched, "the same within every set; only the report uses this"))
         if matched
@@ -61,29 +63,48 @@ def matched_study_text(table: Table, file_keys: Mapping[str, Any], file_name: st
     return "\n".join(lines) + "\n"
 
 
-def _find_sets(columns: Sequence[Column]) -> tuple[list[Column], Column] | None:
+def _case_flags(column: Column, table: Table) -> tuple[pl.Series, Guess]:
+    """Guess which of a column's two values marks the cases: the one that is called so, or else the rarer one."""
+    if column.flags is not None:
+        return column.flags, Guess(column.name, "1 for a case and 0 for a control")
+    stored, counts = (
+        table.source.labels().get(table.stored(column.name)),
+        column.values.drop_nulls().alias("value").value_counts(),
+    )
+
+    def rank(value: Any, count: int) -> tuple[bool, int, Any]:
+        return not str(stored.levels.get(value, value) if stored else value).lower().startswith("case"), count, value
+
+    value = min(rank(*row) for row in counts.rows())[2]
+    written = sql_text(value) if isinstance(value, str) else level_name(value)
+    return column.values == value, Guess(
+        f"{sql_name(column.name)} = {written}", "check that this value marks the cases"
+    )
+
+
+def _find_sets(columns: Sequence[Column], table: Table) -> tuple[list[Column], Column, Guess] | None:
     """Find a column of cases, and one or two columns that divide the rows into sets with about as many cases each.
 
     A cohort can have a column called group or stratum too, but its cases are not spread so evenly.
     """
-    cases = [column for column in columns if column.is_flag and column.is_named(_CASE)]
-    named = [column for column in columns if column.is_named(_SET) and not column.is_flag and column.kind != "date"]
+    cases = [column for column in columns if column.few_levels == 2 and column.is_named(_CASE)]
+    named = [column for column in columns if column.is_named(_SET) and column.few_levels > 2 and column.kind != "date"]
     sites = [column for column in columns if column.is_named(_SITE) and column not in named]
     choices = [
         *([one] for one in named),
         *([site, one] for one in named for site in sites),
         *map(list, combinations(named, 2)),
     ]
-    fitting: list[tuple[int, int, list[Column], Column]] = []
+    fitting: list[tuple[int, int, list[Column], Column, Guess]] = []
     for sets, case in ((sets, case) for sets in choices for case in cases):
-        assert case.flags is not None
-        rows = pl.DataFrame([*(column.values for column in sets), case.flags.alias(case.name)]).drop_nulls()
+        flags, guess = _case_flags(case, table)
+        rows = pl.DataFrame([*(column.values for column in sets), flags.alias(case.name)]).drop_nulls()
         counts = rows.group_by([column.name for column in sets]).agg(
             pl.sum(case.name), pl.len().alias(f"{case.name} of")
         )
         in_sets, size = counts[case.name], counts[f"{case.name} of"]
         complete, alike = ((in_sets > 0) & (in_sets < size)).sum(), (in_sets == in_sets.median()).sum()
         if len(counts) >= _MIN_SETS and complete >= _MIN_COMPLETE * len(counts) and alike >= _MIN_ALIKE * len(counts):
-            fitting.append((-len(counts), len(fitting), sets, case))
+            fitting.append((-len(counts), len(fitting), sets, case, guess))
     # Sets that are numbered within centres look like larger sets if the centre is left out.
     return min(fitting)[2:] if fitting else None

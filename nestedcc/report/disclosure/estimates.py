@@ -37,8 +37,11 @@ def without_revealing_estimates(findings: Findings, name: str, counts: Counts) -
     details, summary = findings.models[name], findings.manifest["models"][name]
     tables = split_tables(findings.tables.filter(model=name).to_dicts(), details)
 
+    # A fit that does not keep to the sets can use cases that they lack, so it also rests on the cohort's events.
+    columns = _COUNTS | ({"nested": ("cases", "controls")} if findings.estimator(name).fits_sets else {})
+
     def checked(row: dict[str, Any], k: int, kind: str) -> dict[str, Any]:
-        basis = [cell[column] or 0 for cell in _cells_of(details, k, tables) for column in _COUNTS[kind]]
+        basis = [cell[column] or 0 for cell in _cells_of(details, k, tables) for column in columns[kind]]
         is_revealing = reveals_counts(findings, name, counts, basis, row["ratio"])
         return hidden_if(is_revealing or counts.is_sparse(summary[kind]["counts"]["cases"]), row)
 
@@ -47,9 +50,9 @@ def without_revealing_estimates(findings: Findings, name: str, counts: Counts) -
 
 
 def hidden_if(is_revealing: bool, row: Mapping[str, Any]) -> dict[str, Any]:
-    """Add `is_hidden` to a row of estimates, and remove its numbers if it is true."""
+    """Add `is_revealing` to a row of estimates. If so, remove any numbers that it has, and set `is_hidden`."""
     is_hidden = is_revealing and (row["coef"] is not None or row["lower"] is not None)
-    return {**row, **dict.fromkeys(_NUMBERS * is_hidden), "is_hidden": is_hidden}
+    return {**row, **dict.fromkeys(_NUMBERS * is_hidden), "is_hidden": is_hidden, "is_revealing": is_revealing}
 
 
 def _cells_of(

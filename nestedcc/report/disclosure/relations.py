@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 from nestedcc.analysis.results import ExposureTable, ModelDetails
 from nestedcc.analysis.table1 import MAX_LEVELS
 from nestedcc.report.disclosure.suppression import Disclosure
-from nestedcc.report.findings import Findings
+from nestedcc.report.findings import Findings, controls_per_case
 from nestedcc.study.estimators import ESTIMATORS
 
 _Cell: TypeAlias = tuple[tuple[str, str], ...]
@@ -19,6 +19,7 @@ def declare_relations(page: Disclosure, findings: Findings) -> None:
     _declare_flow(page, findings)
     _declare_sets(page, findings)
     _declare_comparisons(page, findings)
+    _declare_overlaps(page, findings)
     for name, tables in shown_tables(findings, page.min_count):
         details = findings.models[name]
         requires = findings.incomplete.intersection(details.formula.required)
@@ -62,7 +63,7 @@ def _declare_sets(page: Disclosure, findings: Findings) -> None:
     page.add_part(counts["controls"], "controls", reuse.people, "people")
     page.add_related("cases", counts["cases"], counts["sets"] if findings.design.has_sets else 0)
     for cases in (counts["cases"], counts["cases"] - counts["cases_without_control"]):
-        page.add_multiple(cases, "cases", _per_case(findings), counts["controls"], "controls")
+        page.add_multiple(cases, "cases", controls_per_case(findings.manifest), counts["controls"], "controls")
     page.add_part(counts["sets"], "cases", counts["short_sets"], "short")
     page.add_sum({"short": counts["short_sets"], "alone": counts["cases_without_control"]}, "unfilled")
     page.add_part(reuse.people, "people", reuse.repeated, "repeated")
@@ -80,14 +81,14 @@ def _declare_model(page: Disclosure, summary: dict[str, Any], requires: frozense
         nested = summary["nested"]["counts"]
         controls = nested["rows"] - nested["cases"]
         page.add_related("controls", controls, requires=requires)
-        page.add_multiple(nested["cases"], "cases", _per_case(findings), controls, "controls")
+        page.add_multiple(nested["cases"], "cases", controls_per_case(findings.manifest), controls, "controls")
 
 
 def _declare_matching(page: Disclosure, cell: _Cell, cases: int, controls: int, findings: Findings) -> None:
     """Declare what the design implies about the number of controls in a level, given its number of cases."""
     sampling, columns = findings.sampling, {name for name, _ in cell}
-    if columns <= {*sampling["match"], *sampling["caliper"]}:
-        page.add_multiple(cases, ("cases", cell), _per_case(findings), controls, ("controls", cell))
+    if columns <= findings.matched:
+        page.add_multiple(cases, ("cases", cell), controls_per_case(findings.manifest), controls, ("controls", cell))
     elif columns == {sampling.get("counter_match")}:
         page.add_sum({("cases", cell): cases, ("controls", cell): controls}, ("members", cell))
         sets, per_level = findings.manifest["sampling"]["sets"], sampling.get("per_level", 1)
@@ -108,6 +109,20 @@ def _declare_comparisons(page: Disclosure, findings: Findings) -> None:
                 page.add_related(key, count)
         for level, count in variable.cases.levels.items():
             _declare_matching(page, ((variable.name, level),), count, variable.controls.levels[level], findings)
+
+
+def _declare_overlaps(page: Disclosure, findings: Findings) -> None:
+    """Declare that a band is the sum of the narrower bands, or of the single values, that it contains."""
+    for kind in ("cases", "controls"):
+        sums: dict[tuple[int, _Cell], dict[Hashable, int]] = {}
+        for overlap in findings.overlaps:
+            for k, level in enumerate(overlap.levels):
+                if level is not None:
+                    parts = sums.setdefault((k, ((overlap.column, level),)), {})
+                    parts[kind, overlap.column, overlap.levels] = getattr(overlap, kind)
+        for (_, cell), parts in sums.items():
+            page.add_sum(parts, (kind, cell))
+            page.add_related((kind, cell), sum(parts.values()))
 
 
 def _declare_tables(page: Disclosure, tables: list[_Table], requires: frozenset[str], findings: Findings) -> None:
@@ -136,8 +151,7 @@ def _declare_exposures(
     tables: dict[tuple[str | None, str | None, str], _Table] = {}
     for table in exposures:
         name, by = table.variable.column, table.by.column if table.by else None
-        # The terms of a spline all have the same counts.
-        for row in table.rows if table.rows[0].level else table.rows[:1]:
+        for row in table.distinct_rows:
             cell = tuple(pair for pair in ((by, table.group), (name, row.level)) if pair[1] is not None)
             counts = {"cases": row.cases, "controls": row.controls or 0, "events": None, "informative_sets": None}
             tables.setdefault((table.kind, by, name), []).extend([{"cell": cell, **counts}] if cell else [])
@@ -147,7 +161,9 @@ def _declare_exposures(
             cases, controls = (sum(row[of] for row in rows if row["cell"][:1] == group) for of in ("cases", "controls"))
             _declare_matching(page, group, cases, controls, findings)
             if kind == "subtypes":
-                page.add_multiple(cases, ("cases", group), _per_case(findings), controls, ("controls", group))
+                page.add_multiple(
+                    cases, ("cases", group), controls_per_case(findings.manifest), controls, ("controls", group)
+                )
 
 
 def shown_tables(findings: Findings, min_count: int) -> Iterator[tuple[str, list[_Table]]]:
@@ -173,11 +189,3 @@ def split_tables(rows: list[dict[str, Any]], details: ModelDetails) -> list[_Tab
     remaining = iter(rows)
     tables = zip(details.cells, details.cell_variables, strict=True)
     return [[next(remaining) | {"cell": cell, "variables": of} for cell in cells] for cells, of in tables]
-
-
-def _per_case(findings: Findings) -> int:
-    """Return the number of controls per case that a reader can assume: the study's, or else the mean rounded up."""
-    if isinstance(controls := findings.sampling.get("controls"), int):
-        return controls
-    counts = findings.manifest["sampling"]
-    return -(-int(counts["controls"]) // max(int(counts["cases"]), 1))

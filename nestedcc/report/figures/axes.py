@@ -59,10 +59,12 @@ def ratio_axis(label: str, estimates: Iterable[float | None], limits: Iterable[f
     steps = (
         [tick for tick in candidates[27 % step :: step] if low <= tick <= high] for step in (1, 3, 6, 9, 12, 18, 30)
     )
-    ticks = next(one for one in steps if len(one) * (1 + max(len(_tick_text(tick)) for tick in one)) <= _MAX_CHARACTERS)
+    chosen = next(
+        one for one in steps if len(one) * (1 + max(len(_tick_text(tick)) for tick in one)) <= _MAX_CHARACTERS
+    )
     gap = (high / low) ** _MIN_GAP
-    ticks = [*[low] * (ticks[0] > low * gap), *ticks, *[high] * (high > ticks[-1] * gap)]
-    return Axis(label, low, high, [(tick, _tick_text(tick)) for tick in ticks], is_log=True)
+    chosen = [*[low] * (chosen[0] > low * gap), *chosen, *[high] * (high > chosen[-1] * gap)]
+    return Axis(label, low, high, [(tick, _tick_text(tick)) for tick in chosen], is_log=True)
 
 
 def _tick_text(ratio: float) -> str:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from html import escape
 from typing import Literal, TypeAlias
 
-from nestedcc.core.formatting import one_line
+from nestedcc.core.formatting import as_paragraph
 
 INK, SOFT, RULE, GRID, WHITE = "#1d2530", "#5c6775", "#9aa4b1", "#e8ebef", "#ffffff"
 COLOURS = {"nested": "#17549c", "cohort": "#b2560d"}
@@ -79,7 +79,8 @@ class Drawing:
         namespace = ' xmlns="http://www.w3.org/2000/svg"' * is_file
         size = f'width="{self.width:.0f}" height="{self.height:.0f}" viewBox="0 0 {self.width:.0f} {self.height:.0f}"'
         font = f'font-family="Arial, Helvetica, sans-serif" font-size="{FONT_SIZE}"'
-        head = f'<svg{namespace} class="drawing" {size} {font} role="img"><title>{escape(one_line(self.title))}</title>'
+        title = f"<title>{escape(as_paragraph(self.title))}</title>"
+        head = f'<svg{namespace} class="drawing" {size} {font} role="img">{title}'
         return "\n".join([head, *map(_element, self.shapes), "</svg>\n"])
 
 
@@ -91,7 +92,7 @@ def _element(shape: Shape) -> str:
             f'transform="translate({x:.1f} {y:.1f}) rotate(-90)"' if shape.is_vertical else f'x="{x:.1f}" y="{y:.1f}"'
         )
         style = f'text-anchor="{shape.anchor}" fill="{shape.colour}"' + ' font-weight="bold"' * shape.is_bold
-        return f"<text {place} {style}>{escape(one_line(shape.text))}</text>"
+        return f"<text {place} {style}>{escape(as_paragraph(shape.text))}</text>"
     if isinstance(shape, Marker):
         style = f'fill="{shape.colour if shape.is_filled else WHITE}" stroke="{shape.colour}" stroke-width="1.3"'
         return f'<circle cx="{shape.centre[0]:.1f}" cy="{shape.centre[1]:.1f}" r="{shape.radius}" {style}/>'
@@ -115,13 +116,13 @@ def text_width(text: str, is_bold: bool = False) -> float:
             return 1.0 if not character.isascii() else 0.9
         return 0.31 if character in _NARROW else 0.72 if character.isupper() else 0.57
 
-    return FONT_SIZE * sum(map(of_character, one_line(text))) * (1.08 if is_bold else 1)
+    return FONT_SIZE * sum(map(of_character, as_paragraph(text))) * (1.08 if is_bold else 1)
 
 
 def wrap(text: str, width: float, is_bold: bool = False) -> list[str]:
     """Break text into lines at spaces. A word is broken only if it is wider than a whole line."""
     lines = [""]
-    for word in one_line(" ".join(text.split())).split(" "):
+    for word in as_paragraph(" ".join(text.split())).split(" "):
         if lines[-1] and text_width(f"{lines[-1]} {word}", is_bold) <= width:
             lines[-1] += f" {word}"
             continue

@@ -1,5 +1,6 @@
 """Draw a table's estimates as a forest plot."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -20,12 +21,12 @@ from nestedcc.report.figures.drawing import (
     wrap,
 )
 from nestedcc.report.figures.line_charts import axis_height, horizontal_axis
-from nestedcc.report.tables.layout import Row, Table
+from nestedcc.report.tables.layout import REFERENCE, Row, Table
 
 _GAP, _INDENT, _PADDING = 14, 12, 6
 _MIN_NAMES, _MAX_NAMES, _MIN_PLOT = 160, 250, 200
 # The rows of one figure are at most this high, so that it fits on a page with its caption.
-_MAX_HEIGHT, _MAX_FIGURES = 800, 8
+_MAX_HEIGHT, _MAX_FIGURES = 740, 8
 
 
 class Marks(NamedTuple):
@@ -56,20 +57,20 @@ def axis_of(table: Table) -> Axis:
 
 def forest_plots(table: Table) -> Iterator[Drawing]:
     """Draw a table's forest plot, in several parts if it is longer than a page. A very long table has none."""
-    layout, parts, height = _Layout(table), [list[Row]()], 0.0
-    for section in table.sections:
-        rows = [row for row in section if row.style != "note"]
+    layout, parts, height, heading = _Layout(table), [list[Row]()], 0.0, None
+    sections = [[row for row in section if row.style != "note"] for section in table.sections]
+    # Parts of similar height look better than a full one and a short one.
+    total = sum(layout.height_of(row) for section in sections for row in section)
+    limit = min(1.15 * total / math.ceil(total / _MAX_HEIGHT), _MAX_HEIGHT)
+    for rows in sections:
         # A section starts a new part unless it fits. One that is too high for any part is divided.
-        is_full = height + sum(map(layout.height_of, rows)) > _MAX_HEIGHT
+        is_full = height + sum(map(layout.height_of, rows)) > limit
         for row in rows:
             if parts[-1] and (is_full or height + layout.height_of(row) > _MAX_HEIGHT):
-                parts, height = [*parts, []], 0
+                parts, height = [*parts, [Row([f"{heading} (continued)"], "heading")] if row.indent else []], 0
             parts[-1].append(row)
-            height, is_full = height + layout.height_of(row), False
-    if (
-        any(marks_of(one, layout.axis) for row in table.rows for one in row.estimates.values())
-        and len(parts) <= _MAX_FIGURES
-    ):
+            height, is_full, heading = height + layout.height_of(row), False, heading if row.indent else row.cells[0]
+    if layout.marks and len(parts) <= _MAX_FIGURES:
         for k, rows in enumerate(parts, 1):
             yield layout.draw(rows, table.title + f" (part {k} of {len(parts)})" * (len(parts) > 1))
 
@@ -79,6 +80,7 @@ class _Layout:
 
     def __init__(self, table: Table) -> None:
         self._table, self.axis, rows = table, axis_of(table), [row for row in table.rows if row.style != "note"]
+        self.marks = list(filter(None, (marks_of(one, self.axis) for row in rows for one in row.estimates.values())))
         self._has_two_series = sum(column.series is not None for column in table.columns) > 1
         # With two series, there is room only for their ratios.
         shown = [k for k, column in enumerate(table.columns) if k and (column.series or not self._has_two_series)]
@@ -129,13 +131,14 @@ class _Layout:
                 _INDENT * row.indent, middle - LINE_HEIGHT * len(lines) / 2, lines, row.style == "heading"
             )
             shapes += [Text((x, middle + 4.5), cells[k], "end") for k, x in self._right.items() if cells[k]]
+            shapes += [Marker((null, middle), 2, SOFT)] * (REFERENCE in cells)
             for k, (series, estimate) in enumerate(row.estimates.items()):
                 shapes += self._interval(estimate, series, middle + 9 * (k - (len(row.estimates) - 1) / 2))
             y += height
         shapes += horizontal_axis(self.axis, left, right, bottom)
-        notes = [
-            "Lines are confidence intervals, on a logarithmic scale. An arrow marks one that runs beyond the axis."
-        ]
+        has_arrows = any(marks.exceeds_low or marks.exceeds_high for marks in self.marks)
+        notes = ["Lines are confidence intervals, on a logarithmic scale."]
+        notes += [*["An arrow marks one that runs beyond the axis."] * has_arrows, *self._table.notes]
         return Drawing("forest", title, self._width, bottom + axis_height(self.axis, right - left), shapes, notes)
 
     def _interval(self, estimate: Mapping[str, Any], series: str, y: float) -> list[Shape]:

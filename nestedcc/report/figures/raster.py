@@ -8,7 +8,7 @@ from itertools import pairwise
 
 from PIL import Image, ImageDraw, ImageFont
 
-from nestedcc.core.formatting import one_line
+from nestedcc.core.formatting import as_paragraph
 from nestedcc.report.figures.drawing import FONT_SIZE, WHITE, Area, Drawing, Line, Marker, Point, Text
 
 # At the size in the Word file, this gives 384 dots per inch, so that lines need no smoothing.
@@ -68,7 +68,7 @@ def _dashes(line: Line) -> list[list[Point]]:
 def _write(image: Image.Image, text: Text) -> None:
     """Paint one line of text."""
     (font, has_signs), (x, y) = _font(text.is_bold), _scaled(text.at)
-    words = one_line(text.text if has_signs else text.text.translate(_PLAIN_SIGNS))
+    words = as_paragraph(text.text if has_signs else text.text.translate(_PLAIN_SIGNS))
     if not text.is_vertical:
         ImageDraw.Draw(image).text((x, y), words, text.colour, font, _ANCHORS[text.anchor])
         return

@@ -20,7 +20,7 @@ def exposure_sentences(findings: Findings) -> Iterator[str]:
         return join(list(dict.fromkeys(labels.coding(one.by) for one in tables if one.by and one.kind == kind)), "and")
 
     if tables:
-        yield "Crude ratios came from the same method and the same people, with the exposure as the only variable."
+        yield "Crude ratios came from the same method and the same people, without the covariates."
     if scores := dict.fromkeys(
         _SCORES[findings.study["models"][name].get("trend", "rank")] for name in having("trend")
     ):

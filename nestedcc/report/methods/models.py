@@ -19,7 +19,9 @@ def model_sentences(findings: Findings) -> Iterator[str]:
     in_words = bool(findings.labels.given) or any(model["exposure"] for model in study["models"].values())
     for name, summary in manifest["models"].items():
         model = study["models"][name]
-        terms = quoted(" + ".join([model["formula"].replace("`", ""), *summary.get("added_terms", [])]))
+        terms = quoted(
+            " + ".join([findings.labels.masked(model["formula"]).replace("`", ""), *summary.get("added_terms", [])])
+        )
         terms += "".join(f" ({clause})" for clause in _clauses(findings, name))
         by_method.setdefault(_method(findings, name), []).append(
             quoted(findings.labels.of_model(name)) if in_words else terms
@@ -93,6 +95,7 @@ def _in_words(findings: Findings, name: str) -> str:
     contents = f"had terms for {join(others, 'and')}"
     if of_interest:
         contents = f"estimated the association with {join(of_interest, 'and')}"
+        others = ["each other"] * (len(of_interest) > 1) + others
         contents += f", adjusted for {join(others, 'and')}" if others else ", without adjustment"
     return f"The model {quoted(labels.of_model(name))} {', '.join([contents, *_clauses(findings, name)])}."
 

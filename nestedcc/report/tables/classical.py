@@ -94,6 +94,8 @@ def _notes(name: str, findings: Findings, counts: Counts, has_ratios: bool) -> I
     design = findings.design
     events = ", and the cohort's events among people with no missing value in the model's variables" * design.has_cohort
     yield f"The table counts the cases and controls that the model analysed{events}."
+    if design.has_cohort and not findings.is_dated:
+        yield "Person-time and rates are in the unit of the study's times."
     if has_ratios:
         yield "The ratios are adjusted for the matching, but not for the model's other terms."
     if name != next(iter(findings.models)):

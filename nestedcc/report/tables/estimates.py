@@ -22,19 +22,24 @@ def estimates_table(name: str, findings: Findings, counts: Counts) -> Table:
     details, keys, labels = findings.models[name], findings.study["models"][name], findings.labels
     nested, cohort = without_revealing_estimates(findings, name, counts).values()
     heading, has_cohort = f"{findings.measure(name)} ({percent(keys['level'])} CI)", findings.design.has_cohort
+    name_of_fit = "Case-cohort" if findings.design.has_subcohort else SERIES["nested"] if has_cohort else "Estimate"
     columns = [
         Column("Term", is_text=True),
-        Column(SERIES["nested"] if has_cohort else "Estimate", heading, series="nested"),
+        Column(name_of_fit, heading, series="nested"),
     ]
     columns += [Column("P"), *[Column(SERIES["cohort"], heading, series="cohort"), Column("Efficiency")] * bool(cohort)]
     # A study that is written up with labels or Table 2 has words for its terms. Any other has their names in the files.
     in_words = bool(labels.given) or any(model["exposure"] for model in findings.study["models"].values())
     sections, shown, references, factor = list[list[Row]](), set[str](), dict(details.references), None
-    for row, full, sources, parts in zip_longest(nested, cohort, details.sources, details.parts):
+    # A 0/1 variable is shown like a factor if its levels have labels.
+    labelled = {variables[0] for variables in details.cell_variables if labels.levels(variables[0].column)}
+    references = dict.fromkeys(labelled, "0") | references
+    for row, full, sources, named in zip_longest(nested, cohort, details.sources, details.parts):
+        parts = [(variable, level or ("1" if variable in labelled else None)) for variable, level in named]
         term, headings = labels.term(parts) if in_words and parts else labels.masked(row["term"]), []
         previous, factor = factor, parts[0][0] if in_words and len(parts) == 1 and parts[0][0] in references else None
         if factor:
-            term, reference = labels.level(factor, parts[0][1]), labels.level(factor, references[factor])
+            term, reference = labels.level(factor, parts[0][1] or ""), labels.level(factor, references[factor])
             headings = [Row([labels.of(factor.column)], "heading"), Row([reference, REFERENCE], indent=1)]
         cells = [term, ratio_cell(row), "" if row["p_value"] is None else p_cell(row["p_value"])]
         if full:

@@ -29,7 +29,7 @@ class ExposureResults:
         self.keys = findings.study["models"][name]
         self.ratio_heading = f"{self.measure} ({percent(self.keys['level'])} CI)"
         estimates = without_revealing_estimates(findings, name, counts)["nested"]
-        hidden = [k for k, row in enumerate(estimates) if row["is_hidden"]]
+        hidden = [k for k, row in enumerate(estimates) if row["is_revealing"]]
         self._hidden_terms = {estimates[k]["term"] for k in hidden}
         self._hidden_columns = {column for k in hidden for column in self._details.sources[k]}
         self.tables = list(map(self._controlled, self._details.exposures))
@@ -64,7 +64,7 @@ class ExposureResults:
 
     @property
     def tests(self) -> list[dict[str, Any]]:
-        """The rows of tests.csv. Those marked `is_hidden` rest on a hidden estimate."""
+        """The rows of tests.csv. Those marked `is_hidden` rest on counts that an estimate would reveal."""
 
         def is_hidden(row: dict[str, Any]) -> bool:
             kind = {"interaction": "subgroups", "heterogeneity": "subtypes"}.get(row["test"])
@@ -73,7 +73,7 @@ class ExposureResults:
             tables = [one for one in self.tables if one.kind == kind and one.by and one.by.column == row["variable"]]
             counts = [count for table in tables for one in table.rows for count in (one.cases, one.controls)]
             rows = [one.adjusted for table in tables for one in table.rows if one.adjusted]
-            return self._counts.is_sparse(*counts) or any(one["is_hidden"] for one in rows)
+            return self._counts.is_sparse(*counts) or any(one["is_revealing"] for one in rows)
 
         return [row | {"is_hidden": is_hidden(row)} for row in self._details.tests]
 
@@ -84,7 +84,18 @@ class ExposureResults:
 
     @property
     def is_adjusted(self) -> bool:
-        return len(self._details.formula.terms) > 1
+        """Whether the model has other terms than its crude fit."""
+        added = self._findings.manifest["models"][self.name].get("added_terms", [])
+        return len(self._details.formula.terms) > 1 + len(added)
+
+    def crude(self) -> str:
+        """Write the sentence on the crude ratios."""
+        has_calipers = self._findings.sampling["caliper"] and self._findings.estimator(self.name).breaks_matching
+        kept = ["the matching", *["the offset"] * bool(self._details.formula.offsets)]
+        kept[0] += " (with a term for each caliper)" * bool(has_calipers)
+        kept = kept if self._findings.design.has_sets or self._findings.sampling["match"] else kept[1:]
+        allows = f", allowing for {join(kept, 'and')}" * bool(kept and not self._findings.design.has_subcohort)
+        return f"Crude ratios are for the exposure alone{allows}{self.restriction()}."
 
     def method(self) -> str:
         """Write the sentence on the estimator and the matching."""
@@ -100,6 +111,7 @@ class ExposureResults:
         names = [" \u00d7 ".join(map(labels.of, term)) for term in terms if term[0] not in exposures]
         each_other = f"each other exposure ({join(list(map(labels.of, exposures)), 'and')})"
         names = [*dict.fromkeys(names), *[each_other] * (len(exposures) > 1)]
+        names += [f"{labels.of(name)} (as an offset)" for name in self._details.formula.offsets]
         return (
             f"adjusted for {join(names, 'and')}" if names else "not adjusted for other variables"
         ) + self.restriction()
@@ -114,8 +126,8 @@ class ExposureResults:
         rows, labels = [row for table in tables for row in table.rows], self._findings.labels
         estimates = [one for row in rows for one in (row.crude, row.adjusted) if one and not one["is_hidden"]]
         if any(one["coef"] is None for one in estimates):
-            yield "Where a ratio is a limit or is not estimable, the data cannot give it; table2.csv has the reason."
+            yield "Where a ratio is a limit or is not estimable, the data are too sparse, or the matching fixes it."
         notes = [one["note"] for one in estimates if one["coef"] is not None] + [self._details.default_note]
         yield from (f"Note: {labels.masked(note)}." for note in dict.fromkeys(notes) if note)
         if any(row.controls is None for row in rows):
-            yield "The subcohort is not counted by the levels of a value that changes over time."
+            yield "The subcohort is not counted where a value or a condition changes over time."

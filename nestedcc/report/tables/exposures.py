@@ -82,7 +82,7 @@ def _table(parts: list[_Part], exposures: list[Variable], findings: Findings, is
     notes = [*dict.fromkeys(model.method() for model in models)]
     if len(notes) > 1:
         notes = [f"{model.label}: {model.method()}" for model in models]
-    notes.append(f"Crude ratios are for the exposure alone{models[0].restriction()}.")
+    notes.append(models[0].crude())
     notes += [
         f"{model.label + ':' if names_models else 'The other ratios are'} {model.adjustment()}." for model in adjusted
     ]
@@ -94,6 +94,7 @@ def _table(parts: list[_Part], exposures: list[Variable], findings: Findings, is
     notes += _trend_notes(models, exposures)
     notes += dict.fromkeys(note for part in parts for note in part.model.remarks(list(map(part.table, exposures))))
     names = join(list(dict.fromkeys(map(labels.quantity, exposures))), "and")
+    names += "" if is_alone else f" ({join([model.label for model in models], 'and')})"
     return Table(
         f"{models[0].measure.capitalize()}s for {names}", columns, sections, [*notes, "CI, confidence interval."]
     )
@@ -123,7 +124,7 @@ def _rows(parts: list[_Part], exposure: Variable, findings: Findings) -> Iterato
             yield from ["", ""] if part.kind == "counts" else [part.model.p_value(test, exposure.column) * is_tested]
 
     if first.rows[0].level is None:
-        yield Row([labels.quantity(exposure), *cells(0)], "heading")
+        yield Row([labels.quantity(exposure) + ", per unit" * (exposure.function is None), *cells(0)], "heading")
     else:
         yield Row([labels.of(exposure.column)], "heading")
         for k, row in enumerate(first.rows):

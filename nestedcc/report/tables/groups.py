@@ -1,6 +1,7 @@
 """Make the tables of subgroups and of subtypes, and the table of tests."""
 
 from collections.abc import Iterator, Sequence
+from itertools import repeat
 
 from nestedcc.analysis.results import ExposureTable
 from nestedcc.models.formula import Variable
@@ -48,11 +49,16 @@ def group_table(model: ExposureResults, kind: str, findings: Findings) -> Table 
             of_group = [table for table in tables if (table.by, table.group) == (by, group)]
             sections.append([*rows, *_group_rows(model, labels.level(by, group), of_group, labels)])
             rows = []
-    exposures = join([labels.quantity(one) for one in dict.fromkeys(table.variable for table in tables)], "and")
+    exposures = join(list(dict.fromkeys(map(_exposure_name, tables, repeat(labels)))), "and")
     has_others = sum(bool(keys[kind]) for keys in findings.study["models"].values()) > 1
     title = f"{model.measure.capitalize()}s for {exposures}, by {heading.lower()}" + f" ({model.label})" * has_others
     notes = [model.method(), f"The ratios are {model.adjustment()}.", explanation, *model.remarks(tables)]
     return Table(title, columns, sections, [*notes, "CI, confidence interval."], model.measure)
+
+
+def _exposure_name(table: ExposureTable, labels: Labels) -> str:
+    is_per_unit = table.variable.function is None and table.rows[0].level is None
+    return labels.quantity(table.variable) + ", per unit" * is_per_unit
 
 
 def _group_rows(model: ExposureResults, group: str, tables: list[ExposureTable], labels: Labels) -> Iterator[Row]:
@@ -61,7 +67,7 @@ def _group_rows(model: ExposureResults, group: str, tables: list[ExposureTable],
     yield from [] if is_single else [Row([group], indent=1)]
     for table in tables:
         variable = table.variable
-        for row in table.rows if table.rows[0].level else table.rows[:1]:
+        for row in table.distinct_rows:
             name = labels.term([(variable, row.level)])
             name = group if is_single else labels.level(variable, row.level) if len(tables) == 1 and row.level else name
             is_spline = variable.function == "spline"
