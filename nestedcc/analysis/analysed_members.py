@@ -52,7 +52,7 @@ class AnalysedMembers:
         )
         return cases, controls
 
-    def change_level(self, classes: Classification | None) -> bool:
+    def changes_over_time(self, classes: Classification | None) -> bool:
         """Return whether anyone's level, or whether they meet `where`, changes during follow-up.
 
         That matters only for a case-cohort fit that uses values over time, whose subcohort is counted at entry.

@@ -60,11 +60,9 @@ def count_if_case_only(
 
 def warn_if_matched_on_outcome(study: Study, members: Members, cohort: Step) -> None:
     """Warn if almost all the matched controls become cases, although most of the cohort does not."""
-    matched, is_case, person = (
-        [*study.sampling.match, *study.sampling.caliper],
-        members.spells.is_case,
-        members.spells.person,
-    )
+    matched = [*study.sampling.match, *study.sampling.caliper]
+    is_case = members.spells.is_case
+    person = members.spells.person
     if not matched or 2 * cohort.cases > cohort.people or (controls := int(np.count_nonzero(~is_case))) < _MIN_CONTROLS:
         return
     is_ever_case = np.zeros(int(person.max()) + 1, np.bool_)

@@ -74,7 +74,7 @@ class _Sample:
         """Make a row for each level, with its numbers of cases and controls and its ratio to the reference level."""
         codes, size = self._members.codes(classes), len(classes.levels)
         cases, controls = self._members.count(codes, size)
-        changes = self._members.change_level(classes)
+        changes = self._members.changes_over_time(classes)
         reason = _OTHER_OUTCOME if self._analysis.spec.keys.event else _CHANGES if changes else None
         ratios = [{"note": reason}] * (size - 1) if reason else list(map(self._row, self._ratios(codes, size)))
         return [

@@ -188,10 +188,8 @@ class InMemoryCohortModel:
         }
         if missing := [key for key in in_cohort if key not in tables]:
             length = PersonFollowUp(self.spells).lengths() if spec.regression.per_person else spells.length
-            time, cases = (
-                np.bincount(spells.row, length, frame.height).astype(np.float64, copy=False),
-                np.zeros(frame.height, np.bool_),
-            )
+            time = np.bincount(spells.row, length, frame.height).astype(np.float64, copy=False)
+            cases = np.zeros(frame.height, np.bool_)
             cases[spells.row[spells.is_case]] = True
             is_counted = matrix.complete(frame) if required else np.ones(frame.height, np.bool_)
             counted = in_parallel(lambda key: events_and_time(in_cohort[key], frame, is_counted, cases, time), missing)

@@ -80,10 +80,8 @@ def with_main_effect(terms: Iterable[Term], group: Variable) -> list[Term]:
 def heterogeneity_test(grouping: Grouping) -> dict[str, Any]:
     """Test that the exposures have the same ratios for every subtype. The other terms may differ between subtypes."""
     analysis, groups = grouping.analysis, pl.Series(SUBTYPE.column, range(len(grouping.coding.levels)))
-    exposures, coding = (
-        [(one,) for one in analysis.spec.exposures],
-        code_variable(SUBTYPE, groups, np.empty(0, bool), None),
-    )
+    exposures = [(one,) for one in analysis.spec.exposures]
+    coding = code_variable(SUBTYPE, groups, np.empty(0, bool), None)
     terms = [term if term in exposures else (*term, SUBTYPE) for term in analysis.matrix.terms]
     result = _test(analysis, terms, [(*term, SUBTYPE) for term in exposures], {SUBTYPE: coding}, SUBTYPE)
     return result.as_row("heterogeneity", grouping.variable.column)
@@ -138,7 +136,7 @@ def _medians(analysis: Analysis, exposure: Variable, levels: list[int]) -> list[
 
 
 def _nonlinearity(analysis: Analysis, exposure: Variable) -> ChiSquare:
-    """Compare the spline with a straight line. The line and all but the first of its columns give the same curves."""
+    """Compare the spline with a straight line. A linear term can replace the spline's first basis column."""
     spline, line = analysis.matrix.codings[exposure], Variable(exposure.column)
     codings = {
         line: Coding(line.column, [line.column], lambda part: [as_floats(part)]),

@@ -14,7 +14,7 @@ from nestedcc.analysis.exposure_tests import exposure_tests, exposures_with_tren
 from nestedcc.analysis.groupings import Grouping, subgroups_of, subtypes_of
 from nestedcc.analysis.results import ExposureTable, ModelDetails
 from nestedcc.analysis.spline_curves import spline_curves
-from nestedcc.analysis.table2 import csv_rows, exposure_tables, not_in_groups, subgroup_tables, subtype_tables
+from nestedcc.analysis.table2 import csv_rows, not_in_groups, overall_tables, subgroup_tables, subtype_tables
 from nestedcc.cohort.times import as_column
 from nestedcc.core.diagnostics import Diagnostic, collect_warnings
 from nestedcc.core.progress import stage
@@ -140,7 +140,7 @@ def _tables_and_tests(analysis: Analysis, fit: Fit) -> tuple[list[ExposureTable]
     subgroups, subtypes = check_exposures(analysis)
     # These fits are of the same members, so their warnings would repeat those of the model.
     with collect_warnings(log=False):
-        tables, tests = list(exposure_tables(analysis, fit)), [*fit.term_tests().to_dicts(), *exposure_tests(analysis)]
+        tables, tests = list(overall_tables(analysis, fit)), [*fit.term_tests().to_dicts(), *exposure_tests(analysis)]
         for grouping in subgroups:
             tables += subgroup_tables(grouping)
             tests.append(interaction_test(grouping))

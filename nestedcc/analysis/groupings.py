@@ -16,7 +16,7 @@ from nestedcc.models.sample_statistics import with_statistics
 from nestedcc.study.built_in_names import internal_name
 
 _MAX_GROUPS = 25
-_CHECK_SETS = 'If sets are numbered anew in each centre, name both columns, as in set = ["centre", "pair"].'
+SETS_WITHIN_CENTRES = 'If sets are numbered anew in each centre, name both columns, as in set = ["centre", "pair"].'
 # The column that gives each member the subtype of the set's case.
 SUBTYPE = Variable(internal_name("subtype"), "factor")
 
@@ -29,13 +29,13 @@ class Grouping:
         analysis: The model, with the variable among the values of its sample. For subtypes, that is `SUBTYPE`.
         variable: The variable.
         coding: Its levels, which are the groups.
-        of_members: For subtypes, the group of each member's set, or -1 if its case has no value.
+        member_subtypes: For subtypes, the group of each member's set, or -1 if its case has no value.
     """
 
     analysis: Analysis
     variable: Variable
     coding: Coding
-    of_members: Integers | None = None
+    member_subtypes: Integers | None = None
 
 
 def subgroups_of(analysis: Analysis) -> list[Grouping]:
@@ -67,19 +67,19 @@ def subtypes_of(analysis: Analysis) -> list[Grouping]:
             of_sets = np.full(int(draw.set_id[-1]) + 1, -1)
             of_sets[draw.set_id[cases]] = codes
             if mixed := len(np.unique(draw.set_id[cases][of_sets[draw.set_id[cases]] != codes])):
-                hint = 'Use ties = "separate".' if analysis.spec.design.has_cohort else _CHECK_SETS
+                hint = 'Use ties = "separate".' if analysis.spec.design.has_cohort else SETS_WITHIN_CENTRES
                 raise InputError(
                     f"each set must belong to one subtype, but the cases differ in {variable.column!r} within "
                     f"{counted(mixed, 'set')}. {hint}"
                 )
-            _check_not_adjusted_for(variable, coding, analysis, of_members := of_sets[draw.set_id])
-        column = pl.Series(SUBTYPE.column, of_members)
-        grouped = analysis.variant(analysed=of_members >= 0, columns=[column])
-        groupings.append(Grouping(grouped, variable, coding, of_members))
+            _check_not_adjusted_for(variable, coding, analysis, member_subtypes := of_sets[draw.set_id])
+        column = pl.Series(SUBTYPE.column, member_subtypes)
+        grouped = analysis.variant(analysed=member_subtypes >= 0, columns=[column])
+        groupings.append(Grouping(grouped, variable, coding, member_subtypes))
     return groupings
 
 
-def _check_not_adjusted_for(variable: Variable, coding: Coding, analysis: Analysis, of_members: Integers) -> None:
+def _check_not_adjusted_for(variable: Variable, coding: Coding, analysis: Analysis, member_subtypes: Integers) -> None:
     """Raise an InputError if the formula has the subtypes as a term, and controls differ from their cases in it.
 
     All the cases of a subtype have one level, so that term would set aside every control who has another.
@@ -90,7 +90,7 @@ def _check_not_adjusted_for(variable: Variable, coding: Coding, analysis: Analys
     )
     if (
         is_term
-        and (classes.codes(analysis.members.values) != of_members)[matrix.complete(analysis.members.values)].any()
+        and (classes.codes(analysis.members.values) != member_subtypes)[matrix.complete(analysis.members.values)].any()
     ):
         raise InputError(
             f"{variable.column!r} is also in the formula, but all the cases of one subtype have the same value. If it "

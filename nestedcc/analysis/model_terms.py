@@ -95,7 +95,7 @@ def _groupings(texts: tuple[str, ...], model: Model, formula: Formula) -> list[V
     columns = [variable.column for variable in variables]
     for name in columns:
         if name in model.exposure:
-            raise InputError(f"{name!r} is the exposure, so it cannot also divide the study. Remove it.")
+            raise InputError(f"{name!r} is the exposure, so it cannot define subgroups or subtypes. Remove it.")
         if columns.count(name) > 1:
             raise InputError(f"{name!r} is listed twice. Keep one, or compute the other under [derived].")
     return variables

@@ -31,10 +31,10 @@ MAX_LEVELS = 25
 MIN_PEOPLE = 10
 _MAX_NUMERIC_LEVELS = 10
 # If more of the sets than this lack controls, the controls as a whole no longer resemble the cases in the matching.
-_MAX_UNFILLED = 0.05
+_MAX_SHORT_SETS = 0.05
 
 
-class Numbers(NamedTuple):
+class SummaryStatistics(NamedTuple):
     """The summary of a quantity. A date counts as its calendar year, with a fraction."""
 
     mean: float
@@ -45,7 +45,7 @@ class Numbers(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Group:
+class ColumnSummary:
     """The summary of one variable among the cases, or among the controls.
 
     Attributes:
@@ -61,7 +61,7 @@ class Group:
     missing: int
     levels: dict[str, int]
     shares: dict[str | None, float]
-    numbers: Numbers | None
+    numbers: SummaryStatistics | None
     can_be_shown: bool
 
 
@@ -80,8 +80,8 @@ class Comparison:
     variable: Variable
     kind: str
     is_matched: bool
-    cases: Group
-    controls: Group
+    cases: ColumnSummary
+    controls: ColumnSummary
 
     @property
     def name(self) -> str:
@@ -92,7 +92,7 @@ class Comparison:
         return bool(self.cases.missing or self.controls.missing)
 
     def standardized_difference(self, level: str | None = None) -> float | None:
-        """Divide the cases' mean less the controls' by the root of the mean of their variances.
+        """Divide the cases' mean minus the controls' by the root of the mean of their variances.
 
         For a `level`, the mean is the share p of that level, and the variance is p (1 - p).
         """
@@ -132,18 +132,19 @@ def table1(results: StudyResults) -> Table1:
     min_people = max(results.study.report.min_count or 0, MIN_PEOPLE)
 
     def comparison(variable: Variable) -> Comparison:
-        column, order = values[variable.column][rows], None
+        column = values[variable.column][rows]
         if variable.function:
-            variable, column, order = in_levels(variable, column, members)
-        kind, levels = (
-            ("levels", order) if order else _kind_of(column := _plain(column), column.name in factors, person)
+            variable, column, names = in_levels(variable, column, members)
+            kind, levels = "levels", list[Any](names)
+        else:
+            column = _plain(column)
+            kind, levels = _kind_of(column, column.name in factors, person)
+        cases, controls = (
+            _summarize_column(
+                column, marks, weights, kind, levels, _has_enough_people(column, marks, person, min_people)
+            )
+            for marks, weights in ((is_case, None), (~is_case, None if weight is None else weight[~is_case]))
         )
-        cases = _group(column, is_case, None, kind, levels, _has_people(column, is_case, person, min_people))
-        weights, has_people = (
-            None if weight is None else weight[~is_case],
-            _has_people(column, ~is_case, person, min_people),
-        )
-        controls = _group(column, ~is_case, weights, kind, levels, has_people)
         return Comparison(variable, kind, column.name in (*sampling.match, *sampling.caliper), cases, controls)
 
     chosen = terms.table1
@@ -169,7 +170,7 @@ def table1_rows(results: StudyResults) -> Iterator[dict[str, Any]]:
             rows.append((level, "percent", [100 * group.shares[level] for group in groups]))
         if not one.cases.levels:
             rows.append((None, "n", [group.size - group.missing for group in groups]))
-        for k, name in enumerate(Numbers._fields if one.kind in ("numbers", "dates") else ()):
+        for k, name in enumerate(SummaryStatistics._fields if one.kind in ("numbers", "dates") else ()):
             rows.append((None, name, [group.numbers and group.numbers[k] for group in groups]))
         for of_level, statistic, (cases, controls) in [*rows, (None, "missing", [group.missing for group in groups])]:
             smd = None if statistic == "missing" else one.standardized_difference(of_level)
@@ -220,9 +221,9 @@ def _kind_of(column: pl.Series, is_factor: bool, person: Integers) -> tuple[str,
     return "many" if is_category else "numbers", []
 
 
-def _group(
+def _summarize_column(
     column: pl.Series, rows: Flags, weights: Floats | None, kind: str, levels: list[Any], can_be_shown: bool
-) -> Group:
+) -> ColumnSummary:
     """Summarize these rows of a column. `weights` has an entry for each of them."""
     subset, counts, shares = column.filter(rows), dict[str, int](), dict[str | None, float]()
     for level in (*levels, None):
@@ -236,25 +237,25 @@ def _group(
     if kind in ("numbers", "dates") and subset.count():
         known = None if weights is None else weights[subset.is_not_null().to_numpy()]
         numbers = _summarize(as_floats(subset.drop_nulls()), known)
-    return Group(len(subset), subset.null_count(), counts, shares, numbers, can_be_shown)
+    return ColumnSummary(len(subset), subset.null_count(), counts, shares, numbers, can_be_shown)
 
 
 @np.errstate(all="ignore")
-def _summarize(values: Floats, weights: Floats | None) -> Numbers:
+def _summarize(values: Floats, weights: Floats | None) -> SummaryStatistics:
     """Compute the mean, the standard deviation and the quartiles, which are of type 7 if there are no weights."""
     if weights is None or len(values) == 1:
         sd = float(values.std(ddof=1)) if len(values) > 1 else math.nan
-        return Numbers(float(values.mean()), sd, *np.quantile(values, [0.5, 0.25, 0.75]).tolist())
+        return SummaryStatistics(float(values.mean()), sd, *np.quantile(values, [0.5, 0.25, 0.75]).tolist())
     mean, sd = float(np.average(values, weights=weights)), float(np.cov(values, aweights=weights) ** 0.5)
     order = np.argsort(values)
     below = np.cumsum(weights[order]) - weights[order] / 2
-    return Numbers(mean, sd, *np.interp([0.5, 0.25, 0.75], below / weights.sum(), values[order]).tolist())
+    return SummaryStatistics(mean, sd, *np.interp([0.5, 0.25, 0.75], below / weights.sum(), values[order]).tolist())
 
 
 def _has_many_short_sets(counts: Mapping[str, int]) -> bool:
     """Return whether there are some controls, but many sets have too few or none."""
-    unfilled = counts["short_sets"] + counts["cases_without_control"]
-    return counts["controls"] > 0 and unfilled > _MAX_UNFILLED * counts["sets"]
+    short = counts["short_sets"] + counts["cases_without_control"]
+    return counts["controls"] > 0 and short > _MAX_SHORT_SETS * counts["sets"]
 
 
 def _control_weights(draw: Draw, stratum: Integers, surrogate: pl.Series | None) -> Floats | None:
@@ -293,7 +294,7 @@ def _level_limit(person: Integers) -> int:
     return max(2, len(np.unique(person[:1_000])) // 5)
 
 
-def _has_people(column: pl.Series, rows: Flags, person: Integers, number: int) -> bool:
+def _has_enough_people(column: pl.Series, rows: Flags, person: Integers, number: int) -> bool:
     """Return whether at least `number` different people have a value in these rows."""
     people = person[rows & column.is_not_null().to_numpy()]
     # The first rows usually settle it.

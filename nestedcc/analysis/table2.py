@@ -12,6 +12,7 @@ from nestedcc.analysis.exposure_tests import with_main_effect
 from nestedcc.analysis.groupings import Grouping
 from nestedcc.analysis.results import ExposureRow, ExposureTable
 from nestedcc.models.classification import Classification
+from nestedcc.models.codings import Coding
 from nestedcc.models.fit import Fit
 from nestedcc.models.formula import Term, Variable
 from nestedcc.models.model_matrix import ModelMatrix
@@ -19,7 +20,7 @@ from nestedcc.models.model_matrix import ModelMatrix
 _CHANGES = "no count of the subcohort: the value or the condition changes over time"
 
 
-def exposure_tables(analysis: Analysis, fit: Fit) -> Iterator[ExposureTable]:
+def overall_tables(analysis: Analysis, fit: Fit) -> Iterator[ExposureTable]:
     """Yield each exposure's table, for the members whom this fit of the model uses."""
     members = AnalysedMembers(analysis, fit.counts)
     for exposure in analysis.spec.exposures:
@@ -48,13 +49,11 @@ def subtype_tables(grouping: Grouping) -> Iterator[ExposureTable]:
     """Yield each exposure's table for each subtype, from a separate fit to its sets."""
     tables = []
     for k in grouping.coding.order:
-        analysis, level = (
-            grouping.analysis.variant(analysed=np.asarray(grouping.of_members == k)),
-            grouping.coding.levels[k],
-        )
+        level = grouping.coding.levels[k]
+        analysis = grouping.analysis.variant(analysed=np.asarray(grouping.member_subtypes == k))
         if not analysis.analysed.any():
             continue
-        for table in exposure_tables(analysis, analysis.fit_sample()):
+        for table in overall_tables(analysis, analysis.fit_sample()):
             tables.append(replace(table, kind="subtypes", by=grouping.variable, group=level))
     yield from sorted(tables, key=lambda table: grouping.analysis.spec.exposures.index(table.variable))
 
@@ -82,26 +81,39 @@ def _tables(
 ) -> Iterator[ExposureTable]:
     """Yield an exposure's table, or one for each level of the `group` that it is crossed with."""
     coding, groups = matrix.codings[exposure], None if group is None else matrix.codings[group]
-    crossed = [one for one in (group, exposure) if one is not None and matrix.codings[one].levels]
-    size, codes, changes = max(len(coding.levels), 1), np.zeros(len(members.rows), np.int64), members.change_level(None)
-    if crossed:
-        classes = Classification(tuple(crossed), [matrix.codings[one] for one in crossed], [])
-        codes, changes = members.codes(classes).astype(np.int64), members.change_level(classes)
-    cases, controls = members.count(codes, size * (len(groups.levels) if groups else 1))
-
-    def row(j: int, level: int | None, part: int | None) -> ExposureRow:
-        """Make the row of group j and this level. `part` is its column of the coding, or None for the reference."""
-        cell, parts = j * size + (level or 0), ((exposure, part or 0), *([(group, j)] if group else []))
-        ratios = (None, None) if part is None else (crude[parts], adjusted[parts])
-        names = None if level is None else coding.levels[level], None if part is None else coding.names[part]
-        return ExposureRow(*names, cases[cell], None if changes else controls[cell], *ratios)
-
+    cases, controls = _counts(matrix, [one for one in (group, exposure) if one is not None], members)
     for j in groups.order if groups else [0]:
-        if coding.levels:
-            rows = [row(j, k, None if k == 0 else k * coding.is_factor) for k in coding.order]
-        else:
-            rows = [row(j, None, part) for part in range(len(coding.names))]
+        rows = []
+        for k, column in _levels_and_columns(coding):
+            term, estimates = None, list[dict[str, Any] | None]([None, None])
+            if column is not None:
+                parts = ((exposure, column), *([(group, j)] if group else []))
+                term, estimates = coding.names[column], [crude[parts], adjusted[parts]]
+            cell = j * max(len(coding.levels), 1) + k
+            level = coding.levels[k] if coding.levels else None
+            rows.append(ExposureRow(level, term, cases[cell], controls[cell], *estimates))
         yield ExposureTable(exposure, rows, group=groups.levels[j] if groups else None)
+
+
+def _levels_and_columns(coding: Coding) -> list[tuple[int, int | None]]:
+    """List the rows of an exposure, each as the index of its level and of its coded column. The reference has none."""
+    if coding.is_factor:
+        return [(k, k or None) for k in coding.order]
+    if coding.levels:
+        return [(0, None), (1, 0)]
+    # A continuous variable counts as one level, which has a column for each term.
+    return [(0, column) for column in range(len(coding.names))]
+
+
+def _counts(
+    matrix: ModelMatrix, variables: list[Variable], members: AnalysedMembers
+) -> tuple[list[int], Sequence[int | None]]:
+    """Count the cases and the controls in each combination of the levels of those variables that have levels."""
+    crossed = tuple(variable for variable in variables if matrix.codings[variable].levels)
+    classes = Classification(crossed, [matrix.codings[variable] for variable in crossed], []) if crossed else None
+    codes = members.codes(classes).astype(np.int64) if classes else np.zeros(len(members.rows), np.int64)
+    cases, controls = members.count(codes, len(classes.levels) if classes else 1)
+    return cases, [None] * len(cases) if members.changes_over_time(classes) else controls
 
 
 def csv_rows(table: ExposureTable) -> Iterator[dict[str, Any]]:
@@ -110,8 +122,8 @@ def csv_rows(table: ExposureTable) -> Iterator[dict[str, Any]]:
         names = {"by": table.by and table.by.column, "group": table.group, "variable": table.variable.column}
         counts = {"level": row.level, "term": row.term, "cases": row.cases, "controls": row.controls}
         crude, adjusted = (one or {"ratio": 1.0, "note": "reference"} for one in (row.crude, row.adjusted))
-        of_crude = f"crude: {crude['note']}" if crude["note"] not in (None, adjusted["note"]) else None
-        notes = [adjusted["note"], of_crude, _CHANGES * (row.controls is None)]
+        crude_note = f"crude: {crude['note']}" if crude["note"] not in (None, adjusted["note"]) else None
+        notes = [adjusted["note"], crude_note, _CHANGES * (row.controls is None)]
         numbers = {f"crude_{name}": crude.get(name) for name in ("ratio", "lower", "upper")}
         yield adjusted | names | counts | numbers | {"note": "; ".join(filter(None, notes)) or None}
 
@@ -124,7 +136,9 @@ def not_in_groups(tables: Sequence[ExposureTable]) -> dict[str, dict[str, int]]:
         return sum(getattr(row, role) or 0 for table in chosen for row in table.distinct_rows)
 
     lost = {
-        by.column: {role: total(None, None, role) - total(kind, by, role) for role in ("cases", "controls")}
+        f"{kind} by {by.column}": {
+            role: total(None, None, role) - total(kind, by, role) for role in ("cases", "controls")
+        }
         for kind, by in dict.fromkeys((table.kind, table.by) for table in tables)
         if by is not None
     }

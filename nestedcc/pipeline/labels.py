@@ -29,7 +29,9 @@ def labels_of(study: AnyStudy, tables: Iterable[Table], values: pl.DataFrame) ->
     for name, keys in study.labels.items():
         before, dtype = labels.get(name, {"label": None, "levels": {}}), values.schema.get(name, pl.String())
         levels = {_level(key, dtype): text for key, text in keys.levels.items()}
-        labels[name] = {"label": keys.label or before["label"], "levels": before["levels"] | levels}
+        # The study's levels come first, because the report shows text in this order.
+        from_file = {level: text for level, text in before["levels"].items() if level not in levels}
+        labels[name] = {"label": keys.label or before["label"], "levels": levels | from_file}
         if name in values and levels:
             _warn_if_levels_are_unknown(values[name], levels, labels[name]["levels"])
     return {name: entry for name, entry in labels.items() if entry["label"] or entry["levels"]}

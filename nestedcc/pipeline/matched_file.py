@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 import polars as pl
 
+from nestedcc.analysis.groupings import SETS_WITHIN_CENTRES
 from nestedcc.analysis.members import Members
 from nestedcc.analysis.model_spec import ModelSpec
 from nestedcc.analysis.model_terms import parse_terms
@@ -16,7 +17,7 @@ from nestedcc.cohort.extract import parse_columns, parse_expression, trace, uses
 from nestedcc.cohort.people import People
 from nestedcc.cohort.spells import Cohort, Spells
 from nestedcc.cohort.times import Scale
-from nestedcc.core.arrays import Flags, Integers, run_starts, stable_order
+from nestedcc.core.arrays import Flags, Integers, stable_order
 from nestedcc.core.diagnostics import default_key, under_key, warn
 from nestedcc.core.errors import InputError
 from nestedcc.exposures.covariates import Covariates
@@ -72,32 +73,20 @@ class MatchedInputs:
     @default_key("matched")
     def read(self) -> tuple[Members, pl.Series | None, list[Step]]:
         """Return the members, the names of their sets if those had to be numbered, and the attrition."""
-        keys, (frame, exclusions) = self.study.matched, self._read_columns()
-        with under_key("matched"):
-            names, marks = (
-                set_names(frame, keys.set, "set"),
-                self._case.evaluate(frame) if self._case else frame[keys.case],
-            )
-            example = json.dumps(f"{sql_name(keys.case)} = 1", ensure_ascii=False)
-            flags = as_flags(
-                marks.alias(keys.case), f"Write the condition that makes a case, such as case = {example}."
-            )
-        is_case = flags.fill_null(False).to_numpy()
-        steps, is_kept = (
-            [_step("Read from the file", np.ones(frame.height, np.bool_), is_case)],
-            np.ones(frame.height, np.bool_),
-        )
-        lacks_role = (names.is_null() | flags.is_null()).to_numpy()
-        for reason, is_excluded in [*exclusions, *[("Empty set or case", lacks_role)] * bool(lacks_role.any())]:
+        keys = self.study.matched
+        frame, exclusions = self._read_columns()
+        names, flags = self._sets_and_cases(frame)
+        is_case, is_kept = flags.fill_null(False).to_numpy(), np.ones(frame.height, np.bool_)
+        steps = [_step("Read from the file", is_kept, is_case)]
+        for reason, is_excluded in exclusions:
             is_kept = is_kept & ~is_excluded
             steps.append(_step(reason, is_kept, is_case))
-        if count := steps[-2].rows - steps[-1].rows if lacks_role.any() else 0:
-            warn(
-                "rows_left_out.missing",
-                "They have no set, or are neither a case nor a control.",
-                analysis="sets",
-                rows=count,
-            )
+        is_incomplete = is_kept & (names.is_null() | flags.is_null()).to_numpy()
+        if count := int(is_incomplete.sum()):
+            is_kept = is_kept & ~is_incomplete
+            steps.append(_step("Missing set or case status", is_kept, is_case))
+            hint = "They have no set, or are neither a case nor a control."
+            warn("rows_left_out.missing", hint, analysis="sets", rows=count)
         rows = np.flatnonzero(is_kept)
         numbers, original = numbered_sets(names.gather(rows))
         order = stable_order(numbers.to_numpy(), (~is_case[rows]).view(np.int8))
@@ -110,12 +99,21 @@ class MatchedInputs:
                 f"{steps[-2].cases:,} cases. Check that set and case name the right columns, and any [[exclude]].",
                 key="matched",
             )
-        if not any(spec.formula.offsets for spec in self.models.values()):
+        if not all(spec.formula.offsets for spec in self.models.values()):
             hint = 'Add log_weight = "ln(weight)" under [columns], and offset(log_weight) to each formula.'
             warn_if_design_ignored(frame[rows], set_id, is_case[rows], hint)
         members = self._members(frame[rows], rows, set_id, is_case[rows])
         _warn_if_not_matched(keys.match, members)
         return members, None if original is None else original.gather(order), steps
+
+    @under_key("matched")
+    def _sets_and_cases(self, frame: pl.DataFrame) -> tuple[pl.Series, pl.Series]:
+        """Return the name of each row's set, and whether the row is a case. Either may be missing."""
+        keys = self.study.matched
+        marks = self._case.evaluate(frame).alias(keys.case) if self._case else frame[keys.case]
+        example = json.dumps(f"{sql_name(keys.case)} = 1", ensure_ascii=False)
+        hint = f"Write the condition that makes a case, such as case = {example}."
+        return set_names(frame, keys.set, "set"), as_flags(marks, hint)
 
     def _read_columns(self) -> tuple[pl.DataFrame, list[tuple[str, Flags]]]:
         """Read the columns that the study needs and compute its [columns]. Also mark the rows of each exclusion."""
@@ -144,8 +142,9 @@ class MatchedInputs:
         ids, person = people.ids if self._id else pl.Series(rows + 1), people.restore(people.person)
         if repeats := len(person) - pl.DataFrame({"set": set_id, "person": person}).n_unique():
             warn("repeated_member", "Remove the repeats, unless the design allows them.", "matched.id", rows=repeats)
-        controls, starts = np.cumsum(~is_case), run_starts(set_id)
-        rank: Integers = controls - (controls - ~is_case)[starts][np.cumsum(starts) - 1]
+        # The cases have the rank 0, and each set's controls are numbered from 1.
+        controls = pl.DataFrame({"set": set_id, "is_control": ~is_case})
+        rank = controls.select(pl.col("is_control").cast(pl.Int64).cum_sum().over("set")).to_series().to_numpy()
         # The sets have no times and no risk sets. No output of such a study uses these.
         row, unknown, zero = np.arange(len(rows)), np.full(len(rows), np.nan), np.zeros(len(rows), np.int64)
         spells = Spells(row, person, unknown, unknown, zero > 0, is_case, zero, [], Scale(False, None))
@@ -170,10 +169,7 @@ def _warn_if_not_matched(names: Sequence[str], members: Members) -> None:
         if column.dtype == pl.String or column.n_unique() <= _MAX_EXACT_LEVELS:
             levels = pl.DataFrame({"set": members.draw.set_id, "value": column}).drop_nulls().group_by("set").n_unique()
             if (mixed := int((levels["value"] > 1).sum())) > _MAX_MIXED_SETS * len(levels):
-                hint = (
-                    'If sets are numbered anew in each centre, name both columns, as in set = ["centre", "pair"]. '
-                    "If the matching was only approximate, adjust for this variable in the formula."
-                )
+                hint = f"{SETS_WITHIN_CENTRES} If the matching was only approximate, adjust for this variable."
                 warn("not_matched", hint, "matched.match", column=column.name, sets=mixed)
 
 

@@ -1,1 +1,1 @@
-"""Format results for readers, as HTML pages and as plain text. This package only presents results."""
+"""Format results for readers: as HTML pages, for Word, and as plain text. This package only presents results."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -14,7 +14,7 @@ from nestedcc.core.diagnostics import Diagnostic
 from nestedcc.core.threads import in_parallel
 from nestedcc.models.formula import Variable
 from nestedcc.reading.values import is_dated
-from nestedcc.report.groupings import Overlap, matched_variables, overlaps
+from nestedcc.report.known_relations import Overlap, matched_variables, overlaps
 from nestedcc.report.labels import Labels
 from nestedcc.report.summaries import Reuse, rare_levels, reuse, risk_set_sizes
 from nestedcc.study.built_in_names import AGE, INDEX_AGE, INDEX_DATE, INDEX_FOLLOW_UP
@@ -23,9 +23,6 @@ from nestedcc.study.estimators import ESTIMATORS, Estimator
 from nestedcc.study.exposure_keys import measure_of
 from nestedcc.study.measures import DEFAULT_MEASURE, MEASURES
 from nestedcc.study.sampling_keys import sampling_in
-
-if TYPE_CHECKING:
-    from nestedcc.auditing.audit import Audit
 
 # With fewer values than this in each group, the cut points of quantile() would be close to a list of people's values.
 _MIN_PER_QUANTILE = 5
@@ -43,7 +40,6 @@ class Findings:
     """
 
     manifest: dict[str, Any]
-    audit: "Audit | None"
     warnings: list[Diagnostic]
     estimates: pl.DataFrame
     tables: pl.DataFrame
@@ -76,6 +72,11 @@ class Findings:
         """The index of the attrition step that gives the cohort from which the sets were drawn."""
         return len(self.manifest["attrition"]) - 2 - ("stored_sets" in self.manifest)
 
+    @property
+    def uses_words(self) -> bool:
+        """Whether models are described in words, because the study has labels or Table 2, instead of by their terms."""
+        return bool(self.labels.given) or any(model["exposure"] for model in self.study["models"].values())
+
     def estimator(self, model: str) -> Estimator:
         return ESTIMATORS[self.manifest["models"][model]["estimator"]]
 
@@ -100,7 +101,6 @@ def findings_of(results: StudyResults) -> Findings:
     plain = sorted({variable.column for variable in in_levels if variable.function in (None, "factor")})
     return Findings(
         manifest=results.manifest,
-        audit=results.audit,
         warnings=results.warnings,
         estimates=results.model_tables.get("estimates.csv", pl.DataFrame()),
         tables=results.model_tables.get("tables.csv", pl.DataFrame()),
@@ -141,7 +141,9 @@ def _labels(results: StudyResults, variables: set[Variable], rare: set[tuple[str
         defaults=_built_in_labels(results),
         flags=flags | {column.name for column in members.values if column.dtype == pl.Boolean},
         rare=rare,
-        private={variable for variable in variables if variable.function == "quantile" and has_few_values(variable)},
+        hidden_cut_points={
+            variable for variable in variables if variable.function == "quantile" and has_few_values(variable)
+        },
         variables=set(members.values.columns),
         has_subcohort=DESIGNS[study.sampling.design].has_subcohort,
     )

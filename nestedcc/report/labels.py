@@ -24,7 +24,7 @@ class Labels:
         defaults: The words for the built-in variables.
         flags: The variables whose levels 0 and 1 mean no and yes.
         rare: The variables and levels whose names are hidden, because they could identify the few people who have them.
-        private: The uses of quantile() whose cut points are hidden.
+        hidden_cut_points: The uses of quantile() whose cut points are hidden.
         variables: The names of all the variables.
         has_subcohort: Whether the controls are a subcohort, whose values are those at entry.
     """
@@ -33,7 +33,7 @@ class Labels:
     defaults: Mapping[str, str]
     flags: Collection[str]
     rare: Collection[tuple[str, str]]
-    private: Collection[Variable]
+    hidden_cut_points: Collection[Variable]
     variables: Collection[str]
     has_subcohort: bool
 
@@ -62,7 +62,7 @@ class Labels:
         if variable.function == "cut" and not given and (band := _BAND.fullmatch(level)):
             words = _band(*(None if edge.endswith("inf") else edge for edge in band.groups()))
             return self.levels(name).get(words, words)
-        if variable.function == "quantile" and variable not in self.private and level != variable.empty:
+        if variable.function == "quantile" and variable not in self.hidden_cut_points and level != variable.empty:
             if level == "0":
                 return given or level
             edges = [
@@ -145,7 +145,7 @@ def _band(low: str | None, high: str | None) -> str:
 
 
 def _rounded(cut_points: Sequence[float]) -> list[str]:
-    """Write cut points with three significant digits, or with as many as tell them apart. Whole digits are all kept."""
+    """Write cut points with three significant digits, or as many as tell them apart. Integers are not rounded."""
 
     def written(value: float, digits: int) -> str:
         digits = max(digits, len(f"{abs(value):.0f}"))

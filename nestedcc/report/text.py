@@ -55,8 +55,8 @@ def describe_run(
         )
         if outside := summary.get("outside_where"):
             sections[-1].append(f"  outside where: {_dropped({'': outside}).strip() or 'no one'}")
-        for column, lost in summary.get("in_no_group", {}).items():
-            sections[-1].append(f"  in no group of {one_line(column)}: {_dropped({'': lost}).strip()}")
+        for groups, lost in summary.get("in_no_group", {}).items():
+            sections[-1].append(f"  left out of the {one_line(groups)}: {_dropped({'': lost}).strip()}")
         if summary["references"]:
             sections[-1].append(f"  reference: {one_line(', '.join(summary['references']))}")
         sections[-1] += statistics_lines(summary.get("statistics", {}))

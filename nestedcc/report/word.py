@@ -43,10 +43,10 @@ def word_document(results: StudyResults) -> bytes:
     writer.paragraphs([f"{report.findings.design.title}: {counts}.", *report.disclosure])
     if results.audit and not results.audit.ok:
         writer.heading("The audit found errors in the sets. Do not use these results.")
-    of_audit = (
+    audit_warnings = (
         [one.diagnostic.redacted(report.is_controlled) for one in results.audit.findings] if results.audit else []
     )
-    if warnings := [*of_audit, *report.warnings]:
+    if warnings := [*audit_warnings, *report.warnings]:
         writer.heading("Warnings")
         writer.paragraphs(warnings, "List Bullet")
     writer.heading("Methods")

@@ -251,9 +251,7 @@ class MatchedStudyKeys(_Named):
     @classmethod
     def _check_nothing_needs_cohort(cls, keys: dict[str, Any]) -> dict[str, Any]:
         for key in (key for key in _NEEDS_COHORT if key in keys):
-            cause = (
-                f"[matched] analyses sets without their cohort, so the study cannot have [{key}]. Remove one of them."
-            )
+            cause = f"[matched] analyses sets without their cohort, so the study cannot have [{key}]. Remove that."
             raise InputError(f"{cause} {_NEEDS_COHORT[key]}".strip(), key=key)
         return keys
 

@@ -276,7 +276,7 @@ def test_subgroups_by_a_measurement_are_provisional_until_everyone_is_measured(t
     lost = {role: result.table2[role][0] - result.table2[role][1:].sum() for role in ("cases", "controls")}
     assert (list(result.pull_lists), result.manifest["models"]["m"]["in_no_group"]) == (
         ["pull_list_next"],
-        {"gene": lost},
+        {"subgroups by gene": lost},
     )
 
 

@@ -99,7 +99,11 @@ def test_columns_measurements_and_derived_values(tmp_path):
 def test_every_row_that_is_left_out_is_counted(tmp_path):
     sets = SETS.with_columns(set=pl.when(pl.col("pid") != 101).then("set"), d=pl.when(pl.col("pid") != 105).then("d"))
     result = run(tmp_path, sets, exclude=[{"reason": "Withdrew", "where": "pid IN (111, 112)"}])
-    expected = {"Withdrew": (2, 0), "Empty set or case": (2, 0), "In a set without a case or without a control": (4, 0)}
+    expected = {
+        "Withdrew": (2, 0),
+        "Missing set or case status": (2, 0),
+        "In a set without a case or without a control": (4, 0),
+    }
     assert (removed(result), codes(result)) == (expected, ["rows_left_out"])
     assert result.manifest["models"]["m"]["nested"]["counts"]["rows"] == len(SETS) - 8
 

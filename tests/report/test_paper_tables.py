@@ -290,3 +290,19 @@ def test_a_test_does_not_reveal_the_count_behind_an_infinite_ratio(tmp_path):
     result = ncc.run(study | {"report": {"min_count": 5}}, tmp_path / "run")
     assert result.tests["statistic"].item() == pytest.approx(2 * 3 * np.log(3))
     assert (rows_of(report_of(result), "tests")[0][2:], "rare&#39;" in report_of(result)) == (["hidden"] * 3, False)
+
+
+@pytest.mark.parametrize("day", ["2010-03-01", "2010-07-01", "2012-02-29", "2011-12-31"])
+def test_a_date_is_given_to_its_own_month(tmp_path, day):
+    people = PEOPLE.with_columns(seen=pl.lit(day).str.to_date())
+    result = run_on(people, tmp_path, None, {"controls": 1}, out=tmp_path / "run", report={"table1": ["seen"]})
+    assert rows_of(report_of(result), "comparison")[1][1] == "{0} ({0} to {0})".format(day[:7])
+
+
+def test_a_model_without_covariates_is_the_crude_column(tmp_path):
+    models = {
+        name: {"formula": formula, "exposure": "cest"}
+        for name, formula in (("a", "factor(cest) + gall"), ("b", "factor(cest)"))
+    }
+    rows = rows_of(report_of(ncc.run({"matched": BDENDO, "models": models}, tmp_path)), "exposures")
+    assert rows[-1] == ["P for trend", "", "", "<0.001", "<0.001"]

@@ -16,7 +16,10 @@ from nestedcc.reading.tables import Table
 from nestedcc.reading.values import sql_name, sql_text
 
 _CASE = r"(is)?cases?(status|ness)?|casecontrol|casectrl|caco|cc|fail|d|y|status|outcome|event|disease"
-_SET = r"\w*(set|pair|match|strat(um|a)?)(id|no|nr|num|number)?|matched|matching|group(id)?|caseid|cluster"
+_SET = (
+    r"(match(ed)?|case|risk|cc)?(set|pair|match|strat(um|a)?)(id|no|nr|num|number)?"
+    r"|matched|matching|group(id)?|caseid|cluster"
+)
 # Sets are often numbered anew within each of these.
 _SITE = r"cent(re|er)|site|study|cohort|region|hospital|country|batch"
 # Nearly all sets of a matched file have both cases and controls. In most of them, the number of cases is the same.
@@ -39,7 +42,8 @@ def matched_study_text(table: Table, file_keys: Mapping[str, Any], file_name: st
     names = [column.name for column in sets]
     free = [column for column in columns if column.name not in (*names, case.name) and column.few_levels > 1]
     person = next((column for column in free if column.is_named(ID_NAMES[0]) and column.is_complete), None)
-    free = [column for column in free if column is not person and not column.is_named(_SET)]
+    # Another numbering of the sets is no variable.
+    free = [one for one in free if one is not person and not (one.is_named(_SET) and one.few_levels > MAX_LEVELS)]
     rows = pl.DataFrame([column.values for column in (*sets, *free)])
     most = rows.group_by(names).agg(pl.all().drop_nulls().n_unique()).drop(names).max()
     matched = [column.name for column in free if most[column.name].item() == 1 and column.is_complete]
@@ -54,7 +58,7 @@ def matched_study_text(table: Table, file_keys: Mapping[str, Any], file_name: st
         guess_line("set", Guess(names if len(names) > 1 else names[0], "each of its values has cases and controls")),
         guess_line("case", guess),
         *([guess_line("id", Guess(person.name, "identifies a person"))] if person else []),
-        guess_line("match", Guess(matched, "the same within every set; only the report uses this"))
+        guess_line("match", Guess(matched, "the same within every set; the report states this"))
         if matched
         else key_line("# match", ["age", "sex"], "what the sets were matched on, for the report"),
         "",
@@ -67,10 +71,8 @@ def _case_flags(column: Column, table: Table) -> tuple[pl.Series, Guess]:
     """Guess which of a column's two values marks the cases: the one that is called so, or else the rarer one."""
     if column.flags is not None:
         return column.flags, Guess(column.name, "1 for a case and 0 for a control")
-    stored, counts = (
-        table.source.labels().get(table.stored(column.name)),
-        column.values.drop_nulls().alias("value").value_counts(),
-    )
+    stored = table.source.labels().get(table.stored(column.name))
+    counts = column.values.drop_nulls().alias("value").value_counts()
 
     def rank(value: Any, count: int) -> tuple[bool, int, Any]:
         return not str(stored.levels.get(value, value) if stored else value).lower().startswith("case"), count, value

@@ -1,7 +1,7 @@
 """Draw a table's estimates as a forest plot."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from nestedcc.report.figures.axes import Axis, ratio_axis
@@ -57,22 +57,29 @@ def axis_of(table: Table) -> Axis:
 
 def forest_plots(table: Table) -> Iterator[Drawing]:
     """Draw a table's forest plot, in several parts if it is longer than a page. A very long table has none."""
-    layout, parts, height, heading = _Layout(table), [list[Row]()], 0.0, None
-    sections = [[row for row in section if row.style != "note"] for section in table.sections]
-    # Parts of similar height look better than a full one and a short one.
-    total = sum(layout.height_of(row) for section in sections for row in section)
-    limit = min(1.15 * total / math.ceil(total / _MAX_HEIGHT), _MAX_HEIGHT)
-    for rows in sections:
-        # A section starts a new part unless it fits. One that is too high for any part is divided.
-        is_full = height + sum(map(layout.height_of, rows)) > limit
-        for row in rows:
-            if parts[-1] and (is_full or height + layout.height_of(row) > _MAX_HEIGHT):
-                parts, height = [*parts, [Row([f"{heading} (continued)"], "heading")] if row.indent else []], 0
-            parts[-1].append(row)
-            height, is_full, heading = height + layout.height_of(row), False, heading if row.indent else row.cells[0]
+    layout = _Layout(table)
+    parts = _divide([[row for row in section if row.style != "note"] for section in table.sections], layout.height_of)
     if layout.marks and len(parts) <= _MAX_FIGURES:
         for k, rows in enumerate(parts, 1):
-            yield layout.draw(rows, table.title + f" (part {k} of {len(parts)})" * (len(parts) > 1))
+            yield layout.draw(rows, f"{table.title} (part {k} of {len(parts)})" if len(parts) > 1 else table.title)
+
+
+def _divide(sections: Sequence[Sequence[Row]], height_of: Callable[[Row], float]) -> list[list[Row]]:
+    """Divide rows into parts of similar height that each fit on a page. A section is divided only if it must be."""
+    total = sum(height_of(row) for section in sections for row in section)
+    target = min(1.15 * total / math.ceil(total / _MAX_HEIGHT), _MAX_HEIGHT)
+    parts, height, heading = [list[Row]()], 0.0, ""
+    for section in sections:
+        section_fits = height + sum(map(height_of, section)) <= target
+        for k, row in enumerate(section):
+            if parts[-1] and ((k == 0 and not section_fits) or height + height_of(row) > _MAX_HEIGHT):
+                parts.append([Row([f"{heading} (continued)"], "heading")] if row.indent else [])
+                height = 0
+            parts[-1].append(row)
+            height += height_of(row)
+            if not row.indent:
+                heading = row.cells[0]
+    return parts
 
 
 class _Layout:

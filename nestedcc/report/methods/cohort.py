@@ -72,10 +72,8 @@ def follow_up_sentences(findings: Findings) -> Iterator[str]:
         yield "Overlapping periods of a person's follow-up were merged."
     if any(warning["code"] == "partial_dates" for warning in manifest["diagnostics"]):
         yield "A date without a day was taken as the 15th, and one without a month as 1 July."
-    design, estimators = (
-        DESIGNS[study["sampling"]["design"]],
-        [ESTIMATORS[m["estimator"]] for m in manifest["models"].values()],
-    )
+    design = DESIGNS[study["sampling"]["design"]]
+    estimators = [ESTIMATORS[m["estimator"]] for m in manifest["models"].values()]
     if COX in ([one.regression or design.regression for one in estimators] or [design.regression]):
         yield f"{time_scale_text(cohort, is_dated)} was the time scale."
     if cohort["at_risk_on_entry"]:
@@ -119,10 +117,8 @@ def _confirmation(keys: Keys, is_dated: bool) -> Iterator[str]:
     other = "a second such record" + " that met a further condition" * ("where" in confirm)
     when = "on a later date"
     if "table" in confirm or "codes" in confirm:
-        other, when = (
-            f"a record {records_text({'table': keys.get('table'), **confirm})},",
-            "on the same or a later date",
-        )
+        other = f"a record {records_text({'table': keys.get('table'), **confirm})},"
+        when = "on the same or a later date"
     other += f" at least {duration_text(confirm['after'], is_dated)} later" if confirm.get("after") else f" {when}"
     within = f" within {duration_text(confirm['within'], is_dated)}" if "within" in confirm else ""
     date = "kept its own date" if confirm["dated"] == "first" else "took the date of that confirmation"

@@ -15,8 +15,7 @@ from nestedcc.study.model_keys import outcome_label
 def model_sentences(findings: Findings) -> Iterator[str]:
     """Yield the sentences on the analysis. Models that use the same method share one sentence."""
     manifest, study, by_method = findings.manifest, findings.study, dict[str, list[str]]()
-    # Without labels or Table 2, the formula is the clearest description of a model.
-    in_words = bool(findings.labels.given) or any(model["exposure"] for model in study["models"].values())
+    in_words = findings.uses_words
     for name, summary in manifest["models"].items():
         model = study["models"][name]
         terms = quoted(
@@ -79,11 +78,9 @@ def _clauses(findings: Findings, name: str) -> list[str]:
 
 def _in_words(findings: Findings, name: str) -> str:
     """Write the sentence that lists a model's exposures and its other terms, with the form that each has."""
-    formula, labels, exposures = (
-        findings.models[name].formula,
-        findings.labels,
-        findings.study["models"][name]["exposure"],
-    )
+    formula = findings.models[name].formula
+    labels = findings.labels
+    exposures = findings.study["models"][name]["exposure"]
 
     def words(term: Term) -> str:
         names = [labels.of(variable.column) for variable in term]
@@ -109,16 +106,12 @@ def _has_missing_values(summary: Keys) -> bool:
 def _method(findings: Findings, name: str) -> str:
     """Describe how a model was estimated, with a null character as a placeholder for the list of models."""
     study, estimator, design = findings.study, findings.estimator(name), findings.design
-    model, summary, measure = (
-        study["models"][name],
-        findings.manifest["models"][name],
-        findings.measure(name).capitalize(),
-    )
+    model = study["models"][name]
+    summary = findings.manifest["models"][name]
+    measure = findings.measure(name).capitalize()
     interval = f"{percent(model['level'])} {'profile-likelihood' if model['interval'] == 'profile' else 'Wald'}"
-    regression, match = (
-        estimator.regression or design.regression,
-        join(list(map(findings.labels.of, findings.sampling["match"])), "and"),
-    )
+    regression = estimator.regression or design.regression
+    match = join(list(map(findings.labels.of, findings.sampling["match"])), "and")
     match = match if design.has_cohort else "set"
     ties = estimator.ties or (study["compare"]["ties"].title() if estimator.breaks_matching else None)
     strata = f"stratified by {match}" if design.in_risk_sets or regression is not COX else ""

@@ -90,7 +90,7 @@ def _sampling(findings: Findings) -> Iterator[str]:
     elif number is None:
         controls = "controls were drawn"
     else:
-        controls = f"{up_to}{counted(number or 0, 'control')} {'was' if number == 1 else 'were'} drawn at random"
+        controls = f"{up_to}{counted(number, 'control')} {'was' if number == 1 else 'were'} drawn at random"
     matched = f", matched on {join(names, 'and')}" if (names := _matching(findings)) else ""
     yield design.methods.format(
         controls=controls,
@@ -116,7 +116,7 @@ def _sampling(findings: Findings) -> Iterator[str]:
     if manifest["sampling"]["cases_without_control"]:
         uses_them = [ESTIMATORS[model["estimator"]].breaks_matching for model in models]
         fate = "were left out" + " of the conditional fits, but used in the weighted fits" * any(uses_them)
-        yield f"Cases for whom no control was eligible {'were kept' if all(uses_them) else fate}."
+        yield f"Cases for whom no control was eligible {'were kept' if uses_them and all(uses_them) else fate}."
     has_measurements = any("measurements" in model for model in models if ESTIMATORS[model["estimator"]].fits_sets)
     if sampling["reserves"] and (has_measurements or manifest["command"] == "sample"):
         reserves = counted(sampling["reserves"], "reserve")

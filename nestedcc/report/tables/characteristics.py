@@ -1,9 +1,11 @@
 """Make Table 1, which compares the cases with the controls."""
 
+import calendar
 import math
 from collections.abc import Iterator
+from datetime import date, timedelta
 
-from nestedcc.analysis.table1 import Comparison, Group
+from nestedcc.analysis.table1 import ColumnSummary, Comparison
 from nestedcc.report.disclosure.counts import HIDDEN, Counts
 from nestedcc.report.findings import Findings
 from nestedcc.report.tables.layout import DASH, Column, Row, Table, signed
@@ -35,8 +37,8 @@ def characteristics_table(findings: Findings, counts: Counts) -> Table | None:
         * findings.is_weighted,
         "Reserves are not counted." * ("reserves" in findings.manifest["sampling"]),
         "A variable without a row for missing values has no missing values.",
-        "The standardized difference is the cases' mean or proportion less that of the others, divided by the pooled "
-        "standard deviation (SD).",
+        "The standardized difference is the cases' mean or proportion minus that of the second column, divided by "
+        "the pooled standard deviation (SD).",
     ]
     sections = [list(_rows(comparison, findings, counts)) for comparison in findings.comparisons]
     title = f"Characteristics of the cases and the {controls.lower()}"
@@ -85,13 +87,23 @@ def _difference(one: Comparison, level: str | None) -> str:
     return DASH if difference is None else signed(f"{round(difference, 2) + 0.0:.2f}")
 
 
-def _numbers(template: str, one: Comparison, group: Group) -> str:
-    """Fill a template with a group's `Numbers`. Both groups get the same decimals, and dates are given to the month."""
+def _numbers(template: str, one: Comparison, group: ColumnSummary) -> str:
+    """Fill a template with a group's `SummaryStatistics`.
+
+    Both groups get the same number of decimals, and dates are given to the month.
+    """
     if group.numbers is None or not group.can_be_shown:
         return DASH
     if one.kind == "dates":
-        return template.format("", "", *(f"{int(year)}-{int(year % 1 * 12) + 1:02}" for year in group.numbers[2:]))
+        return template.format("", "", *map(_month, group.numbers[2:]))
     spreads = [of.numbers.sd for of in (one.cases, one.controls) if of.numbers and 0 < of.numbers.sd < math.inf]
     decimals = min(max(1 - math.floor(math.log10(max(spreads, default=2) / 2)), 0), _MAX_DECIMALS)
     texts = (f"{round(x, decimals) + 0.0:,.{decimals}f}" if abs(x) < 1e15 else f"{x:.3g}" for x in group.numbers)
     return template.format(*map(signed, texts))
+
+
+def _month(years: float) -> str:
+    """Write the month of a date that is given as a calendar year with a fraction."""
+    year = int(years)
+    days = int((years - year) * (365 + calendar.isleap(year)) + 1e-6)
+    return f"{year}-{(date(year, 1, 1) + timedelta(days)).month:02}"

@@ -28,39 +28,53 @@ def estimates_table(name: str, findings: Findings, counts: Counts) -> Table:
         Column(name_of_fit, heading, series="nested"),
     ]
     columns += [Column("P"), *[Column(SERIES["cohort"], heading, series="cohort"), Column("Efficiency")] * bool(cohort)]
-    # A study that is written up with labels or Table 2 has words for its terms. Any other has their names in the files.
-    in_words = bool(labels.given) or any(model["exposure"] for model in findings.study["models"].values())
-    sections, shown, references, factor = list[list[Row]](), set[str](), dict(details.references), None
-    # A 0/1 variable is shown like a factor if its levels have labels.
-    labelled = {variables[0] for variables in details.cell_variables if labels.levels(variables[0].column)}
-    references = dict.fromkeys(labelled, "0") | references
-    for row, full, sources, named in zip_longest(nested, cohort, details.sources, details.parts):
-        parts = [(variable, level or ("1" if variable in labelled else None)) for variable, level in named]
-        term, headings = labels.term(parts) if in_words and parts else labels.masked(row["term"]), []
-        previous, factor = factor, parts[0][0] if in_words and len(parts) == 1 and parts[0][0] in references else None
-        if factor:
-            term, reference = labels.level(factor, parts[0][1] or ""), labels.level(factor, references[factor])
-            headings = [Row([labels.of(factor.column)], "heading"), Row([reference, REFERENCE], indent=1)]
-        cells = [term, ratio_cell(row), "" if row["p_value"] is None else p_cell(row["p_value"])]
-        if full:
-            cells += [
-                ratio_cell(full),
-                "" if row["efficiency"] is None or full["is_hidden"] else f"{row['efficiency']:.0%}",
-            ]
+    sections, shown, previous = list[list[Row]](), set[str](), None
+    for k, (row, cohort_row) in enumerate(zip_longest(nested, cohort)):
         # A warning about a factor is shown only once, at its first level.
-        texts = redacted([one for one in findings.warnings if _is_about(one, sources)], counts.is_controlled)
-        notes = [*map(labels.masked, _notes_of(row, full)), *(text for text in texts if text not in shown)]
+        texts = redacted([one for one in findings.warnings if _is_about(one, details.sources[k])], counts.is_controlled)
+        notes = [*map(labels.masked, _notes_of(row, cohort_row)), *(text for text in texts if text not in shown)]
         shown.update(texts)
-        estimates = {"nested": row} | ({"cohort": full} if full else {})
-        own = Row(cells, "heading" if in_words and not factor else "plain", int(factor is not None), estimates)
-        sections += [] if factor and factor == previous else [headings]
-        sections[-1] += [own, *(Row([note], "note") for note in notes)]
+        term, heading_rows = _name_of_term(findings, name, k, row["term"])
+        # The levels of a factor share one section, which starts with its name and its reference level.
+        if not heading_rows or heading_rows != previous:
+            sections.append(list(heading_rows))
+        previous = heading_rows
+        is_bold = findings.uses_words and not heading_rows
+        estimates = {"nested": row} | ({"cohort": cohort_row} if cohort_row else {})
+        cells = [term, *_numbers(row, cohort_row)]
+        sections[-1].append(Row(cells, "heading" if is_bold else "plain", int(bool(heading_rows)), estimates))
+        sections[-1] += [Row([note], "note") for note in notes]
     about_model = [warning for warning in findings.warnings if f"{warning.key}.".startswith(f"models.{name}.")]
     warnings = [Row([text], "note") for text in redacted(about_model, counts.is_controlled) if text not in shown]
     has_hidden = any(row["is_hidden"] for row in (*nested, *cohort))
-    notes = list(_footnotes(name, findings, counts, has_hidden, in_words))
+    notes = list(_footnotes(name, findings, counts, has_hidden))
     title = f"All the estimates ({labels.of_model(name)})"
     return Table(title, columns, [*sections, *[warnings] * bool(warnings)], notes, findings.measure(name))
+
+
+def _name_of_term(findings: Findings, model: str, k: int, term: str) -> tuple[str, list[Row]]:
+    """Name a model's term k. If it is a level that is shown under its factor, also make the factor's first two rows."""
+    details, labels = findings.models[model], findings.labels
+    if not (findings.uses_words and details.parts[k]):
+        return labels.masked(term), []
+    # A 0/1 variable is shown like a factor if its levels have labels.
+    labelled = {variables[0] for variables in details.cell_variables if labels.levels(variables[0].column)}
+    references = dict.fromkeys(labelled, "0") | dict(details.references)
+    parts = [(variable, level or ("1" if variable in labelled else None)) for variable, level in details.parts[k]]
+    variable, level = parts[0]
+    if len(parts) > 1 or variable not in references:
+        return labels.term(parts), []
+    reference = Row([labels.level(variable, references[variable]), REFERENCE], indent=1)
+    return labels.level(variable, level or ""), [Row([labels.of(variable.column)], "heading"), reference]
+
+
+def _numbers(nested: Mapping[str, Any], cohort: Mapping[str, Any] | None) -> list[str]:
+    """Write a term's estimate and p-value, and any full-cohort estimate and efficiency."""
+    cells = [ratio_cell(nested), "" if nested["p_value"] is None else p_cell(nested["p_value"])]
+    if cohort is None:
+        return cells
+    has_efficiency = nested["efficiency"] is not None and not cohort["is_hidden"]
+    return [*cells, ratio_cell(cohort), f"{nested['efficiency']:.0%}" if has_efficiency else ""]
 
 
 def has_hidden_estimates(table: Table) -> bool:
@@ -76,7 +90,7 @@ def _notes_of(nested: Mapping[str, Any], cohort: Mapping[str, Any] | None) -> li
     ]
 
 
-def _footnotes(name: str, findings: Findings, counts: Counts, has_hidden: bool, in_words: bool) -> Iterator[str]:
+def _footnotes(name: str, findings: Findings, counts: Counts, has_hidden: bool) -> Iterator[str]:
     """Yield the sentences below a model's estimates."""
     details, summary, labels = findings.models[name], findings.manifest["models"][name], findings.labels
     for clause in filter(None, [condition_text(findings, name), outcome_text(findings, name)]):
@@ -87,9 +101,9 @@ def _footnotes(name: str, findings: Findings, counts: Counts, has_hidden: bool, 
             "An estimate is hidden if a hidden or small count could be worked out from it, and so are the model's "
             "curves."
         )
-    if summary["references"] and (not in_words or any(len(parts) > 1 for parts in details.parts)):
+    if summary["references"] and (not findings.uses_words or any(len(parts) > 1 for parts in details.parts)):
         in_labels = "; ".join(labels.term([part]) for part in details.references)
-        yield f"Reference: {in_labels if in_words else labels.masked(', '.join(summary['references']))}."
+        yield f"Reference: {in_labels if findings.uses_words else labels.masked(', '.join(summary['references']))}."
     if summary["knots"]:
         yield "Each term of a spline compares one knot with the lowest knot; its curve is easier to read."
     if "no_cohort_fit" in summary:

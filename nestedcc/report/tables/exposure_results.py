@@ -88,7 +88,7 @@ class ExposureResults:
         added = self._findings.manifest["models"][self.name].get("added_terms", [])
         return len(self._details.formula.terms) > 1 + len(added)
 
-    def crude(self) -> str:
+    def crude_note(self) -> str:
         """Write the sentence on the crude ratios."""
         has_calipers = self._findings.sampling["caliper"] and self._findings.estimator(self.name).breaks_matching
         kept = ["the matching", *["the offset"] * bool(self._details.formula.offsets)]
@@ -97,7 +97,7 @@ class ExposureResults:
         allows = f", allowing for {join(kept, 'and')}" * bool(kept and not self._findings.design.has_subcohort)
         return f"Crude ratios are for the exposure alone{allows}{self.restriction()}."
 
-    def method(self) -> str:
+    def method_note(self) -> str:
         """Write the sentence on the estimator and the matching."""
         findings, estimator = self._findings, self._findings.estimator(self.name)
         method = estimator.methods + ", with Firth's penalty" * ("penalty" in self.keys)
@@ -126,7 +126,10 @@ class ExposureResults:
         rows, labels = [row for table in tables for row in table.rows], self._findings.labels
         estimates = [one for row in rows for one in (row.crude, row.adjusted) if one and not one["is_hidden"]]
         if any(one["coef"] is None for one in estimates):
-            yield "Where a ratio is a limit or is not estimable, the data are too sparse, or the matching fixes it."
+            yield (
+                "A ratio is 0, infinite or not estimable if the data are sparse, "
+                "or if the level does not vary within sets."
+            )
         notes = [one["note"] for one in estimates if one["coef"] is not None] + [self._details.default_note]
         yield from (f"Note: {labels.masked(note)}." for note in dict.fromkeys(notes) if note)
         if any(row.controls is None for row in rows):

@@ -23,6 +23,11 @@ class _Part:
     model: ExposureResults
     kind: Literal["counts", "crude", "adjusted"]
 
+    @property
+    def is_whole_model(self) -> bool:
+        """Whether these are the model's own ratios. The crude ones are if it has no covariates."""
+        return self.kind == "adjusted" or not self.model.is_adjusted
+
     def table(self, exposure: Variable) -> ExposureTable:
         return next(table for table in self.model.tables if table.variable == exposure and table.by is None)
 
@@ -30,7 +35,8 @@ class _Part:
 def exposure_tables(models: Sequence[ExposureResults], findings: Findings) -> Iterator[Table]:
     """Yield a table for each group of exposures that the same models have, with the same levels and measure."""
     sharing: dict[tuple[Variable, Hashable], list[ExposureResults]] = {}
-    for model in models:
+    # A model without covariates comes first, because its ratios are the crude ones.
+    for model in sorted(models, key=lambda model: model.is_adjusted):
         for table in (table for table in model.tables if table.by is None):
             alike = (*(row.level for row in table.rows), model.ratio_heading, model.keys.get("event"))
             sharing.setdefault((table.variable, alike), []).append(model)
@@ -79,18 +85,17 @@ def _table(parts: list[_Part], exposures: list[Variable], findings: Findings, is
             name = "Crude" if part.kind == "crude" else part.model.label if names_models else "Adjusted"
             columns.append(Column(name, part.model.ratio_heading))
     sections = [list(_rows(parts, exposure, findings)) for exposure in exposures]
-    notes = [*dict.fromkeys(model.method() for model in models)]
+    notes = [*dict.fromkeys(model.method_note() for model in models)]
     if len(notes) > 1:
-        notes = [f"{model.label}: {model.method()}" for model in models]
-    notes.append(models[0].crude())
+        notes = [f"{model.label}: {model.method_note()}" for model in models]
+    notes.append(models[0].crude_note())
     notes += [
         f"{model.label + ':' if names_models else 'The other ratios are'} {model.adjustment()}." for model in adjusted
     ]
     has_several_counts = sum(part.kind == "counts" for part in parts) > 1
     notes.append(f"Counts are of those analysed{' for the ratios to their right' * has_several_counts}.")
-    notes += [
-        "They are not weighted, so their percentages need not be those of the cohort."
-    ] * findings.design.has_weights
+    if findings.design.has_weights:
+        notes.append("They are not weighted, so their percentages need not be those of the cohort.")
     notes += _trend_notes(models, exposures)
     notes += dict.fromkeys(note for part in parts for note in part.model.remarks(list(map(part.table, exposures))))
     names = join(list(dict.fromkeys(map(labels.quantity, exposures))), "and")
@@ -109,19 +114,17 @@ def _rows(parts: list[_Part], exposure: Variable, findings: Findings) -> Iterato
             table = part.table(exposure)
             if part.kind == "counts":
                 yield from part.model.count_cells(table, table.rows[k])
+            elif exposure.function == "spline":
+                yield "see the curve" if part.is_whole_model else DASH
             else:
-                is_whole_model = part.kind == "adjusted" or not part.model.is_adjusted
-                estimate = table.rows[k].crude if part.kind == "crude" else table.rows[k].adjusted
-                yield (
-                    ("see the curve" if is_whole_model else DASH)
-                    if exposure.function == "spline"
-                    else ratio_cell(estimate)
-                )
+                yield ratio_cell(table.rows[k].crude if part.kind == "crude" else table.rows[k].adjusted)
 
     def p_values(test: str) -> Iterator[str]:
         for part in parts:
-            is_tested = part.kind == "adjusted" or (part.kind == "crude" and not part.model.is_adjusted)
-            yield from ["", ""] if part.kind == "counts" else [part.model.p_value(test, exposure.column) * is_tested]
+            if part.kind == "counts":
+                yield from ("", "")
+            else:
+                yield part.model.p_value(test, exposure.column) if part.is_whole_model else ""
 
     if first.rows[0].level is None:
         yield Row([labels.quantity(exposure) + ", per unit" * (exposure.function is None), *cells(0)], "heading")

@@ -52,7 +52,7 @@ def group_table(model: ExposureResults, kind: str, findings: Findings) -> Table 
     exposures = join(list(dict.fromkeys(map(_exposure_name, tables, repeat(labels)))), "and")
     has_others = sum(bool(keys[kind]) for keys in findings.study["models"].values()) > 1
     title = f"{model.measure.capitalize()}s for {exposures}, by {heading.lower()}" + f" ({model.label})" * has_others
-    notes = [model.method(), f"The ratios are {model.adjustment()}.", explanation, *model.remarks(tables)]
+    notes = [model.method_note(), f"The ratios are {model.adjustment()}.", explanation, *model.remarks(tables)]
     return Table(title, columns, sections, [*notes, "CI, confidence interval."], model.measure)
 
 
