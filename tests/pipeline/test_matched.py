@@ -7,7 +7,7 @@ import shutil
 import numpy as np
 import polars as pl
 import pytest
-from support import DATA, DESIGNS, codes, nestedcc, random_cohort, removed, report_of, run_on, stored, text_of
+from support import DATA, DESIGNS, ROOT, codes, nestedcc, random_cohort, removed, report_of, run_on, stored, text_of
 
 import nestedcc as ncc
 
@@ -184,3 +184,9 @@ def test_sets_that_are_numbered_within_centres_are_noticed(tmp_path):
     assert codes(run(tmp_path, sets, matched=keys)) == ["not_matched"]
     result = run(tmp_path, sets, matched=keys | {"set": ["centre", "set"]})
     assert (codes(result), result.estimates["coef"].to_list()) == ([], coef(SETS, "est + gall"))
+
+
+@pytest.mark.parametrize("folder", sorted((ROOT / "tests/stored_matched_runs").iterdir()), ids=lambda path: path.name)
+def test_the_runs_of_every_release_open_and_are_verified(folder):
+    assert ncc.load(folder / "run").table2["cases"][:3].to_list() == [28, 31, 24]  # As table() counts them in R.
+    assert nestedcc("verify", folder / "run").exit_code == 0
