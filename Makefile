@@ -36,6 +36,7 @@ lint: .venv/has-lint
 
 benchmark: .venv/has-nestedcc
 	$(BIN)/python benchmarks/drug_safety.py
+	$(BIN)/python benchmarks/scan.py
 	$(BIN)/python benchmarks/wide_inputs.py
 	$(BIN)/python benchmarks/against_r.py
 	$(BIN)/python benchmarks/reading.py

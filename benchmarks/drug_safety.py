@@ -2,8 +2,8 @@
 
     python benchmarks/drug_safety.py [--data DIR] [--rounds 3] [PART ...]
 
-The parts are baseline, growth, models, duration and paper. baseline and paper need R with survival and data.table.
-growth needs 12 GB of memory. docs/performance.md describes the method.
+The parts are baseline, growth, models, duration, sensitivity and paper. baseline and paper need R with survival and
+data.table. growth needs 12 GB of memory. docs/performance.md describes the method.
 """
 
 import argparse
@@ -18,6 +18,13 @@ from timing import in_turns, manifest_of, measured, run_command
 
 HERE = Path(__file__).parent
 MORE_MODELS = 10
+# Each of these changes the study drug or a covariate in at least two of the three models.
+VARIANTS = [
+    *(f'exposures.use.lag = "{lag}"\nexposures.supplied.lag = "{lag}"' for lag in ("1m", "3m", "1y", "2y")),
+    *(f'exposures.use.window = "{window}"\nexposures.supplied.window = "{window}"' for window in ("2y", "5y")),
+    'exposures.takes_N05.window = "6m"',
+    'exposures.had_E00.window = "5y"',
+]
 
 
 def studies(data: Path, people: int) -> tuple[Path, Path]:
@@ -83,6 +90,22 @@ def duration(data: Path, rounds: int) -> None:
         print(f"| {name} | {before[0]:.1f} | {after[0]:.1f} | {after[0] / before[0]:.2f} |", flush=True)
 
 
+def sensitivity(data: Path, rounds: int) -> None:
+    """Print the cost of eight variants of lags and windows, without the full-cohort fits and with all the reports."""
+    nested = studies(data, 1_000_000)[0]
+    text = nested.read_text("utf-8")
+    text += "".join(f"[sensitivity.variant_{k}]\n{keys}\n" for k, keys in enumerate(VARIANTS, 1))
+    (with_variants := nested.with_name("sensitivity.toml")).write_text(text, "utf-8")
+    print("\n| outputs | one run | with eight variants | ratio | MB | with them |\n" + "| --- " * 6 + "|")
+    for name, left_out in (("without reports", None), ("with reports", "--no-report")):
+        commands = {
+            str(one): [word for word in run_command(one) if word != left_out] for one in (nested, with_variants)
+        }
+        (seconds, memory), (more_seconds, more_memory) = in_turns(commands, rounds).values()
+        times = f"{seconds:.1f} | {more_seconds:.1f} | {more_seconds / seconds:.2f}"
+        print(f"| {name} | {times} | {memory:,.0f} | {more_memory:,.0f} |", flush=True)
+
+
 def paper(data: Path, rounds: int) -> None:
     """Print the cost of Table 2, subgroups, tests and Word. On existing sets, compare them with a script in R."""
     nested, keys = studies(data, 1_000_000)[0], 'exposure = "use"\nsubgroups = ["sex", "smoking"]\n'
@@ -110,7 +133,7 @@ def stage_seconds(study: Path, words: str) -> float:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (baseline, growth, models, duration, paper)}
+    parts = {part.__name__: part for part in (baseline, growth, models, duration, sensitivity, paper)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", default=list(parts))
     parser.add_argument("--data", type=Path, help="a folder in which to keep the data for later runs")

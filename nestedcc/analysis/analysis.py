@@ -37,17 +37,24 @@ class Fitter:
 class Analysis:
     """One model, together with the members of one draw and the cohort that they come from.
 
-    A model `matrix` that was built from the cohort may be passed in, because it is the same for every draw.
+    A model `matrix` that was built from the cohort may be passed in, because it is the same for every draw. Without
+    `build_matrix` there is none, and only the copies from `variant` can be fitted.
     """
 
     def __init__(
-        self, spec: ModelSpec, members: Members, cohort: CohortModel, matrix: ModelMatrix | None = None
+        self,
+        spec: ModelSpec,
+        members: Members,
+        cohort: CohortModel,
+        matrix: ModelMatrix | None = None,
+        build_matrix: bool = True,
     ) -> None:
         self.spec, self.members, self.cohort = spec, members, cohort
         self.analysed = members.analysed(spec.name)
         self._fitter = cast(Fitter, resolve_name(spec.estimator.fitter))
         # Levels and knots come from the cohort if possible, so that both fits estimate the same thing for any draw.
-        self.matrix = matrix or (cohort.model_matrix() if spec.covers_cohort else self._matrix_of_sample())
+        if build_matrix:
+            self.matrix = matrix or (cohort.model_matrix() if spec.covers_cohort else self._matrix_of_sample())
 
     @property
     def in_memory(self) -> InMemoryCohortModel:

@@ -67,6 +67,27 @@ class CohortModel(Protocol):
         """Count the events and the time at risk for each of the model's categorical variables."""
 
 
+@dataclass(frozen=True)
+class NoCohort:
+    """The `CohortModel` of a model that uses no cohort. Its levels come from the members' `values`."""
+
+    spec: ModelSpec
+    values: pl.DataFrame
+
+    def values_of(self, column: str) -> pl.Series:
+        # As in `nestedcc fit`, the levels are those of the rows that the model can use.
+        return self.values.drop_nulls(self.spec.formula.required)[column]
+
+    def events_and_time(self, matrix: ModelMatrix) -> list[EventsAndTime]:
+        return [None] * len(matrix.classifications())
+
+    def model_matrix(self) -> ModelMatrix:
+        raise AssertionError("A model without a cohort does not cover one.")
+
+    def fit(self, matrix: ModelMatrix, start: Floats | None = None) -> Fit:
+        raise AssertionError("A model without a cohort is not compared with one.")
+
+
 class InMemoryCohortModel:
     """A `CohortModel` for a population that is in memory.
 

@@ -49,8 +49,7 @@ class FittedModel:
     @property
     def default_note(self) -> str | None:
         """The note for any row of this model's tables that has none of its own."""
-        replacements = self.analysis.members.replacements.get(self.analysis.spec.name)
-        return _PROVISIONAL if replacements and replacements.to_pull.any() else None
+        return provisional_note(self.analysis)
 
     def summary(self) -> dict[str, Any]:
         """Make the model's entry in the manifest."""
@@ -94,6 +93,12 @@ class FittedModel:
             tests=self.tests,
             default_note=self.default_note,
         )
+
+
+def provisional_note(analysis: Analysis) -> str | None:
+    """Return the note for the results of a model whose members are not all measured yet."""
+    replacements = analysis.members.replacements.get(analysis.spec.name)
+    return _PROVISIONAL if replacements and replacements.to_pull.any() else None
 
 
 def fit_model(

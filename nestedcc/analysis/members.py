@@ -13,6 +13,7 @@ from nestedcc.cohort.person_follow_up import PersonFollowUp
 from nestedcc.cohort.spells import Cohort, Spells
 from nestedcc.core.arrays import Flags
 from nestedcc.core.diagnostics import warn
+from nestedcc.core.reuse import Signature
 from nestedcc.exposures.future_information import count_future_values
 from nestedcc.exposures.index_values import ages
 from nestedcc.exposures.look_back import Affected, count_short_windows
@@ -61,9 +62,12 @@ class Members:
 
     def values_among(self, name: str, among: str) -> pl.Series:
         """Return a variable's values among the "controls" or the "cases". A person counts once for each set."""
-        draw = self.draw
-        is_used = [draw.is_first_choice, *(one.called for one in self.replacements.values() if name in self.measured)]
-        return self.values[name].filter(np.logical_or.reduce(is_used) & ((draw.rank == 0) == (among == "cases")))
+        return self.values[name].filter(self.is_among(name in self.measured, among))
+
+    def is_among(self, is_measured: bool, among: str) -> Flags:
+        """Mark the "controls" or the "cases" whose values of a variable count, which may include reserves."""
+        is_used = [self.draw.is_first_choice, *(one.called for one in self.replacements.values() if is_measured)]
+        return np.asarray(np.logical_or.reduce(is_used) & ((self.draw.rank == 0) == (among == "cases")))
 
     @property
     def listed_values(self) -> pl.DataFrame:
@@ -85,7 +89,7 @@ def members_of(cohort: Cohort, draw: Draw, values: pl.DataFrame | None = None) -
     return Members(draw, cohort.ids.gather(spells.row), spells, pl.DataFrame() if values is None else values)
 
 
-def look_up(study: Study, population: Population, members: Members) -> Members:
+def look_up(study: Study, population: Population, members: Members, signature: Signature | None = None) -> Members:
     """Add the members' values at their index dates. This works on any subset of the members, even parts of sets."""
     variables, spells, draw = population.covariates.variables, members.spells, members.draw
     names, assays, measured = variables.in_sets, variables.measurements(variables.in_sets), None
@@ -94,7 +98,7 @@ def look_up(study: Study, population: Population, members: Members) -> Members:
     else:
         measured, has_row, counts = population.read_measurements(assays, spells.person)
         members = replace(members, has_row=has_row, measurement_counts=counts)
-    values = population.covariates.at(spells, draw.time, [*names, *assays], measured)
+    values = population.covariates.at(spells, draw.time, [*names, *assays], measured, signature)
 
     rows = slice(None) if draw.is_reserve is None else np.flatnonzero(~draw.is_reserve)
     moments, baseline = (spells.take(rows), draw.time[rows]), population.cohort.baseline
@@ -128,6 +132,9 @@ def with_reserves(members: Members, models: Iterable[ModelSpec], variables: Vari
     for spec in models:
         if spec.measured or variables.measurements(variable.column for variable in spec.subgroups):
             has_values = have_values(values, spec.required_measurements)
+            if scanned := variables.measurements(spec.keys.each):
+                # Each column of a scan has its own missing values. A measurement has failed only if it lacks them all.
+                has_values &= values.select(pl.any_horizontal(pl.col(scanned).is_not_null())).to_series().to_numpy()
             call = use_reserves if spec.estimator.fits_sets else use_first_choices
             replacements[spec.name] = call(draw, members.has_row, has_values)
     if not replacements and not variables.measurements(variables.descriptive):
@@ -135,8 +142,9 @@ def with_reserves(members: Members, models: Iterable[ModelSpec], variables: Vari
     # Hide the measurements of unused reserves, so that someone who fits the sets in another tool does not include them.
     called = pl.Series(np.logical_or.reduce([draw.is_first_choice, *(model.called for model in replacements.values())]))
     measured = [name for name in values.columns if not is_internal(name) and variables.measurements([name])]
-    values = values.with_columns(pl.when(called).then(name).alias(name) for name in measured)
-    return replace(members, values=values, replacements=replacements, measured=measured)
+    if not called.all():
+        values = values.with_columns(pl.when(called).then(name).alias(name) for name in measured)
+    return replace(members, values=values, replacements=replacements, measured=set(measured))
 
 
 def have_values(frame: pl.DataFrame, names: Iterable[str]) -> Flags:

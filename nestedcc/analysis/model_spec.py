@@ -24,6 +24,7 @@ class ModelSpec:
     Attributes:
         keys: Its table in the study file.
         formula: Its formula, including the `added_terms`.
+        scanned: For a scan, the formula as it is written, with the `added_terms`. Its `formula` then has every column.
         subgroups: The variables of its subgroups.
         subtypes: The variables of its cases' subtypes.
         added_terms: The caliper columns that it must adjust for, because its estimator ignores the matching.
@@ -48,10 +49,14 @@ class ModelSpec:
         self.is_stratified = not (self.design.has_subcohort and self.regression is COX)
         self.inference = Inference(self.keys.level, self.keys.penalty == "firth", self.keys.interval == "profile")
         calipers = sampling.caliper if self.estimator.breaks_matching else {}
-        main_effects = [term[0] for term in formula.terms if len(term) == 1]
+        self.scanned = terms.scans.get(name)
+        main_effects = [term[0] for term in (self.scanned or formula).terms if len(term) == 1]
         adjusted = {one.column for one in main_effects if _is_close_adjustment(one)}
         self.added_terms = [column for column in calipers if column not in adjusted]
-        self._set_formula(replace(formula, terms=(*formula.terms, *((Variable(one),) for one in self.added_terms))))
+        added = [(Variable(one),) for one in self.added_terms]
+        self._set_formula(replace(formula, terms=(*formula.terms, *added)))
+        if self.scanned:
+            self.scanned = replace(self.scanned, terms=(*self.scanned.terms, *added))
         columns, is_measured = self.formula.columns, bool(self.measured) and self.design.has_cohort
         self.no_cohort_fit = f"only those sampled were measured for {', '.join(self.measured)}" * is_measured
         if self.at_event_times and self.regression is not COX and study.compare.cohort and not self.measured:
@@ -62,6 +67,8 @@ class ModelSpec:
         self.is_compared = study.compare.cohort and not self.no_cohort_fit
         depends_on_time = variables.exposures_in(columns) or self.continuous
         self.covers_cohort = self.is_compared or (self.design.has_cohort and not (self.measured or depends_on_time))
+        if self.scanned:
+            self.is_compared = self.covers_cohort = False
         for name in variables.changing([*columns, *sampling.match]) if self.keys.risk else ():
             if name in variables.built_in:
                 cause = f"{self.key}.risk keeps each value fixed over the period, but {name} advances."

@@ -1,13 +1,13 @@
 """Parse and check what a study's models and its Table 1 say about variables. This reads no data."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from nestedcc.core.diagnostics import under_key
 from nestedcc.core.errors import InputError, suggest
 from nestedcc.models.formula import CATEGORICAL, Formula, Variable, parse_formula, parse_variable
 from nestedcc.reading.uses import Use, merge_uses
-from nestedcc.study.built_in_names import where_column
+from nestedcc.study.built_in_names import EACH, where_column
 from nestedcc.study.model_keys import Model, Risk
 from nestedcc.study.schema import AnyStudy
 
@@ -17,13 +17,16 @@ class StudyTerms:
     """The variables that a study's models and its Table 1 name.
 
     Attributes:
-        formulas: Each model's formula. If the model has `where`, that is one of its filters.
+        formulas: Each model's formula. If the model has `where`, that is one of its filters. For a scan, this has
+            the covariates and all the columns that are scanned, none of which is required.
+        scans: The formula of each scan, as it is written.
         subgroups: The variables of each model's subgroups.
         subtypes: The variables of each model's subtypes.
         table1: The variables of Table 1, if the study chooses them.
     """
 
     formulas: dict[str, Formula]
+    scans: dict[str, Formula]
     subgroups: dict[str, list[Variable]]
     subtypes: dict[str, list[Variable]]
     table1: list[Variable]
@@ -49,7 +52,7 @@ class StudyTerms:
 
 def parse_terms(study: AnyStudy) -> StudyTerms:
     """Parse each model's formula, and check the model's other keys against it."""
-    formulas, subgroups, subtypes = {}, {}, {}
+    formulas, scans, subgroups, subtypes = {}, {}, {}, {}
     for name, model in study.models.items():
         with under_key(f"models.{name}"):
             formula = parse_formula(model.formula)
@@ -62,9 +65,26 @@ def parse_terms(study: AnyStudy) -> StudyTerms:
         with under_key(f"models.{name}.subtypes"):
             subtypes[name] = _groupings(model.subtypes, model, formula)
         formulas[name] = replace(formula, filters=(where_column(name),) * (model.where is not None))
+        if model.each:
+            with under_key(f"models.{name}"):
+                scans[name], formulas[name] = formulas[name], _with_all_columns(formulas[name], model.each)
     with under_key("report.table1"):
         table1 = list(map(parse_variable, study.report.table1 or ()))
-    return StudyTerms(formulas, subgroups, subtypes, table1)
+    return StudyTerms(formulas, scans, subgroups, subtypes, table1)
+
+
+def _with_all_columns(formula: Formula, columns: Sequence[str]) -> Formula:
+    """Make a formula that has all the variables of a scan, so that their values are looked up. It is never fitted."""
+    if (
+        not (scanned := [one for term in formula.terms for one in term if one.column == EACH])
+        or EACH in formula.offsets
+    ):
+        cause = f"each lists the columns of a scan, so the formula needs a term {EACH} to stand for them."
+        raise InputError(f'{cause} Write it like "sd({EACH}) + bmi".')
+    function = "factor" if all(one.function == "factor" for one in scanned) else None
+    covariates = [one for term in formula.terms for one in term if one.column != EACH]
+    variables = dict.fromkeys([*covariates, *(Variable(name, function, empty="") for name in columns)])
+    return replace(formula, terms=tuple((variable,) for variable in variables))
 
 
 def _keys_of(by_model: Mapping[str, list[Variable]], key: str) -> dict[str, str]:

@@ -117,6 +117,23 @@ class ModelDetails:
 
 
 @dataclass(frozen=True)
+class ScanResults:
+    """The results of one scan.
+
+    Attributes:
+        table: Its rows of scan.csv.
+        cells: For each row, the counts on which its estimate rests, for disclosure control.
+        formula: Its formula, with the covariates' cut points.
+        summary: Its entry in the manifest.
+    """
+
+    table: pl.DataFrame
+    cells: list[list[int]]
+    formula: Formula
+    summary: dict[str, Any]
+
+
+@dataclass(frozen=True)
 class StudyResults:
     """The results of `run` or `sample`.
 
@@ -126,6 +143,8 @@ class StudyResults:
         details: For each model, what the report needs beyond those tables.
         pull_lists: The lists for the laboratory, by the stem of their file's name.
         warnings: The run's warnings. The command adds them once they are complete.
+        scans: The results of each model that has `each`.
+        variants: The results of the sensitivity analyses, by their names.
         shared: What several output files need, such as the report's contents, once one of them has computed it.
     """
 
@@ -139,6 +158,8 @@ class StudyResults:
     pull_lists: dict[str, pl.DataFrame]
     manifest: dict[str, Any]
     warnings: list[Diagnostic] = field(default_factory=list)
+    scans: dict[str, ScanResults] = field(default_factory=dict)
+    variants: dict[str, "StudyResults"] = field(default_factory=dict)
     shared: dict[Any, Any] = field(default_factory=dict)
 
     def once(self, compute: Callable[["StudyResults"], Value]) -> Value:

@@ -149,7 +149,11 @@ def table1(results: StudyResults) -> Table1:
 
     chosen = terms.table1
     if results.study.report.table1 is None:
-        chosen = list(map(Variable, _default_variables(results, list(terms.in_models))))
+        # A scan's thousands of columns are left out, unless another model has them.
+        unscanned = {name for formula in (terms.formulas | terms.scans).values() for name in formula.columns}
+        unscanned |= {variable.column for variables in terms.subgroups.values() for variable in variables}
+        in_fits = [name for name in terms.in_models if name in unscanned]
+        chosen = list(map(Variable, _default_variables(results, in_fits)))
     # Before the laboratory has answered, the members have no measurements.
     return Table1(in_parallel(comparison, [one for one in chosen if one.column in values]), weight is not None)
 

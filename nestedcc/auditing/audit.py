@@ -4,9 +4,11 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from contextvars import copy_context
+from copy import copy
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
-from typing import Any
+from typing import Any, TypeVar
 
 import polars as pl
 
@@ -22,9 +24,13 @@ from nestedcc.auditing.listed_values import check_values
 from nestedcc.auditing.members import place_members
 from nestedcc.auditing.risk_sets import RiskSets, Sums
 from nestedcc.auditing.strata import Strata
+from nestedcc.auditing.values import Values
 from nestedcc.core.diagnostics import Diagnostic, diagnostic
+from nestedcc.core.reuse import reused
 from nestedcc.core.threads import thread_count
 from nestedcc.study.sampling_keys import Sampling
+
+Value = TypeVar("Value")
 
 _DO_NOT_REDRAW = (
     "However, the seed reproduces these sets, so the cause is random variation or, with stored sets, a change in "
@@ -116,28 +122,41 @@ class Auditor:
         cohort = with_levels_as_strata(self._cohort) if self._pool is Pool.RISK_SET_BY_LEVEL else self._cohort
         self._counter = RiskSets(cohort) if self._pool in RISK_SET_POOLS else Strata(cohort)
 
+    def with_variables_of(self, evidence: Evidence) -> "Auditor":
+        """Return a copy for an analysis that has the same cohort and matching, but may define other variables."""
+        auditor, cohort = copy(self), copy(self._cohort)
+        auditor._cohort, cohort.evidence = cohort, replace(evidence, frame=cohort.evidence.frame)
+        cohort.values = Values(cohort.database, cohort.evidence, cohort.rules)
+        return auditor
+
     def judge(self, sample: Sample, full: bool = False) -> Audit:
         """Check one sample. With `full`, check all sets and values, even where a random subset would be the default."""
-        cohort, sizes, counter = self._cohort, checks.set_sizes(sample), self._counter
-        sampling = cohort.evidence.study.sampling
+        cohort, counter, sampling = self._cohort, self._counter, self._cohort.evidence.study.sampling
+
+        def once(step: str, compute: Callable[..., Value], *arguments: Any) -> Value:
+            """Make a check that depends only on the cohort and on who is in the sets, or reuse its result."""
+            return reused(sample.signature and (step, sample.signature("")), partial(compute, *arguments))
+
+        sizes = once("sizes", checks.set_sizes, sample)
         if isinstance(counter, Strata):
-            placed = counter.place(sample)
-            sums, (wrong_values, recomputed) = counter.recount(placed), check_values(cohort, sample, placed, full)
-            expected = counter.expected(sample, placed, sums, sizes)
+            placed = once("place", counter.place, sample)
+            sums = once("recount", counter.recount, placed)
+            wrong_values, recomputed = check_values(cohort, sample, placed, full)
+            expected = once("expected", counter.expected, sample, placed, sums, sizes)
         else:
-            placed, has_levels = place_members(cohort, sample), self._pool is Pool.RISK_SET_BY_LEVEL
-            placed = split_by_level(cohort, placed) if has_levels else placed
+            placed, has_levels = once("place", place_members, cohort, sample), self._pool is Pool.RISK_SET_BY_LEVEL
+            placed = once("split", split_by_level, cohort, placed) if has_levels else placed
             with ThreadPoolExecutor(1) as executor:
-                recounted = executor.submit(copy_context().run, counter.recount, placed, full)
+                recounted = executor.submit(copy_context().run, once, "recount", counter.recount, placed, full)
                 if thread_count() == 1:
                     recounted.result()
                 wrong_values, recomputed = check_values(cohort, sample, placed, full)
             sums = recounted.result()
             if has_levels:
-                expected = expected_of_levels(cohort, sample, placed, sums)
+                expected = once("expected", expected_of_levels, cohort, sample, placed, sums)
             else:
                 expected = checks.expected_of_risk_sets(sampling, sums, sizes)
-        left_out = checks.cases_without_set(cohort, sample)
+        left_out = once("left out", checks.cases_without_set, cohort, sample)
         inspection = Inspection(placed.faulty, wrong_values, recomputed, left_out, len(placed.sets))
         return conclude(sampling, sample, inspection, sizes, expected, sums)
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from nestedcc.core.arrays import Flags, Integers
+from nestedcc.core.reuse import Signature
 from nestedcc.reading.sql.expressions import Expression
 from nestedcc.reading.sql.monotonicity import Monotonicity
 from nestedcc.study.cohort_keys import FollowUp
@@ -67,6 +68,7 @@ class Sample:
 
     `person` is the person's number in the cohort, or -1 for an id that is not in the cohort. The optional fields hold
     what else the file lists, and each is checked if it is given. The columns in `values` are identified by their names.
+    A `signature` lets checks be reused: it identifies the sets and a variable's definition, or for "" the sets alone.
     """
 
     set_id: pl.Series
@@ -79,3 +81,4 @@ class Sample:
     index_date: pl.Series | None = None
     is_reserve: pl.Series | None = None
     weight: pl.Series | None = None
+    signature: Signature | None = None

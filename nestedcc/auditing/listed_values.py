@@ -41,7 +41,7 @@ def check_values(
         moments = _within_budget(cohort.evidence, everyone, names, MIN_PAIR_BUDGET // shards)
     pairs: list[tuple[pl.Series, pl.Series]] = []
     if len(moments):
-        pairs += zip(sample.values, cohort.values.at(moments, names), strict=True)
+        pairs += zip(sample.values, cohort.values.at(moments, names, sample.signature), strict=True)
         # A member of a subcohort is listed at a time just before they are first eligible.
         if ELIGIBLE in cohort.evidence.derived and POOLS[cohort.evidence.study.sampling.design] in RISK_SET_POOLS:
             is_listed = pl.repeat(True, len(sample.set_id), eager=True).alias("eligible")

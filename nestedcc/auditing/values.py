@@ -1,7 +1,7 @@
 """Compute exposures and other values at given times, by the definitions in docs/exposures.md."""
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import polars as pl
@@ -20,6 +20,7 @@ from nestedcc.auditing.measures import (
     running_totals_query,
     with_delays,
 )
+from nestedcc.core.reuse import Signature, reused
 from nestedcc.reading.time_columns import as_numbers, dates_or_numbers
 from nestedcc.study.built_in_names import INDEX_AGE, INDEX_DATE
 from nestedcc.study.durations import DAYS_IN_A_YEAR, in_units, unit_length
@@ -46,17 +47,23 @@ class Values:
     def __init__(self, database: Database, evidence: Evidence, rules: TimeRules) -> None:
         self._database, self._evidence, self._rules, self._on_scale = database, evidence, rules, rules.on_scale
 
-    def at(self, moments: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
+    def at(self, moments: pl.DataFrame, names: Sequence[str], signature: Signature | None = None) -> pl.DataFrame:
         """Compute the named values, with one row for each moment.
 
         A moment is one person at one time. It has a `row` of the cohort, that row's `person`, `zero` and `baseline`,
-        and a `time`. For a column of the outcome, it must also say whether it is listed `as_case`.
+        and a `time`. For a column of the outcome, it must also say whether it is listed `as_case`. With a
+        `signature`, two equally long lists of moments must be the same.
         """
         evidence, values, rows = self._evidence, {}, moments["row"]
         people = cache(lambda: _People(moments, evidence.people))
+
+        def exposure(name: str) -> pl.Series:
+            return self._exposure(moments, people(), name)
+
         for name in evidence.inputs(names):
             if name in evidence.study.exposures:
-                values[name] = self._exposure(moments, people(), name)
+                key = signature and ("audited exposure", signature(name), len(moments))
+                values[name] = reused(key, partial(exposure, name))
             elif name in evidence.built_in:
                 values[name] = self._built_in(moments, name)
             elif self._rules.outcomes and evidence.study.outcome and name in evidence.study.outcome.columns:

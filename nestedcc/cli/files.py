@@ -1,4 +1,4 @@
-"""The commands that need no study file: fit and simulate."""
+"""The commands that need no study file: fit, pool and simulate."""
 
 import sys
 from pathlib import Path
@@ -44,6 +44,33 @@ def fit(file: Path, case: str, sets: tuple[str, ...], formula: str, out: Path | 
     if out is not None:
         save_table(fitted.table(), out)
     echo(repr(fitted))
+
+
+@click.command(cls=Command)
+@click.argument("runs", nargs=-1, required=True, type=PATH, metavar="DIR...")
+@click.option("--out", type=PATH, metavar="CSV", help="Write the table to this file, and a forest plot beside it.")
+@click.option("--model", "models", multiple=True, metavar="NAME", help="Pool only this model. May be repeated.")
+@click.option(
+    "--term", "terms", multiple=True, metavar="NAME", help="Pool only this term or variable. May be repeated."
+)
+@click.option("--level", type=click.FloatRange(0, 1, True, True), default=0.95, help="The confidence level.")
+@click.option("--same-references", is_flag=True, help="Pool a factor although some runs lack some of its levels.")
+def pool(runs: tuple[Path, ...], out: Path | None, level: float, **options: Any) -> None:
+    """Combine the estimates of runs on several databases, by fixed-effect and random-effects meta-analysis.
+
+    Each DIR needs only the run's estimates.csv. The file itself may be named instead.
+
+    \b
+    Example:
+      nestedcc pool denmark finland norway --term statin --out pooled.csv
+    """
+    from nestedcc.commands.pool import pool_runs, save_pooling
+    from nestedcc.report.further_text import describe_pooled
+
+    with show_progress(quiet=not sys.stderr.isatty()):
+        pooling = pool_runs(runs, level=level, **options)
+    written = "" if out is None else f"\n\nWritten to {out}\nThe forest plot is {save_pooling(pooling, out)}"
+    echo(describe_pooled(pooling.table, len(runs), level) + written)
 
 
 @click.command(cls=Command)

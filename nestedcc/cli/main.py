@@ -106,7 +106,7 @@ def main() -> None:
 for _command in (
     *(starting.init, starting.check, running.run, running.sample),
     *(auditing.audit, auditing.explain, auditing.verify),
-    *(planning.plan, running.replicate, files.fit, files.simulate, starting.schema),
+    *(planning.plan, running.replicate, files.fit, files.pool, files.simulate, starting.schema),
 ):
     main.add_command(_command)
 

@@ -76,7 +76,8 @@ def _execute(command: Literal["run", "sample"], no_report: bool, force: bool, qu
     echo(f"{result!r}\n\nWritten to {folder}" + f"\nThe report is {folder / 'report.html'}" * (not no_report))
     if "docx" in outputs.exports:
         echo(f"The tables, figures and Methods for Word are in {folder / 'report.docx'}")
-    if result.audit and not result.audit["ok"]:
+    variants = result.manifest.get("sensitivity", {}).values()
+    if (result.audit and not result.audit["ok"]) or any(variant["audit_ok"] is False for variant in variants):
         sys.exit(1)
 
 

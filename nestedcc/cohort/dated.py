@@ -61,6 +61,12 @@ class Records:
         np.minimum.at(first, self.person, self.time.astype(np.float64, copy=False))
         return first
 
+    def only_first(self, people: int) -> "Records":
+        """Return the time of each person's first record, without any values."""
+        first = self.earliest(people)
+        person = np.flatnonzero(first < np.inf).astype(np.int32)
+        return Records(self.table, self.dated, person, first[person])
+
     def check_units(self, dated: bool) -> None:
         """Raise an InputError unless the records and the cohort both use dates, or both use numbers."""
         if self.dated not in (None, dated):

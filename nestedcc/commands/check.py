@@ -13,7 +13,7 @@ from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from nestedcc.analysis.absolute_risk import risk_period
 from nestedcc.analysis.analysis import Analysis
@@ -21,17 +21,23 @@ from nestedcc.analysis.fitting import check_exposures
 from nestedcc.analysis.members import Members
 from nestedcc.analysis.model_spec import ModelSpec
 from nestedcc.cohort.attrition import Step
-from nestedcc.core.diagnostics import under_key, warn
+from nestedcc.commands.sensitivity import check_measured_people, repeat_new_warnings
+from nestedcc.core.diagnostics import Diagnostic, collect_warnings, under_key, warn
 from nestedcc.core.errors import InputError, Problem
+from nestedcc.core.reuse import Cache, use_cache
 from nestedcc.pipeline.in_memory import InMemoryBackend
 from nestedcc.pipeline.inputs import Inputs
 from nestedcc.pipeline.matched import MatchedPipeline
+from nestedcc.pipeline.matched_file import MatchedInputs
 from nestedcc.pipeline.pipeline import Pipeline
 from nestedcc.reading.formats.files import locate
 from nestedcc.records.linked import ROW_NUMBER
-from nestedcc.study.problems import key_name
-from nestedcc.study.schema import AnyStudy, MatchedStudy, study_folder, study_from_keys
+from nestedcc.study.keys import Keys
+from nestedcc.study.problems import explained, key_name
+from nestedcc.study.schema import AnyStudy, MatchedStudy, StudyKeys, in_variant, study_folder, study_from_keys
+from nestedcc.study.sensitivity_keys import Variant, check_variant_names, leaves, variant_keys
 from nestedcc.study.toml_text import read_keys
+from nestedcc.study.values import Text
 
 _KeyPath: TypeAlias = tuple[str | int, ...]
 
@@ -73,36 +79,96 @@ class CheckResult:
     is_complete: bool = False
 
 
+class _Passed(NamedTuple):
+    """An analysis that passes the check once the keys at the paths `removed` have been set aside."""
+
+    study: AnyStudy
+    members: Members | None
+    removed: list[_KeyPath]
+
+
+class _Variants(Keys):
+    """The table [sensitivity] alone, so that one faulty variant does not hide the problems of the others."""
+
+    sensitivity: dict[Text, Variant]
+
+
 def check_study_file(file: Path) -> CheckResult:
-    """Collect the problems of a study file, by trying it repeatedly with each faulty key corrected or removed."""
-    keys, result, removed = {"name": file.stem, **read_keys(file)}, CheckResult(), list[_KeyPath]()
+    """Collect the problems of a study file: those of its main analysis, and then those of each variant."""
+    keys = {"name": file.stem, **read_keys(file)}
+    variants, cache = keys.pop("sensitivity", {}), Cache()
+    with use_cache(cache if variants else None), collect_warnings() as warnings:
+        result, main = _check_keys(keys, file, None)
+        cache.accepts_results = False
+        if main is None:
+            return result
+        is_by_name = isinstance(variants, dict) and variants
+        for one in ({name: changes} for name, changes in variants.items()) if is_by_name else [variants]:
+            _check_variant(one, main, file, result, warnings)
+    try:
+        check_variant_names(variants if isinstance(variants, dict) else ())
+    except InputError as error:
+        result.problems += [str(error)] * (str(error) not in result.problems)
+    return result
+
+
+def _check_variant(entry: Any, main: _Passed, file: Path, result: CheckResult, warnings: list[Diagnostic]) -> None:
+    """Add the problems of one entry of [sensitivity] to the result. `warnings` are those of the main analysis."""
+    try:
+        with explained(StudyKeys):
+            variants = _Variants(sensitivity=entry).sensitivity
+        check_variant_names(variants)
+        for name, variant in variants.items():
+            # If a key that it changes has been set aside, the variant's problems would only follow from that.
+            changed = [
+                *(path for path, _ in leaves(variant.changes)),
+                *(tuple(one.split(".")) for one in variant.remove),
+            ]
+            if any(path[: len(removed)] == removed[: len(path)] for path in changed for removed in main.removed):
+                continue
+            with in_variant(name), collect_warnings(log=False) as own_warnings:
+                own, _ = _check_keys(variant_keys(main.study.model_dump(), name, variant), file, main)
+            repeat_new_warnings(name, own_warnings, warnings)
+            result.problems += [f"sensitivity.{name}: {problem}" for problem in own.problems]
+            result.is_complete &= own.is_complete
+    except InputError as error:
+        result.problems += [problem.message for problem in error.problems]
+        result.is_complete = False
+
+
+def _check_keys(keys: dict[str, Any], file: Path, main: _Passed | None) -> tuple[CheckResult, _Passed | None]:
+    """Try one analysis repeatedly, with each faulty key corrected or removed. `main` is given for a variant."""
+    result, removed = CheckResult(), list[_KeyPath](main.removed if main else ())
     while True:
         is_cohort_intact = all(path[0] in _NON_COHORT_KEYS for path in removed)
         try:
-            _dry_run(study_from_keys(keys, file.absolute().parent, file.name), result if is_cohort_intact else None)
+            study = study_from_keys(keys, file.absolute().parent, file.name)
+            members = _dry_run(study, result if is_cohort_intact else None, main.members if main else None)
         except InputError as error:
             messages = [problem.message for problem in error.problems if not _follows_from(problem, removed)]
             result.problems += [message for message in messages if message not in result.problems]
             if (fixed := next(filter(None, (_fix(keys, problem) for problem in error.problems)), None)) is None:
-                return result
+                return result, None
             keys, path = fixed
             removed += [path] if path else []
         else:
             result.is_complete = not removed
-            return result
+            return result, _Passed(study, members, removed)
 
 
-def _dry_run(study: AnyStudy, result: CheckResult | None) -> None:
-    """Run the study without its fits and its audit, and record the attrition in `result`.
+def _dry_run(study: AnyStudy, result: CheckResult | None, main: Members | None) -> Members | None:
+    """Run the study without its fits and its audit, record the attrition in `result`, and return the members.
 
-    If `result` is None, stop after reading the tables, before follow-up is computed.
+    If `result` is None, stop after reading the tables, before follow-up is computed. `main` has the members of the main
+    analysis, if this is a variant.
     """
     if isinstance(study, MatchedStudy):
-        matched = MatchedPipeline(study)
+        matched = MatchedPipeline(MatchedInputs(study))
         if result is not None:
             result.attrition = matched.attrition
             _check_models(matched.models, matched.analysis, matched.members)
-        return
+            _check_scans(matched.scans, matched.scan)
+        return matched.members
     path = study.measurements.path if study.measurements else None
     is_pending = path is not None and not re.search(r"[*?\[]", path) and not locate(path, study_folder(study)).exists()
     if is_pending:
@@ -110,10 +176,21 @@ def _dry_run(study: AnyStudy, result: CheckResult | None) -> None:
     pipeline = Pipeline(InMemoryBackend(Inputs(study, fits_models=True, measured=not is_pending)))
     _ = pipeline.tables
     if result is None:
-        return
+        return None
     result.attrition = pipeline.attrition
     _check_matching(pipeline.inputs, pipeline.counts)
+    if main is not None:
+        check_measured_people(study, pipeline.members, main)
     _check_models(pipeline.models, pipeline.analysis, pipeline.members)
+    _check_scans(pipeline.scans, pipeline.scan)
+    return pipeline.members
+
+
+def _check_scans(scans: Mapping[str, ModelSpec], prepare: Callable[[ModelSpec], object]) -> None:
+    """Check the covariates of each scan against the data. A fault in one of its columns would only give a note."""
+    for spec in scans.values():
+        with under_key(spec.key):
+            prepare(spec)
 
 
 def _check_models(

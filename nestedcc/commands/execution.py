@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from nestedcc.analysis.members import Members
 from nestedcc.analysis.results import StudyResults
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError
@@ -17,14 +18,15 @@ from nestedcc.pipeline.backend import Backend
 from nestedcc.pipeline.in_memory import InMemoryBackend
 from nestedcc.pipeline.inputs import Inputs
 from nestedcc.pipeline.matched import MatchedPipeline
+from nestedcc.pipeline.matched_file import MatchedInputs
 from nestedcc.pipeline.pipeline import Pipeline
 from nestedcc.pipeline.stored_sets import ExistingSets
 from nestedcc.store.input_paths import SPARK_FRAME
 from nestedcc.store.outputs import OutputOptions
 from nestedcc.study.schema import AnyStudy, MatchedStudy, as_study, with_cohort, with_file_options
 
-# A callback that receives any stored sets and the hash of the draw. It raises an InputError to stop the run.
-CheckDraw: TypeAlias = Callable[[ExistingSets | None, str], None]
+# This receives any stored sets, the hash of the draw and its members. It raises an InputError to stop the run.
+CheckDraw: TypeAlias = Callable[[ExistingSets | None, str, Members], None]
 
 
 @dataclass(frozen=True)
@@ -52,22 +54,28 @@ class ExecutionOptions:
             raise InputError("master names a Spark cluster, so it needs the engine spark. Add that, or remove master.")
 
 
+def open_inputs(study: AnyStudy, options: OutputOptions, execution: ExecutionOptions) -> Inputs | MatchedInputs:
+    """Open a study's tables, and check every name that it uses. No rows are read yet."""
+    if isinstance(study, MatchedStudy) and options.command == "run" and execution.engine == "local":
+        return MatchedInputs(study)
+    study = with_cohort(study, "nestedcc sample" if options.command == "sample" else "The engine spark")
+    return Inputs(study, fits_models=options.command == "run", measured=options.command == "run")
+
+
 def run_pipeline(
-    study: AnyStudy, options: OutputOptions, execution: ExecutionOptions, check_draw: CheckDraw
+    opened: Inputs | MatchedInputs, options: OutputOptions, execution: ExecutionOptions, check_draw: CheckDraw
 ) -> StudyResults:
     """Run every stage of a study, on the backend that suits the options and the size of the study.
 
     With a memory limit, the study is first tried without shards if it may fit. If it does not, it is run in shards, and
     again in more shards if a model matrix turns out to be too large.
     """
-    if isinstance(study, MatchedStudy) and options.command == "run" and execution.engine == "local":
+    if isinstance(opened, MatchedInputs):
         # All the members are in memory on any backend, so shards would save nothing.
-        peak_before, of_sets = peak_memory(), MatchedPipeline(study).results(options, partial(check_draw, None))
+        peak_before, of_sets = peak_memory(), MatchedPipeline(opened).results(options, partial(check_draw, None))
         _warn_if_over(execution.memory, peak_before)
         return of_sets
-    study = with_cohort(study, "nestedcc sample" if options.command == "sample" else "The engine spark")
-    open_inputs = partial(Inputs, study, fits_models=options.command == "run", measured=options.command == "run")
-    inputs, limit = open_inputs(), execution.memory
+    inputs, limit = opened, execution.memory
 
     def run_on(backend: Backend[Any, Any]) -> StudyResults:
         return Pipeline(backend).results(options, partial(check_draw, inputs.stored_sets))
@@ -97,7 +105,8 @@ def run_pipeline(
             with use_budget(budget):
                 results = run_on(InMemoryBackend(inputs))
         except OverBudget as error:
-            needed_unsharded, inputs = error.needed, open_inputs()
+            needed_unsharded = error.needed
+            inputs.reopen()
     while results is None:
         # The traceback of a failed attempt keeps its arrays alive in a reference cycle.
         gc.collect()

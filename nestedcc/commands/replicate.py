@@ -31,7 +31,7 @@ from nestedcc.reading.changes import unchanged_inputs
 from nestedcc.sampling.draw import Draw, draws_at_once
 from nestedcc.store.manifest import begin_manifest, warnings_entry
 from nestedcc.study.designs import DESIGNS
-from nestedcc.study.schema import Study, with_changes
+from nestedcc.study.schema import Study, with_changes, without_variants
 
 
 @dataclass(frozen=True)
@@ -125,10 +125,11 @@ def _prepare_study(study: Study, controls: Sequence[int]) -> tuple[Study, list[i
 
     The list is [None] for a design whose size is not a number of controls.
     """
-    study, _ = open_stored_sets(study)
+    study, _ = open_stored_sets(without_variants(study))
     default = study.sampling.controls
-    if not study.models:
-        raise InputError("replicate compares estimates, and the study has no model. Add [models.NAME] with a formula.")
+    if all(model.each for model in study.models.values()):
+        cause = f"replicate compares estimates, and the study has no model{' other than a scan' * bool(study.models)}."
+        raise InputError(f"{cause} Add [models.NAME] with a formula.")
     has_controls = DESIGNS[study.sampling.design].size_key == "controls"
     if default is None and has_controls and not controls:
         raise InputError("The study adopts sets, so it has no number of controls. Give some, such as --controls 1,2,5.")

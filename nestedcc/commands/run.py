@@ -1,22 +1,23 @@
 """The commands run and sample, which take a study from its keys to its output folder."""
 
+from collections.abc import Mapping
 from contextlib import nullcontext
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from nestedcc.commands.execution import CheckDraw, ExecutionOptions, run_pipeline
+from nestedcc.commands.execution import CheckDraw, ExecutionOptions
+from nestedcc.commands.sensitivity import run_analyses
 from nestedcc.core.diagnostics import collect_warnings
 from nestedcc.core.progress import stage
 from nestedcc.core.threads import limit_threads
 from nestedcc.pipeline.stored_sets import ExistingSets
 from nestedcc.reading.changes import unchanged_inputs
-from nestedcc.store.manifest import warnings_entry
-from nestedcc.store.outputs import OutputOptions, compute_contents, wanted_outputs
+from nestedcc.store.manifest import MANIFEST, warnings_entry
+from nestedcc.store.outputs import OutputOptions, compute_contents, variant_file, wanted_outputs
 from nestedcc.store.result import Result, as_result
 from nestedcc.store.saving import check_destination, save
 from nestedcc.store.updates import lock_folder
-from nestedcc.study.schema import AnyStudy
+from nestedcc.study.schema import AnyStudy, variants_of
 
 
 def execute(
@@ -26,7 +27,7 @@ def execute(
     if out is None:
         return as_result(*compute_outputs(study, OutputOptions(options.command), execution), None)
 
-    def check_draw(stored_sets: ExistingSets | None, draw_hash: str | None) -> None:
+    def check_draw(stored_sets: ExistingSets | None, draw_hash: str | None, *_: object) -> None:
         """Refuse to continue if this draw must not be written to the folder. The hash is None before the draw."""
         if stored_sets and draw_hash:
             stored_sets.check_not_replaced(out, draw_hash)
@@ -40,12 +41,29 @@ def execute(
 
 
 def compute_outputs(
-    study: AnyStudy, options: OutputOptions, execution: ExecutionOptions, check_draw: CheckDraw = lambda *_: None
+    study: AnyStudy,
+    options: OutputOptions,
+    execution: ExecutionOptions,
+    check_draw: CheckDraw = lambda *_: None,
+    variants: Mapping[str, AnyStudy] | None = None,
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Run a study, and return the content of each output file, by file name, and the manifest."""
+    """Run a study, and return the content of each output file, by its path within the run's folder, and the manifest.
+
+    `variants` replaces the sensitivity analyses that the study's keys define.
+    """
+    if variants is None:
+        variants = variants_of(study) if options.command == "run" else {}
     with limit_threads(execution.threads), collect_warnings() as warnings, unchanged_inputs():
-        results = replace(run_pipeline(study, options, execution, check_draw), warnings=warnings)
+        results = run_analyses(study, variants, options, execution, check_draw, warnings)
         results.manifest.update(warnings_entry(warnings))
         has_report = options.report or "docx" in options.exports
         with stage("make the report", results.manifest["timings"]) if has_report else nullcontext():
-            return compute_contents(results, wanted_outputs(study, options)), results.manifest
+            contents = compute_contents(results, wanted_outputs(study, options))
+            # Two reports that each hide their small counts can still differ by a small count.
+            of_variant = OutputOptions("run", options.report and (study.report.min_count or 0) <= 1)
+            for name, variant in results.variants.items():
+                files = compute_contents(variant, wanted_outputs(variants[name], of_variant))
+                contents |= {
+                    variant_file(name, file): one for file, one in (files | {MANIFEST: variant.manifest}).items()
+                }
+            return contents, results.manifest

@@ -4,7 +4,7 @@ It first compares the hashes of the input and output files, and then runs the wh
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -22,8 +22,8 @@ from nestedcc.pipeline.matched_file import MatchedInputs
 from nestedcc.reading.changes import unchanged_inputs
 from nestedcc.store.input_paths import stored_study
 from nestedcc.store.loading import load_outputs, read_snapshot
-from nestedcc.store.manifest import fingerprint, relative_path
-from nestedcc.store.outputs import AUDIT, OUTPUTS, SETS, OutputOptions, changed_outputs
+from nestedcc.store.manifest import MANIFEST, fingerprint, read_manifest, relative_path
+from nestedcc.store.outputs import AUDIT, OUTPUTS, SETS, VARIANTS, OutputOptions, changed_outputs, variant_file
 from nestedcc.store.result import as_result
 from nestedcc.study.schema import AnyStudy, MatchedStudy, study_folder
 
@@ -38,36 +38,52 @@ def verify_run(folder: Path, execution: ExecutionOptions) -> tuple[bool, list[st
     """Verify a stored run. Return whether it is confirmed, and the lines to show to the user."""
     with stage("check the hashes"), collect_warnings(log=False) as warnings:
         manifest, changes = read_snapshot(folder, lambda manifest: (manifest, _output_changes(folder, manifest)))
-        study = stored_study(manifest, folder)
+        study, variants = stored_study(manifest, folder), {}
         changes += input_changes(study, manifest)
+        for name in () if changes else manifest.get("sensitivity", ()):
+            own = read_manifest(folder / VARIANTS / name)
+            variants[name] = stored_study(own, folder / VARIANTS / name)
+            changes += _in_variant(name, input_changes(variants[name], own))
     corrections = [warning.message for warning in warnings if warning.code == "misread"]
     if changes:
         return False, _failure_lines(folder, changes, corrections)
     stored, manifest = load_outputs(folder)
     try:
-        rerun, new_manifest = compute_outputs(study, OutputOptions(manifest["command"]), execution)
+        rerun, new_manifest = compute_outputs(study, OutputOptions(manifest["command"]), execution, variants=variants)
     except OverBudget:
         raise
     except InputError as error:
         return False, _failure_lines(folder, [f"Its study no longer runs: {error}"], corrections)
     corrected = [one for one in corrections_since(manifest, new_manifest) if _adopt(one, stored, rerun)]
     since = [f"This has since been corrected: {correction.text}" for correction in corrected]
-    if differences := list(_differences(stored, rerun, manifest, new_manifest)):
+    differences = list(_differences(stored, rerun, manifest, new_manifest))
+    for name in variants:
+        own_stored, own = load_outputs(folder / VARIANTS / name)
+        prefix = variant_file(name, "")
+        own_rerun = {file.removeprefix(prefix): content for file, content in rerun.items() if file.startswith(prefix)}
+        differences += _in_variant(name, _differences(own_stored, own_rerun, own, own_rerun[MANIFEST]))
+    if differences:
         old, new = manifest["versions"], new_manifest["versions"]
         versions = [f"{name} {old[name]} is now {new.get(name)}" for name in old if old[name] != new.get(name)]
         causes = [f"Since the run, {', '.join(versions)}."] if versions else []
         corrections = [item["message"] for item in new_manifest["diagnostics"] if item["code"] == "misread"]
         return False, _failure_lines(folder, differences + since + causes, corrections)
-    estimates = as_result(stored, manifest, folder).estimates.height
+    estimates = as_result(stored, manifest, folder).estimates.height + len(stored.get("scan.csv", ()))
     files = " and ".join(counted(len(manifest[f"{kind}s"]), kind) for kind in ("input", "output"))
     reproduced = counted(new_manifest["sampling"]["sets"], "set")
     reproduced += f" and {counted(estimates, 'estimate')}" if estimates else ""
+    others = counted(len(variants), "sensitivity analysis", "sensitivity analyses")
     return True, [
         f"Verified: {folder}",
         f"  {files} are unchanged. The study's folder is {study_folder(study)}.",
         f"  The study, run again, gives the same {reproduced}{', and passes the audit' * (AUDIT in rerun)}.",
+        *[f"  The same checks were passed by {others}."] * bool(variants),
         *(f"  {line} Those numbers were not compared; run the study again to replace them." for line in since),
     ]
+
+
+def _in_variant(name: str, lines: Iterable[str]) -> list[str]:
+    return [f"In the sensitivity analysis {name}: {line}" for line in lines]
 
 
 def _adopt(correction: Correction, stored: Contents, rerun: dict[str, Any]) -> bool:

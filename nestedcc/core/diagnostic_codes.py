@@ -173,4 +173,8 @@ SUMMARIES = {
     "reference_rates.fixed": "rates is matched on {column!r}, which keeps its value as people age and time passes.",
     "reference_rates.gap": "rates seems to lack a band of {column}.",
     "reference_rates.end": "Follow-up goes well beyond the last {column} of rates.",
+    # Sensitivity analyses, scans and pooling.
+    "variant_without_effect": "{key} has the same sets and the same results as the main analysis.",
+    "columns_not_fitted": "{key}: there is no estimate for {failed:column} of {columns}.",
+    "terms_not_pooled": "These terms are not pooled, because {reason}: {terms}.",
 }

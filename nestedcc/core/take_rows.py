@@ -8,11 +8,16 @@ import polars as pl
 from nestedcc.core.arrays import Integers, inverse, stable_order
 from nestedcc.core.threads import CHUNK_ROWS, in_parallel
 
+# With more columns than this, one call for all of them is quicker than a call for each.
+_MANY_COLUMNS = 200
+
 
 def take_rows(frame: pl.DataFrame, names: Sequence[str], rows: Integers | slice) -> dict[str, pl.Series]:
     """Take these rows of these columns."""
     if isinstance(rows, slice) or not names:
         return {name: frame[name][rows] for name in names}
+    if len(names) > _MANY_COLUMNS:
+        return pl.DataFrame([frame.get_column(name) for name in names])[rows].to_dict()
     steps = [rows]
     if CHUNK_ROWS < len(rows) < frame.height // 4:
         # Gathering from a column that was read in many chunks is several times faster with sorted indices.

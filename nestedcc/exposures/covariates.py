@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,6 +14,7 @@ from nestedcc.cohort.spells import Cohort, Spells
 from nestedcc.cohort.times import Scale
 from nestedcc.core.arrays import Flags, Floats, Integers, inverse, stable_order
 from nestedcc.core.diagnostics import warn
+from nestedcc.core.reuse import Signature, reused
 from nestedcc.core.searching import run_edges
 from nestedcc.core.take_rows import take_rows
 from nestedcc.core.threads import in_parallel
@@ -44,13 +46,19 @@ class Covariates:
         self._known_steps: dict[str, tuple[Flags, Steps]] = {}
 
     def at(
-        self, spells: Spells, time: Floats, names: Sequence[str], measured: pl.DataFrame | None = None
+        self,
+        spells: Spells,
+        time: Floats,
+        names: Sequence[str],
+        measured: pl.DataFrame | None = None,
+        signature: Signature | None = None,
     ) -> pl.DataFrame:
         """Return a row of values for each spell, at the corresponding `time`.
 
-        `measured` has a row for each spell, with a column of ids followed by the measurements.
+        `measured` has a row for each spell, with a column of ids followed by the measurements. A `signature` must
+        identify the spells and the times too.
         """
-        exposures = self._exposures_at(spells, time, self.variables.exposures_in(names))
+        exposures = self._exposures_at(spells, time, self.variables.exposures_in(names), signature)
         inputs = {name: _widened(exposures[name]) for name in exposures}
         inputs |= {name: value(slice(None), time) for name, value in self._built_in(spells, names).items()}
         return self._values(spells.row, names, inputs, measured)
@@ -115,7 +123,9 @@ class Covariates:
 
         return in_parallel(steps_of, exposures)
 
-    def _exposures_at(self, spells: Spells, time: Floats, exposures: Sequence[str]) -> dict[str, pl.Series]:
+    def _exposures_at(
+        self, spells: Spells, time: Floats, exposures: Sequence[str], signature: Signature | None = None
+    ) -> dict[str, pl.Series]:
         """Compute these exposures for each spell, at the corresponding `time` or at the person's entry."""
         if not exposures:
             return {}
@@ -127,7 +137,10 @@ class Covariates:
         def column(name: str) -> pl.Series:
             return self._from_history(name, self._history(name, present, scale), person, times, position)
 
-        return dict(zip(exposures, in_parallel(column, exposures), strict=True))
+        def reused_column(name: str) -> pl.Series:
+            return reused(signature and ("exposure", signature(name)), partial(column, name))
+
+        return dict(zip(exposures, in_parallel(reused_column, exposures), strict=True))
 
     def _from_history(
         self, name: str, history: History, person: Integers, time: Floats, order: Integers | None = None

@@ -52,7 +52,7 @@ class Variables:
         in_models: Mapping[str, str],
         described: Mapping[str, str],
     ) -> None:
-        self.exposures, self._columns = study.exposures, columns
+        self.exposures, self._columns = study.exposures, set(columns)
         self.derived: dict[str, Expression] = {}
         self._measurements_pending, design = measured is None, DESIGNS[study.sampling.design]
         self.birth = study.cohort.birth if isinstance(study, Study) else None
@@ -148,8 +148,8 @@ class Variables:
 
     def measurements(self, names: Iterable[str]) -> list[str]:
         """List the measurements among the inputs of these names."""
-        others = {*self._columns, *self.exposures, *self.derived, *self.built_in}
-        return [name for name in self.inputs(names) if name not in others]
+        others = self._columns, self.exposures, self.derived, self.built_in
+        return [name for name in self.inputs(names) if not any(name in known for known in others)]
 
     def exposures_in(self, names: Iterable[str]) -> list[str]:
         """List the exposures among the inputs of these names."""

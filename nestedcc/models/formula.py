@@ -172,8 +172,7 @@ def expand_all(text: str, names: Callable[[], Iterable[str]], may_be_pending: bo
         if match["pattern"] is None:
             return match[0]
         pattern, available = match["pattern"][1:-1], list(dict.fromkeys(names()))
-        regex = ".*".join(map(re.escape, re.split(r"\*+", fold_case(pattern))))
-        matched = [name for name in available if re.fullmatch(regex, fold_case(name), re.S)]
+        matched = matching_names(pattern, available)
         if not (matched or may_be_pending):
             hint = suggest(pattern.replace("*", ""), available, "names")
             raise InputError(f"In the formula {text!r}, nothing matches {pattern!r}. {hint}")
@@ -182,6 +181,12 @@ def expand_all(text: str, names: Callable[[], Iterable[str]], may_be_pending: bo
         return f"({' + '.join(f'`{name}`' for name in matched or [pattern])})"
 
     return _ALL.sub(expanded, text)
+
+
+def matching_names(pattern: str, names: Iterable[str]) -> list[str]:
+    """List the names that match a pattern, in which * stands for any text. Upper and lower case are alike."""
+    regex = re.compile(".*".join(map(re.escape, re.split(r"\*+", fold_case(pattern)))), re.S)
+    return [name for name in names if regex.fullmatch(fold_case(name))]
 
 
 def parse_formula(text: str) -> Formula:

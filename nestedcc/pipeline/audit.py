@@ -1,6 +1,7 @@
 """Pass a study's tables, as they were read, and its sets to the audit."""
 
-from collections.abc import Callable
+import hashlib
+from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from contextvars import copy_context
@@ -13,6 +14,7 @@ import polars as pl
 from nestedcc.analysis.bias_warnings import only_members_have
 from nestedcc.analysis.population import Population
 from nestedcc.core.arrays import Integers
+from nestedcc.core.reuse import has_cache, reused
 from nestedcc.core.threads import thread_count
 from nestedcc.pipeline.inputs import Inputs
 from nestedcc.reading.values import as_flags
@@ -144,6 +146,7 @@ class BackgroundAudit(AbstractContextManager[object]):
     def __init__(self, inputs: Inputs, population: Population) -> None:
         self._pool, self._inputs, self._dated = ThreadPoolExecutor(1), inputs, population.cohort.spells.scale.dated
         self._database: Database | None = None
+        self._key: Hashable = None
         self._auditor = [self._submit(self._prepare, population)]
 
     def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
@@ -160,15 +163,29 @@ class BackgroundAudit(AbstractContextManager[object]):
         from nestedcc.auditing.audit import Auditor
         from nestedcc.auditing.database import Database
 
-        self._database = Database(self._dated)
-        return Auditor(evidence_of(self._inputs, population), self._database)
+        def derive_cohort() -> Auditor:
+            self._database = Database(self._dated)
+            return Auditor(evidence, self._database)
+
+        evidence = evidence_of(self._inputs, population)
+        # The tests of a sample that was drawn elsewhere use every exposure, so such an audit is never reused.
+        if has_cache() and evidence.tested_columns is None:
+            at_entry = any(exposure.at == "entry" for exposure in evidence.study.exposures.values())
+            self._key = "audit", self._inputs.sample_signature, at_entry, *evidence.built_in
+        return reused(self._key, derive_cohort).with_variables_of(evidence)
 
     def _judge(self, sets: pl.DataFrame, person: Integers) -> "Audit":
         # Remove the future, so that nothing keeps the audit's copy of the cohort in memory after the check.
         auditor: Auditor = self._auditor.pop().result()
-        audit = auditor.judge(audit_sample(self._inputs, sets, self._dated, person))
+        sample = audit_sample(self._inputs, sets, self._dated, person)
+        if self._key is not None:
+            # The audit does not take on trust that these are the same sets.
+            content = sets.select(standard_columns(self._inputs.study, self._dated)).hash_rows().to_numpy()
+            key = self._key, hashlib.sha256(content.tobytes()).digest()
+            sample = replace(sample, signature=lambda name: (key, name and self._inputs.signature_of([name])))
+        audit = auditor.judge(sample)
         database, self._database = self._database, None
-        if database is not None:
+        if database is not None and self._key is None:
             database.close()
         return audit
 

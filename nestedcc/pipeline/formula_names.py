@@ -1,16 +1,16 @@
 """Resolve the names in a study's formulas that stand for several variables."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 
 from nestedcc.core.diagnostics import collect_warnings, under_key
-from nestedcc.core.errors import InputError
-from nestedcc.models.formula import expand_all
+from nestedcc.core.errors import InputError, suggest
+from nestedcc.models.formula import expand_all, matching_names
 from nestedcc.study.schema import Study, StudyT, with_changes
 
 
 def with_all_expanded(study: StudyT, list_names: Callable[[], list[str]], measured: bool) -> StudyT:
-    """Write out each all() in the study's formulas. `measured` says whether the table of [measurements] is open."""
+    """Write out the patterns of all() and of `each`. `measured` says whether the table of [measurements] is open."""
 
     @cache
     def names() -> list[str]:
@@ -20,11 +20,25 @@ def with_all_expanded(study: StudyT, list_names: Callable[[], list[str]], measur
 
     models = {}
     for name, model in study.models.items():
+        is_pending = study.measurements is not None and not measured
         with under_key(f"models.{name}"):
-            formula = expand_all(model.formula, names, study.measurements is not None and not measured)
-        if formula != model.formula:
-            models[name] = model.model_dump() | {"formula": formula}
+            formula = expand_all(model.formula, names, is_pending)
+        with under_key(f"models.{name}.each"):
+            each = _scanned_columns(model.each, names(), is_pending) if model.each else ()
+        if (formula, each) != (model.formula, model.each):
+            models[name] = model.model_dump() | {"formula": formula, "each": each}
     return with_changes(study, models=study.model_dump()["models"] | models) if models else study
+
+
+def _scanned_columns(patterns: Sequence[str], names: Sequence[str], may_be_pending: bool) -> tuple[str, ...]:
+    """List the names that match these patterns. With `may_be_pending`, one that matches nothing is kept as a name."""
+    known, columns = dict.fromkeys(names), list[str]()
+    for pattern in patterns:
+        matched = [pattern] if pattern in known and "*" not in pattern else matching_names(pattern, known)
+        if not (matched or may_be_pending):
+            raise InputError(f"nothing matches {pattern!r}. {suggest(pattern.replace('*', ''), known, 'names')}")
+        columns += matched or [pattern.replace("*", "...")]
+    return tuple(dict.fromkeys(columns))
 
 
 def check_split_names(study: Study, in_models: Mapping[str, str]) -> None:

@@ -15,6 +15,7 @@ from nestedcc.analysis.population import Population
 from nestedcc.analysis.weights import inclusion_probabilities, with_inclusion_weights
 from nestedcc.cohort.extract import Extract
 from nestedcc.core.diagnostics import under_key
+from nestedcc.core.reuse import reused
 from nestedcc.pipeline.adopted_sets import AdoptedSets, sizes_of_risk_sets, with_one_control
 from nestedcc.pipeline.audit import BackgroundAudit
 from nestedcc.pipeline.inputs import Inputs, follow_up
@@ -47,6 +48,9 @@ class InMemoryBackend:
         return sampler_of(sampling).draws(population.cohort, lambda: population.risk_sets, sampling, seeds)
 
     def draw(self, cohort: Population) -> Draw:
+        return reused(("draw", self.inputs.sample_signature), partial(self._draw, cohort))
+
+    def _draw(self, cohort: Population) -> Draw:
         study, stored = self._study, self.inputs.stored_sets
         if stored is None:
             draw = next(self.draws(cohort, [study.seed]))
@@ -67,7 +71,7 @@ class InMemoryBackend:
         # A table of records is scanned only once, so read the exposures that are needed for the whole cohort first.
         self.inputs.read_exposures(self.inputs.cohort_variables, cohort.cohort.spells.person)
         self.inputs.read_exposures(self.inputs.variables.in_sets, members.spells.person)
-        return look_up(self._study, cohort, members)
+        return look_up(self._study, cohort, members, lambda name: self.inputs.signature_of([name]))
 
     def prepare_audit(self, cohort: Population) -> AbstractContextManager[object]:
         self._audit = BackgroundAudit(self.inputs, cohort)

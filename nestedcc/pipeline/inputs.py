@@ -1,6 +1,6 @@
 """Open a study's tables and build its cohort, so that any variable can be looked up at any time."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -21,6 +21,7 @@ from nestedcc.core.arrays import Flags, Integers
 from nestedcc.core.caching import cached
 from nestedcc.core.diagnostics import collect_warnings, default_key
 from nestedcc.core.errors import InputError
+from nestedcc.core.reuse import reused
 from nestedcc.exposures.covariates import Covariates
 from nestedcc.exposures.future_information import (
     find_later_values,
@@ -44,7 +45,7 @@ from nestedcc.study.built_in_names import AGE, INDEX_AGE, INDEX_FOLLOW_UP, INDEX
 from nestedcc.study.columns import expected_columns, matching_uses, study_counts_in_digits, time_columns
 from nestedcc.study.designs import DESIGNS
 from nestedcc.study.sampling_keys import with_surrogate
-from nestedcc.study.schema import Study, file_options
+from nestedcc.study.schema import Study, breaks_matching, file_options, without_variants
 
 if TYPE_CHECKING:
     from nestedcc.reading.sql.expressions import Expression
@@ -65,8 +66,14 @@ class Inputs:
     """
 
     def __init__(self, study: Study, fits_models: bool, measured: bool, frame: Table | None = None) -> None:
+        self._arguments = study, fits_models, measured, frame
+        self.reopen()
+
+    def reopen(self) -> None:
+        """Open the tables, and forget whatever has been read from them."""
+        study, fits_models, measured, frame = self._arguments
         self.as_written, self.stored_sets = open_stored_sets(study)
-        study = with_code_lists(self.as_written)
+        study = with_code_lists(without_variants(self.as_written))
         study = with_all_expanded(study, partial(_names_of, study, measured), measured)
         self.fits_models, self._frame, terms = fits_models, frame, parse_terms(study)
         in_formulas = [name for formula in terms.formulas.values() for name in formula.predictors]
@@ -93,7 +100,8 @@ class Inputs:
         ]
         self.all_models = {name: ModelSpec(name, terms, study, self.variables) for name in study.models}
         available = {name: spec for name, spec in self.all_models.items() if measured or not spec.measured}
-        self.models = available if fits_models else {}
+        self.models = {name: spec for name, spec in available.items() if fits_models and not spec.scanned}
+        self.scans = {name: spec for name, spec in available.items() if fits_models and spec.scanned}
         for exposure in self.variables.changing(study.sampling.match):
             if DESIGNS[study.sampling.design].has_subcohort:
                 cause = f"match names {exposure!r}, which changes over time, but a subcohort is sampled once, at entry."
@@ -180,6 +188,33 @@ class Inputs:
     def _computed(self) -> dict[str, "Expression"]:
         return parse_columns(self.study.columns, self.table.names)
 
+    @cached
+    def sample_signature(self) -> Hashable:
+        """Two analyses with the same signature read the same columns, and have the same cohort and the same draw."""
+        study, sampling, registry = self.study, with_surrogate(self.study.sampling), self.table.registry
+        keys = study.model_dump_json(include={"seed", "cohort", "columns", "exclude", "dates", "outcome", "sampling"})
+        records = tuple(registry.signature(key) for key in registry.keys if not key.startswith("exposures."))
+        matching = self._definitions([*sampling.match, *sampling.caliper, *self.variables.conditions])
+        columns = frozenset((name, self.uses.get(name)) for name in self._variable_columns)
+        events = frozenset((name, model.event) for name, model in study.models.items() if model.event)
+        tables = tuple(table.signature for key, table in self.tables.items() if key.startswith("cohort"))
+        return keys, records, matching, columns, events, tables, self.table.needs_baseline, breaks_matching(study)
+
+    def signature_of(self, names: Iterable[str]) -> Hashable:
+        """Return all that decides the members' values of these variables, unless they are measurements."""
+        return self.sample_signature, self._definitions(names)
+
+    def _definitions(self, names: Iterable[str]) -> Hashable:
+        study, registry = self.study, self.table.registry
+
+        def definition(name: str) -> Hashable:
+            if name not in study.exposures:
+                return study.derived.get(name), name in self.variables.built_in
+            keys = study.exposures[name]
+            return keys.model_dump_json(), keys.table and registry.signature(f"exposures.{name}")
+
+        return tuple((name, definition(name)) for name in self.variables.inputs(names))
+
     def notes(self) -> dict[str, Any]:
         """Describe how each table was read, for the manifest."""
         return {key: notes for key, table in self.tables.items() if (notes := table.notes())}
@@ -192,7 +227,7 @@ class Inputs:
     @property
     def cohort_variables(self) -> list[str]:
         """The variables that the fits need outside the sets: for everyone, or for a second outcome's cases."""
-        specs = [spec for spec in self.models.values() if spec.keys.event or spec.is_compared]
+        specs = [spec for spec in (self.models | self.scans).values() if spec.keys.event or spec.is_compared]
         subgroups = [variable.column for spec in specs if spec.keys.event for variable in spec.subgroups]
         return [*(column for spec in specs for column in spec.formula.columns), *subgroups]
 
@@ -241,7 +276,8 @@ def follow_up(inputs: Inputs, extract: Extract) -> Population:
     sampling, table, variables = with_surrogate(inputs.study.sampling), inputs.table, inputs.variables
     # A subcohort can be drawn before anyone is a case.
     needs_cases = not DESIGNS[inputs.study.sampling.design].has_subcohort
-    cohort = build_cohort(extract, table.follow_up, variables.on_columns(sampling), table.linked(), needs_cases)
+    build = partial(build_cohort, extract, table.follow_up, variables.on_columns(sampling), table.linked(), needs_cases)
+    cohort = reused(("cohort", inputs.sample_signature), build)
     table.check_units(cohort.spells.scale.dated)
     later_values = find_later_values(extract, table.follow_up, variables, table.linked(), cohort.spells.scale.dated)
     cohort = replace(cohort, later_values=later_values)
@@ -259,9 +295,10 @@ def follow_up(inputs: Inputs, extract: Extract) -> Population:
     inputs.read_exposures([*conditions, *matched, *tested], cohort.spells.person)
     if conditions and len(cohort.spells.row):
         warn_if_eligibility_looks_ahead(inputs.study, extract, cohort, covariates)
-        cohort = keep_eligible(cohort, covariates)
+        cohort = reused(("eligible", inputs.sample_signature), partial(keep_eligible, cohort, covariates))
     if not variables.are_columns(matched) and len(cohort.spells.row):
-        cohort = match_over_time(cohort, covariates, sampling)
+        cohort = reused(("matched", inputs.sample_signature), partial(match_over_time, cohort, covariates, sampling))
+    cohort = replace(cohort, later_values=later_values)
     if cohort.attrition != steps and not table.linked().is_shard and (needs_cases or not len(cohort.spells.row)):
         require_cases(cohort.attrition)
     is_split = not variables.are_columns(matched) or bool(variables.changing(conditions))

@@ -18,10 +18,10 @@ from nestedcc.study.schema import AnyStudy
 
 def labels_of(study: AnyStudy, tables: Iterable[Table], values: pl.DataFrame) -> dict[str, dict[str, Any]]:
     """Make the manifest's entry for labels. `values` has the members' variables, and `tables` their stored columns."""
-    labels = dict[str, dict[str, Any]]()
+    labels, listed = dict[str, dict[str, Any]](), set(values.columns)
     for table in tables:
         # A computed column can take the name of a stored one, but has another meaning.
-        names = [name for name in table.names if name in values and name not in study.columns]
+        names = [name for name in table.names if name in listed and name not in study.columns]
         stored = table.source.labels() if names else {}
         for name in (name for name in names if table.stored(name) in stored):
             label, levels = stored[table.stored(name)]

@@ -1,58 +1,34 @@
 """Define the stages of a study of [matched] sets. It has no cohort, so it starts from its members."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import polars as pl
 
 from nestedcc.analysis.analysis import Analysis
 from nestedcc.analysis.bias_warnings import warn_about_values
-from nestedcc.analysis.cohort_rows import EventsAndTime
+from nestedcc.analysis.cohort_model import NoCohort
 from nestedcc.analysis.fitting import FittedModel, fit_model
+from nestedcc.analysis.members import Members
 from nestedcc.analysis.model_spec import ModelSpec
 from nestedcc.analysis.results import StudyResults
+from nestedcc.analysis.scan import Scan
 from nestedcc.analysis.table1 import check_table1
-from nestedcc.core.arrays import Floats
 from nestedcc.core.progress import stage
-from nestedcc.models.fit import Fit
-from nestedcc.models.model_matrix import ModelMatrix
 from nestedcc.pipeline.labels import labels_of
 from nestedcc.pipeline.matched_file import MatchedInputs
-from nestedcc.pipeline.model_fits import fit_models
+from nestedcc.pipeline.model_fits import fit_models, with_scans
 from nestedcc.sampling.sets import with_values
 from nestedcc.store.manifest import begin_manifest, fingerprinting, hash_draw
 from nestedcc.store.outputs import OutputOptions, wanted_outputs
-from nestedcc.study.schema import MatchedStudy, study_folder
-
-
-@dataclass(frozen=True)
-class _NoCohort:
-    """The `CohortModel` of a study without a cohort. Its models' levels come from the members' `values`."""
-
-    spec: ModelSpec
-    values: pl.DataFrame
-
-    def values_of(self, column: str) -> pl.Series:
-        # As in `nestedcc fit`, the levels are those of the rows that the model can use.
-        return self.values.drop_nulls(self.spec.formula.required)[column]
-
-    def events_and_time(self, matrix: ModelMatrix) -> list[EventsAndTime]:
-        return [None] * len(matrix.classifications())
-
-    def model_matrix(self) -> ModelMatrix:
-        raise AssertionError("A model without a cohort does not cover one.")
-
-    def fit(self, matrix: ModelMatrix, start: Floats | None = None) -> Fit:
-        raise AssertionError("A model without a cohort is not compared with one.")
+from nestedcc.study.schema import study_folder
 
 
 class MatchedPipeline:
     """The stages of a study of existing sets. They correspond to the last stages of `Pipeline`."""
 
-    def __init__(self, study: MatchedStudy) -> None:
-        self.timings: dict[str, float] = {}
+    def __init__(self, inputs: MatchedInputs) -> None:
+        self.inputs, self.scans, self.timings = inputs, inputs.scans, dict[str, float]()
         with stage("read the sets", self.timings):
-            self.inputs = MatchedInputs(study)
             self.members, self._set_names, self.attrition = self.inputs.read()
         check_table1(self.inputs.study, self.members)
         among = self.members.values_among
@@ -61,19 +37,22 @@ class MatchedPipeline:
     def analysis(self, spec: ModelSpec) -> Analysis:
         """Build a model's matrix."""
         with stage(f"build the model matrix of {spec.name}", self.timings):
-            analysis = Analysis(spec, self.members, _NoCohort(spec, self.members.values))
+            analysis = Analysis(spec, self.members, NoCohort(spec, self.members.values))
             warn_about_values(analysis)
             return analysis
 
-    def results(self, options: OutputOptions, check_draw: Callable[[str], None]) -> StudyResults:
-        """Fit the models. `check_draw` is given the hash of the sets first."""
+    def scan(self, spec: ModelSpec) -> Scan:
+        return Scan(spec, self.members, NoCohort(spec, self.members.values))
+
+    def results(self, options: OutputOptions, check_draw: Callable[[str, Members], None]) -> StudyResults:
+        """Fit the models. `check_draw` is first given the hash of the sets and their members."""
         inputs, members, study, sets = self.inputs, self.members, self.inputs.study, self._sets()
 
         def fit(spec: ModelSpec) -> FittedModel:
             return fit_model(self.analysis(spec), 0, self.timings, lambda: None)
 
         with fingerprinting(inputs.files, study_folder(study)) as hashes:
-            check_draw(draw_hash := hash_draw(sets, has_reserves=False))
+            check_draw(draw_hash := hash_draw(sets, has_reserves=False), members)
             fits = fit_models(self.models, fit, wanted_outputs(study, options), sets.schema, self.timings)
         labels = labels_of(study, inputs.tables.values(), members.values)
         manifest = begin_manifest(inputs.as_written) | {
@@ -89,7 +68,8 @@ class MatchedPipeline:
             "models": fits.summaries,
             "timings": self.timings,
         }
-        return StudyResults(study, self.attrition, members, sets, None, fits.tables, fits.details, {}, manifest)
+        results = StudyResults(study, self.attrition, members, sets, None, fits.tables, fits.details, {}, manifest)
+        return with_scans(results, self.scans, self.scan, 0)
 
     def _sets(self) -> pl.DataFrame:
         """Make the table for sets.parquet, which has no times and no sizes of risk sets."""

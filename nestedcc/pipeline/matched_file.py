@@ -28,13 +28,13 @@ from nestedcc.pipeline.labels import warn_about_labels
 from nestedcc.reading.names import fold_case, is_column, require_columns
 from nestedcc.reading.tables import Table
 from nestedcc.reading.uses import Use, merge_uses
-from nestedcc.reading.values import as_flags, sql_name
+from nestedcc.reading.values import as_flags, sql_name, warn_if_values_are_similar
 from nestedcc.records.linking import Linker
 from nestedcc.records.measurements import Measurements
 from nestedcc.records.sources import open_keyed
 from nestedcc.sampling.draw import Draw
 from nestedcc.sampling.sets import DESIGN_COLUMNS, warn_if_design_ignored
-from nestedcc.study.schema import MatchedStudy, file_options, study_folder
+from nestedcc.study.schema import MatchedStudy, file_options, study_folder, without_variants
 
 _CASE = "matched.case"
 # A matching variable with more values than this may have been matched within a caliper.
@@ -50,7 +50,7 @@ class MatchedInputs:
     """
 
     def __init__(self, study: MatchedStudy) -> None:
-        self.as_written, keys = study, study.matched
+        self.as_written, keys, study = study, study.matched, without_variants(study)
         self.study = study = with_all_expanded(study, partial(_names_of, study), measured=True)
         terms = parse_terms(study)
         self._table, self._id, self._measurements = _open(study, [*terms.in_models, *terms.described, *keys.match])
@@ -60,7 +60,9 @@ class MatchedInputs:
         self._case = None if is_column(keys.case, self._columns) else parse_expression(keys.case, self._columns, _CASE)
         require_columns([*named, *[(keys.case, _CASE)] * (self._case is None)], self._columns)
         self.variables = Variables(study, self._columns, lab.names if lab else [], terms.in_models, terms.described)
-        self.models = {name: ModelSpec(name, terms, study, self.variables) for name in study.models}
+        specs = {name: ModelSpec(name, terms, study, self.variables) for name in study.models}
+        self.models = {name: spec for name, spec in specs.items() if not spec.scanned}
+        self.scans = {name: spec for name, spec in specs.items() if spec.scanned}
         self._uses = self.variables.uses(terms.uses)
         self.tables = {"matched": self._table} | ({"measurements": lab.table} if lab else {})
         self.files = list(dict.fromkeys(file for table in self.tables.values() for file in table.files))
@@ -76,6 +78,8 @@ class MatchedInputs:
         keys = self.study.matched
         frame, exclusions = self._read_columns()
         names, flags = self._sets_and_cases(frame)
+        for column in (frame[name] for name in keys.set):
+            warn_if_values_are_similar(column.drop_nulls().unique().sort(), "sets")
         is_case, is_kept = flags.fill_null(False).to_numpy(), np.ones(frame.height, np.bool_)
         steps = [_step("Read from the file", is_kept, is_case)]
         for reason, is_excluded in exclusions:
@@ -99,7 +103,7 @@ class MatchedInputs:
                 f"{steps[-2].cases:,} cases. Check that set and case name the right columns, and any [[exclude]].",
                 key="matched",
             )
-        if not all(spec.formula.offsets for spec in self.models.values()):
+        if not all(spec.formula.offsets for spec in (self.models | self.scans).values()):
             hint = 'Add log_weight = "ln(weight)" under [columns], and offset(log_weight) to each formula.'
             warn_if_design_ignored(frame[rows], set_id, is_case[rows], hint)
         members = self._members(frame[rows], rows, set_id, is_case[rows])

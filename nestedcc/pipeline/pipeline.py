@@ -6,11 +6,11 @@ Each stage up to `models` is computed when it is first used, and is then cached.
 last stage that it needs, and the earlier stages run automatically.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from concurrent.futures import Future
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any, Generic
 
 import polars as pl
@@ -18,10 +18,12 @@ import polars as pl
 from nestedcc.analysis.analysis import Analysis
 from nestedcc.analysis.bias_warnings import warn_about_values
 from nestedcc.analysis.case_only_values import warn_if_matched_on_outcome
+from nestedcc.analysis.cohort_model import NoCohort
 from nestedcc.analysis.fitting import FittedModel, fit_model
 from nestedcc.analysis.members import Members, with_reserves
 from nestedcc.analysis.model_spec import ModelSpec
 from nestedcc.analysis.results import StudyResults
+from nestedcc.analysis.scan import Scan
 from nestedcc.analysis.table1 import check_table1
 from nestedcc.cohort.attrition import Step, require_cases
 from nestedcc.core.caching import cached
@@ -29,12 +31,13 @@ from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError
 from nestedcc.core.memory import release_memory
 from nestedcc.core.progress import stage
+from nestedcc.core.reuse import reused
 from nestedcc.exposures.future_information import warn_about_future_values
 from nestedcc.exposures.look_back import warn_about_look_back
 from nestedcc.pipeline.adopted_sets import AdoptedSets
 from nestedcc.pipeline.backend import Backend, CohortT, TablesT
 from nestedcc.pipeline.labels import labels_of
-from nestedcc.pipeline.model_fits import fit_models
+from nestedcc.pipeline.model_fits import fit_models, with_scans
 from nestedcc.pipeline.pull_lists import pull_lists
 from nestedcc.sampling.draw import Draw
 from nestedcc.sampling.pull_list import count_split_sets
@@ -52,7 +55,7 @@ class Pipeline(Generic[TablesT, CohortT]):
 
     def __init__(self, backend: Backend[TablesT, CohortT]) -> None:
         self.backend, self.inputs, self.study = backend, backend.inputs, backend.inputs.study
-        self.timings: dict[str, float] = {}
+        self.scans, self.timings = self.inputs.scans, dict[str, float]()
 
     @cached
     def tables(self) -> TablesT:
@@ -102,7 +105,7 @@ class Pipeline(Generic[TablesT, CohortT]):
             warn_about_look_back(self.study, members.short_windows, self.counts)
             warn_about_future_values(self.study, members.future_dates, self.counts)
             warn_if_matched_on_outcome(self.study, members, self.cohort.attrition[-1])
-            members = with_reserves(members, self.inputs.models.values(), self.inputs.variables)
+            members = with_reserves(members, (self.inputs.models | self.scans).values(), self.inputs.variables)
             check_table1(self.study, members)
             return members
 
@@ -129,6 +132,13 @@ class Pipeline(Generic[TablesT, CohortT]):
             warn_about_values(analysis)
             return analysis
 
+    def scan(self, spec: ModelSpec) -> Scan:
+        """Prepare a scan. One that fits the sets needs nothing from the rest of the cohort."""
+        require_cases(self.cohort.attrition)
+        if spec.estimator.is_conditional:
+            return Scan(spec, self.members, NoCohort(spec, self.members.values))
+        return Scan(spec, self.members, self.backend.cohort_model(self.cohort, self.members, spec))
+
     @contextmanager
     def hashing_inputs(self) -> Iterator[Future[dict[str, Any]]]:
         """Read the tables, and then hash their files in the background. Yield a future of the hashes.
@@ -139,11 +149,12 @@ class Pipeline(Generic[TablesT, CohortT]):
         with fingerprinting(self.inputs.files, study_folder(self.study)) as hashes:
             yield hashes
 
-    def results(self, options: OutputOptions, check_draw: Callable[[str], None]) -> StudyResults:
-        """Run every stage. `check_draw` is given the hash of the sets before any time is spent on the fits."""
+    def results(self, options: OutputOptions, check_draw: Callable[[str, Members], None]) -> StudyResults:
+        """Run every stage. `check_draw` is given the hash of the sets and their members, before the fits."""
         backend, inputs, adopted = self.backend, self.inputs, self.inputs.stored_sets
         with self.hashing_inputs() as hashes, backend.prepare_audit(self.cohort):
-            check_draw(draw_hash := hash_draw(self.sets, self.draw.is_reserve is not None))
+            hash_sets = partial(hash_draw, self.sets, self.draw.is_reserve is not None)
+            check_draw(draw_hash := reused(("draw hash", inputs.sample_signature), hash_sets), self.members)
             wait_for_audit = backend.start_audit(self.cohort, self.members, self.sets)
 
             @cache
@@ -160,18 +171,34 @@ class Pipeline(Generic[TablesT, CohortT]):
                     release_memory()
 
             def fit(spec: ModelSpec) -> FittedModel:
-                people_added = self.cohort.attrition[-1].people - self._people_at_draw
-                return fit_model(self.analysis(spec), people_added, self.timings, free_memory)
+                return fit_model(self.analysis(spec), self._people_added, self.timings, free_memory)
 
             outputs = wanted_outputs(self.study, options)
-            tables, summaries, details = fit_models(self.models, fit, outputs, self.sets.schema, self.timings)
+            tables, summaries, details = fit_models(
+                self.models, fit, outputs, self.sets.schema, self.timings, self._signature_of
+            )
             if not audit().ok:
                 warn("audit_failed", "The errors are caused by a bug in nestedcc.")
         lists = pull_lists(inputs, self.members, self.sets, backend.other_cases(self.cohort, self.members))
         manifest = begin_manifest(inputs.as_written) | {"command": options.command, "draw_sha256": draw_hash}
         manifest |= {"inputs": hashes.result(), **self._manifest_entries(lists), "models": summaries}
         manifest["timings"], members = self.timings, self.members
-        return StudyResults(self.study, self.attrition, members, self.sets, audit(), tables, details, lists, manifest)
+        results = StudyResults(
+            self.study, self.attrition, members, self.sets, audit(), tables, details, lists, manifest
+        )
+        return with_scans(results, self.scans, self.scan, self._people_added)
+
+    def _signature_of(self, spec: ModelSpec) -> Hashable:
+        """Return all that decides a model's results, or None if that includes which reserves other models use."""
+        if self.study.measurements:
+            return None
+        names = [*spec.formula.columns, *(variable.column for variable in (*spec.subgroups, *spec.subtypes))]
+        keys = spec.name, spec.keys.model_dump_json(), self.study.compare.model_dump_json()
+        return keys, self.inputs.signature_of(names)
+
+    @property
+    def _people_added(self) -> int:
+        return self.cohort.attrition[-1].people - self._people_at_draw
 
     @property
     def _people_at_draw(self) -> int:

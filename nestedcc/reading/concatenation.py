@@ -15,6 +15,8 @@ def concat_pieces(pieces: Sequence[tuple[str, pl.Series]], is_id: bool) -> pl.Se
         pieces: The name of each file, with that file's piece of the column.
         is_id: Whether the column holds ids, which must keep every digit.
     """
+    if len(pieces) == 1:
+        return pieces[0][1]
     if len({piece.dtype for _, piece in pieces}) == 1:
         return pl.concat([piece for _, piece in pieces])
     in_utc = any(getattr(piece.dtype, "time_zone", None) == "UTC" for _, piece in pieces)

@@ -60,6 +60,7 @@ def require_column(name: str, names: Collection[str], key: str) -> None:
 
 def require_columns(wanted: Iterable[tuple[str, str]], names: Collection[str]) -> None:
     """Check several pairs of a column name and a key. The error has one line for each pair that fails."""
+    names = dict.fromkeys(names)
     with collect_errors() as check:
         for name, key in wanted:
             check(partial(require_column, name, names, key))

@@ -3,17 +3,18 @@
 Only the requested columns are loaded. The type of each is inferred from all of its values.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from os import PathLike, fspath
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import polars as pl
 
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError, suggest
+from nestedcc.core.reuse import has_cache, reused
 from nestedcc.core.threads import in_parallel, map_stream
 from nestedcc.reading.concatenation import concat_pieces
 from nestedcc.reading.failures import read_errors
@@ -32,6 +33,8 @@ from nestedcc.reading.options import FileOptions
 from nestedcc.reading.sources import FILE_COLUMN, Part, Source
 from nestedcc.reading.uses import Use, Uses, needs_local_dates
 from nestedcc.reading.values import is_dated, mask_missing, normalize, to_nfc
+
+Value = TypeVar("Value")
 
 
 class Columns(Protocol):
@@ -85,7 +88,7 @@ def open_stored(path: str, table: str | None, base: Path, options: FileOptions, 
     if database is not None:
         from nestedcc.reading.formats.databases import open_database
 
-        return Table(open_database(database, table, likely), options, path)
+        return Table(open_database(database, table, likely), replace(options, table=table), path)
     files = Files(path, base, replace(options, table=table, likely_table=likely))
     if table is not None and "table" not in files.keys:
         hint = "For a workbook, use sheet instead." if "sheet" in files.keys else "Remove it."
@@ -129,7 +132,27 @@ class Table:
 
     def read(self, names: Sequence[str], uses: Uses) -> pl.DataFrame:
         """Read these columns and convert them to their types, keeping the order of the rows."""
-        uses = {name: uses.get(name, Use.NONE) for name in names}
+        own_uses = {name: uses.get(name, Use.NONE) for name in names}
+        columns = self.read_once(frozenset(own_uses.items()), lambda: self._read(own_uses)).to_dict()
+        return pl.DataFrame([columns[name] for name in own_uses])
+
+    @property
+    def signature(self) -> Hashable:
+        """Two tables with the same signature are the same files, and are read in the same way."""
+        options = replace(self._options, expected=(), columns=(), sources={}, preloaded={})
+        return self._origin, repr(options), *self._stored.items()
+
+    def read_once(self, key: Hashable, read: Callable[[], Value], is_needed_again: bool = False) -> Value:
+        """Call `read`, or reuse what it gave for a table with the same signature, with what `notes` describes."""
+        if not has_cache():
+            return read()
+        value, self.source, conversions = reused(
+            ("read", self.signature, key), lambda: (read(), self.source, dict(self.conversions)), is_needed_again
+        )
+        self.conversions |= conversions
+        return value
+
+    def _read(self, uses: Uses) -> pl.DataFrame:
         stored_uses = {self._stored[name]: use for name, use in uses.items()}
         parts = self.source.parts(self._to_request(uses), stored_uses)
         files = [part.files() for part in parts]

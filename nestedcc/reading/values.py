@@ -1,6 +1,7 @@
 """Normalise column values, so that each kind has one representation whatever file or frame it came from."""
 
 import json
+import math
 import re
 from collections.abc import Collection, Iterator, Mapping
 
@@ -31,7 +32,8 @@ def normalize(column: pl.Series) -> pl.Series:
     if dtype == pl.String:
         return column.replace("", None) if (column == "").any() else column
     if dtype.is_float():
-        return column.fill_nan(None) if column.is_nan().any() else column
+        # The sum is the quickest way to rule out NaN, which matters with thousands of columns.
+        return column.fill_nan(None) if math.isnan(column.sum()) else column
     if isinstance(dtype, pl.Decimal):
         if dtype.scale > 0:
             # Convert through text to get the nearest double, as reading a CSV of the same numbers would.

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import polars as pl
@@ -93,6 +93,12 @@ class CodeList:
             warn("excluded_codes.contradiction", hint, f"{key}.codes", [repr(overruled[0])], codes=len(overruled))
         self.other_cells = as_codes(pl.Series(codes.other_cells, dtype=pl.String), self.exact)
         self.files = [*codes.files, *exceptions.files]
+
+    @property
+    def signature(self) -> Hashable:
+        """Two lists with the same signature select the same codes, and put them in the same groups."""
+        codes = (tuple(patterns.written) for patterns in (self.included, self.exceptions))
+        return *codes, self.has_only_exceptions, repr(self._entries)
 
     def overlaps(self, other: "CodeList") -> bool:
         """Return whether both lists select one of the codes, or of the prefixes, that either of them names."""

@@ -66,4 +66,4 @@ class DateColumn:
         picked = selector.pick(frame, types, everyone, rows)
         selector.keep(picked, people.count)
         selector.report(picked.counts, may_be_empty=linked.is_shard)
-        return selector.finish(dated, people.count)
+        return selector.finish(selector.collected(dated, people.count))

@@ -1,6 +1,6 @@
 """Present the cohort's table together with its joined columns, its [dates] and the outcome's time."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -15,6 +15,7 @@ from nestedcc.cohort.times import as_column
 from nestedcc.core.arrays import Integers, index_in_run, offsets, stable_order
 from nestedcc.core.diagnostics import default_key
 from nestedcc.core.errors import InputError
+from nestedcc.core.reuse import reused
 from nestedcc.reading.options import FileOptions
 from nestedcc.reading.streams import ColumnTypes
 from nestedcc.reading.tables import Table, open_stored
@@ -80,10 +81,12 @@ class LinkedCohort:
         frame = self._table.read(self._columns_of("the cohort's table", names) or self._table.names[:1], uses)
         if frame.is_empty():
             raise no_rows_error()
+        # Another read, of other columns, may give the rows in another order.
+        key = "people", self.signature, frozenset((name, uses.get(name)) for name in frame.columns)
         if self._is_numbered:
             frame = frame.with_columns(pl.int_range(1, pl.len() + 1).alias(ROW_NUMBER))
         ids = self._ids(frame)
-        self._people = People(ids, self._study.cohort.id)
+        self._people = reused(key, lambda: People(ids, self._study.cohort.id))
         if self._joins:
             frame = self._joined(frame, ids, names, uses)
         if cohort_keys := [key for key in self.registry.keys if not key.startswith("exposures.")]:
@@ -118,7 +121,13 @@ class LinkedCohort:
     @cached_property
     def linker(self) -> Linker:
         """Return the linker from ids to the cohort's people."""
-        return Linker(self._people.distinct_ids())
+        return reused(("linker", self.signature), lambda: Linker(self._people.distinct_ids()), True)
+
+    @property
+    def signature(self) -> Hashable:
+        """Two cohorts with the same signature have the same people, who are numbered in the same way."""
+        study = self._study
+        return self._table.signature, study.cohort.id, repr(study.columns) * (study.cohort.id in study.columns)
 
     def linked(self) -> Linked:
         """Return what `build_cohort` needs in addition to the columns. Call it after `read`."""

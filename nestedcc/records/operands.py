@@ -38,7 +38,7 @@ class Operand:
     """
 
     def __init__(self, text: str, names: Sequence[str], key: str, use: Use = Use.NONE, is_typed: bool = False) -> None:
-        self._text, self.key, self.use, self._is_condition, self.is_typed = text, key, use, not use, is_typed
+        self.text, self.key, self.use, self._is_condition, self.is_typed = text, key, use, not use, is_typed
         self.expression: Expression | None = None
         if is_column(text, names) and not self._is_condition:
             require_column(text, names, key)
@@ -55,16 +55,16 @@ class Operand:
 
     def uses(self, times: Sequence[str]) -> dict[str, Use]:
         """Return how the operand uses each of its columns. `times` are the columns that hold times."""
-        return self.expression.uses(self.use, times) if self.expression else {self._text: self.use}
+        return self.expression.uses(self.use, times) if self.expression else {self.text: self.use}
 
     def evaluate(self, batch: pl.DataFrame, types: ColumnTypes, rows: Integers | slice) -> pl.Series:
         """Compute the operand for these rows of the batch."""
         if self.expression is None:
-            return types.infer_type(batch[self._text][rows]) if self.is_typed else batch[self._text][rows]
+            return types.infer_type(batch[self.text][rows]) if self.is_typed else batch[self.text][rows]
         # An expression without columns still needs the number of rows.
         inputs = pl.DataFrame([types.infer_type(batch[name][rows]) for name in self.columns or batch.columns[:1]])
         evaluate = self.expression.holds if self._is_condition else self.expression.evaluate
-        return evaluate(inputs).alias(self._text)
+        return evaluate(inputs).alias(self.text)
 
 
 def column_of(operand: Operand, batch: pl.DataFrame, types: ColumnTypes, rows: Integers) -> pl.Series:

@@ -1,6 +1,6 @@
 """Manage all of a study's tables of dated records. Each is scanned once, when it is first needed."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Hashable, Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -32,16 +32,16 @@ class Registry:
 
     def __init__(self, study: Study, options: FileOptions) -> None:
         folder = study_folder(study)
-        self._scanners = {
+        self.scanners = {
             f"tables.{name}": Scanner(name, keys, study.cohort.id, folder, _options_for(study, name, options))
             for name, keys in study.tables.items()
         }
-        self.tables = {table_key: scanner.table for table_key, scanner in self._scanners.items()}
+        self.tables = {table_key: scanner.table for table_key, scanner in self.scanners.items()}
         self._table_of = {key: f"tables.{selection.table}" for key, selection in selections(study).items()}
         self.files: list[Path] = []
         lists, columns = options.preloaded, self._outcome_columns(study)
         for key, selection in selections(study).items():
-            scanner, first_only = self._scanners[self._table_of[key]], needs_only_first(study, key, selection)
+            scanner, first_only = self.scanners[self._table_of[key]], needs_only_first(study, key, selection)
             keys, codes = study.tables[selection.table], None
             if selection.codes or selection.exceptions or reads_codes(selection):
                 is_score = isinstance(selection, Exposure) and measure_of(selection).reads == "groups"
@@ -65,36 +65,39 @@ class Registry:
         for key in keys:
             if key not in self.records:
                 with default_key(table := self._table_of[key]):
-                    records, self.summary[table] = self._scanners[table].scan(linker, among)
+                    records, self.summary[table] = self.scanners[table].scan(linker, among)
                 self.records |= records
+
+    def signature(self, key: str) -> Hashable:
+        """Return what decides the records of a study key, apart from the cohort."""
+        scanner = self.scanners[self._table_of[key]]
+        return scanner.signature, next((one.signature, one.first_only) for one in scanner.selectors if one.key == key)
 
     def load_look_ups(self) -> dict[str, Any]:
         """Read the look-up tables of every table that the study uses, and return them by study key."""
-        used = (scanner for scanner in self._scanners.values() if scanner.selectors)
+        used = (scanner for scanner in self.scanners.values() if scanner.selectors)
         return {key: frame for scanner in used for key, frame in scanner.load_look_ups().items()}
 
     def count_listed(self, tables: Collection[str]) -> dict[str, int]:
         """Count the records of these tables that each code list matches, by its study key, without any warning."""
         counts: dict[str, int] = {}
-        for table, scanner in self._scanners.items():
+        for table, scanner in self.scanners.items():
             with default_key(table), collect_warnings(log=False):
                 counts |= scanner.count_listed() if table in tables else {}
         return counts
 
     def warn_about_unused_codes(self) -> None:
         """Give one warning for the listed codes that match no record, in all the tables that have been scanned."""
-        warn_about_unused_codes(
-            {key: one for scanner in self._scanners.values() for key, one in scanner.unused.items()}
-        )
+        warn_about_unused_codes({key: one for scanner in self.scanners.values() for key, one in scanner.unused.items()})
 
     def report(self, table: str, scanned: Scanned) -> dict[str, Any]:
         """Give the warnings and return the summary for a table that has been scanned in parts."""
-        return self._scanners[table].report(scanned)
+        return self.scanners[table].report(scanned)
 
     def _warn_if_records_confirm_themselves(self, study: Study) -> None:
         """Warn if the confirming records include those to be confirmed, and nothing keeps the two apart."""
         selected = selections(study)
-        codes = {one.key: one.codes for scanner in self._scanners.values() for one in scanner.selectors}
+        codes = {one.key: one.codes for scanner in self.scanners.values() for one in scanner.selectors}
         for key, keys in confirmed(study).items():
             if keys.confirm is None or is_same_kind(keys.confirm) or keys.confirm.after:
                 continue
@@ -113,7 +116,7 @@ class Registry:
         for name, text in study.outcome.columns.items() if study.outcome else ():
             errors = []
             for key in keys:
-                names = self._scanners[self._table_of[key]].names
+                names = self.scanners[self._table_of[key]].names
                 try:
                     columns[key][name] = Operand(text, names, f"outcome.columns.{name}", Use.CODE, is_typed=True)
                 except InputError as error:

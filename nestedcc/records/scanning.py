@@ -1,11 +1,12 @@
 """Scan a table of dated records in a single pass, which serves every selection from that table."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -17,6 +18,7 @@ from nestedcc.core.caching import cached
 from nestedcc.core.diagnostics import collect_warnings, under_key, warn
 from nestedcc.core.errors import InputError
 from nestedcc.core.progress import detail
+from nestedcc.core.reuse import has_cache, reused
 from nestedcc.core.threads import map_stream
 from nestedcc.reading.names import require_columns
 from nestedcc.reading.options import FileOptions
@@ -48,6 +50,14 @@ class _Batch:
     codes: pl.DataFrame
     picked: list[Picked]
     looked_up: dict[str, Counter[str]]
+
+
+class _Collected(NamedTuple):
+    """What one selector has found in the whole table."""
+
+    records: Records
+    counts: Counter[str]
+    has_only_first: bool
 
 
 @dataclass(frozen=True)
@@ -86,7 +96,7 @@ class Scanner:
 
     Creating it opens the table and checks its columns. Add the `selectors`, and then call `scan`. After that,
     `unused` has the listed codes that match no record, by their study key. `names` has the table's columns, and those
-    of its `look_ups`.
+    of its `look_ups`. `share_scans` sets `shared_selectors` and `is_shared`.
     """
 
     def __init__(self, name: str, keys: RecordTable, cohort_id: str, folder: Path, options: FileOptions) -> None:
@@ -104,48 +114,87 @@ class Scanner:
         self._time_use = Use.TIME | Use.DIGITS if options.in_digits else Use.TIME
         self._date = Operand(keys.date, self.names, f"{self._key}.date", self._time_use)
         self.selectors: list[Selector] = []
+        self.shared_selectors: list[Selector] = []
+        self.is_shared = False
         self.unused: dict[str, UnusedCodes] = {}
+
+    @cached
+    def signature(self) -> Hashable:
+        """Scanners with the same signature read the same columns in the same way, so one pass can serve them all."""
+        columns = frozenset(self._used), frozenset(self._uses_in_sql.items())
+        return self.table.signature, self._keys.model_dump_json(), self._id, *columns
 
     def scan(self, linker: Linker, among: Flags | None) -> tuple[dict[str, Records], dict[str, Any]]:
         """Return each selector's records for the people flagged in `among`, and the counts for the manifest."""
-        operands, date = self._operands, [self._keys.date]
-        in_sql = merge_uses(*(part.uses(date) for part in operands if part.expression or part.is_typed))
-        if self._keys.date in in_sql:
-            in_sql[self._keys.date] |= self._time_use
-        in_sql = {name: use for name, use in in_sql.items() if name not in code_columns(self._keys)}
-        types = ColumnTypes(self.table, in_sql, self._key, typed=set(self.names) - set(self.table.names))
+        # Other analyses may need other people.
+        among, selectors = None if has_cache() else among, self.shared_selectors or self.selectors
+        # Analyses of the same people share one linker.
+        key = self.signature, linker, frozenset((one.signature, one.first_only) for one in selectors)
+        found, scanned = self.table.read_once(key, partial(self._collect, selectors, linker, among), self.is_shared)
+        counts = {one.key: found[one.signature].counts for one in self.selectors}
+        self.table.tally = scanned = replace(scanned, counts=counts | scanned.counts)
+        # It is normal for one part of a table to link to no one, but its other errors must be raised now.
+        with collect_warnings(log=False) if self.table.is_shard else nullcontext():
+            summary = self._report_records(scanned) if self.table.is_shard else self.report(scanned)
+
+        def records_of(selector: Selector) -> Records:
+            records, _, has_only_first = found[selector.signature]
+            is_reduced = selector.first_only and not has_only_first
+            return selector.finish(records.only_first(len(linker.ids)) if is_reduced else records)
+
+        return {
+            one.key: reused(("records", key, one.signature, one.first_only), partial(records_of, one))
+            for one in self.selectors
+        }, summary
+
+    def _collect(
+        self, selectors: Sequence[Selector], linker: Linker, among: Flags | None
+    ) -> tuple[dict[Hashable, _Collected], Scanned]:
+        """Make the pass over the table. Return what each selector found, by its signature, and the other counts."""
+        lists = CodeLists([one.codes for one in selectors if one.codes]) if self._has_code_lists else None
+        types = ColumnTypes(self.table, self._uses_in_sql, self._key, typed=set(self.names) - set(self.table.names))
         counter, undated, kinds, codes = LinkCounter(self._key, linker), 0, set(), no_codes()
         looked_up = {one.key: Counter(found=0, not_found=0) for one in self.look_ups}
-        batches = self._batches([self._id, *self._used])
-        for batch in map_stream(lambda part: self._examine(part, linker, types, among), batches):
+        examine = partial(self._examine, selectors=selectors, lists=lists, linker=linker, types=types, among=among)
+        for batch in map_stream(examine, self._batches([self._id, *self._used])):
             for key, found in batch.looked_up.items():
                 looked_up[key].update(found)
             counter.add(batch.ids, batch.person)
             undated += batch.undated
             kinds |= {batch.dated} - {None}
             codes = pl.concat([codes, batch.codes]).group_by("code").sum()
-            for selector, picked in zip(self.selectors, batch.picked, strict=True):
+            for selector, picked in zip(selectors, batch.picked, strict=True):
                 selector.keep(picked, len(linker.ids))
             detail(f"{counter.rows:,} records of {self._name}")
-        counts = {selector.key: selector.counts for selector in self.selectors} | looked_up
-        self.table.tally = scanned = Scanned(counter.links(), undated, kinds, codes, counts)
-        # It is normal for one part of a table to link to no one, but its other errors must be raised now.
-        with collect_warnings(log=False) if self.table.is_shard else nullcontext():
-            summary = self._report_records(scanned) if self.table.is_shard else self.report(scanned)
         dated = next(iter(kinds), None)
-        return {selector.key: selector.finish(dated, len(linker.ids)) for selector in self.selectors}, summary
+        collected = {
+            one.signature: _Collected(one.collected(dated, len(linker.ids)), one.counts, one.first_only)
+            for one in selectors
+        }
+        return collected, Scanned(counter.links(), undated, kinds, codes, looked_up)
+
+    @property
+    def _uses_in_sql(self) -> dict[str, Use]:
+        """How the selectors use each column that needs a type."""
+        date = self._keys.date
+        uses = merge_uses(*(part.uses([date]) for part in self._operands if part.expression or part.is_typed))
+        if date in uses:
+            uses[date] |= self._time_use
+        return {name: use for name, use in uses.items() if name not in code_columns(self._keys)}
 
     def count_listed(self) -> Counter[str]:
         """Count the records that each code list matches, by its study key. This reads only the columns of codes."""
         keys = [selector.key for selector in self.selectors if selector.codes]
-        counts = Counter(dict.fromkeys(keys, 0))
+        if not keys:
+            return Counter()
+        counts, lists = Counter(dict.fromkeys(keys, 0)), CodeLists([one.codes for one in self.selectors if one.codes])
 
         def count(batch: pl.DataFrame) -> dict[str, int]:
             batch = self._joined(batch, code_columns(self._keys))[0]
             codes, everyone = RecordCodes(batch, self._keys, f"{self._key}.code"), np.ones(batch.height, np.bool_)
-            return dict(zip(keys, map(len, codes.rows_of(self._code_lists, everyone)), strict=True))
+            return dict(zip(keys, map(len, codes.rows_of(lists, everyone)), strict=True))
 
-        for of_batch in map_stream(count, self._batches(code_columns(self._keys)) if keys else iter(())):
+        for of_batch in map_stream(count, self._batches(code_columns(self._keys))):
             counts.update(of_batch)
         return counts
 
@@ -225,18 +274,26 @@ class Scanner:
             *(name for one in self._operands for name in one.columns),
         ]
 
-    def _examine(self, batch: pl.DataFrame, linker: Linker, types: ColumnTypes, among: Flags | None) -> _Batch:
+    def _examine(
+        self,
+        batch: pl.DataFrame,
+        selectors: Sequence[Selector],
+        lists: CodeLists | None,
+        linker: Linker,
+        types: ColumnTypes,
+        among: Flags | None,
+    ) -> _Batch:
         """Link one batch to the cohort, count its codes, and apply each selector to it."""
         with under_key(self._key):
             person = linker.link(batch[self._id])
         batch, found = self._joined(batch, self._used)
         time, dated = self._times(batch, types)
         records, known = Records(self._name, dated, person, time), person >= 0
-        codes = RecordCodes(batch, self._keys, f"{self._key}.code") if self._has_code_lists else None
-        listed = codes.rows_of(self._code_lists, known) if codes else iter(())
+        codes = RecordCodes(batch, self._keys, f"{self._key}.code") if lists else None
+        listed = codes.rows_of(lists, known) if codes and lists else iter(())
         picked = [
             one.pick(batch, types, records, next(listed) if one.codes else np.flatnonzero(known), among, codes)
-            for one in self.selectors
+            for one in selectors
         ]
         looked_up = {
             key: Counter(found=int((known & flags).sum()), not_found=int((known & ~flags).sum()))
@@ -244,10 +301,6 @@ class Scanner:
         }
         undated = len(time) - int(np.count_nonzero(np.isfinite(time)))
         return _Batch(batch[self._id], person, undated, dated, codes.counts if codes else no_codes(), picked, looked_up)
-
-    @cached
-    def _code_lists(self) -> CodeLists:
-        return CodeLists([selector.codes for selector in self.selectors if selector.codes])
 
     @property
     def _has_code_lists(self) -> bool:
@@ -261,3 +314,19 @@ class Scanner:
         column = dates_or_numbers(column, f"{self._key}.date", "in that key, which may be an SQL expression")
         times = with_open_ends(as_numbers(column)) if is_dated(column) else as_numbers(column)
         return times[index], None if is_all_missing(column) else is_dated(column)
+
+
+def share_scans(scanners: Iterable[tuple[Scanner, Hashable]]) -> None:
+    """Let several analyses share their passes over the tables. Each scanner comes with the signature of its cohort.
+
+    The first scanner to read a table then also applies the selectors of the others, and they reuse its results.
+    """
+    groups: dict[Hashable, list[Scanner]] = {}
+    for scanner, cohort_signature in scanners:
+        groups.setdefault((scanner.signature, cohort_signature), []).append(scanner)
+    for group in groups.values():
+        # Of equal selectors, the last one is used, so those that keep every record are put last.
+        selectors = sorted((one for scanner in group for one in scanner.selectors), key=lambda one: not one.first_only)
+        distinct = list({one.signature: one for one in selectors}.values())
+        for scanner in group:
+            scanner.shared_selectors, scanner.is_shared = distinct, len(group) > 1

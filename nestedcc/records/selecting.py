@@ -1,7 +1,7 @@
 """Select the records that one study key needs from a table, batch by batch."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +10,7 @@ import polars as pl
 
 from nestedcc.cohort.dated import Records, concat_records
 from nestedcc.core.arrays import Flags, Integers
+from nestedcc.core.caching import cached
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError, counted
 from nestedcc.reading.inference.text_types import infer_type
@@ -71,9 +72,16 @@ class Selector:
         self.values = [*filter(None, [self._value, self._days]), *self._columns.values()]
         self.operands = [*self.conditions, *self.values]
 
-        self._first_only = first_only
+        self.first_only, self._selection = first_only, selection
         self._parts: list[Records] = []
         self.counts = Counter(records=0, without_date=0, without_value=0)
+
+    @cached
+    def signature(self) -> Hashable:
+        """Two selectors with the same signature pick the same records of a table. Lags and windows come later."""
+        texts = self._selection.model_dump_json(include={"where", "value", "days"})
+        columns = tuple((name, operand.text) for name, operand in self._columns.items())
+        return self.key, texts, columns, self._reads, self._reads_codes, self.codes and self.codes.signature
 
     def meeting_conditions(self, batch: pl.DataFrame, types: ColumnTypes, rows: Integers) -> Integers:
         """Return those of these rows that meet every condition."""
@@ -139,17 +147,17 @@ class Selector:
         self.counts.update(picked.counts)
         if len(picked.records.person):
             self._parts.append(picked.records)
-        if self._first_only and sum(len(part.person) for part in self._parts) > 2 * people:
-            self._parts = [self.finish(picked.records.dated, people)]
+        if self.first_only and sum(len(part.person) for part in self._parts) > 2 * people:
+            self._parts = [self.collected(picked.records.dated, people)]
 
-    def finish(self, dated: bool | None, people: int) -> Records:
-        """Combine the collected batches into one `Records`."""
+    def collected(self, dated: bool | None, people: int) -> Records:
+        """Combine the batches that have been kept into one `Records`."""
         parts, self._parts = self._parts, []
         records = concat_records(self.table, dated, parts)
-        if self._first_only:
-            first = records.earliest(people)
-            person = np.flatnonzero(first < np.inf).astype(np.int32)
-            return Records(self.table, dated, person, first[person])
+        return records.only_first(people) if self.first_only else records
+
+    def finish(self, records: Records) -> Records:
+        """Check the values of the collected records, and add what the groups of a score need."""
         if self._value and self._reads == "codes" and records.labels is not None:
             _warn_of_equal_numbers(self._value, records.labels["label"])
         if self.codes and self.codes.groups is not None and records.labels is not None:

@@ -14,6 +14,7 @@ from nestedcc.report.figures.drawing import Drawing
 from nestedcc.report.figures.flow import Box, flow_boxes
 from nestedcc.report.findings import Findings, findings_of
 from nestedcc.report.methods.paragraph import methods_paragraphs
+from nestedcc.report.scans import scan_items
 from nestedcc.report.tables.characteristics import characteristics_table
 from nestedcc.report.tables.classical import classical_tables, sets_table
 from nestedcc.report.tables.estimates import estimates_table, has_hidden_estimates, risk_table
@@ -21,6 +22,7 @@ from nestedcc.report.tables.exposure_results import ExposureResults
 from nestedcc.report.tables.exposures import exposure_tables
 from nestedcc.report.tables.groups import group_table, tests_table
 from nestedcc.report.tables.layout import Table
+from nestedcc.report.tables.sensitivity import sensitivity_table
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +47,8 @@ class Report:
     subgroups: list[Table]
     subtypes: list[Table]
     tests: list[Table]
+    sensitivity: list[Table]
+    scans: list[Table | Drawing]
     estimates: dict[str, Table]
     classical: list[Table]
     risks: list[Table]
@@ -58,15 +62,16 @@ class Report:
     @property
     def main_tables(self) -> list[Table]:
         """The tables for a paper, in the order of their numbers."""
-        return [*self.characteristics, *self.exposures, *self.subgroups, *self.subtypes, *self.tests]
+        return [*self.characteristics, *self.exposures, *self.subgroups, *self.subtypes, *self.tests, *self.sensitivity]
 
     def number_of(self, table: Table) -> int:
-        return next(k for k, other in enumerate(self.main_tables, 1) if other is table)
+        tables = [*self.main_tables, *(item for item in self.scans if isinstance(item, Table))]
+        return next(k for k, other in enumerate(tables, 1) if other is table)
 
 
 def report_of(results: StudyResults) -> Report:
     """Make the report. If the study sets `min_count`, hide small counts and the numbers that would reveal them."""
-    findings = findings_of(results)
+    findings = results.once(findings_of)
     counts = Counts.of_study(findings.study)
     if counts.min_count <= 1:
         return _assemble(findings, counts)
@@ -120,6 +125,8 @@ def _assemble(findings: Findings, counts: Counts) -> Report:
         subgroups=list(filter(None, (group_table(model, "subgroups", findings) for model in results))),
         subtypes=list(filter(None, (group_table(model, "subtypes", findings) for model in results))),
         tests=list(filter(None, [tests_table(results, findings)])),
+        sensitivity=list(filter(None, [sensitivity_table(findings, counts)])),
+        scans=[item for name in findings.scans for item in scan_items(name, findings, counts)],
         estimates=estimates,
         classical=list(classical_tables(findings, counts)),
         risks=risks,

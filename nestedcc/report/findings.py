@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from nestedcc.analysis.results import ModelDetails, StudyResults
+from nestedcc.analysis.results import ModelDetails, ScanResults, StudyResults
 from nestedcc.analysis.table1 import MIN_PEOPLE, Comparison, table1
 from nestedcc.core.arrays import Floats
 from nestedcc.core.diagnostics import Diagnostic
@@ -17,7 +17,7 @@ from nestedcc.reading.values import is_dated
 from nestedcc.report.known_relations import Overlap, matched_variables, overlaps
 from nestedcc.report.labels import Labels
 from nestedcc.report.summaries import Reuse, rare_levels, reuse, risk_set_sizes
-from nestedcc.study.built_in_names import AGE, INDEX_AGE, INDEX_DATE, INDEX_FOLLOW_UP
+from nestedcc.study.built_in_names import AGE, EACH, INDEX_AGE, INDEX_DATE, INDEX_FOLLOW_UP
 from nestedcc.study.designs import DESIGNS, Design
 from nestedcc.study.estimators import ESTIMATORS, Estimator
 from nestedcc.study.exposure_keys import measure_of
@@ -37,6 +37,7 @@ class Findings:
         dates: The variables that hold dates.
         matched: With `min_count`, the variables in which controls are like their cases.
         overlaps: With `min_count`, how the levels overlap where a column is grouped in several ways.
+        variants: The findings of each sensitivity analysis.
     """
 
     manifest: dict[str, Any]
@@ -54,6 +55,8 @@ class Findings:
     dates: frozenset[str]
     matched: set[str]
     overlaps: list[Overlap]
+    scans: dict[str, ScanResults]
+    variants: dict[str, "Findings"]
 
     @property
     def study(self) -> Mapping[str, Any]:
@@ -99,6 +102,10 @@ def findings_of(results: StudyResults) -> Findings:
     in_levels, is_protected = _shown_by_level(results, described.comparisons), min_count > 1
     matched = matched_variables(results, {variable.column for variable in in_levels}) if is_protected else set()
     plain = sorted({variable.column for variable in in_levels if variable.function in (None, "factor")})
+    for scan in results.scans.values() if is_protected else ():
+        # The names of a scan's terms, and of its covariates' references, may hold the names of levels.
+        plain += scan.table.filter(pl.col("term").str.contains("[", literal=True))["column"].unique().to_list()
+        plain += [one.column for one in scan.formula.variables if one.column in members.values and one.column != EACH]
     return Findings(
         manifest=results.manifest,
         warnings=results.warnings,
@@ -111,6 +118,8 @@ def findings_of(results: StudyResults) -> Findings:
         risk_sets=risk_set_sizes(members.draw, min_count) if in_risk_sets else None,
         models=results.details,
         labels=_labels(results, in_levels, _rare(results, plain, matched) if is_protected else set()),
+        scans=results.scans,
+        variants={name: variant.once(findings_of) for name, variant in results.variants.items()},
         matched=matched,
         overlaps=list(overlaps(results, in_levels)) if is_protected else [],
         incomplete=frozenset(column.name for frame in frames for column in frame if column.has_nulls()),

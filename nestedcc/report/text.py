@@ -27,8 +27,9 @@ def describe_run(
     risks: pl.DataFrame | None,
     table2: pl.DataFrame | None,
     tests: pl.DataFrame | None,
+    further: Sequence[list[str]],
 ) -> str:
-    """Write the summary of a run: its linked tables, attrition, sample, models, audit and pull lists."""
+    """Write the summary of a run: its linked tables, attrition, sample, models, `further` sections, and audit."""
     study = manifest["study"]
     sections = [
         [f"Study {study['name']}" + ("" if "matched" in study else f", seed {study['seed']}")],
@@ -69,7 +70,7 @@ def describe_run(
             sections.append(_risks(risks.filter(model=name), model["risk"], model["level"]))
         if table2 is not None and tests is not None:
             sections += [_exposures(table2.filter(model=name), model["level"]), _tests(tests.filter(model=name))]
-    sections.append([describe_audit(audit)] if audit else [])
+    sections += [*further, [describe_audit(audit)] if audit else []]
     sections.append([_pull_list(name, people) for name, people in pull_lists.items()])
     if split := manifest["sampling"].get("sets_in_several_batches"):
         sections[-1].append(f"People who serve in several sets spread {counted(split, 'set')} over several batches.")

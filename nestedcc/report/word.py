@@ -69,13 +69,13 @@ def _sections(results: StudyResults) -> dict[str, list[Table | Drawing]]:
     """Arrange the tables and the figures under their headings. A table's forest plot follows it."""
     report: Report = results.once(report_of)
 
-    def with_plots(tables: Sequence[Table]) -> Iterator[Table | Drawing]:
-        for table in tables:
-            yield from (table, *(forest_plots(table) if table.measure else ()))
+    def with_plots(items: Sequence[Table | Drawing]) -> Iterator[Table | Drawing]:
+        for item in items:
+            yield from (item, *(forest_plots(item) if isinstance(item, Table) and item.measure else ()))
 
     return {
         "Design": [*report.design, flow_diagram(report.flow)],
-        "Results": [*with_plots(report.main_tables), *report.curves, *report.risks],
+        "Results": [*with_plots([*report.main_tables, *report.scans]), *report.curves, *report.risks],
         "Further results": [
             *with_plots(list(report.estimates.values())),
             *report.classical,

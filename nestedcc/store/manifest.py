@@ -7,8 +7,9 @@ import platform
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from datetime import UTC, datetime
-from functools import cache
+from functools import cache, partial
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from threading import Event
@@ -18,6 +19,7 @@ import polars as pl
 
 from nestedcc.core.diagnostics import Diagnostic
 from nestedcc.core.errors import InputError
+from nestedcc.core.reuse import reused
 from nestedcc.core.version import __version__
 from nestedcc.sampling.stream import DRAW_VERSION
 from nestedcc.study.schema import AnyStudy, file_options
@@ -82,11 +84,16 @@ def fingerprinting(files: Sequence[Path], study_folder: Path) -> Iterator[Future
     An error in the block cancels the hashing, so that it is reported without waiting for large files.
     """
     cancelled = Event()
+
+    def fingerprints() -> dict[str, Any]:
+        return {
+            relative_path(file, study_folder): reused(("hash", file), partial(fingerprint, file, cancelled), True)
+            for file in files
+        }
+
     with ThreadPoolExecutor(1) as background:
         try:
-            yield background.submit(
-                lambda: {relative_path(file, study_folder): fingerprint(file, cancelled) for file in files}
-            )
+            yield background.submit(copy_context().run, fingerprints)
         except BaseException:
             cancelled.set()
             raise

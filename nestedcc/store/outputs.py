@@ -13,10 +13,12 @@ import polars as pl
 from nestedcc.cohort.attrition import ATTRITION_SCHEMA, attrition_table
 from nestedcc.models.fit import TABLE_SCHEMA
 from nestedcc.models.joint_tests import TESTS_SCHEMA
+from nestedcc.models.multiple_testing import SCAN_SCHEMA
 from nestedcc.store.exports import export
 from nestedcc.store.files import read_csv, write_csv, write_json, write_parquet
-from nestedcc.store.manifest import fingerprint
+from nestedcc.store.manifest import MANIFEST, fingerprint
 from nestedcc.study.schema import AnyStudy
+from nestedcc.study.sensitivity_keys import MAIN, VARIANT_NAME
 
 if TYPE_CHECKING:
     from nestedcc.analysis.results import StudyResults
@@ -24,6 +26,9 @@ if TYPE_CHECKING:
 SETS, AUDIT = "sets.parquet", "audit.json"
 # The output files of `replicate`, which may be in the same folder as a run. The last one is their manifest.
 REPLICATES = ("replicates.csv", "replicate_draws.csv", "replicates.html", "replicates.json")
+
+# The folder in which each sensitivity analysis has a folder of its own.
+VARIANTS = "sensitivity"
 
 EXPORTS = ("csv", "dta", "docx")
 
@@ -141,6 +146,12 @@ def _table1(results: "StudyResults") -> pl.DataFrame:
     )
 
 
+def _sensitivity(results: "StudyResults") -> pl.DataFrame:
+    """Put the estimates of the main analysis and of each variant in one table."""
+    tables = {name: one.model_tables["estimates.csv"] for name, one in ({MAIN: results} | results.variants).items()}
+    return pl.concat(table.select(pl.lit(name).alias("variant"), pl.all()) for name, table in tables.items())
+
+
 def _risk_columns(sets: pl.Schema) -> dict[str, Any]:
     """Return the schema of absolute_risk.csv. Its times are dates if the times of the sets are."""
     time = pl.Date if sets.get("set_time") == pl.Date else pl.Float64
@@ -221,6 +232,22 @@ OUTPUTS = [
         _has_exposure,
         attribute="tests",
     ),
+    _csv(
+        "scan.csv",
+        lambda _: SCAN_SCHEMA,
+        content=lambda results: results.model_tables["scan.csv"],
+        is_wanted=lambda study, options: options.command == "run" and any(one.each for one in study.models.values()),
+        attribute="scan",
+        is_verified=True,
+    ),
+    _csv(
+        "sensitivity.csv",
+        lambda _: {"variant": pl.String, **ESTIMATES_COLUMNS},
+        content=_sensitivity,
+        is_wanted=lambda study, options: options.command == "run" and bool(study.sensitivity),
+        attribute="sensitivity",
+        is_verified=True,
+    ),
     Output(
         name="report.docx",
         content=lambda results: resolve_name("nestedcc.report.word:word_document")(results),
@@ -253,6 +280,7 @@ OUTPUTS = [
     _pull_list("pull_list", is_kept_by_run=True),
     _pull_list("pull_list_reserves", is_kept_by_run=True),
 ]
+_VARIANT_MANIFEST = Output(name=MANIFEST, content=lambda results: results.manifest, write=write_json)
 
 
 def wanted_outputs(study: AnyStudy, options: OutputOptions) -> list[Output]:
@@ -260,9 +288,28 @@ def wanted_outputs(study: AnyStudy, options: OutputOptions) -> list[Output]:
     return [output for output in OUTPUTS if output.is_wanted(study, options)]
 
 
+def variant_file(variant: str, name: str) -> str:
+    """Return the path of a sensitivity analysis's file, relative to the folder of the main analysis."""
+    return f"{VARIANTS}/{variant}/{name}"
+
+
 def output_named(name: str) -> Output | None:
-    """Find the declaration of the output file that has this name, if there is one."""
+    """Find the declaration of the output file that has this path within a run's folder, if there is one."""
+    if match := re.fullmatch(variant_file(f"({VARIANT_NAME})", "([^/]+)"), name):
+        variant, own = match[1], _VARIANT_MANIFEST if match[2] == MANIFEST else output_named(match[2])
+        return own and Output(
+            name=name,
+            content=own.content,
+            write=own.write,
+            is_wanted=lambda study, options: options.command == "run" and variant in study.sensitivity,
+        )
     return next((one for one in OUTPUTS if re.fullmatch(re.escape(one.name).replace(r"\*", r"\w+"), name, re.A)), None)
+
+
+def files_in(folder: Path) -> list[str]:
+    """List the paths within a run's folder, and within the folders of its sensitivity analyses."""
+    paths = [*folder.glob("*"), *folder.glob(variant_file("*", "*"))]
+    return sorted(path.relative_to(folder).as_posix() for path in paths)
 
 
 def compute_contents(results: "StudyResults", outputs: Iterable[Output]) -> dict[str, Any]:
@@ -277,5 +324,5 @@ def compute_contents(results: "StudyResults", outputs: Iterable[Output]) -> dict
 def changed_outputs(folder: Path, manifest: dict[str, Any]) -> list[str]:
     """List the run's output files that still exist but no longer match their fingerprints in the manifest."""
     recorded = manifest["outputs"]
-    files = [folder / name for name in recorded if output_named(name) and (folder / name).exists()]
-    return [file.name for file in files if not (file.is_file() and fingerprint(file) == recorded[file.name])]
+    files = {name: folder / name for name in recorded if output_named(name) and (folder / name).exists()}
+    return [name for name, file in files.items() if not (file.is_file() and fingerprint(file) == recorded[name])]

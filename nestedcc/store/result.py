@@ -9,6 +9,7 @@ import polars as pl
 
 from nestedcc.core.formatting import printable
 from nestedcc.models.display import estimates_html
+from nestedcc.report.further_text import describe_scans, describe_variants
 from nestedcc.report.text import describe_run
 from nestedcc.store.outputs import ESTIMATES_COLUMNS, OUTPUTS
 
@@ -36,6 +37,8 @@ class Result:
         table1: The description of the cases and the controls, or None if the study does not choose its variables.
         table2: The counts and the crude and adjusted ratios of the exposures, or None if no model names an exposure.
         tests: The joint tests, and those for trend, interaction and so on. None if no model names an exposure.
+        scan: The estimates and the false discovery rates of each column of the scans, or None if no model has `each`.
+        sensitivity: The estimates of the main analysis and of each sensitivity analysis, or None if there are none.
 
     Example:
         >>> import nestedcc as ncc
@@ -58,10 +61,13 @@ class Result:
     table1: pl.DataFrame | None = None
     table2: pl.DataFrame | None = None
     tests: pl.DataFrame | None = None
+    scan: pl.DataFrame | None = None
+    sensitivity: pl.DataFrame | None = None
 
     def __repr__(self) -> str:
         parts = (self.estimates, self.attrition, self.manifest, self.pull_lists, self.audit, self.absolute_risk)
-        return printable(describe_run(*parts, self.table2, self.tests))
+        further = [*describe_scans(self.scan, self.manifest), *describe_variants(self.sensitivity, self.manifest)]
+        return printable(describe_run(*parts, self.table2, self.tests, further))
 
     def _repr_html_(self) -> str:
         levels = {name: model["level"] for name, model in self.manifest["study"]["models"].items()}

@@ -9,9 +9,18 @@ from nestedcc.core.errors import InputError
 from nestedcc.store.files import write_json
 from nestedcc.store.input_paths import record_input_paths
 from nestedcc.store.manifest import MANIFEST, fingerprint, read_manifest
-from nestedcc.store.outputs import OUTPUTS, Output, OutputOptions, changed_outputs, output_named
+from nestedcc.store.outputs import (
+    OUTPUTS,
+    VARIANTS,
+    Output,
+    OutputOptions,
+    changed_outputs,
+    files_in,
+    output_named,
+    variant_file,
+)
 from nestedcc.store.updates import atomic_update
-from nestedcc.study.schema import AnyStudy, study_folder
+from nestedcc.study.schema import AnyStudy, study_folder, variants_of
 
 
 def check_destination(
@@ -23,13 +32,17 @@ def check_destination(
     """
     previous = _previous_manifest(folder)
     # Which figures there will be is not known yet, so any file with the name of one counts.
-    names = [*(output.name for output in OUTPUTS), *sorted(path.name for path in folder.glob("*"))]
+    names = [*(output.name for output in OUTPUTS), *files_in(folder)]
     affected = [
         name
         for name, output in _outputs_of(names).items()
         if (output.is_reserved or output.is_wanted(study, options) or name in previous["outputs"])
         and not (output.is_kept_by_run and options.command == "run")
     ]
+    variants = study.sensitivity if options.command == "run" else {}
+    for path in (path for name in variants for path in (folder / VARIANTS, folder / VARIANTS / name)):
+        if lexists(path) and not path.is_dir():
+            raise InputError(f"{path} is a file, but the run needs a folder there. Move it, or choose another folder.")
     for name in affected:
         if lexists(folder / name) and name not in previous["outputs"]:
             caveat = "" if previous["outputs"] else f", or its {MANIFEST} is lost and it may be a drawn sample"
@@ -66,7 +79,13 @@ def save(
     keeps_lists = options.command == "run" and previous["draw_sha256"] == manifest["draw_sha256"]
     kept = {name: hashes for name, hashes in existing.items() if keeps_lists and outputs[name].is_kept_by_run}
     replaced = {name: hashes for name, hashes in existing.items() if name not in kept}
-    inputs = [study_folder(study) / name for name in manifest["inputs"]]
+    variants = variants_of(study) if "sensitivity" in manifest else {}
+    manifests = {variant_file(name, MANIFEST): variant for name, variant in variants.items()}
+    inputs = {
+        study_folder(study) / name
+        for one in (manifest, *map(contents.__getitem__, manifests))
+        for name in one["inputs"]
+    }
     for name in replaced:
         if (folder / name).exists() and any(file.exists() and file.samefile(folder / name) for file in inputs):
             raise InputError(f"{folder / name} is an input of the study, and the run would replace it. Move it away.")
@@ -74,9 +93,16 @@ def save(
         replaced[MANIFEST] = fingerprint(folder / MANIFEST)
 
     with atomic_update(folder, replaced) as staging:
+        written: dict[str, Any] = {}
         for name, content in contents.items():
+            (staging / name).parent.mkdir(parents=True, exist_ok=True)
+            if name in manifests:
+                # A variant's manifest comes after its other files.
+                own = {Path(file).name: written[file] for file in written if Path(file).parent == Path(name).parent}
+                content = content | record_input_paths(manifests[name], (folder / name).parent) | {"outputs": own}
             outputs[name].write(content, staging / name)
-        written = {name: fingerprint(staging / name) for name in contents} | kept
+            written[name] = fingerprint(staging / name)
+        written |= kept
         for name, hashes in existing.items():
             if not force and outputs[name].is_kept_by_run and written.get(name) != hashes:
                 raise InputError(

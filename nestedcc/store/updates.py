@@ -20,7 +20,7 @@ from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError
 from nestedcc.store.lock import LOCK, try_lock
 from nestedcc.store.manifest import MANIFEST, fingerprint
-from nestedcc.store.outputs import REPLICATES, output_named
+from nestedcc.store.outputs import REPLICATES, VARIANTS, files_in, output_named
 
 _WRITING, _READY, _PLAN = ".nestedcc-writing", ".nestedcc-ready", "plan.json"
 _SECONDS_TO_WAIT = 30
@@ -79,7 +79,7 @@ def _commit(staging: Path, replaced: Iterable[str]) -> None:
     """Commit an update by renaming its staging folder. If that is not allowed, keep a copy of the new results."""
     folder = staging.parent
     try:
-        for path in (*staging.iterdir(), staging):
+        for path in (*staging.rglob("*"), staging):
             _retry(_fsync, path)
         for name in replaced:
             # Windows cannot replace a file that a spreadsheet has open. Fail now, before the update is committed.
@@ -110,6 +110,8 @@ def _retry(action: Callable[..., Value], *arguments: object) -> Value:
 
 def recover(folder: Path) -> None:
     """Make the folder safe to read: finish or undo an interrupted update, or wait for one that is in progress."""
+    if (main := _main_folder(folder)) and is_updating(main):
+        recover(main)
     deadline = time.monotonic() + _SECONDS_TO_WAIT
     while any((folder / name).exists() for name in (_WRITING, _READY, LOCK)):
         try:
@@ -129,6 +131,12 @@ def recover(folder: Path) -> None:
             raise InputError(f"Another run is writing to {folder}. Wait for it to end.")
         time.sleep(0.05)
     return None
+
+
+def _main_folder(folder: Path) -> Path | None:
+    """Return the folder of the main analysis, if this may be the folder of a sensitivity analysis."""
+    parent = folder.resolve().parent
+    return parent.parent if parent.name == VARIANTS else None
 
 
 def is_updating(folder: Path) -> bool:
@@ -155,16 +163,23 @@ def _move_in(folder: Path) -> None:
             plan = json.loads((ready / _PLAN).read_bytes())
         except ValueError:
             raise InputError(f"{ready} is damaged. Move the files in it to {folder} yourself, and remove it.") from None
-        outputs = filter(output_named, sorted({*plan["gone"], *(path.name for path in ready.iterdir())}))
+        outputs = filter(output_named, sorted({*plan["gone"], *files_in(ready)}))
         for name in (*outputs, MANIFEST, *REPLICATES):
             new, old = ready / name, folder / name
             if new.exists() or name in plan["gone"]:
                 if os.path.lexists(old) and not (old.is_file() and fingerprint(old) == plan["replaced"].get(name)):
                     _keep_edited_copy(old)
                 if new.exists():
+                    old.parent.mkdir(parents=True, exist_ok=True)
                     _retry(new.replace, old)
                 else:
                     _retry(old.unlink, True)
+        for subfolder in (*folder.glob(f"{VARIANTS}/*/"), folder / VARIANTS):
+            _fsync(subfolder)
+            if any(subfolder in (folder / name).parents for name in plan["gone"]):
+                # A folder is removed with its last output. One that still has a file stays.
+                with suppress(OSError):
+                    subfolder.rmdir()
         _fsync(folder)
         _retry((ready / _PLAN).unlink)
     _retry(shutil.rmtree, ready)

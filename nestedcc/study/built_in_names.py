@@ -21,3 +21,7 @@ def where_column(model: str) -> str:
 
 # The members' ages, for the default Table 1 of a study that does not use index_age itself.
 AGE = internal_name("age")
+
+
+# In the formula of a scan, this stands for the column that is being fitted.
+EACH = "each"

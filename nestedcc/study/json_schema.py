@@ -21,7 +21,7 @@ _CODES = {"anyOf": [_CODE, {"type": "array", "items": _CODE, "minItems": 1}]}
 # The schemas of keys that accept more forms, or fewer, than their stored type shows.
 _FORMS: dict[str, dict[str, Any]] = {
     **dict.fromkeys(["entry", "exit", "match", "code", "code_separator", "set"], _NAMES),
-    **dict.fromkeys(["exposure", "subgroups", "subtypes", "table1"], _NAMES),
+    **dict.fromkeys(["exposure", "subgroups", "subtypes", "table1", "each", "remove"], _NAMES),
     "labels": {"type": "object", "additionalProperties": {"anyOf": [_TEXT, {"$ref": "#/$defs/Label"}]}},
     **dict.fromkeys(["start", "end", "from"], _MOMENT),
     **dict.fromkeys(["washout", "window", "lag", "default_days", "grace", "recent", "after", "within"], _DURATION),

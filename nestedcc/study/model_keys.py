@@ -46,6 +46,7 @@ class Model(Keys):
         subgroups: The variables within whose levels the exposure's ratios are estimated, with a test for interaction.
         subtypes: The variables that divide the cases into subtypes, with a fit for each and a test for heterogeneity.
         where: An SQL condition at the index date. Only the people who meet it are analysed.
+        each: The columns of a scan, such as "protein_*". Each is fitted in turn, in place of each in the formula.
         level: The level of the confidence intervals.
         estimator: The method used to fit the model to the sample. The default depends on the design.
         penalty: Set this to "firth" to use Firth's penalized likelihood, for sparse data.
@@ -60,6 +61,7 @@ class Model(Keys):
     subgroups: Names = ()
     subtypes: Names = ()
     where: Text | None = None
+    each: Names = ()
     level: Level = 0.95
     estimator: Literal[tuple(ESTIMATORS)] | None = None  # type: ignore[valid-type]
     penalty: Literal["firth"] | None = None
@@ -105,6 +107,8 @@ def check_model(model: Model, sampling: Sampling, exit_columns: int) -> None:
         raise InputError(message, missing=("estimator",))
     if model.event is not None and exit_columns != 1:
         raise InputError("event is the status at exit, so exit must be one column. Compute one under [columns].")
+    for key in keys_set(model, "exposure", "trend", "subgroups", "subtypes", "risk") if model.each else ():
+        raise InputError(f"{key} cannot be used with each. Remove it, and give any column of interest its own model.")
     for key in () if model.exposure else keys_set(model, "trend", "subgroups", "subtypes"):
         cause = f"{key} applies to the exposure, but the model names none."
         raise InputError(f'{cause} Add the variable of interest, such as exposure = "smoking".', missing=("exposure",))

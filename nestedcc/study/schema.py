@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any, ClassVar, Self, TypeAlias, TypeVar, cast
@@ -10,7 +12,7 @@ from typing import Any, ClassVar, Self, TypeAlias, TypeVar, cast
 from pydantic import Field, PrivateAttr, field_validator, model_validator
 
 from nestedcc.core.diagnostics import under_key
-from nestedcc.core.errors import InputError, error_from, suggest
+from nestedcc.core.errors import InputError, amend_errors, collect_errors, error_from, suggest
 from nestedcc.reading.options import FileOptions
 from nestedcc.study.cohort_keys import ONE_OUTCOME, CohortFile
 from nestedcc.study.designs import DESIGNS, MATCHED_DESIGN
@@ -22,6 +24,7 @@ from nestedcc.study.problems import explained
 from nestedcc.study.records import Exclusion, FirstRecord, Outcome, RecordTable, Selection, Source, is_same_kind
 from nestedcc.study.report_keys import Label, Report
 from nestedcc.study.sampling_keys import MatchedFile, Sampling
+from nestedcc.study.sensitivity_keys import Variant, check_variant_names, variant_keys
 from nestedcc.study.toml_text import read_keys
 from nestedcc.study.values import Seed, Text
 
@@ -70,6 +73,7 @@ class StudyKeys(_Named):
         compare: The settings of the full-cohort fit that each model is compared with.
         labels: The words that the report uses for each variable and its levels.
         report: The settings of the report.
+        sensitivity: The sensitivity analyses, each under its own name, with the keys that it replaces.
     """
 
     seed: Seed = Field(description="a whole number that fixes the draw, such as seed = 2024, at the top of the file")
@@ -87,6 +91,7 @@ class StudyKeys(_Named):
     compare: Compare = Field(default_factory=Compare)
     labels: dict[Text, Label] = Field(default_factory=dict)
     report: Report = Field(default_factory=Report)
+    sensitivity: dict[Text, Variant] = Field(default_factory=dict)
 
     @model_validator(mode="after")
     def _check_one_outcome(self) -> Self:
@@ -162,6 +167,7 @@ class Study(StudyKeys):
         compare: The settings of the full-cohort fit that each model is compared with.
         labels: The words that the report uses for each variable and its levels, by the variable's name.
         report: The settings of the report.
+        sensitivity: The keys that each sensitivity analysis replaces, by its name.
 
     Raises:
         InputError: If a key is unknown, missing or invalid, or if keys contradict each other.
@@ -186,6 +192,7 @@ class Study(StudyKeys):
     def __init__(self, /, **keys: Any) -> None:
         with explained(StudyKeys):
             super().__init__(**keys)
+        variants_of(self)
 
     @classmethod
     def read(cls, path: str | PathLike[str]) -> "Study":
@@ -223,6 +230,7 @@ class MatchedStudyKeys(_Named):
         models: The regression models to fit, each under its own name.
         labels: The words that the report uses for each variable and its levels.
         report: The settings of the report.
+        sensitivity: The sensitivity analyses, each under its own name, with the keys that it replaces.
     """
 
     seed: Seed | None = None
@@ -234,6 +242,7 @@ class MatchedStudyKeys(_Named):
     models: dict[Text, Model] = Field(default_factory=dict)
     labels: dict[Text, Label] = Field(default_factory=dict)
     report: Report = Field(default_factory=Report)
+    sensitivity: dict[Text, Variant] = Field(default_factory=dict)
 
     # These let the code for models treat both kinds of study alike. They are not keys, and are never stored.
     exposures: ClassVar[dict[str, Exposure]] = {}
@@ -273,6 +282,7 @@ class MatchedStudy(MatchedStudyKeys):
     def __init__(self, /, **keys: Any) -> None:
         with explained(MatchedStudyKeys):
             super().__init__(**keys)
+        variants_of(self)
 
 
 AnyStudy: TypeAlias = Study | MatchedStudy
@@ -365,6 +375,32 @@ def with_changes(study: StudyT, **keys: Any) -> StudyT:
     changed = study_from_keys(study.model_dump() | keys, study._folder, study._file_name)
     changed._reading = study._reading
     return cast(StudyT, changed)
+
+
+def variants_of(study: AnyStudy) -> dict[str, AnyStudy]:
+    """Make each sensitivity analysis a study of its own. Raise one InputError with the problems of all of them."""
+    check_variant_names(study.sensitivity)
+    variants, main = dict[str, AnyStudy](), study.model_dump() if study.sensitivity else {}
+
+    def add(name: str) -> None:
+        with in_variant(name):
+            variants[name] = study_from_keys(variant_keys(main, name, study.sensitivity[name]), study._folder, None)
+        variants[name]._reading = study._reading
+
+    with collect_errors() as check:
+        for name in study.sensitivity:
+            check(partial(add, name))
+    return variants
+
+
+def in_variant(name: str) -> AbstractContextManager[None]:
+    """Name a sensitivity analysis in the errors of the block."""
+    return amend_errors(f"sensitivity.{name}: ", key=f"sensitivity.{name}")
+
+
+def without_variants(study: StudyT) -> StudyT:
+    """Return the main analysis alone, so that nothing in a variant's keys can affect it."""
+    return cast(StudyT, study.model_copy(update={"sensitivity": {}})) if study.sensitivity else study
 
 
 def file_options(study: AnyStudy) -> FileOptions:

@@ -186,7 +186,8 @@ def counts_on(page):
             if first.split()[0] in GROUPS:
                 name, group = first.split()[0], True
             elif not any(cells):
-                name, group = name, pl.col(name) == first
+                # A group whose name is hidden is the rarer of the two.
+                name, group = name, pl.col(name) == (GROUPS[name][1] if first == "(rare level)" else first)
             elif first != "(rare level)":
                 among = (pl.col(name if section == "comparison" else "drug") == first) & group
                 for text, case in zip(cells, (1, 0), strict=False):

@@ -34,19 +34,25 @@ def reveals_counts(findings: Findings, name: str, counts: Counts, basis: Iterabl
 
 def without_revealing_estimates(findings: Findings, name: str, counts: Counts) -> dict[str, list[dict[str, Any]]]:
     """Return one model's rows of estimates for each analysis. Those marked `is_hidden` have lost their numbers."""
-    details, summary = findings.models[name], findings.manifest["models"][name]
+    summary, rows = findings.manifest["models"][name], {}
+    for kind in _COUNTS:
+        estimates = findings.estimates.filter(model=name, analysis=kind).to_dicts()
+        is_sparse = bool(estimates) and counts.is_sparse(summary[kind]["counts"]["cases"])
+        rows[kind] = [
+            hidden_if(reveals_counts(findings, name, counts, basis, row["ratio"]) or is_sparse, row)
+            for row, basis in zip(estimates, counts_compared(findings, name, kind), strict=False)
+        ]
+    return rows
+
+
+def counts_compared(findings: Findings, name: str, kind: str) -> list[list[int]]:
+    """List, for each of a model's terms, the counts that its "nested" or "cohort" estimate compares."""
+    details = findings.models[name]
     tables = split_tables(findings.tables.filter(model=name).to_dicts(), details)
-
     # A fit that does not keep to the sets can use cases that they lack, so it also rests on the cohort's events.
-    columns = _COUNTS | ({"nested": ("cases", "controls")} if findings.estimator(name).fits_sets else {})
-
-    def checked(row: dict[str, Any], k: int, kind: str) -> dict[str, Any]:
-        basis = [cell[column] or 0 for cell in _cells_of(details, k, tables) for column in columns[kind]]
-        is_revealing = reveals_counts(findings, name, counts, basis, row["ratio"])
-        return hidden_if(is_revealing or counts.is_sparse(summary[kind]["counts"]["cases"]), row)
-
-    rows = {kind: findings.estimates.filter(model=name, analysis=kind).to_dicts() for kind in _COUNTS}
-    return {kind: [checked(row, k, kind) for k, row in enumerate(rows[kind])] for kind in rows}
+    columns = ("cases", "controls") if kind == "nested" and findings.estimator(name).fits_sets else _COUNTS[kind]
+    cells = (_cells_of(details, k, tables) for k in range(len(details.levels)))
+    return [[cell[column] or 0 for cell in own for column in columns] for own in cells]
 
 
 def hidden_if(is_revealing: bool, row: Mapping[str, Any]) -> dict[str, Any]:

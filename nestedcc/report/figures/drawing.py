@@ -9,7 +9,7 @@ from typing import Literal, TypeAlias
 from nestedcc.core.formatting import as_paragraph
 
 INK, SOFT, RULE, GRID, WHITE = "#1d2530", "#5c6775", "#9aa4b1", "#e8ebef", "#ffffff"
-COLOURS = {"nested": "#17549c", "cohort": "#b2560d"}
+COLOURS = {"nested": "#17549c", "cohort": "#b2560d", "pooled": INK}
 FONT_SIZE, LINE_HEIGHT = 12, 15
 # Drawings of this width fill an A4 page between margins of 2 cm.
 PAGE_WIDTH = 640

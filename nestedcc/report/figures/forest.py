@@ -11,6 +11,7 @@ from nestedcc.report.figures.drawing import (
     PAGE_WIDTH,
     RULE,
     SOFT,
+    Area,
     Drawing,
     Line,
     Marker,
@@ -62,6 +63,11 @@ def forest_plots(table: Table) -> Iterator[Drawing]:
     if layout.marks and len(parts) <= _MAX_FIGURES:
         for k, rows in enumerate(parts, 1):
             yield layout.draw(rows, f"{table.title} (part {k} of {len(parts)})" if len(parts) > 1 else table.title)
+
+
+def whole_forest_plot(table: Table) -> Drawing:
+    """Draw a table's forest plot in one piece, however long it is."""
+    return _Layout(table).draw([row for row in table.rows if row.style != "note"], table.title)
 
 
 def _divide(sections: Sequence[Sequence[Row]], height_of: Callable[[Row], float]) -> list[list[Row]]:
@@ -154,6 +160,9 @@ class _Layout:
             return []
         (left, right), colour = self._plot, COLOURS[series]
         low, high = (left + position * (right - left) for position in (marks.lower, marks.upper))
+        if series == "pooled" and marks.point is not None and not (marks.exceeds_low or marks.exceeds_high):
+            middle = left + marks.point * (right - left)
+            return [Area([(low, y), (middle, y - 5), (high, y), (middle, y + 5)], colour)]
         shapes: list[Shape] = [Line([(low, y), (high, y)], colour, 1.5)]
         for x, step in [(low, 6)] * marks.exceeds_low + [(high, -6)] * marks.exceeds_high:
             shapes.append(Line([(x + step, y - 3.5), (x, y), (x + step, y + 3.5)], colour, 1.5))

@@ -9,6 +9,7 @@ from nestedcc.report.findings import Findings
 from nestedcc.report.labels import join
 from nestedcc.report.methods.cohort import follow_up_sentences, time_scale_text, variable_sentences
 from nestedcc.report.methods.exposures import exposure_sentences
+from nestedcc.report.methods.further import further_sentences
 from nestedcc.report.methods.models import model_sentences
 from nestedcc.report.methods.phrases import Keys, duration_text, shown_sql
 from nestedcc.study.built_in_names import ELIGIBLE
@@ -29,7 +30,7 @@ def methods_paragraphs(findings: Findings) -> list[str]:
         if findings.design.has_cohort
         else _existing_sets(findings)
     )
-    further = [*exposure_sentences(findings), _software(manifest)]
+    further = [*exposure_sentences(findings), *further_sentences(findings), _software(manifest)]
     return list(filter(None, map(" ".join, (people, variable_sentences(findings), model_sentences(findings), further))))
 
 
@@ -70,7 +71,10 @@ def _existing_sets(findings: Findings) -> list[str]:
 
 def _software(manifest: Keys) -> str:
     """Write the sentence that names the program and the seed."""
-    seed, analysed = manifest.get("stored_sets", manifest)["seed"], " and analysed" * bool(manifest["models"])
+    seed, analysed = (
+        manifest.get("stored_sets", manifest)["seed"],
+        " and analysed" * bool(manifest["models"] or "scans" in manifest),
+    )
     program = f"nestedcc {manifest['versions']['nestedcc']}"
     if "matched" in manifest["study"]:
         return f"The analysis used {program}."
@@ -112,7 +116,7 @@ def _sampling(findings: Findings) -> Iterator[str]:
         # Of another tool's rule for ties, only this can be seen in its sets.
         is_pooled = manifest["sampling"]["sets"] < manifest["sampling"]["cases"]
         yield from [_TIES["pool"]] * is_pooled if is_adopted else [_TIES[sampling["ties"]]]
-    models = manifest["models"].values()
+    models = [*manifest["models"].values(), *manifest.get("scans", {}).values()]
     if manifest["sampling"]["cases_without_control"]:
         uses_them = [ESTIMATORS[model["estimator"]].breaks_matching for model in models]
         fate = "were left out" + " of the conditional fits, but used in the weighted fits" * any(uses_them)

@@ -101,6 +101,11 @@ def p_cell(value: float | None) -> str:
     return DASH if value is None else "<0.001" if value < 0.001 else ">0.999" if value > 0.999 else f"{value:.3f}"
 
 
+def small_p(value: float) -> str:
+    """Write a p-value or a q-value of a scan, where very small ones must still be told apart."""
+    return f"{value:.3f}" if value >= 0.001 else f"{value:.1e}" if value > 1e-300 else "<1e-300"
+
+
 def signed(text: str) -> str:
     """Replace the hyphens of negative numbers by minus signs."""
     return text.replace("-", "\u2212")
