@@ -2,6 +2,7 @@
 
     python pipelines/sensitivity_grid.py [STUDY] [--exposure nsaids] [--windows 3m 6m 1y] [--lags 0 30d 3m] [--out FILE]
 
+Each combination becomes one of the study's [sensitivity] variants, so the tables are read only once.
 Unless the exposure is matched on, every run has the same sets, so the rows differ only by the exposure's definition.
 """
 
@@ -26,19 +27,25 @@ def over_the_grid(path: Path, exposure: str, windows: Sequence[str], lags: Seque
     study = ncc.Study.read(path).model_dump()
     if exposure not in study["exposures"]:
         raise ncc.InputError(f"{path} has no [exposures.{exposure}]. Choose one of: {', '.join(study['exposures'])}.")
-    cells = []
-    for window, lag in product(windows, lags):
-        study["exposures"][exposure] |= {"window": _duration(window), "lag": _duration(lag)}
-        # Paths in a dict are relative to the current folder, not to the study file's folder.
-        with chdir(path.parent):
+    cells, variants, notes = list(product(windows, lags)), {}, {}
+    # Paths in a dict are relative to the current folder, not to the study file's folder.
+    with chdir(path.parent):
+        for k, (window, lag) in enumerate(cells):
+            keys = {"exposures": {exposure: {"window": _duration(window), "lag": _duration(lag)}}}
             try:
-                checked = ncc.Study(**study)
+                ncc.Study(**study | {"sensitivity": {f"cell_{k}": keys}})
+                variants[f"cell_{k}"] = keys
             except ncc.InputError as error:
-                estimates = pl.DataFrame({"note": [str(error)]})
-            else:
-                estimates = ncc.run(checked).estimates
-        cells.append(estimates.select(pl.lit(window).alias("window"), pl.lit(lag).alias("lag"), pl.all()))
-    return pl.concat(sorted(cells, key=lambda cell: -cell.width), how="diagonal")
+                notes[f"cell_{k}"] = str(error).removeprefix(f"sensitivity.cell_{k}: ")
+        estimates = ncc.run(study | {"sensitivity": variants}).sensitivity if variants else None
+    failed = pl.DataFrame(list(notes.items()), {"variant": pl.String, "note": pl.String}, orient="row")
+    rows = failed if estimates is None else pl.concat([estimates, failed], how="diagonal")
+    names = pl.DataFrame(
+        [(f"cell_{k}", *cell) for k, cell in enumerate(cells)], ["variant", "window", "lag"], orient="row"
+    )
+    return rows.join(names, "variant", maintain_order="left").select(
+        "window", "lag", pl.exclude("variant", "window", "lag")
+    )
 
 
 def _duration(text: str) -> float | str | None:

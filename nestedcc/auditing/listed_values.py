@@ -1,5 +1,7 @@
 """Compare the values that the sets list for their members with values recomputed from the data."""
 
+from functools import partial
+
 import numpy as np
 import polars as pl
 
@@ -8,7 +10,8 @@ from nestedcc.auditing.designs import POOLS, RISK_SET_POOLS
 from nestedcc.auditing.evidence import Evidence, Sample
 from nestedcc.auditing.findings import Finding, finding, json_value, member_examples
 from nestedcc.auditing.members import Placement
-from nestedcc.core.arrays import Floats
+from nestedcc.core.arrays import Floats, Integers
+from nestedcc.core.reuse import reused
 from nestedcc.reading.time_columns import as_numbers
 from nestedcc.reading.values import as_text
 from nestedcc.study.built_in_names import ELIGIBLE, INDEX_FOLLOW_UP
@@ -38,7 +41,7 @@ def check_values(
     spells = cohort.spells.select("row", "person", "zero", "baseline")[placed.valid["spell"]]
     moments = everyone = spells.hstack(placed.valid.select("position", "time", "as_case"))
     if not full:
-        moments = _within_budget(cohort.evidence, everyone, names, MIN_PAIR_BUDGET // shards)
+        moments = _within_budget(cohort.evidence, everyone, sample, MIN_PAIR_BUDGET // shards)
     pairs: list[tuple[pl.Series, pl.Series]] = []
     if len(moments):
         pairs += zip(sample.values, cohort.values.at(moments, names, sample.signature), strict=True)
@@ -65,19 +68,25 @@ def check_values(
     return findings, len(moments) if len(moments) < len(everyone) else None
 
 
-def _within_budget(evidence: Evidence, moments: pl.DataFrame, names: list[str], budget: int) -> pl.DataFrame:
+def _within_budget(evidence: Evidence, moments: pl.DataFrame, sample: Sample, budget: int) -> pl.DataFrame:
     """Return all the moments or, if their people have too many records, a seeded random subset of them.
 
     The cost is the number of pairs of a moment and a record. It may reach `budget`, or more in a large cohort.
     """
-    exposures = [name for name in evidence.inputs(names) if name in evidence.study.exposures]
-    if not exposures:
+    names = evidence.inputs([column.name for column in sample.values])
+    if not (exposures := [name for name in names if name in evidence.study.exposures]):
         return moments
-    records = np.zeros(evidence.people, np.int64)
+    person, signature = moments["person"].to_numpy(), sample.signature
+
+    def count_records(name: str) -> Integers:
+        """Count the records of each moment's person."""
+        return np.bincount(evidence.records(f"exposures.{name}")["person"], minlength=evidence.people).take(person)
+
+    records = np.full(len(moments), len(exposures))
     for name in exposures:
-        np.add.at(records, evidence.records(f"exposures.{name}")["person"].to_numpy(), 1)
+        records += reused(signature and ("record counts", signature(name)), partial(count_records, name))
     order = np.random.default_rng(abs(evidence.study.seed)).permutation(len(moments))
-    pairs = np.cumsum(records[moments["person"].to_numpy()[order]] + len(exposures))
+    pairs = np.cumsum(records[order])
     return moments[np.sort(order[pairs <= max(budget, _PAIRS_PER_PERSON * evidence.people)])]
 
 

@@ -1,10 +1,9 @@
 """Scan a table of dated records in a single pass, which serves every selection from that table."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterable, Iterator, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -53,9 +52,9 @@ class _Batch:
 
 
 class _Collected(NamedTuple):
-    """What one selector has found in the whole table."""
+    """What one selector has found in the whole table. Its `records` can be combined once its counts are checked."""
 
-    records: Records
+    records: Callable[[], Records]
     counts: Counter[str]
     has_only_first: bool
 
@@ -134,13 +133,17 @@ class Scanner:
         counts = {one.key: found[one.signature].counts for one in self.selectors}
         self.table.tally = scanned = replace(scanned, counts=counts | scanned.counts)
         # It is normal for one part of a table to link to no one, but its other errors must be raised now.
-        with collect_warnings(log=False) if self.table.is_shard else nullcontext():
-            summary = self._report_records(scanned) if self.table.is_shard else self.report(scanned)
+        if self.table.is_shard:
+            with collect_warnings(log=False):
+                summary = self._report_records(scanned)
+        else:
+            own = tuple(one.signature for one in self.selectors)
+            summary, self.unused = reused(("summary", key, own), lambda: (self.report(scanned), self.unused))
 
         def records_of(selector: Selector) -> Records:
             records, _, has_only_first = found[selector.signature]
             is_reduced = selector.first_only and not has_only_first
-            return selector.finish(records.only_first(len(linker.ids)) if is_reduced else records)
+            return selector.finish(records().only_first(len(linker.ids)) if is_reduced else records())
 
         return {
             one.key: reused(("records", key, one.signature, one.first_only), partial(records_of, one))
@@ -168,7 +171,7 @@ class Scanner:
             detail(f"{counter.rows:,} records of {self._name}")
         dated = next(iter(kinds), None)
         collected = {
-            one.signature: _Collected(one.collected(dated, len(linker.ids)), one.counts, one.first_only)
+            one.signature: _Collected(cache(partial(one.collected, dated, len(linker.ids))), one.counts, one.first_only)
             for one in selectors
         }
         return collected, Scanned(counter.links(), undated, kinds, codes, looked_up)

@@ -79,7 +79,7 @@ class Selector:
     @cached
     def signature(self) -> Hashable:
         """Two selectors with the same signature pick the same records of a table. Lags and windows come later."""
-        texts = self._selection.model_dump_json(include={"where", "value", "days"})
+        texts = self._selection.model_dump_json(include={"where", "value", "days", "default_days"})
         columns = tuple((name, operand.text) for name, operand in self._columns.items())
         return self.key, texts, columns, self._reads, self._reads_codes, self.codes and self.codes.signature
 

@@ -76,6 +76,13 @@ def variant_keys(main: Mapping[str, Any], name: str, variant: Variant) -> dict[s
     return keys | {"name": f"{main['name']}, {name}", "sensitivity": {}}
 
 
+def hint_on_new_tables(main: Mapping[str, Any], variant: Variant) -> str:
+    """Write a sentence for each named table that a variant adds, since a misspelt name would add one too."""
+    paths = (path for path, _ in leaves(variant.changes) if path[0] in ("exposures", "models", "tables", "dates"))
+    added = dict.fromkeys(path[:2] for path in paths if path[2:] and path[1] not in main.get(path[0], ()))
+    return "".join(f" The study has no {'.'.join(path)}, so the variant must define all of it." for path in added)
+
+
 def leaves(keys: Mapping[str, Any], prefix: KeyPath = ()) -> Iterator[tuple[KeyPath, Any]]:
     """Yield the path and the value of everything in nested tables that is not itself a table with keys."""
     for key, value in keys.items():

@@ -189,7 +189,7 @@ def test_the_audit_shares_no_code_with_the_sampler():
     """import-linter guards the packages. Within core, the audit may not use the sampler's sorting and searching."""
     imports = " ".join(file.read_text(encoding="utf-8") for file in (ROOT / "nestedcc/auditing").glob("*.py"))
     assert set(re.findall(r"from nestedcc\.(\w+)", imports)) == {"auditing", "core", "reading", "study"}
-    in_core = {"arrays", "compiled", "diagnostics", "errors", "threads"}
+    in_core = {"arrays", "compiled", "diagnostics", "errors", "reuse", "threads"}
     assert set(re.findall(r"from nestedcc\.core\.(\w+)", imports)) == in_core
     from_arrays = ", ".join(re.findall(r"from nestedcc.core.arrays import (.*)", imports))
     assert set(from_arrays.split(", ")) <= {"Flags", "Floats", "Integers"}

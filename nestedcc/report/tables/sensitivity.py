@@ -47,8 +47,12 @@ def sensitivity_table(findings: Findings, counts: Counts) -> Table | None:
         len({one.row["model"] for one in estimates}) > 1,
         dict[tuple[str, str, str], list[Row]](),
     )
-    for position, one in enumerate(estimates):
-        row = hidden_if(_is_revealing(one, estimates[:position], findings, counts), one.row)
+    in_main = (row for name in findings.models for row in without_revealing_estimates(findings, name, counts)["nested"])
+    shown, hidden_in_main = list[_Estimate](), {(row["model"], row["term"]) for row in in_main if row["is_revealing"]}
+    for one in estimates:
+        row = hidden_if(_is_revealing(one, shown, hidden_in_main, findings, counts), one.row)
+        # The counts of the main analysis are in other tables.
+        shown += [one] * (one.findings is findings or not row["is_revealing"])
         heading = f"{findings.labels.of_model(row['model'])}: " * has_several_models + _term_text(one)
         name = one.analysis + f", {one.kind}" * (len(kinds) > 1)
         cells = [name, *(_count_cells(one, counts) if has_counts else ()), ratio_cell(row)]
@@ -79,8 +83,10 @@ def _estimates(main: Findings) -> Iterator[_Estimate]:
                     yield _Estimate(words, findings, row, k, counts_compared(findings, model, "nested")[k])
 
 
-def _is_revealing(one: _Estimate, earlier: list[_Estimate], main: Findings, counts: Counts) -> bool:
-    """Return whether an estimate must be hidden. `earlier` has those that come before it.
+def _is_revealing(
+    one: _Estimate, earlier: list[_Estimate], hidden_in_main: set[tuple[str, str]], main: Findings, counts: Counts
+) -> bool:
+    """Return whether an estimate must be hidden. `earlier` has those before it whose counts could be worked out.
 
     A confidence interval gives away a small count. So a variant's estimate is hidden if one of its counts is close to
     the same count in another analysis, and also if the main analysis hides that term, since the two may be alike.
@@ -88,10 +94,9 @@ def _is_revealing(one: _Estimate, earlier: list[_Estimate], main: Findings, coun
     model, term = one.row["model"], one.row["term"]
     if not counts.is_controlled:
         return False
-    in_main = (row for name in main.models for row in without_revealing_estimates(main, name, counts)["nested"])
     if one.findings is main:
-        return any(row["is_revealing"] for row in in_main if (row["model"], row["term"]) == (model, term))
-    if any(row["is_revealing"] for row in in_main if row["term"] == term):
+        return (model, term) in hidden_in_main
+    if any(term == hidden for _, hidden in hidden_in_main):
         return True
     pairs = [
         pair for other in earlier if other.row["term"] == term for pair in zip(one.basis, other.basis, strict=False)
