@@ -56,7 +56,8 @@ def test_study_files(text, simulated, registry, monkeypatch):
         whole = ncc.Study.read("study.toml").model_dump()
         study = whole | study | {"exposures": whole["exposures"] | study.get("exposures", {})}
     result = ncc.run(study)
-    assert not result.estimates["coef"].has_nulls()
+    for estimates in (result.estimates, result.scan, result.sensitivity):
+        assert estimates is None or not estimates["coef"].has_nulls()
     assert result.manifest["warnings"] == []
 
 

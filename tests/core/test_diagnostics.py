@@ -388,6 +388,14 @@ def matched_sets(monkeypatch):
     ncc.run({"matched": matched, "models": {"m": {"formula": "crp"}}} | keys, "run")
 
 
+@provokes("variant_without_effect", "columns_not_fitted", "terms_not_pooled")
+def variants_scans_and_pooling(_):
+    models = {"m": {"formula": "x + spline(z, 2)"}, "s": {"formula": "sd(each)", "each": ["x", "ward"]}}
+    variants = {"same": {"seed": 1}, "fewer": {"exclude": [{"reason": "Withdrew", "where": "id = 'QZX7731' OR x > 2"}]}}
+    folder = run(models=models, sensitivity=variants).folder
+    assert nestedcc("pool", folder, folder / "sensitivity/fewer").exit_code == 0
+
+
 @pytest.fixture(scope="module")
 def plain_results(tmp_path_factory):
     """The results of a study without min_count, on whose page any warning can be put."""
