@@ -111,6 +111,7 @@ def _summary(variant: StudyResults, main: StudyResults) -> dict[str, object]:
         "same_sets": variant.manifest["draw_sha256"] == main.manifest["draw_sha256"],
         "audit_ok": None if variant.audit is None else variant.audit.ok,
         "sampling": variant.manifest["sampling"],
+        "levels": {name: model.level for name, model in variant.study.models.items()},
     }
 
 

@@ -59,14 +59,22 @@ def describe_variants(estimates: pl.DataFrame | None, manifest: Mapping[str, Any
         for name, summary in ({MAIN: main} | variants).items()
     ]
     yield ["Sensitivity analyses", *in_columns(["variant", "cases", "controls", "sets", "audit"], rows)]
+    levels = {MAIN: {name: model["level"] for name, model in manifest["study"]["models"].items()}}
+    levels |= {name: summary["levels"] for name, summary in variants.items()}
     for model, terms in manifest["terms_compared"].items():
-        table, rows = estimates.filter(model=model, analysis="nested"), []
-        for term in terms:
-            for row in table.filter(term=term).to_dicts():
-                name = f"{term}: {row['variant']}" + f" ({row['measure']})" * (table["measure"].n_unique() > 1)
-                rows.append([name, ratio_text(row), p_text(row["p_value"])])
-        measure = table["measure"][0] if table["measure"].n_unique() == 1 else "ratio"
-        yield in_columns([f"model {model}", f"{measure} (CI)", "p"], rows)
+        table = [
+            row for term in terms for row in estimates.filter(model=model, analysis="nested", term=term).to_dicts()
+        ]
+        kinds = [f"{row['measure']} ({percent(levels[row['variant']][model])} CI)" for row in table]
+        is_mixed = len(set(kinds)) > 1
+        rows = [
+            [f"{row['term']}: {row['variant']}" + f", {kind}" * is_mixed, ratio_text(row), p_text(row["p_value"])]
+            for row, kind in zip(table, kinds, strict=True)
+        ]
+        notes = [
+            f"  ! {one_line(': '.join((row['term'], row['variant'], row['note'])))}" for row in table if row["note"]
+        ]
+        yield in_columns([f"model {model}", "ratio (CI)" if is_mixed else kinds[0], "p"], rows) + notes if rows else []
 
 
 def describe_pooled(pooled: pl.DataFrame, runs: int, level: float) -> str:

@@ -8,6 +8,7 @@ from nestedcc.core.formatting import percent
 from nestedcc.models.formula import Variable
 from nestedcc.report.disclosure.counts import Counts
 from nestedcc.report.disclosure.estimates import counts_compared, hidden_if, reveals_counts, without_revealing_estimates
+from nestedcc.report.disclosure.relations import split_tables
 from nestedcc.report.findings import Findings
 from nestedcc.report.methods.further import variant_label, variant_sentences
 from nestedcc.report.tables.layout import DASH, Column, Row, Table, p_cell, ratio_cell
@@ -53,7 +54,7 @@ def sensitivity_table(findings: Findings, counts: Counts) -> Table | None:
         row = hidden_if(_is_revealing(one, shown, hidden_in_main, findings, counts), one.row)
         # The counts of the main analysis are in other tables.
         shown += [one] * (one.findings is findings or not row["is_revealing"])
-        heading = f"{findings.labels.of_model(row['model'])}: " * has_several_models + _term_text(one)
+        heading = _term_text(one) + f" ({findings.labels.of_model(row['model'])})" * has_several_models
         name = one.analysis + f", {one.kind}" * (len(kinds) > 1)
         cells = [name, *(_count_cells(one, counts) if has_counts else ()), ratio_cell(row)]
         rows = sections.setdefault((row["model"], row["term"], heading), [Row([heading], "heading")])
@@ -121,8 +122,10 @@ def _term_text(one: _Estimate) -> str:
 def _count_cells(one: _Estimate, counts: Counts) -> list[str]:
     """Write the cases and controls who have the term's level or, for a quantity, all those in the fit."""
     findings, model = one.findings, one.row["model"]
-    for level in findings.tables.filter(model=model, term=one.row["term"]).head(1).to_dicts():
-        return [counts.number(level["cases"]), counts.number(level["controls"])]
+    if levels := findings.models[model].levels[one.k]:
+        tables = split_tables(findings.tables.filter(model=model).to_dicts(), findings.models[model])
+        cell = next((row for table in tables for row in table if dict(row["cell"]) == levels), None)
+        return [counts.number(cell[kind]) if cell else DASH for kind in ("cases", "controls")]
     used = findings.manifest["models"][model]["nested"]["counts"]
     controls = counts.number(used["rows"] - used["cases"]) if findings.estimator(model).fits_sets else DASH
     return [counts.number(used["cases"]), controls]
