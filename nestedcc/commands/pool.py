@@ -54,12 +54,13 @@ def pool_runs(
     sites = read_sites(paths)
     keys = _chosen(list(dict.fromkeys(key for site in sites for key in site.rows)), models, terms)
     splines = [key for key in keys if re.search(r"(^|:)spline\(.*, \d+\)\[\d+\]", key[1])]
-    single = [key for key in keys if key not in splines and sum(key in site.rows for site in sites) < 2]
-    keys = [key for key in keys if key not in (*splines, *single)]
+    keys = [key for key in keys if key not in splines]
     problems = {problem: None for key in keys for problem in _differences(key, sites, same_references)}
     if problems:
         hint = "Run the sites again with the same design and levels, or choose the other terms with --term."
         raise error_from(map(Problem, [*problems, hint]), "These terms cannot be pooled:\n")
+    single = [key for key in keys if sum(key in site.rows for site in sites) < 2]
+    keys = [key for key in keys if key not in single]
     failed = [key for key in keys if not any(_is_usable(site.rows.get(key)) for site in sites)]
     reasons = {
         "each run chooses its own knots": splines,
@@ -104,26 +105,28 @@ def _chosen(keys: list[tuple[str, str]], models: Sequence[str], terms: Sequence[
 def _differences(key: tuple[str, str], sites: Sequence[Site], same_references: bool) -> Iterator[str]:
     """Yield a sentence for each reason why a term may mean different things in two of the runs."""
     (model, term), having = key, [site for site in sites if key in site.rows]
-    for first, second in combinations(having, 2):
-        measures = first.rows[key]["measure"], second.rows[key]["measure"]
+    for other in having[1:]:
+        measures, names = [site.rows[key]["measure"] for site in (having[0], other)], (having[0].name, other.name)
         if measures[0] != measures[1]:
-            yield f"The model {model} gives {measures[0]}s in {first.name}, but {measures[1]}s in {second.name}."
-        for variable in (match["variable"] for match in _LEVEL.finditer(term)):
+            yield f"The model {model} gives {measures[0]}s in {names[0]}, but {measures[1]}s in {names[1]}."
+        quantities = [part for part in term.split(":") if "[" not in part]
+        partners = [{_partners(site, model, name) for name in quantities} for site in (having[0], other)]
+        if partners[0] != partners[1] and not same_references:
+            yield f"In the model {model}, {term} is in different interactions in {names[0]} and in {names[1]}."
+    # A run that lacks the term counts too, because this level may be its reference.
+    for variable in (match["variable"] for match in _LEVEL.finditer(term)):
+        with_levels = [(site, levels) for site in sites if (levels := _levels(site, model, variable))]
+        for (first, own), (second, others) in combinations(with_levels, 2):
             references = [_reference(site, model, variable) for site in (first, second)]
-            levels = [_levels(site, model, variable) for site in (first, second)]
             subject = f"In the model {model}, {variable} has"
             if None not in references and references[0] != references[1]:
                 yield f"{subject} the reference {references[0]} in {first.name}, but {references[1]} in {second.name}."
-            elif None in references and levels[0] != levels[1] and not same_references:
+            elif None in references and own != others and not same_references:
                 yield (
-                    f"{subject} terms for {', '.join(sorted(levels[0]))} in {first.name}, but for "
-                    f"{', '.join(sorted(levels[1]))} in {second.name}, so its reference level may differ. If a run "
+                    f"{subject} terms for {', '.join(sorted(own))} in {first.name}, but for "
+                    f"{', '.join(sorted(others))} in {second.name}, so its reference level may differ. If a run "
                     "merely lacks a level, add --same-references."
                 )
-        variables = [part for part in term.split(":") if "[" not in part]
-        partners = [{_partners(site, model, variable) for variable in variables} for site in (first, second)]
-        if partners[0] != partners[1] and not same_references:
-            yield f"In the model {model}, {term} is in different interactions in {first.name} and in {second.name}."
 
 
 def _levels(site: Site, model: str, variable: str) -> set[str]:

@@ -71,6 +71,9 @@ def _rows(file: Path) -> dict[tuple[str, str], dict[str, Any]]:
     # As ids, names such as 1.10 stay as they are written.
     frame = table.read([*text, *_NUMBERS], dict.fromkeys(text, Use.ID) | dict.fromkeys(_NUMBERS, Use.NUMBER))
     frame = frame.with_columns(unescape_formulas(as_text(frame[name])) for name in text).filter(analysis="nested")
+    frame = frame.with_columns(
+        table.retyped(frame[name], Use.NUMBER) for name in _NUMBERS if frame[name].dtype == pl.String
+    )
     for column in (frame[name] for name in _NUMBERS if frame[name].count() and not frame[name].dtype.is_numeric()):
         cause = f"In {file}, {column.name} holds {first_unparsed(as_text(column))!r}, which is not a number."
         raise InputError(f"{cause} Correct it, or empty the cell if the estimate is withheld.")

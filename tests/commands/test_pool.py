@@ -82,6 +82,7 @@ def test_different_reference_levels_are_refused_and_the_other_terms_can_be_chose
         (["bmi[25, 30)", "bmi[30, inf)"], ["bmi[30, inf)"]),
         (["a[x]:b[1]", "a[y]:b[1]"], ["a[x]:b[1]", "a[z]:b[1]"]),
         (["t[10:30]", "t[a]"], ["t[10:30]", "t[b]"]),
+        (["x", "sex[M]"], ["x", "sex[F]"]),
         (["x", "x:sex[M]"], ["x", "x:sex[F]"]),
     ],
 )

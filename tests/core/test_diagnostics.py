@@ -390,7 +390,7 @@ def matched_sets(monkeypatch):
 
 @provokes("variant_without_effect", "columns_not_fitted", "terms_not_pooled")
 def variants_scans_and_pooling(_):
-    models = {"m": {"formula": "x + spline(z, 2)"}, "s": {"formula": "sd(each)", "each": ["x", "ward"]}}
+    models = {"m": {"formula": "z + spline(x, 2)"}, "s": {"formula": "sd(each)", "each": ["x", "ward"]}}
     variants = {"same": {"seed": 1}, "fewer": {"exclude": [{"reason": "Withdrew", "where": "id = 'QZX7731' OR x > 2"}]}}
     folder = run(models=models, sensitivity=variants).folder
     assert nestedcc("pool", folder, folder / "sensitivity/fewer").exit_code == 0
