@@ -30,10 +30,12 @@ from nestedcc.models.sample_statistics import with_statistics
 from nestedcc.models.wald import wald_row
 from nestedcc.study.built_in_names import EACH, internal_name
 
-# A row of scan.csv, with the further entries of `ScanResults.rows`.
+# A row of scan.csv, with its entry of `ScanResults.cells` under "cells".
 _Row: TypeAlias = dict[str, Any]
 # A model needs a term, so this constant is added to the covariates, which may be none.
 _CONSTANT = Variable(internal_name("constant"))
+# Any value other than 0 and 1 will do. Those two would make it a categorical variable.
+_CONSTANT_VALUE = 0.5
 _VALUES_AT_ONCE = 4_000_000
 
 
@@ -51,7 +53,7 @@ class Scan:
         covariates = [(one,) for one in self._formula.variables if any(one in term for term in self._formula.terms)]
         covariates = [term for term in covariates if term[0].column != EACH]
         self._covariates = replace(self._formula, terms=(*covariates, (_CONSTANT,)))
-        self._values[_CONSTANT.column] = pl.repeat(0.5, self._analysis.sample.frame.height, eager=True)
+        self._values[_CONSTANT.column] = pl.repeat(_CONSTANT_VALUE, self._analysis.sample.frame.height, eager=True)
         self._frame = pl.DataFrame({name: self._values[name] for name in self._covariates.columns})
         self._matrix = ModelMatrix(self._covariates, self._frame, self._spells.row, self._spells.is_case)
 
@@ -59,7 +61,9 @@ class Scan:
         """Fit each column. `newcomers` is passed to `bias_notes`."""
         spec, columns, rows = self._spec, self._spec.keys.each, list[_Row]()
         notes = bias_notes(self._analysis, newcomers)
-        notes = [*notes * (not spec.estimator.is_conditional), *filter(None, [provisional_note(self._analysis)])]
+        # A conditional fit does not depend on who is outside its sets.
+        notes = [] if spec.estimator.is_conditional else notes
+        notes += filter(None, [provisional_note(self._analysis)])
         fitted = dict(self._fast_fits([name for name in columns if name not in self._covariates.columns]))
         for k, column in enumerate(columns):
             rows += [fitted[column]] if column in fitted else self._general_fit(column)
@@ -135,7 +139,9 @@ class Scan:
         if self._spec.estimator.values_at_entry or self._spec.keys.event:
             return analysis
         # The members are counted by their values at the index date.
-        listed = self._members.values.select(formula.columns).with_columns(pl.lit(0.5).alias(_CONSTANT.column))
+        listed = self._members.values.select(formula.columns).with_columns(
+            pl.lit(_CONSTANT_VALUE).alias(_CONSTANT.column)
+        )
         analysis.members = replace(self._members, values=listed)
         return analysis
 
@@ -151,6 +157,7 @@ class Scan:
         sets, is_case = draw.set_id[analysed][rows], self._spells.is_case[rows]
         sizes = np.bincount(sets, is_case)
         rows, sets = rows[sizes[sets] > 0], sets[sizes[sets] > 0]
+        # The kernel needs one case in each set, listed first.
         if sizes.max() != 1 or not self._spells.is_case[rows[run_starts(sets)]].all():
             return
 
@@ -161,12 +168,13 @@ class Scan:
         # A covariate that is matched on, or is collinear with others, is left out of every fit.
         fitted, values = list(base._fitted), matrix.values(self._frame, rows)
         if np.isnan(base.coef[fitted]).any():
+            # A covariate separates cases from controls.
             return
         offset = values[-1] if matrix.has_offset else np.zeros(len(rows))
         if spec.design.weights_are_offsets and draw.weight is not None:
             offset = offset + np.log(draw.weight[analysed][rows])
         numeric = [name for name in columns if self._values[name].dtype.is_numeric()]
-        edges, is_controlled = (
+        edges, hides_counts = (
             boundaries(run_starts(sets)),
             spec.study.report.min_count or spec.study.report.round_counts,
         )
@@ -177,12 +185,15 @@ class Scan:
             scanned = np.ascontiguousarray(scanned if len(members) == len(analysed) else scanned[:, members])
             fits = fit_columns(scanned, values[fitted].T, offset, edges, base.coef[fitted])
             results = zip(
-                names, scanned, *(one.tolist() for one in (fits.coef * units, fits.se * units, *fits[2:])), strict=True
+                names,
+                scanned,
+                *(one.tolist() for one in (fits.coef * units, fits.se * units, fits.cases, fits.controls)),
+                strict=True,
             )
             for name, column, coef, se, cases, controls in results:
                 if se > 0:
                     row = wald_row(coef, se, spec.keys.level) | {"column": name, "term": _term_name(variable, name)}
-                    cells = [cases, controls, *(_cells_if_binary(column, edges) if is_controlled else ())]
+                    cells = [cases, controls, *(_cells_if_binary(column, edges) if hides_counts else ())]
                     yield name, row | {"cases": cases, "controls": controls, "cells": cells}
 
     @np.errstate(all="ignore")

@@ -29,6 +29,8 @@ POOLED_SCHEMA = pl.Schema(
 _MAX_TERMS_LISTED = 10
 # One level of a variable, as in smoking[current] or bmi[25, 30). Interactions join these with colons.
 _LEVEL = re.compile(r"(?:^|:)(?P<variable>[^:\[]+)(?P<level>\[.*?[\])])(?=$|:)", re.S)
+_QUANTILE, _SPLINE = re.compile(r"\[Q\d+\]"), re.compile(r"(^|:)spline\(.*, \d+\)\[\d+\]")
+_PER_SD = re.compile(r"(^|:)sd\(")
 
 
 @dataclass(frozen=True)
@@ -52,8 +54,12 @@ def pool_runs(
         same_references: Whether the user vouches for the reference levels that the files do not show.
     """
     sites = read_sites(paths)
+    for first, second in combinations(sites, 2):
+        if first.inputs and first.inputs == second.inputs:
+            hint = "If they have people in common, the pooled intervals are too narrow."
+            warn("same_data_pooled", hint, first=first.name, second=second.name)
     keys = _chosen(list(dict.fromkeys(key for site in sites for key in site.rows)), models, terms)
-    splines = [key for key in keys if re.search(r"(^|:)spline\(.*, \d+\)\[\d+\]", key[1])]
+    splines = [(model, term) for model, term in keys if _SPLINE.search(term)]
     keys = [key for key in keys if key not in splines]
     problems = {problem: None for key in keys for problem in _differences(key, sites, same_references)}
     if problems:
@@ -83,6 +89,8 @@ def pool_runs(
 def save_pooling(pooling: Pooling, file: Path) -> Path:
     """Write the table to this file, and the plot beside it. Return the plot's path. No other file is replaced."""
     plot, svg = file.with_name(f"{file.stem}_forest.svg"), pooling.plot.svg(is_file=True).encode()
+    if file.suffix.lower() not in (".csv", ".txt", ""):
+        raise InputError(f"pool writes a CSV file, and not {file.suffix}. Write --out {file.with_suffix('.csv')}.")
     if plot.exists() and f"<title>{pooling.plot.title}</title>".encode() not in plot.read_bytes()[:500]:
         raise InputError(f"{plot} exists, and was not written by nestedcc pool. Choose another name with --out.")
     save_table(pooling.table, file)
@@ -96,7 +104,9 @@ def _chosen(keys: list[tuple[str, str]], models: Sequence[str], terms: Sequence[
         names, matched = list(dict.fromkeys(key[k] for key in keys)), set[str]()
         for pattern in patterns:
             if not (own := [*matching_names(pattern, names), *matching_names(f"{pattern}[*", names)]):
-                raise InputError(f"{option} {pattern} matches nothing. {suggest(pattern, names, 'names')}")
+                raise InputError(
+                    f"{option} {pattern} matches nothing in estimates.csv, which has no scans. {suggest(pattern, names, 'names')}"
+                )
             matched.update(own)
         keys = [key for key in keys if key[k] in matched or not patterns]
     return keys
@@ -119,7 +129,9 @@ def _differences(key: tuple[str, str], sites: Sequence[Site], same_references: b
         for (first, own), (second, others) in combinations(with_levels, 2):
             references = [_reference(site, model, variable) for site in (first, second)]
             subject = f"In the model {model}, {variable} has"
-            if None not in references and references[0] != references[1]:
+            if own != others and all(map(_QUANTILE.fullmatch, own ^ others)) and len(own) != len(others):
+                yield f"{subject} different numbers of quantiles in {first.name} and in {second.name}."
+            elif None not in references and references[0] != references[1]:
                 yield f"{subject} the reference {references[0]} in {first.name}, but {references[1]} in {second.name}."
             elif None in references and own != others and not same_references:
                 yield (
@@ -136,7 +148,7 @@ def _levels(site: Site, model: str, variable: str) -> set[str]:
 
 
 def _partners(site: Site, model: str, variable: str) -> frozenset[str]:
-    """List the interactions of a variable. Its own term is for the level of the other variable that has none."""
+    """List the interactions of a variable. With x:sex[M], the term x is for women, and with x:sex[F] for men."""
     return frozenset(term for own, term in site.rows if own == model and ":" in term and variable in term.split(":"))
 
 
@@ -156,9 +168,10 @@ def _pooled(key: tuple[str, str], sites: Sequence[Site], level: float) -> Pooled
     lacking = [site.name for site in sites if site.name not in used]
     notes = [f"no estimate from {', '.join(lacking)}"] * bool(lacking)
     notes += [f"{name}: {row['note']}" for name, row in used.items() if row["note"]]
-    if re.search(r"(^|:)sd\(|\[Q\d+\]", key[1]):
+    model, term = key
+    if _PER_SD.search(term) or _QUANTILE.search(term):
         notes.append("each run has its own standard deviation or quantiles")
-    shared = {"model": key[0], "term": key[1], "measure": next(iter(used.values()))["measure"], "runs": len(used)}
+    shared = {"model": model, "term": term, "measure": next(iter(used.values()))["measure"], "runs": len(used)}
     shared |= {"i2": result.i2, "p_heterogeneity": result.p_heterogeneity, "note": "; ".join(notes) or None}
     fixed = shared | wald_row(result.fixed.coef, result.fixed.se, level) | {"method": "fixed"}
     random = shared | wald_row(result.random.coef, result.random.se, level) | {"method": "random", "tau2": result.tau2}

@@ -52,7 +52,10 @@ def compute_outputs(
     `variants` replaces the sensitivity analyses that the study's keys define.
     """
     if variants is None:
-        variants = variants_of(study) if options.command == "run" else {}
+        # `sample` only checks that no variant will need the measurements of other people.
+        variants = {
+            name: one for name, one in variants_of(study).items() if options.command == "run" or one.measurements
+        }
     with limit_threads(execution.threads), collect_warnings() as warnings, unchanged_inputs():
         results = run_analyses(study, variants, options, execution, check_draw, warnings)
         results.manifest.update(warnings_entry(warnings))

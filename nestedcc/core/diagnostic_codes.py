@@ -175,6 +175,8 @@ SUMMARIES = {
     "reference_rates.end": "Follow-up goes well beyond the last {column} of rates.",
     # Sensitivity analyses, scans and pooling.
     "variant_without_effect": "{key} has the same sets and the same results as the main analysis.",
+    "variant_without_effect.new_model": "{key} adds a model {name!r}, and does not change the model {similar!r}.",
+    "same_data_pooled": "The runs {first} and {second} were made from the same files.",
     "columns_not_fitted": "{key}: there is no estimate for {failed:column} of {columns}.",
     "terms_not_pooled": "These terms are not pooled, because {reason}: {terms}.",
 }

@@ -46,7 +46,8 @@ def has_cache() -> bool:
 def reused(key: Hashable | None, compute: Callable[[], Value], is_needed_again: bool = False) -> Value:
     """Return the cached result for this key and repeat its warnings, or else compute it. A key of None is not cached.
 
-    A result that `is_needed_again` is stored even if the cache accepts no others.
+    A result that `is_needed_again` is stored even if the cache accepts no others, as for a table that two variants
+    read and the main analysis does not.
     """
     if key is None or (cache := _cache.get()) is None:
         return compute()
@@ -61,5 +62,6 @@ def reused(key: Hashable | None, compute: Callable[[], Value], is_needed_again: 
             cache.results[key] = computed, warnings
         return computed
     finally:
+        # These are the cached warnings or the new ones, and are given even if the stage fails.
         for warning in warnings:
             emit(warning)

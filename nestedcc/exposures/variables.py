@@ -10,7 +10,7 @@ from nestedcc.exposures.history import history_class
 from nestedcc.reading.names import fold_case, require_column, require_columns
 from nestedcc.reading.sql.monotonicity import Monotonicity
 from nestedcc.reading.uses import Use, Uses, merge_uses
-from nestedcc.study.built_in_names import ELIGIBLE, INDEX_AGE, INDEX_DATE, INDEX_VALUES, where_column
+from nestedcc.study.built_in_names import EACH, ELIGIBLE, INDEX_AGE, INDEX_DATE, INDEX_VALUES, where_column
 from nestedcc.study.designs import DESIGNS
 from nestedcc.study.exposure_keys import measure_of
 from nestedcc.study.sampling_keys import Matching
@@ -95,6 +95,11 @@ class Variables:
         described = {name: key for name, key in (in_conditions | dict(described)).items() if name not in of_outcome}
         pending = [name for name in (*in_models, *described) if self._measurements_pending and name not in matching]
         for name, key in (described | dict(in_models)).items():
+            if name == EACH and name not in known and name not in pending:
+                message = (
+                    f'{key} uses {EACH}, but does not say which columns to scan. Add a key such as each = "protein_*".'
+                )
+                raise InputError(message, key=key)
             if name not in known and key.endswith(_LISTS) and re.search("[<>=(]", name):
                 hint = "Write a name, or bands as in cut(age, 65). Compute anything else under [derived]."
                 raise InputError(f"{key} has {name!r}, which is not a variable. {hint}", key=key)

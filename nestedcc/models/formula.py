@@ -327,7 +327,7 @@ class _Parser:
         if "~" in self._text:
             self._fail("the outcome is named elsewhere. Write only the part to the right of the ~.")
         if pattern := re.search(r"(?<![\w'\"])(\w+_\*)\s*(\+|$)", self._text):
-            self._fail(f"a pattern needs all() and quotes. Write all('{pattern[1]}').")
+            self._fail(f"a pattern needs all() and quotes. Write all('{pattern[1]}'). For a scan, use the key each.")
         self._fail(
             f"expected {expected}, but found {'the end' if kind == 'end' else repr(value)}. "
             "Put a name that has spaces or symbols in `backticks`, and compute arithmetic as a column first."
@@ -335,8 +335,8 @@ class _Parser:
 
     def _fail_with_usage(self, function: str) -> NoReturn:
         self._fail(
-            f"write {_USAGE[function]}. Here x is one column; "
-            "compute anything more as a column first, under [columns] in a study file."
+            f"write {_USAGE[function]}. Here x is one column, in `backticks` if its name has spaces or symbols; "
+            "compute anything more as a column first, under [columns] or [derived] in a study file."
         )
 
     def _fail(self, problem: str) -> NoReturn:

@@ -58,7 +58,8 @@ def describe_variants(estimates: pl.DataFrame | None, manifest: Mapping[str, Any
         ]
         for name, summary in ({MAIN: main} | variants).items()
     ]
-    yield ["Sensitivity analyses", *in_columns(["variant", "cases", "controls", "sets", "audit"], rows)]
+    of_scans = ["  Each variant's scans are in sensitivity/NAME/scan.csv."] * ("scans" in manifest)
+    yield ["Sensitivity analyses", *in_columns(["variant", "cases", "controls", "sets", "audit"], rows), *of_scans]
     levels = {MAIN: {name: model["level"] for name, model in manifest["study"]["models"].items()}}
     levels |= {name: summary["levels"] for name, summary in variants.items()}
     for model, terms in manifest["terms_compared"].items():

@@ -26,12 +26,11 @@ def scan_items(name: str, findings: Findings, counts: Counts) -> list[Table | Dr
     measure, label = scan.summary["measure"], labels.of_model(name)
 
     def words(row: dict[str, Any]) -> str:
-        """Name a row by its column's label, or by its term if the column has several."""
-        if is_single:
+        """Name a row by its column's label, or by its term if that is a level or an interaction."""
+        if not any(sign in row["term"].replace(row["column"], "") for sign in "[:"):
             return labels.of(row["column"])
         return labels.masked(row["term"]).replace(row["column"], labels.of(row["column"]), 1)
 
-    is_single = not scan.table["column"].is_duplicated().any() and not scan.table["term"].str.contains(r"[\[:]").any()
     # Columns that differ in a few missing values would differ by a small count.
     kinds = ["cases", "controls"] * (counts.min_count <= 1)
     leading = leading_rows(table, _LEADING_SHOWN).to_dicts()
@@ -52,6 +51,9 @@ def scan_items(name: str, findings: Findings, counts: Counts) -> list[Table | Dr
     notes = [scan_text(findings, name), f"Of {counted(tested, 'test')}, {found:,} had a {_DISCOVERIES}."]
     notes += [f"There is no estimate for {counted(failed, 'variable')}."] * bool(failed)
     notes += [f"Note: {note}." for note in scan.summary["notes"]]
+    notes += ["The results of this scan in each sensitivity analysis are in that analysis's folder."] * bool(
+        findings.variants
+    )
     hidden = ["Estimates that rest on a small or hidden count are left out."] * (not all(is_shown))
     notes += [*hidden, "The intervals do not allow for the selection of these rows from many."]
     title = f"The smallest p-values of the scan {label}"

@@ -29,11 +29,13 @@ class Site:
         name: The last part of its path, or as many parts as tell it from the others.
         rows: Its rows of estimates.csv, by model and term.
         references: Each model's reference levels, if the run's manifest is beside its estimates.
+        inputs: The hashes of its input files, if that manifest is there.
     """
 
     name: str
     rows: dict[tuple[str, str], dict[str, Any]]
     references: dict[str, list[str]]
+    inputs: set[str]
 
 
 def read_sites(paths: Sequence[Path]) -> list[Site]:
@@ -45,7 +47,7 @@ def read_sites(paths: Sequence[Path]) -> list[Site]:
     files = [(path / _ESTIMATES if path.is_dir() else path).absolute() for path in paths]
     for file in (file for file in files if not file.is_file()):
         raise InputError(f"{file} does not exist. Name a folder that nestedcc run wrote, or its {_ESTIMATES}.")
-    sites = [Site(name, _rows(file), _references(file)) for name, file in zip(_names(files), files, strict=True)]
+    sites = [Site(name, _rows(file), *_from_manifest(file)) for name, file in zip(_names(files), files, strict=True)]
     for (first, a), (second, b) in combinations(zip(paths, sites, strict=True), 2):
         if a.rows == b.rows:
             raise InputError(f"{first} and {second} have the same estimates, so one run would count twice. Remove one.")
@@ -83,13 +85,16 @@ def _rows(file: Path) -> dict[tuple[str, str], dict[str, Any]]:
     for name in (name for name in ("model", "term", "measure") if frame[name].has_nulls()):
         raise InputError(f"In {file}, a row has no {name}. Use the {_ESTIMATES} that the run wrote.")
     for model, term in frame.filter(pl.struct("model", "term").is_duplicated()).select("model", "term").rows():
-        raise InputError(f"{file} has {term} twice in the model {model}. Use the {_ESTIMATES} of one run.")
+        raise InputError(
+            f"{file} has {term} twice in the model {model}. Name the folder of one run, or of one variant."
+        )
     for model, term in frame.filter(pl.col("se") <= 0).select("model", "term").rows():
         raise InputError(f"In {file}, the se of {term} in the model {model} is not above zero. Ask for more digits.")
     return {(row["model"], row["term"]): {"note": None} | row for row in frame.to_dicts()}
 
 
-def _references(file: Path) -> dict[str, list[str]]:
-    if file.name != _ESTIMATES or not (file.parent / MANIFEST).exists():
-        return {}
-    return {name: model["references"] for name, model in read_manifest(file.parent).get("models", {}).items()}
+def _from_manifest(file: Path) -> tuple[dict[str, list[str]], set[str]]:
+    """Return the reference levels and the hashes of the inputs, which are empty if there is no manifest."""
+    manifest = read_manifest(file.parent) if file.name == _ESTIMATES and (file.parent / MANIFEST).exists() else {}
+    references = {name: model["references"] for name, model in manifest.get("models", {}).items()}
+    return references, {entry["sha256"] for entry in manifest.get("inputs", {}).values()}

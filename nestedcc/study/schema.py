@@ -24,7 +24,7 @@ from nestedcc.study.problems import explained
 from nestedcc.study.records import Exclusion, FirstRecord, Outcome, RecordTable, Selection, Source, is_same_kind
 from nestedcc.study.report_keys import Label, Report
 from nestedcc.study.sampling_keys import MatchedFile, Sampling
-from nestedcc.study.sensitivity_keys import Variant, check_variant_names, hint_on_new_tables, variant_keys
+from nestedcc.study.sensitivity_keys import Variant, check_variant_names, variant_hints, variant_keys
 from nestedcc.study.toml_text import read_keys
 from nestedcc.study.values import Seed, Text
 
@@ -383,7 +383,7 @@ def variants_of(study: AnyStudy) -> dict[str, AnyStudy]:
     variants, main = dict[str, AnyStudy](), study.model_dump() if study.sensitivity else {}
 
     def add(name: str) -> None:
-        with in_variant(name), amend_errors(after=hint_on_new_tables(main, study.sensitivity[name])):
+        with in_variant(name), amend_errors(after=variant_hints(main, study.sensitivity[name])):
             variants[name] = study_from_keys(variant_keys(main, name, study.sensitivity[name]), study._folder, None)
         variants[name]._reading = study._reading
 

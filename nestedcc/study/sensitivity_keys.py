@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 from pydantic import ConfigDict
 
-from nestedcc.core.errors import InputError, suggest
+from nestedcc.core.errors import InputError, closest_match, suggest
 from nestedcc.study.keys import Keys
 from nestedcc.study.values import Names, Text
 
@@ -76,11 +76,20 @@ def variant_keys(main: Mapping[str, Any], name: str, variant: Variant) -> dict[s
     return keys | {"name": f"{main['name']}, {name}", "sensitivity": {}}
 
 
-def hint_on_new_tables(main: Mapping[str, Any], variant: Variant) -> str:
-    """Write a sentence for each named table that a variant adds, since a misspelt name would add one too."""
+def variant_hints(main: Mapping[str, Any], variant: Variant) -> str:
+    """Write hints for an error in a variant: on each named table that it adds, and on any key without its headings."""
     paths = (path for path, _ in leaves(variant.changes) if path[0] in ("exposures", "models", "tables", "dates"))
     added = dict.fromkeys(path[:2] for path in paths if path[2:] and path[1] not in main.get(path[0], ()))
-    return "".join(f" The study has no {'.'.join(path)}, so the variant must define all of it." for path in added)
+    hints = [
+        f" The study has no {heading}.{name}, so the variant must define all of it."
+        + (f" Did you mean {similar!r}?" if (similar := closest_match(name, main.get(heading, ()))) else "")
+        for heading, name in added
+    ]
+    if any(key not in main for key in variant.changes):
+        hints.append(
+            ' Write each key with its headings, as in exposures.statin.lag = "2y". Quote a name that has a dot.'
+        )
+    return "".join(hints)
 
 
 def leaves(keys: Mapping[str, Any], prefix: KeyPath = ()) -> Iterator[tuple[KeyPath, Any]]:

@@ -92,6 +92,11 @@ def test_terms_that_may_have_other_references_are_refused(tmp_path, first, secon
     assert pool(tmp_path, *sites, "--same-references")["coef"].to_list() == pytest.approx([0.05] * 2)
 
 
+def test_tertiles_are_never_pooled_with_quartiles(tmp_path):
+    folders = [run(tmp_path / name, half, f"quantile(age, {3 + half})") for half, name in enumerate("ab")]
+    assert "different numbers of quantiles" in refusal(tmp_path, *folders, "--same-references")
+
+
 def test_different_measures_are_refused(tmp_path):
     sites = site(tmp_path / "a", ("x", 0.1, 0.2)), site(tmp_path / "b", ("x", 0.3, 0.2, "odds ratio"))
     assert "rate ratios in a, but odds ratios in b" in refusal(tmp_path, *sites)

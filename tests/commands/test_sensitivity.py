@@ -230,7 +230,7 @@ def test_with_measurements_a_variant_must_not_need_other_people(tmp_path):
     ):
         assert ncc.run(write_study(tmp_path, PEOPLE, more=more + keys)).manifest["sensitivity"]["v"]["audit_ok"]
     for keys in ("seed = 2", "sampling.controls = 5", "cohort.washout = 3"):
-        for command in (["check"], ["run", "--out", tmp_path / "run"]):
+        for command in (["check"], ["sample", "--out", tmp_path / "run"], ["run", "--out", tmp_path / "run"]):
             outcome = nestedcc(*command, write_study(tmp_path, PEOPLE, more=more + keys))
             assert (outcome.exit_code, "whom the main analysis did not draw" in outcome.stderr) == (2, True)
 
@@ -318,7 +318,13 @@ def test_the_page_and_word_have_one_table_of_all_the_analyses(tmp_path):
         own = ncc.load(result.folder if name == "main" else result.folder / "sensitivity" / name)
         ratio = "{:.2f} ({:.2f} to {:.2f})".format(*own.estimates["ratio", "lower", "upper"].row(0))
         exposed = own.sets.filter("many", pl.col("is_case").sum().over("set_id") < pl.len().over("set_id"))["is_case"]
-        assert row[1:4] == [str(exposed.sum()), str(len(exposed) - exposed.sum()), ratio]
+        used = own.manifest["models"]["m"]["nested"]["counts"]
+        cases = used["cases"]
+        assert row[1:4] == [
+            f"{exposed.sum()} of {cases}",
+            f"{len(exposed) - exposed.sum()} of {used['rows'] - cases}",
+            ratio,
+        ]
     tables = [
         [[cell.text for cell in row.cells] for row in one.rows]
         for one in docx.Document(result.folder / "report.docx").tables

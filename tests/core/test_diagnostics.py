@@ -388,10 +388,17 @@ def matched_sets(monkeypatch):
     ncc.run({"matched": matched, "models": {"m": {"formula": "crp"}}} | keys, "run")
 
 
-@provokes("variant_without_effect", "columns_not_fitted", "terms_not_pooled")
+@provokes(
+    "variant_without_effect",
+    "variant_without_effect.new_model",
+    "columns_not_fitted",
+    "terms_not_pooled",
+    "same_data_pooled",
+)
 def variants_scans_and_pooling(_):
     models = {"m": {"formula": "z + spline(x, 2)"}, "s": {"formula": "sd(each)", "each": ["x", "ward"]}}
     variants = {"same": {"seed": 1}, "fewer": {"exclude": [{"reason": "Withdrew", "where": "id = 'QZX7731' OR x > 2"}]}}
+    models["adjusted"], variants["typo"] = {"formula": "x"}, {"models": {"adjustd": {"formula": "z"}}}
     folder = run(models=models, sensitivity=variants).folder
     assert nestedcc("pool", folder, folder / "sensitivity/fewer").exit_code == 0
 

@@ -44,6 +44,7 @@ def pooled_plot(terms: Sequence[PooledTerm], level: float) -> Drawing:
     columns = [Column("Run", is_text=True), Column(measure.capitalize(), f"({percent(level)} CI)", series="nested")]
     columns += [Column("Weight"), Column("I\u00b2", "(P)")]
     notes = ["The weights are those of the random effects (DerSimonian and Laird). P is for heterogeneity."]
+    notes += [f"{one['term']}: {one['note']}." for one in (term.fixed for term in terms) if one["note"]]
     plot = whole_forest_plot(Table("Pooled estimates", columns, sections, notes, measure))
     lines = wrap(" ".join(plot.notes), PAGE_WIDTH)
     shapes = [*plot.shapes, *paragraph(0, plot.height + 4, lines, False)]

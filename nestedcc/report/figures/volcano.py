@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import Any
 
 import polars as pl
@@ -68,11 +69,13 @@ def _names(points: Sequence[tuple[str, Point]]) -> list[Shape]:
     for name, (x, y) in points[:_MAX_NAMES]:
         text = name if len(name) <= _MAX_NAME_LENGTH else name[: _MAX_NAME_LENGTH - 1] + "\u2026"
         width = text_width(text)
-        for left in (x + 6, x - 6 - width):
-            right = left + width
-            covers = any(left < high and low < right and abs(y - at) < LINE_HEIGHT - 3 for low, high, at in taken)
-            if left >= _LEFT and right <= PAGE_WIDTH and not covers:
-                taken.append((left, right, y))
-                shapes.append(Text((left, y + 4), text) if left > x else Text((right, y + 4), text, "end"))
+        # To the right, to the left, and then above and below on either side.
+        for step, left in product((0, -LINE_HEIGHT + 3, LINE_HEIGHT - 3), (x + 6, x - 6 - width)):
+            right, row = left + width, y + step
+            covers = any(left < high and low < right and abs(row - at) < LINE_HEIGHT - 3 for low, high, at in taken)
+            if left >= _LEFT and right <= PAGE_WIDTH and row > _TOP / 2 and not covers:
+                taken.append((left, right, row))
+                shapes.append(Text((left, row + 4), text) if left > x else Text((right, row + 4), text, "end"))
+                shapes += [Line([(x, y), (left - 1 if left > x else right + 1, row)], RULE)] * bool(step)
                 break
     return shapes

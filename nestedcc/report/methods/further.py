@@ -1,6 +1,6 @@
 """Write the sentences on a study's scans and on its sensitivity analyses."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from nestedcc.core.errors import counted
@@ -22,7 +22,7 @@ def further_sentences(findings: Findings) -> Iterator[str]:
     yield from (scan_text(findings, name) for name in findings.scans)
     if findings.variants:
         analyses = counted(len(findings.variants), "sensitivity analysis", "sensitivity analyses")
-        yield f"The study was repeated in {analyses}. {' '.join(variant_sentences(findings))}"
+        yield f"The study was repeated in {analyses}. {' '.join(variant_sentences(findings, findings.variants))}"
 
 
 def scan_text(findings: Findings, name: str) -> str:
@@ -52,10 +52,10 @@ def variant_label(findings: Findings, name: str) -> str:
     return str(findings.study["sensitivity"][name].get("label") or name)
 
 
-def variant_sentences(findings: Findings) -> Iterator[str]:
-    """Yield a sentence for each variant, with the keys that it changes."""
-    for name, own in findings.variants.items():
-        keys = dict(findings.study["sensitivity"][name])
+def variant_sentences(findings: Findings, names: Iterable[str]) -> Iterator[str]:
+    """Yield a sentence for each of these variants, with the keys that it changes."""
+    for name in names:
+        own, keys = findings.variants[name], dict(findings.study["sensitivity"][name])
         removed = keys.pop("remove")
         keys.pop("label", None)
         changes = [_change(own, path, value) for path, value in leaves(keys) if value is not None]

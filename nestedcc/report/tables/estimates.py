@@ -117,7 +117,8 @@ def _footnotes(name: str, findings: Findings, counts: Counts, has_hidden: bool) 
 def _is_about(warning: Diagnostic, columns: Sequence[str]) -> bool:
     """Return whether a warning concerns one of these columns, or the exposure or derived key that defines it."""
     keys = tuple(f"{heading}.{name}." for name in columns for heading in ("exposures", "derived"))
-    return warning.names.get("column") in columns or f"{warning.key}.".startswith(keys)
+    is_about_them = warning.names.get("column") in columns or f"{warning.key}.".startswith(keys)
+    return is_about_them and "variant" not in warning.names
 
 
 def risk_table(name: str, risks: pl.DataFrame, findings: Findings, counts: Counts) -> Table:

@@ -10,6 +10,7 @@ from nestedcc.report.disclosure.counts import Counts
 from nestedcc.report.disclosure.estimates import counts_compared, hidden_if, reveals_counts, without_revealing_estimates
 from nestedcc.report.disclosure.relations import split_tables
 from nestedcc.report.findings import Findings
+from nestedcc.report.labels import join
 from nestedcc.report.methods.further import variant_label, variant_sentences
 from nestedcc.report.tables.layout import DASH, Column, Row, Table, p_cell, ratio_cell
 
@@ -43,7 +44,7 @@ def sensitivity_table(findings: Findings, counts: Counts) -> Table | None:
     if not (estimates := list(_estimates(findings))):
         return None
     # The counts of two analyses could differ by a small count, and so could any sums of them.
-    has_counts, kinds = counts.min_count <= 1, {one.kind for one in estimates}
+    has_counts, usual_kind = counts.min_count <= 1, estimates[0].kind
     has_several_models, sections = (
         len({one.row["model"] for one in estimates}) > 1,
         dict[tuple[str, str, str], list[Row]](),
@@ -55,20 +56,22 @@ def sensitivity_table(findings: Findings, counts: Counts) -> Table | None:
         # The counts of the main analysis are in other tables.
         shown += [one] * (one.findings is findings or not row["is_revealing"])
         heading = _term_text(one) + f" ({findings.labels.of_model(row['model'])})" * has_several_models
-        name = one.analysis + f", {one.kind}" * (len(kinds) > 1)
+        name = one.analysis + f", {one.kind}" * (one.kind != usual_kind)
         cells = [name, *(_count_cells(one, counts) if has_counts else ()), ratio_cell(row)]
         rows = sections.setdefault((row["model"], row["term"], heading), [Row([heading], "heading")])
         rows.append(
             Row([*cells, "" if row["p_value"] is None else p_cell(row["p_value"])], indent=1, estimates={"nested": row})
         )
         rows += [Row([one.findings.labels.masked(row["note"])], "note")] if row["note"] and not row["is_hidden"] else []
-    measure, _, interval = (next(iter(kinds)) if len(kinds) == 1 else "ratio (CI)").partition(" (")
+    measure, _, interval = usual_kind.partition(" (")
     controls = "Subcohort" if findings.design.has_subcohort else "Controls"
     columns = [Column("Analysis", is_text=True), *[Column("Cases"), Column(controls)] * has_counts]
     columns += [Column(measure.capitalize(), f"({interval}", series="nested"), Column("P")]
     order = list(findings.manifest["terms_compared"])
     keys = sorted(sections, key=lambda key: order.index(key[0]))
-    notes = [*variant_sentences(findings), *_footnotes(findings, estimates, has_counts)]
+    # Methods has the keys of every variant. Here they are needed only if a variant has no label.
+    unlabelled = [name for name in findings.variants if variant_label(findings, name) == name]
+    notes = [*variant_sentences(findings, unlabelled), *_footnotes(findings, estimates, has_counts)]
     return Table("Sensitivity analyses", columns, [sections[key] for key in keys], notes, measure)
 
 
@@ -120,13 +123,14 @@ def _term_text(one: _Estimate) -> str:
 
 
 def _count_cells(one: _Estimate, counts: Counts) -> list[str]:
-    """Write the cases and controls who have the term's level or, for a quantity, all those in the fit."""
+    """Write the cases and the controls in the fit. For a level, write how many of them have it, as in "12 of 100"."""
     findings, model = one.findings, one.row["model"]
-    if levels := findings.models[model].levels[one.k]:
-        tables = split_tables(findings.tables.filter(model=model).to_dicts(), findings.models[model])
-        cell = next((row for table in tables for row in table if dict(row["cell"]) == levels), None)
-        return [counts.number(cell[kind]) if cell else DASH for kind in ("cases", "controls")]
     used = findings.manifest["models"][model]["nested"]["counts"]
+    if levels := findings.models[model].levels[one.k]:
+        for table in split_tables(findings.tables.filter(model=model).to_dicts(), findings.models[model]):
+            for cell in (row for row in table if dict(row["cell"]) == levels):
+                totals = {kind: sum(row[kind] for row in table) for kind in ("cases", "controls")}
+                return [f"{counts.number(cell[kind])} of {counts.number(total)}" for kind, total in totals.items()]
     controls = counts.number(used["rows"] - used["cases"]) if findings.estimator(model).fits_sets else DASH
     return [counts.number(used["cases"]), controls]
 
@@ -135,11 +139,14 @@ def _footnotes(findings: Findings, estimates: list[_Estimate], has_counts: bool)
     for name, summary in findings.manifest["sensitivity"].items():
         if summary["audit_ok"] is False:
             yield f"The audit found errors in the sets of {variant_label(findings, name)}. Do not use its results."
+    warned = dict.fromkeys(one.names["variant"] for one in findings.warnings if "variant" in one.names)
+    if names := [variant_label(findings, name) for name in warned]:
+        yield f"There are warnings about {join(names, 'and')}."
     parts = [variable for one in estimates for variable, _ in one.findings.models[one.row["model"]].parts[one.k]]
     if any(variable.function in ("quantile", "sd", "spline") for variable in parts):
         yield "Each analysis has its own quantiles, standard deviations and knots."
     if has_counts:
-        yield "The counts are of those in the term's level or, for a quantity, of all those in the fit."
+        yield "Of two counts, the first is of those in the term's level, and the second is of all those in the fit."
     else:
         yield (
             "Counts are not shown, because those of two analyses could differ by a small count. An estimate is hidden "
