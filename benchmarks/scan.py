@@ -6,12 +6,13 @@ It needs R with survival and data.table. docs/performance.md describes the metho
 """
 
 import argparse
+import shutil
 import tempfile
 from pathlib import Path
 
 import numpy as np
 import polars as pl
-from timing import COMMAND, in_turns, measured
+from timing import COMMAND, measured
 
 STUDY = """[matched]
 path = "pairs.csv"
@@ -44,12 +45,19 @@ def compare(folder: Path, pairs: int, markers: int, rounds: int) -> None:
     """Print the times of both whole processes, and the largest differences between their results."""
     study, by_hand = write_pairs(folder, pairs, markers), folder / "by_hand.csv"
     ours = [*COMMAND, "run", str(study), "--out", str(folder / "run"), "--quiet"]
+    # This run compiles the kernels, and is not measured.
     measured(*ours)
     loop = ["Rscript", str(Path(__file__).with_name("scan_by_hand.R")), str(folder / "pairs.csv"), str(by_hand)]
-    times = in_turns({"a loop over clogit in R": loop, "nestedcc, with its report": ours}, rounds)
+    times: dict[str, list[tuple[float, float]]] = {"a loop over clogit in R": [], "nestedcc, with its report": []}
+    for _ in range(rounds):
+        # Replacing a run would add the time to check that its files have not been edited.
+        shutil.rmtree(folder / "run")
+        for measurements, command in zip(times.values(), (loop, ours), strict=True):
+            measurements.append(measured(*command))
+    medians = {name: np.median(measurements, axis=0) for name, measurements in times.items()}
     print("| whole process | seconds | MB | times as fast |\n| --- | --- | --- | --- |")
-    for name, (seconds, megabytes) in times.items():
-        print(f"| {name} | {seconds:.2f} | {megabytes:,.0f} | {next(iter(times.values()))[0] / seconds:.1f} |")
+    for name, (seconds, megabytes) in medians.items():
+        print(f"| {name} | {seconds:.2f} | {megabytes:,.0f} | {next(iter(medians.values()))[0] / seconds:.1f} |")
     found, expected = pl.read_csv(folder / "run" / "scan.csv"), pl.read_csv(by_hand)
     for name in ("coef", "se", "q_value"):
         print(f"The largest difference in {name} is {np.abs(found[name] - expected[name]).max():.0e}.")

@@ -17,13 +17,16 @@ from nestedcc.analysis.members import Members
 from nestedcc.analysis.model_spec import ModelSpec
 from nestedcc.analysis.results import ScanResults
 from nestedcc.core.arrays import Floats, Integers, boundaries, run_starts
+from nestedcc.core.caching import cached
 from nestedcc.core.diagnostics import collect_warnings, warn
 from nestedcc.core.errors import InputError
 from nestedcc.core.progress import share_done
 from nestedcc.core.threads import chunks
 from nestedcc.models.codings import code_variable
 from nestedcc.models.conditional_scan import fit_columns, standard_deviations
-from nestedcc.models.formula import Variable
+from nestedcc.models.estimate import Inference
+from nestedcc.models.fit import Fit
+from nestedcc.models.formula import Term, Variable
 from nestedcc.models.model_matrix import ModelMatrix
 from nestedcc.models.multiple_testing import SCAN_SCHEMA, benjamini_hochberg
 from nestedcc.models.sample_statistics import with_statistics
@@ -48,6 +51,9 @@ class Scan:
         self._formula = spec.scanned.with_variables(
             lambda one: one if one.column == EACH else with_statistics(one, members.values_among)
         )
+        # The scanned terms come last, so that a column that is collinear with a covariate is the one left out.
+        terms = sorted(self._formula.terms, key=_is_scanned)
+        self._formula = replace(self._formula, terms=tuple(terms))
         self._analysis = Analysis(spec, members, cohort, build_matrix=False)
         self._values, self._spells = self._analysis.sample.frame.to_dict(), self._analysis.sample.spells
         covariates = [(one,) for one in self._formula.variables if any(one in term for term in self._formula.terms)]
@@ -57,13 +63,29 @@ class Scan:
         self._frame = pl.DataFrame({name: self._values[name] for name in self._covariates.columns})
         self._matrix = ModelMatrix(self._covariates, self._frame, self._spells.row, self._spells.is_case)
 
+    @cached
+    def _base(self) -> tuple[ModelMatrix, Fit]:
+        """The matrix and the fit of the covariates alone. Their last term is the constant."""
+        matrix = self._matrix.with_terms(
+            [*(term for term in self._formula.terms if not _is_scanned(term)), (_CONSTANT,)]
+        )
+        inference, rows = Inference(self._spec.keys.level, self._spec.inference.firth), Rows(self._frame, self._spells)
+        with collect_warnings(log=False):
+            return matrix, self._analysis.variant(matrix, inference, sample=rows).fit_sample()
+
+    @cached
+    def _covariate_notes(self) -> list[str]:
+        """Say which covariates cannot be estimated, whatever the column is."""
+        has_covariates = not all(map(_is_scanned, self._formula.terms))
+        return _notes_on_covariates(self._base[1].table().to_dicts()[:-1]) if has_covariates else []
+
     def results(self, newcomers: int) -> ScanResults:
         """Fit each column. `newcomers` is passed to `bias_notes`."""
         spec, columns, rows = self._spec, self._spec.keys.each, list[_Row]()
         notes = bias_notes(self._analysis, newcomers)
         # A conditional fit does not depend on who is outside its sets.
         notes = [] if spec.estimator.is_conditional else notes
-        notes += filter(None, [provisional_note(self._analysis)])
+        notes += filter(None, [provisional_note(self._analysis), *self._covariate_notes])
         fitted = dict(self._fast_fits([name for name in columns if name not in self._covariates.columns]))
         for k, column in enumerate(columns):
             rows += [fitted[column]] if column in fitted else self._general_fit(column)
@@ -108,8 +130,11 @@ class Scan:
         # A factor with one level has a column without parts.
         own = [row for row, one in zip(rows, matrix.columns, strict=True) if column in one.sources]
         own = own or [row for row, one in zip(rows, matrix.columns, strict=True) if not one.parts]
+        others = _notes_on_covariates([row for row in rows if not any(row is one for one in own)])
+        others = [note for note in others if note not in self._covariate_notes]
         for row in own:
-            note = "; ".join(filter(None, [row["note"], *(warning.message for warning in warnings)]))
+            notes = [row["note"], *(others if row["coef"] is not None else ()), *(one.message for one in warnings)]
+            note = "; ".join(filter(None, notes))
             row |= {"column": column, "cells": cells, "note": note, **counts}
         return own
 
@@ -148,7 +173,7 @@ class Scan:
     def _fast_fits(self, columns: Sequence[str]) -> Iterator[tuple[str, _Row]]:
         """Fit the numeric columns all at once, if the model is an ordinary one. Those that fail are left out."""
         spec, draw, analysed = self._spec, self._members.draw, self._analysis.analysed
-        own = [term for term in self._formula.terms if any(one.column == EACH for one in term)]
+        own = list(filter(_is_scanned, self._formula.terms))
         variable = own[0][0]
         is_simple = own == [(variable,)] and variable.function in (None, "sd", "log", "log2")
         if not (is_simple and spec.estimator.is_conditional) or spec.inference.firth or spec.inference.profile:
@@ -161,10 +186,7 @@ class Scan:
         if sizes.max() != 1 or not self._spells.is_case[rows[run_starts(sets)]].all():
             return
 
-        terms = [*(term for term in self._formula.terms if term not in own), (_CONSTANT,)]
-        matrix = self._matrix.with_terms(terms)
-        with collect_warnings(log=False):
-            base = self._analysis.variant(matrix, sample=Rows(self._frame, self._spells)).fit_sample()
+        matrix, base = self._base
         # A covariate that is matched on, or is collinear with others, is left out of every fit.
         fitted, values = list(base._fitted), matrix.values(self._frame, rows)
         if np.isnan(base.coef[fitted]).any():
@@ -220,14 +242,24 @@ class Scan:
         return values, units
 
 
+def _is_scanned(term: Term) -> bool:
+    return any(variable.column == EACH for variable in term)
+
+
+def _notes_on_covariates(rows: Sequence[_Row]) -> list[str]:
+    return [f"the covariate {row['term']} has no estimate ({row['note']})" for row in rows if row["coef"] is None]
+
+
 def _term_name(variable: Variable, column: str) -> str:
     name = f"{variable.logarithm}({column})" if variable.logarithm else column
     return f"sd({name})" if variable.function == "sd" else name
 
 
 def _cells_if_binary(values: Floats, edges: Integers) -> list[int]:
-    """Count the cases and the controls with each value, if there are only two values."""
-    is_case, levels = np.isin(np.arange(len(values)), edges), np.unique(values[~np.isnan(values)])
-    if len(levels) > 2:
+    """Count the fit's cases and controls with each value, if there are only two. Each set starts with its case."""
+    has_value, case = ~np.isnan(values), np.repeat(edges[:-1], np.diff(edges))
+    is_control = has_value & has_value[case] & (np.arange(len(values)) != case)
+    groups = values[np.unique(case[is_control])], values[is_control]
+    if len(levels := np.unique(np.concatenate(groups))) > 2:
         return []
-    return [int(np.count_nonzero((values == one) & kind)) for one in levels for kind in (is_case, ~is_case)]
+    return [int(np.count_nonzero(group == level)) for level in levels for group in groups]

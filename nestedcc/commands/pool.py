@@ -27,9 +27,9 @@ POOLED_SCHEMA = pl.Schema(
     | {"measure": pl.String(), "runs": pl.Int64(), "note": pl.String()}
 )
 _MAX_TERMS_LISTED = 10
-# One level of a variable, as in smoking[current] or bmi[25, 30). Interactions join these with colons.
-_LEVEL = re.compile(r"(?:^|:)(?P<variable>[^:\[]+)(?P<level>\[.*?[\])])(?=$|:)", re.S)
-_QUANTILE, _SPLINE = re.compile(r"\[Q\d+\]"), re.compile(r"(^|:)spline\(.*, \d+\)\[\d+\]")
+# One variable of a term, with any level, as in smoking[current] or bmi[25, 30). Interactions join these with colons.
+_PART = re.compile(r"(?:^|:)(?P<variable>[^:\[]+)(?P<level>\[.*?[\])])?(?=$|:)", re.S)
+_QUANTILE, _SPLINE = re.compile(r"\[Q\d+\]"), re.compile(r"spline\(.*, \d+\)")
 _PER_SD = re.compile(r"(^|:)sd\(")
 
 
@@ -59,7 +59,7 @@ def pool_runs(
             hint = "If they have people in common, the pooled intervals are too narrow."
             warn("same_data_pooled", hint, first=first.name, second=second.name)
     keys = _chosen(list(dict.fromkeys(key for site in sites for key in site.rows)), models, terms)
-    splines = [(model, term) for model, term in keys if _SPLINE.search(term)]
+    splines = [key for key in keys if any(_SPLINE.fullmatch(name) for site in sites for name in _involved(site, key))]
     keys = [key for key in keys if key not in splines]
     problems = {problem: None for key in keys for problem in _differences(key, sites, same_references)}
     if problems:
@@ -104,9 +104,8 @@ def _chosen(keys: list[tuple[str, str]], models: Sequence[str], terms: Sequence[
         names, matched = list(dict.fromkeys(key[k] for key in keys)), set[str]()
         for pattern in patterns:
             if not (own := [*matching_names(pattern, names), *matching_names(f"{pattern}[*", names)]):
-                raise InputError(
-                    f"{option} {pattern} matches nothing in estimates.csv, which has no scans. {suggest(pattern, names, 'names')}"
-                )
+                hint = suggest(pattern, names, "names")
+                raise InputError(f"{option} {pattern} matches nothing in estimates.csv, which has no scans. {hint}")
             matched.update(own)
         keys = [key for key in keys if key[k] in matched or not patterns]
     return keys
@@ -119,12 +118,10 @@ def _differences(key: tuple[str, str], sites: Sequence[Site], same_references: b
         measures, names = [site.rows[key]["measure"] for site in (having[0], other)], (having[0].name, other.name)
         if measures[0] != measures[1]:
             yield f"The model {model} gives {measures[0]}s in {names[0]}, but {measures[1]}s in {names[1]}."
-        quantities = [part for part in term.split(":") if "[" not in part]
-        partners = [{_partners(site, model, name) for name in quantities} for site in (having[0], other)]
-        if partners[0] != partners[1] and not same_references:
+        if _involved(having[0], key) != _involved(other, key):
             yield f"In the model {model}, {term} is in different interactions in {names[0]} and in {names[1]}."
     # A run that lacks the term counts too, because this level may be its reference.
-    for variable in (match["variable"] for match in _LEVEL.finditer(term)):
+    for variable in sorted({name for site in having for name in _involved(site, key)}):
         with_levels = [(site, levels) for site in sites if (levels := _levels(site, model, variable))]
         for (first, own), (second, others) in combinations(with_levels, 2):
             references = [_reference(site, model, variable) for site in (first, second)]
@@ -143,13 +140,19 @@ def _differences(key: tuple[str, str], sites: Sequence[Site], same_references: b
 
 def _levels(site: Site, model: str, variable: str) -> set[str]:
     """List the levels of a variable that have terms in one run's model."""
-    matches = (match for own, term in site.rows if own == model for match in _LEVEL.finditer(term))
-    return {match["level"] for match in matches if match["variable"] == variable}
+    matches = (match for own, term in site.rows if own == model for match in _PART.finditer(term))
+    return {match["level"] for match in matches if match["variable"] == variable and match["level"]}
 
 
-def _partners(site: Site, model: str, variable: str) -> frozenset[str]:
-    """List the interactions of a variable. With x:sex[M], the term x is for women, and with x:sex[F] for men."""
-    return frozenset(term for own, term in site.rows if own == model and ":" in term and variable in term.split(":"))
+def _involved(site: Site, key: tuple[str, str]) -> set[str]:
+    """List a term's variables and those that it interacts with, since with x * sex, x is for one sex only."""
+
+    def variables(term: str) -> set[str]:
+        return {match["variable"] for match in _PART.finditer(term)}
+
+    own = variables(key[1])
+    interactions = [variables(term) for model, term in site.rows if model == key[0] and ":" in term]
+    return own.union(*(names for names in interactions if own < names))
 
 
 def _reference(site: Site, model: str, variable: str) -> str | None:

@@ -120,7 +120,7 @@ class Scanner:
     @cached
     def signature(self) -> Hashable:
         """Scanners with the same signature read the same columns in the same way, so one pass can serve them all."""
-        columns = frozenset(self._used), frozenset(self._uses_in_sql.items())
+        columns = frozenset(self._used), frozenset(self._uses_in_sql.items()), self._has_code_lists
         return self.table.signature, self._keys.model_dump_json(), self._id, *columns
 
     def scan(self, linker: Linker, among: Flags | None) -> tuple[dict[str, Records], dict[str, Any]]:
@@ -129,7 +129,14 @@ class Scanner:
         among, selectors = None if has_cache() else among, self.shared_selectors or self.selectors
         # Analyses of the same people share one linker.
         key = self.signature, linker, frozenset((one.signature, one.first_only) for one in selectors)
-        found, scanned = self.table.read_once(key, partial(self._collect, selectors, linker, among), self.is_shared)
+        try:
+            found, scanned = self.table.read_once(key, partial(self._collect, selectors, linker, among), self.is_shared)
+        except InputError:
+            if not self.is_shared:
+                raise
+            # The fault may be in another analysis, and must be reported under that one's name.
+            self.shared_selectors, self.is_shared = [], False
+            return self.scan(linker, among)
         counts = {one.key: found[one.signature].counts for one in self.selectors}
         self.table.tally = scanned = replace(scanned, counts=counts | scanned.counts)
         # It is normal for one part of a table to link to no one, but its other errors must be raised now.
@@ -154,6 +161,7 @@ class Scanner:
         self, selectors: Sequence[Selector], linker: Linker, among: Flags | None
     ) -> tuple[dict[Hashable, _Collected], Scanned]:
         """Make the pass over the table. Return what each selector found, by its signature, and the other counts."""
+        selectors = [one.without_records() for one in selectors]
         lists = CodeLists([one.codes for one in selectors if one.codes]) if self._has_code_lists else None
         types = ColumnTypes(self.table, self._uses_in_sql, self._key, typed=set(self.names) - set(self.table.names))
         counter, undated, kinds, codes = LinkCounter(self._key, linker), 0, set(), no_codes()

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -82,6 +83,12 @@ class Selector:
         texts = self._selection.model_dump_json(include={"where", "value", "days", "default_days"})
         columns = tuple((name, operand.text) for name, operand in self._columns.items())
         return self.key, texts, columns, self._reads, self._reads_codes, self.codes and self.codes.signature
+
+    def without_records(self) -> "Selector":
+        """Return a copy that has not collected anything yet."""
+        selector = copy(self)
+        selector._parts, selector.counts = [], Counter(records=0, without_date=0, without_value=0)
+        return selector
 
     def meeting_conditions(self, batch: pl.DataFrame, types: ColumnTypes, rows: Integers) -> Integers:
         """Return those of these rows that meet every condition."""

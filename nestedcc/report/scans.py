@@ -50,7 +50,7 @@ def scan_items(name: str, findings: Findings, counts: Counts) -> list[Table | Dr
     failed = scan.summary["columns"] - scan.table.drop_nulls("coef")["column"].n_unique()
     notes = [scan_text(findings, name), f"Of {counted(tested, 'test')}, {found:,} had a {_DISCOVERIES}."]
     notes += [f"There is no estimate for {counted(failed, 'variable')}."] * bool(failed)
-    notes += [f"Note: {note}." for note in scan.summary["notes"]]
+    notes += [f"Note: {labels.masked(note)}." for note in scan.summary["notes"]]
     notes += ["The results of this scan in each sensitivity analysis are in that analysis's folder."] * bool(
         findings.variants
     )

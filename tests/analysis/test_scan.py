@@ -30,7 +30,7 @@ PEOPLE = with_markers(random_cohort(3, 600))
 
 
 def pairs(seed, count, **columns):
-    random = np.random.default_rng(seed)
+    random = np.random.default_rng([seed, 1])
     frame = {"set": np.arange(2 * count) // 2, "case": np.tile([1, 0], count), "z": random.normal(size=2 * count)}
     return pl.DataFrame(frame | columns, nan_to_null=True)
 
@@ -123,6 +123,13 @@ def test_a_column_that_cannot_be_fitted_gets_a_note_and_stops_nothing(tmp_path):
     assert nestedcc("verify", tmp_path / "run").exit_code == 0
 
 
+def test_a_covariate_is_never_dropped_without_a_note(tmp_path):
+    sets = pairs(1, 50, p_good=np.random.default_rng(9).normal(size=100)).with_columns(p_same=2 * pl.col("z") + 1)
+    good, same = scan(tmp_path, sets, "each + z + set").scan.to_dicts()
+    assert (good["coef"] is None, good["note"].startswith("the covariate set has no estimate")) == (False, True)
+    assert (same["coef"], "collinear with z" in same["note"]) == (None, True)
+
+
 def test_sparse_columns_agree_with_the_general_fit(tmp_path):
     random = np.random.default_rng(5)
     columns = {f"p{k}": (random.random(60) < 0.08) * 1.0 for k in range(60)}
@@ -169,6 +176,8 @@ def test_the_summary_and_the_report_show_the_leading_columns(tmp_path):
 @pytest.mark.parametrize("formula", ["each + z", "sd(each)", "factor(each)"])
 def test_min_count_hides_columns_with_a_small_count(tmp_path, formula):
     exposed = {"p_rare": np.isin(np.arange(400), [0, 2, 5, 7, 9, 11, 13, 15]), "p_common": np.arange(400) % 3 == 0}
+    # Of the 22 exposed controls here, 20 are in sets whose case has no value.
+    exposed["p_rare_in_fit"] = np.array([1, 0] * 30 + [0, 1] * 2 + [np.nan, 1] * 20 + [0, 0] * 148)
     sets = pairs(2, 200, **{name: values * 1 for name, values in exposed.items()})
     page = report_of(scan(tmp_path, sets, formula, out=tmp_path / "run", report={"min_count": 5}))
     assert ("p_rare" in page, "p_common" in page, "Cases" in text_of(page, "scans")) == (False, True, False)

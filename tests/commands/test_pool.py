@@ -92,6 +92,13 @@ def test_terms_that_may_have_other_references_are_refused(tmp_path, first, secon
     assert pool(tmp_path, *sites, "--same-references")["coef"].to_list() == pytest.approx([0.05] * 2)
 
 
+def test_a_main_effect_is_refused_if_the_variable_that_it_interacts_with_has_another_reference(tmp_path):
+    folders = [run(tmp_path / f"r{k}", k, f"induced * factor(spontaneous, ref={k})") for k in (0, 1)]
+    assert "spontaneous has the reference" in refusal(tmp_path, *folders, "--term", "induced")
+    folders = [run(tmp_path / f"s{k}", k, "spontaneous + induced * spline(age, 1)") for k in (0, 1)]
+    assert set(pool(tmp_path, *folders)["term"]) == {"spontaneous"}
+
+
 def test_tertiles_are_never_pooled_with_quartiles(tmp_path):
     folders = [run(tmp_path / name, half, f"quantile(age, {3 + half})") for half, name in enumerate("ab")]
     assert "different numbers of quantiles" in refusal(tmp_path, *folders, "--same-references")

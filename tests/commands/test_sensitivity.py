@@ -151,6 +151,18 @@ def test_tables_are_read_once_and_only_changed_exposures_are_computed_again(tmp_
     assert calls == {"people": 1, "rx": 1, "a": 4, "b": 3, "audit of a": 4, "audit of b": 3}
 
 
+def test_a_shared_pass_allows_for_codes_in_one_analysis_only_and_names_the_variant_at_fault(tmp_path):
+    study = study_in(
+        tmp_path, exposures={name: {"table": "rx", "where": f"code LIKE '{name.upper()}%'"} for name in "ab"}
+    )
+    changes = {"exposures": {"a": {"codes": ["A1"]}}}
+    found = ncc.run(study | {"sensitivity": {"v": changes}}).sensitivity.filter(variant="v").drop("variant")
+    assert_frame_equal(found, ncc.run(merged(study, changes)).estimates)
+    study["exposures"]["b"] |= {"measure": "duration", "days": "supply + 0"}
+    with pytest.raises(ncc.InputError, match=r"^sensitivity\.bad: exposures\.b\.days"):
+        ncc.run(study | {"sensitivity": {"fine": {"seed": 2}, "bad": {"exposures": {"b": {"days": "supply - 50"}}}}})
+
+
 def test_the_audit_of_a_variant_finds_a_wrong_value(tmp_path, monkeypatch):
     at = History.at
     monkeypatch.setattr(History, "at", lambda self, *given: at(self, *given) + (self._exposure.lag == 5))
@@ -342,11 +354,12 @@ def test_min_count_covers_the_differences_between_analyses(tmp_path):
         return {"exclude": [{"reason": "Left out", "where": f"set < {pairs}"}]}
 
     variants = {"two": without(2), "ten": without(10), "twelve": without(12), "few": without(37)}
+    variants["renamed"] = without(1) | {"models": {"m": {"formula": "factor(x)"}}}
     variants["adjusted"] = {"models": {"m": {"formula": "x + age"}}}
     study = {"matched": stored(sets, tmp_path, "sets", set="set", case="case"), "models": {"m": {"formula": "x"}}}
     result = ncc.run(study | {"report": {"min_count": 5}, "sensitivity": variants}, tmp_path / "run")
     rows = {row[0]: row[1:] for row in rows_of(report_of(result), "sensitivity") if len(row) == 3}
-    assert [name for name, cells in rows.items() if cells[0] == "hidden"] == ["two", "twelve", "few"]
+    assert [name for name, cells in rows.items() if cells[0] == "hidden"] == ["two", "twelve", "few", "renamed"]
     assert (rows["Main analysis"][0][:4], rows["ten"][0][:4]) == ("2.00", "1.50")
     assert not list((result.folder / "sensitivity").rglob("*.html"))
 

@@ -100,11 +100,19 @@ def _is_revealing(
         return False
     if one.findings is main:
         return (model, term) in hidden_in_main
-    if any(term == hidden for _, hidden in hidden_in_main):
-        return True
-    pairs = [
-        pair for other in earlier if other.row["term"] == term for pair in zip(one.basis, other.basis, strict=False)
-    ]
+    sources = set(one.findings.models[model].sources[one.k])
+    names = one.findings.estimates["term"].to_list()
+
+    def is_alike(other: str) -> bool:
+        """Return whether another analysis's term is this one, or may be this one under another name."""
+        return other == term or other not in names
+
+    for name, hidden in hidden_in_main:
+        k = main.estimates.filter(model=name, analysis="nested")["term"].index_of(hidden) or 0
+        if hidden == term or (is_alike(hidden) and sources.intersection(main.models[name].sources[k])):
+            return True
+    alike = [other for other in earlier if is_alike(other.row["term"]) or term not in other.findings.estimates["term"]]
+    pairs = [pair for other in alike for pair in zip(one.basis, other.basis, strict=False)]
     close = {own for own, other in pairs if 0 < abs(own - other) < counts.min_count}
     rules = replace(counts, may_show=lambda count: count not in close and counts.shows(count))
     cases = one.findings.manifest["models"][model]["nested"]["counts"]["cases"]
