@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import reduce
 
+import numpy as np
 import polars as pl
 
 from nestedcc.core.arrays import Integers, inverse, stable_order
@@ -17,7 +18,8 @@ def take_rows(frame: pl.DataFrame, names: Sequence[str], rows: Integers | slice)
     if isinstance(rows, slice) or not names:
         return {name: frame[name][rows] for name in names}
     if len(names) > _MANY_COLUMNS:
-        return pl.DataFrame([frame.get_column(name) for name in names])[rows].to_dict()
+        columns = {name: frame.get_column(name) for name in names}
+        return columns if np.array_equal(rows, np.arange(frame.height)) else pl.DataFrame(columns)[rows].to_dict()
     steps = [rows]
     if CHUNK_ROWS < len(rows) < frame.height // 4:
         # Gathering from a column that was read in many chunks is several times faster with sorted indices.
@@ -27,5 +29,4 @@ def take_rows(frame: pl.DataFrame, names: Sequence[str], rows: Integers | slice)
     def gather(name: str) -> pl.Series:
         return reduce(pl.Series.gather, indices, frame[name].rechunk() if len(rows) > frame.height else frame[name])
 
-    columns = in_parallel(gather, names)
-    return dict(zip(names, columns, strict=True))
+    return dict(zip(names, in_parallel(gather, names), strict=True))

@@ -9,6 +9,9 @@ import polars as pl
 from nestedcc.core.errors import InputError
 from nestedcc.reading.values import escape_formulas, unescape_formulas
 
+# So many columns are the measurements of a scan, which take long to compress and shrink little.
+_MANY_COLUMNS = 1_000
+
 
 def write_csv(frame: pl.DataFrame, file: Path) -> None:
     """Write a CSV file, escaping any text that a spreadsheet would run as a formula."""
@@ -45,7 +48,7 @@ def write_parquet(frame: pl.DataFrame, file: Path) -> None:
     """Write a Parquet file, and raise an OSError if that fails."""
     with file.open("wb") as opened:
         try:
-            frame.write_parquet(opened)
+            frame.write_parquet(opened, compression="uncompressed" if frame.width > _MANY_COLUMNS else "zstd")
         except pl.exceptions.PolarsError as error:
             raise OSError(str(error).rpartition("IO error: ")[2]) from None
 
