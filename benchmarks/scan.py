@@ -48,16 +48,17 @@ def compare(folder: Path, pairs: int, markers: int, rounds: int) -> None:
     # This run compiles the kernels, and is not measured.
     measured(*ours)
     loop = ["Rscript", str(Path(__file__).with_name("scan_by_hand.R")), str(folder / "pairs.csv"), str(by_hand)]
-    times: dict[str, list[tuple[float, float]]] = {"a loop over clogit in R": [], "nestedcc, with its report": []}
+    commands = {"a plain loop in R": [*loop, "plain"], "a tuned loop in R": [*loop, "tuned"], "nestedcc": ours}
+    times: dict[str, list[tuple[float, float]]] = {name: [] for name in commands}
     for _ in range(rounds):
         # Replacing a run would add the time to check that its files have not been edited.
         shutil.rmtree(folder / "run")
-        for measurements, command in zip(times.values(), (loop, ours), strict=True):
-            measurements.append(measured(*command))
+        for name, command in commands.items():
+            times[name].append(measured(*command))
     medians = {name: np.median(measurements, axis=0) for name, measurements in times.items()}
-    print("| whole process | seconds | MB | times as fast |\n| --- | --- | --- | --- |")
+    print("| whole process | seconds | MB | times as long as nestedcc |\n| --- | --- | --- | --- |")
     for name, (seconds, megabytes) in medians.items():
-        print(f"| {name} | {seconds:.2f} | {megabytes:,.0f} | {next(iter(medians.values()))[0] / seconds:.1f} |")
+        print(f"| {name} | {seconds:.2f} | {megabytes:,.0f} | {seconds / medians['nestedcc'][0]:.1f} |")
     found, expected = pl.read_csv(folder / "run" / "scan.csv"), pl.read_csv(by_hand)
     for name in ("coef", "se", "q_value"):
         print(f"The largest difference in {name} is {np.abs(found[name] - expected[name]).max():.0e}.")

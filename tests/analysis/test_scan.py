@@ -143,7 +143,8 @@ def test_sparse_columns_agree_with_the_general_fit(tmp_path):
     assert 10 < found["coef"].null_count() < 50
 
 
-@pytest.mark.parametrize("effects", [0, pytest.param(40, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("effects", [0, 40])
 def test_the_false_discovery_rate_is_kept(tmp_path, effects):
     # Each group of 200 columns is a scan of its own. With independent tests, the rate is at most 5%.
     scans, random = 40 if not effects else 100, np.random.default_rng(effects)

@@ -174,6 +174,7 @@ def test_the_audit_of_a_variant_finds_a_wrong_value(tmp_path, monkeypatch):
     assert "The audit found errors in the sets of lag" in report_of(result)
 
 
+@pytest.mark.slow
 def test_keys_can_be_removed_and_the_outcome_can_take_another_form(tmp_path):
     study = study_in(tmp_path, sampling={"controls": 2, "match": "sex", "caliper": {"x": 1, "w": 2}})
     outcome = {"table": "rx", "codes": ["A2"], "first": "after-entry"}
@@ -256,6 +257,7 @@ def test_matched_sets_and_scans_have_variants_too(tmp_path):
     assert nestedcc("verify", tmp_path / "run").exit_code == 0
 
 
+@pytest.mark.slow
 def test_variants_in_shards_equal_those_in_memory(tmp_path, monkeypatch):
     study = study_in(tmp_path, sensitivity={name: VARIANTS[name][0] for name in ("lag", "washout")})
     whole = ncc.run(study)
