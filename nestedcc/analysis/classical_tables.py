@@ -11,6 +11,7 @@ from nestedcc.analysis.analysis import Analysis
 from nestedcc.analysis.cohort_rows import EventsAndTime
 from nestedcc.analysis.fitting import FittedModel
 from nestedcc.core.arrays import Integers, offsets, run_starts, stable_order
+from nestedcc.core.formatting import join_notes
 from nestedcc.core.threads import in_parallel
 from nestedcc.models.classification import Classification
 from nestedcc.study.durations import DAYS_IN_A_YEAR
@@ -39,16 +40,11 @@ def classical_tables(fitted: FittedModel) -> list[dict[str, Any]]:
         labels = {"model": analysis.spec.name, "variable": classes.label}
         ratios, rates = sample.rows(classes), _rates(analysis, classes, cohort[k])
         return [
-            {**labels, "level": level, "term": term, **ratio, **rate, "note": _join_notes(ratio["note"], rate["note"])}
+            {**labels, "level": level, "term": term, **ratio, **rate, "note": join_notes(ratio["note"], rate["note"])}
             for level, term, ratio, rate in zip(classes.levels, classes.terms, ratios, rates, strict=True)
         ]
 
     return [row for rows in in_parallel(rows_of, range(len(cohort))) for row in rows]
-
-
-def _join_notes(*notes: str | None) -> str | None:
-    """Join the notes that are present, or return None if there are none."""
-    return "; ".join(filter(None, notes)) or None
 
 
 def _drop_nan(numbers: Mapping[str, float | None]) -> dict[str, float]:
@@ -106,7 +102,7 @@ class _Sample:
         """Convert a ratio into the fields of a table row."""
         caveat = _NOT_A_RATE if self._is_subcohort and not self._at_entry else None
         numbers = {"ratio": ratio.estimate, "lower": ratio.lower, "upper": ratio.upper, "p_value": ratio.p_value}
-        note = _join_notes(ratio.note if ratio.strata else _NO_SET, caveat)
+        note = join_notes(ratio.note if ratio.strata else _NO_SET, caveat)
         return {"informative_sets": ratio.strata, **(_drop_nan(numbers) if ratio.strata else {}), "note": note}
 
 

@@ -20,6 +20,7 @@ from nestedcc.core.arrays import Floats, Integers, boundaries, run_starts
 from nestedcc.core.caching import cached
 from nestedcc.core.diagnostics import collect_warnings, warn
 from nestedcc.core.errors import InputError
+from nestedcc.core.formatting import join_notes
 from nestedcc.core.progress import share_done
 from nestedcc.core.threads import chunks
 from nestedcc.models.codings import code_variable
@@ -56,8 +57,7 @@ class Scan:
         self._formula = replace(self._formula, terms=tuple(terms))
         self._analysis = Analysis(spec, members, cohort, build_matrix=False)
         self._values, self._spells = self._analysis.sample.frame.to_dict(), self._analysis.sample.spells
-        covariates = [(one,) for one in self._formula.variables if any(one in term for term in self._formula.terms)]
-        covariates = [term for term in covariates if term[0].column != EACH]
+        covariates = dict.fromkeys((one,) for term in self._formula.terms for one in term if one.column != EACH)
         self._covariates = replace(self._formula, terms=(*covariates, (_CONSTANT,)))
         self._values[_CONSTANT.column] = pl.repeat(_CONSTANT_VALUE, self._analysis.sample.frame.height, eager=True)
         self._frame = pl.DataFrame({name: self._values[name] for name in self._covariates.columns})
@@ -86,13 +86,14 @@ class Scan:
         # A conditional fit does not depend on who is outside its sets.
         notes = [] if spec.estimator.is_conditional else notes
         notes += filter(None, [provisional_note(self._analysis), *self._covariate_notes])
-        fitted = dict(self._fast_fits([name for name in columns if name not in self._covariates.columns]))
+        covariates = set(self._covariates.columns)
+        fitted = dict(self._fast_fits([name for name in columns if name not in covariates]))
         for k, column in enumerate(columns):
             rows += [fitted[column]] if column in fitted else self._general_fit(column)
             share_done(k, len(columns))
         q_values = benjamini_hochberg(np.array([row.get("p_value") for row in rows], np.float64))
         for row, q_value in zip(rows, q_values.tolist(), strict=True):
-            row |= {"model": spec.name, "note": "; ".join(filter(None, [row.get("note"), *notes])) or None}
+            row |= {"model": spec.name, "note": join_notes(row.get("note"), *notes)}
             row["q_value"] = None if math.isnan(q_value) else q_value
         estimated = {row["column"] for row in rows if row.get("coef") is not None}
         if len(estimated) < len(columns):
@@ -134,8 +135,7 @@ class Scan:
         others = [note for note in others if note not in self._covariate_notes]
         for row in own:
             notes = [row["note"], *(others if row["coef"] is not None else ()), *(one.message for one in warnings)]
-            note = "; ".join(filter(None, notes))
-            row |= {"column": column, "cells": cells, "note": note, **counts}
+            row |= {"column": column, "cells": cells, "note": join_notes(*notes), **counts}
         return own
 
     def _analysis_of(self, column: str) -> Analysis:
@@ -196,10 +196,8 @@ class Scan:
         if spec.design.weights_are_offsets and draw.weight is not None:
             offset = offset + np.log(draw.weight[analysed][rows])
         numeric = [name for name in columns if self._values[name].dtype.is_numeric()]
-        edges, hides_counts = (
-            boundaries(run_starts(sets)),
-            spec.study.report.min_count or spec.study.report.round_counts,
-        )
+        edges = boundaries(run_starts(sets))
+        hides_counts = spec.study.report.min_count or spec.study.report.round_counts
         members = np.flatnonzero(analysed)[rows]
         for part in chunks(len(numeric), _VALUES_AT_ONCE // len(analysed) + 1):
             names = numeric[part]

@@ -11,6 +11,7 @@ from nestedcc.analysis.analysis import Analysis
 from nestedcc.analysis.exposure_tests import with_main_effect
 from nestedcc.analysis.groupings import Grouping
 from nestedcc.analysis.results import ExposureRow, ExposureTable
+from nestedcc.core.formatting import join_notes
 from nestedcc.models.classification import Classification
 from nestedcc.models.codings import Coding
 from nestedcc.models.fit import Fit
@@ -125,7 +126,7 @@ def csv_rows(table: ExposureTable) -> Iterator[dict[str, Any]]:
         crude_note = f"crude: {crude['note']}" if crude["note"] not in (None, adjusted["note"]) else None
         notes = [adjusted["note"], crude_note, _CHANGES * (row.controls is None)]
         numbers = {f"crude_{name}": crude.get(name) for name in ("ratio", "lower", "upper")}
-        yield adjusted | names | counts | numbers | {"note": "; ".join(filter(None, notes)) or None}
+        yield adjusted | names | counts | numbers | {"note": join_notes(*notes)}
 
 
 def not_in_groups(tables: Sequence[ExposureTable]) -> dict[str, dict[str, int]]:

@@ -13,6 +13,7 @@ import polars as pl
 
 from nestedcc.core.diagnostics import warn
 from nestedcc.core.errors import InputError, Problem, error_from, suggest
+from nestedcc.core.formatting import join_notes
 from nestedcc.models.formula import matching_names
 from nestedcc.models.meta_analysis import MetaAnalysis, meta_analysis
 from nestedcc.models.wald import wald_row
@@ -175,7 +176,7 @@ def _pooled(key: tuple[str, str], sites: Sequence[Site], level: float) -> Pooled
     if _PER_SD.search(term) or _QUANTILE.search(term):
         notes.append("each run has its own standard deviation or quantiles")
     shared = {"model": model, "term": term, "measure": next(iter(used.values()))["measure"], "runs": len(used)}
-    shared |= {"i2": result.i2, "p_heterogeneity": result.p_heterogeneity, "note": "; ".join(notes) or None}
+    shared |= {"i2": result.i2, "p_heterogeneity": result.p_heterogeneity, "note": join_notes(*notes)}
     fixed = shared | wald_row(result.fixed.coef, result.fixed.se, level) | {"method": "fixed"}
     random = shared | wald_row(result.random.coef, result.random.se, level) | {"method": "random", "tau2": result.tau2}
     own = dict.fromkeys(site.name for site in sites)

@@ -45,6 +45,11 @@ def as_paragraph(text: str) -> str:
     return printable(re.sub(r"\s*[\n\t]\s*", " ", text))
 
 
+def join_notes(*notes: str | None) -> str | None:
+    """Join the notes that are present, or return None if there are none."""
+    return "; ".join(filter(None, notes)) or None
+
+
 def in_columns(heading: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:
     """Align a table as lines of text: the first column to the left, and the others to the right."""
     heading, rows = list(map(one_line, heading)), [list(map(one_line, row)) for row in rows]

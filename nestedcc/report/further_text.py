@@ -17,8 +17,9 @@ _LEADING_SHOWN = 10
 
 def describe_scans(scan: pl.DataFrame | None, manifest: Mapping[str, Any]) -> Iterator[list[str]]:
     """Yield a section for each scan, with the terms that have the smallest p-values."""
-    for name, summary in manifest.get("scans", {}).items() if scan is not None else ():
-        assert scan is not None
+    if scan is None:
+        return
+    for name, summary in manifest["scans"].items():
         model, table = manifest["study"]["models"][name], scan.filter(model=name)
         title = f"Scan {name}: {model['formula']}, for {counted(summary['columns'], 'column')}"
         heading = ["term", "cases", "controls", f"{summary['measure']} ({percent(model['level'])} CI)", "p", "q"]

@@ -45,10 +45,8 @@ def sensitivity_table(findings: Findings, counts: Counts) -> Table | None:
         return None
     # The counts of two analyses could differ by a small count, and so could any sums of them.
     has_counts, usual_kind = counts.min_count <= 1, estimates[0].kind
-    has_several_models, sections = (
-        len({one.row["model"] for one in estimates}) > 1,
-        dict[tuple[str, str, str], list[Row]](),
-    )
+    has_several_models = len({one.row["model"] for one in estimates}) > 1
+    sections: dict[tuple[str, str, str], list[Row]] = {}
     in_main = (row for name in findings.models for row in without_revealing_estimates(findings, name, counts)["nested"])
     shown, hidden_in_main = list[_Estimate](), {(row["model"], row["term"]) for row in in_main if row["is_revealing"]}
     for one in estimates:
@@ -82,9 +80,10 @@ def _estimates(main: Findings) -> Iterator[_Estimate]:
     analyses = [("Main analysis", main), *((variant_label(main, name), own) for name, own in main.variants.items())]
     for words, findings in analyses:
         for model in findings.models:
+            compared = counts_compared(findings, model, "nested")
             for k, row in enumerate(findings.estimates.filter(model=model, analysis="nested").to_dicts()):
                 if row["term"] in main.manifest["terms_compared"][model]:
-                    yield _Estimate(words, findings, row, k, counts_compared(findings, model, "nested")[k])
+                    yield _Estimate(words, findings, row, k, compared[k])
 
 
 def _is_revealing(
